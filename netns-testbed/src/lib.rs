@@ -1,0 +1,49 @@
+//! Real daemons in network namespaces, joined by a lossy medium and fed by a throttled origin.
+//!
+//! ```no_run
+//! use netns_testbed::{Resource, Testbed, Topology, seeded_bytes};
+//!
+//! let bed = Testbed::builder(Topology::chain(3).with_loss(0.1)).build()?;
+//! bed.origin().put("/file", Resource::new(seeded_bytes(1, 1 << 20)));
+//! bed.start_all(&[]);
+//!
+//! let url = bed.origin().url("/file");
+//! bed.node(0).curl(&url, &[]);
+//! assert!(bed.node(2).curl(&url, &[]).cache_status().contains("detail=peer"));
+//! assert_eq!(bed.origin().body_bytes("/file"), 1 << 20);
+//! # Ok::<(), netns_testbed::Error>(())
+//! ```
+//!
+//! Building a testbed returns an [`Error`]. The steps of a scenario panic instead, as assertions
+//! do, and the daemons' logs are printed when they do.
+
+mod addresses;
+mod air;
+mod binaries;
+mod builder;
+mod curl;
+mod daemon;
+mod error;
+mod janitor;
+mod namespace;
+mod node;
+mod origin;
+mod routing;
+mod testbed;
+mod tool;
+mod topology;
+mod uplink;
+mod wait;
+
+pub use air::{Capture, Medium};
+pub use binaries::binary;
+pub use builder::Builder;
+pub use curl::{Download, PROXY, Reply};
+pub use error::{Error, Result};
+pub use nix::sys::signal::Signal;
+pub use node::Node;
+pub use origin::{Gate, Origin, Request, Resource, seeded_bytes};
+pub use routing::Routing;
+pub use testbed::Testbed;
+pub use topology::Topology;
+pub use wait::wait_until;
