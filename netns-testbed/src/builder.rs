@@ -61,7 +61,7 @@ impl Builder {
         }
     }
 
-    /// Chooses the medium. For radios, see `with_radios`.
+    /// Chooses the medium. For radios, see [`with_radios`](crate::with_radios).
     pub fn medium(mut self, medium: Medium) -> Self {
         self.layers.medium = medium;
         self

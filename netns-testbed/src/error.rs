@@ -46,6 +46,9 @@ pub enum Error {
     #[error("the QEMU guest stopped before its job ended: see its output above")]
     GuestStopped,
 
+    #[error("{test} failed in the QEMU guest: see its output above")]
+    FailedInGuest { test: String },
+
     #[error("gave up after {} s of waiting until {what}", after.as_secs())]
     Timeout { what: String, after: Duration },
 

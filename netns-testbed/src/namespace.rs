@@ -6,6 +6,7 @@
 use std::ffi::{CStr, OsStr};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
@@ -63,6 +64,16 @@ impl Namespace {
             std::process::id(),
             self.handle.as_raw_fd()
         )
+    }
+
+    /// A number that no other living namespace has. The kernel hands them out in sequence.
+    pub(crate) fn id(&self) -> Result<u32> {
+        let inode = self
+            .handle
+            .metadata()
+            .while_trying_to("identify a namespace")?
+            .ino();
+        Ok(inode as u32)
     }
 
     /// Runs `work` on a thread inside. Sockets that it opens stay inside for good.

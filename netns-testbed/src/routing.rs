@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
-use std::process::{Child, Command};
+use std::process::Child;
 use std::time::Duration;
 
 use crate::addresses::{self, ROUTED_PREFIX};
 use crate::air::{INTERFACE, MAX_MTU};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Result};
+use crate::kernel::Module;
 use crate::namespace::Namespace;
 use crate::tool;
 
@@ -30,26 +31,9 @@ pub enum Routing {
     Babeld,
 }
 
-/// Whether the kernel has `module`, loading it if need be.
-pub(crate) fn has_module(module: &str) -> bool {
-    Path::new("/sys/module").join(module).exists()
-        || tool::run(Command::new("modprobe").args([module, parameters_of(module)])).is_ok()
-}
-
-fn parameters_of(module: &str) -> &'static str {
-    // By default, hwsim would put two radios in the host's own namespace.
-    if module == "mac80211_hwsim" {
-        "radios=0"
-    } else {
-        ""
-    }
-}
-
 /// Stacks [`BATMAN_INTERFACE`], still down, on the medium's interface.
 pub(crate) fn add_batman(node: &Namespace, index: usize) -> Result<()> {
-    if !has_module("batman_adv") {
-        return Err(Error::MissingModule("batman_adv"));
-    }
+    Module::BATMAN.load()?;
     node.ip(&format!(
         "link add {BATMAN_INTERFACE} address {mac} type batadv
          link set {INTERFACE} mtu {MAX_MTU} master {BATMAN_INTERFACE}",

@@ -1,8 +1,12 @@
 //! Running the system's tools.
 
 use std::io::{self, Write};
+use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::thread;
+
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
 
 use crate::error::{Context, Error, Result};
 
@@ -29,6 +33,7 @@ pub(crate) fn feed(command: &mut Command, input: &str) -> Result<String> {
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped());
+    die_with_this_thread(command, Signal::SIGKILL);
     let mut child = spawn(command)?;
     let mut stdin = child.stdin.take().expect("stdin is piped");
     let output = thread::scope(|scope| {
@@ -48,6 +53,13 @@ pub(crate) fn feed(command: &mut Command, input: &str) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
+/// Has the child get `signal` when the calling thread ends, which must therefore wait for it.
+#[allow(unsafe_code)]
+pub fn die_with_this_thread(command: &mut Command, signal: Signal) {
+    // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
+    unsafe { command.pre_exec(move || Ok(prctl::set_pdeathsig(signal)?)) };
+}
+
 fn describe(command: &Command) -> String {
     let words = std::iter::once(command.get_program()).chain(command.get_args());
     words
@@ -62,6 +74,7 @@ fn package_of(program: &str) -> &str {
         "nft" => "nftables",
         "depmod" | "modprobe" => "kmod",
         "apt-get" | "apt-cache" => "apt",
+        "dpkg-deb" => "dpkg",
         same => same,
     }
 }

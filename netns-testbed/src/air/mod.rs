@@ -1,6 +1,10 @@
 //! The medium that carries frames between nodes.
 
 mod hub;
+mod hwsim;
+mod netlink;
+mod propagation;
+mod radios;
 mod tap;
 
 use crate::error::{Result, must};
@@ -42,11 +46,12 @@ pub(crate) fn build(
     medium: Medium,
     home: Namespace,
     nodes: &[Namespace],
-    _seed: u64,
+    seed: u64,
 ) -> Result<Box<dyn Air>> {
     Ok(match medium {
         Medium::Veth => Box::new(hub::Hub::new(home, nodes)?),
-        _ => return Err(crate::Error::MissingModule("mac80211_hwsim")),
+        Medium::Ibss => Box::new(radios::Radios::new(radios::IBSS, home, nodes, seed)?),
+        Medium::Mesh80211s => Box::new(radios::Radios::new(radios::MESH, home, nodes, seed)?),
     })
 }
 
