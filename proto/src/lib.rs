@@ -1,0 +1,52 @@
+//! Everything in coopcache that decides.
+//!
+//! [`Node`] is one member of a mesh as a state machine. Its driver hands it the time, datagrams and
+//! what happened, and takes from it datagrams to send, events and its next deadline. Nothing here
+//! opens a socket or a file, reads a clock or draws randomness, so the daemon and the tests in
+//! virtual time run the same code.
+//!
+//! This crate serves the workspace alone. Its items are no stable interface; the bytes that it
+//! puts on the wire are.
+
+pub mod caching;
+pub mod codec;
+pub mod content;
+pub mod transfer;
+
+mod budget;
+mod catalog;
+mod chunk_set;
+mod config;
+mod estimate;
+mod identity;
+mod mesh;
+mod mesh_key;
+mod name;
+mod node;
+mod patience;
+mod policy;
+mod quota;
+mod random;
+mod search;
+mod time;
+mod trust;
+mod wire;
+
+#[cfg(test)]
+mod tests;
+
+pub use budget::Budget;
+pub use catalog::{Holding, Placement, Role, Segment, Standing};
+pub use chunk_set::ChunkSet;
+pub use config::{Config, Lambda, Metric, PolicyName, SearchScheme};
+pub use identity::{BadNodeId, Identity, NodeId, Signed, Tag};
+pub use mesh::{Address, Counters, Destination, InterfaceId, NeighbourInfo, PathCost, Transmit};
+pub use mesh_key::{BadMeshKey, MeshKey};
+pub use name::{Name, ObjectKey};
+pub use node::{Event, Node};
+pub use patience::{Impatience, Patience};
+pub use quota::Quota;
+pub use search::{Finding, SearchId, Source, Want};
+pub use time::Time;
+pub use trust::{Declined, Provenance, Trust, TrustMode};
+pub use wire::{MAX_DATAGRAM, MAX_HOPS, MAX_NODE_NAME};

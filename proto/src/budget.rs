@@ -1,0 +1,58 @@
+//! A token bucket.
+
+use std::time::Duration;
+
+use crate::Time;
+
+/// Allows `rate` units a second on average, and `burst` at once.
+#[derive(Debug)]
+pub struct Budget {
+    rate: f64,
+    burst: f64,
+    balance: f64,
+    updated: Time,
+}
+
+impl Budget {
+    pub fn new(rate: u64, burst: u64) -> Self {
+        let burst = burst as f64;
+        Self { rate: rate.max(1) as f64, burst, balance: burst, updated: Time::START }
+    }
+
+    /// Spends one unit, if there is one.
+    pub fn try_spend(&mut self, now: Time) -> bool {
+        self.refill(now);
+        let allowed = self.balance >= 1.0;
+        self.balance -= f64::from(allowed);
+        allowed
+    }
+
+    /// Spends `units` on credit, and tells how long to wait before using them.
+    pub fn borrow(&mut self, now: Time, units: u64) -> Duration {
+        self.refill(now);
+        self.balance -= units as f64;
+        Duration::try_from_secs_f64(-self.balance / self.rate).unwrap_or_default()
+    }
+
+    fn refill(&mut self, now: Time) {
+        let earned = (now - self.updated).as_secs_f64() * self.rate;
+        self.balance = (self.balance + earned).min(self.burst);
+        self.updated = now;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn borrowers_queue_up_and_idle_time_earns_only_a_burst() {
+        let mut budget = Budget::new(1000, 500);
+        let late = Time::START + Duration::from_secs(60);
+        assert_eq!(budget.borrow(late, 500), Duration::ZERO);
+        assert_eq!(budget.borrow(late, 1000), Duration::from_secs(1));
+        assert_eq!(budget.borrow(late, 1000), Duration::from_secs(2));
+        assert!(!budget.try_spend(late + Duration::from_secs(1)));
+        assert!(budget.try_spend(late + Duration::from_secs(3)));
+    }
+}

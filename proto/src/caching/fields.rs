@@ -1,0 +1,97 @@
+//! Reading header fields, and choosing which are forwarded, stored and updated.
+
+use std::time::SystemTime;
+
+use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
+
+/// Fields that concern one connection, or one proxy (RFC 9110 §7.6.1, RFC 9111 §3.1).
+const HOP_BY_HOP: [&str; 9] = [
+    "connection",
+    "keep-alive",
+    "proxy-authenticate",
+    "proxy-authentication-info",
+    "proxy-authorization",
+    "proxy-connection",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// Fields meant for the one client whose request was answered.
+pub const PERSONAL: [&str; 3] = ["set-cookie", "set-cookie2", "authentication-info"];
+
+/// Fields that the stored bytes depend on, which a 304 must therefore not change (RFC 9111 §3.2).
+const OF_THE_BYTES: [&str; 5] =
+    ["content-encoding", "content-length", "content-md5", "content-range", "etag"];
+
+pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {
+    httpdate::parse_http_date(text(headers, name)?).ok()
+}
+
+/// The members of a comma-separated field, over all its lines. Commas in quotes do not separate.
+pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
+    let lines = headers.get_all(name).into_iter();
+    lines.filter_map(|line| str::from_utf8(line.as_bytes()).ok()).flat_map(|line| {
+        let (mut quoted, mut escaped) = (false, false);
+        let members = line.split(move |c| {
+            quoted ^= c == '"' && !escaped;
+            escaped = quoted && !escaped && c == '\\';
+            c == ',' && !quoted
+        });
+        members.map(str::trim).filter(|member| !member.is_empty())
+    })
+}
+
+/// A number of digits alone. One too large to hold is as good as endless (RFC 9111 §1.2.2).
+pub fn number(digits: &str) -> Option<u64> {
+    let valid = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    valid.then(|| digits.parse().unwrap_or(u64::MAX))
+}
+
+pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
+    let listed: Vec<_> = list(headers, header::CONNECTION).map(str::to_owned).collect();
+    for name in listed.iter().map(String::as_str).chain(HOP_BY_HOP) {
+        headers.remove(name);
+    }
+}
+
+/// The fields of a reply that are kept with its body, and shown to other clients and to peers.
+pub fn to_stored(headers: &HeaderMap) -> Vec<(String, Vec<u8>)> {
+    let kept = headers.iter().filter(|(name, _)| is_stored(name));
+    kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect()
+}
+
+/// The reverse. The fields may come from a peer, so what would not have been stored is left out.
+pub fn from_stored(stored: &[(String, Vec<u8>)]) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    for (name, value) in stored {
+        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value))
+            && is_stored(&name)
+            && headers.try_append(name, value).is_err()
+        {
+            break;
+        }
+    }
+    headers
+}
+
+fn is_stored(name: &HeaderName) -> bool {
+    let made_for_each_reply = ["age", "content-length"];
+    !made_for_each_reply.iter().chain(&PERSONAL).chain(&HOP_BY_HOP).any(|dropped| name == dropped)
+}
+
+/// Stored fields after a 304, or after another reply for the same bytes.
+pub fn updated(stored: &HeaderMap, newer: &HeaderMap) -> HeaderMap {
+    let mut headers = stored.clone();
+    for name in newer.keys().filter(|name| !OF_THE_BYTES.contains(&name.as_str())) {
+        headers.remove(name);
+        for value in newer.get_all(name) {
+            headers.append(name, value.clone());
+        }
+    }
+    headers
+}

@@ -1,0 +1,170 @@
+//! Which datagrams are believed.
+//!
+//! A datagram counts if it opens with the mesh key, comes from an address at which its sender has
+//! answered a challenge since it last started, and bears a counter not seen before (RFC 8967).
+
+use std::time::Duration;
+
+use super::link::Link;
+use super::neighbour::Neighbour;
+use super::{Address, Mesh, MeshEvent};
+use crate::wire::{self, Challenge, Header, Lane, RecordBody, Response, Unreadable};
+use crate::{Tag, Time};
+
+const MAX_NEIGHBOURS: usize = 256;
+const MAX_LINKS: usize = 4;
+const MAX_CHALLENGES: usize = 256;
+pub(super) const CHALLENGES_PER_SECOND: u64 = 256;
+const CHALLENGE_TRIES: u8 = 4;
+const CHALLENGE_GAP: Duration = Duration::from_millis(300);
+
+/// A challenge that has had no response yet.
+#[derive(Debug)]
+pub(super) struct Pending {
+    nonce: [u8; 12],
+    to: Option<Tag>,
+    sent: Time,
+    tries: u8,
+}
+
+impl Pending {
+    pub(super) fn due(&self) -> Time {
+        self.sent + CHALLENGE_GAP * u32::from(self.tries)
+    }
+}
+
+impl Mesh {
+    /// The sender and the records of a datagram, unless it is dropped and counted.
+    pub(crate) fn admit(
+        &mut self,
+        now: Time,
+        from: Address,
+        datagram: &[u8],
+    ) -> Option<(Tag, Vec<u8>)> {
+        let (header, bytes) = self.open(datagram)?;
+        let sender = header.sender.tag();
+        if matches!(header.lane, Lane::Unicast { to: Some(to) } if to != self.tag()) {
+            self.outbox.counters.unverified += 1;
+            return None;
+        }
+        let known = self.neighbours.get_mut(&sender).filter(|known| known.sent(&header));
+        if known.is_some_and(|known| !known.accept(&header)) {
+            self.outbox.counters.replayed += 1;
+            return None;
+        }
+
+        let records = wire::records(&bytes).ok()?;
+        let response = records.iter().find_map(|record| record.get());
+        let greet = response.is_some_and(|response| self.verify(now, from, &header, &response));
+        let known = self.neighbours.get_mut(&sender).filter(|known| known.sent(&header));
+        let link = known.and_then(|known| known.link_at(&from));
+        let verified = link.is_some();
+        if let Some(link) = link {
+            link.heard(now);
+            if let Lane::Multicast { sequence } = header.lane {
+                link.heard_multicast(now, sequence);
+            }
+        }
+
+        if let Some(Challenge { nonce }) = records.iter().find_map(|record| record.get())
+            && (verified || self.challenge_budget.try_spend(now))
+        {
+            let response = Response { nonce, multicast_counter: self.outbox.multicast_counter };
+            self.outbox.unicast(from, Some(sender), &response.to_record());
+        }
+        if !verified {
+            self.outbox.counters.unverified += 1;
+            self.challenge(now, from, Some(sender));
+            return None;
+        }
+        if greet {
+            self.greet(now, sender, from);
+        }
+        self.outbox.counters.received += 1;
+        Some((sender, bytes))
+    }
+
+    /// The same for a neighbour's datagram to a third node, which earns no reply.
+    pub(crate) fn admit_overheard(&mut self, datagram: &[u8]) -> Option<(Tag, Vec<u8>)> {
+        let (header, bytes) = self.outbox.envelope.as_ref()?.open(datagram).ok()?;
+        let for_another = matches!(header.lane, Lane::Unicast { to: Some(to) } if to != self.tag());
+        let sender = self.neighbours.get_mut(&header.sender.tag())?;
+        (for_another && sender.sent(&header) && sender.accept(&header))
+            .then(|| (header.sender.tag(), bytes))
+    }
+
+    fn open(&mut self, datagram: &[u8]) -> Option<(Header, Vec<u8>)> {
+        let counters = &mut self.outbox.counters;
+        let dropped = match self.outbox.envelope.as_ref()?.open(datagram) {
+            // Two of our interfaces on one link hear each other.
+            Ok((header, _)) if header.sender == self.id => return None,
+            Ok((header, _)) if self.banned.contains(&header.sender) => &mut counters.banned,
+            Ok(opened) => return Some(opened),
+            Err(Unreadable::Oversized) => &mut counters.oversized,
+            Err(Unreadable::Malformed) => &mut counters.malformed,
+            Err(Unreadable::OtherVersion) => &mut counters.other_version,
+            Err(Unreadable::Forged) => &mut counters.forged,
+        };
+        *dropped += 1;
+        None
+    }
+
+    pub(super) fn challenge(&mut self, now: Time, address: Address, to: Option<Tag>) {
+        if self.challenges.contains_key(&address)
+            || self.challenges.len() >= MAX_CHALLENGES
+            || !self.challenge_budget.try_spend(now)
+        {
+            return;
+        }
+        let nonce = self.outbox.random.bytes();
+        self.challenges.insert(address, Pending { nonce, to, sent: now, tries: 1 });
+        self.outbox.unicast(address, to, &Challenge { nonce }.to_record());
+    }
+
+    pub(super) fn repeat_challenges(&mut self, now: Time) {
+        self.challenges.retain(|_, pending| pending.due() > now || pending.tries < CHALLENGE_TRIES);
+        for (&address, pending) in self.challenges.iter_mut().filter(|(_, p)| p.due() <= now) {
+            (pending.sent, pending.tries) = (now, pending.tries + 1);
+            let challenge = Challenge { nonce: pending.nonce };
+            self.outbox.unicast(address, pending.to, &challenge.to_record());
+        }
+    }
+
+    /// Takes a response to our challenge. Returns whether it opened a new link.
+    fn verify(&mut self, now: Time, from: Address, header: &Header, response: &Response) -> bool {
+        let asked = self.challenges.get(&from).is_some_and(|sent| sent.nonce == response.nonce);
+        let Some(pending) = asked.then(|| self.challenges.remove(&from)).flatten() else {
+            return false;
+        };
+        let tag = header.sender.tag();
+        match self.neighbours.get(&tag) {
+            Some(known) if known.sent(header) => {}
+            Some(known) if known.id != header.sender => return false,
+            None if self.neighbours.len() >= MAX_NEIGHBOURS => return false,
+            known => {
+                if known.is_none() {
+                    self.events.push_back(MeshEvent::Came(header.sender));
+                }
+                self.neighbours.insert(tag, Neighbour::new(header, response.multicast_counter));
+            }
+        }
+        let Some(neighbour) = self.neighbours.get_mut(&tag) else { return false };
+        let new = neighbour.link_at(&from).is_none();
+        if new {
+            // The neighbour may have changed its address: doubt the ones that we knew.
+            for link in &mut neighbour.links {
+                link.next_probe = now;
+            }
+            neighbour.links.sort_by_key(|link| std::cmp::Reverse(link.last_heard));
+            neighbour.links.truncate(MAX_LINKS - 1);
+            neighbour.links.push(Link::new(now, from));
+        }
+        // After a repeat there is no telling which challenge was answered (Karn's rule).
+        if let Some(link) = neighbour.link_at(&from).filter(|_| pending.tries == 1) {
+            let round_trip = (now - pending.sent).as_secs_f32();
+            link.round_trips.push(round_trip);
+            self.round_trips.push(round_trip);
+        }
+        new
+    }
+}

@@ -1,0 +1,179 @@
+//! Finding neighbours, keeping them, and letting them go.
+
+use std::time::Duration;
+
+use super::members::{self, Members};
+use super::neighbour::Neighbour;
+use super::{Address, InterfaceId, Mesh, MeshEvent};
+use crate::codec::Malformed;
+use crate::wire::{Beacon, Goodbye, Heard, MAX_NODE_NAME, RecordBody};
+use crate::{Tag, Time};
+
+const MAX_LISTED_NEIGHBOURS: usize = 64;
+/// A link is dropped after this many unanswered probes, each of which is repeated.
+const PROBES: u8 = 2;
+const PROBE_GAP: Duration = Duration::from_millis(3100);
+/// With this many round trips measured, a link needs no more probes for that.
+const ENOUGH_ROUND_TRIPS: usize = 5;
+/// Below this share of multicast, in 255ths, beacons are also sent by unicast.
+const BEACONS_LOST: u8 = 25;
+
+impl Mesh {
+    pub(crate) fn beacon_due(&self, now: Time) -> bool {
+        self.has_key() && self.trickle.due() <= now
+    }
+
+    /// Sends a beacon on every interface, with the `riders` behind it.
+    pub(crate) fn send_beacons(&mut self, now: Time, riders: &[u8]) {
+        self.trickle.sent(now, &mut self.outbox.random);
+        for interface in self.interfaces() {
+            let records = [&self.beacon(now, interface).to_record(), riders].concat();
+            self.outbox.multicast(interface, &records);
+        }
+        for (tag, address) in self.deaf_neighbours(now) {
+            let records = [&self.beacon(now, address.interface).to_record(), riders].concat();
+            self.outbox.unicast(address, Some(tag), &records);
+        }
+        for address in self.unmet_peers() {
+            self.challenge(now, address, None);
+        }
+        if let Some((tag, address)) = self.least_timed_link() {
+            self.challenge(now, address, Some(tag));
+        }
+    }
+
+    /// Neighbours with which multicast does not work, in one direction or the other.
+    fn deaf_neighbours(&self, now: Time) -> Vec<(Tag, Address)> {
+        self.best_links()
+            .filter(|(_, link)| link.outbound < BEACONS_LOST || link.inbound(now) == 0)
+            .map(|(tag, link)| (tag, link.address))
+            .collect()
+    }
+
+    fn unmet_peers(&self) -> Vec<Address> {
+        let links = || self.neighbours.values().flat_map(|neighbour| &neighbour.links);
+        self.peers
+            .iter()
+            .filter(|&peer| links().all(|link| link.address != *peer))
+            .copied()
+            .collect()
+    }
+
+    fn least_timed_link(&self) -> Option<(Tag, Address)> {
+        let (tag, link) = self.best_links().min_by_key(|(_, link)| link.round_trips.len())?;
+        (link.round_trips.len() < ENOUGH_ROUND_TRIPS).then_some((tag, link.address))
+    }
+
+    fn beacon(&self, now: Time, interface: InterfaceId) -> Beacon {
+        let heard = |(&node, neighbour): (&Tag, &Neighbour)| {
+            let here = neighbour.links.iter().filter(|link| link.address.interface == interface);
+            let link =
+                here.max_by_key(|link| link.inbound(now)).or(neighbour.best_link(self.metric))?;
+            Some(Heard { node, inbound: link.inbound(now), outbound: link.outbound })
+        };
+        let mut neighbours: Vec<_> = self.neighbours.iter().filter_map(heard).collect();
+        neighbours.sort_by_key(|heard| std::cmp::Reverse(heard.inbound));
+        neighbours.truncate(MAX_LISTED_NEIGHBOURS);
+        let unlisted =
+            |&(member, _): &(Tag, u8)| neighbours.iter().all(|heard| heard.node != member);
+        let others = self.members.sample().filter(unlisted).collect();
+        Beacon { node_name: self.node_name.clone(), neighbours, others }
+    }
+
+    /// Welcomes a new link without waiting for the next beacon.
+    pub(super) fn greet(&mut self, now: Time, neighbour: Tag, address: Address) {
+        self.recount(now);
+        self.hurry_beacon(now);
+        let beacon = self.beacon(now, address.interface);
+        self.outbox.unicast(address, Some(neighbour), &beacon.to_record());
+    }
+
+    pub(crate) fn hurry_beacon(&mut self, now: Time) {
+        self.trickle.reset(now, &mut self.outbox.random);
+    }
+
+    pub(crate) fn take_beacon(
+        &mut self,
+        now: Time,
+        (sender, from): (Tag, Address),
+        beacon: Beacon,
+    ) -> Result<(), Malformed> {
+        if beacon.node_name.len() > MAX_NODE_NAME
+            || beacon.neighbours.len() > MAX_LISTED_NEIGHBOURS
+            || beacon.others.len() > members::SAMPLE
+        {
+            return Err(Malformed);
+        }
+        let own = self.tag();
+        let Some(neighbour) = self.neighbours.get_mut(&sender) else { return Ok(()) };
+        let changed = neighbour.beacon.others != beacon.others
+            || neighbour.beacon.neighbours.len() != beacon.neighbours.len()
+            || beacon.neighbours.iter().any(|heard| neighbour.hears(heard.node).is_none());
+        let crowded = beacon.neighbours.len() == MAX_LISTED_NEIGHBOURS;
+        neighbour.beacon = beacon;
+        let reported = neighbour.hears(own).map(|heard| heard.inbound);
+        if let Some(link) = neighbour.link_at(&from) {
+            // Where the list had no room for us, take the link to be symmetric.
+            let assumed = if crowded { link.inbound(now) } else { 0 };
+            link.reported(now, reported.unwrap_or(assumed));
+        }
+        if changed {
+            self.recount(now);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn say_goodbye(&mut self) {
+        self.broadcast(&Goodbye.to_record(), super::Insistence::High, |_| true);
+    }
+
+    pub(crate) fn take_goodbye(&mut self, now: Time, sender: Tag) {
+        if let Some(neighbour) = self.neighbours.get_mut(&sender) {
+            neighbour.links.clear();
+        }
+        self.drop_unlinked(now);
+    }
+
+    /// Asks at once whether a neighbour is still there.
+    pub(crate) fn doubt(&mut self, now: Time, neighbour: Tag) {
+        let links = self.neighbours.get_mut(&neighbour).into_iter().flat_map(|n| &mut n.links);
+        for link in links.filter(|link| link.probes == 0) {
+            link.next_probe = now;
+        }
+    }
+
+    pub(super) fn probe_silent_links(&mut self, now: Time) {
+        let mut probes = Vec::new();
+        for (&tag, neighbour) in &mut self.neighbours {
+            neighbour.links.retain(|link| link.next_probe > now || link.probes < PROBES);
+            for link in neighbour.links.iter_mut().filter(|link| link.next_probe <= now) {
+                (link.probes, link.next_probe) = (link.probes + 1, now + PROBE_GAP);
+                probes.push((link.address, tag));
+            }
+        }
+        for (address, tag) in probes {
+            self.challenge(now, address, Some(tag));
+        }
+        self.drop_unlinked(now);
+    }
+
+    pub(super) fn drop_unlinked(&mut self, now: Time) {
+        let before = self.neighbours.len();
+        let gone = self.neighbours.extract_if(.., |_, neighbour| neighbour.links.is_empty());
+        self.events.extend(gone.map(|(_, neighbour)| MeshEvent::Went(neighbour.id)));
+        if self.neighbours.len() != before {
+            self.recount(now);
+            self.hurry_beacon(now);
+        }
+    }
+
+    fn recount(&mut self, now: Time) {
+        let beacons = self.neighbours.iter().map(|(&tag, neighbour)| (tag, &neighbour.beacon));
+        let members = Members::gather(self.tag(), self.max_hops.max(1), beacons);
+        let farther = members.farthest() > self.members.farthest();
+        if farther || !members.same_sample(&self.members) {
+            self.hurry_beacon(now);
+        }
+        self.members = members;
+    }
+}

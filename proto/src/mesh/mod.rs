@@ -1,0 +1,307 @@
+//! The members one hop away: who they are, how well they hear us, and sending to them.
+
+mod admit;
+mod beacon;
+mod link;
+mod members;
+mod neighbour;
+mod outbox;
+mod relay;
+mod replay;
+mod trickle;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use link::Link;
+pub use link::PathCost;
+use members::Members;
+use neighbour::Neighbour;
+pub use neighbour::NeighbourInfo;
+use outbox::Outbox;
+pub use outbox::{Destination, Transmit};
+pub(crate) use relay::{Arrival, Relay};
+use trickle::Trickle;
+
+use crate::estimate::Samples;
+use crate::random::Random;
+use crate::wire::MAX_NODE_NAME;
+use crate::{Budget, Config, MeshKey, Metric, NodeId, Tag, Time};
+
+/// Unicast copies of one broadcast; they go to the neighbours that hear us worst.
+const MAX_UNICAST_COPIES: usize = 32;
+/// A link on which fewer frames than this get through and back may need a way around it.
+const POOR_LINK: f32 = 0.25;
+/// A neighbour that gets this share of a node's multicast, in 255ths, needs no second copy.
+const WELL_HEARD: u8 = 230;
+
+/// The kernel's index of an interface; 0 where the kernel chooses one by its routes.
+pub type InterfaceId = u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Address {
+    pub interface: InterfaceId,
+    pub socket: SocketAddr,
+}
+
+/// Datagrams sent and received, and those dropped by cause.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters {
+    pub sent: u64,
+    pub sent_bytes: u64,
+    pub received: u64,
+    pub overheard_answers: u64,
+    pub forwards_cancelled: u64,
+    pub malformed: u64,
+    pub oversized: u64,
+    /// Sealed with another key, altered, or bearing a false signature.
+    pub forged: u64,
+    pub replayed: u64,
+    /// From a node that has not yet answered a challenge: normal on first contact.
+    pub unverified: u64,
+    pub banned: u64,
+    pub other_version: u64,
+}
+
+pub(crate) enum MeshEvent {
+    Came(NodeId),
+    Went(NodeId),
+}
+
+/// How lossy a link must be for a broadcast to be sent over it by unicast too, which Wi-Fi retries.
+#[derive(Clone, Copy)]
+pub(crate) enum Insistence {
+    /// Half is lost.
+    Low = 128,
+    /// So much is lost that three tries would all fail once in five hundred times.
+    High = 223,
+}
+
+pub(crate) struct Mesh {
+    id: NodeId,
+    node_name: String,
+    metric: Metric,
+    max_hops: u8,
+    outbox: Outbox,
+    neighbours: BTreeMap<Tag, Neighbour>,
+    members: Members,
+    /// Addresses to try although no beacon came from them.
+    peers: Vec<Address>,
+    banned: BTreeSet<NodeId>,
+    challenges: BTreeMap<Address, admit::Pending>,
+    challenge_budget: Budget,
+    trickle: Trickle,
+    round_trips: Samples,
+    events: VecDeque<MeshEvent>,
+}
+
+impl Mesh {
+    pub(crate) fn new(config: &Config, id: NodeId, random: Random) -> Self {
+        let name_len = config.node_name.floor_char_boundary(MAX_NODE_NAME);
+        Self {
+            id,
+            node_name: config.node_name[..name_len].to_owned(),
+            metric: config.metric,
+            max_hops: config.max_hops.min(crate::MAX_HOPS),
+            outbox: Outbox::new(id, random),
+            neighbours: BTreeMap::new(),
+            members: Members::default(),
+            peers: Vec::new(),
+            banned: BTreeSet::new(),
+            challenges: BTreeMap::new(),
+            challenge_budget: Budget::new(
+                admit::CHALLENGES_PER_SECOND,
+                admit::CHALLENGES_PER_SECOND,
+            ),
+            trickle: Trickle::new(Time::START),
+            round_trips: Samples::default(),
+            events: VecDeque::new(),
+        }
+    }
+
+    pub(crate) fn set_key(&mut self, now: Time, key: &MeshKey) {
+        self.say_goodbye();
+        self.drop_links(now, |_, _| true);
+        self.challenges.clear();
+        self.outbox.set_key(key);
+        self.trickle = Trickle::new(now);
+    }
+
+    /// Also to be called when only an address has changed, so that neighbours learn it soon.
+    pub(crate) fn set_interfaces(&mut self, now: Time, interfaces: &[InterfaceId]) {
+        let old = std::mem::take(&mut self.outbox.interfaces);
+        let sequence = |id| old.get(&id).copied().unwrap_or(0);
+        self.outbox.interfaces = interfaces.iter().map(|&id| (id, sequence(id))).collect();
+        self.drop_links(now, |_, on| old.contains_key(&on) && !interfaces.contains(&on));
+        self.trickle = Trickle::new(now);
+    }
+
+    pub(crate) fn set_peers(&mut self, now: Time, peers: Vec<Address>) {
+        if self.peers != peers {
+            self.peers = peers;
+            self.hurry_beacon(now);
+        }
+    }
+
+    pub(crate) fn set_banned(&mut self, now: Time, banned: &BTreeSet<NodeId>) {
+        self.banned.clone_from(banned);
+        self.drop_links(now, |id, _| banned.contains(id));
+    }
+
+    pub(crate) fn is_banned(&self, tag: Tag) -> bool {
+        self.banned.iter().any(|id| id.tag() == tag)
+    }
+
+    fn drop_links(&mut self, now: Time, doomed: impl Fn(&NodeId, InterfaceId) -> bool) {
+        for neighbour in self.neighbours.values_mut() {
+            neighbour.links.retain(|link| !doomed(&neighbour.id, link.address.interface));
+        }
+        self.drop_unlinked(now);
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Time) {
+        self.repeat_challenges(now);
+        self.probe_silent_links(now);
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        let links = self.neighbours.values().flat_map(|neighbour| &neighbour.links);
+        let probes = links.map(|link| link.next_probe);
+        let challenges = self.challenges.values().map(admit::Pending::due);
+        probes.chain(challenges).chain([self.trickle.due()]).min().filter(|_| self.has_key())
+    }
+
+    pub(crate) fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.outbox.queue.pop_front()
+    }
+
+    pub(crate) fn poll_event(&mut self) -> Option<MeshEvent> {
+        self.events.pop_front()
+    }
+
+    pub(crate) fn send_to(&mut self, neighbour: Tag, records: &[u8]) {
+        if let Some(address) = self.address_of(neighbour) {
+            self.outbox.unicast(address, Some(neighbour), records);
+        }
+    }
+
+    /// Sends to the neighbours that are `wanted`: by multicast on their interfaces, and by unicast
+    /// to those that multicast may well miss.
+    pub(crate) fn broadcast(
+        &mut self,
+        records: &[u8],
+        insistence: Insistence,
+        wanted: impl Fn(Tag) -> bool,
+    ) {
+        let links = self.best_links().filter(|&(tag, _)| wanted(tag));
+        let mut links: Vec<_> =
+            links.map(|(tag, link)| (link.outbound, tag, link.address)).collect();
+        links.sort_unstable();
+        let interfaces: BTreeSet<_> =
+            links.iter().map(|(_, _, address)| address.interface).collect();
+        for interface in interfaces {
+            self.outbox.multicast(interface, records);
+        }
+        let lossy = links.iter().take_while(|(outbound, ..)| *outbound < insistence as u8);
+        for &(_, tag, address) in lossy.take(MAX_UNICAST_COPIES) {
+            self.outbox.unicast(address, Some(tag), records);
+        }
+    }
+
+    /// The neighbours that `sender` reaches well by itself. Where the link layer floods, as
+    /// 802.11s and batman-adv do, that is all of them, and nothing is flooded twice.
+    fn covered_by(&self, sender: Tag) -> impl Iterator<Item = Tag> {
+        let heard = self.neighbours.get(&sender).into_iter().flat_map(|n| &n.beacon.neighbours);
+        heard.filter(|heard| heard.outbound >= WELL_HEARD).map(|heard| heard.node)
+    }
+
+    /// Goes round the first link of a route, if a way through another neighbour is clearly better.
+    pub(crate) fn improve(&self, route: &mut Vec<Tag>, cost: &mut PathCost) {
+        let Some((first, direct)) =
+            route.first().and_then(|&first| Some((first, self.link_cost(first)?)))
+        else {
+            return;
+        };
+        let detours = self.best_links().filter(|(via, _)| !route.contains(via));
+        let detours = detours.filter_map(|(via, link)| {
+            let onward = self.neighbours.get(&via)?.hears(first)?;
+            Some((via, link.cost.then(PathCost::of_link(onward.inbound, onward.outbound))))
+        });
+        let best = detours.min_by(|a, b| a.1.by(self.metric).total_cmp(&b.1.by(self.metric)));
+        // A relay works for every byte, and the estimates are noisy.
+        let clearly_better =
+            |(_, detour): &(Tag, PathCost)| 1.5 * detour.by(self.metric) < direct.by(self.metric);
+        if let Some((via, detour)) = best.filter(clearly_better) {
+            route.insert(0, via);
+            *cost = cost.without(direct).then(detour);
+        }
+    }
+
+    pub(crate) fn transferred(&mut self, neighbour: Tag, bytes_per_second: f32) {
+        let address = self.address_of(neighbour);
+        if let Some(link) = self.neighbours.get_mut(&neighbour).and_then(|n| n.link_at(&address?)) {
+            link.transferred(bytes_per_second);
+        }
+    }
+
+    /// How far a search must go to reach every member.
+    pub(crate) fn horizon(&self) -> u8 {
+        let detour = self.best_links().any(|(_, link)| link.cost.ml < POOR_LINK);
+        let others = u8::try_from(self.member_count() - 1).unwrap_or(u8::MAX);
+        (self.members.farthest() + u8::from(detour)).min(others).min(self.max_hops)
+    }
+
+    pub(crate) fn member_count(&self) -> u32 {
+        self.members.count()
+    }
+
+    /// The usual round trip of a unicast exchange with a neighbour.
+    pub(crate) fn round_trip(&self) -> Duration {
+        self.round_trips.median().map_or(Duration::ZERO, Duration::from_secs_f32)
+    }
+
+    pub(crate) fn address_of(&self, neighbour: Tag) -> Option<Address> {
+        Some(self.neighbours.get(&neighbour)?.best_link(self.metric)?.address)
+    }
+
+    fn link_cost(&self, neighbour: Tag) -> Option<PathCost> {
+        Some(self.neighbours.get(&neighbour)?.best_link(self.metric)?.cost)
+    }
+
+    fn best_links(&self) -> impl Iterator<Item = (Tag, &Link)> {
+        self.neighbours.iter().filter_map(|(&tag, n)| Some((tag, n.best_link(self.metric)?)))
+    }
+
+    pub(crate) fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
+        self.neighbours.values().filter_map(|neighbour| neighbour.info(now, self.metric)).collect()
+    }
+
+    fn interfaces(&self) -> Vec<InterfaceId> {
+        self.outbox.interfaces.keys().copied().collect()
+    }
+
+    fn has_key(&self) -> bool {
+        self.outbox.envelope.is_some()
+    }
+
+    pub(crate) fn tag(&self) -> Tag {
+        self.id.tag()
+    }
+
+    pub(crate) fn metric(&self) -> Metric {
+        self.metric
+    }
+
+    pub(crate) fn random(&mut self) -> &mut Random {
+        &mut self.outbox.random
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        self.outbox.counters
+    }
+
+    pub(crate) fn counters_mut(&mut self) -> &mut Counters {
+        &mut self.outbox.counters
+    }
+}

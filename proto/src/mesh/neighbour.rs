@@ -1,0 +1,87 @@
+//! A member that has answered our challenge.
+
+use std::time::Duration;
+
+use super::link::Link;
+use super::replay::ReplayWindow;
+use super::{Address, PathCost};
+use crate::wire::{Beacon, Header, Heard, Lane};
+use crate::{Metric, NodeId, Tag, Time};
+
+/// What `coopctl peers` shows of a neighbour's best link.
+#[derive(Clone, Debug)]
+pub struct NeighbourInfo {
+    pub id: NodeId,
+    pub name: String,
+    pub address: Address,
+    pub cost: PathCost,
+    pub round_trip: Option<Duration>,
+    /// Whether its multicast reaches us.
+    pub multicast: bool,
+    pub silent_for: Duration,
+}
+
+#[derive(Debug)]
+pub(super) struct Neighbour {
+    pub id: NodeId,
+    pub boot: [u8; 8],
+    pub links: Vec<Link>,
+    pub beacon: Beacon,
+    multicast: ReplayWindow,
+    unicast: ReplayWindow,
+}
+
+impl Neighbour {
+    pub(super) fn new(response: &Header, multicast_counter: u64) -> Self {
+        Self {
+            id: response.sender,
+            boot: response.boot,
+            links: Vec::new(),
+            beacon: Beacon::default(),
+            multicast: ReplayWindow::after(multicast_counter),
+            unicast: ReplayWindow::after(response.counter),
+        }
+    }
+
+    /// Whether the datagram comes from this run of this node.
+    pub(super) fn sent(&self, header: &Header) -> bool {
+        self.id == header.sender && self.boot == header.boot
+    }
+
+    /// Whether the datagram is no replay.
+    pub(super) fn accept(&mut self, header: &Header) -> bool {
+        match header.lane {
+            Lane::Multicast { .. } => self.multicast.accept(header.counter),
+            Lane::Unicast { .. } => self.unicast.accept(header.counter),
+        }
+    }
+
+    pub(super) fn link_at(&mut self, address: &Address) -> Option<&mut Link> {
+        self.links.iter_mut().find(|link| link.address == *address)
+    }
+
+    /// The cheapest link, among those not in doubt if there are any.
+    pub(super) fn best_link(&self, metric: Metric) -> Option<&Link> {
+        self.links.iter().min_by(|a, b| {
+            a.probes.cmp(&b.probes).then(a.cost.by(metric).total_cmp(&b.cost.by(metric)))
+        })
+    }
+
+    /// What it says of its own link to `other`.
+    pub(super) fn hears(&self, other: Tag) -> Option<&Heard> {
+        self.beacon.neighbours.iter().find(|heard| heard.node == other)
+    }
+
+    pub(super) fn info(&self, now: Time, metric: Metric) -> Option<NeighbourInfo> {
+        let link = self.best_link(metric)?;
+        Some(NeighbourInfo {
+            id: self.id,
+            name: self.beacon.node_name.clone(),
+            address: link.address,
+            cost: link.cost,
+            round_trip: link.round_trips.trimmed_mean().map(Duration::from_secs_f32),
+            multicast: link.inbound(now) > 0,
+            silent_for: now - link.last_heard,
+        })
+    }
+}

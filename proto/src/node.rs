@@ -1,0 +1,341 @@
+//! One member of a mesh, as a state machine.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use crate::catalog::Catalog;
+use crate::codec::Malformed;
+use crate::estimate::Presence;
+use crate::mesh::{Mesh, MeshEvent, Relay};
+use crate::random::Random;
+use crate::search::{Context, Searches};
+use crate::wire::{self, Hits, Kind, RecordBody};
+use crate::{
+    Address, Config, Counters, Finding, Holding, Identity, InterfaceId, MeshKey, Name,
+    NeighbourInfo, NodeId, ObjectKey, Placement, SearchId, Segment, Source, Standing, Tag, Time,
+    Transmit, Want,
+};
+
+const HITS_PER_BEACON: usize = 16;
+const MAX_UNREPORTED_HITS: usize = 256;
+/// The pace at which primary copies are checked for duplicates after a merge.
+const DUPLICATE_CHECK_GAP: Duration = Duration::from_secs(2);
+/// A shorter transfer says more about latency than about a link's rate.
+const LEAST_TIMED_TRANSFER: u64 = 128 * 1024;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    Found(SearchId, Finding),
+    NeighbourCame(NodeId),
+    NeighbourWent(NodeId),
+}
+
+/// After any call that takes `&mut self`, a driver drains [`Node::poll_transmit`] and
+/// [`Node::poll_event`], and calls [`Node::handle_timeout`] when [`Node::poll_timeout`] has come.
+pub struct Node {
+    identity: Identity,
+    mesh: Mesh,
+    relay: Relay,
+    searches: Searches,
+    catalog: Catalog,
+    presence: Presence,
+    /// Local hits that the neighbours have not been told of.
+    unreported_hits: BTreeMap<Name, u8>,
+    duplicate_cursor: Name,
+    next_duplicate_check: Option<Time>,
+}
+
+/// Running the node.
+impl Node {
+    /// Every nonce comes from `seed`: outside a simulation it must be secret and never used before.
+    pub fn new(config: &Config, identity: Identity, seed: &[u8; 32]) -> Self {
+        Self {
+            mesh: Mesh::new(config, identity.id(), Random::new(seed)),
+            identity,
+            relay: Relay::new(),
+            searches: Searches::new(config),
+            catalog: Catalog::new(config),
+            presence: Presence::new(),
+            unreported_hits: BTreeMap::new(),
+            duplicate_cursor: Name([0; 16]),
+            next_duplicate_check: None,
+        }
+    }
+
+    pub fn handle_datagram(&mut self, now: Time, from: Address, datagram: &[u8]) {
+        if let Some((sender, records)) = self.mesh.admit(now, from, datagram)
+            && self.take_records(now, (sender, from), &records).is_err()
+        {
+            self.mesh.counters_mut().malformed += 1;
+        }
+        self.catalog.set_members(self.mesh.member_count());
+    }
+
+    /// Takes a datagram that was caught on its way between two other nodes.
+    pub fn handle_overheard(&mut self, now: Time, datagram: &[u8]) {
+        let Some((sender, records)) = self.mesh.admit_overheard(datagram) else { return };
+        for carrier in
+            wire::records(&records).unwrap_or_default().iter().filter_map(|record| record.get())
+        {
+            Searches::overhear(&mut self.split(now).1, sender, &carrier);
+        }
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        self.mesh.handle_timeout(now);
+        self.catalog.set_members(self.mesh.member_count());
+        self.relay.handle_timeout(now, &mut self.mesh);
+        let (searches, mut context) = self.split(now);
+        searches.handle_timeout(&mut context);
+
+        let beacon_due = self.mesh.beacon_due(now);
+        if beacon_due {
+            let hits = self.take_hits();
+            self.mesh.send_beacons(now, &hits);
+        }
+        if self.next_duplicate_check.map_or(beacon_due, |due| due <= now) {
+            let mut cursor = self.duplicate_cursor;
+            let (searches, mut context) = self.split(now);
+            let busy = searches.look_for_duplicates(&mut context, &mut cursor);
+            (self.duplicate_cursor, self.next_duplicate_check) =
+                (cursor, busy.then(|| now + DUPLICATE_CHECK_GAP));
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let deadlines = [
+            self.mesh.poll_timeout(),
+            self.relay.poll_timeout(),
+            self.searches.poll_timeout(),
+            self.next_duplicate_check,
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.mesh.poll_transmit()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        match self.mesh.poll_event() {
+            Some(MeshEvent::Came(node)) => Some(Event::NeighbourCame(node)),
+            Some(MeshEvent::Went(node)) => Some(Event::NeighbourWent(node)),
+            None => self.searches.poll_finding().map(|(id, finding)| Event::Found(id, finding)),
+        }
+    }
+
+    /// Tells the neighbours that this node is stopping, so that they wait for it no more.
+    pub fn say_goodbye(&mut self) {
+        self.mesh.say_goodbye();
+    }
+
+    fn take_records(
+        &mut self,
+        now: Time,
+        (sender, from): (Tag, Address),
+        records: &[u8],
+    ) -> Result<(), Malformed> {
+        for record in wire::records(records)? {
+            match record.kind {
+                Kind::BEACON => self.mesh.take_beacon(now, (sender, from), record.decode()?)?,
+                Kind::GOODBYE => self.mesh.take_goodbye(now, sender),
+                Kind::HITS => {
+                    let Hits(hits) = record.decode()?;
+                    for (name, count) in hits.into_iter().take(HITS_PER_BEACON) {
+                        self.catalog.count_demand(name, count);
+                    }
+                }
+                Kind::CARRIER => {
+                    let (searches, mut context) = self.split(now);
+                    searches.take_carrier(&mut context, sender, record.decode()?)?;
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The largest counts, as a record; the rest wait for the next beacon.
+    fn take_hits(&mut self) -> Vec<u8> {
+        let mut hits: Vec<_> = std::mem::take(&mut self.unreported_hits).into_iter().collect();
+        hits.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+        self.unreported_hits.extend(hits.drain(hits.len().min(HITS_PER_BEACON)..));
+        if hits.is_empty() { Vec::new() } else { Hits(hits).to_record() }
+    }
+
+    fn split(&mut self, now: Time) -> (&mut Searches, Context<'_>) {
+        let Self { identity, mesh, relay, catalog, presence, searches, .. } = self;
+        (searches, Context { now, identity, mesh, relay, catalog, presence })
+    }
+}
+
+/// Its place in the mesh.
+impl Node {
+    /// Until this is called, the node sends nothing.
+    pub fn set_mesh_key(&mut self, now: Time, key: &MeshKey) {
+        self.mesh.set_key(now, key);
+        self.catalog.set_naming(key.naming());
+        self.presence = Presence::new();
+        self.unreported_hits.clear();
+    }
+
+    /// To be called whenever an interface comes, goes or changes its address.
+    pub fn set_interfaces(&mut self, now: Time, interfaces: &[InterfaceId]) {
+        self.mesh.set_interfaces(now, interfaces);
+    }
+
+    /// Addresses at which members may be that multicast does not reach.
+    pub fn set_peers(&mut self, now: Time, peers: Vec<Address>) {
+        self.mesh.set_peers(now, peers);
+    }
+
+    pub fn set_banned(&mut self, now: Time, banned: &BTreeSet<NodeId>) {
+        self.mesh.set_banned(now, banned);
+    }
+
+    pub fn set_shares_uplink(&mut self, shares: bool) {
+        self.searches.set_shares_uplink(shares);
+    }
+
+    pub fn address_of(&self, neighbour: Tag) -> Option<Address> {
+        self.mesh.address_of(neighbour)
+    }
+
+    pub fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
+        self.mesh.neighbours(now)
+    }
+
+    /// The size of the partition, this node included.
+    pub fn member_count(&self) -> u32 {
+        self.mesh.member_count()
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.mesh.counters()
+    }
+
+    /// How many objects it has seen other members offer.
+    pub fn known_copies(&self) -> usize {
+        self.presence.len()
+    }
+}
+
+/// Finding objects.
+impl Node {
+    /// Begins a search, which reports through [`Event::Found`]. The driver must end it.
+    pub fn search(&mut self, now: Time, want: Want) -> SearchId {
+        if want.requested {
+            self.catalog.requested(self.catalog.name(&want.key));
+        }
+        let (searches, mut context) = self.split(now);
+        searches.start(&mut context, want)
+    }
+
+    /// The same for a member that shares its uplink.
+    pub fn search_for_uplink(&mut self, now: Time, avoid: Vec<NodeId>) -> SearchId {
+        let (searches, mut context) = self.split(now);
+        searches.start_for_uplink(&mut context, avoid)
+    }
+
+    /// Ends a search, and with it any claim to be fetching.
+    pub fn end_search(&mut self, now: Time, id: SearchId) {
+        self.searches.end(now, id);
+    }
+
+    pub fn transferred(&mut self, source: &Source, bytes: u64, took: Duration) {
+        self.searches.set_last_provider(Some(source.route.clone()));
+        if let [neighbour] = source.route[..]
+            && bytes >= LEAST_TIMED_TRANSFER
+            && !took.is_zero()
+        {
+            self.mesh.transferred(neighbour, bytes as f32 / took.as_secs_f32());
+        }
+    }
+
+    pub fn transfer_failed(&mut self, now: Time, source: &Source) {
+        self.searches.set_last_provider(None);
+        if let Some(&first) = source.route.first() {
+            self.mesh.doubt(now, first);
+        }
+    }
+}
+
+/// Keeping objects.
+impl Node {
+    /// Counts a client's request that began no search. If it is `shareable`, neighbours hear of it.
+    pub fn requested(&mut self, now: Time, key: &ObjectKey, shareable: bool) {
+        let name = self.catalog.name(key);
+        self.catalog.requested(name);
+        let has_room = self.unreported_hits.len() < MAX_UNREPORTED_HITS;
+        if shareable
+            && self.member_count() > 1
+            && (has_room || self.unreported_hits.contains_key(&name))
+        {
+            let count = self.unreported_hits.entry(name).or_default();
+            *count = count.saturating_add(1);
+            if *count == u8::MAX / 8 || self.unreported_hits.len() >= HITS_PER_BEACON {
+                self.mesh.hurry_beacon(now);
+            }
+        }
+    }
+
+    /// Takes the origin's word on the share of all requests that an object gets.
+    pub fn set_popularity(&mut self, key: &ObjectKey, share: f32) {
+        self.catalog.set_prior(self.catalog.name(key), share);
+    }
+
+    /// Admits an object or lets it grow. Returns the objects that the driver must delete for it,
+    /// or `None` if it is not worth the room.
+    pub fn place(&mut self, placement: Placement) -> Option<Vec<ObjectKey>> {
+        self.catalog.place(placement)
+    }
+
+    /// Says what peers can have of a placed object.
+    pub fn set_holding(&mut self, key: &ObjectKey, holding: Option<Holding>) {
+        self.catalog.set_holding(&self.catalog.name(key), holding);
+    }
+
+    pub fn removed(&mut self, key: &ObjectKey) {
+        self.catalog.remove(&self.catalog.name(key));
+    }
+
+    /// Takes over stored objects with their sizes. Returns those that no longer fit.
+    pub fn restore(&mut self, objects: Vec<(ObjectKey, u64, Standing)>) -> Vec<ObjectKey> {
+        self.catalog.restore(objects)
+    }
+
+    /// Resources that are never evicted, in any variant.
+    pub fn set_pins(&mut self, pins: BTreeSet<ObjectKey>) {
+        self.catalog.set_pins(pins);
+    }
+
+    pub fn name_of(&self, key: &ObjectKey) -> Name {
+        self.catalog.name(key)
+    }
+
+    /// The held object that a peer means by `name`.
+    pub fn key_of(&self, name: &Name) -> Option<ObjectKey> {
+        self.catalog.key_of(name)
+    }
+
+    pub fn segment(&self, key: &ObjectKey) -> Option<Segment> {
+        self.catalog.segment(&self.catalog.name(key))
+    }
+
+    pub fn standing(&self, key: &ObjectKey) -> Option<Standing> {
+        self.catalog.standing(&self.catalog.name(key))
+    }
+
+    /// The objects whose standing has changed since the last call.
+    pub fn take_unsaved(&mut self) -> Vec<ObjectKey> {
+        self.catalog.take_unsaved()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.catalog.used()
+    }
+
+    pub fn lambda(&self) -> Option<f64> {
+        self.catalog.lambda()
+    }
+}

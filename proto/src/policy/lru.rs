@@ -1,0 +1,34 @@
+//! Keeps what this node's own clients used last, whatever the others hold.
+
+use std::collections::{BTreeMap, HashMap};
+
+use super::{Item, Outlook, Policy};
+use crate::Name;
+
+#[derive(Default)]
+pub(super) struct Lru {
+    last_used: HashMap<Name, u64>,
+    by_age: BTreeMap<(u64, Name), Item>,
+}
+
+impl Policy for Lru {
+    fn place(&mut self, item: Item) {
+        self.remove(&item.name);
+        self.last_used.insert(item.name, item.last_used);
+        self.by_age.insert((item.last_used, item.name), item);
+    }
+
+    fn remove(&mut self, name: &Name) {
+        if let Some(last_used) = self.last_used.remove(name) {
+            self.by_age.remove(&(last_used, *name));
+        }
+    }
+
+    fn victims(&self, _newcomer: &Item, needed: u64) -> Option<Vec<Name>> {
+        Some(super::enough(self.by_age.values(), needed)?.iter().map(|item| item.name).collect())
+    }
+
+    fn retune(&mut self, _outlook: &Outlook) {
+        *self = Self::default();
+    }
+}

@@ -1,0 +1,22 @@
+//! Which of several nodes that miss together goes to the origin.
+//!
+//! Every node computes the same order from the claims alone, so no votes are needed.
+
+use crate::content::NEAR;
+use crate::wire::Claim;
+use crate::{NodeId, codec};
+
+/// Lower wins: the claim that starts earliest in the object, and then a lot drawn for each
+/// object, so that the cost of fetching is spread over the members.
+pub(super) type Precedence = (u32, [u8; 8]);
+
+pub(super) fn precedence(node: &NodeId, claim: &Claim) -> Precedence {
+    let lot = blake3::keyed_hash(&node.0, &claim.name.0);
+    (claim.chunks.start, codec::prefix(lot.as_bytes()))
+}
+
+/// Whether following the claimant would bring `chunk` soon. How far a download in progress has
+/// come, only its fetcher knows; it will say if it is too far behind.
+pub(super) fn would_bring(claim: &Claim, chunk: u32) -> bool {
+    claim.chunks.contains(&chunk) && (claim.fetching || chunk - claim.chunks.start <= NEAR)
+}

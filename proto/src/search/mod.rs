@@ -1,0 +1,80 @@
+//! Who has an object, and if nobody does, who fetches it.
+//!
+//! A scheme makes a plan of where to ask. Following the plan, collecting answers and electing a
+//! fetcher are the same for every scheme.
+
+mod election;
+mod respond;
+mod ring;
+mod searches;
+mod seeker;
+
+use std::ops::Range;
+use std::time::Duration;
+
+pub(crate) use searches::Searches;
+use serde::{Deserialize, Serialize};
+
+use crate::catalog::Catalog;
+use crate::content::Version;
+use crate::estimate::Presence;
+use crate::mesh::{Mesh, Relay};
+use crate::wire::Course;
+use crate::{Identity, NodeId, ObjectKey, PathCost, Tag, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SearchId(pub(crate) [u8; 8]);
+
+/// What a driver is looking for.
+#[derive(Clone, Debug)]
+pub struct Want {
+    pub key: ObjectKey,
+    /// A source must have the first of these.
+    pub chunks: Range<u32>,
+    /// The version that is being read; `None` for any fresh one.
+    pub version: Option<Version>,
+    /// Members that have been tried.
+    pub avoid: Vec<NodeId>,
+    /// A client's request begins with this search, so those who hear it count it as demand.
+    pub requested: bool,
+    /// Whether this node will go to the origin, and share what it gets, if no member has it.
+    pub will_fetch: bool,
+}
+
+/// A member to read from.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Source {
+    pub node: NodeId,
+    /// The relays in order, and then the member itself.
+    pub route: Vec<Tag>,
+    pub cost: PathCost,
+}
+
+/// A search gives `Sources` or `Nobody` once, and after either perhaps `Late`.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Finding {
+    /// Members that have it or are fetching it, the best first.
+    Sources(Vec<Source>),
+    /// It is for this node to fetch, and others follow it until it ends the search. The members in
+    /// `stale` have copies that a conditional request might revive.
+    Nobody { stale: Vec<Source> },
+    /// One more source. After `Nobody` it means that this node need not fetch after all.
+    Late(Source),
+}
+
+/// One query, and how long its answers get before the next step.
+#[derive(Clone, Debug)]
+struct Step {
+    course: Course,
+    wait: Duration,
+}
+
+/// The rest of the node, as a search sees it.
+pub(crate) struct Context<'a> {
+    pub now: Time,
+    pub identity: &'a Identity,
+    pub mesh: &'a mut Mesh,
+    pub relay: &'a mut Relay,
+    pub catalog: &'a mut Catalog,
+    pub presence: &'a mut Presence,
+}

@@ -1,0 +1,212 @@
+//! What a node does with the queries, answers and claims that reach it or pass it by.
+
+use super::{Context, Searches, Source, election};
+use crate::codec::Malformed;
+use crate::content::Version;
+use crate::identity::Statement;
+use crate::mesh::{Arrival, Relay};
+use crate::wire::{
+    self, Answer, Carrier, Claim, Course, Duplicate, Kind, Offer, Query, RecordBody,
+};
+use crate::{Name, NodeId, Signed, Tag};
+
+const UPLINK_OFFER: Offer =
+    Offer { version: Version([0; 16]), usable: true, whole: true, primary_among: None };
+
+/// The records of a carrier that this version knows.
+#[derive(Default)]
+struct Contents {
+    query: Option<Query>,
+    claim: Option<Signed<Claim>>,
+    answer: Option<Signed<Answer>>,
+    duplicate: Option<Signed<Duplicate>>,
+}
+
+impl Contents {
+    fn of(carrier: &Carrier) -> Result<Self, Malformed> {
+        let mut contents = Self::default();
+        for record in wire::records(&carrier.records)? {
+            match record.kind {
+                Kind::QUERY => contents.query = Some(record.decode()?),
+                Kind::CLAIM => contents.claim = Some(record.decode()?),
+                Kind::ANSWER => contents.answer = Some(record.decode()?),
+                Kind::DUPLICATE => contents.duplicate = Some(record.decode()?),
+                _ => {}
+            }
+        }
+        Ok(contents)
+    }
+}
+
+impl Searches {
+    pub(crate) fn take_carrier(
+        &mut self,
+        context: &mut Context,
+        sender: Tag,
+        mut carrier: Carrier,
+    ) -> Result<(), Malformed> {
+        let contents = Contents::of(&carrier)?;
+        let arrival = context.relay.arrive(context.mesh, sender, &mut carrier)?;
+        if arrival == Arrival::Again {
+            return Ok(());
+        }
+        if let Some(signed) = &contents.answer {
+            let answer = signed.unverified()?;
+            match arrival {
+                Arrival::Passing => Self::witness(context, &carrier, &answer),
+                _ => self.take_answer(context, &carrier, signed, answer),
+            }
+        }
+        if let Some(claim) = &contents.claim {
+            self.take_claim(context, &carrier, claim)?;
+        }
+        if let Some(notice) = contents.duplicate.filter(|_| arrival == Arrival::New)
+            && is_from_source(context, &carrier, &notice)
+        {
+            context.catalog.demote(notice.unverified()?.name);
+        }
+
+        let mut lag = self.hop_time(context.mesh);
+        if let Some(query) = &contents.query {
+            if self.take_query(context, &carrier, query, contents.claim.as_ref()) {
+                return Ok(());
+            }
+            // Steering: nodes that have seen the object go first, and ask its holder directly.
+            lag = lag.mul_f32(1.0 - context.presence.index(context.now, &query.name) / 2.0);
+            if let (Arrival::New, Some(&[holder])) =
+                (arrival, context.presence.route_to_holder(&query.name))
+            {
+                Relay::steer(context.mesh, &carrier, holder);
+            }
+        }
+        if arrival == Arrival::New {
+            let search = contents.query.map(|query| query.search);
+            context.relay.forward_later(context.now, context.mesh, &carrier, search, lag);
+        }
+        Ok(())
+    }
+
+    /// Learns from an answer that a neighbour sent to another node.
+    pub(crate) fn overhear(context: &mut Context, sender: Tag, carrier: &Carrier) {
+        let answer =
+            Contents::of(carrier).ok().and_then(|contents| contents.answer?.unverified().ok());
+        let plausible = carrier.trail.last() == Some(&sender)
+            && carrier.trail.len() <= usize::from(wire::MAX_HOPS)
+            && !carrier.trail.contains(&context.mesh.tag());
+        if let Some(answer) = answer.filter(|_| plausible) {
+            context.mesh.counters_mut().overheard_answers += 1;
+            Self::witness(context, carrier, &answer);
+        }
+    }
+
+    /// Its signature is not checked: a false hint costs one datagram, and a check costs every bystander.
+    fn witness(context: &mut Context, carrier: &Carrier, answer: &Answer) {
+        let (Some(offer), Course::Path(to_asker)) = (answer.offer, &carrier.course) else { return };
+        context.presence.saw(context.now, answer.name, carrier.way_back(), Some(to_asker.len()));
+        if offer.usable && offer.whole {
+            context.relay.cancel(context.mesh, answer.search);
+        }
+    }
+
+    /// Answers if there is anything to say. Returns whether the query need go no further.
+    fn take_query(
+        &mut self,
+        context: &mut Context,
+        carrier: &Carrier,
+        query: &Query,
+        claim: Option<&Signed<Claim>>,
+    ) -> bool {
+        if query.requested && self.counted.put(query.search, ()).is_none() {
+            context.catalog.count_demand(query.name, 1);
+        }
+        let offer = match query.name {
+            Name::UPLINK => self.shares_uplink.then_some(UPLINK_OFFER),
+            _ => context.catalog.offer(context.now, query),
+        };
+        let theirs = claim.and_then(|claim| {
+            Some(election::precedence(&claim.signer(), &claim.unverified().ok()?))
+        });
+        let mut rivals = self.seekers.values().filter(|seeker| seeker.query.name == query.name);
+        let claim =
+            rivals.find_map(|seeker| seeker.claim_for(&context.identity.id(), query, theirs));
+        if offer.is_some() || claim.is_some() {
+            let answer = Answer {
+                search: query.search,
+                carrier: carrier.id,
+                name: query.name,
+                offer,
+                claim,
+            };
+            let records = context.identity.sign(&answer).to_record();
+            Relay::send(context.mesh, Course::Path(carrier.way_back()), records);
+        }
+        // An asker that has not taken our answer by its insistent tries may be avoiding us.
+        let insists = matches!(carrier.course, Course::Flood { insist: true, .. });
+        !insists && offer.is_some_and(|offer| offer.usable && offer.whole)
+    }
+
+    fn take_answer(
+        &mut self,
+        context: &mut Context,
+        carrier: &Carrier,
+        signed: &Signed<Answer>,
+        answer: Answer,
+    ) {
+        let seeker = self.seekers.get_mut(&answer.search);
+        let Some(seeker) = seeker.filter(|seeker| seeker.query.name == answer.name) else { return };
+        if !is_from_source(context, carrier, signed) {
+            return;
+        }
+        if let Some(round_trip) = seeker.round_trip(context.now, answer.carrier) {
+            self.round_trips.push(round_trip.as_secs_f32());
+        }
+        let source = source_of(context, carrier, signed.signer());
+        if let Some(offer) = answer.offer {
+            context.presence.saw(context.now, answer.name, carrier.way_back(), None);
+            seeker.take_offer(context, source.clone(), offer);
+        }
+        if let Some(claim) = answer.claim.filter(|claim| claim.name == answer.name) {
+            seeker.take_claim(context, source, &claim);
+        }
+        self.collect(answer.search);
+    }
+
+    fn take_claim(
+        &mut self,
+        context: &mut Context,
+        carrier: &Carrier,
+        signed: &Signed<Claim>,
+    ) -> Result<(), Malformed> {
+        let claim = signed.unverified()?;
+        let concerned = self.seekers.iter().filter(|(_, seeker)| seeker.query.name == claim.name);
+        let concerned: Vec<_> = concerned.map(|(&id, _)| id).collect();
+        if concerned.is_empty() || !is_from_source(context, carrier, signed) {
+            return Ok(());
+        }
+        let source = source_of(context, carrier, signed.signer());
+        for id in concerned {
+            if let Some(seeker) = self.seekers.get_mut(&id) {
+                seeker.take_claim(context, source.clone(), &claim);
+            }
+            self.collect(id);
+        }
+        Ok(())
+    }
+}
+
+/// Whether the node that the carrier set out from signed the statement.
+fn is_from_source<T: Statement>(
+    context: &mut Context,
+    carrier: &Carrier,
+    signed: &Signed<T>,
+) -> bool {
+    let genuine = carrier.trail.first() == Some(&signed.signer().tag()) && signed.is_authentic();
+    context.mesh.counters_mut().forged += u64::from(!genuine);
+    genuine
+}
+
+fn source_of(context: &Context, carrier: &Carrier, node: NodeId) -> Source {
+    let (mut route, mut cost) = (carrier.way_back(), carrier.cost);
+    context.mesh.improve(&mut route, &mut cost);
+    Source { node, route, cost }
+}

@@ -1,0 +1,157 @@
+//! This node's searches, and the timing that they share.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use lru::LruCache;
+
+use super::seeker::Seeker;
+use super::{Context, Finding, SearchId, Want, ring};
+use crate::estimate::Samples;
+use crate::mesh::Mesh;
+use crate::wire::{Claim, Query};
+use crate::{Config, Name, NodeId, SearchScheme, Tag, Time};
+
+const MAX_COUNTED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+const LONGEST_HOP_TIME: Duration = Duration::from_millis(500);
+/// An ended search still listens this long: answers that come too late show that the wait is too short.
+const LINGER: Duration = Duration::from_secs(2);
+const MAX_LINGERING: usize = 64;
+
+pub(crate) struct Searches {
+    scheme: SearchScheme,
+    min_wait: Duration,
+    pub(super) seekers: BTreeMap<SearchId, Seeker>,
+    lingering: VecDeque<(Time, SearchId)>,
+    /// Other nodes' searches whose demand has been counted.
+    pub(super) counted: LruCache<SearchId, ()>,
+    /// Round trips of queries. Multicast can take far longer than unicast.
+    pub(super) round_trips: Samples,
+    last_provider: Option<Vec<Tag>>,
+    pub(super) shares_uplink: bool,
+    findings: VecDeque<(SearchId, Finding)>,
+}
+
+impl Searches {
+    pub(crate) fn new(config: &Config) -> Self {
+        Self {
+            scheme: config.scheme,
+            min_wait: config.min_wait,
+            seekers: BTreeMap::new(),
+            lingering: VecDeque::new(),
+            counted: LruCache::sparse(MAX_COUNTED),
+            round_trips: Samples::default(),
+            last_provider: None,
+            shares_uplink: false,
+            findings: VecDeque::new(),
+        }
+    }
+
+    pub(crate) fn start(&mut self, context: &mut Context, want: Want) -> SearchId {
+        let Want { key, chunks, version, avoid, requested, will_fetch } = want;
+        let (search, name) = (SearchId(context.mesh.random().bytes()), context.catalog.name(&key));
+        let query = Query { search, name, chunk: chunks.start, version, requested };
+        let claim = will_fetch.then_some(Claim { name, chunks, fetching: false });
+        self.launch(context, query, claim, avoid)
+    }
+
+    pub(crate) fn start_for_uplink(
+        &mut self,
+        context: &mut Context,
+        avoid: Vec<NodeId>,
+    ) -> SearchId {
+        let search = SearchId(context.mesh.random().bytes());
+        let query = Query { search, name: Name::UPLINK, chunk: 0, version: None, requested: false };
+        self.launch(context, query, None, avoid)
+    }
+
+    /// After partitions have merged, asks who else keeps one of this node's primary copies.
+    pub(crate) fn look_for_duplicates(&mut self, context: &mut Context, cursor: &mut Name) -> bool {
+        let Some((name, version, among)) = context.catalog.next_doubtful(cursor) else {
+            return false;
+        };
+        let search = SearchId(context.mesh.random().bytes());
+        let query = Query { search, name, chunk: 0, version: Some(version), requested: false };
+        self.launch(context, query, None, Vec::new());
+        if let Some(seeker) = self.seekers.get_mut(&search) {
+            seeker.holds_primary(version, among);
+        }
+        self.lingering.push_back((context.now + LINGER, search));
+        true
+    }
+
+    fn launch(
+        &mut self,
+        context: &mut Context,
+        query: Query,
+        claim: Option<Claim>,
+        avoid: Vec<NodeId>,
+    ) -> SearchId {
+        let (id, hop_time) = (query.search, self.hop_time(context.mesh));
+        let likely = context.presence.route_to_holder(&query.name);
+        // The member that had the last object often has the next; a neighbour hears the ring anyway.
+        let likely = likely.or(self.last_provider.as_deref().filter(|route| route.len() > 1));
+        let plan = match self.scheme {
+            SearchScheme::Ring => ring::plan(context.mesh.horizon(), hop_time, likely),
+        };
+        let mut seeker = Seeker::new(context, (query, claim), avoid, (plan, hop_time));
+        seeker.advance(context);
+        self.seekers.insert(id, seeker);
+        self.collect(id);
+        id
+    }
+
+    pub(crate) fn end(&mut self, now: Time, id: SearchId) {
+        if let Some(seeker) = self.seekers.get_mut(&id) {
+            seeker.settle();
+            self.lingering.push_back((now + LINGER, id));
+        }
+        self.expire(now);
+    }
+
+    fn expire(&mut self, now: Time) {
+        while let Some(&(until, id)) = self.lingering.front()
+            && (until <= now || self.lingering.len() > MAX_LINGERING)
+        {
+            self.lingering.pop_front();
+            self.seekers.remove(&id);
+        }
+    }
+
+    /// The time allowed for a round trip over one hop. A ring of one hop takes four of them.
+    pub(crate) fn hop_time(&self, mesh: &Mesh) -> Duration {
+        let of_queries = self.round_trips.median().map_or(Duration::ZERO, Duration::from_secs_f32);
+        (mesh.round_trip().max(of_queries) * 2).min(LONGEST_HOP_TIME).max(self.min_wait / 4)
+    }
+
+    pub(crate) fn set_last_provider(&mut self, route: Option<Vec<Tag>>) {
+        self.last_provider = route;
+    }
+
+    pub(crate) fn set_shares_uplink(&mut self, shares: bool) {
+        self.shares_uplink = shares;
+    }
+
+    pub(crate) fn handle_timeout(&mut self, context: &mut Context) {
+        self.expire(context.now);
+        for (&id, seeker) in &mut self.seekers {
+            seeker.advance(context);
+            self.findings.extend(seeker.findings.drain(..).map(|finding| (id, finding)));
+        }
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.seekers.values().filter_map(Seeker::deadline).min()
+    }
+
+    pub(super) fn collect(&mut self, id: SearchId) {
+        if let Some(seeker) = self.seekers.get_mut(&id) {
+            self.findings.extend(seeker.findings.drain(..).map(|finding| (id, finding)));
+        }
+    }
+
+    pub(crate) fn poll_finding(&mut self) -> Option<(SearchId, Finding)> {
+        self.findings.pop_front()
+    }
+}

@@ -1,0 +1,274 @@
+//! One search of this node's, from its first query to the end of its download.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::election::{self, Precedence};
+use super::{Context, Finding, Source, Step};
+use crate::content::Version;
+use crate::mesh::Relay;
+use crate::wire::{Claim, Course, Duplicate, Offer, Query, RecordBody};
+use crate::{NodeId, Time};
+
+const MAX_SOURCES: usize = 16;
+/// After the first good answer, better ones get this long to arrive.
+const GATHERING: Duration = Duration::from_millis(2);
+/// A new fetcher says so this many times, at growing gaps, in case a rival has missed all before.
+const ANNOUNCEMENTS: u32 = 4;
+/// A fetcher gives way to a rival only this early; later, too much would be lost.
+const YIELDS_WITHIN: Duration = Duration::from_secs(1);
+
+enum Phase {
+    Asking {
+        plan: VecDeque<Step>,
+        next: Time,
+    },
+    Gathering {
+        until: Time,
+    },
+    Fetching {
+        since: Time,
+        announced: u32,
+        next: Time,
+    },
+    /// The driver has its sources; late answers are still of use.
+    Settled,
+}
+
+/// A primary copy: the size of the partition in which it became one, and its holder.
+struct Primary {
+    version: Version,
+    among: u32,
+    /// `None` for this node.
+    holder: Option<Source>,
+}
+
+pub(super) struct Seeker {
+    pub query: Query,
+    /// Set if this node would fetch.
+    claim: Option<Claim>,
+    /// The query and the signed claim, as each carrier takes them.
+    records: Vec<u8>,
+    avoid: Vec<NodeId>,
+    phase: Phase,
+    hop_time: Duration,
+    /// When each query to the neighbours left.
+    sent: Vec<([u8; 8], Time)>,
+    sources: Vec<Source>,
+    stale: Vec<Source>,
+    /// The best node that has a better claim than ours.
+    rival: Option<(Precedence, Source)>,
+    primary: Option<Primary>,
+    pub findings: VecDeque<Finding>,
+}
+
+impl Seeker {
+    pub(super) fn new(
+        context: &Context,
+        (query, claim): (Query, Option<Claim>),
+        avoid: Vec<NodeId>,
+        (plan, hop_time): (VecDeque<Step>, Duration),
+    ) -> Self {
+        let mut records = query.to_record();
+        if let Some(claim) = claim.as_ref().filter(|_| !plan.is_empty()) {
+            records.extend(context.identity.sign(claim).to_record());
+        }
+        Self {
+            query,
+            claim,
+            records,
+            avoid,
+            phase: Phase::Asking { plan, next: context.now },
+            hop_time,
+            sent: Vec::new(),
+            sources: Vec::new(),
+            stale: Vec::new(),
+            rival: None,
+            primary: None,
+            findings: VecDeque::new(),
+        }
+    }
+
+    /// Enters this node's own copy into the comparison of primaries.
+    pub(super) fn holds_primary(&mut self, version: Version, among: u32) {
+        self.primary = Some(Primary { version, among, holder: None });
+    }
+
+    pub(super) fn deadline(&self) -> Option<Time> {
+        match self.phase {
+            Phase::Asking { next, .. } | Phase::Gathering { until: next } => Some(next),
+            Phase::Fetching { announced, next, .. } => (announced < ANNOUNCEMENTS).then_some(next),
+            Phase::Settled => None,
+        }
+    }
+
+    pub(super) fn advance(&mut self, context: &mut Context) {
+        let now = context.now;
+        while self.deadline().is_some_and(|deadline| deadline <= now) {
+            match &mut self.phase {
+                Phase::Asking { plan, next } => match plan.pop_front() {
+                    Some(Step { course, wait }) => {
+                        *next = now + wait;
+                        let timed = matches!(course, Course::Flood { hops: 1, .. });
+                        let carrier = Relay::send(context.mesh, course, self.records.clone());
+                        self.sent.extend(timed.then_some((carrier, now)));
+                    }
+                    None => self.conclude(context),
+                },
+                Phase::Gathering { .. } => self.conclude(context),
+                Phase::Fetching { announced, next, .. } => {
+                    *announced += 1;
+                    *next = now + self.hop_time * 3u32.pow(*announced - 1);
+                    // The first goes to the edge; rivals farther than a hop are rare enough for that.
+                    let hops =
+                        context.mesh.horizon().min(if *announced == 1 { u8::MAX } else { 1 });
+                    if let Some(claim) = self.claim.as_ref().filter(|_| hops > 0) {
+                        let records = context.identity.sign(claim).to_record();
+                        Relay::send(context.mesh, Course::Flood { hops, insist: false }, records);
+                    }
+                }
+                Phase::Settled => {}
+            }
+        }
+    }
+
+    fn conclude(&mut self, context: &mut Context) {
+        let metric = context.mesh.metric();
+        let by_cost = |a: &Source, b: &Source| a.cost.by(metric).total_cmp(&b.cost.by(metric));
+        self.sources.sort_by(by_cost);
+        self.stale.sort_by(by_cost);
+        self.phase = Phase::Settled;
+        if !self.sources.is_empty() {
+            self.findings.push_back(Finding::Sources(self.sources.clone()));
+        } else if let Some((_, rival)) = self.rival.take() {
+            self.sources.push(rival);
+            self.findings.push_back(Finding::Sources(self.sources.clone()));
+        } else {
+            context.presence.forget(&self.query.name);
+            self.findings.push_back(Finding::Nobody { stale: std::mem::take(&mut self.stale) });
+            if let Some(claim) = &mut self.claim {
+                claim.fetching = true;
+                let announced = if self.sent.is_empty() { ANNOUNCEMENTS } else { 0 };
+                self.phase = Phase::Fetching { since: context.now, announced, next: context.now };
+            }
+        }
+    }
+
+    /// The time since the query in `carrier` left, the first time that it is answered.
+    pub(super) fn round_trip(&mut self, now: Time, carrier: [u8; 8]) -> Option<Duration> {
+        let at = self.sent.iter().position(|(id, _)| *id == carrier)?;
+        Some(now - self.sent.swap_remove(at).1)
+    }
+
+    pub(super) fn take_offer(&mut self, context: &mut Context, source: Source, offer: Offer) {
+        if self.avoid.contains(&source.node) {
+            return;
+        }
+        if let Some(among) = offer.primary_among.filter(|_| offer.whole) {
+            let holder = Some(source.clone());
+            self.compare_primary(context, Primary { version: offer.version, among, holder });
+        }
+        if offer.usable {
+            self.take_source(context, source);
+        } else if self.stale.len() < MAX_SOURCES
+            && self.stale.iter().all(|old| old.node != source.node)
+        {
+            self.stale.push(source);
+        }
+    }
+
+    pub(super) fn take_claim(&mut self, context: &mut Context, source: Source, theirs: &Claim) {
+        if self.avoid.contains(&source.node) || !election::would_bring(theirs, self.query.chunk) {
+            return;
+        }
+        let precedence = election::precedence(&source.node, theirs);
+        let own = context.identity.id();
+        let beats_us =
+            self.claim.as_ref().is_none_or(|ours| precedence < election::precedence(&own, ours));
+        match self.phase {
+            Phase::Fetching { .. } if !beats_us => {}
+            _ if theirs.fetching => self.take_source(context, source),
+            _ if beats_us && self.rival.as_ref().is_none_or(|(best, _)| precedence < *best) => {
+                self.rival = Some((precedence, source));
+            }
+            _ => {}
+        }
+    }
+
+    fn take_source(&mut self, context: &Context, source: Source) {
+        let metric = context.mesh.metric();
+        if let Some(known) = self.sources.iter_mut().find(|known| known.node == source.node) {
+            if source.cost.by(metric) < known.cost.by(metric) {
+                *known = source;
+            }
+            return;
+        }
+        if self.sources.len() == MAX_SOURCES {
+            return;
+        }
+        match self.phase {
+            Phase::Asking { .. } => {
+                self.phase = Phase::Gathering { until: context.now + GATHERING }
+            }
+            Phase::Gathering { .. } => {}
+            Phase::Fetching { since, .. } if context.now - since > YIELDS_WITHIN => return,
+            Phase::Fetching { .. } | Phase::Settled => {
+                self.findings.push_back(Finding::Late(source.clone()))
+            }
+        }
+        self.sources.push(source);
+    }
+
+    /// Of two primary copies, the one that became so among more members stays so (then the one with
+    /// the lower id, so that all agree), and the other's holder is told.
+    fn compare_primary(&mut self, context: &mut Context, new: Primary) {
+        let own = context.identity.id();
+        let holder = |primary: &Primary| primary.holder.as_ref().map_or(own, |source| source.node);
+        let seniority = |primary: &Primary| (primary.among, std::cmp::Reverse(holder(primary)));
+        let Some(known) = &mut self.primary else {
+            self.primary = Some(new);
+            return;
+        };
+        if known.version != new.version || holder(known) == holder(&new) {
+            return;
+        }
+        let extra =
+            if seniority(&new) > seniority(known) { std::mem::replace(known, new) } else { new };
+        let name = self.query.name;
+        match extra.holder {
+            Some(source) => {
+                let notice = context.identity.sign(&Duplicate { name }).to_record();
+                Relay::send(context.mesh, Course::Path(source.route), notice);
+            }
+            None => context.catalog.demote(name),
+        }
+    }
+
+    /// Our claim, if the asker of `query`, whose own claim has `their` precedence, should follow us.
+    pub(super) fn claim_for(
+        &self,
+        own: &NodeId,
+        query: &Query,
+        their: Option<Precedence>,
+    ) -> Option<Claim> {
+        let claim =
+            self.claim.as_ref().filter(|claim| election::would_bring(claim, query.chunk))?;
+        let leading = match self.phase {
+            Phase::Fetching { .. } => {
+                self.query.version.is_none()
+                    || query.version.is_none_or(|v| Some(v) == self.query.version)
+            }
+            Phase::Asking { .. } => {
+                self.rival.is_none()
+                    && their.is_none_or(|their| election::precedence(own, claim) < their)
+            }
+            Phase::Gathering { .. } | Phase::Settled => false,
+        };
+        leading.then(|| claim.clone())
+    }
+
+    /// Withdraws the claim and stops asking, once the driver is done with the search.
+    pub(super) fn settle(&mut self) {
+        self.phase = Phase::Settled;
+    }
+}

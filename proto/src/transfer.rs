@@ -1,0 +1,73 @@
+//! What members say to each other over an encrypted TCP connection.
+//!
+//! Variants are numbered by their position, so new ones go at the end.
+
+use serde::{Deserialize, Serialize};
+
+use crate::content::{Head, Seal, Version};
+use crate::identity::Statement;
+use crate::{Name, Signed, Tag};
+
+/// Each side's first message. It ties a node's identity to one side of one handshake.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hello {
+    pub handshake_hash: Vec<u8>,
+    pub initiator: bool,
+}
+
+impl Statement for Hello {
+    const DOMAIN: &'static str = "coopcache 1 hello";
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Join this connection to a new one with your neighbour, and pass bytes both ways unread.
+    Relay { next: Tag },
+    /// Tell me the head of this object; `Get` will then mean its chunks.
+    Open { name: Name, version: Option<Version> },
+    /// Requests may be sent ahead; they are answered in order.
+    Get { chunk: u32 },
+    /// Join this connection to a host beyond your uplink.
+    Tunnel { host: String, port: u16 },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Reply {
+    /// The relay or tunnel stands.
+    Joined,
+    Refused(Refusal),
+    /// Answers `Open`, and comes again before a chunk when the length has become known.
+    Head {
+        head: Signed<Head>,
+        age_millis: u64,
+    },
+    /// `length` bytes of data follow.
+    Chunk {
+        seal: Seal,
+        length: u32,
+    },
+    /// Nothing yet, but the origin has sent this many bytes since my last message.
+    Fetching {
+        progress: u32,
+    },
+    /// Nothing yet: other readers have my upload slots.
+    Queued,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("it does not have that")]
+    Missing,
+    #[error("the reply may not be shared")]
+    NotShared,
+    #[error("it is serving too many others")]
+    Busy,
+    #[error("it cannot reach the next hop")]
+    Unreachable,
+    #[error("it does not share its uplink for that address")]
+    Forbidden,
+    #[error("its uplink quota is used up for this period")]
+    QuotaSpent,
+    #[error("it does not know that request")]
+    Unsupported,
+}

@@ -1,0 +1,104 @@
+//! The bytes of version 1. A failure here means that released nodes would not understand us.
+
+use data_encoding::HEXLOWER;
+
+use super::*;
+use crate::content::{Head, Seal, Version};
+use crate::transfer::{Refusal, Reply, Request};
+use crate::{Identity, MeshKey, Name, ObjectKey, PathCost, SearchId, Tag, codec};
+
+fn samples() -> Vec<(&'static str, Vec<u8>)> {
+    let identity = Identity::from_secret(&[1; 32]);
+    let key = MeshKey::new([2; 32], None);
+    let (tag, name, search, version) =
+        (Tag([3; 4]), Name([4; 16]), SearchId([5; 8]), Version([6; 16]));
+    let object = ObjectKey::of("http://example.test/").variant(b"gzip");
+    let header = Header {
+        sender: identity.id(),
+        boot: [7; 8],
+        counter: 300,
+        lane: Lane::Multicast { sequence: 9 },
+    };
+    let claim = Claim { name, chunks: 1..400, fetching: true };
+    let offer = Offer { version, usable: true, whole: false, primary_among: Some(3) };
+    let answer =
+        Answer { search, carrier: [8; 8], name, offer: Some(offer), claim: Some(claim.clone()) };
+    let heard = Heard { node: tag, inbound: 255, outbound: 128 };
+    let beacon = Beacon { node_name: "n".into(), neighbours: vec![heard], others: vec![(tag, 2)] };
+    let carrier = |course| Carrier {
+        id: [8; 8],
+        trail: vec![tag],
+        cost: PathCost::NONE,
+        course,
+        records: vec![99, 0, 0],
+    };
+    let head = Head {
+        key: object,
+        url: "u".into(),
+        version: Version::new(&object, b"1"),
+        length: Some(2),
+        status: 200,
+        headers: vec![("a".into(), b"b".to_vec())],
+        age: 5,
+        signpost: false,
+    };
+    let seal = Seal::new(&identity, &head, 0, b"hi");
+    vec![
+        ("key", key.to_string().into_bytes()),
+        ("transfer-key", key.transfer_key().to_vec()),
+        ("name", key.naming().name(&object).0.to_vec()),
+        ("datagram", Envelope::new(&key).seal([9; 24], &header, &Goodbye.to_record()).unwrap()),
+        ("unicast-header", Header { lane: Lane::Unicast { to: Some(tag) }, ..header }.to_record()),
+        ("beacon", beacon.to_record()),
+        ("challenge", Challenge { nonce: [1; 12] }.to_record()),
+        ("response", Response { nonce: [1; 12], multicast_counter: 70_000 }.to_record()),
+        ("hits", Hits(vec![(name, 3)]).to_record()),
+        ("flood", carrier(Course::Flood { hops: 2, insist: true }).to_record()),
+        ("path", carrier(Course::Path(vec![tag])).to_record()),
+        (
+            "query",
+            Query { search, name, chunk: 1, version: Some(version), requested: true }.to_record(),
+        ),
+        ("answer", identity.sign(&answer).to_record()),
+        ("claim", identity.sign(&claim).to_record()),
+        ("duplicate", identity.sign(&Duplicate { name }).to_record()),
+        ("relay", codec::encode(&Request::Relay { next: tag })),
+        ("open", codec::encode(&Request::Open { name, version: None })),
+        ("get", codec::encode(&Request::Get { chunk: 7 })),
+        ("tunnel", codec::encode(&Request::Tunnel { host: "h".into(), port: 443 })),
+        ("refused", codec::encode(&Reply::Refused(Refusal::Unsupported))),
+        ("head", codec::encode(&Reply::Head { head: identity.sign(&head), age_millis: 6000 })),
+        ("chunk", codec::encode(&Reply::Chunk { seal, length: 2 })),
+        ("fetching", codec::encode(&Reply::Fetching { progress: 1 })),
+        ("queued", codec::encode(&Reply::Queued)),
+    ]
+}
+
+#[test]
+fn every_message_keeps_its_bytes() {
+    let lines =
+        samples().into_iter().map(|(name, bytes)| format!("{name} {}\n", HEXLOWER.encode(&bytes)));
+    assert_eq!(lines.collect::<String>(), include_str!("golden.txt"));
+}
+
+#[test]
+fn fields_added_later_are_ignored() {
+    let mut record = Challenge { nonce: [1; 12] }.to_record();
+    record[2] += 2;
+    record.extend([0xab, 0xcd]);
+    assert_eq!(records(&record).unwrap()[0].decode::<Challenge>().unwrap().nonce, [1; 12]);
+}
+
+#[test]
+fn the_fullest_beacon_fits_into_a_datagram() {
+    let (tag, sender) = (Tag([3; 4]), crate::NodeId([1; 32]));
+    let beacon = Beacon {
+        node_name: "n".repeat(MAX_NODE_NAME),
+        neighbours: vec![Heard { node: tag, inbound: 255, outbound: 255 }; 64],
+        others: vec![(tag, 2); 64],
+    };
+    let records = [beacon.to_record(), Hits(vec![(Name([4; 16]), 255); 16]).to_record()].concat();
+    let header =
+        Header { sender, boot: [7; 8], counter: u64::MAX, lane: Lane::Unicast { to: Some(tag) } };
+    assert!(Envelope::new(&MeshKey::new([2; 32], None)).seal([9; 24], &header, &records).is_some());
+}

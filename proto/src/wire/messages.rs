@@ -1,0 +1,146 @@
+//! The bodies of records. Fields may be added at the end of a body, and nowhere else.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Kind, RecordBody};
+use crate::content::Version;
+use crate::identity::Statement;
+use crate::{Name, PathCost, SearchId, Signed, Tag};
+
+/// "I am here, and these are the members that I know."
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Beacon {
+    pub node_name: String,
+    pub neighbours: Vec<Heard>,
+    /// A sample of the other members, each with its distance in hops.
+    pub others: Vec<(Tag, u8)>,
+}
+
+/// The shares of multicast that cross a link, in 255ths. 0 means that none does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Heard {
+    pub node: Tag,
+    pub inbound: u8,
+    pub outbound: u8,
+}
+
+/// "Prove that you are there now." It also measures the round trip.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Challenge {
+    pub nonce: [u8; 12],
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Response {
+    pub nonce: [u8; 12],
+    /// The header gives the counter of the unicast lane; this gives the other.
+    pub multicast_counter: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Goodbye;
+
+/// Requests that the sender served from its own store, and that so caused no query.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Hits(pub Vec<(Name, u8)>);
+
+/// Takes records over several hops. Relays pass `records` on untouched, known to them or not.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Carrier {
+    pub id: [u8; 8],
+    /// The nodes that it has left, its source first.
+    pub trail: Vec<Tag>,
+    /// The cost of the trail up to the last of those nodes.
+    pub cost: PathCost,
+    pub course: Course,
+    pub records: Vec<u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Course {
+    /// To every node within `hops` of the sender. `insist` adds unicast over lossy links.
+    Flood { hops: u8, insist: bool },
+    /// Along these nodes, the receiver first.
+    Path(Vec<Tag>),
+}
+
+/// "Who has this?"
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Query {
+    pub search: SearchId,
+    pub name: Name,
+    pub chunk: u32,
+    pub version: Option<Version>,
+    /// A client asked for it, so it counts as demand.
+    pub requested: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub search: SearchId,
+    /// The carrier that brought the query, by which the asker times the round trip.
+    pub carrier: [u8; 8],
+    pub name: Name,
+    pub offer: Option<Offer>,
+    pub claim: Option<Claim>,
+}
+
+/// A copy that has the chunk asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Offer {
+    pub version: Version,
+    /// It is fresh, or it is the version that the query named.
+    pub usable: bool,
+    pub whole: bool,
+    /// Set on the copy that the mesh relies on: how many members there were when it became that.
+    pub primary_among: Option<u32>,
+}
+
+/// "I will fetch these chunks unless someone has them", or, with `fetching`, "I am at it."
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Claim {
+    pub name: Name,
+    pub chunks: Range<u32>,
+    pub fetching: bool,
+}
+
+/// "Another member keeps this for the mesh; yours is a spare."
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Duplicate {
+    pub name: Name,
+}
+
+impl Statement for Answer {
+    const DOMAIN: &'static str = "coopcache 1 answer";
+}
+
+impl Statement for Claim {
+    const DOMAIN: &'static str = "coopcache 1 claim";
+}
+
+impl Statement for Duplicate {
+    const DOMAIN: &'static str = "coopcache 1 duplicate";
+}
+
+macro_rules! record_kinds {
+    ($($body:ty => $kind:ident,)*) => {
+        $(impl RecordBody for $body {
+            const KIND: Kind = Kind::$kind;
+        })*
+    };
+}
+
+record_kinds! {
+    Beacon => BEACON,
+    Challenge => CHALLENGE,
+    Response => RESPONSE,
+    Goodbye => GOODBYE,
+    Hits => HITS,
+    Carrier => CARRIER,
+    Query => QUERY,
+    Signed<Answer> => ANSWER,
+    Signed<Claim> => CLAIM,
+    Signed<Duplicate> => DUPLICATE,
+}

@@ -1,0 +1,71 @@
+//! Typed, length-prefixed records: a reader skips the kinds that it does not know.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::codec::{self, Malformed};
+
+const PREFIX_LEN: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Kind(pub u8);
+
+impl Kind {
+    // Between neighbours.
+    pub(crate) const HEADER: Self = Self(0);
+    pub(crate) const BEACON: Self = Self(1);
+    pub(crate) const CHALLENGE: Self = Self(2);
+    pub(crate) const RESPONSE: Self = Self(3);
+    pub(crate) const GOODBYE: Self = Self(4);
+    pub(crate) const HITS: Self = Self(5);
+    pub(crate) const CARRIER: Self = Self(6);
+    // Inside a carrier.
+    pub(crate) const QUERY: Self = Self(32);
+    pub(crate) const ANSWER: Self = Self(33);
+    pub(crate) const CLAIM: Self = Self(34);
+    pub(crate) const DUPLICATE: Self = Self(35);
+}
+
+pub(crate) trait RecordBody: Serialize + DeserializeOwned {
+    const KIND: Kind;
+
+    fn to_record(&self) -> Vec<u8> {
+        let body = codec::encode(self);
+        // A longer body would not fit into a datagram, and is dropped when that is sealed.
+        let length = u16::try_from(body.len()).unwrap_or(u16::MAX);
+        [&[Self::KIND.0][..], &length.to_be_bytes(), &body].concat()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Record<'a> {
+    pub kind: Kind,
+    body: &'a [u8],
+}
+
+impl Record<'_> {
+    pub(crate) fn decode<T: RecordBody>(&self) -> Result<T, Malformed> {
+        codec::decode(self.body)
+    }
+
+    /// The body, if this is a well-formed record of `T`'s kind.
+    pub(crate) fn get<T: RecordBody>(&self) -> Option<T> {
+        (self.kind == T::KIND).then(|| self.decode().ok()).flatten()
+    }
+
+    pub(super) fn encoded_len(&self) -> usize {
+        PREFIX_LEN + self.body.len()
+    }
+}
+
+pub(crate) fn records(mut bytes: &[u8]) -> Result<Vec<Record<'_>>, Malformed> {
+    let mut records = Vec::new();
+    while !bytes.is_empty() {
+        let (&[kind, high, low], rest) = bytes.split_first_chunk().ok_or(Malformed)?;
+        let length = usize::from(u16::from_be_bytes([high, low]));
+        let (body, rest) = rest.split_at_checked(length).ok_or(Malformed)?;
+        records.push(Record { kind: Kind(kind), body });
+        bytes = rest;
+    }
+    Ok(records)
+}
