@@ -10,9 +10,5 @@ use crate::error::{Context, Error, Result};
 pub fn binary(name: &str) -> Result<PathBuf> {
     let this = env::current_exe().while_trying_to("find the running program")?;
     let mut candidates = this.ancestors().skip(1).take(2).map(|dir| dir.join(name));
-    candidates
-        .find(|path| path.is_file())
-        .ok_or(Error::MissingBinary {
-            name: name.to_owned(),
-        })
+    candidates.find(|path| path.is_file()).ok_or(Error::MissingBinary { name: name.to_owned() })
 }

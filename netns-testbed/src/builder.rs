@@ -36,11 +36,7 @@ pub(crate) struct Layers {
 
 impl Layers {
     pub(crate) fn mesh_interface(self) -> &'static str {
-        if self.routing == Routing::BatmanAdv {
-            BATMAN_INTERFACE
-        } else {
-            INTERFACE
-        }
+        if self.routing == Routing::BatmanAdv { BATMAN_INTERFACE } else { INTERFACE }
     }
 
     /// How many radio hops look like a single link to IP.
@@ -52,13 +48,7 @@ impl Layers {
 
 impl Builder {
     pub(crate) fn new(topology: Topology) -> Self {
-        Self {
-            topology,
-            layers: Layers::default(),
-            uplink_rate: None,
-            link_rate: None,
-            seed: 0,
-        }
+        Self { topology, layers: Layers::default(), uplink_rate: None, link_rate: None, seed: 0 }
     }
 
     /// Chooses the medium. For radios, see [`with_radios`](crate::with_radios).
@@ -105,12 +95,8 @@ impl Builder {
             .map(|_| Namespace::new(&janitor))
             .collect::<Result<Vec<_>>>()?;
 
-        let air = air::build(
-            self.layers.medium,
-            Namespace::new(&janitor)?,
-            &namespaces,
-            self.seed,
-        )?;
+        let air =
+            air::build(self.layers.medium, Namespace::new(&janitor)?, &namespaces, self.seed)?;
         air.apply(&self.topology)?;
 
         let internet = Namespace::new(&janitor)?;
@@ -121,25 +107,11 @@ impl Builder {
         let mut nodes = Vec::new();
         for (index, namespace) in namespaces.into_iter().enumerate() {
             self.bring_up(index, &namespace, air.as_ref())?;
-            nodes.push(Node::new(
-                index,
-                namespace,
-                self.layers,
-                janitor.dir(),
-                Arc::clone(&key),
-            )?);
+            nodes.push(Node::new(index, namespace, self.layers, janitor.dir(), Arc::clone(&key))?);
         }
 
         let topology = Mutex::new(self.topology);
-        let bed = Testbed {
-            air,
-            nodes,
-            origin,
-            topology,
-            layers: self.layers,
-            key,
-            janitor,
-        };
+        let bed = Testbed { air, nodes, origin, topology, layers: self.layers, key, janitor };
         bed.wait_for_paths()?;
         Ok(bed)
     }
@@ -193,10 +165,7 @@ impl Builder {
             let mac = addresses::mac(other);
             format!("neighbour replace {address} lladdr {mac} dev {interface} nud permanent\n")
         };
-        (0..self.topology.nodes())
-            .filter(|&other| other != index)
-            .map(entry)
-            .collect()
+        (0..self.topology.nodes()).filter(|&other| other != index).map(entry).collect()
     }
 }
 
@@ -216,6 +185,5 @@ fn limit_rate(node: &Namespace, bits_per_second: u64) -> Result<()> {
     // Ten milliseconds' worth rides out a late timer; a whole frame must fit in any case.
     let burst = (bits_per_second / 8 / 100).max(4096);
     let qdisc = format!("tbf rate {bits_per_second}bit burst {burst} latency 100ms");
-    node.run(&format!("tc qdisc add dev {INTERFACE} root {qdisc}"))
-        .map(drop)
+    node.run(&format!("tc qdisc add dev {INTERFACE} root {qdisc}")).map(drop)
 }

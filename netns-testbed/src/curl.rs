@@ -43,29 +43,12 @@ impl Download {
     pub(crate) fn start(node: &Node, url: &str, args: &[&str]) -> Result<Self> {
         let dir = TempDir::with_prefix_in("curl-", node.dir()).while_trying_to("make a folder")?;
         let mut curl = node.command("curl");
-        curl.args([
-            "--disable",
-            "--silent",
-            "--show-error",
-            "--globoff",
-            "--no-buffer",
-        ]);
-        curl.args([
-            "--max-time",
-            MAX_SECONDS,
-            "--write-out",
-            "%{http_code} %{time_total}",
-        ]);
+        curl.args(["--disable", "--silent", "--show-error", "--globoff", "--no-buffer"]);
+        curl.args(["--max-time", MAX_SECONDS, "--write-out", "%{http_code} %{time_total}"]);
         curl.arg("--dump-header").arg(dir.path().join("headers"));
         curl.arg("--output").arg(dir.path().join("body"));
-        curl.args(args)
-            .args(["--url", url])
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped());
-        Ok(Self {
-            curl: tool::spawn(&mut curl)?,
-            dir,
-        })
+        curl.args(args).args(["--url", url]).stdout(Stdio::piped()).stderr(Stdio::piped());
+        Ok(Self { curl: tool::spawn(&mut curl)?, dir })
     }
 
     /// The bytes of the body that have arrived so far.
@@ -102,10 +85,7 @@ impl Drop for Download {
 impl Reply {
     /// The first header of this name.
     pub fn header(&self, name: &str) -> Option<&str> {
-        let found = self
-            .headers
-            .iter()
-            .find(|(other, _)| other.eq_ignore_ascii_case(name));
+        let found = self.headers.iter().find(|(other, _)| other.eq_ignore_ascii_case(name));
         found.map(|(_, value)| value.as_str())
     }
 
@@ -124,10 +104,7 @@ impl fmt::Debug for Reply {
             .field("error", &self.error)
             .field("status", &self.status)
             .field("headers", &self.headers)
-            .field(
-                "body",
-                &format_args!("{} bytes: {}", self.body.len(), start.escape_ascii()),
-            )
+            .field("body", &format_args!("{} bytes: {}", self.body.len(), start.escape_ascii()))
             .field("time", &self.time)
             .finish()
     }
@@ -141,15 +118,7 @@ fn read_all(pipe: Option<impl Read>) -> String {
 
 /// curl also dumps the headers of tunnels, redirects and `100 Continue`.
 fn final_headers(dump: &str) -> Vec<(String, String)> {
-    let last = dump
-        .rsplit("\r\n\r\n")
-        .find(|block| block.starts_with("HTTP/"));
-    let fields = last
-        .unwrap_or_default()
-        .lines()
-        .skip(1)
-        .filter_map(|line| line.split_once(':'));
-    fields
-        .map(|(name, value)| (name.to_lowercase(), value.trim().to_owned()))
-        .collect()
+    let last = dump.rsplit("\r\n\r\n").find(|block| block.starts_with("HTTP/"));
+    let fields = last.unwrap_or_default().lines().skip(1).filter_map(|line| line.split_once(':'));
+    fields.map(|(name, value)| (name.to_lowercase(), value.trim().to_owned())).collect()
 }

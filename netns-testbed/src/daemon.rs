@@ -25,20 +25,13 @@ pub(crate) struct MeshKey {
 
 impl MeshKey {
     pub(crate) fn new(dir: &Path) -> Self {
-        Self {
-            file: dir.join("mesh.key"),
-            making: Mutex::default(),
-        }
+        Self { file: dir.join("mesh.key"), making: Mutex::default() }
     }
 
     pub(crate) fn file(&self) -> Result<&Path> {
         let _alone = self.making.lock().unwrap();
         if !self.file.exists() {
-            tool::run(
-                Command::new(binary("coopctl")?)
-                    .arg("keygen")
-                    .arg(&self.file),
-            )?;
+            tool::run(Command::new(binary("coopctl")?).arg("keygen").arg(&self.file))?;
         }
         Ok(&self.file)
     }
@@ -72,10 +65,7 @@ impl Daemon {
         assert!(!running, "the daemon of {} is already running", self.node);
 
         let open_log = || {
-            let log = File::options()
-                .create(true)
-                .append(true)
-                .open(&self.log_file);
+            let log = File::options().create(true).append(true).open(&self.log_file);
             log.while_trying_to("open the daemon's log")
         };
         let mut command = self.namespace.command(binary("coopcached")?);
@@ -89,11 +79,7 @@ impl Daemon {
         poll(&format!("the daemon of {} answers", self.node), || {
             if let Some(status) = self.exit_status()? {
                 let (node, cause) = (self.node.clone(), status.to_string());
-                return Err(Error::Daemon {
-                    node,
-                    cause,
-                    log: self.log_tail(),
-                });
+                return Err(Error::Daemon { node, cause, log: self.log_tail() });
             }
             Ok(self.json(&["status"]).is_ok())
         })
@@ -102,13 +88,10 @@ impl Daemon {
     pub(crate) fn end(&self, signal: Signal) -> Result<ExitStatus> {
         self.signal(signal)?;
         let mut status = None;
-        poll(
-            &format!("the daemon of {} exits on {signal}", self.node),
-            || {
-                status = self.exit_status()?;
-                Ok(status.is_some())
-            },
-        )?;
+        poll(&format!("the daemon of {} exits on {signal}", self.node), || {
+            status = self.exit_status()?;
+            Ok(status.is_some())
+        })?;
         Ok(status.expect("the wait ended"))
     }
 
@@ -118,10 +101,7 @@ impl Daemon {
             Some(_) => Ok(()),
             None => kill(Pid::from_raw(child.id().cast_signed()), signal).map_err(Into::into),
         })
-        .map_err(|source| Error::Io {
-            action: format!("send {signal}"),
-            source,
-        })
+        .map_err(|source| Error::Io { action: format!("send {signal}"), source })
     }
 
     pub(crate) fn pid(&self) -> u32 {
@@ -150,8 +130,7 @@ impl Daemon {
     }
 
     fn exit_status(&self) -> Result<Option<ExitStatus>> {
-        self.with_child(Child::try_wait)
-            .while_trying_to("check on the daemon")
+        self.with_child(Child::try_wait).while_trying_to("check on the daemon")
     }
 
     fn with_child<T>(&self, action: impl FnOnce(&mut Child) -> T) -> T {
@@ -176,11 +155,7 @@ impl Drop for Daemon {
                 Ok(Some(status)) => status.to_string(),
                 _ => "running".to_owned(),
             };
-            eprintln!(
-                "--- the log of {} ({state}) ends:\n{}",
-                self.node,
-                self.log_tail()
-            );
+            eprintln!("--- the log of {} ({state}) ends:\n{}", self.node, self.log_tail());
         }
         let _ = child.kill();
         let _ = child.wait();

@@ -30,18 +30,10 @@ pub enum Error {
     Tool { command: String, output: String },
 
     #[error("{}, line {line}: {problem}", path.display())]
-    Topology {
-        path: PathBuf,
-        line: usize,
-        problem: String,
-    },
+    Topology { path: PathBuf, line: usize, problem: String },
 
     #[error("the daemon of {node} did not start ({cause}); its log ends:\n{log}")]
-    Daemon {
-        node: String,
-        cause: String,
-        log: String,
-    },
+    Daemon { node: String, cause: String, log: String },
 
     #[error("the QEMU guest stopped before its job ended: see its output above")]
     GuestStopped,
@@ -70,10 +62,7 @@ pub(crate) trait Context<T> {
 
 impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
     fn while_trying_to(self, action: impl Into<String>) -> Result<T> {
-        self.map_err(|source| Error::Io {
-            action: action.into(),
-            source: source.into(),
-        })
+        self.map_err(|source| Error::Io { action: action.into(), source: source.into() })
     }
 }
 

@@ -34,11 +34,7 @@ impl Janitor {
         let mut leader = tool::spawn(shell(LEADER).stdin(Stdio::piped()).stdout(Stdio::piped()))?;
         let leader_alive = leader.stdout.take().expect("stdout is piped");
         let sweeper = tool::spawn(shell(SWEEPER).arg(dir.path()).stdin(leader_alive))?;
-        Ok(Self {
-            dir: dir.keep(),
-            leader,
-            sweeper,
-        })
+        Ok(Self { dir: dir.keep(), leader, sweeper })
     }
 
     pub(crate) fn dir(&self) -> &Path {
@@ -62,9 +58,7 @@ impl Drop for Janitor {
 /// A shell in a process group of its own, out of reach of the Ctrl-C that ends its owner.
 fn shell(script: &str) -> Command {
     let mut command = Command::new("sh");
-    command
-        .args(["-c", script, "testbed-janitor"])
-        .process_group(0);
+    command.args(["-c", script, "testbed-janitor"]).process_group(0);
     command.stdout(Stdio::null()).stderr(Stdio::null());
     command
 }

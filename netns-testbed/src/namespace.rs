@@ -20,13 +20,8 @@ use crate::error::{Context, Error, Result};
 use crate::janitor::Janitor;
 use crate::tool;
 
-const PROXY_VARIABLES: [&str; 5] = [
-    "http_proxy",
-    "https_proxy",
-    "ftp_proxy",
-    "all_proxy",
-    "no_proxy",
-];
+const PROXY_VARIABLES: [&str; 5] =
+    ["http_proxy", "https_proxy", "ftp_proxy", "all_proxy", "no_proxy"];
 
 /// A handle on a network namespace.
 #[derive(Clone)]
@@ -45,10 +40,7 @@ impl Namespace {
             }
             File::open("/proc/thread-self/ns/net").while_trying_to("open the new namespace")
         })?;
-        let namespace = Self {
-            handle: Arc::new(handle),
-            process_group: janitor.group(),
-        };
+        let namespace = Self { handle: Arc::new(handle), process_group: janitor.group() };
         namespace.sysctl(&[
             ("ipv6/conf/default/disable_ipv6", "1"),
             // IPv4 settings are inherited from the host, which may well be a router.
@@ -59,20 +51,12 @@ impl Namespace {
 
     /// A path that `ip`, `iw` and `nsenter` take in place of a name.
     pub(crate) fn path(&self) -> String {
-        format!(
-            "/proc/{}/fd/{}",
-            std::process::id(),
-            self.handle.as_raw_fd()
-        )
+        format!("/proc/{}/fd/{}", std::process::id(), self.handle.as_raw_fd())
     }
 
     /// A number that no other living namespace has. The kernel hands them out in sequence.
     pub(crate) fn id(&self) -> Result<u32> {
-        let inode = self
-            .handle
-            .metadata()
-            .while_trying_to("identify a namespace")?
-            .ino();
+        let inode = self.handle.metadata().while_trying_to("identify a namespace")?.ino();
         Ok(inode as u32)
     }
 
@@ -89,13 +73,9 @@ impl Namespace {
     pub(crate) fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         // Outside the terminal's foreground group, reading the terminal would stop the child.
-        command
-            .process_group(self.process_group)
-            .stdin(Stdio::null());
+        command.process_group(self.process_group).stdin(Stdio::null());
         for variable in PROXY_VARIABLES {
-            command
-                .env_remove(variable)
-                .env_remove(variable.to_uppercase());
+            command.env_remove(variable).env_remove(variable.to_uppercase());
         }
         let handle = Arc::clone(&self.handle);
         // SAFETY: `move_into` makes only system calls, and neither allocates nor takes a lock.
@@ -137,13 +117,7 @@ fn move_into(namespace: &File) -> io::Result<()> {
     setns(namespace, CloneFlags::CLONE_NEWNET)?;
     unshare(CloneFlags::CLONE_NEWNS)?;
     mount(NONE, c"/", NONE, MsFlags::MS_REC | MsFlags::MS_SLAVE, NONE)?;
-    mount(
-        Some(c"sysfs"),
-        c"/sys",
-        Some(c"sysfs"),
-        MsFlags::empty(),
-        NONE,
-    )?;
+    mount(Some(c"sysfs"), c"/sys", Some(c"sysfs"), MsFlags::empty(), NONE)?;
     Ok(())
 }
 

@@ -45,16 +45,7 @@ impl Node {
             .then(|| routing::start_babeld(&namespace, index, &dir))
             .transpose()?;
         let daemon = Daemon::new(&name, namespace.clone(), &dir);
-        Ok(Self {
-            index,
-            name,
-            namespace,
-            layers,
-            dir,
-            key,
-            babeld,
-            daemon,
-        })
+        Ok(Self { index, name, namespace, layers, dir, key, babeld, daemon })
     }
 
     /// Its number in the topology.
@@ -124,10 +115,7 @@ impl Node {
     /// The host address that babeld announces for it.
     #[track_caller]
     pub fn routed_address(&self) -> IpAddr {
-        assert!(
-            self.babeld.is_some(),
-            "only `Routing::Babeld` gives nodes a routed address"
-        );
+        assert!(self.babeld.is_some(), "only `Routing::Babeld` gives nodes a routed address");
         addresses::routed(self.index).into()
     }
 
@@ -152,13 +140,7 @@ impl Node {
         table
             .lines()
             .find_map(|line| line.trim_start().strip_prefix(&label))
-            .and_then(|counters| {
-                counters
-                    .split_whitespace()
-                    .nth(RECEIVE_COLUMNS)?
-                    .parse()
-                    .ok()
-            })
+            .and_then(|counters| counters.split_whitespace().nth(RECEIVE_COLUMNS)?.parse().ok())
             .expect("the mesh interface has counters")
     }
 }
@@ -170,30 +152,22 @@ impl Node {
     /// An `--interface` or `--mesh-key-file` in `args` replaces the testbed's own.
     #[track_caller]
     pub fn start(&self, args: &[&str]) {
-        must(
-            self.launch_as_member(args)
-                .and_then(|()| self.daemon.wait_ready()),
-        );
+        must(self.launch_as_member(args).and_then(|()| self.daemon.wait_ready()));
     }
 
     /// Starts `coopcached` with only `--state-dir` and `args`, and waits until it answers.
     #[track_caller]
     pub fn start_with(&self, args: &[&str]) {
-        must(
-            self.daemon
-                .launch(args)
-                .and_then(|()| self.daemon.wait_ready()),
-        );
+        must(self.daemon.launch(args).and_then(|()| self.daemon.wait_ready()));
     }
 
     pub(crate) fn launch_as_member(&self, args: &[&str]) -> Result<()> {
         let key_file = self.key.file()?.to_string_lossy();
         let name = format!("node.name={}", self.name);
         let mut all = Vec::new();
-        for (flag, value) in [
-            ("--interface", self.mesh_interface()),
-            ("--mesh-key-file", &key_file),
-        ] {
+        for (flag, value) in
+            [("--interface", self.mesh_interface()), ("--mesh-key-file", &key_file)]
+        {
             if !args.iter().any(|arg| arg.starts_with(flag)) {
                 all.extend([flag, value]);
             }
@@ -265,11 +239,7 @@ impl Node {
     /// Like [`Self::curl`], in the background.
     #[track_caller]
     pub fn spawn_curl(&self, url: &str, args: &[&str]) -> Download {
-        must(Download::start(
-            self,
-            url,
-            &[&["--proxy", PROXY], args].concat(),
-        ))
+        must(Download::start(self, url, &[&["--proxy", PROXY], args].concat()))
     }
 
     /// Fetches `url` with curl and no proxy: from the origin, or from a daemon's mirror.

@@ -44,10 +44,7 @@ pub(crate) fn add_batman(node: &Namespace, index: usize) -> Result<()> {
 /// Gives a node its routed address, and starts a babeld that announces it.
 pub(crate) fn start_babeld(node: &Namespace, index: usize, dir: &Path) -> Result<Child> {
     node.sysctl(&[("ipv6/conf/all/forwarding", "1")])?;
-    node.ip(&format!(
-        "address add {}/128 dev {INTERFACE}",
-        addresses::routed(index)
-    ))?;
+    node.ip(&format!("address add {}/128 dev {INTERFACE}", addresses::routed(index)))?;
     let log = File::create(dir.join("babeld.log")).while_trying_to("create babeld's log")?;
 
     let mut babeld = node.command("babeld");

@@ -85,25 +85,16 @@ impl Testbed {
 
     /// Like [`Self::start_all`], but returns the failure.
     pub fn try_start_all(&self, args: &[&str]) -> Result<()> {
-        self.nodes
-            .iter()
-            .try_for_each(|node| node.launch_as_member(args))?;
-        self.nodes
-            .iter()
-            .try_for_each(|node| node.daemon.wait_ready())?;
-        self.nodes
-            .iter()
-            .try_for_each(|node| self.wait_for_members(node))
+        self.nodes.iter().try_for_each(|node| node.launch_as_member(args))?;
+        self.nodes.iter().try_for_each(|node| node.daemon.wait_ready())?;
+        self.nodes.iter().try_for_each(|node| self.wait_for_members(node))
     }
 
     fn wait_for_members(&self, node: &Node) -> Result<()> {
         let hops = self.layers.hops_on_link();
         let neighbours = self.within(node, hops).len() as u64;
         let members = self.within(node, hops.max(MEMBER_HOPS)).len() as u64 + 1;
-        let goal = format!(
-            "{} has {neighbours} neighbours and {members} members",
-            node.name()
-        );
+        let goal = format!("{} has {neighbours} neighbours and {members} members", node.name());
         poll(&goal, || {
             let mesh = &node.daemon.json(&["status"])?["mesh"];
             Ok(mesh["neighbours"].as_u64() >= Some(neighbours)
@@ -114,11 +105,7 @@ impl Testbed {
     /// Waits until every node gets an answer from each node that it should be able to reach.
     pub(crate) fn wait_for_paths(&self) -> Result<()> {
         let routed = self.layers.routing == Routing::Babeld;
-        let hops = if routed {
-            usize::MAX
-        } else {
-            self.layers.hops_on_link()
-        };
+        let hops = if routed { usize::MAX } else { self.layers.hops_on_link() };
         for node in &self.nodes {
             for other in self.within(node, hops) {
                 let address = if routed {
@@ -135,9 +122,6 @@ impl Testbed {
 
     fn within(&self, node: &Node, hops: usize) -> Vec<&Node> {
         let reached = self.topology.lock().unwrap().within(node.index(), hops);
-        reached
-            .into_iter()
-            .map(|index| &self.nodes[index])
-            .collect()
+        reached.into_iter().map(|index| &self.nodes[index]).collect()
     }
 }

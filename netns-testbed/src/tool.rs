@@ -14,10 +14,9 @@ use crate::error::{Context, Error, Result};
 pub(crate) fn spawn(command: &mut Command) -> Result<Child> {
     let program = command.get_program().to_string_lossy().into_owned();
     match command.spawn() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Error::MissingTool {
-            package: package_of(&program).to_owned(),
-            program,
-        }),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            Err(Error::MissingTool { package: package_of(&program).to_owned(), program })
+        }
         result => result.while_trying_to(format!("start {program}")),
     }
 }
@@ -29,10 +28,7 @@ pub(crate) fn run(command: &mut Command) -> Result<String> {
 
 /// Like [`run`], with `input` on standard input.
 pub(crate) fn feed(command: &mut Command, input: &str) -> Result<String> {
-    command
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     die_with_this_thread(command, Signal::SIGKILL);
     let mut child = spawn(command)?;
     let mut stdin = child.stdin.take().expect("stdin is piped");
@@ -62,10 +58,7 @@ pub fn die_with_this_thread(command: &mut Command, signal: Signal) {
 
 fn describe(command: &Command) -> String {
     let words = std::iter::once(command.get_program()).chain(command.get_args());
-    words
-        .map(|word| word.to_string_lossy())
-        .collect::<Vec<_>>()
-        .join(" ")
+    words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ")
 }
 
 fn package_of(program: &str) -> &str {

@@ -46,9 +46,5 @@ pub(crate) fn set(node: &Namespace, up: bool) -> Result<()> {
 }
 
 fn wait_for_origin(node: &Namespace) -> Result<()> {
-    node.enter(|| {
-        poll("the uplink works", || {
-            Ok(answers(SocketAddr::from((ORIGIN, 0))))
-        })
-    })
+    node.enter(|| poll("the uplink works", || Ok(answers(SocketAddr::from((ORIGIN, 0))))))
 }

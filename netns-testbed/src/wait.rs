@@ -23,10 +23,7 @@ pub(crate) fn poll(what: &str, mut condition: impl FnMut() -> Result<bool>) -> R
     let mut pause = FIRST_PAUSE;
     while !condition()? {
         if start.elapsed() > PATIENCE {
-            return Err(Error::Timeout {
-                what: what.to_owned(),
-                after: PATIENCE,
-            });
+            return Err(Error::Timeout { what: what.to_owned(), after: PATIENCE });
         }
         thread::sleep(pause);
         pause = (pause * 2).min(LONGEST_PAUSE);

@@ -17,16 +17,8 @@ const VICTIM: &str = "NETNS_TESTBED_VICTIM";
 fn occupied_testbed() -> (Testbed, String) {
     let bed = Testbed::builder(Topology::chain(2)).build().unwrap();
     let script = "sleep 600 >/dev/null 2>&1 & echo $!";
-    let output = bed
-        .node(1)
-        .command("sh")
-        .args(["-c", script])
-        .output()
-        .unwrap();
-    (
-        bed,
-        String::from_utf8(output.stdout).unwrap().trim().to_owned(),
-    )
+    let output = bed.node(1).command("sh").args(["-c", script]).output().unwrap();
+    (bed, String::from_utf8(output.stdout).unwrap().trim().to_owned())
 }
 
 /// A zombie has no namespace left, so this is also true before anybody reaps it.
@@ -56,12 +48,8 @@ fn assert_clean_after(end: impl FnOnce(Pid)) {
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let mut lines = BufReader::new(victim.stdout.take().unwrap())
-        .lines()
-        .map_while(Result::ok);
-    let report = lines
-        .find_map(|line| Some(line.strip_prefix("ready ")?.to_owned()))
-        .unwrap();
+    let mut lines = BufReader::new(victim.stdout.take().unwrap()).lines().map_while(Result::ok);
+    let report = lines.find_map(|line| Some(line.strip_prefix("ready ")?.to_owned())).unwrap();
     let (pid, dir) = report.split_once(' ').unwrap();
     assert!(!has_ended(pid) && Path::new(dir).exists());
 
@@ -101,8 +89,7 @@ fn a_dropped_testbed_holds_no_namespace() {
     let identity = fs::read_link(format!("/proc/self/fd/{}", ours.as_raw_fd())).unwrap();
     let handles = || {
         let open = fs::read_dir("/proc/self/fd").unwrap().flatten();
-        open.filter(|fd| fs::read_link(fd.path()).is_ok_and(|target| target == identity))
-            .count()
+        open.filter(|fd| fs::read_link(fd.path()).is_ok_and(|target| target == identity)).count()
     };
     assert_eq!(handles(), 2);
     drop(bed);
@@ -122,14 +109,7 @@ fn a_process_outlives_the_thread_that_started_it() {
 fn up_runs_a_command_passes_on_its_status_and_clears_up() {
     let script = r#"command -v n1; n1 curl -sS "$SAMPLE_URL" | wc -c; exit 7"#;
     let output = Command::new(env!("CARGO_BIN_EXE_netns-testbed"))
-        .args([
-            "up",
-            "--no-daemons",
-            "--nodes",
-            "2",
-            "--uplink-rate",
-            "1GiB",
-        ])
+        .args(["up", "--no-daemons", "--nodes", "2", "--uplink-rate", "1GiB"])
         .args(["--", "sh", "-c", script])
         .output()
         .unwrap();

@@ -8,22 +8,12 @@ use common::{Ear, assert_share, is_probe, multicast, unicast};
 use netns_testbed::{Medium, Node, Resource, Routing, Testbed, Topology, with_radios};
 
 fn build(medium: Medium, topology: Topology) -> Testbed {
-    Testbed::builder(topology)
-        .medium(medium)
-        .seed(1)
-        .build()
-        .unwrap()
+    Testbed::builder(topology).medium(medium).seed(1).build().unwrap()
 }
 
 fn add_monitor(node: &Node) {
     let script = "iw dev mesh0 interface add mon0 type monitor flags otherbss; ip link set mon0 up";
-    assert!(
-        node.command("sh")
-            .args(["-ec", script])
-            .status()
-            .unwrap()
-            .success()
-    );
+    assert!(node.command("sh").args(["-ec", script]).status().unwrap().success());
 }
 
 fn assert_connects(from: &Node, to: &Node) {
@@ -44,14 +34,7 @@ fn assert_only_a_monitor_overhears(bed: &Testbed) {
     let capture = bed.capture();
     unicast(bed.node(1), bed.node(2), 5);
     bystander.expect(5);
-    assert_eq!(
-        capture
-            .finish()
-            .iter()
-            .filter(|frame| is_probe(frame))
-            .count(),
-        5
-    );
+    assert_eq!(capture.finish().iter().filter(|frame| is_probe(frame)).count(), 5);
 }
 
 #[test]
@@ -70,12 +53,7 @@ fn ibss_reaches_one_hop() {
         assert_eq!(near.count(), 5);
 
         bed.origin().put("/file", Resource::new("content"));
-        assert_eq!(
-            bed.node(0)
-                .curl_direct(&bed.origin().url("/file"), &[])
-                .body,
-            b"content"
-        );
+        assert_eq!(bed.node(0).curl_direct(&bed.origin().url("/file"), &[]).body, b"content");
     });
 }
 
@@ -110,10 +88,7 @@ fn two_lossy_testbeds_share_a_kernel_and_not_the_air() {
 #[test]
 fn batman_adv_forwards_along_a_chain() {
     with_radios(|| {
-        let bed = Testbed::builder(Topology::chain(3))
-            .routing(Routing::BatmanAdv)
-            .build()
-            .unwrap();
+        let bed = Testbed::builder(Topology::chain(3)).routing(Routing::BatmanAdv).build().unwrap();
         assert_eq!(bed.node(0).mesh_interface(), "bat0");
         assert_connects(bed.node(0), bed.node(2));
     });

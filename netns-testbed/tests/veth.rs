@@ -28,12 +28,7 @@ fn transfer(from: &Node, to: &Node, bytes: &[u8]) {
     let mut received = Vec::new();
     thread::scope(|scope| {
         scope.spawn(move || sender.write_all(bytes).unwrap());
-        listener
-            .accept()
-            .unwrap()
-            .0
-            .read_to_end(&mut received)
-            .unwrap();
+        listener.accept().unwrap().0.read_to_end(&mut received).unwrap();
     });
     assert!(received == bytes);
 }
@@ -41,14 +36,9 @@ fn transfer(from: &Node, to: &Node, bytes: &[u8]) {
 #[test]
 fn a_node_has_three_interfaces_and_only_a_link_local_mesh_address() {
     let bed = build(Topology::chain(2));
-    assert_eq!(
-        shell(bed.node(1), "ls /sys/class/net"),
-        "lo\nmesh0\nuplink0\n"
-    );
-    let addresses = shell(
-        bed.node(1),
-        "ip -o address | awk '$2 != \"lo\" { print $2, $4 }' | sort",
-    );
+    assert_eq!(shell(bed.node(1), "ls /sys/class/net"), "lo\nmesh0\nuplink0\n");
+    let addresses =
+        shell(bed.node(1), "ip -o address | awk '$2 != \"lo\" { print $2, $4 }' | sort");
     assert_eq!(addresses, "mesh0 fe80::ff:fe00:2/64\nuplink0 198.18.0.2\n");
 }
 
@@ -122,10 +112,7 @@ fn with_all_multicast_lost_addresses_still_resolve() {
 
 #[test]
 fn an_ipv4_only_mesh_has_no_ipv6() {
-    let bed = Testbed::builder(Topology::full(2))
-        .ipv4_only()
-        .build()
-        .unwrap();
+    let bed = Testbed::builder(Topology::full(2)).ipv4_only().build().unwrap();
     assert_eq!(shell(bed.node(0), "ip -6 address show dev mesh0"), "");
     let mut ear = Ear::udp(bed.node(1));
     unicast(bed.node(0), bed.node(1), 3);
@@ -149,26 +136,17 @@ fn a_capture_and_the_counter_see_each_frame_once() {
 
 #[test]
 fn the_link_rate_holds_a_transfer_back() {
-    let bed = Testbed::builder(Topology::full(2))
-        .link_rate(16_000_000)
-        .build()
-        .unwrap();
+    let bed = Testbed::builder(Topology::full(2)).link_rate(16_000_000).build().unwrap();
     let start = Instant::now();
     transfer(bed.node(0), bed.node(1), &seeded_bytes(2, 1_000_000));
-    assert!(
-        start.elapsed() > Duration::from_millis(480),
-        "{:?}",
-        start.elapsed()
-    );
+    assert!(start.elapsed() > Duration::from_millis(480), "{:?}", start.elapsed());
 }
 
 #[test]
 fn thirty_nodes_each_receive_sixteen_mebibytes() {
     let bed = build(Topology::full(30).with_multicast_loss(0.2));
     let bytes = seeded_bytes(3, 16 << 20);
-    bed.nodes()
-        .windows(2)
-        .for_each(|pair| transfer(&pair[0], &pair[1], &bytes));
+    bed.nodes().windows(2).for_each(|pair| transfer(&pair[0], &pair[1], &bytes));
 }
 
 #[test]
@@ -178,33 +156,20 @@ fn an_uplink_leads_to_the_origin_alone_and_can_be_unplugged() {
     bed.origin().put("/file", Resource::new("content"));
 
     let detour = node.enter(|| TcpStream::connect((bed.node(1).uplink_address(), 9)));
-    assert_eq!(
-        detour.unwrap_err().kind(),
-        io::ErrorKind::NetworkUnreachable
-    );
+    assert_eq!(detour.unwrap_err().kind(), io::ErrorKind::NetworkUnreachable);
 
     node.set_uplink(false);
     assert!(!node.curl_direct(&url, &[]).exit.success());
     node.set_uplink(true);
     assert_eq!(node.curl_direct(&url, &[]).body, b"content");
-    assert_eq!(
-        bed.origin().requests("/file")[0].client,
-        node.uplink_address()
-    );
+    assert_eq!(bed.origin().requests("/file")[0].client, node.uplink_address());
 }
 
 #[test]
 fn babeld_routes_along_a_chain() {
-    let bed = Testbed::builder(Topology::chain(4))
-        .routing(Routing::Babeld)
-        .build()
-        .unwrap();
+    let bed = Testbed::builder(Topology::chain(4)).routing(Routing::Babeld).build().unwrap();
     let listener = bed.node(3).enter(|| TcpListener::bind("[::]:80")).unwrap();
-    let _client = bed
-        .node(0)
-        .enter(|| TcpStream::connect((bed.node(3).routed_address(), 80)).unwrap());
-    assert_eq!(
-        listener.accept().unwrap().1.ip(),
-        bed.node(0).routed_address()
-    );
+    let _client =
+        bed.node(0).enter(|| TcpStream::connect((bed.node(3).routed_address(), 80)).unwrap());
+    assert_eq!(listener.accept().unwrap().1.ip(), bed.node(0).routed_address());
 }

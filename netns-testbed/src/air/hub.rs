@@ -91,10 +91,7 @@ fn lossy_chain(name: &str, loss: Loss) -> String {
         // Resolution has to work for addresses that a test adds, however bad multicast is.
         ("ether type arp", loss.unicast()),
         ("icmpv6 type nd-neighbor-solicit", loss.unicast()),
-        (
-            "ether daddr & 01:00:00:00:00:00 == 01:00:00:00:00:00",
-            loss.multicast,
-        ),
+        ("ether daddr & 01:00:00:00:00:00 == 01:00:00:00:00:00", loss.multicast),
         // The rest is overheard. Sparing bystanders the bulk keeps large meshes cheap.
         ("meta l4proto tcp", 1.0),
         ("", loss.frame),

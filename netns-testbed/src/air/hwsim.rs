@@ -74,11 +74,7 @@ impl Hwsim {
         let socket = Socket::open(ABOVE_ANY_PID | tag, RECEIVE_TIMEOUT)?;
         let family = socket.resolve(c"MAC80211_HWSIM")?;
         socket.request(Message::new(family, command::REGISTER))?;
-        Ok(Self {
-            socket,
-            family,
-            tag,
-        })
+        Ok(Self { socket, family, tag })
     }
 
     /// Makes a radio with no interface, and returns its name.
@@ -96,16 +92,9 @@ impl Hwsim {
     /// The next frame, or `None` if there was none for a moment.
     pub(super) fn next_transmission(&self) -> Option<Transmission> {
         // The kernel also reports here each frame that a radio was in no state to receive.
-        let message = self
-            .socket
-            .receive()
-            .ok()
-            .filter(|m| m.is(self.family, command::FRAME))?;
+        let message = self.socket.receive().ok().filter(|m| m.is(self.family, command::FRAME))?;
         let sender = u16::from_be_bytes(*message.get(attribute::TRANSMITTER)?.last_chunk()?);
-        Some(Transmission {
-            sender: sender.into(),
-            message,
-        })
+        Some(Transmission { sender: sender.into(), message })
     }
 
     pub(super) fn deliver(&self, transmission: &Transmission, radio: usize) -> io::Result<()> {
@@ -124,11 +113,7 @@ impl Hwsim {
     pub(super) fn report(&self, sent: &Transmission, tries: u8, acked: bool) -> io::Result<()> {
         // Four pairs of a rate and the tries made at it.
         const UNUSED: u8 = 0xff;
-        let rate = sent
-            .field(attribute::TX_INFO)
-            .first()
-            .copied()
-            .unwrap_or_default();
+        let rate = sent.field(attribute::TX_INFO).first().copied().unwrap_or_default();
         let attempts = [rate, tries, UNUSED, 0, UNUSED, 0, UNUSED, 0];
         let flags = if acked { FLAG_ACKNOWLEDGED } else { 0 };
         let message = Message::new(self.family, command::TX_INFO_FRAME)

@@ -34,8 +34,7 @@ impl Message {
 
     pub(super) fn with(mut self, attribute: u16, value: impl AsRef<[u8]>) -> Self {
         let value = value.as_ref();
-        self.0
-            .extend(((ATTRIBUTE_HEADER + value.len()) as u16).to_ne_bytes());
+        self.0.extend(((ATTRIBUTE_HEADER + value.len()) as u16).to_ne_bytes());
         self.0.extend(attribute.to_ne_bytes());
         self.0.extend(value);
         self.0.resize(self.0.len().next_multiple_of(ALIGNMENT), 0);
@@ -88,9 +87,7 @@ impl Socket {
         let query = Message::new(libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
         self.send(query.with(libc::CTRL_ATTR_FAMILY_NAME as u16, name.to_bytes_with_nul()))?;
         let reply = self.receive()?;
-        let id = reply
-            .get(libc::CTRL_ATTR_FAMILY_ID as u16)
-            .and_then(|id| u16_at(id, 0));
+        let id = reply.get(libc::CTRL_ATTR_FAMILY_ID as u16).and_then(|id| u16_at(id, 0));
         id.ok_or_else(|| io::ErrorKind::NotFound.into())
     }
 
@@ -126,9 +123,5 @@ impl Socket {
 }
 
 fn u16_at(bytes: &[u8], offset: usize) -> Option<u16> {
-    bytes
-        .get(offset..)?
-        .first_chunk()
-        .copied()
-        .map(u16::from_ne_bytes)
+    bytes.get(offset..)?.first_chunk().copied().map(u16::from_ne_bytes)
 }

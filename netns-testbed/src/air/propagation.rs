@@ -18,19 +18,12 @@ pub(super) fn transmit(topology: &Topology, rng: &mut Rng, from: usize, frame: &
     const TYPE_DATA: u8 = 0b1000;
     let receiver = frame.get(4..10).unwrap_or_default();
     let is_multicast = receiver.first().is_none_or(|octet| octet & 1 == 1);
-    let is_data = frame
-        .first()
-        .is_some_and(|control| control & TYPE_MASK == TYPE_DATA);
+    let is_data = frame.first().is_some_and(|control| control & TYPE_MASK == TYPE_DATA);
 
     // Beacons and path requests are multicast too, but without them unicast would fail as well.
     let mut hears = |to| {
         topology.loss(from, to).is_some_and(|loss| {
-            rng.f64()
-                >= if is_multicast && is_data {
-                    loss.multicast
-                } else {
-                    loss.frame
-                }
+            rng.f64() >= if is_multicast && is_data { loss.multicast } else { loss.frame }
         })
     };
 
@@ -41,20 +34,13 @@ pub(super) fn transmit(topology: &Topology, rng: &mut Rng, from: usize, frame: &
     let (tries, acknowledged) = (success.unwrap_or(most_tries), success.is_some());
 
     // Each retry gives a bystander another chance.
-    let hearers = radios
-        .filter(|&to| {
-            if Some(to) == addressee {
-                acknowledged
-            } else {
-                (0..tries).any(|_| hears(to))
-            }
-        })
-        .collect();
-    Outcome {
-        hearers,
-        tries,
-        acknowledged,
-    }
+    let hearers =
+        radios
+            .filter(|&to| {
+                if Some(to) == addressee { acknowledged } else { (0..tries).any(|_| hears(to)) }
+            })
+            .collect();
+    Outcome { hearers, tries, acknowledged }
 }
 
 #[cfg(test)]
@@ -68,16 +54,11 @@ mod tests {
     fn outcomes(topology: &Topology, control: u8, receiver: [u8; 6]) -> Vec<Outcome> {
         let frame = [&[control, 0, 0, 0][..], &receiver].concat();
         let mut rng = Rng::with_seed(1);
-        (0..10_000)
-            .map(|_| transmit(topology, &mut rng, 0, &frame))
-            .collect()
+        (0..10_000).map(|_| transmit(topology, &mut rng, 0, &frame)).collect()
     }
 
     fn heard_by(radio: usize, outcomes: &[Outcome]) -> usize {
-        outcomes
-            .iter()
-            .filter(|outcome| outcome.hearers.contains(&radio))
-            .count()
+        outcomes.iter().filter(|outcome| outcome.hearers.contains(&radio)).count()
     }
 
     #[test]
@@ -91,14 +72,7 @@ mod tests {
     #[test]
     fn a_frame_for_a_radio_out_of_range_uses_every_try() {
         let outcome = &outcomes(&Topology::chain(3), DATA, addresses::mac(2).0)[0];
-        assert_eq!(
-            outcome,
-            &Outcome {
-                hearers: vec![1],
-                tries: 7,
-                acknowledged: false
-            }
-        );
+        assert_eq!(outcome, &Outcome { hearers: vec![1], tries: 7, acknowledged: false });
     }
 
     #[test]

@@ -20,14 +20,9 @@ pub(super) struct Mode {
 }
 
 /// With a fixed BSSID and channel there is no scan, and no second cell that has to merge.
-pub(super) const IBSS: Mode = Mode {
-    kind: "ibss",
-    join: "ibss join testbed 2412 fixed-freq 02:c0:0b:ca:c4:e0",
-};
-pub(super) const MESH: Mode = Mode {
-    kind: "mp",
-    join: "mesh join testbed freq 2412",
-};
+pub(super) const IBSS: Mode =
+    Mode { kind: "ibss", join: "ibss join testbed 2412 fixed-freq 02:c0:0b:ca:c4:e0" };
+pub(super) const MESH: Mode = Mode { kind: "mp", join: "mesh join testbed freq 2412" };
 
 pub(super) struct Radios {
     mode: Mode,
@@ -46,38 +41,24 @@ impl Radios {
     pub(super) fn new(mode: Mode, home: Namespace, nodes: &[Namespace], seed: u64) -> Result<Self> {
         Module::HWSIM.load()?;
         let tag = home.id()?;
-        let hwsim = home
-            .enter(|| Hwsim::register(tag))
-            .while_trying_to("become hwsim's medium")?;
+        let hwsim = home.enter(|| Hwsim::register(tag)).while_trying_to("become hwsim's medium")?;
         for (index, node) in nodes.iter().enumerate() {
             let radio = hwsim.add_radio(index).while_trying_to("make a radio")?;
             home.run(&format!("iw phy {radio} set netns name {}", node.path()))?;
-            node.run(&format!(
-                "iw phy {radio} interface add {INTERFACE} type {}",
-                mode.kind
-            ))?;
+            node.run(&format!("iw phy {radio} interface add {INTERFACE} type {}", mode.kind))?;
         }
 
-        let ether = Ether {
-            topology: Topology::full(0),
-            recordings: Vec::new(),
-            closed: false,
-        };
+        let ether = Ether { topology: Topology::full(0), recordings: Vec::new(), closed: false };
         let ether = Arc::new(Mutex::new(ether));
         let shared = Arc::clone(&ether);
         let thread = thread::spawn(move || carry_frames(&hwsim, &shared, Rng::with_seed(seed)));
-        Ok(Self {
-            mode,
-            ether,
-            thread: Some(thread),
-        })
+        Ok(Self { mode, ether, thread: Some(thread) })
     }
 }
 
 impl Air for Radios {
     fn join(&self, node: &Namespace) -> Result<()> {
-        node.run(&format!("iw dev {INTERFACE} {}", self.mode.join))
-            .map(drop)
+        node.run(&format!("iw dev {INTERFACE} {}", self.mode.join)).map(drop)
     }
 
     fn apply(&self, topology: &Topology) -> Result<()> {
@@ -87,14 +68,8 @@ impl Air for Radios {
 
     fn capture(&self) -> Result<Capture> {
         let frames = Arc::new(Mutex::new(Frames::new()));
-        self.ether
-            .lock()
-            .unwrap()
-            .recordings
-            .push(Arc::downgrade(&frames));
-        Ok(Capture(Box::new(move || {
-            Ok(std::mem::take(&mut frames.lock().unwrap()))
-        })))
+        self.ether.lock().unwrap().recordings.push(Arc::downgrade(&frames));
+        Ok(Capture(Box::new(move || Ok(std::mem::take(&mut frames.lock().unwrap())))))
     }
 }
 

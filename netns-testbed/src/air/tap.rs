@@ -20,17 +20,12 @@ const LARGEST_FRAME: usize = 1 << 17;
 const QUIET: Duration = Duration::from_millis(20);
 
 pub(super) fn start(hub: &Namespace) -> Result<Capture> {
-    let socket = hub
-        .enter(open)
-        .while_trying_to("open a packet socket on the hub")?;
+    let socket = hub.enter(open).while_trying_to("open a packet socket on the hub")?;
     let (recording, stop) = mpsc::channel::<()>();
     let recorder = thread::spawn(move || record(&socket, &stop));
     Ok(Capture(Box::new(move || {
         drop(recording);
-        recorder
-            .join()
-            .expect("the recorder does not panic")
-            .while_trying_to("record the air")
+        recorder.join().expect("the recorder does not panic").while_trying_to("record the air")
     })))
 }
 
@@ -47,14 +42,7 @@ fn open() -> io::Result<Socket> {
 fn arrivals_at_ports() -> [SockFilter; 6] {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_LD, BPF_RET};
     let op = |code: u32, yes, no, operand| SockFilter::new(code as u16, yes, no, operand);
-    let load = |field: i32| {
-        op(
-            BPF_LD | BPF_ABS,
-            0,
-            0,
-            (libc::SKF_AD_OFF + field).cast_unsigned(),
-        )
-    };
+    let load = |field: i32| op(BPF_LD | BPF_ABS, 0, 0, (libc::SKF_AD_OFF + field).cast_unsigned());
     [
         load(libc::SKF_AD_PKTTYPE),
         op(BPF_JMP | BPF_JEQ, 3, 0, libc::PACKET_OUTGOING.into()),

@@ -27,44 +27,28 @@ impl Apt {
     /// The package that a metapackage stands for.
     pub(super) fn behind(&self, metapackage: &str) -> Result<String> {
         let listing = tool::run(self.command("apt-cache").args(["depends", metapackage]))?;
-        let mut dependencies = listing
-            .lines()
-            .filter_map(|line| line.trim().strip_prefix("Depends: "));
-        dependencies
-            .next()
-            .map(str::to_owned)
-            .ok_or_else(|| Error::Tool {
-                command: format!("apt-cache depends {metapackage}"),
-                output: "it names no package".to_owned(),
-            })
+        let mut dependencies =
+            listing.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
+        dependencies.next().map(str::to_owned).ok_or_else(|| Error::Tool {
+            command: format!("apt-cache depends {metapackage}"),
+            output: "it names no package".to_owned(),
+        })
     }
 
     /// What installing `package` would add to this host.
     pub(super) fn missing_for(&self, package: &str) -> Result<Vec<String>> {
         let simulation = ["install", "--simulate", "--no-install-recommends", package];
         let plan = tool::run(self.command("apt-get").args(simulation))?;
-        let names = plan
-            .lines()
-            .filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+        let names = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
         Ok(names.map(str::to_owned).collect())
     }
 
     pub(super) fn unpack(&self, packages: &[String], destination: &Path) -> Result<()> {
         let downloads = tempfile::tempdir_in(&self.dir).while_trying_to("make a folder")?;
-        tool::run(
-            self.command("apt-get")
-                .arg("download")
-                .args(packages)
-                .current_dir(&downloads),
-        )?;
+        tool::run(self.command("apt-get").arg("download").args(packages).current_dir(&downloads))?;
         for archive in fs::read_dir(&downloads).while_trying_to("list the downloads")? {
             let archive = archive.while_trying_to("list the downloads")?.path();
-            tool::run(
-                Command::new("dpkg-deb")
-                    .arg("--extract")
-                    .arg(archive)
-                    .arg(destination),
-            )?;
+            tool::run(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(destination))?;
         }
         Ok(())
     }

@@ -17,13 +17,8 @@ const INIT: &str = include_str!("init.sh");
 const KERNEL: &str = "linux-image-amd64";
 const QEMU: &str = "qemu-system-x86";
 /// Taken even if the host has them, so that QEMU and its firmware match.
-const TOOLS: [&str; 5] = [
-    QEMU,
-    "qemu-system-common",
-    "qemu-system-data",
-    "seabios",
-    "busybox-static",
-];
+const TOOLS: [&str; 5] =
+    [QEMU, "qemu-system-common", "qemu-system-data", "seabios", "busybox-static"];
 /// What it takes to reach the host's files, where all other modules are.
 const BOOT_MODULES: [&str; 4] = ["virtio_pci", "9pnet_virtio", "9p", "overlay"];
 
@@ -52,9 +47,7 @@ impl Image {
             // Only a whole image gets the final name, so an interrupted one is simply made again.
             let workshop = cache.join("unfinished");
             let _ = fs::remove_dir_all(&workshop);
-            let image = Self {
-                dir: workshop.join("image"),
-            };
+            let image = Self { dir: workshop.join("image") };
             image.fill(&workshop)?;
             fs::rename(&image.dir, &dir).while_trying_to("put the image in place")?;
             let _ = fs::remove_dir_all(&workshop);
@@ -68,10 +61,7 @@ impl Image {
         let libraries = ["usr/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"].map(|d| tools.join(d));
         let mut qemu = Command::new(tools.join("usr/bin/qemu-system-x86_64"));
         qemu.env("QEMU_MODULE_DIR", libraries[0].join("qemu"));
-        qemu.env(
-            "LD_LIBRARY_PATH",
-            env::join_paths(&libraries).unwrap_or_default(),
-        );
+        qemu.env("LD_LIBRARY_PATH", env::join_paths(&libraries).unwrap_or_default());
         for firmware in ["usr/share/qemu", "usr/share/seabios"] {
             qemu.arg("-L").arg(tools.join(firmware));
         }
@@ -81,13 +71,10 @@ impl Image {
     /// Packs an initial file system in `scratch`. That is quick, and keeps `init.sh` out of caches.
     pub(super) fn pack_initrd(&self, scratch: &Path) -> Result<PathBuf> {
         let (root, initrd) = (scratch.join("initrd"), scratch.join("initrd.cpio"));
-        let names = self
-            .lay_out_initrd(&root)
-            .while_trying_to("lay out the guest's first files")?;
+        let names =
+            self.lay_out_initrd(&root).while_trying_to("lay out the guest's first files")?;
         let mut cpio = Command::new(self.dir.join("busybox"));
-        cpio.args(["cpio", "-o", "-H", "newc", "-F"])
-            .arg(&initrd)
-            .current_dir(&root);
+        cpio.args(["cpio", "-o", "-H", "newc", "-F"]).arg(&initrd).current_dir(&root);
         tool::feed(&mut cpio, &names)?;
         Ok(initrd)
     }
@@ -120,14 +107,8 @@ impl Image {
         tools.extend(TOOLS.map(str::to_owned));
         apt.unpack(&tools, &self.dir.join("tools"))?;
 
-        self.link_fixed_names(&version)
-            .while_trying_to("arrange the guest's files")?;
-        tool::run(
-            Command::new("depmod")
-                .arg("--basedir")
-                .arg(&self.dir)
-                .arg(&version),
-        )?;
+        self.link_fixed_names(&version).while_trying_to("arrange the guest's files")?;
+        tool::run(Command::new("depmod").arg("--basedir").arg(&self.dir).arg(&version))?;
         self.gather_boot_modules(&version)
     }
 
@@ -144,22 +125,14 @@ impl Image {
     /// Numbers the modules in an order in which they can be loaded.
     fn gather_boot_modules(&self, version: &str) -> Result<()> {
         let mut modprobe = Command::new("modprobe");
-        modprobe
-            .arg("--dirname")
-            .arg(&self.dir)
-            .args(["--set-version", version]);
-        modprobe
-            .args(["--config", "/dev/null", "--all", "--show-depends"])
-            .args(BOOT_MODULES);
+        modprobe.arg("--dirname").arg(&self.dir).args(["--set-version", version]);
+        modprobe.args(["--config", "/dev/null", "--all", "--show-depends"]).args(BOOT_MODULES);
         let plan = tool::run(&mut modprobe)?;
 
         let folder = self.dir.join("boot-modules");
         fs::create_dir(&folder).while_trying_to("make a folder for modules")?;
         let mut gathered = Vec::new();
-        for path in plan
-            .lines()
-            .filter_map(|line| line.trim().strip_prefix("insmod "))
-        {
+        for path in plan.lines().filter_map(|line| line.trim().strip_prefix("insmod ")) {
             if !gathered.contains(&path) {
                 let name = Path::new(path).file_name().unwrap_or_default().display();
                 let numbered = folder.join(format!("{:02}-{name}", gathered.len()));
@@ -172,12 +145,8 @@ impl Image {
 }
 
 fn cache_dir() -> Result<PathBuf> {
-    let chosen = env::var_os("XDG_CACHE_HOME")
-        .map(PathBuf::from)
-        .filter(|dir| dir.is_absolute());
+    let chosen = env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|dir| dir.is_absolute());
     let cache = chosen.or_else(|| Some(env::home_dir()?.join(".cache")));
-    let cache = cache.ok_or(Error::Unsupported(
-        "there is no home folder: set XDG_CACHE_HOME",
-    ))?;
+    let cache = cache.ok_or(Error::Unsupported("there is no home folder: set XDG_CACHE_HOME"))?;
     Ok(cache.join("netns-testbed"))
 }

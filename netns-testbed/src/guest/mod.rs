@@ -50,21 +50,13 @@ pub fn with_radios(test: impl FnOnce()) {
 /// Runs this program with the same arguments in the guest, on this terminal, for its exit code.
 pub fn rerun_in_guest() -> Result<u8> {
     let (job, mut qemu) = Job::prepare(&env::args_os().skip(1).collect::<Vec<_>>())?;
-    tool::spawn(&mut qemu)?
-        .wait()
-        .while_trying_to("wait for QEMU")?;
+    tool::spawn(&mut qemu)?.wait().while_trying_to("wait for QEMU")?;
     job.exit_code()
 }
 
 fn run_current_test_in_guest() -> Result<()> {
     let name = thread::current().name().unwrap_or_default().to_owned();
-    let args = [
-        &name,
-        "--exact",
-        "--include-ignored",
-        "--nocapture",
-        "--color=never",
-    ];
+    let args = [&name, "--exact", "--include-ignored", "--nocapture", "--color=never"];
     let (job, mut qemu) = Job::prepare(&args.map(OsString::from))?;
 
     let (console, writer) = io::pipe().while_trying_to("make a pipe")?;
@@ -86,18 +78,13 @@ fn run_current_test_in_guest() -> Result<()> {
     });
 
     if timed_out {
-        return Err(Error::Timeout {
-            what: "the guest ends".to_owned(),
-            after: TIME_LIMIT,
-        });
+        return Err(Error::Timeout { what: "the guest ends".to_owned(), after: TIME_LIMIT });
     }
     if job.exit_code()? != 0 {
         return Err(Error::FailedInGuest { test: name });
     }
     if !job.dir().join(PROOF).exists() {
-        return Err(Error::Unsupported(
-            "call `with_radios` from the thread of a #[test]",
-        ));
+        return Err(Error::Unsupported("call `with_radios` from the thread of a #[test]"));
     }
     Ok(())
 }

@@ -28,13 +28,7 @@ pub(super) fn serve(stream: impl Read + Write, client: IpAddr, site: &Site) -> i
         };
         let sent = site.record(&request);
         let reply = site.resource_for(&request).narrowed_to(&request);
-        Sender {
-            stream: stream.get_mut(),
-            site,
-            reply: &reply,
-            sent: &sent,
-        }
-        .answer(&request)?;
+        Sender { stream: stream.get_mut(), site, reply: &reply, sent: &sent }.answer(&request)?;
         if !request.keep_alive || reply.get("connection") == Some("close") {
             return Ok(());
         }
@@ -100,9 +94,7 @@ impl<W: Write> Sender<'_, W> {
 
 fn head(reply: &Resource) -> String {
     let status = http::StatusCode::from_u16(reply.status).ok();
-    let reason = status
-        .and_then(|status| status.canonical_reason())
-        .unwrap_or_default();
+    let reason = status.and_then(|status| status.canonical_reason()).unwrap_or_default();
     let mut head = format!("HTTP/1.1 {} {reason}\r\n", reply.status);
     for (name, value) in &reply.headers {
         head += &format!("{name}: {value}\r\n");

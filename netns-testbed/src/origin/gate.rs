@@ -30,19 +30,8 @@ pub(super) enum Verdict {
 pub(super) fn pair(path: &str, offset: u64) -> (Gate, Hold) {
     let reached = Arc::new(AtomicBool::new(false));
     let (sender, receiver) = mpsc::channel();
-    let gate = Gate {
-        path: path.to_owned(),
-        reached: Arc::clone(&reached),
-        verdict: sender,
-    };
-    (
-        gate,
-        Hold {
-            offset,
-            reached,
-            verdict: receiver,
-        },
-    )
+    let gate = Gate { path: path.to_owned(), reached: Arc::clone(&reached), verdict: sender };
+    (gate, Hold { offset, reached, verdict: receiver })
 }
 
 impl Gate {

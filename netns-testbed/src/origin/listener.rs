@@ -26,16 +26,11 @@ impl Listener {
         site: Arc<Site>,
         tls: Option<Arc<ServerConfig>>,
     ) -> Result<Self> {
-        let address = socket
-            .local_addr()
-            .while_trying_to("read the origin's address")?;
+        let address = socket.local_addr().while_trying_to("read the origin's address")?;
         let socket = Arc::new(socket);
         let accepting = Arc::clone(&socket);
         let acceptor = thread::spawn(move || accept(&accepting, &site, tls.as_ref()));
-        Ok(Self {
-            address,
-            running: Mutex::new(Some((socket, acceptor))),
-        })
+        Ok(Self { address, running: Mutex::new(Some((socket, acceptor))) })
     }
 
     pub(super) fn address(&self) -> SocketAddr {

@@ -57,12 +57,7 @@ impl Origin {
     fn new(namespace: Option<Namespace>, bytes_per_second: Option<u64>) -> Result<Self> {
         let site = Arc::new(Site::new(bytes_per_second));
         let plain = Listener::start(bind(namespace.as_ref(), 80)?, Arc::clone(&site), None)?;
-        Ok(Self {
-            site,
-            namespace,
-            plain,
-            secure: OnceLock::new(),
-        })
+        Ok(Self { site, namespace, plain, secure: OnceLock::new() })
     }
 
     /// Where it listens for plain HTTP.
@@ -77,10 +72,7 @@ impl Origin {
 
     /// The `https://` URL of `path`. The first call opens the TLS listener.
     pub fn tls_url(&self, path: &str) -> String {
-        format!(
-            "https://{}{path}",
-            authority(self.secure().0.address(), 443)
-        )
+        format!("https://{}{path}", authority(self.secure().0.address(), 443))
     }
 
     /// A PEM file with the fresh CA that vouches for [`Self::tls_url`].
@@ -107,9 +99,7 @@ impl Origin {
     /// neither `ETag` nor `Cache-Control`.
     pub fn serve_dir(&self, prefix: &str, dir: impl Into<PathBuf>) {
         let (dir, skipped) = (dir.into(), prefix.len());
-        self.handle(prefix, move |request| {
-            files::read(&dir, &request.path[skipped..])
-        });
+        self.handle(prefix, move |request| files::read(&dir, &request.path[skipped..]));
     }
 
     /// Pauses the next reply for `path` once it has sent its headers and so much of its body.
@@ -152,10 +142,7 @@ impl Origin {
     fn listen_securely(&self) -> Result<(Listener, Authority)> {
         let (authority, config) = Authority::certify(self.address().ip())?;
         let socket = bind(self.namespace.as_ref(), 443)?;
-        Ok((
-            Listener::start(socket, Arc::clone(&self.site), Some(config))?,
-            authority,
-        ))
+        Ok((Listener::start(socket, Arc::clone(&self.site), Some(config))?, authority))
     }
 }
 
@@ -169,9 +156,5 @@ fn bind(namespace: Option<&Namespace>, usual_port: u16) -> Result<TcpListener> {
 }
 
 fn authority(address: SocketAddr, usual_port: u16) -> String {
-    if address.port() == usual_port {
-        address.ip().to_string()
-    } else {
-        address.to_string()
-    }
+    if address.port() == usual_port { address.ip().to_string() } else { address.to_string() }
 }

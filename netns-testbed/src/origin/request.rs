@@ -25,10 +25,7 @@ pub struct Request {
 impl Request {
     /// The first header of this name.
     pub fn header(&self, name: &str) -> Option<&str> {
-        let found = self
-            .headers
-            .iter()
-            .find(|(other, _)| other.eq_ignore_ascii_case(name));
+        let found = self.headers.iter().find(|(other, _)| other.eq_ignore_ascii_case(name));
         found.map(|(_, value)| value.as_str())
     }
 
@@ -50,18 +47,12 @@ impl Request {
         }
         let mut request = Self::parse(&read_through_blank_line(stream)?, client)?;
         if request.has("expect", "100-continue") {
-            stream
-                .get_mut()
-                .write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
+            stream.get_mut().write_all(b"HTTP/1.1 100 Continue\r\n\r\n")?;
         }
         if request.has("transfer-encoding", "chunked") {
             read_chunks(stream, &mut request.body)?;
         } else if let Some(length) = request.header("content-length") {
-            read_exactly(
-                stream,
-                length.parse().map_err(malformed)?,
-                &mut request.body,
-            )?;
+            read_exactly(stream, length.parse().map_err(malformed)?, &mut request.body)?;
         }
         request.keep_alive &= !request.has("connection", "close");
         Ok(Some(request))
@@ -74,10 +65,7 @@ impl Request {
             return Err(malformed("the head is incomplete"));
         }
         let header = |field: &httparse::Header| {
-            (
-                field.name.to_lowercase(),
-                String::from_utf8_lossy(field.value).into_owned(),
-            )
+            (field.name.to_lowercase(), String::from_utf8_lossy(field.value).into_owned())
         };
         Ok(Self {
             method: parsed.method.unwrap_or_default().to_owned(),

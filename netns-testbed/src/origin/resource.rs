@@ -23,9 +23,7 @@ impl Resource {
     /// `Range`, `If-Range` and `If-None-Match`.
     pub fn new(body: impl AsRef<[u8]>) -> Self {
         let tag = format!("\"{}\"", &blake3::hash(body.as_ref()).to_hex()[..16]);
-        Self::bare(body)
-            .header("ETag", tag)
-            .header("Cache-Control", "max-age=3600")
+        Self::bare(body).header("ETag", tag).header("Cache-Control", "max-age=3600")
     }
 
     /// A 404 that says nothing about caching.
@@ -36,14 +34,7 @@ impl Resource {
     pub(super) fn bare(body: impl AsRef<[u8]>) -> Self {
         let body: Arc<[u8]> = body.as_ref().into();
         let part = 0..body.len();
-        Self {
-            status: 200,
-            headers: Vec::new(),
-            chunked: false,
-            body,
-            part,
-            honours_ranges: true,
-        }
+        Self { status: 200, headers: Vec::new(), chunked: false, body, part, honours_ranges: true }
     }
 
     /// Sets the status. Only a 200 is subject to conditions and ranges.
@@ -64,25 +55,18 @@ impl Resource {
 
     /// Removes a header, such as the default `ETag` or `Cache-Control`.
     pub fn without_header(mut self, name: &str) -> Self {
-        self.headers
-            .retain(|(other, _)| !other.eq_ignore_ascii_case(name));
+        self.headers.retain(|(other, _)| !other.eq_ignore_ascii_case(name));
         self
     }
 
     /// Sends the body in chunks, with no `Content-Length`.
     pub fn chunked(self) -> Self {
-        Self {
-            chunked: true,
-            ..self
-        }
+        Self { chunked: true, ..self }
     }
 
     /// Answers a `Range` request with the whole body.
     pub fn ignore_ranges(self) -> Self {
-        Self {
-            honours_ranges: false,
-            ..self
-        }
+        Self { honours_ranges: false, ..self }
     }
 
     pub(super) fn body(&self) -> &[u8] {
@@ -90,10 +74,7 @@ impl Resource {
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&str> {
-        let found = self
-            .headers
-            .iter()
-            .find(|(other, _)| other.eq_ignore_ascii_case(name));
+        let found = self.headers.iter().find(|(other, _)| other.eq_ignore_ascii_case(name));
         found.map(|(_, value)| value.as_str())
     }
 
@@ -115,14 +96,12 @@ impl Resource {
             .and_then(|range| single_range(range, length));
         match range {
             None => self.header("Accept-Ranges", "bytes"),
-            Some(part) if part.is_empty() => Self::bare("")
-                .status(416)
-                .header("Content-Range", format!("bytes */{length}")),
+            Some(part) if part.is_empty() => {
+                Self::bare("").status(416).header("Content-Range", format!("bytes */{length}"))
+            }
             Some(part) => {
                 let position = format!("bytes {}-{}/{length}", part.start, part.end - 1);
-                Self { part, ..self }
-                    .status(206)
-                    .header("Content-Range", position)
+                Self { part, ..self }.status(206).header("Content-Range", position)
             }
         }
     }

@@ -22,24 +22,15 @@ pub(super) struct Site {
 
 impl Site {
     pub(super) fn new(bytes_per_second: Option<u64>) -> Self {
-        Self {
-            throttle: bytes_per_second.map(Throttle::new),
-            ..Self::default()
-        }
+        Self { throttle: bytes_per_second.map(Throttle::new), ..Self::default() }
     }
 
     pub(super) fn put(&self, path: &str, resource: Resource) {
-        self.resources
-            .lock()
-            .unwrap()
-            .insert(path.to_owned(), resource);
+        self.resources.lock().unwrap().insert(path.to_owned(), resource);
     }
 
     pub(super) fn handle(&self, prefix: &str, handler: Handler) {
-        self.handlers
-            .lock()
-            .unwrap()
-            .push((prefix.to_owned(), handler));
+        self.handlers.lock().unwrap().push((prefix.to_owned(), handler));
     }
 
     pub(super) fn resource_for(&self, request: &Request) -> Resource {
@@ -50,21 +41,14 @@ impl Site {
 
     fn fixed_resource_for(&self, request: &Request) -> Option<Resource> {
         let resources = self.resources.lock().unwrap();
-        resources
-            .get(&request.path)
-            .or_else(|| resources.get(request.bare_path()))
-            .cloned()
+        resources.get(&request.path).or_else(|| resources.get(request.bare_path())).cloned()
     }
 
     /// Hands out a clone, so that a slow handler holds no lock.
     fn handler_for(&self, request: &Request) -> Option<Handler> {
         let handlers = self.handlers.lock().unwrap();
-        let matching = handlers
-            .iter()
-            .filter(|(prefix, _)| request.path.starts_with(prefix));
-        matching
-            .max_by_key(|(prefix, _)| prefix.len())
-            .map(|(_, handler)| Arc::clone(handler))
+        let matching = handlers.iter().filter(|(prefix, _)| request.path.starts_with(prefix));
+        matching.max_by_key(|(prefix, _)| prefix.len()).map(|(_, handler)| Arc::clone(handler))
     }
 
     pub(super) fn hold(&self, path: &str, after_body_bytes: u64) -> Gate {
@@ -82,10 +66,7 @@ impl Site {
     /// Logs a request, and returns the counter for its reply.
     pub(super) fn record(&self, request: &Request) -> Arc<AtomicU64> {
         let counter = Arc::default();
-        self.log
-            .lock()
-            .unwrap()
-            .push((request.clone(), Arc::clone(&counter)));
+        self.log.lock().unwrap().push((request.clone(), Arc::clone(&counter)));
         counter
     }
 
@@ -97,10 +78,6 @@ impl Site {
 
     pub(super) fn requests(&self, wanted: impl Fn(&Request) -> bool) -> Vec<Request> {
         let log = self.log.lock().unwrap();
-        log.iter()
-            .map(|(request, _)| request)
-            .filter(|request| wanted(request))
-            .cloned()
-            .collect()
+        log.iter().map(|(request, _)| request).filter(|request| wanted(request)).cloned().collect()
     }
 }

@@ -14,10 +14,7 @@ pub(super) struct Throttle {
 
 impl Throttle {
     pub(super) fn new(bytes_per_second: u64) -> Self {
-        Self {
-            bytes_per_second,
-            busy_until: Mutex::new(Instant::now()),
-        }
+        Self { bytes_per_second, busy_until: Mutex::new(Instant::now()) }
     }
 
     /// Books the line for `bytes`, after all earlier bookings, and sleeps until they have passed.

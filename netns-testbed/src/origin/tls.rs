@@ -21,19 +21,12 @@ pub(super) struct Authority {
 impl Authority {
     /// Makes a CA, and the configuration of a server at `address` that it vouches for.
     pub(super) fn certify(address: IpAddr) -> Result<(Self, Arc<ServerConfig>)> {
-        let (pem, config) = issue(address)
-            .map_err(io::Error::other)
-            .while_trying_to("make certificates")?;
+        let (pem, config) =
+            issue(address).map_err(io::Error::other).while_trying_to("make certificates")?;
         let janitor = Janitor::hire()?;
         let file = janitor.dir().join("ca.pem");
         fs::write(&file, pem).while_trying_to("write the CA file")?;
-        Ok((
-            Self {
-                file,
-                _janitor: janitor,
-            },
-            Arc::new(config),
-        ))
+        Ok((Self { file, _janitor: janitor }, Arc::new(config)))
     }
 
     pub(super) fn file(&self) -> &Path {
@@ -45,22 +38,16 @@ fn issue(
     address: IpAddr,
 ) -> Result<(String, ServerConfig), Box<dyn std::error::Error + Send + Sync>> {
     let mut ca = CertificateParams::default();
-    ca.distinguished_name
-        .push(DnType::CommonName, "netns-testbed CA");
+    ca.distinguished_name.push(DnType::CommonName, "netns-testbed CA");
     ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     let ca = CertifiedIssuer::self_signed(ca, KeyPair::generate()?)?;
 
     let key = KeyPair::generate()?;
     let mut server = CertificateParams::new([address.to_string(), "localhost".to_owned()])?;
-    server
-        .distinguished_name
-        .push(DnType::CommonName, "netns-testbed origin");
+    server.distinguished_name.push(DnType::CommonName, "netns-testbed origin");
     let certificate = server.signed_by(&key, &ca)?;
 
-    #[allow(
-        deprecated,
-        reason = "a throwaway test server needs no post-quantum key exchange"
-    )]
+    #[allow(deprecated, reason = "a throwaway test server needs no post-quantum key exchange")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let config = ServerConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()?

@@ -65,29 +65,20 @@ impl Topology {
             problem,
         })?;
         let nodes = quality.keys().map(|&(from, _)| from + 1).max().unwrap_or(0);
-        Ok(Self {
-            quality,
-            ..Self::lossless(nodes, [])
-        })
+        Ok(Self { quality, ..Self::lossless(nodes, []) })
     }
 
     /// Loses each transmission on every link with this probability, on top of the link's quality.
     /// Unicast is tried seven times, as on Wi-Fi; multicast once.
     #[track_caller]
     pub fn with_loss(self, probability: f64) -> Self {
-        Self {
-            frame_loss: checked(probability),
-            ..self
-        }
+        Self { frame_loss: checked(probability), ..self }
     }
 
     /// Loses multicast alone with this probability. Address resolution still works at 1.0.
     #[track_caller]
     pub fn with_multicast_loss(self, probability: f64) -> Self {
-        Self {
-            multicast_loss: checked(probability),
-            ..self
-        }
+        Self { multicast_loss: checked(probability), ..self }
     }
 
     /// The number of nodes.
@@ -116,10 +107,7 @@ impl Topology {
 
     /// `None` if `to` is out of the range of `from`.
     pub(crate) fn loss(&self, from: usize, to: usize) -> Option<Loss> {
-        let quality = self
-            .quality
-            .get(&(from, to))
-            .filter(|_| !self.down.contains(&(from, to)))?;
+        let quality = self.quality.get(&(from, to)).filter(|_| !self.down.contains(&(from, to)))?;
         let delivered = quality * (1.0 - self.frame_loss);
         Some(Loss {
             frame: 1.0 - delivered,
@@ -129,18 +117,13 @@ impl Topology {
 
     /// Every directed link that is up.
     pub(crate) fn links(&self) -> impl Iterator<Item = (usize, usize, Loss)> {
-        self.quality
-            .keys()
-            .filter_map(|&(from, to)| Some((from, to, self.loss(from, to)?)))
+        self.quality.keys().filter_map(|&(from, to)| Some((from, to, self.loss(from, to)?)))
     }
 
     /// A link comes back with the quality that it had; a new one is perfect.
     #[track_caller]
     pub(crate) fn set_link(&mut self, a: usize, b: usize, up: bool) {
-        assert!(
-            a != b && a.max(b) < self.nodes,
-            "{a} and {b} are not two nodes of this testbed"
-        );
+        assert!(a != b && a.max(b) < self.nodes, "{a} and {b} are not two nodes of this testbed");
         for direction in [(a, b), (b, a)] {
             if up {
                 self.down.remove(&direction);
@@ -165,10 +148,7 @@ impl Topology {
 
 #[track_caller]
 fn checked(probability: f64) -> f64 {
-    assert!(
-        (0.0..=1.0).contains(&probability),
-        "a loss of {probability} is not within 0 to 1"
-    );
+    assert!((0.0..=1.0).contains(&probability), "a loss of {probability} is not within 0 to 1");
     probability
 }
 
@@ -189,9 +169,6 @@ mod tests {
     fn the_two_losses_compound_for_multicast_only() {
         let topology = Topology::full(2).with_loss(0.5).with_multicast_loss(0.5);
         let loss = topology.loss(0, 1).unwrap();
-        assert_eq!(
-            (loss.frame, loss.multicast, loss.unicast()),
-            (0.5, 0.75, 1.0 / 128.0)
-        );
+        assert_eq!((loss.frame, loss.multicast, loss.unicast()), (0.5, 0.75, 1.0 / 128.0));
     }
 }

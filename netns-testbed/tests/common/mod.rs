@@ -23,27 +23,18 @@ pub(crate) struct Ear {
 impl Ear {
     /// Hears what is addressed to the node.
     pub(crate) fn udp(node: &Node) -> Self {
-        Self::new(
-            node.enter(|| UdpSocket::bind((any_address(node), PORT)))
-                .unwrap()
-                .into(),
-        )
+        Self::new(node.enter(|| UdpSocket::bind((any_address(node), PORT))).unwrap().into())
     }
 
     /// Hears every frame on any of the node's interfaces.
     pub(crate) fn raw(node: &Node) -> Self {
         let all = Protocol::from(i32::from((libc::ETH_P_ALL as u16).to_be()));
-        Self::new(
-            node.enter(|| Socket::new(Domain::PACKET, Type::RAW, Some(all)))
-                .unwrap(),
-        )
+        Self::new(node.enter(|| Socket::new(Domain::PACKET, Type::RAW, Some(all))).unwrap())
     }
 
     fn new(socket: Socket) -> Self {
         setsockopt(&socket, sockopt::RcvBufForce, &ROOMY).unwrap();
-        socket
-            .set_read_timeout(Some(Duration::from_millis(300)))
-            .unwrap();
+        socket.set_read_timeout(Some(Duration::from_millis(300))).unwrap();
         Self { socket, heard: 0 }
     }
 
@@ -80,17 +71,11 @@ pub(crate) fn unicast(from: &Node, to: &Node, probes: usize) {
 
 pub(crate) fn multicast(from: &Node, probes: usize) {
     let all_nodes = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
-    send(
-        from,
-        SocketAddrV6::new(all_nodes, PORT, 0, from.mesh_interface_index()).into(),
-        probes,
-    );
+    send(from, SocketAddrV6::new(all_nodes, PORT, 0, from.mesh_interface_index()).into(), probes);
 }
 
 fn send(from: &Node, to: SocketAddr, probes: usize) {
-    let socket = from
-        .enter(|| UdpSocket::bind((any_address(from), 0)))
-        .unwrap();
+    let socket = from.enter(|| UdpSocket::bind((any_address(from), 0))).unwrap();
     for _ in 0..probes {
         socket.send_to(PROBE, to).unwrap();
     }
@@ -108,8 +93,5 @@ fn any_address(node: &Node) -> IpAddr {
 pub(crate) fn assert_share(heard: usize, sent: usize, share: f64) {
     let expected = sent as f64 * share;
     let tolerance = 5.0 * (expected * (1.0 - share)).sqrt();
-    assert!(
-        (heard as f64 - expected).abs() <= tolerance,
-        "{heard} of {sent}, not {expected:.0}"
-    );
+    assert!((heard as f64 - expected).abs() <= tolerance, "{heard} of {sent}, not {expected:.0}");
 }

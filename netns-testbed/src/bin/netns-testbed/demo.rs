@@ -28,10 +28,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
 
         let file = seeded_bytes(0, usize::try_from(options.size)?);
         bed.origin().put(PATH, Resource::new(&file));
-        println!(
-            "Each in turn now runs curl for the same file of {}.\n",
-            size::show(options.size)
-        );
+        println!("Each in turn now runs curl for the same file of {}.\n", size::show(options.size));
         println!("  node  source      time  over the uplink");
         for node in bed.nodes() {
             download(bed, node, &file)?;
@@ -60,11 +57,7 @@ fn download(bed: &Testbed, node: &Node, file: &[u8]) -> Result<()> {
         return Err(format!("{} did not get the file: {reply:?}", node.name()).into());
     }
     let paid = size::show(bed.origin().total_body_bytes() - before);
-    println!(
-        "{:<6}  {:>6.2} s  {paid:>15}",
-        source(&reply),
-        reply.time.as_secs_f64()
-    );
+    println!("{:<6}  {:>6.2} s  {paid:>15}", source(&reply), reply.time.as_secs_f64());
     Ok(())
 }
 

@@ -27,19 +27,12 @@ pub(crate) fn ensure_built() -> Result<()> {
 fn build(cargo: &OsStr, package: &Path) -> Result<()> {
     let this = env::current_exe()?;
     let folder = this.parent().ok_or("this program is in no folder")?;
-    let profile = folder
-        .file_name()
-        .filter(|&name| name != "debug")
-        .unwrap_or("dev".as_ref());
+    let profile = folder.file_name().filter(|&name| name != "debug").unwrap_or("dev".as_ref());
 
     let mut build = Command::new(cargo);
-    build
-        .args(["build", "--workspace", "--profile"])
-        .arg(profile);
+    build.args(["build", "--workspace", "--profile"]).arg(profile);
     build.arg("--manifest-path").arg(package.join("Cargo.toml"));
-    build
-        .arg("--target-dir")
-        .arg(folder.parent().unwrap_or(folder));
+    build.arg("--target-dir").arg(folder.parent().unwrap_or(folder));
     build.args(PROGRAMS.iter().flat_map(|program| ["--bin", program]));
     // Build scripts that watch these would be run again, now and at the next plain `cargo build`.
     for (name, _) in env::vars_os() {

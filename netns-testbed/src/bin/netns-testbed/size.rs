@@ -15,19 +15,10 @@ const UNITS: [(&str, u64); 8] = [
 pub(crate) fn parse(text: &str) -> Result<u64, &'static str> {
     let text = text.trim().trim_end_matches("/s").to_lowercase();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
-    let factor = UNITS
-        .iter()
-        .find(|(name, _)| *name == unit)
-        .map(|&(_, factor)| factor as f64);
-    let bytes = number
-        .trim()
-        .parse::<f64>()
-        .ok()
-        .zip(factor)
-        .map(|(n, factor)| (n * factor) as u64);
-    bytes
-        .filter(|&bytes| bytes > 0)
-        .ok_or("expected a size above zero, such as 500kB or 4MiB")
+    let factor = UNITS.iter().find(|(name, _)| *name == unit).map(|&(_, factor)| factor as f64);
+    let bytes =
+        number.trim().parse::<f64>().ok().zip(factor).map(|(n, factor)| (n * factor) as u64);
+    bytes.filter(|&bytes| bytes > 0).ok_or("expected a size above zero, such as 500kB or 4MiB")
 }
 
 pub(crate) fn show(bytes: u64) -> String {
@@ -44,15 +35,7 @@ mod tests {
 
     #[test]
     fn sizes_take_decimal_and_binary_units() {
-        assert_eq!(
-            ["4MiB/s", "1.5 kB", "7"].map(parse),
-            [Ok(4 << 20), Ok(1500), Ok(7)]
-        );
-        assert!(
-            ["", "0", "-1MB", "4Mbit", "MiB"]
-                .map(parse)
-                .iter()
-                .all(Result::is_err)
-        );
+        assert_eq!(["4MiB/s", "1.5 kB", "7"].map(parse), [Ok(4 << 20), Ok(1500), Ok(7)]);
+        assert!(["", "0", "-1MB", "4Mbit", "MiB"].map(parse).iter().all(Result::is_err));
     }
 }

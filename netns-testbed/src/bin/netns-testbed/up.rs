@@ -37,8 +37,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
         programs::ensure_built()?;
     }
     options.network.run(|bed| {
-        bed.origin()
-            .put(SAMPLE_PATH, Resource::new(seeded_bytes(0, SAMPLE_BYTES)));
+        bed.origin().put(SAMPLE_PATH, Resource::new(seeded_bytes(0, SAMPLE_BYTES)));
         if daemons {
             bed.try_start_all(&[])?;
         }
@@ -83,22 +82,13 @@ fn write_node_commands(bed: &Testbed, daemons: bool) -> Result<PathBuf> {
     let proxy = if daemons { PROXY } else { "" };
     for node in bed.nodes() {
         // A command that outlived its shell would keep the node's namespace alive.
-        let enter = format!(
-            "setpriv --pdeathsig KILL nsenter --net={}",
-            node.namespace_path()
-        );
+        let enter = format!("setpriv --pdeathsig KILL nsenter --net={}", node.namespace_path());
         let environment = format!("env -u no_proxy -u NO_PROXY http_proxy={proxy}");
         write_script(&folder.join(node.name()), &format!("{enter} {environment}"))?;
         if daemons {
-            let ctl = format!(
-                "{} --state-dir {}",
-                quoted(&binary("coopctl")?),
-                quoted(node.state_dir())
-            );
-            write_script(
-                &folder.join(format!("{}-ctl", node.name())),
-                &format!("{enter} {ctl}"),
-            )?;
+            let ctl =
+                format!("{} --state-dir {}", quoted(&binary("coopctl")?), quoted(node.state_dir()));
+            write_script(&folder.join(format!("{}-ctl", node.name())), &format!("{enter} {ctl}"))?;
         }
     }
     Ok(folder)
@@ -106,10 +96,7 @@ fn write_node_commands(bed: &Testbed, daemons: bool) -> Result<PathBuf> {
 
 fn write_script(path: &Path, command: &str) -> Result<()> {
     fs::write(path, format!("#!/bin/sh\nexec {command} \"$@\"\n"))?;
-    Ok(fs::set_permissions(
-        path,
-        fs::Permissions::from_mode(0o755),
-    )?)
+    Ok(fs::set_permissions(path, fs::Permissions::from_mode(0o755))?)
 }
 
 fn quoted(path: &Path) -> String {
@@ -119,17 +106,13 @@ fn quoted(path: &Path) -> String {
 fn run_command(command: &mut Command, node_commands: &Path, url: &str) -> Result<ExitCode> {
     let inherited = env::var_os("PATH").unwrap_or_default();
     let path = iter::once(node_commands.to_owned()).chain(env::split_paths(&inherited));
-    command
-        .env("PATH", env::join_paths(path)?)
-        .env("SAMPLE_URL", url);
+    command.env("PATH", env::join_paths(path)?).env("SAMPLE_URL", url);
     die_with_this_thread(command, Signal::SIGKILL);
 
     let status = command
         .status()
         .map_err(|error| format!("cannot run {}: {error}", command.get_program().display()))?;
     // As a shell reports it.
-    let code = status
-        .code()
-        .unwrap_or_else(|| 128 + status.signal().unwrap_or_default());
+    let code = status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or_default());
     Ok(ExitCode::from(code as u8))
 }
