@@ -231,7 +231,13 @@ impl Node {
         searches.start(&mut context, want)
     }
 
-    /// The same for a member that shares its uplink.
+    /// The same for a download that has begun already: it finds [`Finding::Nobody`] at once.
+    pub fn claim(&mut self, now: Time, want: Want) -> SearchId {
+        let (searches, mut context) = self.split(now);
+        searches.claim(&mut context, want)
+    }
+
+    /// Begins a search for a member that shares its uplink.
     pub fn search_for_uplink(&mut self, now: Time, avoid: Vec<NodeId>) -> SearchId {
         let (searches, mut context) = self.split(now);
         searches.start_for_uplink(&mut context, avoid)

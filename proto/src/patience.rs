@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-/// A source is judged each time that we have waited this long for it.
-const WINDOW: Duration = Duration::from_secs(3);
 /// Bytes a second below which even a poor radio link counts as stalled.
 const STALLED_BELOW: f64 = 4096.0;
 /// Bytes a second asked of a fetcher's uplink while we have never measured our own.
@@ -16,7 +14,7 @@ pub enum Impatience {
     #[error("the peer stalled")]
     Stalled,
     #[error("the peer downloads much more slowly than this node could")]
-    SlowUplink,
+    SlowUplink { rate: u64 },
 }
 
 /// Watches one source, counting only the time in which we waited for it.
@@ -29,6 +27,9 @@ pub struct Patience {
 }
 
 impl Patience {
+    /// A source is judged each time that we have waited this long for it.
+    pub const WINDOW: Duration = Duration::from_secs(3);
+
     /// `uplink_rate` is what our own downloads reach, in bytes a second; 0 with no uplink.
     pub fn new(uplink_rate: Option<f64>) -> Self {
         Self {
@@ -38,6 +39,11 @@ impl Patience {
             waited_on_uplink: Duration::ZERO,
             bytes: 0,
         }
+    }
+
+    /// Whether a fetcher whose uplink gives `rate` is worth following.
+    pub fn tolerates(&self, rate: u64) -> bool {
+        rate as f64 >= self.least_uplink_rate
     }
 
     /// Notes that `waited` brought `bytes`. `on_uplink` says that the source was itself waiting
@@ -51,13 +57,15 @@ impl Patience {
         self.waited += waited;
         self.waited_on_uplink += waited * u32::from(on_uplink);
         self.bytes = self.bytes.saturating_add(bytes);
-        if self.waited < WINDOW {
+        if self.waited < Self::WINDOW {
             return Ok(());
         }
         let waited = std::mem::take(&mut self.waited);
         let rate = std::mem::take(&mut self.bytes) as f64 / waited.as_secs_f64();
         match std::mem::take(&mut self.waited_on_uplink) > waited / 2 {
-            true if rate < self.least_uplink_rate => Err(Impatience::SlowUplink),
+            true if rate < self.least_uplink_rate => {
+                Err(Impatience::SlowUplink { rate: rate as u64 })
+            }
             false if rate < STALLED_BELOW => Err(Impatience::Stalled),
             _ => Ok(()),
         }
@@ -81,8 +89,8 @@ mod tests {
 
     #[test]
     fn a_fetcher_is_left_only_if_our_uplink_may_be_much_better() {
-        assert_eq!(verdict(None, 20_000, true), Some(Impatience::SlowUplink));
-        assert_eq!(verdict(Some(1e6), 20_000, true), Some(Impatience::SlowUplink));
+        assert_eq!(verdict(None, 20_000, true), Some(Impatience::SlowUplink { rate: 20_000 }));
+        assert_eq!(verdict(Some(1e6), 20_000, true), Some(Impatience::SlowUplink { rate: 20_000 }));
         assert_eq!(verdict(Some(30_000.0), 20_000, true), None);
         assert_eq!(verdict(Some(0.0), 0, true), None);
     }

@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::content::{Head, Seal, Version};
+use crate::content::{Head, Seal};
 use crate::identity::Statement;
 use crate::{Name, Signed, Tag};
 
@@ -24,7 +24,8 @@ pub enum Request {
     /// Join this connection to a new one with your neighbour, and pass bytes both ways unread.
     Relay { next: Tag },
     /// Tell me the head of this object; `Get` will then mean its chunks.
-    Open { name: Name, version: Option<Version> },
+    /// With `wait`, tell me the one that you are about to get, not the one that you have.
+    Open { name: Name, wait: bool },
     /// Requests may be sent ahead; they are answered in order.
     Get { chunk: u32 },
     /// Join this connection to a host beyond your uplink.

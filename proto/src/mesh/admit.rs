@@ -22,6 +22,7 @@ const CHALLENGE_GAP: Duration = Duration::from_millis(300);
 #[derive(Debug)]
 pub(super) struct Pending {
     nonce: [u8; 12],
+    address: Address,
     to: Option<Tag>,
     sent: Time,
     tries: u8,
@@ -110,30 +111,34 @@ impl Mesh {
     }
 
     pub(super) fn challenge(&mut self, now: Time, address: Address, to: Option<Tag>) {
-        if self.challenges.contains_key(&address)
+        if self.challenges.contains_key(&address.socket)
             || self.challenges.len() >= MAX_CHALLENGES
             || !self.challenge_budget.try_spend(now)
         {
             return;
         }
         let nonce = self.outbox.random.bytes();
-        self.challenges.insert(address, Pending { nonce, to, sent: now, tries: 1 });
+        self.challenges.insert(address.socket, Pending { nonce, address, to, sent: now, tries: 1 });
         self.outbox.unicast(address, to, &Challenge { nonce }.to_record());
     }
 
     pub(super) fn repeat_challenges(&mut self, now: Time) {
-        self.challenges.retain(|_, pending| pending.due() > now || pending.tries < CHALLENGE_TRIES);
-        for (&address, pending) in self.challenges.iter_mut().filter(|(_, p)| p.due() <= now) {
+        // An address from which no member has spoken gets one try at a time.
+        let worth_repeating =
+            |pending: &Pending| pending.to.is_some() && pending.tries < CHALLENGE_TRIES;
+        self.challenges.retain(|_, pending| pending.due() > now || worth_repeating(pending));
+        for pending in self.challenges.values_mut().filter(|pending| pending.due() <= now) {
             (pending.sent, pending.tries) = (now, pending.tries + 1);
             let challenge = Challenge { nonce: pending.nonce };
-            self.outbox.unicast(address, pending.to, &challenge.to_record());
+            self.outbox.unicast(pending.address, pending.to, &challenge.to_record());
         }
     }
 
     /// Takes a response to our challenge. Returns whether it opened a new link.
     fn verify(&mut self, now: Time, from: Address, header: &Header, response: &Response) -> bool {
-        let asked = self.challenges.get(&from).is_some_and(|sent| sent.nonce == response.nonce);
-        let Some(pending) = asked.then(|| self.challenges.remove(&from)).flatten() else {
+        let asked =
+            self.challenges.get(&from.socket).is_some_and(|sent| sent.nonce == response.nonce);
+        let Some(pending) = asked.then(|| self.challenges.remove(&from.socket)).flatten() else {
             return false;
         };
         let tag = header.sender.tag();

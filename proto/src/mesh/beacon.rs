@@ -10,6 +10,7 @@ use crate::wire::{Beacon, Goodbye, Heard, MAX_NODE_NAME, RecordBody};
 use crate::{Tag, Time};
 
 const MAX_LISTED_NEIGHBOURS: usize = 64;
+const PEERS_TRIED_PER_BEACON: usize = 2;
 /// A link is dropped after this many unanswered probes, each of which is repeated.
 const PROBES: u8 = 2;
 const PROBE_GAP: Duration = Duration::from_millis(3100);
@@ -34,8 +35,10 @@ impl Mesh {
             let records = [&self.beacon(now, address.interface).to_record(), riders].concat();
             self.outbox.unicast(address, Some(tag), &records);
         }
-        for address in self.unmet_peers() {
-            self.challenge(now, address, None);
+        let unmet = self.unmet_peers();
+        for _ in 0..unmet.len().min(PEERS_TRIED_PER_BEACON) {
+            self.peer_turn = (self.peer_turn + 1) % unmet.len();
+            self.challenge(now, unmet[self.peer_turn], None);
         }
         if let Some((tag, address)) = self.least_timed_link() {
             self.challenge(now, address, Some(tag));
@@ -54,7 +57,7 @@ impl Mesh {
         let links = || self.neighbours.values().flat_map(|neighbour| &neighbour.links);
         self.peers
             .iter()
-            .filter(|&peer| links().all(|link| link.address != *peer))
+            .filter(|&peer| links().all(|link| link.address.socket != peer.socket))
             .copied()
             .collect()
     }

@@ -88,8 +88,10 @@ pub(crate) struct Mesh {
     members: Members,
     /// Addresses to try although no beacon came from them.
     peers: Vec<Address>,
+    /// Which of them was tried last.
+    peer_turn: usize,
     banned: BTreeSet<NodeId>,
-    challenges: BTreeMap<Address, admit::Pending>,
+    challenges: BTreeMap<SocketAddr, admit::Pending>,
     challenge_budget: Budget,
     trickle: Trickle,
     round_trips: Samples,
@@ -108,6 +110,7 @@ impl Mesh {
             neighbours: BTreeMap::new(),
             members: Members::default(),
             peers: Vec::new(),
+            peer_turn: 0,
             banned: BTreeSet::new(),
             challenges: BTreeMap::new(),
             challenge_budget: Budget::new(

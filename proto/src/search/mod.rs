@@ -48,6 +48,8 @@ pub struct Source {
     /// The relays in order, and then the member itself.
     pub route: Vec<Tag>,
     pub cost: PathCost,
+    /// It has offered no copy, but is fetching one or about to.
+    pub claimant: bool,
 }
 
 /// A search gives `Sources` or `Nobody` once, and after either perhaps `Late`.

@@ -56,6 +56,15 @@ impl Searches {
         self.launch(context, query, claim, avoid)
     }
 
+    pub(crate) fn claim(&mut self, context: &mut Context, want: Want) -> SearchId {
+        let id = self.start(context, want);
+        if let Some(seeker) = self.seekers.get_mut(&id) {
+            seeker.stop_asking(context);
+        }
+        self.collect(id);
+        id
+    }
+
     pub(crate) fn start_for_uplink(
         &mut self,
         context: &mut Context,

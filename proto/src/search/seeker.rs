@@ -181,6 +181,7 @@ impl Seeker {
         if self.avoid.contains(&source.node) || !election::would_bring(theirs, self.query.chunk) {
             return;
         }
+        let source = Source { claimant: true, ..source };
         let precedence = election::precedence(&source.node, theirs);
         let own = context.identity.id();
         let beats_us =
@@ -255,8 +256,7 @@ impl Seeker {
             self.claim.as_ref().filter(|claim| election::would_bring(claim, query.chunk))?;
         let leading = match self.phase {
             Phase::Fetching { .. } => {
-                self.query.version.is_none()
-                    || query.version.is_none_or(|v| Some(v) == self.query.version)
+                query.version.zip(self.query.version).is_none_or(|(theirs, ours)| theirs == ours)
             }
             Phase::Asking { .. } => {
                 self.rival.is_none()
@@ -265,6 +265,13 @@ impl Seeker {
             Phase::Gathering { .. } | Phase::Settled => false,
         };
         leading.then(|| claim.clone())
+    }
+
+    /// Goes on to fetch, whatever is left of the plan.
+    pub(super) fn stop_asking(&mut self, context: &mut Context) {
+        if matches!(self.phase, Phase::Asking { .. }) {
+            self.conclude(context);
+        }
     }
 
     /// Withdraws the claim and stops asking, once the driver is done with the search.

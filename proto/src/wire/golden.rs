@@ -63,7 +63,7 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         ("claim", identity.sign(&claim).to_record()),
         ("duplicate", identity.sign(&Duplicate { name }).to_record()),
         ("relay", codec::encode(&Request::Relay { next: tag })),
-        ("open", codec::encode(&Request::Open { name, version: None })),
+        ("open", codec::encode(&Request::Open { name, wait: false })),
         ("get", codec::encode(&Request::Get { chunk: 7 })),
         ("tunnel", codec::encode(&Request::Tunnel { host: "h".into(), port: 443 })),
         ("refused", codec::encode(&Reply::Refused(Refusal::Unsupported))),

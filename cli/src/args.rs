@@ -1,0 +1,59 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+/// Shows and steers a running coopcached.
+#[derive(clap::Parser)]
+#[command(version)]
+pub(crate) struct Args {
+    /// The daemon's state directory, if it is not the default one
+    #[arg(long, global = true, value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+    /// Print JSON, for scripts
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Show what the mesh has saved, and how the cache and the mesh stand
+    Status,
+    /// List the members in range, with the quality of each link
+    Peers,
+    /// List what the cache holds
+    Ls,
+    /// Fetch a URL into the cache
+    Get {
+        url: String,
+        /// Also write it to this file, or with `-` to standard output
+        #[arg(short, long, value_name = "FILE")]
+        output: Option<PathBuf>,
+    },
+    /// Remove a URL from this node's cache, or without one all that is not pinned
+    Purge { url: Option<String> },
+    /// Fetch a URL if need be, and never evict it
+    Pin { url: String },
+    /// Let a pinned URL be evicted again
+    Unpin { url: String },
+    /// Print the mesh's key, starting a new mesh if this node is in none
+    Invite,
+    /// Enter the mesh that has this key, at once
+    Join {
+        /// What `coopctl invite` printed, or `-` to read it from standard input
+        key: String,
+    },
+    /// Write a new mesh key to a file; no daemon is needed
+    Keygen { file: PathBuf },
+    /// Make this node ignore another
+    Ban {
+        /// A name or an id from `coopctl peers`; the start of an id will do
+        node: String,
+        /// End the ban
+        #[arg(long)]
+        lift: bool,
+    },
+    /// Print requests, transfers and changes in the mesh as they happen
+    Watch,
+}

@@ -1,0 +1,59 @@
+//! One command's connection to the control socket.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use coopcache_control::messages::{Reply, Request};
+use coopcache_control::paths;
+
+use crate::Error;
+
+pub(crate) struct Daemon(BufReader<UnixStream>);
+
+impl Daemon {
+    pub(crate) fn ask(state_dir: Option<&Path>, request: &Request) -> Result<Self, Error> {
+        let mut socket = connect(state_dir)?;
+        let line = serde_json::to_string(request).map_err(io::Error::from)? + "\n";
+        // If the daemon has closed already, its reason is there to be read.
+        let _ = socket.write_all(line.as_bytes());
+        Ok(Self(BufReader::new(socket)))
+    }
+
+    pub(crate) fn reply(&mut self) -> Result<Reply, Error> {
+        let mut line = String::new();
+        if self.0.read_line(&mut line).is_err() || !line.ends_with('\n') {
+            return Err(Error::Hangup);
+        }
+        match serde_json::from_str(&line) {
+            Ok(Reply::Error(reason)) => Err(Error::Refused(reason)),
+            reply => reply.map_err(|_| Error::Unexpected),
+        }
+    }
+
+    /// The bytes that follow a `Data` line.
+    pub(crate) fn data(&mut self, count: u64) -> Result<Vec<u8>, Error> {
+        let mut bytes = Vec::new();
+        match (&mut self.0).take(count).read_to_end(&mut bytes) {
+            Ok(read) if read as u64 == count => Ok(bytes),
+            _ => Err(Error::Hangup),
+        }
+    }
+}
+
+fn connect(state_dir: Option<&Path>) -> Result<UnixStream, Error> {
+    let mut dirs = state_dir.map_or_else(paths::state_dirs, |dir| vec![dir.into()]);
+    let mut denied = None;
+    for dir in &dirs {
+        match paths::at_control_socket(dir, UnixStream::connect) {
+            Ok(socket) => return Ok(socket),
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
+                ) => {}
+            Err(error) => denied = Some(Error::Unreachable(dir.clone(), error)),
+        }
+    }
+    Err(denied.unwrap_or_else(|| Error::NotRunning(dirs.remove(0))))
+}

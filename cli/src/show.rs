@@ -1,0 +1,216 @@
+//! The daemon's answers, for people.
+
+use coopcache_control::messages::{Downloaded, Event, Listed, Peer, Served, Status, Usage};
+
+use crate::text::{printable, size, table, time};
+
+pub(crate) fn count(number: u64, thing: &str) -> String {
+    format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
+}
+
+fn short(id: &str) -> String {
+    format!("{id:.8}")
+}
+
+fn saving(&Served { local, peer, origin }: &Served) -> String {
+    let (saved, all) = (local + peer, local + peer + origin);
+    if all == 0 {
+        return "Nothing has been downloaded through this node yet.".into();
+    }
+    let percent = u128::from(saved) * 100 / u128::from(all);
+    let filled = (percent * 30 / 100) as usize;
+    let bar = format!("[{}{}]", "#".repeat(filled), ".".repeat(30 - filled));
+    format!("Uplink saved: {percent}%  {bar}  {} of {}", size(saved), size(all))
+}
+
+pub(crate) fn status(status: &Status) -> String {
+    let Status { node, cache, segments, served, traffic, mesh, .. } = status;
+    let usage = |usage: Usage| format!("{}, {}", count(usage.objects, "object"), size(usage.bytes));
+    let lambda = cache.lambda.map(|lambda| format!(", lambda {lambda:.2}")).unwrap_or_default();
+    let list = |names: &[String]| {
+        if names.is_empty() { "no interface".to_owned() } else { names.join(", ") }
+    };
+    let mut rows = vec![
+        (
+            "Served",
+            format!(
+                "{} from the mesh, {} from this cache, {} from origins",
+                size(served.peer),
+                size(served.local),
+                size(served.origin)
+            ),
+        ),
+        (
+            "Gave",
+            format!(
+                "{} to members, {} relayed, {} of uplink",
+                size(traffic.to_peers),
+                size(traffic.relayed),
+                size(traffic.shared_uplink)
+            ),
+        ),
+    ];
+    if traffic.tunnelled > 0 {
+        rows.push((
+            "Tunnelled",
+            format!("{} of HTTPS, which cannot be cached", size(traffic.tunnelled)),
+        ));
+    }
+    rows.extend([
+        (
+            "Cache",
+            format!(
+                "{} of {}, policy {}{lambda}",
+                size(cache.used),
+                size(cache.size),
+                cache.policy
+            ),
+        ),
+        ("  duplicate", usage(segments.duplicate)),
+        ("  unique", usage(segments.unique)),
+    ]);
+    rows.extend(cache.pins.iter().map(|url| ("  pinned", url.clone())));
+    match &mesh.key {
+        None => rows.push((
+            "Mesh",
+            "none: `coopctl invite` starts one, and `coopctl join KEY` enters one".into(),
+        )),
+        Some(key) => rows.extend([
+            (
+                "Mesh",
+                format!(
+                    "{}, {} in range, key {key}",
+                    count(mesh.members, "member"),
+                    mesh.neighbours
+                ),
+            ),
+            (
+                "  on",
+                format!("{}; overhearing on {}", list(&mesh.interfaces), list(&mesh.overhearing)),
+            ),
+        ]),
+    }
+    rows.extend(mesh.banned.iter().map(|id| ("  banned", short(id))));
+    let dropped = status
+        .datagrams
+        .dropped
+        .iter()
+        .filter(|(cause, count)| **count > 0 && *cause != "unverified");
+    rows.extend(dropped.map(|(cause, number)| {
+        ("  dropped", format!("{}: {}", count(*number, "datagram"), cause.replace('_', " ")))
+    }));
+    rows.extend(status.declined.iter().map(|(reason, times)| {
+        ("  declined", format!("a copy, {}: {reason}", count(*times, "time")))
+    }));
+    rows.extend([
+        (
+            "Node",
+            format!(
+                "{}, proxy on {}, version {}, up {}",
+                node.name,
+                node.listen,
+                status.version,
+                time(node.uptime_seconds)
+            ),
+        ),
+        ("  id", node.id.clone()),
+    ]);
+    format!(
+        "{}\n\n{}",
+        saving(served),
+        table(rows.into_iter().map(|(label, text)| [label.into(), text]))
+    )
+}
+
+pub(crate) fn peers(peers: &[Peer]) -> String {
+    if peers.is_empty() {
+        return "No member is in range.".into();
+    }
+    let row = |peer: &Peer| {
+        let notes = [(peer.trusted, "trusted"), (!peer.multicast, "unicast only")];
+        [
+            short(&peer.id),
+            peer.name.clone(),
+            peer.interface.clone(),
+            peer.address.clone(),
+            peer.hops.to_string(),
+            format!("{:.2}", peer.etx),
+            format!("{:.2} ms", peer.ett_ms),
+            format!("{:.2}", peer.ml),
+            peer.rtt_ms.map_or("-".into(), |rtt| format!("{rtt:.1} ms")),
+            format!("{} ago", time(peer.silent_seconds)),
+            Vec::from_iter(notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)))
+                .join(", "),
+        ]
+    };
+    let heading =
+        ["ID", "NAME", "INTERFACE", "ADDRESS", "HOPS", "ETX", "ETT", "ML", "RTT", "HEARD", ""]
+            .map(String::from);
+    table([heading].into_iter().chain(peers.iter().map(row)))
+}
+
+pub(crate) fn objects(objects: &[Listed]) -> String {
+    if objects.is_empty() {
+        return "The cache is empty.".into();
+    }
+    let row = |object: &Listed| {
+        let notes = [
+            (object.pinned, "pinned"),
+            (!object.complete, "partial"),
+            (!object.shared, "unshared"),
+        ];
+        [
+            size(object.bytes),
+            object.segment.clone(),
+            if object.fresh_seconds == 0 { "stale".into() } else { time(object.fresh_seconds) },
+            Vec::from_iter(notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)))
+                .join(","),
+            object.url.clone(),
+        ]
+    };
+    table(
+        [["SIZE", "SEGMENT", "FRESH", "NOTES", "URL"].map(String::from)]
+            .into_iter()
+            .chain(objects.iter().map(row)),
+    )
+}
+
+pub(crate) fn downloaded(done: &Downloaded) -> String {
+    let source = match done.source.as_str() {
+        "peer" => "the mesh",
+        "origin" => "the origin",
+        _ => "this cache",
+    };
+    format!(
+        "{}: {} from {source}{}",
+        printable(&done.url),
+        size(done.bytes),
+        if done.cached { "" } else { ", not kept" }
+    )
+}
+
+pub(crate) fn event(event: &Event) -> String {
+    let (kind, text) = match event {
+        Event::Watching => ("watching", "press Ctrl-C to stop".into()),
+        Event::Request { method, url, status, cache_status } => (
+            "request",
+            format!(
+                "{method} {url} {status} ({})",
+                cache_status.trim_start_matches("coopcached; ")
+            ),
+        ),
+        Event::Stored { url, bytes } => ("stored", format!("{url}, {}", size(*bytes))),
+        Event::Removed { url, reason } => ("removed", format!("{url}: {reason}")),
+        Event::Gave { url, node, bytes } => {
+            ("gave", format!("{} of {url} to {}", size(*bytes), short(node)))
+        }
+        Event::SourceDropped { url, node, reason } => {
+            ("left", format!("{} as a source of {url}: {reason}", short(node)))
+        }
+        Event::NeighbourCame { node } => ("came", short(node)),
+        Event::NeighbourWent { node } => ("went", short(node)),
+        Event::Interfaces { names } => ("interfaces", names.join(", ")),
+        Event::Missed { events } => ("missed", count(*events, "event")),
+    };
+    format!("{kind:10} {}", printable(&text))
+}

@@ -1,0 +1,253 @@
+//! The control socket: one request as a line of JSON, then replies as lines of JSON.
+//!
+//! `coopctl --json` prints these structures, so their fields can be added to but never changed.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Peers,
+    List,
+    /// With `body` the bytes are sent; without, only their counts.
+    Get {
+        url: String,
+        body: bool,
+    },
+    /// Without a URL, everything that is not pinned.
+    Purge {
+        url: Option<String>,
+    },
+    Pin {
+        url: String,
+    },
+    Unpin {
+        url: String,
+    },
+    Invite,
+    Join {
+        key: String,
+    },
+    Ban {
+        node: String,
+        lift: bool,
+    },
+    Watch,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    Error(String),
+    Status(Box<Status>),
+    Peers(Vec<Peer>),
+    Objects(Vec<Listed>),
+    Purged(Usage),
+    Pinned(Pinned),
+    Mesh(Membership),
+    Banned(Banned),
+    Event(Event),
+    /// A download has begun.
+    Download {
+        length: Option<u64>,
+    },
+    /// This many more bytes have come. If the body was asked for, they follow the line.
+    Data(u64),
+    Downloaded(Downloaded),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub node: NodeStatus,
+    pub cache: CacheStatus,
+    pub segments: Segments,
+    /// Bytes given to this node's clients, by where they came from.
+    pub served: Served,
+    /// Bytes that crossed this node's links.
+    pub traffic: Traffic,
+    pub mesh: MeshStatus,
+    pub datagrams: Datagrams,
+    /// Copies at peers that were not taken, by reason.
+    pub declined: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub id: String,
+    pub name: String,
+    pub listen: String,
+    pub uptime_seconds: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub size: u64,
+    /// Includes what heads, seals and the index take.
+    pub used: u64,
+    pub policy: String,
+    pub lambda: Option<f64>,
+    pub pins: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Segments {
+    pub duplicate: Usage,
+    pub unique: Usage,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Usage {
+    pub objects: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Served {
+    pub local: u64,
+    pub peer: u64,
+    pub origin: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Traffic {
+    pub from_origin: u64,
+    pub from_peers: u64,
+    pub to_peers: u64,
+    pub relayed: u64,
+    /// Carried over this node's uplink for other members.
+    pub shared_uplink: u64,
+    /// Passed through `CONNECT`, which no cache can see into.
+    pub tunnelled: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MeshStatus {
+    /// The key's fingerprint; `None` if this node is in no mesh.
+    pub key: Option<String>,
+    pub interfaces: Vec<String>,
+    pub overhearing: Vec<String>,
+    pub neighbours: u64,
+    /// This node included.
+    pub members: u64,
+    /// Objects that other members have been seen to offer.
+    pub known_copies: u64,
+    pub banned: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Datagrams {
+    pub sent: u64,
+    pub sent_bytes: u64,
+    pub received: u64,
+    pub overheard_answers: u64,
+    pub forwards_cancelled: u64,
+    /// By cause.
+    pub dropped: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Peer {
+    pub id: String,
+    pub name: String,
+    pub address: String,
+    pub interface: String,
+    pub hops: u8,
+    pub etx: f32,
+    pub ett_ms: f32,
+    pub ml: f32,
+    pub rtt_ms: Option<f32>,
+    pub multicast: bool,
+    pub silent_seconds: u64,
+    pub trusted: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub url: String,
+    /// The bytes held, which are all of them if it is `complete`.
+    pub bytes: u64,
+    pub complete: bool,
+    pub segment: String,
+    pub pinned: bool,
+    pub shared: bool,
+    /// 0 once it is stale.
+    pub fresh_seconds: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pinned {
+    pub url: String,
+    pub pinned: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Membership {
+    pub key: String,
+    pub fingerprint: String,
+    pub warning: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Banned {
+    pub node: String,
+    pub banned: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Downloaded {
+    pub url: String,
+    pub status: u16,
+    pub bytes: u64,
+    /// `local`, `peer` or `origin`.
+    pub source: String,
+    /// Whether the cache now has all of it.
+    pub cached: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Event {
+    /// The first event: from here on none is missed without notice.
+    Watching,
+    Request {
+        method: String,
+        url: String,
+        status: u16,
+        cache_status: String,
+    },
+    Stored {
+        url: String,
+        bytes: u64,
+    },
+    Removed {
+        url: String,
+        reason: String,
+    },
+    Gave {
+        url: String,
+        node: String,
+        bytes: u64,
+    },
+    SourceDropped {
+        url: String,
+        node: String,
+        reason: String,
+    },
+    NeighbourCame {
+        node: String,
+    },
+    NeighbourWent {
+        node: String,
+    },
+    Interfaces {
+        names: Vec<String>,
+    },
+    /// The watcher read too slowly.
+    Missed {
+        events: u64,
+    },
+}

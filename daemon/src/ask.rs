@@ -1,0 +1,129 @@
+//! A client's `GET`, and what it means for a given object.
+
+use std::ops::Range;
+
+use coopcache_proto::caching::range::{self, MAX_RANGES, Spec};
+use coopcache_proto::caching::{self, Directives, conditional};
+use coopcache_proto::content::{OPEN_END, chunks_of};
+use http::{HeaderMap, Request, StatusCode, header};
+
+use crate::body::{self, Body};
+use crate::config::Config;
+use crate::failure::Failure;
+use crate::object::{Meta, Progress, Via, Whereabouts};
+use crate::target::Target;
+use crate::uplink::Client;
+
+pub(crate) struct Ask {
+    pub target: Target,
+    /// As the origin may see them.
+    pub headers: HeaderMap,
+    pub directives: Directives,
+    pub ranges: Vec<Spec>,
+    pub client: Client,
+}
+
+/// How much of an object the reply holds.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Selection {
+    NotModified,
+    Whole,
+    /// None at all, if every range lies outside the object.
+    Parts(Vec<Range<u64>>),
+}
+
+/// Whether the bytes of a selection can be had without a new download.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Supply {
+    Here,
+    Coming(Option<Via>),
+    Lacking,
+}
+
+impl Ask {
+    pub(crate) fn new(target: Target, headers: HeaderMap, client: Client) -> Result<Self, Failure> {
+        let ranges = range::requested(&headers);
+        if ranges.len() > MAX_RANGES {
+            let problem = format!("a request may have at most {MAX_RANGES} ranges");
+            return Err(Failure::BadRequest(StatusCode::RANGE_NOT_SATISFIABLE, problem));
+        }
+        Ok(Self { target, directives: Directives::of_request(&headers), headers, ranges, client })
+    }
+
+    /// The same client's request for all of the object, whatever it has already.
+    pub(crate) fn for_whole(&self) -> Self {
+        Self {
+            target: self.target.clone(),
+            headers: self.plain_headers(),
+            ranges: Vec::new(),
+            ..*self
+        }
+    }
+
+    pub(crate) fn plain_headers(&self) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        for name in conditional::NARROWING {
+            headers.remove(name);
+        }
+        headers
+    }
+
+    pub(crate) fn to_origin(&self, headers: HeaderMap) -> Request<Body> {
+        let mut request = Request::new(body::full(""));
+        (*request.uri_mut(), *request.headers_mut()) = (self.target.url.clone(), headers);
+        request
+    }
+
+    pub(crate) fn is_personal(&self) -> bool {
+        caching::has_credentials(&self.headers)
+    }
+
+    /// Whether the mesh may hear of it.
+    pub(crate) fn is_shareable(&self, config: &Config) -> bool {
+        !self.is_personal() && config.may_share_host(self.target.url.host().unwrap_or_default())
+    }
+
+    pub(crate) fn may_use(&self, meta: &Meta) -> bool {
+        !self.headers.contains_key(header::AUTHORIZATION)
+            || caching::may_answer_authorized(&meta.freshness.directives)
+    }
+
+    pub(crate) fn selection(&self, meta: &Meta) -> Selection {
+        let ranges_apply = meta.status == StatusCode::OK
+            && !self.ranges.is_empty()
+            && conditional::range_applies(&self.headers, &meta.headers);
+        match meta.head.length {
+            _ if meta.status == StatusCode::OK
+                && conditional::is_unmodified(&self.headers, &meta.headers) =>
+            {
+                Selection::NotModified
+            }
+            Some(length) if ranges_apply => Selection::Parts(range::resolve(&self.ranges, length)),
+            _ => Selection::Whole,
+        }
+    }
+
+    /// The runs of chunks that the reply needs, in its order.
+    pub(crate) fn chunks(&self, meta: &Meta) -> Vec<Range<u32>> {
+        match self.selection(meta) {
+            Selection::NotModified => Vec::new(),
+            Selection::Whole => std::iter::once(0..OPEN_END).collect(),
+            Selection::Parts(parts) => parts.iter().map(chunks_of).collect(),
+        }
+    }
+
+    /// The first run of chunks that the reply needs and the object lacks.
+    pub(crate) fn first_gap(&self, progress: &Progress) -> Option<Range<u32>> {
+        self.chunks(&progress.meta)
+            .iter()
+            .find_map(|run| Some(progress.first_missing(run)?..run.end))
+    }
+
+    pub(crate) fn supply(&self, progress: &Progress) -> Supply {
+        match self.first_gap(progress).map(|gap| progress.find(gap.start)) {
+            None => Supply::Here,
+            Some(Whereabouts::Coming(supplier)) => Supply::Coming(supplier.via),
+            Some(_) => Supply::Lacking,
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Answering a `GET`: from the store if HTTP allows, else by joining the object's one flight.
+
+use std::sync::Arc;
+
+use coopcache_proto::ObjectKey;
+use coopcache_proto::caching::{Usability, vary};
+use coopcache_proto::content::OPEN_END;
+use http::{HeaderMap, Response};
+
+use crate::ask::{Ask, Supply};
+use crate::body::Body;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::flight::{Landed, Outcome, Warrant};
+use crate::object::{Interest, Object, Via};
+use crate::reader::Reader;
+use crate::verdict::{Miss, Verdict};
+
+/// A request joins at most this many flights: for a signpost, for its variant, and one of its own.
+const MAX_FLIGHTS: usize = 5;
+
+pub(crate) enum Answer {
+    /// `personal` has the fields that the origin meant for this client alone.
+    Object { interest: Interest, verdict: Verdict, personal: HeaderMap },
+    /// A reply that may not be stored.
+    Passed(Response<Body>, Miss),
+}
+
+impl Answer {
+    fn of(
+        ask: &Ask,
+        object: &Arc<Object>,
+        forward: Option<(Miss, Via)>,
+        stale: bool,
+        personal: HeaderMap,
+    ) -> Self {
+        let meta = object.meta();
+        let stale_for = meta.age().checked_sub(meta.freshness.lifetime).filter(|_| stale);
+        let interest = object.interest(ask.chunks(&meta).first().cloned().unwrap_or_default());
+        Self::Object { interest, verdict: Verdict::Answered { forward, stale_for }, personal }
+    }
+
+    fn stored(ask: &Ask, object: &Arc<Object>, supply: Supply) -> Self {
+        let forward = match supply {
+            Supply::Coming(via) => Some((Miss::Partial, via.unwrap_or(Via::Origin))),
+            _ => None,
+        };
+        Self::of(ask, object, forward, true, HeaderMap::new())
+    }
+}
+
+/// The key that the request selects, and what is stored under it.
+async fn look_up(daemon: &Daemon, ask: &Ask) -> (ObjectKey, Option<Arc<Object>>) {
+    let (mut key, mut found) = (ask.target.key, daemon.store.get(ask.target.key).await);
+    if let Some(signpost) =
+        found.as_ref().map(|object| object.meta()).filter(|meta| meta.head.signpost)
+    {
+        key = vary::key(key, &signpost.headers, &ask.headers);
+        found = daemon.store.get(key).await;
+    }
+    (key, found.filter(|object| !object.meta().head.signpost && ask.may_use(&object.meta())))
+}
+
+pub(crate) fn judge(ask: &Ask, object: &Object) -> (Usability, Supply) {
+    object.look(|it| (it.meta.freshness.usability(it.meta.age(), &ask.directives), ask.supply(it)))
+}
+
+/// What is known of an object without a download: enough for a `HEAD`.
+pub(crate) async fn peek(daemon: &Daemon, ask: &Ask) -> Option<Answer> {
+    let object =
+        look_up(daemon, ask).await.1.filter(|object| judge(ask, object).0 == Usability::Usable)?;
+    Some(Answer::stored(ask, &object, Supply::Here))
+}
+
+pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, Failure> {
+    let count = |key| daemon.member.count_request(key, ask.is_shareable(&daemon.config));
+    let mut alone = ask.directives.no_cache;
+    // A signpost that the store had no room for lasts only while it is held.
+    let mut _last_outcome = None;
+    for round in 0..MAX_FLIGHTS {
+        let (key, stored) = look_up(daemon, ask).await;
+        if key != ask.target.key && round == 0 {
+            count(ask.target.key);
+        }
+        let miss = match stored.as_ref().map(|object| (object, judge(ask, object))) {
+            Some((_, (Usability::Usable, Supply::Lacking))) => Miss::Partial,
+            Some((object, (Usability::Usable, supply))) => {
+                count(key);
+                return Ok(Answer::stored(ask, object, supply));
+            }
+            Some((object, (Usability::WhileRevalidating, Supply::Here))) => {
+                refresh(daemon.clone(), Arc::new(ask.for_whole()), key);
+                return Ok(Answer::stored(ask, object, Supply::Here));
+            }
+            Some((_, (Usability::Refused, _))) => Miss::Request,
+            Some(_) => Miss::Stale,
+            None if key == ask.target.key => Miss::Uri,
+            None => Miss::Vary,
+        };
+        if ask.directives.only_if_cached {
+            return Err(Failure::NotCached);
+        }
+        let (flight, leads) = daemon.flights.join(daemon, ask, key, alone);
+        let outcome = flight.outcome().await;
+        match &*outcome {
+            Outcome::Object(landed) if leads || serves_too(ask, landed) => {
+                let object = &landed.interest.object;
+                if !leads {
+                    count(object.key);
+                }
+                let personal = if leads { landed.personal.clone() } else { HeaderMap::new() };
+                let forward = landed.via.map(|via| (miss, via));
+                return Ok(Answer::of(
+                    ask,
+                    object,
+                    forward,
+                    landed.warrant != Warrant::Origin,
+                    personal,
+                ));
+            }
+            Outcome::Object(landed) => alone |= landed.interest.object.key == key,
+            Outcome::Signpost(_) => {}
+            Outcome::Pass(reply) => match leads.then(|| reply.lock().take()).flatten() {
+                Some(reply) => return Ok(Answer::Passed(reply, miss)),
+                None => alone = true,
+            },
+            // What this client may not reach, another may.
+            Outcome::Failed(Failure::Forbidden(_)) if !leads => alone = true,
+            Outcome::Failed(failure) => return Err(failure.clone()),
+        }
+        _last_outcome = Some(outcome);
+    }
+    Err(Failure::Changed)
+}
+
+/// Whether what another client's request brought may answer this one.
+fn serves_too(ask: &Ask, landed: &Landed) -> bool {
+    let object = &landed.interest.object;
+    let (meta, (usability, supply)) = (object.meta(), judge(ask, object));
+    vary::key(ask.target.key, &meta.headers, &ask.headers) == object.key
+        && ask.may_use(&meta)
+        && supply != Supply::Lacking
+        && (usability == Usability::Usable || landed.warrant == Warrant::NothingBetter)
+}
+
+/// Revalidates behind a stale reply, and downloads the new version if there is one.
+fn refresh(daemon: Arc<Daemon>, ask: Arc<Ask>, key: ObjectKey) {
+    let (flight, true) = daemon.flights.join(&daemon, &ask, key, false) else { return };
+    tokio::spawn(async move {
+        let interest = match &*flight.outcome().await {
+            Outcome::Object(Landed { interest, .. })
+                if interest.object.look(|it| it.storing && !it.is_whole_on_disk()) =>
+            {
+                interest.object.interest(0..OPEN_END)
+            }
+            _ => return,
+        };
+        let mut reader = Reader::new(daemon, ask, interest, 0..u64::MAX);
+        while let Ok(Some(_)) = reader.next().await {}
+    });
+}
+
+/// After an unsafe method, neither our copies nor the older ones at peers are to be believed.
+pub(crate) async fn invalidate(daemon: &Daemon, resource: ObjectKey) {
+    daemon.flights.note_change(resource);
+    daemon.store.purge(resource, "changed by a request").await;
+}

@@ -1,0 +1,90 @@
+//! Time on a machine whose wall clock may be wrong, jump, or stop in its sleep.
+
+use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
+
+use coopcache_proto::Time;
+use nix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+/// 2026-01-01. A wall clock that says an earlier time has not been set.
+const PLAUSIBLE_FROM: Duration = Duration::from_secs(1_767_225_600);
+/// What is assumed to have passed when there is no telling: longer than all but endless lifetimes.
+pub(crate) const UNKNOWN_SPAN: Duration = Duration::from_secs(1 << 30);
+
+/// Tells this run of the kernel from all others.
+static BOOT: LazyLock<[u8; 8]> =
+    LazyLock::new(|| match std::fs::read("/proc/sys/kernel/random/boot_id") {
+        Ok(id) => std::array::from_fn(|i| blake3::hash(&id).as_bytes()[i]),
+        Err(_) => coopcache_control::random(),
+    });
+
+/// Never set back, and running on through a suspend.
+fn since_boot() -> Duration {
+    clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from).unwrap_or_default()
+}
+
+pub(crate) fn now() -> Time {
+    Time::START + since_boot()
+}
+
+pub(crate) fn unix_time() -> Option<Duration> {
+    SystemTime::UNIX_EPOCH.elapsed().ok().filter(|time| *time >= PLAUSIBLE_FROM)
+}
+
+/// The wall clock, if it can be believed.
+pub(crate) fn wall() -> Option<SystemTime> {
+    unix_time().map(|time| SystemTime::UNIX_EPOCH + time)
+}
+
+/// A moment that can be stored.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Stamp {
+    boot: [u8; 8],
+    since_boot: Duration,
+    unix_time: Option<Duration>,
+}
+
+impl Stamp {
+    pub(crate) fn now() -> Self {
+        Self { boot: *BOOT, since_boot: since_boot(), unix_time: unix_time() }
+    }
+
+    pub(crate) fn elapsed(&self) -> Duration {
+        self.until(&Self::now())
+    }
+
+    /// The wall clock is consulted only across a reboot.
+    fn until(&self, later: &Self) -> Duration {
+        let span = match self.boot == later.boot {
+            true => later.since_boot.checked_sub(self.since_boot),
+            false => later
+                .unix_time
+                .zip(self.unix_time)
+                .and_then(|(later, earlier)| later.checked_sub(earlier)),
+        };
+        span.unwrap_or(UNKNOWN_SPAN)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn stamp(boot: u8, since_boot: u64, unix_time: Option<u64>) -> Stamp {
+        Stamp {
+            boot: [boot; 8],
+            since_boot: Duration::from_secs(since_boot),
+            unix_time: unix_time.map(Duration::from_secs),
+        }
+    }
+
+    #[test]
+    fn only_a_reboot_makes_age_depend_on_the_wall_clock() {
+        let stored = stamp(1, 100, Some(5000));
+        assert_eq!(stored.until(&stamp(1, 130, Some(99_999))).as_secs(), 30);
+        assert_eq!(stored.until(&stamp(2, 10, Some(5060))).as_secs(), 60);
+        assert_eq!(stored.until(&stamp(2, 10, Some(4000))), UNKNOWN_SPAN);
+        assert_eq!(stored.until(&stamp(2, 10, None)), UNKNOWN_SPAN);
+    }
+}

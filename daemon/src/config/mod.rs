@@ -1,0 +1,204 @@
+//! The configuration: `config/coopcached.toml` explains every key.
+
+mod load;
+mod values;
+
+#[cfg(test)]
+mod tests;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU16;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use coopcache_proto::{Lambda, Metric, NodeId, PolicyName, SearchScheme, TrustMode};
+pub(crate) use load::{ConfigError, Override, load};
+use serde::Deserialize;
+pub(crate) use values::{HostPattern, Network, PeerAddress};
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    pub node: Node,
+    pub http: Http,
+    pub cache: Cache,
+    pub cost: Cost,
+    pub mesh: Mesh,
+    pub search: Search,
+    pub uplink: Uplink,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Node {
+    #[serde(deserialize_with = "values::node_name")]
+    pub name: Option<String>,
+    pub state_dir: Option<PathBuf>,
+    pub log: LogLevel,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Http {
+    #[serde(deserialize_with = "values::listen_address")]
+    pub listen: SocketAddr,
+    pub allow: Vec<Network>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Cache {
+    #[serde(deserialize_with = "values::size_or_auto")]
+    pub size: Option<u64>,
+    pub policy: PolicyName,
+    #[serde(deserialize_with = "values::lambda")]
+    pub lambda: Lambda,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Cost {
+    #[serde(deserialize_with = "values::fraction")]
+    pub beta: f64,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Mesh {
+    pub key_file: Option<PathBuf>,
+    pub interfaces: Vec<String>,
+    pub port: NonZeroU16,
+    pub peers: Vec<PeerAddress>,
+    pub trust: TrustMode,
+    #[serde(deserialize_with = "values::node_ids")]
+    pub trusted: Vec<NodeId>,
+    pub never_share: Vec<HostPattern>,
+    pub metric: Metric,
+    pub overhear: bool,
+    pub upload_slots: NonZeroU16,
+    #[serde(deserialize_with = "values::rate_limit")]
+    pub upload_limit: Option<u64>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Search {
+    pub scheme: SearchScheme,
+    #[serde(deserialize_with = "values::hops")]
+    pub max_hops: u8,
+    #[serde(deserialize_with = "values::duration")]
+    pub min_wait: Duration,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Uplink {
+    #[serde(deserialize_with = "values::duration")]
+    pub timeout: Duration,
+    pub share: bool,
+    pub allow: Vec<Network>,
+    #[serde(deserialize_with = "values::size_limit")]
+    pub quota: Option<u64>,
+    #[serde(deserialize_with = "values::size_limit")]
+    pub member_quota: Option<u64>,
+    #[serde(deserialize_with = "values::duration")]
+    pub quota_period: Duration,
+}
+
+impl Default for Http {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 3142).into(), allow: Vec::new() }
+    }
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        let core = coopcache_proto::Config::default();
+        Self { size: None, policy: core.policy, lambda: core.lambda }
+    }
+}
+
+impl Default for Cost {
+    fn default() -> Self {
+        Self { beta: coopcache_proto::Config::default().beta }
+    }
+}
+
+impl Default for Mesh {
+    fn default() -> Self {
+        Self {
+            key_file: None,
+            interfaces: Vec::new(),
+            port: const { NonZeroU16::new(3143).unwrap() },
+            peers: Vec::new(),
+            trust: TrustMode::default(),
+            trusted: Vec::new(),
+            never_share: Vec::new(),
+            metric: Metric::default(),
+            overhear: true,
+            upload_slots: const { NonZeroU16::new(4).unwrap() },
+            upload_limit: None,
+        }
+    }
+}
+
+impl Default for Search {
+    fn default() -> Self {
+        let core = coopcache_proto::Config::default();
+        Self { scheme: core.scheme, max_hops: core.max_hops, min_wait: core.min_wait }
+    }
+}
+
+impl Default for Uplink {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(30),
+            share: false,
+            allow: Vec::new(),
+            quota: None,
+            member_quota: None,
+            quota_period: Duration::from_hours(24),
+        }
+    }
+}
+
+impl Config {
+    pub(crate) fn node_name(&self) -> String {
+        let host = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
+        self.node.name.clone().unwrap_or_else(host)
+    }
+
+    pub(crate) fn core(&self, capacity: u64) -> coopcache_proto::Config {
+        coopcache_proto::Config {
+            node_name: self.node_name(),
+            capacity,
+            policy: self.cache.policy,
+            lambda: self.cache.lambda,
+            beta: self.cost.beta,
+            scheme: self.search.scheme,
+            max_hops: self.search.max_hops,
+            min_wait: self.search.min_wait,
+            metric: self.mesh.metric,
+        }
+    }
+
+    /// Whether the mesh may hear of this URL at all.
+    pub(crate) fn may_share(&self, url: &str) -> bool {
+        let is_secret = |url: http::Uri| url.host().is_some_and(|host| !self.may_share_host(host));
+        self.mesh.never_share.is_empty() || !url.parse().is_ok_and(is_secret)
+    }
+
+    pub(crate) fn may_share_host(&self, host: &str) -> bool {
+        !self.mesh.never_share.iter().any(|pattern| pattern.matches(host))
+    }
+}

@@ -1,0 +1,165 @@
+//! The control socket, behind `coopctl`. Each connection is a task, so a slow one stalls nothing.
+
+mod download;
+mod membership;
+mod report;
+
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_control::files::FileError;
+use coopcache_control::messages::{Event, Reply, Request, Usage};
+use coopcache_control::paths;
+use coopcache_proto::BadMeshKey;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::task::block_in_place;
+
+use crate::daemon::{Daemon, StartError};
+use crate::failure::Failure;
+use crate::store::StoreError;
+use crate::target::Target;
+
+const MAX_REQUEST: u64 = 64 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+enum ControlError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(
+        "the daemon does not understand the command; are coopctl and coopcached the same version? ({0})"
+    )]
+    Unknown(#[from] serde_json::Error),
+    #[error(transparent)]
+    Fetch(#[from] Failure),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Key(#[from] BadMeshKey),
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error("{0}")]
+    Refused(String),
+}
+
+pub(crate) fn listen(state_dir: &Path) -> io::Result<UnixListener> {
+    let path = state_dir.join(paths::CONTROL_SOCKET);
+    // We hold the directory's lock, so one that is there was left by a crash.
+    let _ = std::fs::remove_file(&path);
+    let listener = paths::at_control_socket(state_dir, UnixListener::bind)?;
+    std::fs::set_permissions(path, PermissionsExt::from_mode(0o600))?;
+    Ok(listener)
+}
+
+pub(crate) async fn serve(daemon: Arc<Daemon>, listener: UnixListener) {
+    loop {
+        let Ok((socket, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let daemon = daemon.clone();
+        tokio::spawn(async move {
+            let mut caller = Caller(BufReader::new(socket));
+            let reply = obey(&daemon, &mut caller)
+                .await
+                .unwrap_or_else(|error| Reply::Error(error.to_string()));
+            // A caller that has gone needs no answer.
+            let _ = caller.send(&reply).await;
+        });
+    }
+}
+
+struct Caller(BufReader<UnixStream>);
+
+impl Caller {
+    async fn request(&mut self) -> Result<Request, ControlError> {
+        // The socket's mode says the same, but is set a moment after it exists.
+        let user = self.0.get_ref().peer_cred()?.uid();
+        if user != 0 && user != nix::unistd::geteuid().as_raw() {
+            return Err(ControlError::Refused(
+                "only root and the daemon's own user may use coopctl".into(),
+            ));
+        }
+        let mut line = Vec::new();
+        (&mut self.0).take(MAX_REQUEST).read_until(b'\n', &mut line).await?;
+        Ok(serde_json::from_slice(&line)?)
+    }
+
+    async fn send(&mut self, reply: &Reply) -> io::Result<()> {
+        let mut line = serde_json::to_vec(reply)?;
+        line.push(b'\n');
+        self.0.write_all(&line).await
+    }
+}
+
+/// Returns the last reply, having sent any before it.
+async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, ControlError> {
+    Ok(match caller.request().await? {
+        Request::Status => Reply::Status(Box::new(report::status(daemon))),
+        Request::Peers => Reply::Peers(report::peers(daemon)),
+        Request::List => Reply::Objects(report::objects(daemon)),
+        Request::Get { url, body } => {
+            Reply::Downloaded(download::get(daemon, caller, &url, body).await?)
+        }
+        Request::Purge { url } => Reply::Purged(purge(daemon, url).await?),
+        Request::Pin { url } => Reply::Pinned(download::pin(daemon, caller, &url).await?),
+        Request::Unpin { url } => Reply::Pinned(download::unpin(daemon, &url)?),
+        Request::Invite => Reply::Mesh(block_in_place(|| membership::invite(daemon))?),
+        Request::Join { key } => Reply::Mesh(block_in_place(|| membership::join(daemon, &key))?),
+        Request::Ban { node, lift } => {
+            Reply::Banned(block_in_place(|| membership::ban(daemon, &node, lift))?)
+        }
+        Request::Watch => return watch(daemon, caller).await,
+    })
+}
+
+async fn purge(daemon: &Daemon, url: Option<String>) -> Result<Usage, ControlError> {
+    let pins = daemon.store.pins();
+    let resources = match url.as_deref().map(Target::parse).transpose()? {
+        Some(target) if pins.contains_key(&target.key) => {
+            return Err(ControlError::Refused(format!(
+                "{} is pinned; `coopctl unpin` it first",
+                target.name
+            )));
+        }
+        Some(target) => vec![target.key],
+        None => daemon
+            .store
+            .records()
+            .iter()
+            .map(|record| record.key.resource())
+            .filter(|key| !pins.contains_key(key))
+            .collect(),
+    };
+    let mut freed = Usage::default();
+    for resource in resources {
+        for record in
+            daemon.store.purge(resource, "purged").await.iter().filter(|record| !record.signpost)
+        {
+            freed = Usage { objects: freed.objects + 1, bytes: freed.bytes + record.bytes };
+        }
+    }
+    Ok(freed)
+}
+
+async fn watch(daemon: &Daemon, caller: &mut Caller) -> Result<Reply, ControlError> {
+    let (mut events, mut event) = (daemon.stats.watch(), Event::Watching);
+    loop {
+        caller.send(&Reply::Event(event)).await?;
+        event = tokio::select! {
+            next = events.recv() => match next {
+                Ok(event) => event,
+                Err(RecvError::Lagged(events)) => Event::Missed { events },
+                Err(RecvError::Closed) => break,
+            },
+            _ = caller.0.read_u8() => break,
+        };
+    }
+    Err(ControlError::Refused("the watch has ended".into()))
+}

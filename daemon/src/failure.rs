@@ -1,0 +1,75 @@
+//! Why a client cannot have what it asked for, in words that it is shown.
+
+use http::StatusCode;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error("{1}")]
+    BadRequest(StatusCode, String),
+    #[error(
+        "{0} is a loopback or link-local address, to which this proxy takes only clients on its own machine"
+    )]
+    Forbidden(String),
+    #[error("cannot find the origin {host}: {cause}")]
+    NoAddress { host: String, cause: String },
+    #[error("cannot reach the origin {host}: {cause}")]
+    Unreachable { host: String, cause: String },
+    #[error("the origin {0} refused the connection")]
+    Refused(String),
+    #[error("the origin {0} timed out")]
+    Timeout(String),
+    #[error("no secure connection to {host}: {cause}")]
+    Tls { host: String, cause: String },
+    #[error("the origin broke off, or does not speak HTTP: {0}")]
+    Broken(String),
+    #[error("the object changed at the origin during the download; ask again")]
+    Changed,
+    #[error("the cache's disk does not give back what is written to it")]
+    Disk,
+    #[error("the request says only-if-cached, and the cache has no copy that will do")]
+    NotCached,
+}
+
+impl Failure {
+    pub(crate) fn bad_request(problem: impl Into<String>) -> Self {
+        Self::BadRequest(StatusCode::BAD_REQUEST, problem.into())
+    }
+
+    /// hyper's errors say little without their causes.
+    pub(crate) fn broken(error: &(dyn std::error::Error + 'static)) -> Self {
+        let causes = || std::iter::successors(Some(error), |error| error.source());
+        let ours = causes().find_map(|cause| cause.downcast_ref::<Self>()).cloned();
+        ours.unwrap_or_else(|| {
+            Self::Broken(causes().last().map(ToString::to_string).unwrap_or_default())
+        })
+    }
+
+    pub(crate) fn status(&self) -> StatusCode {
+        match self {
+            Self::BadRequest(status, _) => *status,
+            Self::Forbidden(_) => StatusCode::FORBIDDEN,
+            Self::Timeout(_) | Self::NotCached => StatusCode::GATEWAY_TIMEOUT,
+            _ => StatusCode::BAD_GATEWAY,
+        }
+    }
+
+    /// Whether the origin was not even reached, so that another node's uplink may do better.
+    pub(crate) fn is_no_way_out(&self) -> bool {
+        matches!(self, Self::NoAddress { .. } | Self::Unreachable { .. } | Self::Timeout(_))
+    }
+
+    /// Adds why a member that shares its uplink was of no help, if there was one.
+    pub(crate) fn and_no_gateway(mut self, refusal: Option<String>) -> Self {
+        if let (Self::NoAddress { cause, .. } | Self::Unreachable { cause, .. }, Some(refusal)) =
+            (&mut self, refusal)
+        {
+            *cause = format!("{cause}; {refusal}");
+        }
+        self
+    }
+
+    /// Whether the fault lies on the way to the origin, so that a stale copy may stand in.
+    pub(crate) fn is_outage(&self) -> bool {
+        self.status().is_server_error()
+    }
+}

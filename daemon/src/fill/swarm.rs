@@ -1,0 +1,184 @@
+//! Reading a run of chunks from several members at once. Each takes the next chunk as it has room,
+//! so the faster ones bring more.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use coopcache_proto::content::BadChunk;
+use coopcache_proto::transfer::Refusal;
+use coopcache_proto::{Role, Source};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+
+use super::{Fill, LOOK_AGAIN};
+use crate::member::Search;
+use crate::object::{Pace, Progress, Via};
+use crate::peer::{Link, PeerError};
+
+const MAX_SOURCES: usize = 3;
+/// Requests ahead on each link: one is on the air while the one before is checked and stored.
+const PIPELINE: usize = 2;
+
+struct Swarm<'a> {
+    fill: &'a Fill,
+    /// The chunks that have been asked for, and of how many sources.
+    asked: Mutex<BTreeMap<u32, usize>>,
+}
+
+enum Turn {
+    Ask(u32),
+    Done,
+}
+
+/// Returns when the run is done or unwanted, or no source is left.
+pub(super) async fn read(fill: &mut Fill, first: Option<Box<Link>>, sources: Vec<Source>) {
+    let (mut search, mut strikes) = (fill.search.take(), std::mem::take(&mut fill.strikes));
+    let swarm = Swarm { fill, asked: Mutex::default() };
+    let mut spare = VecDeque::from(sources);
+    let mut hops = first.as_ref().map_or(0, |link| link.source.cost.hops);
+    let mut workers: FuturesUnordered<_> =
+        first.map(|link| swarm.work(link.source.clone(), Some(link))).into_iter().collect();
+    loop {
+        // A farther source would take more air than it gives.
+        let helps = |source: &mut Source, busy: usize, hops: u8| {
+            busy == 0
+                || (busy < MAX_SOURCES
+                    && source.cost.hops <= hops
+                    && swarm.fill.left().len() > busy * PIPELINE)
+        };
+        while let Some(source) = spare.pop_front_if(|source| helps(source, workers.len(), hops)) {
+            hops = if workers.is_empty() { source.cost.hops } else { hops };
+            workers.push(swarm.work(source, None));
+        }
+        tokio::select! {
+            ended = workers.next() => match ended {
+                Some((source, Err(error))) => strikes.note(&swarm.fill.daemon, &swarm.fill.ask.target.name, &source, &error),
+                Some((_, Ok(()))) | None => break,
+            },
+            source = Search::late(&mut search) => spare.push_back(source),
+        }
+    }
+    drop(workers);
+    fill.strikes = strikes;
+}
+
+impl Swarm<'_> {
+    async fn work(
+        &self,
+        source: Source,
+        link: Option<Box<Link>>,
+    ) -> (Source, Result<(), PeerError>) {
+        let Fill { daemon, ask, object, .. } = self.fill;
+        let opened = match link {
+            Some(link) => Ok(*link),
+            None => Link::open(daemon, source.clone(), &ask.target, object.key).await,
+        };
+        let mut link = match opened {
+            Ok(link) => link,
+            Err(error) => return (source, Err(error)),
+        };
+        let result = self.read_from(&mut link).await;
+        link.asked.iter().for_each(|&chunk| self.release(chunk));
+        (source, result)
+    }
+
+    async fn read_from(&self, link: &mut Link) -> Result<(), PeerError> {
+        let Fill { daemon, object, .. } = self.fill;
+        self.agree_on_head(link).await?;
+        loop {
+            while link.asked.len() < PIPELINE {
+                let turn = if link.asked.is_empty() {
+                    Some(self.wait_for_turn().await)
+                } else {
+                    object.look(|it| self.turn(it, false))
+                };
+                match turn {
+                    Some(Turn::Ask(chunk)) => link.ask(chunk).await?,
+                    Some(Turn::Done) => return Ok(()),
+                    None => break,
+                }
+            }
+            let asked = link.asked.front().copied().unwrap_or_default();
+            let received = tokio::select! {
+                biased;
+                received = link.receive() => received?,
+                () = object.wait_for(|progress| self.is_done(progress).then_some(())) => return Ok(()),
+            };
+            let stored = async {
+                self.agree_on_head(link).await?;
+                let Some(chunk) = received else { return Ok(()) };
+                if chunk.data.len() != object.meta().head.chunk_len(asked) {
+                    return Err(PeerError::from(BadChunk::Length));
+                }
+                object.look(|progress| {
+                    progress
+                        .arrived(Via::Peer, if progress.has(asked) { 0 } else { chunk.data.len() })
+                });
+                daemon.store.add_chunk(object, asked, chunk, Role::Secondary).await;
+                Ok(())
+            }
+            .await;
+            self.release(asked);
+            stored?;
+        }
+    }
+
+    /// The source must have our version, and may know its length before we do.
+    async fn agree_on_head(&self, link: &Link) -> Result<(), PeerError> {
+        let Fill { daemon, object, .. } = self.fill;
+        let ours = object.meta();
+        if !ours.has_same_bytes(&link.meta.head) {
+            return Err(Refusal::Missing.into());
+        }
+        if ours.head.length.is_none() && link.meta.head.length.is_some() {
+            daemon.store.set_meta(object, link.meta.clone()).await;
+        }
+        Ok(())
+    }
+
+    /// A source with nothing to do soon takes on a chunk that a slower one is holding up.
+    async fn wait_for_turn(&self) -> Turn {
+        let mut overtake = false;
+        loop {
+            match tokio::time::timeout(
+                LOOK_AGAIN,
+                self.fill.object.wait_for(|it| self.turn(it, overtake)),
+            )
+            .await
+            {
+                Ok(turn) => return turn,
+                Err(_) => overtake = true,
+            }
+        }
+    }
+
+    fn is_done(&self, progress: &Progress) -> bool {
+        progress
+            .first_missing(&self.fill.left_in(progress))
+            .is_none_or(|first| progress.pace(first) == Pace::Stop)
+    }
+
+    fn turn(&self, progress: &Progress, overtake: bool) -> Option<Turn> {
+        if self.is_done(progress) {
+            return Some(Turn::Done);
+        }
+        let (left, mut asked) = (self.fill.left_in(progress), self.asked.lock());
+        let first = progress.first_missing(&left);
+        let mut missing =
+            std::iter::successors(first, |chunk| progress.first_missing(&(chunk + 1..left.end)));
+        let chunk =
+            missing.find(|chunk| asked.get(chunk).is_none_or(|&sources| overtake && sources == 1));
+        let chunk = chunk.filter(|&chunk| progress.pace(chunk) == Pace::Go)?;
+        *asked.entry(chunk).or_default() += 1;
+        Some(Turn::Ask(chunk))
+    }
+
+    fn release(&self, chunk: u32) {
+        self.fill.object.change(|_| {
+            self.asked.lock().retain(|&asked, sources| {
+                *sources -= usize::from(asked == chunk);
+                *sources > 0
+            });
+        });
+    }
+}

@@ -1,0 +1,342 @@
+//! The part of a flight that asks the origin, and makes an object of its reply.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopcache_proto::caching::range::{self, Spec};
+use coopcache_proto::caching::{self, conditional, fields, vary};
+use coopcache_proto::content::{
+    CHUNK_SIZE, Head, MAX_LENGTH, OPEN_END, Version, chunks_of, offset_of,
+};
+use coopcache_proto::{ObjectKey, Role, Want};
+use http::{HeaderMap, HeaderName, Response, StatusCode, header};
+
+use super::{Flight, Landed, Outcome, Warrant};
+use crate::ask::Ask;
+use crate::body::Body;
+use crate::clock;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::fill::{self, Download, Feed};
+use crate::member::Found;
+use crate::object::{Meta, Object, Via, strong_version};
+
+/// A reply with more than this in its fields is passed on, not stored.
+const MAX_STORED_FIELDS: usize = 32 * 1024;
+/// A reply longer than this is worth a search, if it comes without one.
+const WORTH_A_SEARCH: u64 = 2 * CHUNK_SIZE;
+
+pub(super) struct Question {
+    headers: HeaderMap,
+    /// The copy whose validators it carries.
+    about: Option<Arc<Meta>>,
+}
+
+pub(super) struct Reply {
+    head: http::response::Parts,
+    body: Body,
+    age: Duration,
+}
+
+pub(super) async fn send(
+    daemon: &Daemon,
+    ask: &Ask,
+    question: &Question,
+) -> Result<Reply, Failure> {
+    let began = Instant::now();
+    let (head, body) =
+        daemon.uplink.send(ask.to_origin(question.headers.clone()), ask.client).await?.into_parts();
+    let age = caching::initial_age(head.status, &head.headers, began.elapsed(), clock::wall());
+    Ok(Reply { head, body, age })
+}
+
+/// The first range, grown to whole chunks. Readers fetch the other ranges as they come to them.
+fn widened(first: Spec) -> String {
+    match first {
+        Spec::Suffix(count) => {
+            format!("bytes=-{}", count.saturating_add(CHUNK_SIZE).min(MAX_LENGTH))
+        }
+        Spec::Span { start, end } => match chunks_of(&(start..end)) {
+            chunks if chunks.end == OPEN_END => format!("bytes={}-", offset_of(chunks.start)),
+            chunks => format!("bytes={}-{}", offset_of(chunks.start), offset_of(chunks.end) - 1),
+        },
+    }
+}
+
+fn only(headers: &HeaderMap, names: &[impl AsRef<str>]) -> HeaderMap {
+    let wanted = |(name, _): &(&HeaderName, _)| names.iter().any(|wanted| *name == wanted.as_ref());
+    headers.iter().filter(wanted).map(|(name, value)| (name.clone(), value.clone())).collect()
+}
+
+impl Flight {
+    pub(super) async fn ask_origin(&mut self) -> Result<Outcome, Failure> {
+        let question = self.question();
+        let reply = send(&self.daemon, &self.ask, &question).await?;
+        self.take_reply(&question, reply).await
+    }
+
+    pub(super) fn question(&self) -> Question {
+        let mut headers = self.ask.plain_headers();
+        let candidate = self
+            .sufficient()
+            .map(|held| held.meta())
+            .or_else(|| Some(Arc::new(self.offer.as_ref()?.link.meta.clone())));
+        let about =
+            candidate.filter(|meta| conditional::ask_if_changed(&meta.headers, &mut headers));
+        if about.is_none()
+            && let Some(held) = &self.held
+            && let Some(gap) =
+                held.look(|it| Some(it.gap(&self.ask.first_gap(it).filter(|_| it.meta.resumable)?)))
+        {
+            fill::ask_for_chunks(&held.meta(), &gap, &mut headers);
+            return Question { headers, about: Some(held.meta()) };
+        }
+        if about.is_none() {
+            headers.extend(only(
+                &self.ask.headers,
+                &[header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE],
+            ));
+        }
+        if let Some(range) =
+            self.ask.ranges.first().and_then(|&first| widened(first).try_into().ok())
+        {
+            headers.insert(header::RANGE, range);
+            headers.extend(only(&self.ask.headers, &[header::IF_RANGE]));
+        }
+        Question { headers, about }
+    }
+
+    pub(super) async fn take_reply(
+        &mut self,
+        question: &Question,
+        reply: Reply,
+    ) -> Result<Outcome, Failure> {
+        let (status, headers) = (reply.head.status, &reply.head.headers);
+        if status == StatusCode::NOT_MODIFIED
+            && let Some(old) = question.about.as_ref().filter(|old| old.is_confirmed_by(headers))
+        {
+            return Ok(self.confirm(old, headers, reply.age).await);
+        }
+        let directives = self.ask.directives;
+        if matches!(status.as_u16(), 500 | 502..=504)
+            && let Some(outcome) =
+                self.stand_in(|freshness, age| freshness.covers_errors(age, &directives)).await
+        {
+            return Ok(outcome);
+        }
+        match self.describe(question, &reply) {
+            Some((meta, start)) => Ok(self.keep(question, meta, start, reply).await),
+            None => self.pass(question, reply).await,
+        }
+    }
+
+    /// After a 304. The chunks are ours already, or come from the member whose copy it was.
+    async fn confirm(&mut self, old: &Meta, reply: &HeaderMap, age: Duration) -> Outcome {
+        let mut meta =
+            old.confirmed(&self.daemon.member.identity, reply, age, self.ask.is_personal());
+        let may_keep = caching::may_store(&self.ask.headers, meta.status, &meta.headers);
+        meta.kept.personal |= !may_keep;
+        self.search = None;
+        let offer = self.offer.take().filter(|offer| {
+            self.sufficient().is_none() && old.has_same_bytes(&offer.link.meta.head)
+        });
+        let object = self.adopt(meta, Role::Secondary).await;
+        let landed = self.land(
+            &object,
+            Some(if offer.is_some() { Via::Peer } else { Via::Origin }),
+            Warrant::Origin,
+        );
+        if let Some(offer) = offer {
+            self.start_fill(&object, Feed::Peers(Some(Box::new(offer.link)), offer.others), false);
+        }
+        if !may_keep {
+            self.daemon.store.discard(&object, "it may no longer be stored").await;
+        }
+        Outcome::Object(Landed { personal: only(reply, &fields::PERSONAL), ..landed })
+    }
+
+    /// The head of the object that a reply holds or is part of, and where in it the body starts.
+    /// `None` if it is not to be stored.
+    fn describe(
+        &self,
+        question: &Question,
+        Reply { head: reply, age, .. }: &Reply,
+    ) -> Option<(Meta, u64)> {
+        let (identity, personal) = (&self.daemon.member.identity, self.ask.is_personal());
+        let mut headers = reply.headers.clone();
+        let key = vary::key(self.ask.target.key, &headers, &self.ask.headers);
+        let strong = strong_version(&key, &headers);
+        let (meta, start) = if reply.status == StatusCode::PARTIAL_CONTENT {
+            let (bytes, length) = range::delivered(&headers)?;
+            headers.remove(header::CONTENT_RANGE);
+            let continued = question.about.as_ref().filter(|old| {
+                question
+                    .headers
+                    .get(header::IF_RANGE)
+                    .is_some_and(|tag| conditional::strong_validator(&old.headers) == Some(tag))
+                    && old.is_continued_by(&headers, length)
+            });
+            let head = match continued {
+                Some(old) => Head {
+                    length: Some(length),
+                    headers: fields::to_stored(&fields::updated(&old.headers, &headers)),
+                    ..old.head.clone()
+                },
+                None => self.head(key, strong?, StatusCode::OK, Some(length), &headers),
+            };
+            (
+                Meta::sign(
+                    identity,
+                    head,
+                    *age,
+                    personal || continued.is_some_and(|old| old.kept.personal),
+                ),
+                bytes.start,
+            )
+        } else {
+            let stated = fields::text(&headers, header::CONTENT_LENGTH).and_then(fields::number);
+            let length = if reply.status == StatusCode::NO_CONTENT { Some(0) } else { stated };
+            let unique = || Version::new(&key, &coopcache_control::random::<16>());
+            let version = strong.filter(|_| reply.status == StatusCode::OK).unwrap_or_else(unique);
+            (
+                Meta::sign(
+                    identity,
+                    self.head(key, version, reply.status, length, &headers),
+                    *age,
+                    personal,
+                ),
+                0,
+            )
+        };
+        let size: usize =
+            meta.head.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let mut judged = meta.headers.clone();
+        judged.extend(only(&headers, &fields::PERSONAL));
+        let storable = caching::may_store(&self.ask.headers, meta.status, &judged);
+        (storable
+            && size <= MAX_STORED_FIELDS
+            && meta.head.length.is_none_or(|length| length <= MAX_LENGTH))
+        .then_some((meta, start))
+    }
+
+    fn head(
+        &self,
+        key: ObjectKey,
+        version: Version,
+        status: StatusCode,
+        length: Option<u64>,
+        headers: &HeaderMap,
+    ) -> Head {
+        let (url, headers) = (self.ask.target.name.clone(), fields::to_stored(headers));
+        Head {
+            key,
+            url,
+            version,
+            length,
+            status: status.as_u16(),
+            headers,
+            age: 0,
+            signpost: false,
+        }
+    }
+
+    async fn keep(&mut self, question: &Question, meta: Meta, start: u64, reply: Reply) -> Outcome {
+        let whole = reply.head.status != StatusCode::PARTIAL_CONTENT;
+        let is_known = question.about.as_ref().is_some_and(|old| old.has_same_bytes(&meta.head));
+        let ignores_ranges = whole
+            && question.headers.contains_key(header::RANGE)
+            && (is_known || !question.headers.contains_key(header::IF_RANGE));
+        let origin = Feed::Origin(Download::new(reply.body, start));
+        let feed = self.claim_or_follow(&meta).await.unwrap_or(origin);
+
+        let key = meta.head.key;
+        let signpost =
+            if key == key.resource() { None } else { Some(self.put_signpost(&meta).await) };
+        let via = feed.via();
+        let object = self
+            .adopt(meta, if via == Via::Origin { Role::Primary } else { Role::Secondary })
+            .await;
+        object.change(|progress| progress.origin_has_ranges = !ignores_ranges);
+        let landed = self.land(&object, Some(via), Warrant::Origin);
+        self.start_fill(&object, feed, whole && via == Via::Origin);
+        Outcome::Object(Landed {
+            personal: only(&reply.head.headers, &fields::PERSONAL),
+            _signpost: signpost,
+            ..landed
+        })
+    }
+
+    /// A download that no claim covers yet, such as a variant's, gets one. If it is large and
+    /// turns out to be at a member already, that member is the feed.
+    async fn claim_or_follow(&mut self, meta: &Meta) -> Option<Feed> {
+        if (self.search.is_some() && meta.head.key == self.key)
+            || !self.ask.is_shareable(&self.daemon.config)
+        {
+            return None;
+        }
+        let (chunks, version) = (self.ask.chunks(meta).first()?.clone(), Some(meta.head.version));
+        let want = Want {
+            key: meta.head.key,
+            chunks,
+            version,
+            avoid: self.strikes.to_avoid(),
+            requested: meta.head.key != self.key,
+            will_fetch: true,
+        };
+        let member = &self.daemon.member;
+        let worth_it =
+            meta.resumable && meta.head.length.is_none_or(|length| length > WORTH_A_SEARCH);
+        let mut search = if worth_it { member.search(want) } else { member.claim(want) };
+        let found = search.outcome().await;
+        self.outdated_claim = self.search.replace(search);
+        match found {
+            Found::Sources(sources) => Some(Feed::Peers(None, sources)),
+            Found::Nobody { .. } => None,
+        }
+    }
+
+    /// Notes under the resource's own key which request fields choose among its variants.
+    async fn put_signpost(&self, variant: &Meta) -> Arc<Object> {
+        let (key, headers) = (self.ask.target.key, only(&variant.headers, &[header::VARY]));
+        let version = Version::new(&key, &vary::key(key, &headers, &HeaderMap::new()).0);
+        if let Some(known) = self.daemon.store.get(key).await.filter(|known| {
+            known.meta().head.version == version
+                && known.meta().kept.personal <= variant.kept.personal
+        }) {
+            return known;
+        }
+        let head =
+            Head { signpost: true, ..self.head(key, version, StatusCode::OK, Some(0), &headers) };
+        self.adopt(
+            Meta::sign(&self.daemon.member.identity, head, Duration::ZERO, variant.kept.personal),
+            Role::Primary,
+        )
+        .await
+    }
+
+    async fn pass(&mut self, question: &Question, mut reply: Reply) -> Result<Outcome, Failure> {
+        self.search = None;
+        let status = reply.head.status;
+        // Such a reply answers our form of the request, which may not be the client's.
+        let narrowed = matches!(status.as_u16(), 206 | 304 | 416);
+        if narrowed
+            && only(&question.headers, &conditional::NARROWING)
+                != only(&self.ask.headers, &conditional::NARROWING)
+        {
+            drop(reply);
+            reply = send(
+                &self.daemon,
+                &self.ask,
+                &Question { headers: self.ask.headers.clone(), about: None },
+            )
+            .await?;
+        }
+        let supersedes = matches!(status.as_u16(), 200 | 404 | 410)
+            && !self.ask.is_personal()
+            && !self.ask.directives.no_store;
+        if let Some(held) = self.held.as_ref().filter(|_| supersedes) {
+            self.daemon.store.discard(held, "replaced by a reply that may not be stored").await;
+        }
+        Ok(Outcome::Pass(Some(Response::from_parts(reply.head, reply.body)).into()))
+    }
+}

@@ -1,0 +1,176 @@
+//! The part of a flight that takes an object from members.
+
+use std::collections::VecDeque;
+
+use coopcache_proto::caching::range::Spec;
+use coopcache_proto::caching::{Usability, vary};
+use coopcache_proto::content::{OPEN_END, chunks_of};
+use coopcache_proto::transfer::Refusal;
+use coopcache_proto::{Role, Source, Want};
+
+use super::{Flight, Outcome, Warrant};
+use crate::cache;
+use crate::fill::Feed;
+use crate::object::{Meta, Via};
+use crate::peer::{Link, PeerError};
+
+/// Sources that one search may cost a connection each.
+const MAX_TRIED: usize = 4;
+
+/// A member's copy, and the other members that may have the same.
+pub(super) struct Offer {
+    pub link: Link,
+    pub others: Vec<Source>,
+}
+
+pub(super) enum Sought {
+    Taken(Box<Outcome>),
+    /// Members cannot answer this request by themselves.
+    NeedsOrigin,
+    Failed,
+}
+
+impl Flight {
+    pub(super) fn want(&self, requested: bool) -> Want {
+        let held =
+            self.held.as_ref().filter(|held| cache::judge(&self.ask, held).0 == Usability::Usable);
+        let gap = held.and_then(|held| {
+            held.look(|progress| Some(progress.gap(&self.ask.first_gap(progress)?)))
+        });
+        let (chunks, known) = match (gap, self.ask.ranges.first()) {
+            (Some(gap), _) => (gap, true),
+            (None, Some(&Spec::Span { start, end })) => (chunks_of(&(start..end)), true),
+            (None, Some(Spec::Suffix(_))) => (0..OPEN_END, false),
+            (None, None) => (0..OPEN_END, true),
+        };
+        let version = held.map(|held| held.meta().head.version);
+        let will_fetch = known && !self.ask.directives.no_store;
+        Want {
+            key: self.key,
+            chunks,
+            version,
+            avoid: self.strikes.to_avoid(),
+            requested,
+            will_fetch,
+        }
+    }
+
+    pub(super) async fn take_from(&mut self, sources: Vec<Source>) -> Sought {
+        let (mut sources, mut verdict) = (VecDeque::from(sources), Sought::Failed);
+        for _ in 0..MAX_TRIED {
+            let Some(source) = sources.pop_front() else { break };
+            let taken = match self.open(&source).await {
+                Ok(link) if link.meta.head.signpost => {
+                    Ok(Outcome::Signpost(self.adopt(link.meta.clone(), Role::Secondary).await))
+                }
+                Ok(link) if self.will_do(&link.meta) => {
+                    self.take_offer(
+                        Offer { link, others: sources.clone().into() },
+                        Warrant::Freshness,
+                    )
+                    .await
+                }
+                Ok(link) => {
+                    self.offer.get_or_insert(Offer { link, others: sources.clone().into() });
+                    verdict = Sought::NeedsOrigin;
+                    // No other member's copy is likely to be new enough for such a request.
+                    if self.ask.directives.no_cache
+                        || self.ask.directives.max_age.is_some_and(|age| age.is_zero())
+                    {
+                        break;
+                    }
+                    continue;
+                }
+                Err(PeerError::Refused(Refusal::NotShared)) => return Sought::NeedsOrigin,
+                Err(error) => Err(error),
+            };
+            match taken {
+                Ok(outcome) => return Sought::Taken(Box::new(outcome)),
+                Err(error) => {
+                    self.strikes.note(&self.daemon, &self.ask.target.name, &source, &error)
+                }
+            }
+        }
+        verdict
+    }
+
+    /// A stale copy is worth a connection if it may spare us the download.
+    pub(super) async fn consider_stale(&mut self, sources: Vec<Source>) {
+        let mut sources = VecDeque::from(sources);
+        sources.truncate(MAX_TRIED);
+        while self.offer.is_none()
+            && self.sufficient().is_none()
+            && let Some(source) = sources.pop_front()
+        {
+            match self.open(&source).await {
+                Ok(link) if link.meta.head.signpost => {}
+                Ok(link) => self.offer = Some(Offer { link, others: sources.clone().into() }),
+                Err(error) => {
+                    self.strikes.note(&self.daemon, &self.ask.target.name, &source, &error)
+                }
+            }
+        }
+    }
+
+    async fn open(&self, source: &Source) -> Result<Link, PeerError> {
+        let link = Link::open(&self.daemon, source.clone(), &self.ask.target, self.key).await?;
+        let (meta, resource) = (&link.meta, self.ask.target.key);
+        let selected = vary::key(resource, &meta.headers, &self.ask.headers);
+        let fits = if meta.head.signpost {
+            self.key == resource && selected != resource && meta.head.length == Some(0)
+        } else {
+            selected == self.key
+        };
+        if fits { Ok(link) } else { Err(PeerError::Breach("its head is another variant's")) }
+    }
+
+    /// Whether a member's copy may be used without a word from the origin.
+    fn will_do(&self, theirs: &Meta) -> bool {
+        let age = theirs.age();
+        let ours = self.held.as_ref().map(|held| (held.meta(), cache::judge(&self.ask, held).0));
+        match ours {
+            Some((ours, Usability::Usable)) if ours.has_same_bytes(&theirs.head) => true,
+            Some((ours, _)) if !ours.has_same_bytes(&theirs.head) && ours.age() < age => false,
+            _ => {
+                theirs.freshness.usability(age, &self.ask.directives) == Usability::Usable
+                    && !self.daemon.flights.changed_within(self.ask.target.key, age)
+            }
+        }
+    }
+
+    /// The first chunk comes before the head is believed, so that a member who cannot deliver
+    /// leaves no trace, and `Cache-Status` names the true source.
+    pub(super) async fn take_offer(
+        &mut self,
+        Offer { mut link, others }: Offer,
+        warrant: Warrant,
+    ) -> Result<Outcome, PeerError> {
+        let same = self.held.as_ref().filter(|held| held.meta().has_same_bytes(&link.meta.head));
+        let needed = match same {
+            Some(held) => held.look(|progress| self.ask.first_gap(progress)),
+            None => self.ask.chunks(&link.meta).first().cloned(),
+        };
+        let mut first = None;
+        if let Some(index) =
+            needed.map(|run| run.start).filter(|index| link.meta.head.chunks().contains(index))
+        {
+            link.ask(index).await?;
+            first = link.receive().await?.map(|chunk| (index, chunk));
+        }
+        let object = match same.filter(|held| {
+            held.meta().age() <= link.meta.age() && held.meta().head.length.is_some()
+        }) {
+            Some(held) => held.clone(),
+            None => self.adopt(link.meta.clone(), Role::Secondary).await,
+        };
+        let landed = self.land(&object, Some(Via::Peer), warrant);
+        if let Some((index, chunk)) =
+            first.filter(|(index, chunk)| chunk.data.len() == object.meta().head.chunk_len(*index))
+        {
+            object.look(|progress| progress.arrived(Via::Peer, chunk.data.len()));
+            self.daemon.store.add_chunk(&object, index, chunk, Role::Secondary).await;
+        }
+        self.start_fill(&object, Feed::Peers(Some(Box::new(link)), others), false);
+        Ok(Outcome::Object(landed))
+    }
+}

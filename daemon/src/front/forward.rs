@@ -1,0 +1,83 @@
+//! Requests that the cache has no part in.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::caching::fields;
+use http::{HeaderMap, Method, Request, Response, header};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+
+use super::Answered;
+use super::connection::Place;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::splice::splice;
+use crate::target::{self, Target};
+use crate::uplink::Client;
+use crate::verdict::{Miss, Verdict};
+use crate::{body, cache, stats};
+
+pub(super) async fn relay(
+    daemon: &Daemon,
+    target: Target,
+    request: Request<Incoming>,
+    client: Client,
+) -> Result<Answered, Failure> {
+    let (head, upload) = request.into_parts();
+    let mut request = Request::new(body::incoming(upload));
+    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
+        (head.method.clone(), target.url.clone(), head.headers);
+    let reply = daemon.uplink.send(request, client).await?;
+    if !head.method.is_safe() && reply.status().as_u16() < 400 {
+        invalidate(daemon, &target, reply.headers()).await;
+    }
+    let miss = if head.method == Method::HEAD { Miss::Other } else { Miss::Method };
+    Ok((
+        reply.map(|reply| body::counted(reply, daemon.stats.clone(), stats::Bytes::ServedOrigin)),
+        Verdict::origin(miss),
+    ))
+}
+
+/// RFC 9111 §4.4. An origin speaks only for itself.
+async fn invalidate(daemon: &Daemon, target: &Target, reply: &HeaderMap) {
+    cache::invalidate(daemon, target.key).await;
+    for name in [header::LOCATION, header::CONTENT_LOCATION] {
+        let named = fields::text(reply, name)
+            .and_then(|reference| Target::of(&target::resolve(&target.url, reference)?).ok());
+        let is_own = |named: &Target| {
+            (named.url.scheme(), named.url.authority())
+                == (target.url.scheme(), target.url.authority())
+        };
+        if let Some(named) = named.filter(is_own) {
+            cache::invalidate(daemon, named.key).await;
+        }
+    }
+}
+
+pub(super) async fn connect(
+    daemon: &Daemon,
+    request: Request<Incoming>,
+    client: Client,
+    place: Place,
+) -> Result<Answered, Failure> {
+    let (host, Some(port)) = target::host_and_port(request.uri())? else {
+        return Err(Failure::bad_request(
+            "CONNECT needs a host and a port, such as example.org:443",
+        ));
+    };
+    let origin = daemon.uplink.tunnel(&host, port, client).await?;
+    let stats = Arc::clone(&daemon.stats);
+    tokio::spawn(async move {
+        let meter = |bytes| {
+            stats.add(stats::Bytes::Tunnelled, bytes);
+            Ok(Duration::ZERO)
+        };
+        if let Ok(client) = hyper::upgrade::on(request).await {
+            // Either end may reset, and there is nobody else to tell.
+            let _ = splice(TokioIo::new(client), origin, meter).await;
+        }
+        drop(place);
+    });
+    Ok((Response::new(body::full("")), Verdict::origin(Miss::Method)))
+}

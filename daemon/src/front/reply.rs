@@ -1,0 +1,182 @@
+//! Making a client's reply of an object, or of a failure.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use coopcache_proto::caching::fields;
+use data_encoding::HEXLOWER;
+use futures_util::{StreamExt, stream};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
+
+use super::Answered;
+use crate::ask::{Ask, Selection};
+use crate::body::{self, Body};
+use crate::cache::Answer;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::object::{Meta, Via};
+use crate::reader::Reader;
+use crate::stats;
+use crate::verdict::{Miss, Verdict};
+
+/// A body is a list of these: text of our own, and then bytes of the object.
+type Section = (String, Range<u64>);
+
+pub(super) async fn to_get(
+    daemon: &Arc<Daemon>,
+    ask: &Arc<Ask>,
+    answer: Answer,
+) -> Result<Answered, Failure> {
+    let (interest, verdict, personal) = match answer {
+        Answer::Object { interest, verdict, personal } => (interest, verdict, personal),
+        Answer::Passed(reply, miss) => {
+            return Ok((
+                reply.map(|reply| {
+                    body::counted(reply, daemon.stats.clone(), stats::Bytes::ServedOrigin)
+                }),
+                Verdict::origin(miss),
+            ));
+        }
+    };
+    let (meta, in_any_order) =
+        interest.object.look(|it| (it.meta.clone(), it.is_seekable() || it.is_whole_on_disk()));
+    let selection = match ask.selection(&meta) {
+        Selection::Parts(parts) if parts.len() > 1 && !in_any_order => Selection::Whole,
+        selection => selection,
+    };
+    let (mut reply, mut sections) = lay_out(&meta, selection, verdict);
+    reply.headers_mut().extend(personal);
+    let Some((text, bytes)) = sections.pop_front() else { return Ok((reply, verdict)) };
+
+    // Until the first bytes are here, a failure can still be a status of its own.
+    let mut reader = Reader::new(daemon.clone(), ask.clone(), interest, bytes);
+    let first = [Bytes::from(text), reader.serve().await?.unwrap_or_default()];
+    let rest = stream::try_unfold((reader, sections), |(mut reader, mut sections)| async move {
+        let bytes = reader.serve().await?.or_else(|| {
+            let (text, bytes) = sections.pop_front()?;
+            reader.seek(bytes);
+            Some(text.into())
+        });
+        Ok(bytes.map(|bytes| (bytes, (reader, sections))))
+    });
+    let frames = stream::iter(first).map(Ok).chain(rest).map(|bytes| bytes.map(Frame::data));
+    Ok((reply.map(|_| StreamBody::new(frames).boxed_unsync()), verdict))
+}
+
+pub(super) fn to_head(ask: &Ask, answer: Answer) -> Answered {
+    match answer {
+        Answer::Object { interest, verdict, .. } => {
+            let meta = interest.object.meta();
+            let selection = if ask.selection(&meta) == Selection::NotModified {
+                Selection::NotModified
+            } else {
+                Selection::Whole
+            };
+            (lay_out(&meta, selection, verdict).0, verdict)
+        }
+        Answer::Passed(reply, miss) => (reply, Verdict::origin(miss)),
+    }
+}
+
+fn lay_out(
+    meta: &Meta,
+    selection: Selection,
+    verdict: Verdict,
+) -> (Response<Body>, VecDeque<Section>) {
+    let mut headers = meta.headers.clone();
+    let age = meta.age().as_secs().min(1 << 31);
+    if age > 0 || !matches!(verdict, Verdict::Answered { forward: Some((_, Via::Origin)), .. }) {
+        headers.insert(header::AGE, age.into());
+    }
+    let length = meta.head.length.unwrap_or(u64::MAX);
+    let content_range =
+        |part: &Range<u64>| format!("bytes {}-{}/{length}", part.start, part.end - 1);
+    let (status, sections) = match selection {
+        Selection::NotModified => {
+            for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LANGUAGE] {
+                headers.remove(name);
+            }
+            (StatusCode::NOT_MODIFIED, Vec::new())
+        }
+        Selection::Whole => (meta.status, vec![(String::new(), 0..length)]),
+        Selection::Parts(parts) => match &parts[..] {
+            [] => {
+                headers.clear();
+                set(&mut headers, header::CONTENT_RANGE, format!("bytes */{length}"));
+                (StatusCode::RANGE_NOT_SATISFIABLE, Vec::new())
+            }
+            [part] => {
+                set(&mut headers, header::CONTENT_RANGE, content_range(part));
+                (StatusCode::PARTIAL_CONTENT, vec![(String::new(), part.clone())])
+            }
+            parts => {
+                let boundary = HEXLOWER.encode(&coopcache_control::random::<12>());
+                let kind = fields::text(&headers, header::CONTENT_TYPE)
+                    .map(|kind| format!("Content-Type: {kind}\r\n"))
+                    .unwrap_or_default();
+                set(
+                    &mut headers,
+                    header::CONTENT_TYPE,
+                    format!("multipart/byteranges; boundary={boundary}"),
+                );
+                let section = |part| {
+                    (
+                        format!(
+                            "\r\n--{boundary}\r\n{kind}Content-Range: {}\r\n\r\n",
+                            content_range(part)
+                        ),
+                        Range::clone(part),
+                    )
+                };
+                (
+                    StatusCode::PARTIAL_CONTENT,
+                    parts
+                        .iter()
+                        .map(section)
+                        .chain([(format!("\r\n--{boundary}--\r\n"), 0..0)])
+                        .collect(),
+                )
+            }
+        },
+    };
+    if meta.head.length.is_some()
+        && !matches!(status, StatusCode::NOT_MODIFIED | StatusCode::NO_CONTENT)
+    {
+        let total: u64 = sections
+            .iter()
+            .map(|(text, bytes)| text.len() as u64 + (bytes.end - bytes.start))
+            .sum();
+        headers.insert(header::CONTENT_LENGTH, total.into());
+    }
+    let mut reply = Response::new(body::full(""));
+    (*reply.status_mut(), *reply.headers_mut()) = (status, headers);
+    (reply, sections.into())
+}
+
+pub(super) fn failure(failure: &Failure) -> Answered {
+    let mut reply = Response::new(body::full(format!("coopcached: {failure}\n")));
+    *reply.status_mut() = failure.status();
+    // The text may quote the request, so no browser may take it for a page.
+    set(reply.headers_mut(), header::CONTENT_TYPE, "text/plain; charset=utf-8");
+    set(reply.headers_mut(), header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    set(reply.headers_mut(), header::CACHE_CONTROL, "no-store");
+    let went_forward =
+        !matches!(failure, Failure::BadRequest(..) | Failure::Forbidden(_) | Failure::NotCached);
+    (reply, if went_forward { Verdict::origin(Miss::Other) } else { Verdict::Own })
+}
+
+/// Adds this cache to the lists of those that a reply has passed.
+pub(super) fn sign_off(headers: &mut HeaderMap, verdict: Verdict) {
+    headers.append(header::VIA, HeaderValue::from_static("1.1 coopcached"));
+    if let Ok(status) = verdict.to_string().try_into() {
+        headers.append(header::CACHE_STATUS, status);
+    }
+}
+
+fn set(headers: &mut HeaderMap, name: HeaderName, value: impl TryInto<HeaderValue>) {
+    headers.extend(value.try_into().ok().map(|value| (name, value)));
+}

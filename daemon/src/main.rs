@@ -1,0 +1,41 @@
+//! `coopcached`: the driver that gives the core its sockets, its disk and its clock.
+//!
+//! A request goes from [`front`] through [`cache`] to the [`store`], and on a miss to a [`flight`],
+//! which asks [`peer`]s and then the [`uplink`]. Replies are read from an [`object`] as it fills.
+
+mod args;
+mod ask;
+mod body;
+mod cache;
+mod clock;
+mod config;
+mod control;
+mod daemon;
+mod failure;
+mod fill;
+mod flight;
+mod front;
+mod member;
+mod net;
+mod object;
+mod peer;
+mod reader;
+mod splice;
+mod state_dir;
+mod stats;
+mod store;
+mod target;
+mod uplink;
+mod verdict;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    match daemon::run(&clap::Parser::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("coopcached: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

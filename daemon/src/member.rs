@@ -1,0 +1,230 @@
+//! This node as a member of the mesh: the core behind a lock, with its keys, timer and socket.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, OnceLock};
+
+use coopcache_control::messages::Event as Report;
+use coopcache_proto::{
+    Declined, Event, Finding, Identity, MeshKey, Name, Node, NodeId, ObjectKey, Provenance,
+    SearchId, Source, Time, Trust, Want,
+};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::{Notify, mpsc};
+
+use crate::clock;
+use crate::net::MeshSocket;
+use crate::stats::Stats;
+
+/// Hits that the core has not yet counted. Beyond this they go uncounted, rather than wait.
+const HIT_BACKLOG: usize = 1024;
+
+struct Core {
+    node: Node,
+    searches: HashMap<SearchId, Searching>,
+    /// When the timer will next look at the node.
+    alarm: Option<Time>,
+}
+
+struct Searching {
+    object: Option<(Name, ObjectKey)>,
+    findings: mpsc::UnboundedSender<Finding>,
+}
+
+pub(crate) struct Member {
+    pub identity: Identity,
+    pub stats: Arc<Stats>,
+    /// Opened when there first is a mesh key.
+    pub socket: OnceLock<MeshSocket>,
+    key: RwLock<Option<MeshKey>>,
+    trust: RwLock<Trust>,
+    core: Mutex<Core>,
+    hits: Mutex<Vec<(ObjectKey, bool)>>,
+    wake: Notify,
+}
+
+impl Member {
+    pub(crate) fn new(
+        config: &coopcache_proto::Config,
+        identity: Identity,
+        mut trust: Trust,
+        stats: Arc<Stats>,
+    ) -> Self {
+        let mut node = Node::new(config, identity.clone(), &coopcache_control::random());
+        node.set_banned(clock::now(), &trust.banned);
+        trust.trusted.insert(identity.id());
+        Self {
+            identity,
+            stats,
+            socket: OnceLock::new(),
+            key: RwLock::default(),
+            trust: RwLock::new(trust),
+            core: Mutex::new(Core { node, searches: HashMap::new(), alarm: None }),
+            hits: Mutex::default(),
+            wake: Notify::new(),
+        }
+    }
+
+    /// Calls the core, and then does what it asks for.
+    pub(crate) fn with<T>(&self, call: impl FnOnce(&mut Node, Time) -> T) -> T {
+        self.with_core(|core, now| call(&mut core.node, now))
+    }
+
+    fn with_core<T>(&self, call: impl FnOnce(&mut Core, Time) -> T) -> T {
+        let (core, now) = (&mut *self.core.lock(), clock::now());
+        let hits = std::mem::take(&mut *self.hits.lock());
+        for (key, shareable) in hits {
+            core.node.requested(now, &key, shareable);
+        }
+        let result = call(core, now);
+        while let Some(transmit) = core.node.poll_transmit() {
+            self.socket.get().inspect(|socket| socket.send(&transmit));
+        }
+        while let Some(event) = core.node.poll_event() {
+            match event {
+                Event::Found(id, finding) => {
+                    drop(core.searches.get(&id).map(|search| search.findings.send(finding)))
+                }
+                Event::NeighbourCame(node) => {
+                    self.stats.report(|| Report::NeighbourCame { node: node.to_string() })
+                }
+                Event::NeighbourWent(node) => {
+                    self.stats.report(|| Report::NeighbourWent { node: node.to_string() })
+                }
+            }
+        }
+        if let Some(due) =
+            core.node.poll_timeout().filter(|&due| core.alarm.is_none_or(|alarm| due < alarm))
+        {
+            core.alarm = Some(due);
+            self.wake.notify_one();
+        }
+        result
+    }
+
+    /// Gives the core its time-outs, for ever.
+    pub(crate) async fn keep_time(self: Arc<Self>) {
+        loop {
+            // On a busy machine an answer may have come in time and not been read yet.
+            self.socket.get().inspect(|socket| socket.read_waiting(&self));
+            let wait = self.with_core(|core, now| {
+                core.node.handle_timeout(now);
+                core.alarm = core.node.poll_timeout();
+                core.alarm.map_or(std::time::Duration::MAX, |alarm| alarm - now)
+            });
+            let _ = tokio::time::timeout(wait, self.wake.notified()).await;
+        }
+    }
+
+    /// Counts a request without waiting for the core.
+    pub(crate) fn count_request(&self, key: ObjectKey, shareable: bool) {
+        let mut hits = self.hits.lock();
+        if hits.is_empty() {
+            self.wake.notify_one();
+        }
+        if hits.len() < HIT_BACKLOG {
+            hits.push((key, shareable));
+        }
+    }
+
+    pub(crate) fn search(self: &Arc<Self>, want: Want) -> Search {
+        self.begin(Some(want.key), |node, now| node.search(now, want))
+    }
+
+    /// Tells the mesh of a download that is under way.
+    pub(crate) fn claim(self: &Arc<Self>, want: Want) -> Search {
+        self.begin(Some(want.key), |node, now| node.claim(now, want))
+    }
+
+    pub(crate) fn search_for_uplink(self: &Arc<Self>, avoid: Vec<NodeId>) -> Search {
+        self.begin(None, |node, now| node.search_for_uplink(now, avoid))
+    }
+
+    fn begin(
+        self: &Arc<Self>,
+        key: Option<ObjectKey>,
+        start: impl FnOnce(&mut Node, Time) -> SearchId,
+    ) -> Search {
+        let (sender, findings) = mpsc::unbounded_channel();
+        self.with_core(|core, now| {
+            let id = start(&mut core.node, now);
+            let object = key.map(|key| (core.node.name_of(&key), key));
+            core.searches.insert(id, Searching { object, findings: sender });
+            Search { member: self.clone(), id, findings }
+        })
+    }
+
+    /// The object that a peer means: one that is held, or that this node is getting.
+    pub(crate) fn key_of(&self, name: &Name) -> Option<ObjectKey> {
+        let core = self.core.lock();
+        let mut sought = core.searches.values().filter_map(|search| search.object);
+        core.node.key_of(name).or_else(|| Some(sought.find(|(sought, _)| sought == name)?.1))
+    }
+
+    pub(crate) fn mesh_key(&self) -> Option<MeshKey> {
+        self.key.read().clone()
+    }
+
+    pub(crate) fn set_mesh_key(&self, key: MeshKey) {
+        self.with(|node, now| node.set_mesh_key(now, &key));
+        *self.key.write() = Some(key);
+    }
+
+    pub(crate) fn trust(&self) -> Trust {
+        self.trust.read().clone()
+    }
+
+    pub(crate) fn judge(&self, signer: &NodeId, provenance: Provenance) -> Result<(), Declined> {
+        self.trust.read().judge(signer, provenance)
+    }
+
+    pub(crate) fn is_banned(&self, node: &NodeId) -> bool {
+        self.trust.read().banned.contains(node)
+    }
+
+    pub(crate) fn set_banned(&self, banned: BTreeSet<NodeId>) {
+        self.with(|node, now| node.set_banned(now, &banned));
+        self.trust.write().banned = banned;
+    }
+}
+
+/// A search in the core. Dropping it ends the search, and any claim to be fetching.
+pub(crate) struct Search {
+    member: Arc<Member>,
+    id: SearchId,
+    findings: mpsc::UnboundedReceiver<Finding>,
+}
+
+pub(crate) enum Found {
+    Sources(Vec<Source>),
+    Nobody { stale: Vec<Source> },
+}
+
+impl Search {
+    pub(crate) async fn outcome(&mut self) -> Found {
+        match self.findings.recv().await {
+            Some(Finding::Sources(sources)) => Found::Sources(sources),
+            Some(Finding::Late(source)) => Found::Sources(vec![source]),
+            Some(Finding::Nobody { stale }) => Found::Nobody { stale },
+            None => Found::Nobody { stale: Vec::new() },
+        }
+    }
+
+    /// A source that turns up after the outcome. Most often none ever does.
+    pub(crate) async fn late(search: &mut Option<Self>) -> Source {
+        if let Some(search) = search
+            && let Some(Finding::Late(source)) = search.findings.recv().await
+        {
+            return source;
+        }
+        std::future::pending().await
+    }
+}
+
+impl Drop for Search {
+    fn drop(&mut self) {
+        self.member.with_core(|core, now| {
+            core.searches.remove(&self.id);
+            core.node.end_search(now, self.id);
+        });
+    }
+}

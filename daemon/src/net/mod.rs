@@ -1,0 +1,123 @@
+//! The mesh's sockets, and the interfaces and peers that they talk to.
+
+mod babel;
+mod follow;
+mod groups;
+mod interfaces;
+mod mesh_socket;
+mod netlink;
+mod overhear;
+mod peers;
+mod udp;
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+
+use coopcache_proto::{Address, InterfaceId};
+use interfaces::Interface;
+pub(crate) use mesh_socket::MeshSocket;
+use parking_lot::Mutex;
+use socket2::{Domain, Socket, Type};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+
+use crate::daemon::Daemon;
+
+/// A whole class may open its transfers in the same moment.
+const LISTEN_BACKLOG: i32 = 256;
+/// Packets read from one socket before other tasks get their turn.
+const BATCH: usize = 32;
+
+/// The interfaces that carry the mesh.
+#[derive(Default)]
+pub(crate) struct InUse {
+    current: watch::Sender<Vec<Interface>>,
+    overhearing: Mutex<Vec<String>>,
+    starting: Mutex<()>,
+}
+
+impl InUse {
+    pub(crate) fn names(&self) -> Vec<String> {
+        self.current.borrow().iter().map(|interface| interface.name.clone()).collect()
+    }
+
+    /// The names of those on which datagrams between other members are heard.
+    pub(crate) fn overhearing(&self) -> Vec<String> {
+        self.overhearing.lock().clone()
+    }
+
+    /// A neighbour met by unicast may be behind an interface that is not in use.
+    pub(crate) fn name_of(&self, id: InterfaceId) -> String {
+        let current = self.current.borrow();
+        let in_use = current.iter().find(|interface| interface.id == id);
+        in_use
+            .map(|interface| interface.name.clone())
+            .or_else(|| nix::net::if_::if_indextoname(id).ok()?.into_string().ok())
+            .unwrap_or_else(|| id.to_string())
+    }
+}
+
+/// Opens the mesh's ports and starts the tasks behind them, unless that is done already.
+pub(crate) fn start(daemon: &Arc<Daemon>) -> io::Result<()> {
+    let _alone = daemon.interfaces.starting.lock();
+    if daemon.member.socket.get().is_some() {
+        return Ok(());
+    }
+    let config = &daemon.config.mesh;
+    let opened = MeshSocket::open(config.port.get(), !config.interfaces.is_empty())?;
+    let transfers = listen(config.port.get())?;
+    daemon.member.socket.get_or_init(|| opened);
+
+    follow::start(daemon);
+    peers::start(daemon);
+    tokio::spawn(mesh_socket::receive(daemon.member.clone()));
+    tokio::spawn(crate::peer::serve(daemon.clone(), transfers));
+    Ok(())
+}
+
+/// Where a neighbour takes transfers: the port that its datagrams come from.
+pub(crate) fn socket_address(address: &Address) -> SocketAddr {
+    match address.socket {
+        SocketAddr::V6(mut v6) if v6.ip().is_unicast_link_local() && v6.scope_id() == 0 => {
+            v6.set_scope_id(address.interface);
+            v6.into()
+        }
+        other => other,
+    }
+}
+
+fn listen(port: u16) -> io::Result<TcpListener> {
+    let (socket, any) = match ipv6_socket(Type::STREAM)? {
+        Some(socket) => {
+            socket.set_only_v6(false)?;
+            (socket, SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)))
+        }
+        None => {
+            (Socket::new(Domain::IPV4, Type::STREAM, None)?, (Ipv4Addr::UNSPECIFIED, port).into())
+        }
+    };
+    // A restart must not wait for the last run's connections to time out.
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&any.into())?;
+    socket.listen(LISTEN_BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// Has the runtime tell when the socket can be read.
+fn for_reading(socket: Socket) -> io::Result<AsyncFd<Socket>> {
+    #[expect(unsafe_code, reason = "tokio has no safe way to watch a raw or netlink socket")]
+    // SAFETY: a `Socket` owns its descriptor, and gives the same one until it is dropped.
+    Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
+}
+
+/// `None` if the kernel has no IPv6.
+fn ipv6_socket(kind: Type) -> io::Result<Option<Socket>> {
+    match Socket::new(Domain::IPV6, kind, None) {
+        Err(error) if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => Ok(None),
+        result => result.map(Some),
+    }
+}

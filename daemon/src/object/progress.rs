@@ -1,0 +1,239 @@
+//! Where each chunk of an object is, who is reading it, and who is filling in what is missing.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use coopcache_proto::ChunkSet;
+use coopcache_proto::content::{NEAR, OPEN_END};
+
+use super::{Chunk, Meta};
+use crate::failure::Failure;
+
+/// How many chunks a download runs ahead of its first reader, when they go to disk...
+const AHEAD_ON_DISK: u32 = 64;
+/// ...and when they have to wait in memory.
+const AHEAD_IN_MEMORY: u32 = 8;
+/// Chunks in memory are kept for a reader this far behind, so that the readers share one download.
+const MEMORY_LAG: u32 = 16;
+/// A reader that stands still this long is left behind, and later resumes by itself.
+const STRAGGLER: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Via {
+    Peer,
+    Origin,
+}
+
+struct Reader {
+    chunks: Range<u32>,
+    moved: Instant,
+    is_client: bool,
+}
+
+/// A task that is bringing in a run of chunks.
+pub(crate) struct Supplier {
+    /// What it has still to bring.
+    pub chunks: Range<u32>,
+    /// `None` while it looks for a source.
+    pub via: Option<Via>,
+    /// The start of its first chunk, as far as the origin has sent it.
+    pub tail: Vec<u8>,
+}
+
+pub(crate) enum Whereabouts<'a> {
+    Memory(Chunk),
+    Disk,
+    Coming(&'a Supplier),
+    Nowhere,
+    PastTheEnd,
+}
+
+/// Whether a supplier should bring a chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pace {
+    Go,
+    Wait,
+    /// Nobody wants it.
+    Stop,
+}
+
+pub(crate) struct Progress {
+    pub meta: Arc<Meta>,
+    pub on_disk: ChunkSet,
+    /// Chunks on disk that have been written or checked since the object was opened.
+    pub checked: ChunkSet,
+    pub in_memory: BTreeMap<u32, Chunk>,
+    /// Whether the store takes further chunks of it.
+    pub storing: bool,
+    /// Cleared when the origin turns out to ignore `Range`.
+    pub origin_has_ranges: bool,
+    pub suppliers: BTreeMap<u64, Supplier>,
+    /// How many suppliers have given up, and why the last one did.
+    pub failures: (u64, Option<Failure>),
+    /// All that the origin has sent, by which a waiting peer sees that things move.
+    pub from_origin: u64,
+    /// Bytes from peers and from the origin that no client has been counted as getting yet.
+    unserved: [u64; 2],
+    readers: BTreeMap<u64, Reader>,
+    next_id: u64,
+}
+
+impl Progress {
+    pub(crate) fn new(meta: Meta, on_disk: ChunkSet, storing: bool) -> Self {
+        Self {
+            meta: Arc::new(meta),
+            on_disk,
+            checked: ChunkSet::default(),
+            in_memory: BTreeMap::new(),
+            storing,
+            origin_has_ranges: true,
+            suppliers: BTreeMap::new(),
+            failures: (0, None),
+            from_origin: 0,
+            unserved: [0; 2],
+            readers: BTreeMap::new(),
+            next_id: 0,
+        }
+    }
+
+    pub(crate) fn has(&self, chunk: u32) -> bool {
+        self.on_disk.contains(chunk) || self.in_memory.contains_key(&chunk)
+    }
+
+    /// The first of `chunks` that is not here, if any within the object is not.
+    pub(crate) fn first_missing(&self, chunks: &Range<u32>) -> Option<u32> {
+        let mut chunk = self.on_disk.next_missing(chunks.start);
+        while self.in_memory.contains_key(&chunk) {
+            chunk = self.on_disk.next_missing(chunk + 1);
+        }
+        (chunk < chunks.end.min(self.meta.head.chunks().end)).then_some(chunk)
+    }
+
+    pub(crate) fn is_whole_on_disk(&self) -> bool {
+        self.on_disk.covers(&self.meta.head.chunks())
+    }
+
+    /// Whether its parts can be fetched in any order.
+    pub(crate) fn is_seekable(&self) -> bool {
+        self.meta.resumable && self.origin_has_ranges
+    }
+
+    pub(crate) fn find(&self, chunk: u32) -> Whereabouts<'_> {
+        let reach = if self.is_seekable() { NEAR } else { u32::MAX };
+        let suppliers = self.suppliers.values().filter(|supplier| supplier.chunks.contains(&chunk));
+        if chunk >= self.meta.head.chunks().end {
+            Whereabouts::PastTheEnd
+        } else if let Some(found) = self.in_memory.get(&chunk) {
+            Whereabouts::Memory(found.clone())
+        } else if self.on_disk.contains(chunk) {
+            Whereabouts::Disk
+        } else {
+            let nearest = suppliers.max_by_key(|supplier| supplier.chunks.start);
+            nearest
+                .filter(|supplier| chunk - supplier.chunks.start <= reach)
+                .map_or(Whereabouts::Nowhere, Whereabouts::Coming)
+        }
+    }
+
+    /// The run that a new supplier should bring for a reader of `wanted`: up to the first chunk
+    /// that is here already or in another supplier's hands.
+    pub(crate) fn gap(&self, wanted: &Range<u32>) -> Range<u32> {
+        let others = self.suppliers.values().map(|supplier| supplier.chunks.start);
+        let ends =
+            others.chain(self.on_disk.next_present(wanted.start)).filter(|&end| end > wanted.start);
+        let end = if self.is_seekable() { ends.fold(wanted.end, u32::min) } else { OPEN_END };
+        wanted.start..end.min(self.meta.head.chunks().end)
+    }
+
+    pub(crate) fn add_supplier(&mut self, chunks: Range<u32>) -> u64 {
+        self.next_id += 1;
+        self.suppliers.insert(self.next_id, Supplier { chunks, via: None, tail: Vec::new() });
+        self.next_id
+    }
+
+    /// Moves every supplier past the chunks that have arrived.
+    pub(crate) fn advance_suppliers(&mut self) {
+        let starts = self.suppliers.values().map(|supplier| self.first_missing(&supplier.chunks));
+        for (start, supplier) in
+            starts.collect::<Vec<_>>().into_iter().zip(self.suppliers.values_mut())
+        {
+            if start != Some(supplier.chunks.start) {
+                supplier.chunks.start = start.unwrap_or(supplier.chunks.end);
+                supplier.tail.clear();
+            }
+        }
+    }
+
+    pub(crate) fn pace(&self, chunk: u32) -> Pace {
+        let (ahead, behind) = (
+            if self.storing { AHEAD_ON_DISK } else { AHEAD_IN_MEMORY },
+            if self.is_seekable() { NEAR } else { u32::MAX },
+        );
+        let wanting = self.readers.values().filter(|reader| {
+            chunk < reader.chunks.end && reader.chunks.start.saturating_sub(chunk) <= behind
+        });
+        let lags = || {
+            wanting.clone().map(|reader| (chunk.saturating_sub(reader.chunks.start), reader.moved))
+        };
+        let at_the_edge =
+            |(lag, moved): (u32, Instant)| lag == MEMORY_LAG && moved.elapsed() < STRAGGLER;
+        match lags().map(|(lag, _)| lag).min() {
+            _ if !wanting.clone().any(|reader| reader.is_client) => Pace::Stop,
+            Some(lag) if lag >= ahead || (!self.storing && lags().any(at_the_edge)) => Pace::Wait,
+            _ => Pace::Go,
+        }
+    }
+
+    /// The bytes from `offset` on of a chunk that is still arriving.
+    pub(crate) fn tail(supplier: &Supplier, chunk: u32, offset: usize) -> Option<Bytes> {
+        let rest = supplier
+            .tail
+            .get(offset..)
+            .filter(|rest| supplier.chunks.start == chunk && !rest.is_empty());
+        rest.map(Bytes::copy_from_slice)
+    }
+
+    pub(crate) fn arrived(&mut self, via: Via, bytes: usize) {
+        self.unserved[via as usize] += bytes as u64;
+        self.from_origin += if via == Via::Origin { bytes as u64 } else { 0 };
+    }
+
+    /// Splits bytes given to a client into those from peers and those from the origin. Each
+    /// fetched byte counts so once; for further readers it is local.
+    pub(crate) fn served(&mut self, mut bytes: usize) -> [usize; 2] {
+        self.unserved.each_mut().map(|unserved| {
+            let share = (*unserved).min(bytes as u64) as usize;
+            (*unserved, bytes) = (*unserved - share as u64, bytes - share);
+            share
+        })
+    }
+
+    pub(super) fn add_reader(&mut self, chunks: Range<u32>, is_client: bool) -> u64 {
+        self.next_id += 1;
+        self.readers.insert(self.next_id, Reader { chunks, moved: Instant::now(), is_client });
+        self.next_id
+    }
+
+    pub(super) fn move_reader(&mut self, id: u64, chunks: Range<u32>) {
+        if let Some(reader) = self.readers.get_mut(&id) {
+            (reader.chunks, reader.moved) = (chunks, Instant::now());
+        }
+    }
+
+    pub(super) fn remove_reader(&mut self, id: u64) {
+        self.readers.remove(&id);
+    }
+
+    /// Keeps what a reader is about to need, and what it has just read, for readers about to join it.
+    pub(super) fn release_memory(&mut self) {
+        let around =
+            |next: u32| next.saturating_sub(AHEAD_IN_MEMORY)..next.saturating_add(MEMORY_LAG);
+        self.in_memory.retain(|chunk, _| {
+            self.readers.values().any(|reader| around(reader.chunks.start).contains(chunk))
+                || self.suppliers.values().any(|supplier| supplier.chunks.contains(chunk))
+        });
+    }
+}

@@ -1,0 +1,129 @@
+//! Messages to and from one member, whose identity is proved.
+
+use std::io;
+
+use coopcache_proto::transfer::{Hello, Refusal, Reply, Request};
+use coopcache_proto::{Impatience, NodeId, Patience, Signed, Source, Tag, codec};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::PeerError;
+use super::noise::Secure;
+use crate::member::Member;
+use crate::net;
+use crate::splice::{self, Stream};
+
+/// Room for the longest head that is stored, with its URL.
+const MAX_MESSAGE: u32 = 96 * 1024;
+
+pub(crate) struct Channel {
+    pub peer: NodeId,
+    stream: Secure,
+}
+
+impl Channel {
+    /// Connects along a source's route. Each relay is asked for the next, and then passes on bytes
+    /// that it cannot read: the last handshake is with the source itself.
+    pub(crate) async fn reach(member: &Member, source: &Source) -> Result<Self, PeerError> {
+        let (&first, further) = source.route.split_first().ok_or(Refusal::Unreachable)?;
+        let mut channel =
+            in_time(async { Self::greet(member, dial(member, first).await?, true).await }).await?;
+        for &next in further {
+            let extend = async {
+                channel.join(&Request::Relay { next }).await?;
+                Self::greet(member, channel.into_socket(), true).await
+            };
+            channel = in_time(extend).await?;
+        }
+        if channel.peer == source.node {
+            Ok(channel)
+        } else {
+            Err(PeerError::Breach("another node answered in its place"))
+        }
+    }
+
+    pub(super) async fn greet(
+        member: &Member,
+        socket: TcpStream,
+        initiator: bool,
+    ) -> Result<Self, PeerError> {
+        let key = member.mesh_key().ok_or(Refusal::Unreachable)?.transfer_key();
+        let (stream, handshake_hash) = Secure::handshake(socket, &key, initiator).await?;
+        let mut channel = Self { peer: member.identity.id(), stream };
+        let ours = Hello { handshake_hash, initiator };
+        channel.send(&member.identity.sign(&ours)).await?;
+        let theirs: Signed<Hello> =
+            channel.receive().await?.ok_or(PeerError::Breach("its greeting is malformed"))?;
+        if theirs.verified() != Some(Hello { initiator: !initiator, ..ours }) {
+            return Err(PeerError::Breach("its greeting is not signed for this connection"));
+        }
+        channel.peer = theirs.signer();
+        if member.is_banned(&channel.peer) {
+            Err(coopcache_proto::Declined::Banned.into())
+        } else {
+            Ok(channel)
+        }
+    }
+
+    /// Asks for a relay or a tunnel.
+    pub(crate) async fn join(&mut self, request: &Request) -> Result<(), PeerError> {
+        self.send(request).await?;
+        match self.receive().await? {
+            Some(Reply::Joined) => Ok(()),
+            Some(Reply::Refused(refusal)) => Err(refusal.into()),
+            _ => Err(PeerError::OUT_OF_TURN),
+        }
+    }
+
+    pub(crate) async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+        let bytes = codec::encode(message);
+        self.send_bytes(&[&(bytes.len() as u32).to_be_bytes()[..], &bytes].concat()).await
+    }
+
+    /// `None` is a message that this version does not know.
+    pub(super) async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        let length = self.stream.read_u32().await?;
+        if length > MAX_MESSAGE {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "a message is too long"));
+        }
+        let mut bytes = vec![0; length as usize];
+        self.receive_bytes(&mut bytes).await?;
+        Ok(codec::decode(&bytes).ok())
+    }
+
+    pub(super) async fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.stream.write_all(bytes).await?;
+        self.stream.flush().await
+    }
+
+    pub(super) async fn receive_bytes(&mut self, bytes: &mut [u8]) -> io::Result<()> {
+        self.stream.read_exact(bytes).await.map(drop)
+    }
+
+    pub(crate) fn into_stream(self) -> impl Stream {
+        self.stream
+    }
+
+    pub(super) fn into_socket(self) -> TcpStream {
+        self.stream.into_socket()
+    }
+}
+
+pub(super) async fn dial(member: &Member, neighbour: Tag) -> Result<TcpStream, PeerError> {
+    let address = member.with(|node, _| node.address_of(neighbour)).ok_or(Refusal::Unreachable)?;
+    let socket = TcpStream::connect(net::socket_address(&address)).await?;
+    splice::tune(&socket);
+    Ok(socket)
+}
+
+/// A peer that is silent for a whole window has stalled.
+pub(super) async fn in_time<T, E: Into<PeerError>>(
+    step: impl Future<Output = Result<T, E>>,
+) -> Result<T, PeerError> {
+    tokio::time::timeout(Patience::WINDOW, step)
+        .await
+        .map_err(|_| Impatience::Stalled)?
+        .map_err(Into::into)
+}

@@ -1,0 +1,37 @@
+//! Transfers between members, over TCP.
+
+mod channel;
+mod link;
+mod noise;
+mod serve;
+mod session;
+mod uploads;
+
+pub(crate) use channel::Channel;
+use coopcache_proto::content::BadChunk;
+use coopcache_proto::transfer::Refusal;
+use coopcache_proto::{Declined, Impatience};
+pub(crate) use link::Link;
+pub(crate) use serve::serve;
+pub(crate) use uploads::Uploads;
+
+/// Why a source is left.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PeerError {
+    #[error(transparent)]
+    Connection(#[from] std::io::Error),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Impatient(#[from] Impatience),
+    #[error(transparent)]
+    Declined(#[from] Declined),
+    #[error(transparent)]
+    BadChunk(#[from] BadChunk),
+    #[error("{0}")]
+    Breach(&'static str),
+}
+
+impl PeerError {
+    const OUT_OF_TURN: Self = Self::Breach("it answered out of turn");
+}

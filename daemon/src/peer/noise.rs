@@ -1,0 +1,159 @@
+//! A byte stream under Noise: frames of a 16-bit length and that many encrypted bytes. An empty
+//! frame ends the stream, so that a cut connection cannot pass for a finished one.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use snow::TransportState;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
+
+const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
+const PROLOGUE: &[u8] = b"coopcache 1 transfer";
+/// An ephemeral key, and the tag of an empty payload.
+const HANDSHAKE_MESSAGE: usize = 48;
+const TAG: usize = 16;
+/// The most plain text in a frame that we send. A reader sees none of a frame until it has all.
+pub(super) const PIECE: usize = 16 * 1024;
+
+pub(super) struct Secure {
+    socket: TcpStream,
+    noise: TransportState,
+    received: BytesMut,
+    decrypted: BytesMut,
+    unsent: BytesMut,
+    read_ended: bool,
+    write_ended: bool,
+}
+
+fn invalid(error: snow::Error) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, error.to_string())
+}
+
+impl Secure {
+    /// Also returns the handshake's hash, which is the same at both ends and nowhere else.
+    pub(super) async fn handshake(
+        mut socket: TcpStream,
+        key: &[u8; 32],
+        initiator: bool,
+    ) -> io::Result<(Self, Vec<u8>)> {
+        let start = || {
+            let builder = snow::Builder::new(PATTERN.parse()?).psk(0, key)?.prologue(PROLOGUE)?;
+            if initiator { builder.build_initiator() } else { builder.build_responder() }
+        };
+        let mut noise = start().map_err(invalid)?;
+        let mut message = [0; HANDSHAKE_MESSAGE];
+        while !noise.is_handshake_finished() {
+            if noise.is_my_turn() {
+                noise.write_message(&[], &mut message).map_err(invalid)?;
+                socket.write_all(&message).await?;
+            } else {
+                socket.read_exact(&mut message).await?;
+                noise.read_message(&message, &mut []).map_err(invalid)?;
+            }
+        }
+        let hash = noise.get_handshake_hash().to_vec();
+        let noise = noise.into_transport_mode().map_err(invalid)?;
+        let [received, decrypted, unsent] = Default::default();
+        Ok((
+            Self {
+                socket,
+                noise,
+                received,
+                decrypted,
+                unsent,
+                read_ended: false,
+                write_ended: false,
+            },
+            hash,
+        ))
+    }
+
+    /// Only for when it is the other side's turn to wait, so that no byte is left in a buffer.
+    pub(super) fn into_socket(self) -> TcpStream {
+        self.socket
+    }
+
+    /// Returns whether a whole frame had been received.
+    fn open_frame(&mut self) -> io::Result<bool> {
+        let Some((length, rest)) = self.received.split_first_chunk() else { return Ok(false) };
+        let Some(frame) = rest.get(..usize::from(u16::from_be_bytes(*length))) else {
+            return Ok(false);
+        };
+        self.decrypted.resize(frame.len(), 0);
+        let opened = self.noise.read_message(frame, &mut self.decrypted).map_err(invalid);
+        self.decrypted.truncate(*opened.as_ref().unwrap_or(&0));
+        self.read_ended = opened? == 0;
+        self.received.advance(2 + frame.len());
+        Ok(true)
+    }
+
+    fn seal_frame(&mut self, plain: &[u8]) -> io::Result<()> {
+        self.unsent.extend_from_slice(&((plain.len() + TAG) as u16).to_be_bytes());
+        let start = self.unsent.len();
+        self.unsent.resize(start + plain.len() + TAG, 0);
+        self.noise.write_message(plain, &mut self.unsent[start..]).map(drop).map_err(invalid)
+    }
+}
+
+impl AsyncRead for Secure {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        while this.decrypted.is_empty() && !this.read_ended {
+            if this.open_frame()? {
+                continue;
+            }
+            this.received.reserve(2 * PIECE);
+            if ready!(std::pin::pin!(this.socket.read_buf(&mut this.received)).poll(context))? == 0
+            {
+                return Poll::Ready(Err(io::Error::new(
+                    io::ErrorKind::UnexpectedEof,
+                    "the peer closed the connection",
+                )));
+            }
+        }
+        let count = this.decrypted.len().min(out.remaining());
+        out.put_slice(&this.decrypted[..count]);
+        this.decrypted.advance(count);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Secure {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        plain: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        if self.unsent.len() >= PIECE {
+            ready!(self.as_mut().poll_flush(context))?;
+        }
+        let piece = &plain[..plain.len().min(PIECE)];
+        if !piece.is_empty() {
+            self.seal_frame(piece)?;
+        }
+        Poll::Ready(Ok(piece.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        while !this.unsent.is_empty() {
+            let written = ready!(Pin::new(&mut this.socket).poll_write(context, &this.unsent))?;
+            this.unsent.advance(written);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if !std::mem::replace(&mut self.write_ended, true) {
+            self.seal_frame(&[])?;
+        }
+        self.poll_flush(context)
+    }
+}

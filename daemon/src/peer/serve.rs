@@ -1,0 +1,102 @@
+//! Taking members' connections: to read from this node, or to pass through it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::Tag;
+use coopcache_proto::transfer::{Refusal, Reply, Request};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tracing::debug;
+
+use super::PeerError;
+use super::channel::{self, Channel, in_time};
+use super::session::Session;
+use super::uploads::GIVE_UP_AFTER;
+use crate::daemon::Daemon;
+use crate::splice::{self, splice};
+use crate::stats;
+use crate::uplink::Gateway;
+
+/// Anyone can open a connection, so those that have proved nothing yet have a bound of their own.
+const MAX_GREETING: usize = 128;
+const MAX_MEMBERS_CONNECTED: usize = 128;
+
+pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
+    let greeting = Arc::new(Semaphore::new(MAX_GREETING));
+    let connected = Arc::new(Semaphore::new(MAX_MEMBERS_CONNECTED));
+    while let Ok(greeting) = greeting.clone().acquire_owned().await {
+        let Ok((socket, from)) = listener.accept().await else {
+            // Out of descriptors: the connection stays in the queue, so do not spin on it.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let (daemon, connected) = (daemon.clone(), connected.clone());
+        tokio::spawn(async move {
+            let converse = async {
+                splice::tune(&socket);
+                let mut channel = in_time(Channel::greet(&daemon.member, socket, false)).await?;
+                let request = in_time(channel.receive()).await?;
+                drop(greeting);
+                match connected.try_acquire() {
+                    Ok(_place) => answer(&daemon, channel, request).await,
+                    Err(_) => Ok(channel.send(&Reply::Refused(Refusal::Busy)).await?),
+                }
+            };
+            if let Err(error) = converse.await {
+                debug!("the connection from {from} ended: {error}");
+            }
+        });
+    }
+}
+
+async fn answer(
+    daemon: &Arc<Daemon>,
+    mut channel: Channel,
+    mut request: Option<Request>,
+) -> Result<(), PeerError> {
+    let key = daemon.member.mesh_key();
+    let mut session = None;
+    // A ban or a new key ends what is under way too.
+    while !daemon.member.is_banned(&channel.peer) && daemon.member.mesh_key() == key {
+        let refusal = match (request, &mut session) {
+            (Some(Request::Relay { next }), _) => return relay(daemon, channel, next).await,
+            (Some(Request::Tunnel { host, port }), _) => {
+                return Ok(Gateway::carry(daemon, channel, &host, port).await?);
+            }
+            (Some(Request::Open { name, wait }), _) => {
+                match Session::open(daemon, &mut channel, name, wait).await? {
+                    Ok(opened) => session.replace(opened).and(None),
+                    Err(refusal) => Some(refusal),
+                }
+            }
+            (Some(Request::Get { chunk }), Some(session)) => {
+                session.give(&mut channel, chunk).await?.err()
+            }
+            (Some(Request::Get { .. }), None) => Some(Refusal::Missing),
+            (None, _) => Some(Refusal::Unsupported),
+        };
+        if let Some(refusal) = refusal {
+            in_time(channel.send(&Reply::Refused(refusal))).await?;
+        }
+        // Closing is how a reader says that it is done.
+        let Ok(Ok(next)) = timeout(GIVE_UP_AFTER, channel.receive()).await else { break };
+        request = next;
+    }
+    Ok(())
+}
+
+/// Only a neighbour can be named, and only its mesh port is reached.
+async fn relay(daemon: &Daemon, mut channel: Channel, next: Tag) -> Result<(), PeerError> {
+    let Ok(onward): Result<TcpStream, _> = in_time(channel::dial(&daemon.member, next)).await
+    else {
+        return Ok(channel.send(&Reply::Refused(Refusal::Unreachable)).await?);
+    };
+    channel.send(&Reply::Joined).await?;
+    let meter = |bytes| {
+        daemon.stats.add(stats::Bytes::Relayed, bytes);
+        Ok(daemon.uploads.delay_for(bytes))
+    };
+    Ok(splice(channel.into_socket(), onward, meter).await?)
+}

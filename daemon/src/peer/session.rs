@@ -1,0 +1,139 @@
+//! Giving one object to one member. It gets what is here or on its way from the origin, and
+//! cannot make this node fetch more.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_control::messages::Event;
+use coopcache_proto::content::OPEN_END;
+use coopcache_proto::transfer::{Refusal, Reply};
+use coopcache_proto::{Name, NodeId};
+
+use super::PeerError;
+use super::channel::{Channel, in_time};
+use crate::daemon::Daemon;
+use crate::flight::Outcome;
+use crate::object::{Interest, Progress, Via, Whereabouts};
+use crate::stats;
+
+const SAY_FETCHING_EVERY: Duration = Duration::from_millis(200);
+
+pub(super) struct Session {
+    daemon: Arc<Daemon>,
+    reader: NodeId,
+    interest: Interest,
+    length_told: bool,
+    /// How much of what the origin has sent the reader has been told of.
+    progress_told: u64,
+    given: u64,
+}
+
+impl Session {
+    pub(super) async fn open(
+        daemon: &Arc<Daemon>,
+        channel: &mut Channel,
+        name: Name,
+        wait: bool,
+    ) -> Result<Result<Self, Refusal>, PeerError> {
+        let Some(key) = daemon.member.key_of(&name) else { return Ok(Err(Refusal::Missing)) };
+        let landed = match daemon.flights.under_way(key).filter(|_| wait) {
+            Some(flight) => Some(saying_fetching(channel, flight.outcome(), || 0).await?),
+            None => None,
+        };
+        if matches!(landed.as_deref(), Some(Outcome::Pass(_))) {
+            return Ok(Err(Refusal::NotShared));
+        }
+        let Some(object) = daemon.store.get(key).await else { return Ok(Err(Refusal::Missing)) };
+        let mut session = Self {
+            daemon: daemon.clone(),
+            reader: channel.peer,
+            interest: object.peer_interest(0..0),
+            length_told: false,
+            progress_told: object.look(|progress| progress.from_origin),
+            given: 0,
+        };
+        Ok(session.tell_head(channel).await?.map(|()| session))
+    }
+
+    async fn tell_head(&mut self, channel: &mut Channel) -> Result<Result<(), Refusal>, PeerError> {
+        let meta = self.interest.object.meta();
+        if !self.daemon.store.may_share(&meta.head.url, meta.kept.personal) {
+            return Ok(Err(Refusal::NotShared));
+        }
+        self.length_told = meta.head.length.is_some();
+        let age_millis = meta.age().as_millis().try_into().unwrap_or(u64::MAX);
+        in_time(channel.send(&Reply::Head { head: meta.kept.signed.clone(), age_millis }))
+            .await
+            .map(Ok)
+    }
+
+    pub(super) async fn give(
+        &mut self,
+        channel: &mut Channel,
+        index: u32,
+    ) -> Result<Result<(), Refusal>, PeerError> {
+        self.interest.move_to(index..OPEN_END);
+        let object = self.interest.object.clone();
+        // Waiting for a chunk that another peer is to bring could go round in a circle.
+        let settled = |progress: &mut Progress| match progress.find(index) {
+            Whereabouts::Coming(supplier) if supplier.via != Some(Via::Peer) => None,
+            Whereabouts::Memory(chunk) => Some((Some(chunk), false)),
+            whereabouts => Some((None, matches!(whereabouts, Whereabouts::Disk))),
+        };
+        let told = &mut self.progress_told;
+        let mut progress = || {
+            let now = object.look(|progress| progress.from_origin);
+            (now - std::mem::replace(told, now)).try_into().unwrap_or(u32::MAX)
+        };
+        let chunk = match saying_fetching(channel, object.wait_for(settled), &mut progress).await? {
+            (None, true) => self.daemon.store.read(&object, index).await,
+            (chunk, _) => chunk,
+        };
+        progress();
+
+        let meta = object.meta();
+        if meta.kept.personal {
+            return Ok(Err(Refusal::NotShared));
+        }
+        if !self.length_told
+            && meta.head.length.is_some()
+            && let Err(refusal) = self.tell_head(channel).await?
+        {
+            return Ok(Err(refusal));
+        }
+        let Some(chunk) = chunk else { return Ok(Err(Refusal::Missing)) };
+        self.daemon.stats.add(stats::Bytes::ToPeers, chunk.data.len());
+        self.given += chunk.data.len() as u64;
+        self.daemon.uploads.send(channel, &chunk).await?;
+        Ok(Ok(()))
+    }
+}
+
+/// Waits, and meanwhile shows the reader that this node is alive and how its download moves.
+async fn saying_fetching<T>(
+    channel: &mut Channel,
+    waiting: impl Future<Output = T>,
+    mut progress: impl FnMut() -> u32,
+) -> Result<T, PeerError> {
+    let mut waiting = pin!(waiting);
+    loop {
+        match tokio::time::timeout(SAY_FETCHING_EVERY, &mut waiting).await {
+            Ok(result) => return Ok(result),
+            Err(_) => in_time(channel.send(&Reply::Fetching { progress: progress() })).await?,
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        if self.given > 0 {
+            let url = || self.interest.object.meta().head.url.clone();
+            self.daemon.stats.report(|| Event::Gave {
+                url: url(),
+                node: self.reader.to_string(),
+                bytes: self.given,
+            });
+        }
+    }
+}

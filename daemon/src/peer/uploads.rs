@@ -1,0 +1,78 @@
+//! Keeping a machine usable while it serves: a few chunks at a time, at a bounded rate.
+
+use std::io;
+use std::pin::pin;
+use std::time::Duration;
+
+use coopcache_proto::Budget;
+use coopcache_proto::transfer::Reply;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::Channel;
+use super::noise::PIECE;
+use crate::object::Chunk;
+use crate::{clock, config};
+
+const SAY_QUEUED_EVERY: Duration = Duration::from_secs(1);
+/// A reader that takes no bytes for this long loses its slot to the others...
+const SLOT_HELD_IDLE: Duration = Duration::from_secs(1);
+/// ...and after this long its connection.
+pub(super) const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
+
+pub(crate) struct Uploads {
+    slots: Semaphore,
+    budget: Option<Mutex<Budget>>,
+}
+
+impl Uploads {
+    pub(crate) fn new(config: &config::Mesh) -> Self {
+        Self {
+            slots: Semaphore::new(config.upload_slots.get().into()),
+            budget: config
+                .upload_limit
+                .map(|rate| Mutex::new(Budget::new(rate, (rate / 10).max(PIECE as u64)))),
+        }
+    }
+
+    /// How long `mesh.upload_limit` holds back these bytes.
+    pub(crate) fn delay_for(&self, bytes: usize) -> Duration {
+        self.budget
+            .as_ref()
+            .map(|budget| budget.lock().borrow(clock::now(), bytes as u64))
+            .unwrap_or_default()
+    }
+
+    /// A slot is held for one chunk, so that readers take turns.
+    pub(super) async fn send(&self, channel: &mut Channel, chunk: &Chunk) -> io::Result<()> {
+        let mut turn = pin!(self.slots.acquire());
+        let mut slot = loop {
+            match timeout(SAY_QUEUED_EVERY, &mut turn).await {
+                Ok(slot) => break slot.ok(),
+                Err(_) => timeout(SLOT_HELD_IDLE, channel.send(&Reply::Queued)).await??,
+            }
+        };
+        let announcement = Reply::Chunk { seal: chunk.seal, length: chunk.data.len() as u32 };
+        for (position, piece) in chunk.data.chunks(PIECE).enumerate() {
+            let delay = self.delay_for(piece.len());
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
+            let mut sending = pin!(async {
+                if position == 0 {
+                    channel.send(&announcement).await?;
+                }
+                channel.send_bytes(piece).await
+            });
+            match timeout(SLOT_HELD_IDLE, &mut sending).await {
+                Ok(sent) => sent?,
+                Err(_) => {
+                    slot.take();
+                    timeout(GIVE_UP_AFTER, sending).await??;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,161 @@
+//! One client's way through an object. Where chunks are missing, it has them fetched.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use coopcache_proto::content::{CHUNK_SIZE, chunks_of};
+
+use crate::ask::Ask;
+use crate::cache::{self, Answer};
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::fill::Fill;
+use crate::object::{Interest, Progress, Whereabouts};
+use crate::stats;
+
+const MAX_RESTARTS: u32 = 2;
+/// A chunk that is lost on disk is fetched again, but not for ever.
+const MAX_LOSSES: u32 = 3;
+
+pub(crate) struct Reader {
+    daemon: Arc<Daemon>,
+    ask: Arc<Ask>,
+    interest: Interest,
+    start: u64,
+    left: Range<u64>,
+    /// A hash of all that was read, kept if only that can show that another fetch has the same bytes.
+    read_so_far: Option<Box<blake3::Hasher>>,
+    restarts: u32,
+}
+
+enum Step {
+    Take(Bytes),
+    Load,
+    Fill(u64),
+    Fail(Failure),
+}
+
+impl Reader {
+    /// `bytes` may go past the object's end.
+    pub(crate) fn new(
+        daemon: Arc<Daemon>,
+        ask: Arc<Ask>,
+        interest: Interest,
+        bytes: Range<u64>,
+    ) -> Self {
+        let unprovable = interest.object.look(|it| !it.meta.resumable && !it.is_whole_on_disk());
+        interest.move_to(chunks_of(&bytes));
+        Self {
+            daemon,
+            ask,
+            interest,
+            start: bytes.start,
+            left: bytes,
+            read_so_far: unprovable.then(Box::default),
+            restarts: 0,
+        }
+    }
+
+    pub(crate) fn seek(&mut self, bytes: Range<u64>) {
+        self.interest.move_to(chunks_of(&bytes));
+        (self.left, self.read_so_far) = (bytes, None);
+    }
+
+    /// The next bytes for a client, counted by where they came from.
+    pub(crate) async fn serve(&mut self) -> Result<Option<Bytes>, Failure> {
+        let bytes = self.next().await?;
+        let count = bytes.as_ref().map_or(0, Bytes::len);
+        let [peer, origin] = self.interest.object.look(|progress| progress.served(count));
+        self.daemon.stats.add(stats::Bytes::ServedPeer, peer);
+        self.daemon.stats.add(stats::Bytes::ServedOrigin, origin);
+        self.daemon.stats.add(stats::Bytes::ServedLocal, count - peer - origin);
+        Ok(bytes)
+    }
+
+    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        loop {
+            match self.read().await {
+                Err(_) if self.read_so_far.is_some() && self.restarts < MAX_RESTARTS => {
+                    self.restart().await?
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn read(&mut self) -> Result<Option<Bytes>, Failure> {
+        if self.left.is_empty() {
+            return Ok(None);
+        }
+        let (object, chunks) = (self.interest.object.clone(), chunks_of(&self.left));
+        let offset = (self.left.start % CHUNK_SIZE) as usize;
+        let from_offset = |data: Bytes| data.slice(offset.min(data.len())..);
+        let (failures_before, mut losses) = (object.look(|progress| progress.failures.0), 0);
+        let mut bytes = loop {
+            let step = |progress: &mut Progress| match progress.find(chunks.start) {
+                Whereabouts::PastTheEnd => Some(Step::Take(Bytes::new())),
+                Whereabouts::Memory(chunk) => Some(Step::Take(from_offset(chunk.data))),
+                Whereabouts::Disk => Some(Step::Load),
+                Whereabouts::Coming(supplier) => {
+                    Progress::tail(supplier, chunks.start, offset).map(Step::Take)
+                }
+                Whereabouts::Nowhere => Some(match &progress.failures {
+                    (count, Some(failure)) if *count > failures_before => {
+                        Step::Fail(failure.clone())
+                    }
+                    _ => Step::Fill(progress.add_supplier(progress.gap(&chunks))),
+                }),
+            };
+            match object.wait_for(step).await {
+                Step::Take(bytes) => break bytes,
+                Step::Load => match self.daemon.store.read(&object, chunks.start).await {
+                    Some(chunk) => break from_offset(chunk.data),
+                    None if losses < MAX_LOSSES => losses += 1,
+                    None => return Err(Failure::Disk),
+                },
+                Step::Fill(supplier) => {
+                    Fill::new(&self.daemon, &self.ask, &object, supplier).start(None)
+                }
+                Step::Fail(failure) => return Err(failure),
+            }
+        };
+        bytes.truncate((self.left.end - self.left.start).min(CHUNK_SIZE) as usize);
+        self.left.start += bytes.len() as u64;
+        if chunks_of(&self.left) != chunks {
+            self.interest.move_to(chunks_of(&self.left));
+        }
+        if let Some(hash) = &mut self.read_so_far {
+            hash.update(&bytes);
+        }
+        Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
+    }
+
+    /// Goes over to a new fetch of an object that has no strong validator. The client then gets
+    /// the new one whole, since what it has so far is the same in both.
+    async fn restart(&mut self) -> Result<(), Failure> {
+        self.restarts += 1;
+        let whole = Arc::new(self.ask.for_whole());
+        let Answer::Object { interest, .. } = cache::get(&self.daemon, &whole).await? else {
+            return Err(Failure::Changed);
+        };
+        let (old, new) = (self.interest.object.meta(), interest.object.meta());
+        let lengths_agree = old.head.length.is_none_or(|length| new.head.length == Some(length));
+        if old.status != new.status || !lengths_agree || !old.is_confirmed_by(&new.headers) {
+            return Err(Failure::Changed);
+        }
+        // The interest reaches to the end from the start, so that the download does not stop between.
+        let until_the_end = interest.object.interest(chunks_of(&self.left));
+        let mut again =
+            Self::new(self.daemon.clone(), self.ask.clone(), interest, self.start..self.left.start);
+        again.read_so_far = Some(Box::default());
+        while again.read().await?.is_some() {}
+        if again.read_so_far.map(|hash| hash.finalize())
+            != self.read_so_far.as_ref().map(|hash| hash.finalize())
+        {
+            return Err(Failure::Changed);
+        }
+        self.interest = until_the_end;
+        Ok(())
+    }
+}

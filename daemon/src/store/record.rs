@@ -1,0 +1,74 @@
+//! What the index says of an object: enough to offer, list and evict it without opening its file.
+
+use std::time::Duration;
+
+use coopcache_proto::content::{CHUNK_SIZE, Version};
+use coopcache_proto::{ChunkSet, Holding, ObjectKey};
+use serde::{Deserialize, Serialize};
+
+use super::BodyFile;
+use crate::clock::{self, Stamp};
+use crate::object::Meta;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Record {
+    pub key: ObjectKey,
+    pub url: String,
+    pub signpost: bool,
+    pub personal: bool,
+    /// The bytes of the body that are held.
+    pub bytes: u64,
+    pub complete: bool,
+    pub(super) file: u64,
+    pub(super) head_room: usize,
+    pub(super) chunks: ChunkSet,
+    version: Version,
+    /// It had `fresh_for` left at `stamp`.
+    stamp: Stamp,
+    fresh_for: Duration,
+}
+
+impl Record {
+    pub(super) fn new(meta: &Meta, file: u64, head_room: usize, chunks: ChunkSet) -> Self {
+        Self {
+            key: meta.head.key,
+            url: meta.head.url.clone(),
+            signpost: meta.head.signpost,
+            personal: meta.kept.personal,
+            bytes: bytes_in(meta, &chunks),
+            complete: chunks.covers(&meta.head.chunks()),
+            file,
+            head_room,
+            chunks,
+            version: meta.head.version,
+            stamp: meta.kept.stamp,
+            // A signpost is only a hint, which the next reply from the origin corrects.
+            fresh_for: if meta.head.signpost {
+                Duration::MAX
+            } else {
+                meta.freshness.lifetime.saturating_sub(meta.kept.age)
+            },
+        }
+    }
+
+    pub(crate) fn fresh_for(&self) -> Duration {
+        self.fresh_for.saturating_sub(self.stamp.elapsed())
+    }
+
+    pub(super) fn footprint(&self) -> u64 {
+        BodyFile::footprint(self.head_room, self.bytes)
+    }
+
+    pub(super) fn holding(&self) -> Holding {
+        let part = (!self.complete).then(|| self.chunks.clone());
+        Holding { version: self.version, fresh_until: clock::now() + self.fresh_for(), part }
+    }
+}
+
+/// Every chunk is full but the object's last.
+fn bytes_in(meta: &Meta, chunks: &ChunkSet) -> u64 {
+    let last = meta.head.chunks().end.saturating_sub(1);
+    let short_by =
+        if chunks.contains(last) { CHUNK_SIZE - meta.head.chunk_len(last) as u64 } else { 0 };
+    chunks.count() * CHUNK_SIZE - short_by
+}

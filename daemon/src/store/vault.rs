@@ -1,0 +1,68 @@
+//! What cannot be rebuilt from the objects' files, in a database of its own.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use coopcache_proto::{NodeId, ObjectKey, Quota, codec};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::StoreError;
+use super::database::Database;
+
+const PIN: &[u8] = b"pin/";
+const BAN: &[u8] = b"ban/";
+const COUNTERS: &[u8] = b"counters";
+const QUOTA: &[u8] = b"quota";
+
+pub(crate) struct Vault(Database);
+
+impl Vault {
+    pub(crate) fn open(state_dir: &Path) -> Result<Self, StoreError> {
+        Database::open(&state_dir.join("vault")).map(Self)
+    }
+
+    /// The pinned resources, with their URLs.
+    pub(crate) fn pins(&self) -> Result<BTreeMap<ObjectKey, String>, StoreError> {
+        self.0.values(PIN).map(BTreeMap::from_iter)
+    }
+
+    pub(crate) fn set_pin(&self, key: ObjectKey, url: Option<&str>) -> Result<(), StoreError> {
+        self.0.write([([PIN, &key.0].concat(), url.map(|url| codec::encode(&(key, url))))])
+    }
+
+    pub(crate) fn bans(&self) -> Result<BTreeSet<NodeId>, StoreError> {
+        self.0.values(BAN).map(BTreeSet::from_iter)
+    }
+
+    pub(crate) fn set_ban(&self, node: NodeId, banned: bool) -> Result<(), StoreError> {
+        self.0.write([([BAN, &node.0].concat(), banned.then(|| codec::encode(&node)))])
+    }
+
+    pub(crate) fn counters(&self) -> Result<Vec<u64>, StoreError> {
+        self.0.get(COUNTERS).map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn set_counters(&self, counters: &Vec<u64>) -> Result<(), StoreError> {
+        self.set_if_changed(COUNTERS, counters)
+    }
+
+    pub(crate) fn quota(&self) -> Result<Quota, StoreError> {
+        self.0.get(QUOTA).map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn set_quota(&self, quota: &Quota) -> Result<(), StoreError> {
+        self.set_if_changed(QUOTA, quota)
+    }
+
+    fn set_if_changed<T: PartialEq + Serialize + DeserializeOwned>(
+        &self,
+        key: &[u8],
+        value: &T,
+    ) -> Result<(), StoreError> {
+        if self.0.get::<T>(key)?.as_ref() == Some(value) {
+            return Ok(());
+        }
+        self.0.write([(key.to_vec(), Some(codec::encode(value)))])
+    }
+}

@@ -1,0 +1,191 @@
+//! Admitting objects and adding to them. Room is taken chunk by chunk, so a download that is
+//! given up has evicted only what it used.
+
+use std::sync::Arc;
+
+use coopcache_control::messages::Event;
+use coopcache_proto::{ChunkSet, ObjectKey, Placement, Role};
+use tracing::warn;
+
+use super::{BodyFile, Record, Store, blocking};
+use crate::object::{Chunk, Meta, Object, Progress};
+
+impl Store {
+    /// Makes `meta` the current version of its object. If the core finds it worth no room, or the
+    /// disk fails, the object lives in memory for as long as it is read.
+    pub(crate) async fn admit(self: &Arc<Self>, meta: Meta, role: Role) -> Arc<Object> {
+        let store = self.clone();
+        blocking(move || {
+            let _changing = store.changing.lock();
+            let key = meta.head.key;
+            store.remove(key, "replaced");
+            let head_room = BodyFile::head_room_for(&meta.kept);
+            let [size, final_size] =
+                [0, meta.head.length.unwrap_or(0)].map(|body| BodyFile::footprint(head_room, body));
+            let file = store
+                .make_room(Placement { key, role, size, final_size })
+                .then(|| store.create_file(&meta))
+                .flatten();
+            let object =
+                Object::new(Progress::new(meta, ChunkSet::default(), file.is_some()), file);
+            store.contents.lock().register(object.clone());
+            store.write_record(&object);
+            object
+        })
+        .await
+    }
+
+    fn create_file(&self, meta: &Meta) -> Option<BodyFile> {
+        let created = self.disk.create(u64::from_le_bytes(coopcache_control::random()), &meta.kept);
+        if let Err(error) = &created {
+            warn!("not caching {:?}: {error}", meta.head.url);
+            self.member.with(|node, _| node.removed(&meta.head.key));
+        }
+        created.ok()
+    }
+
+    /// Adds a chunk, on disk if it can be, and then shows it to the readers.
+    pub(crate) async fn add_chunk(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        index: u32,
+        chunk: Chunk,
+        role: Role,
+    ) {
+        let (store, object) = (self.clone(), object.clone());
+        blocking(move || {
+            let _changing = store.changing.lock();
+            if object.look(|progress| progress.has(index)) {
+                return;
+            }
+            if let Some(record) = store.write_chunk(&object, index, &chunk, role) {
+                // A client that has the last byte may at once ask a neighbour, or `coopctl ls`.
+                if record.complete {
+                    store
+                        .member
+                        .stats
+                        .report(|| Event::Stored { url: record.url.clone(), bytes: record.bytes });
+                }
+                store.set_record(record);
+                object.change(|progress| {
+                    progress.on_disk.insert(index);
+                    progress.checked.insert(index);
+                    progress.advance_suppliers();
+                });
+            } else {
+                object.change(|progress| {
+                    progress.storing = false;
+                    progress.in_memory.insert(index, chunk);
+                    progress.advance_suppliers();
+                });
+            }
+        })
+        .await;
+    }
+
+    /// Returns the object's record as it is with the chunk.
+    fn write_chunk(
+        &self,
+        object: &Object,
+        index: u32,
+        chunk: &Chunk,
+        role: Role,
+    ) -> Option<Record> {
+        let file = object.file.as_ref()?;
+        let (meta, mut chunks) =
+            object.look(|it| it.storing.then(|| (it.meta.clone(), it.on_disk.clone())))?;
+        chunks.insert(index);
+        let record = Record::new(&meta, file.id, file.head_room(), chunks);
+        let final_size =
+            BodyFile::footprint(file.head_room(), meta.head.length.unwrap_or(record.bytes));
+        let placed = self.make_room(Placement {
+            key: object.key,
+            role,
+            size: record.footprint(),
+            final_size,
+        });
+        let write = || {
+            file.write_chunk(index, chunk)
+                .inspect_err(|error| warn!("not caching {:?}: {error}", record.url))
+        };
+        if placed && write().is_ok() {
+            return Some(record);
+        }
+        // Free the room, but let readers who come now still join the download.
+        let current = self.contents.lock().in_use(&object.key);
+        self.remove(object.key, "no room for the rest");
+        self.contents
+            .lock()
+            .in_use
+            .extend(current.map(|current| (object.key, Arc::downgrade(&current))));
+        None
+    }
+
+    /// Gives an object a newer head for the same bytes.
+    pub(crate) async fn set_meta(self: &Arc<Self>, object: &Arc<Object>, meta: Meta) {
+        let (store, object) = (self.clone(), object.clone());
+        blocking(move || {
+            let _changing = store.changing.lock();
+            let written = object.file.as_ref().map_or(Ok(()), |file| file.write_head(&meta.kept));
+            let length_known = meta.head.length.is_some();
+            object.change(|progress| {
+                // Two confirmations may cross; a length once known is never unknown again.
+                if length_known || progress.meta.head.length.is_none() {
+                    progress.meta = Arc::new(meta);
+                }
+                progress.advance_suppliers();
+            });
+            match written {
+                Ok(()) => store.write_record(&object),
+                Err(error) if store.is_current(&object) => {
+                    warn!("not keeping {:?}: {error}", object.meta().head.url);
+                    store.remove(object.key, "its head could not be written");
+                }
+                Err(_) => {}
+            }
+        })
+        .await;
+    }
+
+    pub(super) fn record_change(&self, object: &Object) {
+        let _changing = self.changing.lock();
+        self.write_record(object);
+    }
+
+    /// The caller holds `changing`.
+    fn write_record(&self, object: &Object) {
+        let Some(file) = &object.file else { return };
+        let record = object.look(|it| {
+            it.storing.then(|| Record::new(&it.meta, file.id, file.head_room(), it.on_disk.clone()))
+        });
+        if let Some(record) = record {
+            self.set_record(record);
+        }
+    }
+
+    pub(super) fn set_record(&self, record: Record) {
+        self.offer(&record);
+        let contents = &mut *self.contents.lock();
+        contents.unsaved.insert(record.key);
+        contents.unsynced.insert(record.file);
+        contents.records.insert(record.key, record);
+        self.changed.notify_one();
+    }
+
+    /// Tells the core what peers can have of an object.
+    pub(super) fn offer(&self, record: &Record) {
+        let holding = self.may_share(&record.url, record.personal).then(|| record.holding());
+        self.member.with(|node, _| node.set_holding(&record.key, holding));
+    }
+
+    pub(super) fn make_room(&self, placement: Placement) -> bool {
+        let victims = self.member.with(|node, _| node.place(placement));
+        victims.map(|victims| self.evict(victims)).is_some()
+    }
+
+    pub(super) fn evict(&self, victims: Vec<ObjectKey>) {
+        for victim in victims {
+            self.remove(victim, "evicted");
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! What a client asks for, in the one spelling by which it is stored.
+
+use coopcache_proto::{ObjectKey, Provenance};
+use http::uri::Scheme;
+use http::{StatusCode, Uri};
+
+use crate::failure::Failure;
+
+const MAX_URL: usize = 16 * 1024;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Target {
+    /// Where the origin has it.
+    pub url: Uri,
+    /// What it is stored and shared as.
+    pub name: String,
+    pub key: ObjectKey,
+}
+
+impl Target {
+    pub(crate) fn parse(url: &str) -> Result<Self, Failure> {
+        let parsed = url
+            .trim()
+            .parse()
+            .map_err(|error| Failure::bad_request(format!("{url:?} is not a URL: {error}")));
+        Self::of(&parsed?)
+    }
+
+    pub(crate) fn of(url: &Uri) -> Result<Self, Failure> {
+        let (scheme, usual_port) = match url.scheme_str().map(str::to_ascii_lowercase).as_deref() {
+            Some("http") => ("http", 80),
+            Some("https") => ("https", 443),
+            _ => return Err(Failure::bad_request("the URL must start with http:// or https://")),
+        };
+        let (host, port) = host_and_port(url)?;
+        let port = port
+            .filter(|&port| port != usual_port)
+            .map(|port| format!(":{port}"))
+            .unwrap_or_default();
+        let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
+        let name = format!("{scheme}://{host}{port}{}{query}", url.path());
+        if name.len() > MAX_URL {
+            let problem = format!("the URL is longer than {MAX_URL} bytes");
+            return Err(Failure::BadRequest(StatusCode::URI_TOO_LONG, problem));
+        }
+        let url = name.parse().map_err(|_| Failure::bad_request("the URL is malformed"))?;
+        Ok(Self { url, key: ObjectKey::of(&name), name })
+    }
+
+    pub(crate) fn provenance(&self) -> Provenance {
+        if self.url.scheme() == Some(&Scheme::HTTPS) { Provenance::Https } else { Provenance::Http }
+    }
+}
+
+/// The host in lower case, and the port if one is given.
+pub(crate) fn host_and_port(url: &Uri) -> Result<(String, Option<u16>), Failure> {
+    let authority = url.authority().filter(|authority| !authority.host().is_empty());
+    let authority = authority.ok_or_else(|| Failure::bad_request("the URL names no host"))?;
+    if authority.as_str().contains('@') {
+        return Err(Failure::bad_request(
+            "credentials go in an Authorization header, not in the URL",
+        ));
+    }
+    let has_port = authority.as_str().trim_end_matches(':').len() > authority.host().len();
+    if has_port && authority.port_u16().is_none_or(|port| port == 0) {
+        return Err(Failure::bad_request("the port must be a number from 1 to 65535"));
+    }
+    Ok((authority.host().to_ascii_lowercase(), authority.port_u16()))
+}
+
+/// The URL that `reference` means in a reply from `base` (RFC 3986 §5.2).
+pub(crate) fn resolve(base: &Uri, reference: &str) -> Option<Uri> {
+    let reference = reference.split('#').next()?;
+    let (scheme, authority) = (base.scheme_str()?, base.authority()?);
+    let has_scheme = reference.split(['/', '?']).next()?.contains(':');
+    let absolute = match reference.as_bytes() {
+        _ if has_scheme => reference.to_owned(),
+        [] => base.to_string(),
+        [b'/', b'/', ..] => format!("{scheme}:{reference}"),
+        [b'/', ..] => format!("{scheme}://{authority}{reference}"),
+        [b'?', ..] => format!("{scheme}://{authority}{}{reference}", base.path()),
+        _ => format!("{scheme}://{authority}{}/{reference}", base.path().rsplit_once('/')?.0),
+    };
+    let url: Uri = absolute.parse().ok()?;
+    let mut kept = Vec::new();
+    for segment in url.path().split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => drop(kept.pop()),
+            _ => kept.push(segment),
+        }
+    }
+    if url.path().ends_with("/.") || url.path().ends_with("/..") {
+        kept.push("");
+    }
+    let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
+    format!("{}://{}/{}{query}", url.scheme_str()?, url.authority()?, kept.join("/")).parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_resource_has_one_name() {
+        assert_eq!(Target::parse("HTTP://Example.TEST:80").unwrap().name, "http://example.test/");
+        assert_eq!(Target::parse("https://[::1]:80/A?b#c").unwrap().name, "https://[::1]:80/A?b");
+        for bad in ["ftp://h/", "http://u:p@h/", "http://h:99999/", "http://:80/", "/path", "a b"] {
+            assert_eq!(Target::parse(bad).unwrap_err().status(), 400, "{bad}");
+        }
+    }
+
+    #[test]
+    fn references_resolve_as_in_the_rfc() {
+        let base = "http://a/b/c/d;p?q".parse().unwrap();
+        for (reference, expected) in [
+            ("g", "http://a/b/c/g"),
+            ("//g", "http://g/"),
+            ("?y", "http://a/b/c/d;p?y"),
+            ("../../../g#s", "http://a/g"),
+            ("..", "http://a/b/"),
+            ("https://x/./y?a:b", "https://x/y?a:b"),
+        ] {
+            assert_eq!(resolve(&base, reference).unwrap().to_string(), expected);
+        }
+    }
+}
