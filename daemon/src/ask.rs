@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use coopcache_proto::caching::range::{self, MAX_RANGES, Spec};
 use coopcache_proto::caching::{self, Directives, conditional};
-use coopcache_proto::content::{OPEN_END, chunks_of};
+use coopcache_proto::content::{OPEN_END, Version, chunks_of};
 use http::{HeaderMap, Request, StatusCode, header};
 
 use crate::body::{self, Body};
@@ -21,6 +21,8 @@ pub(crate) struct Ask {
     pub directives: Directives,
     pub ranges: Vec<Spec>,
     pub client: Client,
+    /// A version that could not be completed, of which members may still offer the start.
+    pub given_up: Option<Version>,
 }
 
 /// How much of an object the reply holds.
@@ -47,7 +49,14 @@ impl Ask {
             let problem = format!("a request may have at most {MAX_RANGES} ranges");
             return Err(Failure::BadRequest(StatusCode::RANGE_NOT_SATISFIABLE, problem));
         }
-        Ok(Self { target, directives: Directives::of_request(&headers), headers, ranges, client })
+        Ok(Self {
+            target,
+            directives: Directives::of_request(&headers),
+            headers,
+            ranges,
+            client,
+            given_up: None,
+        })
     }
 
     /// The same client's request for all of the object, whatever it has already.

@@ -135,7 +135,10 @@ impl Reader {
     /// the new one whole, since what it has so far is the same in both.
     async fn restart(&mut self) -> Result<(), Failure> {
         self.restarts += 1;
-        let whole = Arc::new(self.ask.for_whole());
+        let whole = Arc::new(Ask {
+            given_up: Some(self.interest.object.meta().head.version),
+            ..self.ask.for_whole()
+        });
         let Answer::Object { interest, .. } = cache::get(&self.daemon, &whole).await? else {
             return Err(Failure::Changed);
         };

@@ -29,6 +29,7 @@ impl Strikes {
         let strike = match error {
             PeerError::Impatient(Impatience::SlowUplink { rate }) => Strike::SlowUplink(*rate),
             PeerError::Impatient(Impatience::Stalled) if source.claimant => Strike::Out,
+            PeerError::DeadEnd => Strike::Out,
             PeerError::Declined(reason) => {
                 daemon.stats.decline(reason);
                 Strike::Out

@@ -121,6 +121,9 @@ impl Flight {
         } else {
             selected == self.key
         };
+        if Some(meta.head.version) == self.ask.given_up {
+            return Err(PeerError::DeadEnd);
+        }
         if fits { Ok(link) } else { Err(PeerError::Breach("its head is another variant's")) }
     }
 

@@ -28,6 +28,8 @@ pub(crate) enum PeerError {
     Declined(#[from] Declined),
     #[error(transparent)]
     BadChunk(#[from] BadChunk),
+    #[error("it has only the start of a download that broke off")]
+    DeadEnd,
     #[error("{0}")]
     Breach(&'static str),
 }

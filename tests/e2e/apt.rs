@@ -1,0 +1,108 @@
+//! The real apt, with a repository that the test builds.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use netns_testbed::{Node, PROXY, Topology, seeded_bytes};
+
+use crate::support::*;
+
+pub(crate) struct Repository(pub PathBuf);
+
+impl Repository {
+    /// Returns the package's file.
+    pub(crate) fn add(&self, name: &str, seed: u64) -> Vec<u8> {
+        let tree = tempfile::tempdir().unwrap();
+        fs::create_dir(tree.path().join("DEBIAN")).unwrap();
+        let control = format!(
+            "Package: {name}\nVersion: 1\nArchitecture: all\nMaintainer: coopcache\nDescription: test\n"
+        );
+        fs::write(tree.path().join("DEBIAN/control"), control).unwrap();
+        fs::write(tree.path().join(name), seeded_bytes(seed, 600 * KIB)).unwrap();
+        let package = self.0.join(format!("pool/{name}_1_all.deb"));
+        fs::create_dir_all(package.parent().unwrap()).unwrap();
+        run(Command::new("dpkg-deb").args(["-Znone", "--build"]).arg(tree.path()).arg(&package));
+        fs::read(package).unwrap()
+    }
+
+    /// Writes the indexes, and dates every file as `when` says to touch(1).
+    pub(crate) fn publish(&self, when: &str) {
+        let script = "rm -f Release; apt-ftparchive packages pool >Packages; gzip -kf Packages
+            release=$(apt-ftparchive release .); echo \"$release\" >Release; find . -type f -exec touch -d \"$0\" {} +";
+        run(Command::new("sh").args(["-ec", script, when]).current_dir(&self.0));
+    }
+}
+
+/// An apt that uses nothing of the machine's own state.
+pub(crate) struct Apt<'a>(&'a Node);
+
+impl<'a> Apt<'a> {
+    pub(crate) fn new(node: &'a Node, source: &str, proxy: Option<&str>) -> Self {
+        let root = node.dir().join("apt");
+        for dir in [
+            "etc/apt/apt.conf.d",
+            "etc/apt/preferences.d",
+            "var/lib/apt/lists/partial",
+            "var/cache/apt/archives/partial",
+            "var/lib/dpkg",
+        ] {
+            fs::create_dir_all(root.join(dir)).unwrap();
+        }
+        fs::write(root.join("var/lib/dpkg/status"), "").unwrap();
+        fs::write(root.join("etc/apt/sources.list"), format!("deb [trusted=yes] {source} ./\n"))
+            .unwrap();
+        let proxy =
+            proxy.map(|proxy| format!("Acquire::http::Proxy {proxy:?};")).unwrap_or_default();
+        fs::write(root.join("apt.conf"), format!("Dir {root:?}; APT::Sandbox::User root; APT::Update::Error-Mode any; Acquire::Retries 0; {proxy}\n")).unwrap();
+        Self(node)
+    }
+
+    pub(crate) fn root(&self) -> PathBuf {
+        self.0.dir().join("apt")
+    }
+
+    #[track_caller]
+    pub(crate) fn get(&self, args: &[&str]) {
+        run(self
+            .0
+            .command("apt-get")
+            .args(args)
+            .env("APT_CONFIG", self.root().join("apt.conf"))
+            .current_dir(self.root()));
+    }
+
+    #[track_caller]
+    pub(crate) fn download(&self, name: &str) -> Vec<u8> {
+        self.get(&["download", name]);
+        take(&self.root().join(format!("{name}_1_all.deb")))
+    }
+}
+
+fn take(path: &Path) -> Vec<u8> {
+    let bytes = fs::read(path).unwrap();
+    fs::remove_file(path).unwrap();
+    bytes
+}
+
+#[test]
+fn the_second_node_takes_the_packages_from_the_first() {
+    let bed = mesh(Topology::full(2), &[]);
+    let repository = Repository(bed.dir().join("repository"));
+    let packages = [("alpha", repository.add("alpha", 1)), ("beta", repository.add("beta", 2))];
+    repository.publish("last week");
+    bed.origin().serve_dir("/debian/", &repository.0);
+
+    for node in bed.nodes() {
+        let apt = Apt::new(node, &bed.origin().url("/debian"), Some(PROXY));
+        apt.get(&["update"]);
+        for (name, bytes) in &packages {
+            assert!(apt.download(name) == *bytes);
+            assert_eq!(
+                bed.origin().body_bytes(&format!("/debian/pool/{name}_1_all.deb")),
+                bytes.len() as u64
+            );
+        }
+    }
+    assert!(figure(bed.node(1), "/served/peer") > 1200 * KIB as u64);
+}

@@ -1,0 +1,74 @@
+//! Wrong bytes on the mesh's ports.
+
+use std::io::{Read, Write};
+use std::net::{TcpStream, UdpSocket};
+
+use netns_testbed::{Testbed, Topology, seeded_bytes, wait_until};
+
+use crate::support::*;
+
+const MESH_PORT: u16 = 3143;
+
+#[test]
+fn a_peer_that_sends_a_bad_chunk_is_dropped_and_the_client_gets_the_right_bytes() {
+    let bed = mesh(Topology::full(2), &[]);
+    for (path, spoilt) in [("/first-chunk", 100), ("/later-chunk", 2 * MIB + 100)] {
+        let file = File::at(&bed, path, 4 * MIB);
+        file.comes_to(bed.node(0), "origin");
+        corrupt(bed.node(0), &file.bytes[spoilt..]);
+        file.is_in(&bed.node(1).curl(&file.url, &[]));
+        assert_eq!(bed.origin().body_bytes(path) as usize, 8 * MIB - (spoilt - 100));
+    }
+    assert_eq!(figure(bed.node(1), "/declined/a chunk does not match its hash"), 2);
+}
+
+#[test]
+fn bad_datagrams_are_dropped_and_counted() {
+    let bed = Testbed::builder(Topology::full(3)).build().unwrap();
+    let (victim, member, outsider) = (bed.node(0), bed.node(1), bed.node(2));
+    victim.start(&PATIENT);
+    member.start(&PATIENT);
+    wait_for_neighbours(victim, 1);
+    let capture = bed.capture();
+    File::at(&bed, "/cause-a-search", KIB).comes_to(member, "origin");
+    // Ethernet, IPv6 and UDP headers take 62 bytes; the source address ends at 38.
+    let is_from_member = |frame: &&Vec<u8>| frame.len() > 62 && frame[20] == 17 && frame[37] == 2;
+    let genuine = capture.finish().iter().find(is_from_member).unwrap()[62..].to_vec();
+    let mut altered = genuine.clone();
+    *altered.last_mut().unwrap() ^= 1;
+
+    let socket = outsider.enter(|| UdpSocket::bind("[::]:0")).unwrap();
+    for (cause, datagram) in [
+        ("replayed", genuine.clone()),
+        ("forged", altered),
+        ("malformed", genuine[..9].to_vec()),
+        ("oversized", vec![1; 1450]),
+    ] {
+        let counter = format!("/datagrams/dropped/{cause}");
+        let before = figure(victim, &counter);
+        socket.send_to(&datagram, outsider.address_of(victim, MESH_PORT)).unwrap();
+        wait_until(cause, || figure(victim, &counter) > before);
+    }
+    for seed in 0..2000 {
+        socket
+            .send_to(
+                &seeded_bytes(seed, seed as usize % 1300),
+                outsider.address_of(victim, MESH_PORT),
+            )
+            .unwrap();
+    }
+    let file = File::at(&bed, "/file", MIB);
+    file.comes_to(victim, "origin");
+    file.comes_to(member, "peer");
+}
+
+#[test]
+fn a_connection_without_the_key_is_told_nothing() {
+    let bed = mesh(Topology::full(2), &[]);
+    let address = bed.node(1).address_of(bed.node(0), MESH_PORT);
+    for greeting in [&seeded_bytes(1, 48)[..], b"GET / HTTP/1.1\r\n\r\n"] {
+        let mut socket = bed.node(1).enter(|| TcpStream::connect(address)).unwrap();
+        socket.write_all(greeting).unwrap();
+        assert_eq!(socket.read(&mut [0]).unwrap(), 0);
+    }
+}

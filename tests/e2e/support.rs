@@ -1,0 +1,165 @@
+//! What the tests share.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::{Command, Output};
+
+use netns_testbed::{Builder, Node, Reply, Resource, Testbed, Topology, seeded_bytes, wait_until};
+use serde_json::Value;
+
+pub(crate) const KIB: usize = 1 << 10;
+pub(crate) const MIB: usize = 1 << 20;
+pub(crate) const CHUNK: usize = 256 * KIB;
+
+/// Tests share the processor, so those that are not about a search's timing give answers longer.
+pub(crate) const PATIENT: [&str; 2] = ["--set", "search.min_wait=300ms"];
+
+pub(crate) fn start(builder: Builder, args: &[&str]) -> Testbed {
+    let bed = builder.build().unwrap();
+    bed.start_all(&[&PATIENT, args].concat());
+    bed
+}
+
+pub(crate) fn mesh(topology: Topology, args: &[&str]) -> Testbed {
+    start(Testbed::builder(topology), args)
+}
+
+/// One daemon that is in no mesh.
+pub(crate) fn lone(args: &[&str]) -> Testbed {
+    let bed = Testbed::builder(Topology::full(1)).build().unwrap();
+    bed.node(0).start_with(args);
+    bed
+}
+
+pub(crate) fn restart(node: &Node, args: &[&str]) {
+    node.stop();
+    node.start(&[&PATIENT, args].concat());
+}
+
+/// A file at the origin.
+pub(crate) struct File {
+    pub path: String,
+    pub url: String,
+    pub bytes: Vec<u8>,
+}
+
+impl File {
+    pub(crate) fn at(bed: &Testbed, path: &str, length: usize) -> Self {
+        Self::shaped(bed, path, length, |resource| resource)
+    }
+
+    pub(crate) fn shaped(
+        bed: &Testbed,
+        path: &str,
+        length: usize,
+        shape: impl FnOnce(Resource) -> Resource,
+    ) -> Self {
+        let seed = path
+            .bytes()
+            .fold(length as u64, |seed, byte| seed.wrapping_mul(31).wrapping_add(byte.into()));
+        let bytes = seeded_bytes(seed, length);
+        bed.origin().put(path, shape(Resource::new(&bytes)));
+        Self { path: path.into(), url: bed.origin().url(path), bytes }
+    }
+
+    /// `source` is `hit`, `peer` or `origin`.
+    #[track_caller]
+    pub(crate) fn comes_to(&self, node: &Node, source: &str) -> Reply {
+        let reply = node.curl(&self.url, &[]);
+        self.is_in(&reply);
+        assert_source(&reply, source);
+        reply
+    }
+
+    #[track_caller]
+    pub(crate) fn is_in(&self, reply: &Reply) {
+        assert!(
+            reply.exit.success() && reply.status == 200 && reply.body == self.bytes,
+            "{reply:?}"
+        );
+    }
+
+    /// How many times over the origin has sent it.
+    pub(crate) fn copies_sent(&self, bed: &Testbed) -> f64 {
+        bed.origin().body_bytes(&self.path) as f64 / self.bytes.len() as f64
+    }
+}
+
+#[track_caller]
+pub(crate) fn assert_source(reply: &Reply, source: &str) {
+    let status = reply.cache_status();
+    let holds = match source {
+        "hit" => status == "coopcached; hit",
+        _ => {
+            status.starts_with("coopcached; fwd=")
+                && status.ends_with(&format!("; detail={source}"))
+        }
+    };
+    assert!(holds, "expected {source}: {reply:?}");
+}
+
+pub(crate) fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+/// A number in `status --json`, named as in `/served/peer`.
+pub(crate) fn figure(node: &Node, pointer: &str) -> u64 {
+    node.json(&["status"]).pointer(pointer).and_then(Value::as_u64).unwrap()
+}
+
+pub(crate) fn id_of(node: &Node) -> String {
+    node.json(&["status"])["node"]["id"].as_str().unwrap().to_owned()
+}
+
+pub(crate) fn listed(node: &Node) -> Vec<Value> {
+    node.json(&["ls"]).as_array().unwrap().clone()
+}
+
+pub(crate) fn wait_for_neighbours(node: &Node, count: u64) {
+    wait_until("the neighbours are known", || figure(node, "/mesh/neighbours") == count);
+}
+
+#[track_caller]
+pub(crate) fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(
+        output.status.success(),
+        "{command:?}\n{}\n{}",
+        text(&output.stdout),
+        text(&output.stderr)
+    );
+    text(&output.stdout)
+}
+
+#[track_caller]
+pub(crate) fn assert_fails(output: &Output, naming: &str) {
+    assert!(
+        !output.status.success() && text(&output.stderr).contains(naming),
+        "expected {naming:?}: {output:?}"
+    );
+}
+
+/// Sends these bytes to a node's proxy, and reads until it closes.
+pub(crate) fn raw(node: &Node, request: &[u8]) -> Vec<u8> {
+    let mut socket = node.enter(|| TcpStream::connect("127.0.0.1:3142")).unwrap();
+    socket.write_all(request).unwrap();
+    let mut reply = Vec::new();
+    socket.read_to_end(&mut reply).unwrap();
+    reply
+}
+
+pub(crate) fn position(haystack: &[u8], needle: &[u8]) -> Option<usize> {
+    haystack.windows(needle.len()).position(|window| window == needle)
+}
+
+/// Flips a bit of a stored object where these bytes are, behind the daemon's back.
+pub(crate) fn corrupt(node: &Node, bytes: &[u8]) {
+    let files =
+        run(Command::new("find").arg(node.state_dir()).args(["-type", "f", "-size", "+200k"]));
+    let holds = |path: PathBuf| Some((position(&std::fs::read(&path).ok()?, &bytes[..32])?, path));
+    let (offset, path) =
+        files.lines().map(PathBuf::from).find_map(holds).expect("a file has the bytes");
+    let file = std::fs::File::options().write(true).open(path).unwrap();
+    std::os::unix::fs::FileExt::write_all_at(&file, &[bytes[0] ^ 1], offset as u64).unwrap();
+}
