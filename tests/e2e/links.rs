@@ -55,7 +55,6 @@ fn the_bremen_mesh_shares_a_file() {
     fastrand::Rng::with_seed(1).shuffle(&mut order);
     for node in order {
         let reply = node.curl(&file.url, &[]);
-        eprintln!("{} {} {:?}", node.name(), reply.cache_status(), reply.time);
         file.is_in(&reply);
     }
     // Good links join its 27 routers into five groups, between which most frames are lost.

@@ -1,5 +1,6 @@
 //! Builds a mesh of real coopcache daemons on this machine.
 
+mod bench;
 mod demo;
 mod network;
 mod programs;
@@ -20,12 +21,15 @@ enum Action {
     Up(up::Options),
     /// Watch one node download a file, and the others get it from the mesh
     Demo(demo::Options),
+    /// Measure the mesh beside plain HTTP and TCP
+    Bench(bench::Options),
 }
 
 fn main() -> ExitCode {
     let result = match Action::parse() {
         Action::Up(options) => up::run(&options),
         Action::Demo(options) => demo::run(&options),
+        Action::Bench(options) => bench::run(&options),
     };
     result.unwrap_or_else(|error| {
         eprintln!("netns-testbed: {error}");
