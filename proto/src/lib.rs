@@ -11,6 +11,7 @@
 pub mod caching;
 pub mod codec;
 pub mod content;
+pub mod registry;
 pub mod transfer;
 
 mod budget;

@@ -57,7 +57,9 @@ impl Patience {
         self.waited += waited;
         self.waited_on_uplink += waited * u32::from(on_uplink);
         self.bytes = self.bytes.saturating_add(bytes);
-        if self.waited < Self::WINDOW {
+        // A window that has brought enough is over, so that a good start hides no later stall.
+        let enough = self.least_uplink_rate.max(STALLED_BELOW) * Self::WINDOW.as_secs_f64();
+        if self.waited < Self::WINDOW && (self.bytes as f64) < enough {
             return Ok(());
         }
         let waited = std::mem::take(&mut self.waited);
@@ -85,6 +87,16 @@ mod tests {
     fn a_slow_radio_is_waited_for_but_a_trickle_is_not() {
         assert_eq!(verdict(Some(1e7), 20_000, false), None);
         assert_eq!(verdict(Some(1e7), 100, false), Some(Impatience::Stalled));
+    }
+
+    #[test]
+    fn a_stall_after_a_fast_start_is_seen_within_one_window() {
+        let mut patience = Patience::new(None);
+        assert_eq!(patience.note(Duration::from_millis(10), 1 << 20, false), Ok(()));
+        assert_eq!(
+            patience.note(Patience::WINDOW, 0, true),
+            Err(Impatience::SlowUplink { rate: 0 })
+        );
     }
 
     #[test]

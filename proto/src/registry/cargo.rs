@@ -1,0 +1,68 @@
+//! Cargo's sparse registry protocol.
+
+use super::{Algorithm, Digest, Syntax, split};
+
+pub const CONFIG: &str = "config.json";
+pub const CONFIG_SYNTAX: Syntax = Syntax::Json(&[&[]]);
+/// No crate's index file starts so. Cargo fills in the checksum from the index that it has read.
+const DOWNLOADS: &str = "-/crates/";
+
+/// `config.json`, with downloads led to the mirror at `base`.
+pub fn relink(config: &[u8], base: &str) -> Option<Vec<u8>> {
+    split::with_string(config, "dl", |_| {
+        Some(format!("{base}{DOWNLOADS}{{crate}}/{{version}}/{{sha256-checksum}}"))
+    })
+}
+
+pub struct Download<'a> {
+    name: &'a str,
+    version: &'a str,
+    checksum: &'a str,
+    pub digest: Digest,
+}
+
+impl<'a> Download<'a> {
+    pub fn at(url_path: &'a str) -> Option<Self> {
+        let [name, version, checksum] =
+            url_path.strip_prefix(DOWNLOADS)?.split('/').collect::<Vec<_>>().try_into().ok()?;
+        let is_plain = |text: &str| {
+            !text.is_empty()
+                && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.+".contains(&byte))
+        };
+        let digest = Digest::from_hex(Algorithm::Sha256, checksum)?;
+        (is_plain(name) && !name.contains('.') && is_plain(version)).then_some(Self {
+            name,
+            version,
+            checksum,
+            digest,
+        })
+    }
+
+    /// Where the upstream's `config.json` says that it is.
+    pub fn url(&self, config: &[u8]) -> Option<String> {
+        let Self { name, version, checksum, .. } = *self;
+        let config: serde_json::Value = serde_json::from_slice(config).ok()?;
+        let template = config["dl"].as_str()?;
+        if !template.contains('{') {
+            return Some(format!("{}/{name}/{version}/download", template.trim_end_matches('/')));
+        }
+        let prefix = match name.len() {
+            length @ (1 | 2) => length.to_string(),
+            3 => format!("3/{}", &name[..1]),
+            _ => format!("{}/{}", &name[..2], &name[2..4]),
+        };
+        let lower = prefix.to_lowercase();
+        let markers = [
+            ("{crate}", name),
+            ("{version}", version),
+            ("{prefix}", &prefix),
+            ("{lowerprefix}", &lower),
+            ("{sha256-checksum}", checksum),
+        ];
+        Some(
+            markers
+                .iter()
+                .fold(template.to_owned(), |url, (marker, value)| url.replace(marker, value)),
+        )
+    }
+}

@@ -1,0 +1,43 @@
+//! What package registries mean by their paths and indexes: which files never change, which links
+//! lead to them, and where their digests are.
+
+pub mod apt;
+pub mod cargo;
+pub mod huggingface;
+pub mod npm;
+pub mod oci;
+pub mod path;
+pub mod pypi;
+
+mod digest;
+mod nature;
+mod split;
+
+#[cfg(test)]
+mod tests;
+
+pub use digest::{Algorithm, Digest};
+pub use nature::Nature;
+use serde::{Deserialize, Serialize};
+pub use split::{EntryTooLong, Piece, Splitter, Syntax};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    #[default]
+    Plain,
+    Apt,
+    Pypi,
+    Npm,
+    Cargo,
+    Oci,
+    Huggingface,
+}
+
+/// What an index says of one file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Link {
+    /// Perhaps relative to the index.
+    pub url: String,
+    pub digest: Option<Digest>,
+}

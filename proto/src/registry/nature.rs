@@ -1,0 +1,126 @@
+//! How knowing what a file is changes the way that it is cached.
+
+use std::time::SystemTime;
+
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+
+use super::Digest;
+use crate::caching::{Directives, fields};
+
+/// The origin's `Date` when this version of an index was first fetched. A 304 leaves it alone.
+const FIRST_SEEN: HeaderName = HeaderName::from_static("coop-first-seen");
+const PACKAGE_LIFETIME: u64 = 30 * 86_400;
+/// As good as for ever (RFC 9111 §1.2.2).
+const ENDLESS: u64 = 1 << 31;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Nature {
+    /// HTTP's rules alone.
+    #[default]
+    Ordinary,
+    /// It names other files, so the origin is asked each time that it can be reached.
+    Index,
+    /// An index that only grows, which may be as old as its origin allows.
+    Listing,
+    /// It is not meant to change under its name.
+    Package,
+    /// It cannot change.
+    Content(Digest),
+}
+
+impl Nature {
+    pub fn digest(&self) -> Option<&Digest> {
+        if let Self::Content(digest) = self { Some(digest) } else { None }
+    }
+
+    pub fn is_index(&self) -> bool {
+        matches!(self, Self::Index | Self::Listing)
+    }
+
+    /// Writes into a reply's fields what is known of it, so that every node that later holds the
+    /// reply judges it alike. `private` and `no-store` always stand.
+    pub fn adapt(&self, status: StatusCode, headers: &mut HeaderMap) {
+        let directives = Directives::of_reply(headers);
+        let forbidden = directives.private || directives.no_store;
+        let lifetime = directives.s_maxage.or(directives.max_age);
+        let has_body = matches!(status.as_u16(), 200 | 206);
+        let cache_control = match self {
+            Self::Content(digest) if has_body => {
+                let kept = [header::CONTENT_LENGTH, header::CONTENT_RANGE];
+                let kept = kept.map(|name| headers.remove(&name).map(|value| (name, value)));
+                *headers = Self::fields_of(digest);
+                headers.extend(kept.into_iter().flatten());
+                if !forbidden {
+                    return;
+                }
+                "no-store".to_owned()
+            }
+            Self::Content(_) => "no-store".to_owned(),
+            _ if forbidden => return,
+            Self::Package
+                if has_body
+                    && lifetime.is_none()
+                    && !directives.no_cache
+                    && !headers.contains_key(header::EXPIRES) =>
+            {
+                format!("max-age={PACKAGE_LIFETIME}")
+            }
+            Self::Listing
+                if status == StatusCode::NOT_MODIFIED
+                    && !headers.contains_key(header::CACHE_CONTROL) =>
+            {
+                return;
+            }
+            // That a file is absent is worth keeping too: offline, a client moves on to the next name.
+            Self::Index | Self::Listing
+                if matches!(status.as_u16(), 200 | 206 | 304 | 404 | 410) =>
+            {
+                if status.is_client_error() {
+                    headers.remove(header::ETAG);
+                    headers.remove(header::LAST_MODIFIED);
+                }
+                if let Some(date) = headers
+                    .get(header::DATE)
+                    .filter(|_| status == StatusCode::OK && *self == Self::Index)
+                {
+                    headers.insert(FIRST_SEEN, date.clone());
+                }
+                let lifetime = lifetime.filter(|_| {
+                    *self == Self::Listing && !directives.no_cache && !status.is_client_error()
+                });
+                format!(
+                    "max-age={}, stale-if-error={ENDLESS}",
+                    lifetime.unwrap_or_default().as_secs()
+                )
+            }
+            _ => return,
+        };
+        headers.extend(
+            HeaderValue::try_from(cache_control).map(|value| (header::CACHE_CONTROL, value)),
+        );
+    }
+
+    /// A digest vouches for bytes alone, so their fields are the same whoever brought them.
+    pub fn fields_of(digest: &Digest) -> HeaderMap {
+        let fields = [
+            (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
+            (header::ETAG, format!("\"{digest}\"")),
+            (header::CACHE_CONTROL, format!("max-age={ENDLESS}, immutable")),
+            (header::ACCEPT_RANGES, "bytes".to_owned()),
+        ];
+        fields
+            .into_iter()
+            .filter_map(|(name, value)| Some((name, value.try_into().ok()?)))
+            .collect()
+    }
+
+    /// The digest that [`Self::fields_of`] made these fields of, if it did.
+    pub fn digest_in(headers: &HeaderMap) -> Option<Digest> {
+        fields::text(headers, header::ETAG)?.trim_matches('"').parse().ok()
+    }
+
+    /// A package that the origin last confirmed before then may have been replaced by this index.
+    pub fn first_seen(index: &HeaderMap) -> Option<SystemTime> {
+        fields::date(index, FIRST_SEEN)
+    }
+}

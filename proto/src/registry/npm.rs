@@ -1,0 +1,65 @@
+//! The npm registry's API.
+
+use serde_json::Value;
+
+use super::{Algorithm, Digest, Link, Syntax, path, split};
+
+/// A package's document has a `dist` for each version; a version's own has one.
+pub const SYNTAX: Syntax = Syntax::Json(&[&["versions", "*", "dist"], &["dist"]]);
+/// For the abbreviated document, and for the full one.
+pub const ACCEPTS: [&str; 2] =
+    ["application/vnd.npm.install-v1+json, application/json;q=0.8, */*;q=0.1", "application/json"];
+
+pub fn accept(client: &str) -> &'static str {
+    ACCEPTS[usize::from(!client.contains("vnd.npm.install-v1"))]
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Route {
+    /// The document of a package, or of the version or tag that follows it.
+    Document {
+        package: String,
+        rest: String,
+    },
+    Tarball {
+        package: String,
+        file: String,
+    },
+    Other,
+}
+
+/// A scoped package's slash may come encoded or not; `package` has it plain.
+pub fn route(url_path: &str) -> Route {
+    let decoded = path::decoded(url_path);
+    let segments: Vec<_> = decoded.split('/').collect();
+    let (name, rest) =
+        segments.split_at(segments.len().min(1 + usize::from(decoded.starts_with('@'))));
+    let is_plain = |text: &&str| {
+        !text.is_empty()
+            && text
+                .bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"@-._~+!*'()".contains(&byte))
+    };
+    let package = name.join("/");
+    match rest {
+        _ if package == "-" || !segments.iter().all(is_plain) => Route::Other,
+        [] => Route::Document { package, rest: String::new() },
+        [version] => Route::Document { package, rest: format!("/{version}") },
+        ["-", .., file] => Route::Tarball { package, file: (*file).into() },
+        _ => Route::Other,
+    }
+}
+
+pub fn find(entry: &[u8], file: &str) -> Option<Link> {
+    let dist: Value = serde_json::from_slice(entry).ok()?;
+    let url = dist["tarball"].as_str().filter(|url| path::decoded(path::file_name(url)) == file)?;
+    let digest = dist["integrity"].as_str().and_then(Digest::from_integrity);
+    Some(Link {
+        url: url.into(),
+        digest: digest.or_else(|| Digest::from_hex(Algorithm::Sha1, dist["shasum"].as_str()?)),
+    })
+}
+
+pub fn relink(entry: &[u8], replace: impl FnOnce(&str) -> Option<String>) -> Option<Vec<u8>> {
+    split::with_string(entry, "tarball", replace)
+}
