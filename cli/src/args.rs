@@ -26,7 +26,11 @@ pub(crate) enum Command {
     Ls,
     /// Fetch a URL into the cache
     Get {
-        url: String,
+        #[arg(required_unless_present = "list")]
+        url: Option<String>,
+        /// Fetch every URL in this file, one a line
+        #[arg(long, value_name = "FILE", conflicts_with_all = ["url", "output"])]
+        list: Option<PathBuf>,
         /// Also write it to this file, or with `-` to standard output
         #[arg(short, long, value_name = "FILE")]
         output: Option<PathBuf>,
@@ -37,6 +41,17 @@ pub(crate) enum Command {
     Pin { url: String },
     /// Let a pinned URL be evicted again
     Unpin { url: String },
+    /// Write what peers may have of the cache to a file, to be carried elsewhere
+    Export {
+        file: PathBuf,
+        /// Only what has a URL that starts so
+        #[arg(value_name = "URL")]
+        prefixes: Vec<String>,
+    },
+    /// Take in an export, under the same trust rules as from a peer
+    Import { file: PathBuf },
+    /// Point a tool at the cache
+    Setup(crate::setup::Options),
     /// Print the mesh's key, starting a new mesh if this node is in none
     Invite,
     /// Enter the mesh that has this key, at once

@@ -1,7 +1,7 @@
 //! What each command asks of the daemon, and what it prints.
 
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use coopcache_control::files;
 use coopcache_control::messages::{Reply, Request};
@@ -10,55 +10,78 @@ use serde::Serialize;
 
 use crate::args::{Args, Command};
 use crate::daemon::Daemon;
-use crate::download::{self, Sink};
 use crate::text::{printable, size};
-use crate::{Error, show};
+use crate::{Error, archive, download, get, setup, show};
+
+pub(crate) struct Context {
+    state_dir: Option<PathBuf>,
+    pub json: bool,
+}
+
+impl Context {
+    pub(crate) fn ask(&self, request: &Request) -> Result<Daemon, Error> {
+        Daemon::ask(self.state_dir.as_deref(), request)
+    }
+
+    pub(crate) fn print<T: Serialize + ?Sized>(
+        &self,
+        value: &T,
+        for_people: impl FnOnce(&T) -> String,
+    ) -> Result<(), Error> {
+        let text = if self.json {
+            serde_json::to_string(value).map_err(io::Error::from)?
+        } else {
+            for_people(value)
+        };
+        Ok(writeln!(io::stdout(), "{text}")?)
+    }
+}
 
 pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> {
-    let mut sink = None;
+    let context = &Context { state_dir, json };
     let request = match command {
-        Command::Keygen { file } => return keygen(&file, json),
+        Command::Get { list: Some(file), .. } => return get::list(context, &file),
+        Command::Get { url, output, .. } => {
+            return get::one(context, &url.unwrap_or_default(), output.as_deref());
+        }
+        Command::Export { file, prefixes } => return archive::export(context, &file, prefixes),
+        Command::Import { file } => return archive::import(context, &file),
+        Command::Setup(options) => return setup::run(context, &options),
+        Command::Keygen { file } => return keygen(context, &file),
+        Command::Watch => return watch(context),
         Command::Status => Request::Status,
         Command::Peers => Request::Peers,
         Command::Ls => Request::List,
-        Command::Get { url, output } => {
-            sink = output.as_deref().map(Sink::open).transpose()?;
-            Request::Get { url, body: sink.is_some() }
-        }
         Command::Purge { url } => Request::Purge { url },
         Command::Pin { url } => Request::Pin { url },
         Command::Unpin { url } => Request::Unpin { url },
         Command::Invite => Request::Invite,
         Command::Join { key } => Request::Join { key: if key == "-" { read_key()? } else { key } },
         Command::Ban { node, lift } => Request::Ban { node, lift },
-        Command::Watch => Request::Watch,
     };
-    let mut daemon = Daemon::ask(state_dir.as_deref(), &request)?;
-    let body_on_stdout = matches!(sink, Some(Sink::Stdout));
-    let mut reply = daemon.reply()?;
-    if let Reply::Download { length } = reply {
-        reply = download::follow(&mut daemon, length, sink)?;
-    }
-    while let Reply::Event(event) = &reply {
-        print(json, event, show::event)?;
-        reply = daemon.reply()?;
-    }
-    if body_on_stdout { Ok(()) } else { print_last(json, &request, reply) }
+    print_last(context, &request, download::run(context.ask(&request)?, None)?)
 }
 
-fn print_last(json: bool, request: &Request, reply: Reply) -> Result<(), Error> {
+fn watch(context: &Context) -> Result<(), Error> {
+    let mut daemon = context.ask(&Request::Watch)?;
+    while let Reply::Event(event) = daemon.reply()? {
+        context.print(&event, show::event)?;
+    }
+    Err(Error::Unexpected)
+}
+
+fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), Error> {
     match reply {
-        Reply::Status(status) => print(json, &*status, show::status),
-        Reply::Peers(peers) => print(json, &peers[..], show::peers),
-        Reply::Objects(objects) => print(json, &objects[..], show::objects),
-        Reply::Downloaded(done) => print(json, &done, show::downloaded),
-        Reply::Purged(freed) => print(json, &freed, |freed| {
+        Reply::Status(status) => context.print(&*status, show::status),
+        Reply::Peers(peers) => context.print(&peers[..], show::peers),
+        Reply::Objects(objects) => context.print(&objects[..], show::objects),
+        Reply::Purged(freed) => context.print(&freed, |freed| {
             format!("Removed {}, {}.", show::count(freed.objects, "object"), size(freed.bytes))
         }),
-        Reply::Pinned(pin) => print(json, &pin, |pin| {
+        Reply::Pinned(pin) => context.print(&pin, |pin| {
             format!("{} {}", if pin.pinned { "Pinned" } else { "Unpinned" }, printable(&pin.url))
         }),
-        Reply::Banned(ban) => print(json, &ban, |ban| {
+        Reply::Banned(ban) => context.print(&ban, |ban| {
             format!("{} {}", if ban.banned { "Banned" } else { "Lifted the ban on" }, ban.node)
         }),
         Reply::Mesh(mesh) => {
@@ -66,34 +89,19 @@ fn print_last(json: bool, request: &Request, reply: Reply) -> Result<(), Error> 
                 eprintln!("coopctl: {warning}");
             }
             if !matches!(request, Request::Invite) {
-                return print(json, &mesh, |mesh| {
+                return context.print(&mesh, |mesh| {
                     format!("Joined the mesh with key {}.", mesh.fingerprint)
                 });
             }
-            if !json {
+            if !context.json {
                 eprintln!(
                     "Whoever has this key is a member. On each other machine, run `coopctl join KEY`."
                 );
             }
-            print(json, &mesh, |mesh| mesh.key.clone())
+            context.print(&mesh, |mesh| mesh.key.clone())
         }
-        Reply::Error(_) | Reply::Event(_) | Reply::Download { .. } | Reply::Data(_) => {
-            Err(Error::Unexpected)
-        }
+        _ => Err(Error::Unexpected),
     }
-}
-
-fn print<T: Serialize + ?Sized>(
-    json: bool,
-    value: &T,
-    for_people: impl FnOnce(&T) -> String,
-) -> Result<(), Error> {
-    let text = if json {
-        serde_json::to_string(value).map_err(io::Error::from)?
-    } else {
-        for_people(value)
-    };
-    Ok(writeln!(io::stdout(), "{text}")?)
 }
 
 fn read_key() -> io::Result<String> {
@@ -102,7 +110,7 @@ fn read_key() -> io::Result<String> {
     Ok(key.trim_start_matches('\u{feff}').to_owned())
 }
 
-fn keygen(file: &Path, json: bool) -> Result<(), Error> {
+fn keygen(context: &Context, file: &Path) -> Result<(), Error> {
     if file.exists() {
         return Err(Error::Refused(format!(
             "{} exists, and may be a key in use; remove it or choose another name",
@@ -113,7 +121,7 @@ fn keygen(file: &Path, json: bool) -> Result<(), Error> {
     files::create_secret(file, &key.to_string())?;
     let made =
         serde_json::json!({ "file": file.to_string_lossy(), "fingerprint": key.fingerprint() });
-    print(json, &made, |_| {
+    context.print(&made, |_| {
         format!(
             "Wrote the mesh key {}. Give the file to each daemon with --mesh-key-file.",
             key.fingerprint()

@@ -1,6 +1,7 @@
 //! One command's connection to the control socket.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
@@ -28,6 +29,22 @@ impl Daemon {
         match serde_json::from_str(&line) {
             Ok(Reply::Error(reason)) => Err(Error::Refused(reason)),
             reply => reply.map_err(|_| Error::Unexpected),
+        }
+    }
+
+    /// Sends bytes after the request. The error is the source's: if the daemon stops reading, its
+    /// reply says why.
+    pub(crate) fn send(&mut self, mut source: impl Read) -> io::Result<()> {
+        match io::copy(&mut source, self.0.get_mut()) {
+            Err(error)
+                if !matches!(
+                    error.kind(),
+                    io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
+                ) =>
+            {
+                Err(error)
+            }
+            _ => self.0.get_ref().shutdown(Shutdown::Write).or(Ok(())),
         }
     }
 

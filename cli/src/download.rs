@@ -53,19 +53,17 @@ impl Sink {
             Self::Stdout => io::stdout().flush()?,
             Self::Special(..) => {}
             Self::Draft(draft, path) => {
-                drop(draft.persist(&path).map_err(|failed| FileError::at(&path)(failed.error))?)
+                // A stick may be pulled out the moment that the command ends.
+                draft.as_file().sync_all().map_err(FileError::at(&path))?;
+                draft.persist(&path).map_err(|failed| FileError::at(&path)(failed.error))?;
             }
         }
         Ok(())
     }
 }
 
-/// Returns the reply that ends the download. The bar is drawn only on a terminal.
-pub(crate) fn follow(
-    daemon: &mut Daemon,
-    length: Option<u64>,
-    mut sink: Option<Sink>,
-) -> Result<Reply, Error> {
+/// It is drawn only on a terminal.
+pub(crate) fn bar(length: Option<u64>) -> ProgressBar {
     let (bar, template) = match length {
         Some(length) => (
             ProgressBar::new(length),
@@ -75,7 +73,15 @@ pub(crate) fn follow(
     };
     let style =
         ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = bar.with_style(style).with_finish(ProgressFinish::AndClear);
+    bar.with_style(style).with_finish(ProgressFinish::AndClear)
+}
+
+/// Returns the reply that ends the download.
+pub(crate) fn run(mut daemon: Daemon, mut sink: Option<Sink>) -> Result<Reply, Error> {
+    let bar = match daemon.reply()? {
+        Reply::Download { length } => bar(length),
+        other => return Ok(other),
+    };
     loop {
         match (daemon.reply()?, &mut sink) {
             (Reply::Data(count), sink) => {

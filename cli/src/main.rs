@@ -1,9 +1,12 @@
 //! `coopctl`: shows and steers a running `coopcached`.
 
+mod archive;
 mod args;
 mod commands;
 mod daemon;
 mod download;
+mod get;
+mod setup;
 mod show;
 mod text;
 

@@ -1,6 +1,8 @@
 //! The daemon's answers, for people.
 
-use coopcache_control::messages::{Downloaded, Event, Listed, Peer, Served, Status, Usage};
+use coopcache_control::messages::{
+    Downloaded, Event, Imported, Listed, Peer, Served, Status, Usage,
+};
 
 use crate::text::{printable, size, table, time};
 
@@ -53,7 +55,10 @@ pub(crate) fn status(status: &Status) -> String {
     if traffic.tunnelled > 0 {
         rows.push((
             "Tunnelled",
-            format!("{} of HTTPS, which cannot be cached", size(traffic.tunnelled)),
+            format!(
+                "{} of HTTPS, cached only through mirrors: see `coopctl setup`",
+                size(traffic.tunnelled)
+            ),
         ));
     }
     rows.extend([
@@ -70,6 +75,12 @@ pub(crate) fn status(status: &Status) -> String {
         ("  unique", usage(segments.unique)),
     ]);
     rows.extend(cache.pins.iter().map(|url| ("  pinned", url.clone())));
+    rows.extend(
+        status
+            .mirrors
+            .iter()
+            .map(|mirror| ("Mirror", format!("{} of {}", mirror.url, mirror.upstream))),
+    );
     match &mesh.key {
         None => rows.push((
             "Mesh",
@@ -187,6 +198,19 @@ pub(crate) fn downloaded(done: &Downloaded) -> String {
         size(done.bytes),
         if done.cached { "" } else { ", not kept" }
     )
+}
+
+pub(crate) fn imported(all: &Imported) -> String {
+    let declined = all
+        .declined
+        .iter()
+        .map(|(reason, objects)| format!("\nDeclined {}: {reason}.", count(*objects, "object")));
+    format!(
+        "Imported {}, {}; {} held already.",
+        count(all.objects, "object"),
+        size(all.bytes),
+        all.already_held
+    ) + &declined.collect::<String>()
 }
 
 pub(crate) fn event(event: &Event) -> String {

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use coopcache_proto::registry::Kind;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -36,6 +37,20 @@ pub enum Request {
         lift: bool,
     },
     Watch,
+    /// The export's bytes are sent as a download's.
+    Export {
+        prefixes: Vec<String>,
+    },
+    /// The export's bytes follow the line.
+    Import,
+    AddMirror {
+        name: String,
+        kind: Kind,
+        upstream: String,
+    },
+    RemoveMirror {
+        name: String,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -57,6 +72,9 @@ pub enum Reply {
     /// This many more bytes have come. If the body was asked for, they follow the line.
     Data(u64),
     Downloaded(Downloaded),
+    Exported(Usage),
+    Imported(Imported),
+    Mirrors(Vec<MirrorStatus>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -73,6 +91,28 @@ pub struct Status {
     pub datagrams: Datagrams,
     /// Copies at peers that were not taken, by reason.
     pub declined: BTreeMap<String, u64>,
+    pub mirrors: Vec<MirrorStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MirrorStatus {
+    pub name: String,
+    pub kind: Kind,
+    pub upstream: String,
+    /// Where clients on this machine find it.
+    pub url: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Imported {
+    pub objects: u64,
+    pub bytes: u64,
+    /// Objects of which the cache has the same copy, or a newer one.
+    pub already_held: u64,
+    /// Objects that were not taken, by reason.
+    pub declined: BTreeMap<String, u64>,
+    /// Whether some of the file was cut off or unreadable.
+    pub damaged: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -80,6 +120,8 @@ pub struct NodeStatus {
     pub id: String,
     pub name: String,
     pub listen: String,
+    /// The proxy's URL for clients on this machine.
+    pub proxy: String,
     pub uptime_seconds: u64,
 }
 

@@ -1,14 +1,15 @@
 //! A client's `GET`, and what it means for a given object.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use coopcache_proto::caching::range::{self, MAX_RANGES, Spec};
-use coopcache_proto::caching::{self, Directives, conditional};
+use coopcache_proto::caching::{self, Directives, Usability, conditional, fields};
 use coopcache_proto::content::{OPEN_END, Version, chunks_of};
-use http::{HeaderMap, Request, StatusCode, header};
+use coopcache_proto::registry::Nature;
+use http::{HeaderMap, StatusCode, header};
 
-use crate::body::{self, Body};
-use crate::config::Config;
+use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::object::{Meta, Progress, Via, Whereabouts};
 use crate::target::Target;
@@ -23,6 +24,8 @@ pub(crate) struct Ask {
     pub client: Client,
     /// A version that could not be completed, of which members may still offer the start.
     pub given_up: Option<Version>,
+    /// For a package: the stored indexes that may name it.
+    pub indexes: Vec<Arc<Meta>>,
 }
 
 /// How much of an object the reply holds.
@@ -49,13 +52,19 @@ impl Ask {
             let problem = format!("a request may have at most {MAX_RANGES} ranges");
             return Err(Failure::BadRequest(StatusCode::RANGE_NOT_SATISFIABLE, problem));
         }
+        let mut directives = Directives::of_request(&headers);
+        if target.nature.digest().is_some() {
+            // No word from the origin could change it.
+            (directives.no_cache, directives.max_age, directives.min_fresh) = (false, None, None);
+        }
         Ok(Self {
             target,
-            directives: Directives::of_request(&headers),
+            directives,
             headers,
             ranges,
             client,
             given_up: None,
+            indexes: Vec::new(),
         })
     }
 
@@ -65,6 +74,7 @@ impl Ask {
             target: self.target.clone(),
             headers: self.plain_headers(),
             ranges: Vec::new(),
+            indexes: self.indexes.clone(),
             ..*self
         }
     }
@@ -77,19 +87,29 @@ impl Ask {
         headers
     }
 
-    pub(crate) fn to_origin(&self, headers: HeaderMap) -> Request<Body> {
-        let mut request = Request::new(body::full(""));
-        (*request.uri_mut(), *request.headers_mut()) = (self.target.url.clone(), headers);
-        request
-    }
-
     pub(crate) fn is_personal(&self) -> bool {
         caching::has_credentials(&self.headers)
     }
 
     /// Whether the mesh may hear of it.
-    pub(crate) fn is_shareable(&self, config: &Config) -> bool {
-        !self.is_personal() && config.may_share_host(self.target.url.host().unwrap_or_default())
+    pub(crate) fn is_shareable(&self, daemon: &Daemon) -> bool {
+        !self.is_personal()
+            && daemon.config.may_share_host(self.target.url.host().unwrap_or_default())
+            && !daemon.suspects.rule_out_the_mesh(self.target.key)
+    }
+
+    /// A package from before an index's present version may have been replaced under its name.
+    pub(crate) fn usability(&self, meta: &Meta) -> Usability {
+        let (age, confirmed) = (meta.age(), || fields::date(&meta.headers, header::DATE));
+        let is_newer = |index: &Arc<Meta>| {
+            index.age() < age
+                && Nature::first_seen(&index.headers).is_some_and(|seen| confirmed() <= Some(seen))
+        };
+        if self.indexes.iter().any(is_newer) {
+            Usability::Stale
+        } else {
+            meta.freshness.usability(age, &self.directives)
+        }
     }
 
     pub(crate) fn may_use(&self, meta: &Meta) -> bool {

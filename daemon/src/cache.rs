@@ -1,14 +1,16 @@
 //! Answering a `GET`: from the store if HTTP allows, else by joining the object's one flight.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use coopcache_proto::ObjectKey;
-use coopcache_proto::caching::{Usability, vary};
+use coopcache_proto::caching::{self, Usability, fields, vary};
 use coopcache_proto::content::OPEN_END;
-use http::{HeaderMap, Response};
+use http::{HeaderMap, Response, StatusCode, header};
 
 use crate::ask::{Ask, Supply};
 use crate::body::Body;
+use crate::clock;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::flight::{Landed, Outcome, Warrant};
@@ -50,7 +52,7 @@ impl Answer {
 }
 
 /// The key that the request selects, and what is stored under it.
-async fn look_up(daemon: &Daemon, ask: &Ask) -> (ObjectKey, Option<Arc<Object>>) {
+pub(crate) async fn look_up(daemon: &Daemon, ask: &Ask) -> (ObjectKey, Option<Arc<Object>>) {
     let (mut key, mut found) = (ask.target.key, daemon.store.get(ask.target.key).await);
     if let Some(signpost) =
         found.as_ref().map(|object| object.meta()).filter(|meta| meta.head.signpost)
@@ -62,7 +64,7 @@ async fn look_up(daemon: &Daemon, ask: &Ask) -> (ObjectKey, Option<Arc<Object>>)
 }
 
 pub(crate) fn judge(ask: &Ask, object: &Object) -> (Usability, Supply) {
-    object.look(|it| (it.meta.freshness.usability(it.meta.age(), &ask.directives), ask.supply(it)))
+    object.look(|it| (ask.usability(&it.meta), ask.supply(it)))
 }
 
 /// What is known of an object without a download: enough for a `HEAD`.
@@ -72,8 +74,39 @@ pub(crate) async fn peek(daemon: &Daemon, ask: &Ask) -> Option<Answer> {
     Some(Answer::stored(ask, &object, Supply::Here))
 }
 
+/// Takes in what the origin said to a `HEAD` (RFC 9111 §4.3.5). Returns a stale copy to answer
+/// from, if it said nothing.
+pub(crate) async fn after_head(
+    daemon: &Daemon,
+    ask: &Ask,
+    said: Result<(StatusCode, HeaderMap), Failure>,
+) -> Option<Answer> {
+    let object = look_up(daemon, ask).await.1?;
+    let meta = object.meta();
+    match said {
+        Err(failure) if failure.is_outage() && meta.freshness.serves_offline(meta.age()) => {
+            return Some(Answer::stored(ask, &object, Supply::Here));
+        }
+        Ok((StatusCode::OK, headers)) if !ask.is_personal() => {
+            let length = fields::text(&headers, header::CONTENT_LENGTH).and_then(fields::number);
+            let is_same = meta.status == StatusCode::OK
+                && meta.is_confirmed_by(&headers)
+                && length.is_none_or(|length| Some(length) == meta.head.length);
+            let age = caching::initial_age(meta.status, &headers, Duration::ZERO, clock::wall());
+            let confirmed = meta.confirmed(&daemon.member.identity, &headers, age, false);
+            if is_same && caching::may_store(&ask.headers, meta.status, &confirmed.headers) {
+                daemon.store.set_meta(&object, confirmed).await;
+            } else {
+                daemon.store.discard(&object, "changed at the origin").await;
+            }
+        }
+        _ => {}
+    }
+    None
+}
+
 pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, Failure> {
-    let count = |key| daemon.member.count_request(key, ask.is_shareable(&daemon.config));
+    let count = |key| daemon.member.count_request(key, ask.is_shareable(daemon));
     let mut alone = ask.directives.no_cache;
     // A signpost that the store had no room for lasts only while it is held.
     let mut _last_outcome = None;

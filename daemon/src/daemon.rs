@@ -1,7 +1,7 @@
 //! Putting the parts together, running them, and stopping them.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,11 +17,14 @@ use crate::args::Args;
 use crate::config::{self, Config, ConfigError, LogLevel};
 use crate::flight::Flights;
 use crate::member::Member;
+use crate::mirror::{Mirrors, PackageLists};
 use crate::peer::Uploads;
+use crate::proof::Suspects;
 use crate::state_dir::{StateDir, StateError};
 use crate::stats::Stats;
 use crate::store::{Disk, Store, StoreError, Vault};
 use crate::uplink::{Gateway, Uplink};
+use crate::upstream::Tokens;
 use crate::{control, front, net};
 
 /// How often counters and demand are written, if they have changed.
@@ -56,6 +59,10 @@ pub(crate) struct Daemon {
     pub store: Arc<Store>,
     pub vault: Vault,
     pub flights: Flights,
+    pub suspects: Suspects,
+    pub mirrors: Mirrors,
+    pub package_lists: PackageLists,
+    pub tokens: Tokens,
     pub uplink: Uplink,
     pub uploads: Uploads,
     pub gateway: Gateway,
@@ -132,6 +139,7 @@ async fn serve(config: Arc<Config>, key: Option<MeshKey>) -> Result<(), StartErr
     if !daemon.listen.ip().is_loopback() && daemon.config.http.allow.is_empty() {
         warn!("http.allow is empty, so clients on other machines will be refused");
     }
+    let _advert = front::Advert::start(&daemon);
 
     loop {
         tokio::select! {
@@ -172,6 +180,10 @@ impl Daemon {
             stats,
             store: Store::new(disk, capacity, config.clone(), member.clone(), vault.pins()?),
             flights: Flights::new(),
+            suspects: Suspects::new(),
+            mirrors: Mirrors::new(&config.mirrors, vault.mirrors()?),
+            package_lists: PackageLists::new(),
+            tokens: Tokens::new(),
             uplink: Uplink::new(config.clone(), member.clone()),
             uploads: Uploads::new(&config.mesh),
             gateway: Gateway::resume(vault.quota()?),
@@ -182,6 +194,15 @@ impl Daemon {
             config,
             state_dir,
         })
+    }
+
+    /// Where clients on this machine reach the HTTP port.
+    pub(crate) fn local_address(&self) -> SocketAddr {
+        if self.listen.ip().is_unspecified() {
+            (Ipv4Addr::LOCALHOST, self.listen.port()).into()
+        } else {
+            self.listen
+        }
     }
 
     pub(crate) fn open_mesh_ports(self: &Arc<Self>) -> Result<(), StartError> {

@@ -26,6 +26,10 @@ pub(crate) enum Failure {
     Changed,
     #[error("the cache's disk does not give back what is written to it")]
     Disk,
+    #[error("the upstream's reply is of no use: {0}")]
+    Upstream(String),
+    #[error("what {} sent does not match its digest", if *from_peers { "a member" } else { "the origin" })]
+    WrongBytes { from_peers: bool },
     #[error("the request says only-if-cached, and the cache has no copy that will do")]
     NotCached,
 }
@@ -33,6 +37,10 @@ pub(crate) enum Failure {
 impl Failure {
     pub(crate) fn bad_request(problem: impl Into<String>) -> Self {
         Self::BadRequest(StatusCode::BAD_REQUEST, problem.into())
+    }
+
+    pub(crate) fn not_found(problem: impl Into<String>) -> Self {
+        Self::BadRequest(StatusCode::NOT_FOUND, problem.into())
     }
 
     /// hyper's errors say little without their causes.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use coopcache_proto::content::{CHUNK_SIZE, chunks_of};
+use tracing::warn;
 
 use crate::ask::Ask;
 use crate::cache::{self, Answer};
@@ -12,6 +13,7 @@ use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fill::Fill;
 use crate::object::{Interest, Progress, Whereabouts};
+use crate::proof::Checksum;
 use crate::stats;
 
 const MAX_RESTARTS: u32 = 2;
@@ -27,6 +29,15 @@ pub(crate) struct Reader {
     /// A hash of all that was read, kept if only that can show that another fetch has the same bytes.
     read_so_far: Option<Box<blake3::Hasher>>,
     restarts: u32,
+    check: Option<Box<Check>>,
+}
+
+/// For content that has yet to be found to match its digest.
+struct Check {
+    checksum: Checksum,
+    /// The latest bytes wait here, so that the last ones go out only after the match.
+    held: Option<Bytes>,
+    passed: bool,
 }
 
 enum Step {
@@ -45,6 +56,16 @@ impl Reader {
         bytes: Range<u64>,
     ) -> Self {
         let unprovable = interest.object.look(|it| !it.meta.resumable && !it.is_whole_on_disk());
+        let meta = interest.object.meta();
+        let is_whole = bytes.start == 0 && bytes.end >= meta.head.length.unwrap_or(u64::MAX);
+        let check = ask.target.nature.digest().filter(|_| is_whole && !meta.kept.verified);
+        let check = check.map(|digest| {
+            Box::new(Check {
+                checksum: Checksum::new(digest.algorithm()),
+                held: None,
+                passed: false,
+            })
+        });
         interest.move_to(chunks_of(&bytes));
         Self {
             daemon,
@@ -54,6 +75,7 @@ impl Reader {
             left: bytes,
             read_so_far: unprovable.then(Box::default),
             restarts: 0,
+            check,
         }
     }
 
@@ -74,6 +96,9 @@ impl Reader {
     }
 
     pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+        if self.ask.target.nature.digest().is_some() {
+            return self.read_checked().await;
+        }
         loop {
             match self.read().await {
                 Err(_) if self.read_so_far.is_some() && self.restarts < MAX_RESTARTS => {
@@ -81,6 +106,36 @@ impl Reader {
                 }
                 result => return result,
             }
+        }
+    }
+
+    async fn read_checked(&mut self) -> Result<Option<Bytes>, Failure> {
+        let (daemon, object) = (self.daemon.clone(), self.interest.object.clone());
+        loop {
+            let bytes = self.read().await?;
+            let Some(check) = &mut self.check else {
+                // A chunk that was lost and fetched again has not been checked.
+                return if object.meta().kept.verified { Ok(bytes) } else { Err(Failure::Disk) };
+            };
+            if let Some(bytes) = bytes {
+                check.checksum.update(&bytes);
+                let Some(earlier) = check.held.replace(bytes) else { continue };
+                return Ok(Some(earlier));
+            }
+            if check.passed || check.checksum.digest().as_ref() == self.ask.target.nature.digest() {
+                check.passed = true;
+                daemon.store.set_verified(&object).await;
+                return Ok(check.held.take());
+            }
+            let sources = object.look(|progress| progress.sources.clone());
+            let failure = Failure::WrongBytes { from_peers: !sources.is_empty() };
+            warn!("{:?}: {failure}", self.ask.target.name);
+            if !sources.is_empty() && daemon.store.is_current(&object) {
+                daemon.stats.decline(&"it does not match its digest");
+                daemon.suspects.note(object.key, sources);
+            }
+            daemon.store.discard(&object, "it does not match its digest").await;
+            return Err(failure);
         }
     }
 

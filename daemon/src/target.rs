@@ -1,9 +1,13 @@
 //! What a client asks for, in the one spelling by which it is stored.
 
+use std::sync::Arc;
+
+use coopcache_proto::registry::Nature;
 use coopcache_proto::{ObjectKey, Provenance};
 use http::uri::Scheme;
 use http::{StatusCode, Uri};
 
+use crate::config::Mirror;
 use crate::failure::Failure;
 
 const MAX_URL: usize = 16 * 1024;
@@ -12,9 +16,15 @@ const MAX_URL: usize = 16 * 1024;
 pub(crate) struct Target {
     /// Where the origin has it.
     pub url: Uri,
-    /// What it is stored and shared as.
+    /// The URL as text, as the store lists it.
     pub name: String,
+    /// Made of the digest if there is one, and else of the name.
     pub key: ObjectKey,
+    pub nature: Nature,
+    /// The mirror through which it is asked for.
+    pub mirror: Option<Arc<Mirror>>,
+    /// It is what a `HEAD` tells of the URL, not the URL's content.
+    pub is_pointer: bool,
 }
 
 impl Target {
@@ -44,12 +54,52 @@ impl Target {
             return Err(Failure::BadRequest(StatusCode::URI_TOO_LONG, problem));
         }
         let url = name.parse().map_err(|_| Failure::bad_request("the URL is malformed"))?;
-        Ok(Self { url, key: ObjectKey::of(&name), name })
+        Ok(Self {
+            url,
+            key: ObjectKey::of(&name),
+            name,
+            nature: Nature::Ordinary,
+            mirror: None,
+            is_pointer: false,
+        })
     }
 
-    pub(crate) fn provenance(&self) -> Provenance {
-        if self.url.scheme() == Some(&Scheme::HTTPS) { Provenance::Https } else { Provenance::Http }
+    pub(crate) fn known_as(self, nature: Nature) -> Self {
+        let key = nature
+            .digest()
+            .map_or_else(|| ObjectKey::of(&self.name), |digest| ObjectKey::of(&digest.to_string()));
+        Self { key, nature, ..self }
     }
+
+    /// No client can ask for a name with a fragment.
+    pub(crate) fn into_pointer(self) -> Self {
+        let name = self.name + "#pointer";
+        Self { key: ObjectKey::of(&name), name, is_pointer: true, ..self }
+    }
+
+    /// A plain link in an index that came over TLS is believed no more readily than the index.
+    pub(crate) fn provenance(&self) -> Provenance {
+        let is_https = |url: &Uri| url.scheme() == Some(&Scheme::HTTPS);
+        match &self.mirror {
+            _ if self.nature.digest().is_some() => Provenance::Digest,
+            Some(mirror) if is_https(&mirror.upstream) => Provenance::Https,
+            _ if is_https(&self.url) => Provenance::Https,
+            _ => Provenance::Http,
+        }
+    }
+}
+
+pub(crate) fn same_origin(a: &Uri, b: &Uri) -> bool {
+    (a.scheme(), a.authority()) == (b.scheme(), b.authority())
+}
+
+/// What the names of all URLs on the same server start with.
+pub(crate) fn root_of(url: &Uri) -> String {
+    format!(
+        "{}://{}/",
+        url.scheme_str().unwrap_or_default(),
+        url.authority().map_or("", |authority| authority.as_str())
+    )
 }
 
 /// The host in lower case, and the port if one is given.

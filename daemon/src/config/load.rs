@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use coopcache_control::files::{self, FileError};
 use toml::{Table, Value};
 
-use super::Config;
+use super::{Config, Mirror};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum ConfigError {
@@ -15,6 +15,8 @@ pub(crate) enum ConfigError {
     InFile { path: PathBuf, line: usize, problem: String },
     #[error("{flag}: {problem}")]
     InFlag { flag: String, problem: String },
+    #[error("{0}")]
+    Mirrors(String),
 }
 
 /// One key that the command line sets.
@@ -80,6 +82,7 @@ pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config
     for setting in overrides {
         (table, config) = setting.apply(&table)?;
     }
+    config.mirrors = Mirror::all(&config.mirror_sections).map_err(ConfigError::Mirrors)?;
     Ok(config)
 }
 

@@ -1,11 +1,13 @@
 //! The configuration: `config/coopcached.toml` explains every key.
 
 mod load;
+mod mirrors;
 mod values;
 
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroU16;
 use std::path::PathBuf;
@@ -13,8 +15,9 @@ use std::time::Duration;
 
 use coopcache_proto::{Lambda, Metric, NodeId, PolicyName, SearchScheme, TrustMode};
 pub(crate) use load::{ConfigError, Override, load};
+pub(crate) use mirrors::{Mirror, MirrorSection, OWN_PAGES, Upstream};
 use serde::Deserialize;
-pub(crate) use values::{HostPattern, Network, PeerAddress};
+pub(crate) use values::{HostPattern, Network, ParentProxy, PeerAddress};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -26,6 +29,10 @@ pub(crate) struct Config {
     pub mesh: Mesh,
     pub search: Search,
     pub uplink: Uplink,
+    #[serde(rename = "mirrors")]
+    mirror_sections: BTreeMap<String, MirrorSection>,
+    #[serde(skip)]
+    pub mirrors: Vec<Mirror>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -53,6 +60,7 @@ pub(crate) struct Http {
     #[serde(deserialize_with = "values::listen_address")]
     pub listen: SocketAddr,
     pub allow: Vec<Network>,
+    pub advertise: bool,
 }
 
 #[derive(Debug, Deserialize)]
@@ -105,6 +113,7 @@ pub(crate) struct Search {
 pub(crate) struct Uplink {
     #[serde(deserialize_with = "values::duration")]
     pub timeout: Duration,
+    pub proxy: Option<ParentProxy>,
     pub share: bool,
     pub allow: Vec<Network>,
     #[serde(deserialize_with = "values::size_limit")]
@@ -117,7 +126,7 @@ pub(crate) struct Uplink {
 
 impl Default for Http {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 3142).into(), allow: Vec::new() }
+        Self { listen: (Ipv4Addr::LOCALHOST, 3142).into(), allow: Vec::new(), advertise: true }
     }
 }
 
@@ -163,6 +172,7 @@ impl Default for Uplink {
     fn default() -> Self {
         Self {
             timeout: Duration::from_secs(30),
+            proxy: None,
             share: false,
             allow: Vec::new(),
             quota: None,

@@ -3,7 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use coopcache_proto::registry::path;
 use coopcache_proto::{Lambda, MAX_HOPS, MAX_NODE_NAME, NodeId};
+use data_encoding::BASE64;
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -98,6 +100,12 @@ impl Network {
     pub(crate) fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
     }
+
+    /// Whether it has an address in common with an interface's subnet.
+    pub(crate) fn meets(&self, address: IpAddr, prefix_length: u8) -> bool {
+        self.contains(address)
+            || IpNet::new(address, prefix_length).is_ok_and(|subnet| subnet.contains(&self.0))
+    }
 }
 
 impl<'de> Deserialize<'de> for Network {
@@ -150,5 +158,34 @@ impl<'de> Deserialize<'de> for PeerAddress {
             (!host.is_empty() && !host.contains([' ', '/']))
                 .then(|| Self { host: host.to_owned(), port })
         })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct ParentProxy {
+    pub host: String,
+    pub port: u16,
+    /// The value of `Proxy-Authorization`.
+    pub authorization: Option<String>,
+}
+
+impl<'de> Deserialize<'de> for ParentProxy {
+    /// The error does not quote the value, which may hold a password.
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(input)?;
+        let text = text.trim().trim_start_matches("http://").trim_end_matches('/');
+        let (user, server) =
+            text.rsplit_once('@').map_or((None, text), |(user, server)| (Some(user), server));
+        let url = format!("http://{server}")
+            .parse()
+            .ok()
+            .filter(|_| !text.contains("://") && !server.contains('/'));
+        let server = url.and_then(|url| crate::target::host_and_port(&url).ok());
+        let (host, port) = server.ok_or_else(|| {
+            D::Error::custom("a proxy is written as \"http://[USER:PASSWORD@]HOST:PORT\"")
+        })?;
+        let authorization =
+            user.map(|user| format!("Basic {}", BASE64.encode(path::decoded(user).as_bytes())));
+        Ok(Self { host, port: port.unwrap_or(80), authorization })
     }
 }

@@ -7,15 +7,16 @@ use coopcache_proto::ObjectKey;
 use coopcache_proto::caching::fields;
 use http::{HeaderMap, HeaderValue, header};
 use http_body_util::BodyExt;
+use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::task::block_in_place;
+use tracing::warn;
 
 use super::{Caller, ControlError};
 use crate::daemon::Daemon;
 use crate::front;
 use crate::target::{self, Target};
-
-const MAX_REDIRECTS: usize = 10;
+use crate::upstream::MAX_REDIRECTS;
 
 pub(super) async fn get(
     daemon: &Arc<Daemon>,
@@ -23,25 +24,33 @@ pub(super) async fn get(
     url: &str,
     with_body: bool,
 ) -> Result<Downloaded, ControlError> {
-    download(daemon, caller, Target::parse(url)?, with_body, |_| Ok(())).await
+    download(daemon, caller, Target::parse(url)?, with_body, |_| {}).await
 }
 
-/// `visit` is told of each URL on the way before it is fetched.
+/// `visit` is told of each object on the way, a redirect or an index, before it is fetched.
 async fn download(
     daemon: &Arc<Daemon>,
     caller: &mut Caller,
     mut target: Target,
     with_body: bool,
-    mut visit: impl FnMut(ObjectKey) -> Result<(), ControlError>,
+    visit: impl Fn(ObjectKey) + Send + Sync + 'static,
 ) -> Result<Downloaded, ControlError> {
+    let last = Arc::new(Mutex::new(target.key));
+    let observer: front::Observer = Arc::new({
+        let last = last.clone();
+        move |target: &Target| {
+            *last.lock() = target.key;
+            visit(target.key);
+        }
+    });
     let agent = HeaderValue::from_static(concat!("coopctl/", env!("CARGO_PKG_VERSION")));
     let headers = HeaderMap::from_iter([
         (header::USER_AGENT, agent),
         (header::ACCEPT, HeaderValue::from_static("*/*")),
     ]);
     for _ in 0..=MAX_REDIRECTS {
-        visit(target.key)?;
-        let (reply, verdict) = front::fetch(daemon, target.clone(), headers.clone()).await?;
+        let (reply, verdict) =
+            front::fetch(daemon, &target.url, headers.clone(), observer.clone()).await?;
         let (head, mut body) = reply.into_parts();
         let location =
             fields::text(&head.headers, header::LOCATION).filter(|_| head.status.is_redirection());
@@ -63,7 +72,7 @@ async fn download(
                 caller.0.write_all(&data).await?;
             }
         }
-        let (status, cached) = (head.status.as_u16(), daemon.store.has_whole(target.key));
+        let (status, cached) = (head.status.as_u16(), daemon.store.has_whole(*last.lock()));
         return Ok(Downloaded {
             url: target.name,
             status,
@@ -75,8 +84,8 @@ async fn download(
     Err(ControlError::Refused(format!("the URL redirects more than {MAX_REDIRECTS} times")))
 }
 
-/// The pin comes first, so that the object is admitted whatever its popularity. Where the URL
-/// redirects, each step is pinned under the name that the user gave.
+/// The pin comes first, so that the object is admitted whatever its popularity. The redirects and
+/// indexes that lead to it are pinned too, under the URL that the user gave.
 pub(super) async fn pin(
     daemon: &Arc<Daemon>,
     caller: &mut Caller,
@@ -84,12 +93,14 @@ pub(super) async fn pin(
 ) -> Result<Pinned, ControlError> {
     let target = Target::parse(url)?;
     let (url, key) = (target.name.clone(), target.key);
-    let was_pinned = daemon.store.pins().contains_key(&key);
-    let error = match download(daemon, caller, target, false, |step| {
-        set_pin(daemon, step, Some(&url))
-    })
-    .await
-    {
+    let is_pinned = || daemon.store.pins().values().any(|under| *under == url);
+    let (was_pinned, pinner, under) = (is_pinned(), daemon.clone(), url.clone());
+    let pin_step = move |step| {
+        if let Err(error) = set_pin(&pinner, step, Some(&under)) {
+            warn!("cannot pin {under:?}: {error}");
+        }
+    };
+    let error = match download(daemon, caller, target, false, pin_step).await {
         Ok(downloaded) if downloaded.cached => return Ok(Pinned { url, pinned: true }),
         Ok(_) => ControlError::Refused(format!(
             "{url} cannot be kept: its origin forbids that, or it does not fit beside the other pins"
@@ -99,7 +110,7 @@ pub(super) async fn pin(
         }
         Err(error) => error,
     };
-    if !was_pinned {
+    if !was_pinned && is_pinned() {
         unpin(daemon, &url)?;
     }
     Err(error)
@@ -121,6 +132,10 @@ pub(super) fn unpin(daemon: &Daemon, url: &str) -> Result<Pinned, ControlError> 
 fn set_pin(daemon: &Daemon, key: ObjectKey, url: Option<&str>) -> Result<(), ControlError> {
     block_in_place(|| {
         let _alone = daemon.steering.lock();
+        // An index that two pins need stays with the first.
+        if url.is_some() && daemon.store.pins().contains_key(&key) {
+            return Ok(());
+        }
         daemon.vault.set_pin(key, url)?;
         daemon.store.set_pins(daemon.vault.pins()?);
         Ok(())

@@ -1,9 +1,12 @@
 //! The control socket, behind `coopctl`. Each connection is a task, so a slow one stalls nothing.
 
+mod archive;
 mod download;
 mod membership;
+mod mirrors;
 mod report;
 
+use std::collections::BTreeSet;
 use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -21,6 +24,7 @@ use tokio::task::block_in_place;
 
 use crate::daemon::{Daemon, StartError};
 use crate::failure::Failure;
+use crate::front;
 use crate::store::StoreError;
 use crate::target::Target;
 
@@ -115,28 +119,43 @@ async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, Contro
         Request::Ban { node, lift } => {
             Reply::Banned(block_in_place(|| membership::ban(daemon, &node, lift))?)
         }
+        Request::Export { prefixes } => {
+            Reply::Exported(archive::export(daemon, caller, &prefixes).await?)
+        }
+        Request::Import => Reply::Imported(archive::import(daemon, caller).await?),
+        Request::AddMirror { name, kind, upstream } => {
+            Reply::Mirrors(vec![block_in_place(|| mirrors::add(daemon, &name, kind, &upstream))?])
+        }
+        Request::RemoveMirror { name } => {
+            Reply::Mirrors(block_in_place(|| mirrors::remove(daemon, &name))?)
+        }
         Request::Watch => return watch(daemon, caller).await,
     })
 }
 
 async fn purge(daemon: &Daemon, url: Option<String>) -> Result<Usage, ControlError> {
-    let pins = daemon.store.pins();
-    let resources = match url.as_deref().map(Target::parse).transpose()? {
-        Some(target) if pins.contains_key(&target.key) => {
+    let (pins, records) = (daemon.store.pins(), daemon.store.records());
+    let mut resources = BTreeSet::new();
+    if let Some(url) = url {
+        // Content that a digest names is stored under that, whichever URL brought it.
+        let target = front::at_origin(daemon, &Target::parse(&url)?.url)?;
+        let named =
+            records.iter().filter(|record| record.url.split('#').next() == Some(&target.name));
+        resources.extend(named.map(|record| record.key.resource()).chain([target.key]));
+        if resources.iter().any(|key| pins.contains_key(key)) {
             return Err(ControlError::Refused(format!(
                 "{} is pinned; `coopctl unpin` it first",
                 target.name
             )));
         }
-        Some(target) => vec![target.key],
-        None => daemon
-            .store
-            .records()
-            .iter()
-            .map(|record| record.key.resource())
-            .filter(|key| !pins.contains_key(key))
-            .collect(),
-    };
+    } else {
+        resources.extend(
+            records
+                .iter()
+                .map(|record| record.key.resource())
+                .filter(|key| !pins.contains_key(key)),
+        );
+    }
     let mut freed = Usage::default();
     for resource in resources {
         for record in

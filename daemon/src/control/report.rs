@@ -40,6 +40,7 @@ pub(super) fn status(daemon: &Daemon) -> Status {
             id: member.identity.id().to_string(),
             name: config.node_name(),
             listen: daemon.listen.to_string(),
+            proxy: format!("http://{}", daemon.local_address()),
             uptime_seconds: daemon.started.elapsed().as_secs(),
         },
         cache: CacheStatus {
@@ -74,6 +75,7 @@ pub(super) fn status(daemon: &Daemon) -> Status {
         },
         datagrams: datagrams(node.counters()),
         declined: stats.declined(),
+        mirrors: super::mirrors::list(daemon),
     })
 }
 

@@ -11,7 +11,7 @@ use super::{Feed, Fill};
 use crate::body::Body;
 use crate::failure::Failure;
 use crate::member::Search;
-use crate::object::{Chunk, Pace, Via};
+use crate::object::{Chunk, Pace};
 
 /// A shorter download says more about latency than about the uplink's rate.
 const LEAST_TIMED: u64 = 1 << 20;
@@ -101,7 +101,7 @@ impl Download {
             } else {
                 data.extend_from_slice(&piece);
                 object.change(|progress| {
-                    progress.arrived(Via::Origin, piece.len());
+                    progress.arrived_from_origin(piece.len());
                     // The piece that completes a chunk waits for the store, so that a client
                     // who has it finds it kept.
                     if let Some(supplier) = progress

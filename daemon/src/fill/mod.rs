@@ -21,6 +21,7 @@ use crate::failure::Failure;
 use crate::member::{Found, Search};
 use crate::object::{Meta, Object, Pace, Progress, Via, strong_version};
 use crate::peer::Link;
+use crate::upstream;
 
 /// Searches that bring no chunk, before the origin is asked whatever the members say.
 const MAX_FRUITLESS_SEARCHES: u32 = 4;
@@ -59,7 +60,7 @@ impl Fill {
             object: object.clone(),
             supplier,
             search: None,
-            strikes: Strikes::default(),
+            strikes: Strikes::new(daemon, object.key),
         }
     }
 
@@ -133,7 +134,7 @@ impl Fill {
 
     async fn find_feed(&mut self, may_search: bool) -> Result<Feed, Failure> {
         let meta = self.object.meta();
-        if may_search && self.ask.is_shareable(&self.daemon.config) && !meta.kept.personal {
+        if may_search && self.ask.is_shareable(&self.daemon) && !meta.kept.personal {
             let (version, avoid) = (Some(meta.head.version), self.strikes.to_avoid());
             let want = Want {
                 key: self.object.key,
@@ -162,12 +163,11 @@ impl Fill {
     }
 
     async fn resume(&self, meta: &Meta) -> Result<Download, Failure> {
-        let Daemon { uplink, store, member, .. } = &*self.daemon;
+        let Daemon { store, member, .. } = &*self.daemon;
         let left = self.left();
         let mut headers = self.ask.plain_headers();
         ask_for_chunks(meta, &left, &mut headers);
-        let (reply, body) =
-            uplink.send(self.ask.to_origin(headers), self.ask.client).await?.into_parts();
+        let (reply, body) = upstream::send(&self.daemon, &self.ask, headers).await?.into_parts();
         let start = match (reply.status, range::delivered(&reply.headers)) {
             (StatusCode::PARTIAL_CONTENT, Some((bytes, length)))
                 if meta.is_continued_by(&reply.headers, length) =>

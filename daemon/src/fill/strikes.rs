@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use coopcache_control::messages::Event;
 use coopcache_proto::transfer::Refusal;
-use coopcache_proto::{Impatience, NodeId, Patience, Source};
+use coopcache_proto::{Impatience, NodeId, ObjectKey, Patience, Source};
 use tracing::warn;
 
 use crate::daemon::Daemon;
@@ -25,6 +25,11 @@ enum Strike {
 pub(crate) struct Strikes(BTreeMap<NodeId, Strike>);
 
 impl Strikes {
+    /// Starts with the members that had a part in a wrong copy of the object.
+    pub(crate) fn new(daemon: &Daemon, key: ObjectKey) -> Self {
+        Self(daemon.suspects.of(key).into_iter().map(|node| (node, Strike::Out)).collect())
+    }
+
     pub(crate) fn note(&mut self, daemon: &Daemon, url: &str, source: &Source, error: &PeerError) {
         let strike = match error {
             PeerError::Impatient(Impatience::SlowUplink { rate }) => Strike::SlowUplink(*rate),

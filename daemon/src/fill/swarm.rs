@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::{Fill, LOOK_AGAIN};
 use crate::member::Search;
-use crate::object::{Pace, Progress, Via};
+use crate::object::{Pace, Progress};
 use crate::peer::{Link, PeerError};
 
 const MAX_SOURCES: usize = 3;
@@ -110,10 +110,7 @@ impl Swarm<'_> {
                 if chunk.data.len() != object.meta().head.chunk_len(asked) {
                     return Err(PeerError::from(BadChunk::Length));
                 }
-                object.look(|progress| {
-                    progress
-                        .arrived(Via::Peer, if progress.has(asked) { 0 } else { chunk.data.len() })
-                });
+                object.look(|it| it.arrived_from_peer(link.source.node, asked, chunk.data.len()));
                 daemon.store.add_chunk(object, asked, chunk, Role::Secondary).await;
                 Ok(())
             }

@@ -73,6 +73,7 @@ struct Flight {
 
 impl Flight {
     async fn fly(daemon: Arc<Daemon>, ask: Arc<Ask>, key: ObjectKey) -> Outcome {
+        let strikes = Strikes::new(&daemon, key);
         let mut flight = Self {
             daemon,
             ask,
@@ -81,7 +82,7 @@ impl Flight {
             offer: None,
             search: None,
             outdated_claim: None,
-            strikes: Strikes::default(),
+            strikes,
         };
         // Another flight may have landed since the client looked.
         if let Some(object) = flight.daemon.store.get(key).await {
@@ -109,7 +110,7 @@ impl Flight {
     }
 
     async fn find(&mut self) -> Result<Outcome, Failure> {
-        if !self.ask.is_shareable(&self.daemon.config) {
+        if !self.ask.is_shareable(&self.daemon) {
             self.daemon.member.count_request(self.key, false);
             return self.ask_origin().await;
         }

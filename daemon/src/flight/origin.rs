@@ -8,6 +8,7 @@ use coopcache_proto::caching::{self, conditional, fields, vary};
 use coopcache_proto::content::{
     CHUNK_SIZE, Head, MAX_LENGTH, OPEN_END, Version, chunks_of, offset_of,
 };
+use coopcache_proto::registry::Nature;
 use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
@@ -20,6 +21,7 @@ use crate::failure::Failure;
 use crate::fill::{self, Download, Feed};
 use crate::member::Found;
 use crate::object::{Meta, Object, Via, strong_version};
+use crate::upstream;
 
 /// A reply with more than this in its fields is passed on, not stored.
 const MAX_STORED_FIELDS: usize = 32 * 1024;
@@ -30,6 +32,8 @@ pub(super) struct Question {
     headers: HeaderMap,
     /// The copy whose validators it carries.
     about: Option<Arc<Meta>>,
+    /// It is for a package manager, which would give up soon, and a stale copy would do.
+    is_urgent: bool,
 }
 
 pub(super) struct Reply {
@@ -44,8 +48,13 @@ pub(super) async fn send(
     question: &Question,
 ) -> Result<Reply, Failure> {
     let began = Instant::now();
-    let (head, body) =
-        daemon.uplink.send(ask.to_origin(question.headers.clone()), ask.client).await?.into_parts();
+    let sending = upstream::send(daemon, ask, question.headers.clone());
+    let reply = if question.is_urgent {
+        daemon.uplink.briefly(&ask.target.url, sending).await
+    } else {
+        sending.await
+    };
+    let (head, body) = reply?.into_parts();
     let age = caching::initial_age(head.status, &head.headers, began.elapsed(), clock::wall());
     Ok(Reply { head, body, age })
 }
@@ -81,6 +90,9 @@ impl Flight {
             .sufficient()
             .map(|held| held.meta())
             .or_else(|| Some(Arc::new(self.offer.as_ref()?.link.meta.clone())));
+        let can_stand_in =
+            candidate.as_ref().is_some_and(|meta| meta.freshness.serves_offline(meta.age()));
+        let is_urgent = can_stand_in && self.ask.target.nature != Nature::Ordinary;
         let about =
             candidate.filter(|meta| conditional::ask_if_changed(&meta.headers, &mut headers));
         if about.is_none()
@@ -89,7 +101,7 @@ impl Flight {
                 held.look(|it| Some(it.gap(&self.ask.first_gap(it).filter(|_| it.meta.resumable)?)))
         {
             fill::ask_for_chunks(&held.meta(), &gap, &mut headers);
-            return Question { headers, about: Some(held.meta()) };
+            return Question { headers, about: Some(held.meta()), is_urgent };
         }
         if about.is_none() {
             headers.extend(only(
@@ -103,7 +115,7 @@ impl Flight {
             headers.insert(header::RANGE, range);
             headers.extend(only(&self.ask.headers, &[header::IF_RANGE]));
         }
-        Question { headers, about }
+        Question { headers, about, is_urgent }
     }
 
     pub(super) async fn take_reply(
@@ -270,7 +282,7 @@ impl Flight {
     /// turns out to be at a member already, that member is the feed.
     async fn claim_or_follow(&mut self, meta: &Meta) -> Option<Feed> {
         if (self.search.is_some() && meta.head.key == self.key)
-            || !self.ask.is_shareable(&self.daemon.config)
+            || !self.ask.is_shareable(&self.daemon)
         {
             return None;
         }
@@ -327,7 +339,7 @@ impl Flight {
             reply = send(
                 &self.daemon,
                 &self.ask,
-                &Question { headers: self.ask.headers.clone(), about: None },
+                &Question { headers: self.ask.headers.clone(), about: None, is_urgent: false },
             )
             .await?;
         }

@@ -135,7 +135,7 @@ impl Flight {
             Some((ours, Usability::Usable)) if ours.has_same_bytes(&theirs.head) => true,
             Some((ours, _)) if !ours.has_same_bytes(&theirs.head) && ours.age() < age => false,
             _ => {
-                theirs.freshness.usability(age, &self.ask.directives) == Usability::Usable
+                self.ask.usability(theirs) == Usability::Usable
                     && !self.daemon.flights.changed_within(self.ask.target.key, age)
             }
         }
@@ -170,7 +170,9 @@ impl Flight {
         if let Some((index, chunk)) =
             first.filter(|(index, chunk)| chunk.data.len() == object.meta().head.chunk_len(*index))
         {
-            object.look(|progress| progress.arrived(Via::Peer, chunk.data.len()));
+            object.look(|progress| {
+                progress.arrived_from_peer(link.source.node, index, chunk.data.len())
+            });
             self.daemon.store.add_chunk(&object, index, chunk, Role::Secondary).await;
         }
         self.start_fill(&object, Feed::Peers(Some(Box::new(link)), others), false);

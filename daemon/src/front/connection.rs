@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io::{self, IoSlice};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -27,19 +27,21 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// Closing with unread input resets the connection, and the client may lose the reply.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// A client's place among those being served. A tunnel keeps it after HTTP is done.
-pub(super) type Place = Arc<OwnedSemaphorePermit>;
+pub(super) struct Caller {
+    pub from: IpAddr,
+    pub to: SocketAddr,
+    /// Its place among those being served. A tunnel keeps it after HTTP is done.
+    pub _place: OwnedSemaphorePermit,
+}
 
-pub(super) async fn serve(daemon: Arc<Daemon>, socket: TcpStream, from: IpAddr, place: Place) {
+pub(super) async fn serve(daemon: Arc<Daemon>, socket: TcpStream, caller: Arc<Caller>) {
     splice::tune(&socket);
     let understood = Arc::new(AtomicBool::new(false));
     let socket = Muted { socket, understood: understood.clone() };
     let service = service_fn(|request| {
         understood.store(true, Relaxed);
-        let (daemon, place) = (daemon.clone(), place.clone());
-        Box::pin(
-            async move { Ok::<_, Infallible>(super::handle(&daemon, from, request, place).await) },
-        )
+        let (daemon, caller) = (daemon.clone(), caller.clone());
+        Box::pin(async move { Ok::<_, Infallible>(super::handle(&daemon, caller, request).await) })
     });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())

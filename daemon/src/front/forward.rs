@@ -9,28 +9,29 @@ use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 
 use super::Answered;
-use super::connection::Place;
+use super::connection::Caller;
+use crate::body::{self, Body};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::splice::splice;
 use crate::target::{self, Target};
 use crate::uplink::Client;
 use crate::verdict::{Miss, Verdict};
-use crate::{body, cache, stats};
+use crate::{cache, stats};
 
 pub(super) async fn relay(
     daemon: &Daemon,
-    target: Target,
-    request: Request<Incoming>,
+    target: &Target,
+    request: Request<Body>,
     client: Client,
 ) -> Result<Answered, Failure> {
     let (head, upload) = request.into_parts();
-    let mut request = Request::new(body::incoming(upload));
+    let mut request = Request::new(upload);
     (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
         (head.method.clone(), target.url.clone(), head.headers);
     let reply = daemon.uplink.send(request, client).await?;
     if !head.method.is_safe() && reply.status().as_u16() < 400 {
-        invalidate(daemon, &target, reply.headers()).await;
+        invalidate(daemon, target, reply.headers()).await;
     }
     let miss = if head.method == Method::HEAD { Miss::Other } else { Miss::Method };
     Ok((
@@ -45,11 +46,7 @@ async fn invalidate(daemon: &Daemon, target: &Target, reply: &HeaderMap) {
     for name in [header::LOCATION, header::CONTENT_LOCATION] {
         let named = fields::text(reply, name)
             .and_then(|reference| Target::of(&target::resolve(&target.url, reference)?).ok());
-        let is_own = |named: &Target| {
-            (named.url.scheme(), named.url.authority())
-                == (target.url.scheme(), target.url.authority())
-        };
-        if let Some(named) = named.filter(is_own) {
+        if let Some(named) = named.filter(|named| target::same_origin(&named.url, &target.url)) {
             cache::invalidate(daemon, named.key).await;
         }
     }
@@ -59,7 +56,7 @@ pub(super) async fn connect(
     daemon: &Daemon,
     request: Request<Incoming>,
     client: Client,
-    place: Place,
+    caller: Arc<Caller>,
 ) -> Result<Answered, Failure> {
     let (host, Some(port)) = target::host_and_port(request.uri())? else {
         return Err(Failure::bad_request(
@@ -77,7 +74,7 @@ pub(super) async fn connect(
             // Either end may reset, and there is nobody else to tell.
             let _ = splice(TokioIo::new(client), origin, meter).await;
         }
-        drop(place);
+        drop(caller);
     });
     Ok((Response::new(body::full("")), Verdict::origin(Miss::Method)))
 }

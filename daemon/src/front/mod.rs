@@ -1,25 +1,32 @@
 //! The HTTP port.
 
+mod advert;
+mod call;
 mod connection;
 mod forward;
+mod pages;
 mod reply;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use advert::Advert;
+pub(crate) use call::{Call, Observer, Recency};
+use connection::Caller;
 use coopcache_control::messages::Event;
 use coopcache_proto::caching::fields;
-use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use http::uri::Authority;
+use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header};
 use hyper::body::{Body as _, Incoming};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use crate::ask::Ask;
-use crate::body::Body;
-use crate::cache;
+use crate::body::{self, Body};
+use crate::config::OWN_PAGES;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::mirror::{self, Mirrors, Visit};
 use crate::target::Target;
 use crate::uplink::Client;
 use crate::verdict::Verdict;
@@ -29,6 +36,13 @@ const MAX_CLIENTS: usize = 4096;
 
 pub(crate) type Answered = (Response<Body>, Verdict);
 
+enum Destination {
+    Origin(Target),
+    Mirror(Visit),
+    /// One of the daemon's own pages, at the host that the client named.
+    Own(String),
+}
+
 pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
     let places = Arc::new(Semaphore::new(MAX_CLIENTS));
     while let Ok(place) = places.clone().acquire_owned().await {
@@ -37,32 +51,31 @@ pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        tokio::spawn(connection::serve(
-            daemon.clone(),
-            socket,
-            from.ip().to_canonical(),
-            Arc::new(place),
-        ));
+        let to = socket.local_addr().unwrap_or(daemon.listen);
+        let caller = Caller {
+            from: from.ip().to_canonical(),
+            to: (to.ip().to_canonical(), to.port()).into(),
+            _place: place,
+        };
+        tokio::spawn(connection::serve(daemon.clone(), socket, Arc::new(caller)));
     }
 }
 
 async fn handle(
     daemon: &Arc<Daemon>,
-    from: IpAddr,
+    caller: Arc<Caller>,
     request: Request<Incoming>,
-    place: connection::Place,
 ) -> Response<Body> {
     let (method, url) = (request.method().clone(), request.uri().clone());
-    let (mut reply, verdict) = route(daemon, from, request, place)
-        .await
-        .unwrap_or_else(|failure| reply::failure(&failure));
+    let (mut reply, verdict) =
+        route(daemon, caller, request).await.unwrap_or_else(|failure| reply::failure(&failure));
     report(daemon, &method, &url, reply.status(), verdict);
     reply::sign_off(reply.headers_mut(), verdict);
     *reply.version_mut() = http::Version::HTTP_11;
     reply
 }
 
-fn report(daemon: &Daemon, method: &Method, url: &http::Uri, status: StatusCode, verdict: Verdict) {
+fn report(daemon: &Daemon, method: &Method, url: &Uri, status: StatusCode, verdict: Verdict) {
     daemon.stats.report(|| Event::Request {
         method: method.to_string(),
         url: url.to_string(),
@@ -73,11 +86,10 @@ fn report(daemon: &Daemon, method: &Method, url: &http::Uri, status: StatusCode,
 
 async fn route(
     daemon: &Arc<Daemon>,
-    from: IpAddr,
+    caller: Arc<Caller>,
     mut request: Request<Incoming>,
-    place: connection::Place,
 ) -> Result<Answered, Failure> {
-    let client = admit(daemon, from)?;
+    let client = admit(daemon, &caller)?;
     if daemon.uplink.has_sent(request.headers()) {
         return Err(Failure::BadRequest(
             StatusCode::LOOP_DETECTED,
@@ -85,51 +97,117 @@ async fn route(
         ));
     }
     if request.method() == Method::CONNECT {
-        return forward::connect(daemon, request, client, place).await;
+        return forward::connect(daemon, request, client, caller).await;
     }
-    if request.uri().authority().is_none() {
-        let problem = format!(
-            "this is a proxy, so the request needs a whole URL; try http_proxy=http://{}",
-            daemon.listen
-        );
-        return Err(Failure::bad_request(problem));
-    }
-    let target = Target::of(request.uri())?;
-    let host = target.url.host().unwrap_or_default();
-    if !client.may_name(host) {
-        return Err(Failure::Forbidden(host.to_owned()));
-    }
+    let destination = locate(daemon, request.uri(), request.headers(), caller.to)?;
     strip_for_origin(request.headers_mut());
-    if !matches!(*request.method(), Method::GET | Method::HEAD) || !request.body().is_end_stream() {
-        return forward::relay(daemon, target, request, client).await;
-    }
-    request.headers_mut().remove(header::CONTENT_LENGTH);
-    let ask = Arc::new(Ask::new(target, request.headers().clone(), client)?);
-    if request.method() == Method::GET {
-        return reply::to_get(daemon, &ask, cache::get(daemon, &ask).await?).await;
-    }
-    match cache::peek(daemon, &ask).await {
-        Some(answer) => Ok(reply::to_head(&ask, answer)),
-        None if ask.directives.only_if_cached => Err(Failure::NotCached),
-        None => forward::relay(daemon, ask.target.clone(), request, client).await,
+    let is_read =
+        matches!(*request.method(), Method::GET | Method::HEAD) && request.body().is_end_stream();
+    match destination {
+        Destination::Own(host) => pages::serve(daemon, &host, request.uri().path()),
+        Destination::Origin(target) if !is_read => {
+            forward::relay(daemon, &target, request.map(body::incoming), client).await
+        }
+        Destination::Mirror(visit) if !is_read => {
+            let (mut reply, verdict) =
+                forward::relay(daemon, &visit.target()?, request.map(body::incoming), client)
+                    .await?;
+            visit.lead_back(reply.status(), reply.headers_mut());
+            Ok((reply, verdict))
+        }
+        destination => {
+            let (is_head, mut headers) =
+                (request.method() == Method::HEAD, request.into_parts().0.headers);
+            headers.remove(header::CONTENT_LENGTH);
+            read(
+                &Call { daemon: daemon.clone(), client, is_head, headers, observer: None },
+                destination,
+            )
+            .await
+        }
     }
 }
 
-/// A `GET` that the daemon makes for `coopctl`.
+async fn read(call: &Call, destination: Destination) -> Result<Answered, Failure> {
+    match destination {
+        Destination::Origin(target) => mirror::serve_any_url(call, target).await,
+        Destination::Mirror(visit) => visit.serve(call).await,
+        Destination::Own(_) => Err(Failure::not_found("no mirror has this path")),
+    }
+}
+
+/// A client that has this daemon as its proxy asks for its mirrors by whole URLs too.
+fn locate(
+    daemon: &Daemon,
+    url: &Uri,
+    headers: &HeaderMap,
+    own: SocketAddr,
+) -> Result<Destination, Failure> {
+    let host = match url.authority() {
+        Some(authority) if url.scheme_str() == Some("http") && is_own(authority, own) => {
+            authority.to_string()
+        }
+        Some(_) => {
+            return Mirrors::marked_https(url)?.map_or_else(
+                || Target::of(url).map(Destination::Origin),
+                |visit| Ok(Destination::Mirror(visit)),
+            );
+        }
+        None => fields::text(headers, header::HOST).map_or_else(|| own.to_string(), Into::into),
+    };
+    // It goes into links and scripts.
+    if host.is_empty()
+        || !host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(&byte))
+    {
+        return Err(Failure::bad_request("the Host field is not a host and a port"));
+    }
+    let rest = url.path_and_query().map_or("/", |rest| rest.as_str());
+    let visit = if rest.starts_with(OWN_PAGES) { None } else { daemon.mirrors.at(&host, rest)? };
+    Ok(visit.map_or(Destination::Own(host), Destination::Mirror))
+}
+
+fn is_own(authority: &Authority, own: SocketAddr) -> bool {
+    let host = authority.host().trim_matches(['[', ']']);
+    let is_localhost = host.eq_ignore_ascii_case("localhost") && own.ip().is_loopback();
+    authority.port_u16().unwrap_or(80) == own.port()
+        && (is_localhost || host.parse::<IpAddr>() == Ok(own.ip()))
+}
+
+/// A `GET` that the daemon makes for `coopctl`. A URL at a mirror's upstream goes through the mirror.
 pub(crate) async fn fetch(
     daemon: &Arc<Daemon>,
-    target: Target,
+    url: &Uri,
     headers: HeaderMap,
+    observer: Observer,
 ) -> Result<Answered, Failure> {
-    let ask = Arc::new(Ask::new(target, headers, Client::ThisMachine)?);
-    let (reply, verdict) = reply::to_get(daemon, &ask, cache::get(daemon, &ask).await?).await?;
-    report(daemon, &Method::GET, &ask.target.url, reply.status(), verdict);
+    let own = daemon.local_address();
+    let destination = match daemon.mirrors.of_upstream(&own.to_string(), url)? {
+        Some(visit) => Destination::Mirror(visit),
+        None => locate(daemon, url, &headers, own)?,
+    };
+    let call = Call {
+        daemon: daemon.clone(),
+        client: Client::ThisMachine,
+        is_head: false,
+        headers,
+        observer: Some(observer),
+    };
+    let (reply, verdict) = read(&call, destination).await?;
+    report(daemon, &Method::GET, url, reply.status(), verdict);
     Ok((reply, verdict))
 }
 
-fn admit(daemon: &Daemon, from: IpAddr) -> Result<Client, Failure> {
+/// What a URL stands for, if it is a mirror's.
+pub(crate) fn at_origin(daemon: &Daemon, url: &Uri) -> Result<Target, Failure> {
+    match locate(daemon, url, &HeaderMap::new(), daemon.local_address())? {
+        Destination::Mirror(visit) => visit.target(),
+        _ => Target::of(url),
+    }
+}
+
+fn admit(daemon: &Daemon, &Caller { from, to, .. }: &Caller) -> Result<Client, Failure> {
     match from {
-        _ if from.is_loopback() => Ok(Client::ThisMachine),
+        _ if from.is_loopback() || from == to.ip() => Ok(Client::ThisMachine),
         _ if daemon.config.http.allow.iter().any(|network| network.contains(from)) => {
             Ok(Client::Lan)
         }

@@ -5,12 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use coopcache_proto::caching::fields;
+use coopcache_proto::caching::fields::{self, set};
 use data_encoding::HEXLOWER;
 use futures_util::{StreamExt, stream};
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
-use http_body_util::{BodyExt, StreamBody};
-use hyper::body::Frame;
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use super::Answered;
 use crate::ask::{Ask, Selection};
@@ -63,8 +61,7 @@ pub(super) async fn to_get(
         });
         Ok(bytes.map(|bytes| (bytes, (reader, sections))))
     });
-    let frames = stream::iter(first).map(Ok).chain(rest).map(|bytes| bytes.map(Frame::data));
-    Ok((reply.map(|_| StreamBody::new(frames).boxed_unsync()), verdict))
+    Ok((reply.map(|_| body::stream(stream::iter(first).map(Ok).chain(rest))), verdict))
 }
 
 pub(super) fn to_head(ask: &Ask, answer: Answer) -> Answered {
@@ -175,8 +172,4 @@ pub(super) fn sign_off(headers: &mut HeaderMap, verdict: Verdict) {
     if let Ok(status) = verdict.to_string().try_into() {
         headers.append(header::CACHE_STATUS, status);
     }
-}
-
-fn set(headers: &mut HeaderMap, name: HeaderName, value: impl TryInto<HeaderValue>) {
-    headers.extend(value.try_into().ok().map(|value| (name, value)));
 }

@@ -4,11 +4,13 @@ use std::time::Duration;
 
 use coopcache_proto::caching::{Freshness, conditional, fields};
 use coopcache_proto::content::{Head, MAX_LENGTH, Version};
+use coopcache_proto::registry::Nature;
 use coopcache_proto::{Identity, ObjectKey, Signed};
 use http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Stamp;
+use crate::target::Target;
 
 /// What is written to disk of a head.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,6 +21,8 @@ pub(crate) struct Kept {
     pub age: Duration,
     /// A client's credentials fetched it, so no peer may have it.
     pub personal: bool,
+    /// The chunks on disk have been found to match the digest that names them.
+    pub verified: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -36,8 +40,35 @@ impl Meta {
     /// A head that this node has from the origin.
     pub(crate) fn sign(identity: &Identity, mut head: Head, age: Duration, personal: bool) -> Self {
         head.age = age.as_secs();
-        let kept = Kept { signed: identity.sign(&head), stamp: Stamp::now(), age, personal };
+        let kept = Kept {
+            signed: identity.sign(&head),
+            stamp: Stamp::now(),
+            age,
+            personal,
+            verified: false,
+        };
         Self::new(kept, head)
+    }
+
+    /// The head of content that a digest names, which is made here whoever brings the bytes.
+    pub(crate) fn of_content(
+        identity: &Identity,
+        target: &Target,
+        length: Option<u64>,
+    ) -> Option<Self> {
+        let (key, headers) = (target.key, Nature::fields_of(target.nature.digest()?));
+        let (version, headers) = (strong_version(&key, &headers)?, fields::to_stored(&headers));
+        let head = Head {
+            key,
+            url: target.name.clone(),
+            version,
+            length,
+            status: 200,
+            headers,
+            age: 0,
+            signpost: false,
+        };
+        Some(Self::sign(identity, head, Duration::ZERO, false))
     }
 
     /// A head from the disk or from a peer. Its signature is the caller's to check.
@@ -80,6 +111,10 @@ impl Meta {
             self.age(),
             self.kept.personal,
         )
+    }
+
+    pub(crate) fn with_verified(&self, verified: bool) -> Self {
+        Self { kept: Kept { verified, ..self.kept.clone() }, ..self.clone() }
     }
 
     pub(crate) fn age(&self) -> Duration {

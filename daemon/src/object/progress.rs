@@ -1,13 +1,13 @@
 //! Where each chunk of an object is, who is reading it, and who is filling in what is missing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use coopcache_proto::ChunkSet;
 use coopcache_proto::content::{NEAR, OPEN_END};
+use coopcache_proto::{ChunkSet, NodeId};
 
 use super::{Chunk, Meta};
 use crate::failure::Failure;
@@ -20,6 +20,7 @@ const AHEAD_IN_MEMORY: u32 = 8;
 const MEMORY_LAG: u32 = 16;
 /// A reader that stands still this long is left behind, and later resumes by itself.
 const STRAGGLER: Duration = Duration::from_secs(5);
+const MAX_SOURCES: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Via {
@@ -75,6 +76,8 @@ pub(crate) struct Progress {
     pub failures: (u64, Option<Failure>),
     /// All that the origin has sent, by which a waiting peer sees that things move.
     pub from_origin: u64,
+    /// The members that have brought chunks, up to a bound.
+    pub sources: BTreeSet<NodeId>,
     /// Bytes from peers and from the origin that no client has been counted as getting yet.
     unserved: [u64; 2],
     readers: BTreeMap<u64, Reader>,
@@ -93,6 +96,7 @@ impl Progress {
             suppliers: BTreeMap::new(),
             failures: (0, None),
             from_origin: 0,
+            sources: BTreeSet::new(),
             unserved: [0; 2],
             readers: BTreeMap::new(),
             next_id: 0,
@@ -196,9 +200,16 @@ impl Progress {
         rest.map(Bytes::copy_from_slice)
     }
 
-    pub(crate) fn arrived(&mut self, via: Via, bytes: usize) {
-        self.unserved[via as usize] += bytes as u64;
-        self.from_origin += if via == Via::Origin { bytes as u64 } else { 0 };
+    pub(crate) fn arrived_from_origin(&mut self, bytes: usize) {
+        self.unserved[Via::Origin as usize] += bytes as u64;
+        self.from_origin += bytes as u64;
+    }
+
+    pub(crate) fn arrived_from_peer(&mut self, source: NodeId, chunk: u32, bytes: usize) {
+        if !self.has(chunk) {
+            self.unserved[Via::Peer as usize] += bytes as u64;
+            self.sources.extend((self.sources.len() < MAX_SOURCES).then_some(source));
+        }
     }
 
     /// Splits bytes given to a client into those from peers and those from the origin. Each

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopcache_proto::content::{BadChunk, CHUNK_SIZE, Head, Seal};
+use coopcache_proto::content::{BadChunk, CHUNK_SIZE, Head, MAX_LENGTH, Seal};
 use coopcache_proto::transfer::{Refusal, Reply, Request};
-use coopcache_proto::{Impatience, ObjectKey, Patience, Provenance, Signed, Source};
+use coopcache_proto::{Impatience, ObjectKey, Patience, Signed, Source};
 
 use super::PeerError;
 use super::channel::{Channel, in_time};
@@ -30,7 +30,7 @@ pub(crate) struct Link {
     /// The chunks asked for and not yet here.
     pub asked: VecDeque<u32>,
     member: Arc<Member>,
-    provenance: Provenance,
+    target: Target,
     line: Line,
     /// The bytes of chunks that have come, and how long the link took over them.
     timed: (u64, Duration),
@@ -51,7 +51,7 @@ impl Link {
         target: &Target,
         key: ObjectKey,
     ) -> Result<Self, PeerError> {
-        let (member, provenance) = (daemon.member.clone(), target.provenance());
+        let (member, target) = (daemon.member.clone(), target.clone());
         let mut line = Line {
             channel: Channel::reach(&member, &source).await?,
             patience: Patience::new(daemon.uplink.rate()),
@@ -63,7 +63,7 @@ impl Link {
         let Reply::Head { head, age_millis } = line.reply().await? else {
             return Err(PeerError::OUT_OF_TURN);
         };
-        let meta = check_head(&member, provenance, head, age_millis)?;
+        let meta = check_head(&member, &target, head, age_millis)?;
         if meta.head.key != key || meta.head.url != target.name {
             return Err(PeerError::Breach("its head is another object's"));
         }
@@ -72,7 +72,7 @@ impl Link {
             meta,
             asked: VecDeque::new(),
             member,
-            provenance,
+            target,
             line,
             timed: Default::default(),
         })
@@ -89,7 +89,7 @@ impl Link {
         let chunk = loop {
             match self.line.reply().await {
                 Ok(Reply::Head { head, age_millis }) if self.meta.head.length.is_none() => {
-                    let meta = check_head(&self.member, self.provenance, head, age_millis)?;
+                    let meta = check_head(&self.member, &self.target, head, age_millis)?;
                     if meta.head.length.is_none() || !self.meta.has_same_bytes(&meta.head) {
                         return Err(PeerError::Breach("its head changed to another version"));
                     }
@@ -124,7 +124,7 @@ impl Link {
         self.line.read(&mut data).await?;
         self.member.stats.add(stats::Bytes::FromPeers, length);
         seal.check(&self.meta.head, index, &data)?;
-        self.member.judge(&seal.signer, self.provenance)?;
+        self.member.judge(&seal.signer, self.target.provenance())?;
         self.timed = (self.timed.0 + length as u64, self.timed.1 + began.elapsed());
         Ok(Chunk { seal, data: data.into() })
     }
@@ -141,15 +141,20 @@ impl Drop for Link {
 
 fn check_head(
     member: &Member,
-    provenance: Provenance,
+    target: &Target,
     signed: Signed<Head>,
     age_millis: u64,
 ) -> Result<Meta, PeerError> {
     let head =
         signed.verified().ok_or(PeerError::Breach("a head's signature is not its signer's"))?;
-    member.judge(&signed.signer(), provenance)?;
+    member.judge(&signed.signer(), target.provenance())?;
+    if let Some(own) = Meta::of_content(&member.identity, target, head.length) {
+        let fits =
+            own.has_same_bytes(&head) && head.length.is_none_or(|length| length <= MAX_LENGTH);
+        return if fits { Ok(own) } else { Err(PeerError::Breach("its head is another object's")) };
+    }
     let age = Duration::from_millis(age_millis).max(Duration::from_secs(head.age));
-    Meta::read(Kept { signed, stamp: Stamp::now(), age, personal: false })
+    Meta::read(Kept { signed, stamp: Stamp::now(), age, personal: false, verified: false })
         .ok_or(PeerError::Breach("a head is malformed"))
 }
 

@@ -149,6 +149,14 @@ impl Store {
         self.contents.lock().records.values().cloned().collect()
     }
 
+    /// The whole objects whose URL is `wanted`.
+    pub(crate) fn find(&self, wanted: impl Fn(&str) -> bool) -> Vec<(ObjectKey, String)> {
+        let contents = self.contents.lock();
+        let found =
+            contents.records.values().filter(|record| record.complete && wanted(&record.url));
+        found.map(|record| (record.key, record.url.clone())).collect()
+    }
+
     /// Whether some variant of a resource is stored whole.
     pub(crate) fn has_whole(&self, resource: ObjectKey) -> bool {
         let contents = self.contents.lock();

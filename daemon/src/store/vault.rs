@@ -3,15 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use coopcache_proto::registry::Kind;
 use coopcache_proto::{NodeId, ObjectKey, Quota, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::StoreError;
 use super::database::Database;
+use crate::config::{Mirror, MirrorSection, Upstream};
 
 const PIN: &[u8] = b"pin/";
 const BAN: &[u8] = b"ban/";
+const MIRROR: &[u8] = b"mirror/";
 const COUNTERS: &[u8] = b"counters";
 const QUOTA: &[u8] = b"quota";
 
@@ -37,6 +40,24 @@ impl Vault {
 
     pub(crate) fn set_ban(&self, node: NodeId, banned: bool) -> Result<(), StoreError> {
         self.0.write([([BAN, &node.0].concat(), banned.then(|| codec::encode(&node)))])
+    }
+
+    /// The mirrors that `coopctl setup` added.
+    pub(crate) fn mirrors(&self) -> Result<Vec<Mirror>, StoreError> {
+        let read = |(name, kind, upstream): (String, Kind, String)| {
+            Mirror::new(
+                &name,
+                &MirrorSection { upstream: Upstream::parse(&upstream).ok(), kind, path: None },
+            )
+            .ok()
+        };
+        Ok(self.0.values(MIRROR)?.into_iter().filter_map(read).collect())
+    }
+
+    pub(crate) fn set_mirror(&self, name: &str, mirror: Option<&Mirror>) -> Result<(), StoreError> {
+        let value =
+            mirror.map(|mirror| codec::encode(&(name, mirror.kind, mirror.upstream.to_string())));
+        self.0.write([([MIRROR, name.as_bytes()].concat(), value)])
     }
 
     pub(crate) fn counters(&self) -> Result<Vec<u64>, StoreError> {

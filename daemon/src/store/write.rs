@@ -58,6 +58,9 @@ impl Store {
             if object.look(|progress| progress.has(index)) {
                 return;
             }
+            if object.meta().kept.verified {
+                store.write_meta(&object, object.meta().with_verified(false));
+            }
             if let Some(record) = store.write_chunk(&object, index, &chunk, role) {
                 // A client that has the last byte may at once ask a neighbour, or `coopctl ls`.
                 if record.complete {
@@ -123,28 +126,52 @@ impl Store {
 
     /// Gives an object a newer head for the same bytes.
     pub(crate) async fn set_meta(self: &Arc<Self>, object: &Arc<Object>, meta: Meta) {
+        // Two confirmations may cross; a length once known is never unknown again.
+        self.change_meta(object, move |it| {
+            (meta.head.length.is_some() || it.meta.head.length.is_none())
+                .then(|| meta.with_verified(it.meta.kept.verified))
+        })
+        .await;
+    }
+
+    /// Notes that all its chunks match its digest.
+    pub(crate) async fn set_verified(self: &Arc<Self>, object: &Arc<Object>) {
+        self.change_meta(object, |it| {
+            (it.is_whole_on_disk() && !it.meta.kept.verified).then(|| it.meta.with_verified(true))
+        })
+        .await;
+    }
+
+    async fn change_meta(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        change: impl FnOnce(&mut Progress) -> Option<Meta> + Send + 'static,
+    ) {
         let (store, object) = (self.clone(), object.clone());
         blocking(move || {
             let _changing = store.changing.lock();
-            let written = object.file.as_ref().map_or(Ok(()), |file| file.write_head(&meta.kept));
-            let length_known = meta.head.length.is_some();
-            object.change(|progress| {
-                // Two confirmations may cross; a length once known is never unknown again.
-                if length_known || progress.meta.head.length.is_none() {
-                    progress.meta = Arc::new(meta);
-                }
-                progress.advance_suppliers();
-            });
-            match written {
-                Ok(()) => store.write_record(&object),
-                Err(error) if store.is_current(&object) => {
-                    warn!("not keeping {:?}: {error}", object.meta().head.url);
-                    store.remove(object.key, "its head could not be written");
-                }
-                Err(_) => {}
+            if let Some(meta) = object.look(change) {
+                store.write_meta(&object, meta);
             }
         })
         .await;
+    }
+
+    /// The caller holds `changing`.
+    fn write_meta(&self, object: &Arc<Object>, meta: Meta) {
+        let written = object.file.as_ref().map_or(Ok(()), |file| file.write_head(&meta.kept));
+        object.change(|progress| {
+            progress.meta = Arc::new(meta);
+            progress.advance_suppliers();
+        });
+        match written {
+            Ok(()) => self.write_record(object),
+            Err(error) if self.is_current(object) => {
+                warn!("not keeping {:?}: {error}", object.meta().head.url);
+                self.remove(object.key, "its head could not be written");
+            }
+            Err(_) => {}
+        }
     }
 
     pub(super) fn record_change(&self, object: &Object) {

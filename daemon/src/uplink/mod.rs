@@ -1,23 +1,26 @@
 //! Requests to origins.
 
-mod connect;
+mod connector;
 mod dial;
 mod gateway;
+mod parent;
 mod reach;
+mod ways;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use connect::{Connector, Exposure, Ways};
+use connector::Connector;
 use coopcache_proto::caching::{self, fields};
 use data_encoding::HEXLOWER;
 pub(crate) use gateway::Gateway;
-use http::{HeaderMap, HeaderValue, Request, Response, header};
+use http::{HeaderMap, HeaderValue, Request, Response, Uri, header};
 use hyper::body::Body as _;
 use hyper_util::client::legacy::Client as Pool;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 pub(crate) use reach::Client;
+use ways::{Exposure, Ways};
 
 use crate::body::{self, Body};
 use crate::config::Config;
@@ -29,20 +32,22 @@ use crate::{clock, stats};
 const MAX_REPLY_FIELDS: usize = 256;
 /// How long a failure to get out stands for the uplink's rate.
 const OUTAGE_REMEMBERED: Duration = Duration::from_secs(30);
+/// pip, the least patient client, gives up after 15 s.
+const BRIEF_WAIT: Duration = Duration::from_secs(10);
+const BRIEF_WAIT_IN_OUTAGE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Uplink {
     ways: Arc<Ways>,
     /// By client and by credentials: a connection that one may use, another may not.
-    pools: [[Pool<Connector, Body>; 2]; 2],
-    /// Our entry in `Via`. It is new at each start, so it shows a loop and identifies nobody.
-    via: HeaderValue,
+    pools: [[Pool<Connector, Body>; 2]; 3],
     rate: Mutex<Option<f64>>,
     last_outage: Mutex<Option<Instant>>,
 }
 
 impl Uplink {
     pub(crate) fn new(config: Arc<Config>, member: Arc<Member>) -> Self {
-        let ways = Arc::new(Ways { config, member, own_failed: false.into() });
+        let via = format!("1.1 coopcached-{}", HEXLOWER.encode(&coopcache_control::random::<4>()));
+        let ways = Arc::new(Ways { config, member, own_failed: false.into(), via });
         let pool = |client, has_credentials| {
             Pool::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
@@ -52,11 +57,9 @@ impl Uplink {
                 .http1_max_headers(MAX_REPLY_FIELDS)
                 .build(Connector { ways: ways.clone(), client, has_credentials })
         };
-        let via = format!("1.1 coopcached-{}", HEXLOWER.encode(&coopcache_control::random::<4>()));
         Self {
-            pools: [Client::ThisMachine, Client::Lan]
+            pools: [Client::ThisMachine, Client::Lan, Client::Referred]
                 .map(|client| [pool(client, false), pool(client, true)]),
-            via: via.try_into().expect("hexadecimal digits are valid in a field"),
             rate: Mutex::default(),
             last_outage: Mutex::default(),
             ways,
@@ -76,7 +79,17 @@ impl Uplink {
         } else {
             Duration::MAX
         };
-        request.headers_mut().append(header::VIA, self.via.clone());
+        if let Ok(via) = HeaderValue::try_from(&self.ways.via) {
+            request.headers_mut().append(header::VIA, via);
+        }
+        let parent = request
+            .uri()
+            .host()
+            .filter(|_| request.uri().scheme_str() == Some("http"))
+            .and_then(|host| self.ways.parent_for(host));
+        if let Some(credentials) = parent.and_then(|proxy| proxy.authorization.as_ref()) {
+            fields::set(request.headers_mut(), header::PROXY_AUTHORIZATION, credentials);
+        }
         let pool =
             &self.pools[client as usize][usize::from(caching::has_credentials(request.headers()))];
         let reply = match tokio::time::timeout(patience, pool.request(request)).await {
@@ -104,6 +117,28 @@ impl Uplink {
         ))
     }
 
+    /// Cuts short the wait for an origin where a stale copy will do, and more so during an outage.
+    pub(crate) async fn briefly<T>(
+        &self,
+        url: &Uri,
+        sending: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        let was_out = self.is_out();
+        tokio::time::timeout(if was_out { BRIEF_WAIT_IN_OUTAGE } else { BRIEF_WAIT }, sending)
+            .await
+            .unwrap_or_else(|_| {
+                // Only the longer wait counts, or a slow uplink would never be seen to be back.
+                if !was_out {
+                    *self.last_outage.lock() = Some(Instant::now());
+                }
+                Err(Failure::Timeout(url.host().unwrap_or_default().into()))
+            })
+    }
+
+    fn is_out(&self) -> bool {
+        self.last_outage.lock().is_some_and(|at| at.elapsed() < OUTAGE_REMEMBERED)
+    }
+
     /// The far side of a `CONNECT`.
     pub(crate) async fn tunnel(
         &self,
@@ -121,13 +156,12 @@ impl Uplink {
 
     /// Whether a request has been through this daemon before.
     pub(crate) fn has_sent(&self, request: &HeaderMap) -> bool {
-        fields::list(request, header::VIA).any(|hop| self.via == hop)
+        fields::list(request, header::VIA).any(|hop| self.ways.via == hop)
     }
 
     /// Bytes a second of the latest download that was long enough to tell; 0 during an outage.
     pub(crate) fn rate(&self) -> Option<f64> {
-        let is_out = self.last_outage.lock().is_some_and(|at| at.elapsed() < OUTAGE_REMEMBERED);
-        if is_out { Some(0.0) } else { *self.rate.lock() }
+        if self.is_out() { Some(0.0) } else { *self.rate.lock() }
     }
 
     pub(crate) fn measured(&self, bytes: u64, waited: Duration) {

@@ -9,11 +9,17 @@ use crate::config::Network;
 pub(crate) enum Client {
     ThisMachine,
     Lan,
+    /// A server on the Internet, by a redirect or a link to another host.
+    Referred,
 }
 
 impl Client {
     pub(crate) fn may_reach(self, address: IpAddr) -> bool {
-        self == Self::ThisMachine || !is_on_this_machine_or_link(address)
+        match self {
+            Self::ThisMachine => true,
+            Self::Lan => !is_on_this_machine_or_link(address),
+            Self::Referred => is_public(address),
+        }
     }
 
     /// What can be told without a look-up. The cache asks this, since a hit makes no connection.
@@ -38,11 +44,14 @@ pub(super) fn is_listed(address: SocketAddr, allowed: &[Network]) -> bool {
 
 /// Whether it is a web server that anyone on the Internet could reach too.
 pub(super) fn is_public_web(address: SocketAddr) -> bool {
-    matches!(address.port(), 80 | 443)
-        && match address.ip().to_canonical() {
-            IpAddr::V4(v4) => is_public_v4(v4),
-            IpAddr::V6(v6) => is_public_v6(v6),
-        }
+    matches!(address.port(), 80 | 443) && is_public(address.ip())
+}
+
+fn is_public(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(v4) => is_public_v4(v4),
+        IpAddr::V6(v6) => is_public_v6(v6),
+    }
 }
 
 /// After IANA's registries of special-purpose addresses (RFC 6890).

@@ -103,3 +103,11 @@ pub fn initial_age(
     let apparent = Duration::from_secs(apparent().unwrap_or_default().as_secs());
     apparent.max(stated.saturating_add(round_trip))
 }
+
+/// Makes a reply that a temporary redirect led to last no longer than the redirect.
+pub fn limit_lifetime(status: StatusCode, headers: &mut HeaderMap, longest: Duration) {
+    let Freshness { lifetime, directives } = Freshness::of(status, headers);
+    if lifetime > longest && !directives.private && !directives.no_store {
+        fields::set(headers, header::CACHE_CONTROL, format!("max-age={}", longest.as_secs()));
+    }
+}

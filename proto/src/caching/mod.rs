@@ -13,5 +13,5 @@ mod storable;
 mod tests;
 
 pub use directives::Directives;
-pub use freshness::{Freshness, Usability, initial_age};
+pub use freshness::{Freshness, Usability, initial_age, limit_lifetime};
 pub use storable::{has_credentials, may_answer_authorized, may_store};

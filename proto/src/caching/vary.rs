@@ -25,6 +25,18 @@ pub fn key(resource: ObjectKey, reply: &HeaderMap, request: &HeaderMap) -> Objec
     resource.variant(&crate::codec::encode(&selection))
 }
 
+/// For a reply to a request whose preferences the cache chose itself: of those only `Accept` can
+/// differ, and if it was `negotiated` it counts whether the origin says so or not.
+pub fn by_accept_alone(reply: &mut HeaderMap, negotiated: bool) {
+    let others = fields::list(reply, header::VARY)
+        .filter(|name| !name.to_ascii_lowercase().starts_with("accept"));
+    let names = Vec::from_iter(others.chain(negotiated.then_some("Accept"))).join(", ");
+    reply.remove(header::VARY);
+    if !names.is_empty() {
+        fields::set(reply, header::VARY, names);
+    }
+}
+
 fn normalised(request: &HeaderMap, name: &str) -> Option<Vec<Vec<u8>>> {
     request.get(name)?;
     let lines = request.get_all(name);

@@ -14,6 +14,11 @@ fn stem(name: &str) -> &str {
     COMPRESSIONS.iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name)
 }
 
+/// Vendors offer the newest package under a name that stays.
+fn is_moving(name: &str) -> bool {
+    name.split(['-', '_', '.']).any(|word| ["latest", "current", "nightly"].contains(&word))
+}
+
 pub fn nature(url_path: &str) -> Nature {
     let segments: Vec<_> = url_path.rsplit('/').take(3).collect();
     if let [hex, algorithm, "by-hash"] = segments[..]
@@ -24,7 +29,7 @@ pub fn nature(url_path: &str) -> Nature {
     let name = stem(path::file_name(url_path));
     if is_root(url_path) || is_listed_in_release(url_path) {
         Nature::Index
-    } else if PACKAGES.iter().any(|end| name.ends_with(end)) {
+    } else if PACKAGES.iter().any(|end| name.ends_with(end)) && !is_moving(name) {
         Nature::Package
     } else {
         Nature::Ordinary

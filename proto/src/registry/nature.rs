@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use super::Digest;
 use crate::caching::{Directives, fields};
@@ -95,9 +95,7 @@ impl Nature {
             }
             _ => return,
         };
-        headers.extend(
-            HeaderValue::try_from(cache_control).map(|value| (header::CACHE_CONTROL, value)),
-        );
+        fields::set(headers, header::CACHE_CONTROL, cache_control);
     }
 
     /// A digest vouches for bytes alone, so their fields are the same whoever brought them.

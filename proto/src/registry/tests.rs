@@ -117,7 +117,9 @@ fn files_of_distributions_are_told_by_their_names() {
         apt::nature(&format!("/by-hash/SHA256/{}", "A".repeat(64))),
         Nature::Content(sha256("a"))
     );
-    for ordinary in ["/by-hash/MD5Sum/00", "/notes.db", "/deb", "/Contents-page"] {
+    for ordinary in
+        ["/by-hash/MD5Sum/00", "/notes.db", "/tool_current_amd64.deb", "/deb", "/Contents-page"]
+    {
         assert_eq!(apt::nature(ordinary), Nature::Ordinary, "{ordinary}");
     }
 }

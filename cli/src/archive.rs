@@ -1,0 +1,48 @@
+//! `export` and `import`. The daemon makes and reads the bytes; only `coopctl` touches the file.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use coopcache_control::files::FileError;
+use coopcache_control::messages::{Reply, Request};
+
+use crate::commands::Context;
+use crate::download::{self, Sink};
+use crate::text::size;
+use crate::{Error, show};
+
+/// A folder, such as a stick's, stands for a file in it.
+fn file_at(path: &Path) -> PathBuf {
+    if path.is_dir() { path.join("coopcache.export") } else { path.into() }
+}
+
+pub(crate) fn export(context: &Context, path: &Path, prefixes: Vec<String>) -> Result<(), Error> {
+    let sink = Sink::open(&file_at(path))?;
+    let is_on_stdout = matches!(sink, Sink::Stdout);
+    match download::run(context.ask(&Request::Export { prefixes })?, Some(sink))? {
+        Reply::Exported(_) if is_on_stdout => Ok(()),
+        Reply::Exported(all) => context.print(&all, |all| {
+            format!("Exported {}, {}.", show::count(all.objects, "object"), size(all.bytes))
+        }),
+        _ => Err(Error::Unexpected),
+    }
+}
+
+pub(crate) fn import(context: &Context, path: &Path) -> Result<(), Error> {
+    let path = if path == Path::new("-") { "/dev/stdin".into() } else { file_at(path) };
+    let file = File::open(&path).map_err(FileError::at(&path))?;
+    let bar = download::bar(file.metadata().ok().filter(|it| it.is_file()).map(|it| it.len()));
+    let mut daemon = context.ask(&Request::Import)?;
+    daemon.send(bar.wrap_read(file)).map_err(FileError::at(&path))?;
+    let Reply::Imported(imported) = daemon.reply()? else { return Err(Error::Unexpected) };
+    drop(bar);
+    context.print(&imported, show::imported)?;
+    match (imported.damaged, imported.declined.is_empty()) {
+        (true, _) => Err(Error::Refused(format!(
+            "{} is damaged or cut short; what was sound has been imported",
+            path.display()
+        ))),
+        (false, false) => Err(Error::Refused("some objects were declined".into())),
+        (false, true) => Ok(()),
+    }
+}

@@ -1,0 +1,71 @@
+//! `get`, of one URL or of a list.
+
+use std::path::Path;
+
+use coopcache_control::files;
+use coopcache_control::messages::{Downloaded, Reply, Request};
+use serde_json::json;
+
+use crate::commands::Context;
+use crate::download::{self, Sink};
+use crate::text::printable;
+use crate::{Error, show};
+
+fn fetch(context: &Context, url: &str, sink: Option<Sink>) -> Result<Downloaded, Error> {
+    match download::run(
+        context.ask(&Request::Get { url: url.into(), body: sink.is_some() })?,
+        sink,
+    )? {
+        Reply::Downloaded(done) => Ok(done),
+        _ => Err(Error::Unexpected),
+    }
+}
+
+pub(crate) fn one(context: &Context, url: &str, output: Option<&Path>) -> Result<(), Error> {
+    let sink = output.map(Sink::open).transpose()?;
+    let is_on_stdout = matches!(sink, Some(Sink::Stdout));
+    let done = fetch(context, url, sink)?;
+    if is_on_stdout { Ok(()) } else { context.print(&done, show::downloaded) }
+}
+
+/// The URL on a line, if it is no comment. A quoted first word is how `apt-get --print-uris` writes one.
+fn url_on(line: &str) -> Option<&str> {
+    let line = line.trim();
+    let url = match line.strip_prefix(['\'', '"']) {
+        Some(quoted) => quoted.split(&line[..1]).next()?,
+        None => line
+            .split_once([' ', '\t'])
+            .filter(|(_, rest)| rest.trim_start().starts_with('#'))
+            .map_or(line, |(url, _)| url),
+    };
+    Some(url).filter(|url| !url.is_empty() && !line.starts_with('#'))
+}
+
+/// One URL that fails does not stop the others.
+pub(crate) fn list(context: &Context, file: &Path) -> Result<(), Error> {
+    let text =
+        files::read_text(if file == Path::new("-") { Path::new("/dev/stdin") } else { file })?;
+    let (mut results, mut failed) = (Vec::new(), 0);
+    for (line, url) in
+        (1..).zip(text.lines()).filter_map(|(line, text)| Some((line, url_on(text)?)))
+    {
+        match fetch(context, url, None) {
+            Ok(done) if context.json => results.push(json!(done)),
+            Ok(done) => context.print(&done, show::downloaded)?,
+            Err(Error::Refused(reason)) => {
+                eprintln!("coopctl: {}:{line}: {}", file.display(), printable(&reason));
+                results.push(json!({ "url": url, "error": reason }));
+                failed += 1;
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    if context.json {
+        context.print(&results, |_| String::new())?;
+    }
+    if failed == 0 {
+        Ok(())
+    } else {
+        Err(Error::Refused(format!("{} could not be fetched", show::count(failed, "URL"))))
+    }
+}

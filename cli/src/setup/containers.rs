@@ -1,0 +1,123 @@
+//! Docker and containerd. Both go to the registry itself when a mirror fails.
+
+use std::fs;
+use std::path::PathBuf;
+
+use coopcache_proto::registry::Kind;
+use serde_json::{Map, Value};
+
+use super::change::Change;
+use super::users::{Edit, valid_toml};
+use super::{Setup, marked};
+use crate::Error;
+
+const MIRRORS: &str = "registry-mirrors";
+
+/// JSON has no comments to mark an edit with, so a file beside it holds the mirror's URL and
+/// the text as it was.
+pub(super) fn docker(setup: &mut Setup) -> Result<(), Error> {
+    let config = Change::to(setup.config_or("/etc/docker/daemon.json"))?;
+    let memo = Change { mode: 0o600, ..Change::to(config.path.with_added_extension("coopctl"))? };
+    let unreadable = || {
+        Error::Refused(format!(
+            "{} is not a JSON object with a list of {MIRRORS}",
+            config.path.display()
+        ))
+    };
+    let original = match memo.text().split_once('\n') {
+        Some((url, before))
+            if with_mirrors(before, |all| all.insert(0, url.into())).as_deref()
+                == Some(config.text()) =>
+        {
+            before.to_owned()
+        }
+        Some((url, _)) => with_mirrors(config.text(), |all| all.retain(|mirror| mirror != url))
+            .ok_or_else(unreadable)?,
+        None => config.text().to_owned(),
+    };
+    let current =
+        || Some(serde_json::from_str::<Value>(&original).ok()?[MIRRORS][0].as_str()?.to_owned());
+    let (text, note) = match setup.mirror("docker", Kind::Oci, current)? {
+        Some(url) => (
+            with_mirrors(&original, |all| all.insert(0, url.clone().into()))
+                .ok_or_else(unreadable)?,
+            format!("{url}\n{original}"),
+        ),
+        None => (original, String::new()),
+    };
+    setup.hint = "Restart Docker.";
+    setup.changes.extend([memo.becoming(note), config.becoming(text)]);
+    Ok(())
+}
+
+fn with_mirrors(text: &str, edit: impl FnOnce(&mut Vec<Value>)) -> Option<String> {
+    let text = text.trim_start_matches('\u{feff}').trim();
+    let mut config: Map<_, _> =
+        if text.is_empty() { Map::new() } else { serde_json::from_str(text).ok()? };
+    edit(config.entry(MIRRORS).or_insert(Value::Array(Vec::new())).as_array_mut()?);
+    config.retain(|key, value| key != MIRRORS || value[0] != Value::Null);
+    Some(serde_json::to_string_pretty(&config).ok()? + "\n")
+}
+
+pub(super) fn host_of(url: &str) -> &str {
+    url.split_once("://").map_or(url, |(_, rest)| rest).split('/').next().unwrap_or_default()
+}
+
+pub(super) fn name_for(prefix: &str, place: &str) -> String {
+    format!(
+        "{prefix}-{}",
+        place.trim_matches('/').replace(|c: char| !c.is_ascii_alphanumeric() && c != '.', "-")
+    )
+}
+
+/// It has a folder for each registry, named as images name it.
+pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
+    let root = setup.config_or("/etc/containerd/certs.d");
+    let mut edits = Vec::new();
+    for folder in
+        fs::read_dir(&root).into_iter().flatten().flatten().filter(|entry| entry.path().is_dir())
+    {
+        edits.push((
+            folder.file_name().to_string_lossy().into_owned(),
+            Edit::of("containerd", folder.path().join("hosts.toml"))?,
+        ));
+    }
+    let server_in = |edit: &Edit| marked::value(&edit.original, "", "server");
+    if let Some(host) = setup.options.upstream.as_deref().map(host_of) {
+        // The API of the best-known registry is on a host of its own, which images do not name.
+        let namespace = host.trim_start_matches("registry-1.");
+        edits.retain(|(folder, edit)| {
+            folder == namespace || server_in(edit).is_some_and(|server| host_of(&server) == host)
+        });
+        if edits.is_empty() && !namespace.is_empty() && !namespace.starts_with('.') {
+            edits.push((
+                namespace.into(),
+                Edit::of(
+                    "containerd",
+                    PathBuf::from_iter([root, namespace.into(), "hosts.toml".into()]),
+                )?,
+            ));
+        }
+    }
+    if edits.len() != 1 && !setup.options.undo {
+        return Err(Error::Refused("name the registry to mirror with --upstream URL".into()));
+    }
+    for (namespace, edit) in edits {
+        let url = setup.mirror(&name_for("oci", &namespace), Kind::Oci, || server_in(&edit))?;
+        let change = edit.becoming(|marks, original| {
+            let Some(url) = url else { return original.into() };
+            // Hosts are tried in their order, so ours goes before the first.
+            let keys: String = original
+                .split_inclusive('\n')
+                .take_while(|line| !line.trim_start().starts_with('['))
+                .collect();
+            let line_break = if keys.is_empty() || keys.ends_with('\n') { "" } else { "\n" };
+            let host = marks.line(&format!("[host.\"{}\"]", url.trim_end_matches('/')), "\n")
+                + &marks.line("capabilities = [\"pull\", \"resolve\"]", "\n");
+            format!("{keys}{line_break}{host}{}", &original[keys.len()..])
+        });
+        setup.changes.push(valid_toml(change, setup.options.undo)?);
+    }
+    setup.hint = "containerd reads it if its registry config_path is this folder.";
+    Ok(())
+}

@@ -1,0 +1,168 @@
+//! `coopctl setup`: pointing a tool at the daemon, and taking that back.
+
+mod apt;
+mod change;
+mod containers;
+mod marked;
+mod users;
+
+use std::path::PathBuf;
+
+use change::Change;
+use coopcache_control::messages::{MirrorStatus, Reply, Request, Status};
+use coopcache_proto::registry::Kind;
+use serde_json::json;
+
+use crate::Error;
+use crate::commands::Context;
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Tool {
+    Apt,
+    Pip,
+    Npm,
+    Cargo,
+    Docker,
+    Containerd,
+    Huggingface,
+    Shell,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    tool: Tool,
+    /// The registry to mirror [default: the one that the tool uses now]
+    #[arg(long, value_name = "URL")]
+    upstream: Option<String>,
+    /// Make the change, instead of only showing it
+    #[arg(long)]
+    apply: bool,
+    /// Take the change back, and remove the mirror
+    #[arg(long, conflicts_with = "apply")]
+    undo: bool,
+    /// The tool's configuration, if it is not in the usual place; a folder for apt and containerd
+    #[arg(long, value_name = "PATH")]
+    config: Option<PathBuf>,
+}
+
+/// What a tool's part is given, and what it adds to.
+struct Setup<'a> {
+    context: &'a Context,
+    options: &'a Options,
+    /// `None` in an undo with the daemon down, which must work all the same.
+    status: Option<Status>,
+    changes: Vec<Change>,
+    mirror: Option<MirrorStatus>,
+    /// The mirrors that an undo removes.
+    outdated: Vec<String>,
+    /// What the user has still to do.
+    hint: &'static str,
+}
+
+pub(crate) fn run(context: &Context, options: &Options) -> Result<(), Error> {
+    let status = match context.ask(&Request::Status).and_then(|mut daemon| daemon.reply()) {
+        Ok(Reply::Status(status)) => Some(*status),
+        _ if options.undo => None,
+        other => return Err(other.err().unwrap_or(Error::Unexpected)),
+    };
+    let mut setup = Setup {
+        context,
+        options,
+        status,
+        changes: Vec::new(),
+        mirror: None,
+        outdated: Vec::new(),
+        hint: "",
+    };
+    match options.tool {
+        Tool::Apt => apt::apt(&mut setup),
+        Tool::Pip => users::pip(&mut setup),
+        Tool::Npm => users::npm(&mut setup),
+        Tool::Cargo => users::cargo(&mut setup),
+        Tool::Huggingface => users::huggingface(&mut setup),
+        Tool::Shell => users::shell(&mut setup),
+        Tool::Docker => containers::docker(&mut setup),
+        Tool::Containerd => containers::containerd(&mut setup),
+    }?;
+    setup.changes.retain(|change| change.before != change.after);
+    if options.apply || options.undo {
+        setup.changes.iter().try_for_each(Change::make)?;
+    }
+    for name in setup.outdated.iter().filter(|_| setup.status.is_some()) {
+        context.ask(&Request::RemoveMirror { name: name.clone() })?.reply()?;
+    }
+    let changes: Vec<_> = setup
+        .changes
+        .iter()
+        .map(|it| json!({ "file": it.path.to_string_lossy(), "diff": it.diff() }))
+        .collect();
+    let report = json!({ "mirror": setup.mirror, "changes": changes, "applied": options.apply || options.undo });
+    context.print(&report, |_| setup.summary())
+}
+
+impl Setup<'_> {
+    fn proxy(&self) -> &str {
+        self.status.as_ref().map_or("", |status| &status.node.proxy)
+    }
+
+    fn config_or(&self, usual: impl Into<PathBuf>) -> PathBuf {
+        self.options.config.clone().unwrap_or_else(|| usual.into())
+    }
+
+    /// Adds the mirror and returns its URL; in an undo, notes it for removal and returns `None`.
+    /// `current` finds the registry that the tool uses now.
+    fn mirror(
+        &mut self,
+        name: &str,
+        kind: Kind,
+        current: impl FnOnce() -> Option<String>,
+    ) -> Result<Option<String>, Error> {
+        if self.options.undo {
+            self.outdated.push(name.into());
+            return Ok(None);
+        }
+        let known = || {
+            self.status.iter().flat_map(|status| &status.mirrors).find(|mirror| mirror.name == name)
+        };
+        let is_another = |url: &String| !url.contains(&format!("{}/", self.proxy()));
+        let upstream = self
+            .options
+            .upstream
+            .clone()
+            .or_else(|| current().filter(is_another))
+            .or_else(|| Some(known()?.upstream.clone()));
+        let upstream = upstream.ok_or_else(|| {
+            Error::Refused(
+                "the tool's configuration names no registry; give one with --upstream URL".into(),
+            )
+        })?;
+        let Reply::Mirrors(mut added) =
+            self.context.ask(&Request::AddMirror { name: name.into(), kind, upstream })?.reply()?
+        else {
+            return Err(Error::Unexpected);
+        };
+        self.mirror = added.pop();
+        self.mirror.as_ref().map(|mirror| Some(mirror.url.clone())).ok_or(Error::Unexpected)
+    }
+
+    fn summary(&self) -> String {
+        let mut lines = Vec::from_iter(
+            self.mirror
+                .iter()
+                .map(|mirror| format!("{} mirrors {}\n", mirror.url, mirror.upstream)),
+        );
+        lines.extend(
+            self.changes
+                .iter()
+                .map(|change| format!("{}\n{}", change.path.display(), change.diff())),
+        );
+        lines.push(match self.options {
+            _ if self.changes.is_empty() => "There is nothing to change.".into(),
+            Options { apply: false, undo: false, .. } => {
+                "Run it again with --apply to make this change; --undo takes it back.".into()
+            }
+            _ => format!("Done. {}", self.hint).trim_end().into(),
+        });
+        lines.join("\n")
+    }
+}

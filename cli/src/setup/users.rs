@@ -1,0 +1,223 @@
+//! The tools whose configuration is in the user's home.
+
+use std::env;
+use std::path::PathBuf;
+use std::process::Command;
+
+use coopcache_proto::registry::Kind;
+
+use super::Setup;
+use super::change::Change;
+use super::marked::{self, Marks, Setting};
+use crate::Error;
+
+fn in_home(path: &str) -> PathBuf {
+    env::home_dir().unwrap_or_default().join(path)
+}
+
+fn variable(name: &str) -> Option<String> {
+    env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// What a tool says of itself. That is how its built-in registry is learnt.
+fn output(program: &str, args: &[&str]) -> Option<String> {
+    // A wide terminal keeps a URL in a help text on one line.
+    let output = Command::new(program).args(args).env("COLUMNS", "500").output().ok()?;
+    output.status.success().then(|| String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+/// A file as it would be without our edits, and the edits that it is to get.
+pub(super) struct Edit {
+    marks: Marks,
+    change: Change,
+    pub original: String,
+}
+
+impl Edit {
+    pub(super) fn of(tool: &'static str, path: PathBuf) -> Result<Self, Error> {
+        let (marks, change) = (Marks(tool), Change::to(path)?);
+        Ok(Self { original: marks.undo(change.text()), marks, change })
+    }
+
+    fn with(self, settings: impl IntoIterator<Item = Setting<'static>>) -> Change {
+        let marks = self.marks;
+        self.change.becoming(
+            settings.into_iter().fold(self.original, |text, setting| marks.set(&text, &setting)),
+        )
+    }
+
+    pub(super) fn becoming(self, edit: impl FnOnce(&Marks, &str) -> String) -> Change {
+        self.change.becoming(edit(&self.marks, &self.original))
+    }
+}
+
+fn overridden_by(name: &str, hint: &'static str) -> &'static str {
+    if variable(name).is_some() { hint } else { "" }
+}
+
+pub(super) fn pip(setup: &mut Setup) -> Result<(), Error> {
+    let folder = variable("XDG_CONFIG_HOME").map_or_else(|| in_home(".config"), PathBuf::from);
+    let usual =
+        variable("PIP_CONFIG_FILE").map_or_else(|| folder.join("pip/pip.conf"), PathBuf::from);
+    let edit = Edit::of("pip", setup.config_or(usual))?;
+    let by_default = || {
+        let help = output("python3", &["-m", "pip", "install", "--help"])
+            .or_else(|| output("pip", &["install", "--help"]))?;
+        Some(
+            help.split_once("--index-url <url>")?
+                .1
+                .split_once("(default ")?
+                .1
+                .split_once(')')?
+                .0
+                .trim()
+                .to_owned(),
+        )
+    };
+    let url = setup.mirror("pypi", Kind::Pypi, || {
+        marked::value(&edit.original, "global", "index-url").or_else(by_default)
+    })?;
+    setup.hint = overridden_by("PIP_INDEX_URL", "Unset PIP_INDEX_URL, which overrides the file.");
+    // pip takes plain HTTP only from loopback, or from a host that it is told to trust.
+    let host = url
+        .as_deref()
+        .and_then(|url| url.split('/').nth(2))
+        .filter(|host| !host.starts_with("127."));
+    let trusted = host.map(|host| Setting {
+        section: "global",
+        key: "trusted-host",
+        line: format!("trusted-host = {host}"),
+    });
+    let index = url.map(|url| Setting {
+        section: "global",
+        key: "index-url",
+        line: format!("index-url = {url}"),
+    });
+    setup.changes.push(edit.with(index.into_iter().chain(trusted)));
+    Ok(())
+}
+
+pub(super) fn npm(setup: &mut Setup) -> Result<(), Error> {
+    let usual = variable("NPM_CONFIG_USERCONFIG").map_or_else(|| in_home(".npmrc"), PathBuf::from);
+    let edit = Edit::of("npm", setup.config_or(usual))?;
+    let current = || {
+        marked::value(&edit.original, "", "registry")
+            .or_else(|| output("npm", &["config", "get", "registry"]))
+    };
+    let settings = setup.mirror("npm", Kind::Npm, current)?.map(|url| {
+        // Lock files go to other machines, where the mirror's URL means nothing.
+        [("registry", url), ("omit-lockfile-registry-resolved", "true".into())]
+            .map(|(key, value)| Setting { section: "", key, line: format!("{key}={value}") })
+    });
+    setup.hint = overridden_by(
+        "NPM_CONFIG_REGISTRY",
+        "Unset NPM_CONFIG_REGISTRY, which overrides the file.",
+    );
+    setup.changes.push(edit.with(settings.into_iter().flatten()));
+    Ok(())
+}
+
+pub(super) fn cargo(setup: &mut Setup) -> Result<(), Error> {
+    let folder = variable("CARGO_HOME").map_or_else(|| in_home(".cargo"), PathBuf::from);
+    // Cargo reads only the older name if both exist.
+    let usual = Some(folder.join("config"))
+        .filter(|older| older.exists())
+        .unwrap_or_else(|| folder.join("config.toml"));
+    let edit = Edit::of("cargo", setup.config_or(usual))?;
+    let current = || {
+        let config: toml::Table = edit.original.parse().ok()?;
+        let text =
+            |table: &str, name: &str, key: &str| config.get(table)?.get(name)?.get(key)?.as_str();
+        let replacement = text("source", "crates-io", "replace-with")?;
+        let url = text("source", replacement, "registry")
+            .or_else(|| text("registries", replacement, "index"))?;
+        url.strip_prefix("sparse+").map(Into::into)
+    };
+    let settings = setup.mirror("cargo", Kind::Cargo, current)?.map(|url| {
+        [
+            Setting {
+                section: "source.crates-io",
+                key: "replace-with",
+                line: "replace-with = \"coopcache\"".into(),
+            },
+            Setting {
+                section: "source.coopcache",
+                key: "registry",
+                line: format!("registry = \"sparse+{url}\""),
+            },
+        ]
+    });
+    let change = edit.with(settings.into_iter().flatten());
+    setup.changes.push(valid_toml(change, setup.options.undo)?);
+    Ok(())
+}
+
+/// A table written inline or with dotted keys cannot be added to by lines.
+pub(super) fn valid_toml(change: Change, is_undo: bool) -> Result<Change, Error> {
+    if is_undo || change.after.as_deref().unwrap_or_default().parse::<toml::Table>().is_ok() {
+        return Ok(change);
+    }
+    let diff = change.diff().replace('\n', " ");
+    Err(Error::Refused(format!(
+        "{} cannot be edited safely; make this change by hand: {diff}",
+        change.path.display()
+    )))
+}
+
+fn exports(setup: &mut Setup, edit: Edit, variables: Vec<(&str, String)>) {
+    setup.hint = "It takes effect at your next login.";
+    setup.changes.push(edit.becoming(|marks, original| {
+        let lines: String = variables
+            .iter()
+            .map(|(name, value)| marks.line(&format!("export {name}=\"{value}\""), "\n"))
+            .collect();
+        let line_break = if original.is_empty() || original.ends_with('\n') || lines.is_empty() {
+            ""
+        } else {
+            "\n"
+        };
+        format!("{original}{line_break}{lines}")
+    }));
+}
+
+/// The one file that the user's login shell reads.
+fn profile() -> PathBuf {
+    let of_bash =
+        [".bash_profile", ".bash_login"].map(in_home).into_iter().find(|file| file.exists());
+    match variable("SHELL").unwrap_or_default().rsplit('/').next() {
+        Some("zsh") => in_home(".zprofile"),
+        Some("bash") => of_bash.unwrap_or_else(|| in_home(".profile")),
+        _ => in_home(".profile"),
+    }
+}
+
+pub(super) fn huggingface(setup: &mut Setup) -> Result<(), Error> {
+    let edit = Edit::of("huggingface", setup.config_or(profile()))?;
+    let current = || {
+        variable("HF_ENDPOINT").or_else(|| {
+            output(
+                "python3",
+                &["-c", "from huggingface_hub import constants; print(constants.ENDPOINT)"],
+            )
+        })
+    };
+    let url = setup.mirror("huggingface", Kind::Huggingface, current)?;
+    let variables = url.map(|url| {
+        vec![("HF_ENDPOINT", url.trim_end_matches('/').into()), ("HF_HUB_DISABLE_XET", "1".into())]
+    });
+    exports(setup, edit, variables.unwrap_or_default());
+    Ok(())
+}
+
+pub(super) fn shell(setup: &mut Setup) -> Result<(), Error> {
+    if setup.options.upstream.is_some() {
+        return Err(Error::Refused("the shell uses the proxy, and has no upstream".into()));
+    }
+    let edit = Edit::of("shell", setup.config_or(profile()))?;
+    let variables = vec![
+        ("http_proxy", setup.proxy().into()),
+        ("no_proxy", "localhost,127.0.0.1,::1${no_proxy:+,$no_proxy}".into()),
+    ];
+    exports(setup, edit, if setup.options.undo { Vec::new() } else { variables });
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! `[mirrors.NAME]`.
+
+use std::collections::BTreeMap;
+
+use coopcache_proto::registry::{Kind, path};
+use http::Uri;
+use serde::Deserialize;
+use serde::de::Error;
+
+use crate::target::{self, Target};
+
+/// The daemon's own pages are under it.
+pub(crate) const OWN_PAGES: &str = "/.coopcache/";
+
+/// As written. `--set` builds one key by key, so it is checked as a whole only at the end.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct MirrorSection {
+    pub upstream: Option<Upstream>,
+    pub kind: Kind,
+    pub path: Option<MirrorPath>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Upstream(Uri);
+
+impl Upstream {
+    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+        let text = text.trim().trim_start_matches("sparse+");
+        if text.contains(['?', '#']) {
+            return Err("an upstream has no query or fragment".into());
+        }
+        let folder = format!("{}/", text.trim_end_matches('/'));
+        Target::parse(&folder).map(|target| Self(target.url)).map_err(|failure| failure.to_string())
+    }
+}
+
+impl<'de> Deserialize<'de> for Upstream {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        Self::parse(&String::deserialize(input)?).map_err(D::Error::custom)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct MirrorPath(String);
+
+impl<'de> Deserialize<'de> for MirrorPath {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(input)?;
+        let segments: Vec<_> =
+            text.trim().split('/').filter(|segment| !segment.is_empty()).collect();
+        match segments.iter().all(|segment| is_name(segment)) {
+            true => {
+                Ok(Self(segments.iter().fold("/".into(), |path, segment| path + segment + "/")))
+            }
+            false => Err(D::Error::custom(format!(
+                "{text:?} is not a path such as \"/debian/\"; none may start with a dot"
+            ))),
+        }
+    }
+}
+
+fn is_name(text: &str) -> bool {
+    !text.is_empty()
+        && !text.starts_with('.')
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Mirror {
+    pub name: String,
+    pub kind: Kind,
+    /// Both end in a slash.
+    pub upstream: Uri,
+    pub path: String,
+}
+
+impl Mirror {
+    pub(crate) fn new(name: &str, section: &MirrorSection) -> Result<Self, String> {
+        let Upstream(upstream) = section
+            .upstream
+            .as_ref()
+            .ok_or_else(|| format!("[mirrors.{name}] needs an upstream"))?;
+        if !is_name(name) {
+            return Err(format!(
+                "a mirror's name has letters, digits, `-`, `_` and `.`, unlike {name:?}"
+            ));
+        }
+        let path = section.path.as_ref().map_or_else(|| format!("/{name}/"), |path| path.0.clone());
+        Ok(Self { name: name.into(), kind: section.kind, upstream: upstream.clone(), path })
+    }
+
+    pub(super) fn all(sections: &BTreeMap<String, MirrorSection>) -> Result<Vec<Self>, String> {
+        let mut mirrors: Vec<Self> = Vec::new();
+        for (name, section) in sections {
+            let mirror = Self::new(name, section)?;
+            if let Some(other) = mirrors.iter().find(|other| other.path == mirror.path) {
+                return Err(format!(
+                    "the mirrors {} and {name} both have the path {}",
+                    other.name, mirror.path
+                ));
+            }
+            mirrors.push(mirror);
+        }
+        Ok(mirrors)
+    }
+
+    /// What follows the upstream in `url`, if it is under it.
+    pub(crate) fn path_of<'a>(&self, url: &'a Uri) -> Option<&'a str> {
+        let rest = url.path_and_query()?.as_str().strip_prefix(self.upstream.path())?;
+        (target::same_origin(url, &self.upstream) && !path::climbs(url.path())).then_some(rest)
+    }
+}

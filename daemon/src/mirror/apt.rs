@@ -1,0 +1,166 @@
+//! Distributions' repositories, through the proxy or a mirror. An index is fetched by the digest
+//! that its `Release` gives, so the two are never out of step; in an `apt` mirror, so is a package.
+
+use std::num::NonZeroUsize;
+
+use coopcache_proto::ObjectKey;
+use coopcache_proto::caching::fields;
+use coopcache_proto::registry::apt::{self, PackageList};
+use coopcache_proto::registry::{Digest, Kind, Nature, Syntax, path};
+use http::{StatusCode, header};
+use lru::LruCache;
+use tokio::sync::Mutex;
+
+use super::index;
+use crate::failure::Failure;
+use crate::front::{Answered, Call, Recency};
+use crate::target::Target;
+
+const LISTS_KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+/// Bounds the work that one `Release` can cause.
+const MAX_LISTS_IN_RELEASE: usize = 4096;
+
+/// The package lists that have been read, by digest. The lock keeps it to one reading at a time.
+pub(crate) struct PackageLists(Mutex<LruCache<Digest, PackageList>>);
+
+impl PackageLists {
+    pub(crate) fn new() -> Self {
+        Self(Mutex::new(LruCache::sparse(LISTS_KEPT)))
+    }
+}
+
+pub(crate) async fn serve(call: &Call, target: Target) -> Result<Answered, Failure> {
+    let path = target.url.path();
+    let reads_lists = target.mirror.as_ref().is_some_and(|mirror| mirror.kind == Kind::Apt)
+        && !call.is_personal();
+    if reads_lists && target.url.scheme_str() == Some("https") && apt::is_package_list_patch(path) {
+        return Err(Failure::not_found(
+            "this mirror needs whole package lists, whose digests let members share the packages",
+        ));
+    }
+    let nature = apt::nature(path);
+    let vouched = match nature {
+        Nature::Ordinary => return call.serve(target, call.headers.clone()).await,
+        Nature::Index if apt::is_listed_in_release(path) && !call.is_personal() => {
+            digest_in_release(call, &target).await
+        }
+        Nature::Package if reads_lists => digest_in_lists(call, &target).await,
+        _ => None,
+    };
+    let Some(digest) = vouched else {
+        return call.serve(target.known_as(nature), call.fields_for_known_file()).await;
+    };
+    let (mut reply, verdict) =
+        call.serve(target.known_as(Nature::Content(digest)), call.fields_for_known_file()).await?;
+    // The bytes never change, but the name may come to mean others.
+    fields::set(reply.headers_mut(), header::CACHE_CONTROL, "no-cache");
+    Ok((reply, verdict))
+}
+
+/// The folders above a URL, the nearest first, each with the rest of the URL.
+fn folders_above(url: &str) -> impl Iterator<Item = (&str, &str)> {
+    let after_scheme = url.find("://").map_or(0, |at| at + 3);
+    url.rmatch_indices('/')
+        .filter(move |(at, _)| *at >= after_scheme)
+        .map(|(at, _)| url.split_at(at + 1))
+}
+
+/// Gives `take` each file and digest in a folder's `Release`. Returns whether there is one.
+/// Only one that a client has asked for is read.
+async fn read_release(
+    call: &Call,
+    beside: &Target,
+    folder: &str,
+    recency: Recency,
+    mut take: impl FnMut(&str, Digest),
+) -> bool {
+    for name in apt::RELEASES {
+        let Ok(release) = Target::parse(&format!("{folder}{name}")) else { continue };
+        let release = Target { mirror: beside.mirror.clone(), ..release }.known_as(Nature::Index);
+        if call.daemon.store.has_whole(release.key)
+            && let Some(reply) = call
+                .consult(release, call.fields_for_known_file(), recency)
+                .await
+                .ok()
+                .filter(|reply| reply.status() == StatusCode::OK)
+        {
+            let take_line = |line: &[u8]| {
+                apt::release_line(line).into_iter().for_each(|(file, digest)| take(file, digest))
+            };
+            return index::scan(reply.into_body(), Syntax::Lines, take_line).await.is_ok();
+        }
+    }
+    false
+}
+
+async fn digest_in_release(call: &Call, index: &Target) -> Option<Digest> {
+    for (folder, rest) in folders_above(&index.name) {
+        let (wanted, mut found) = (path::decoded(rest), None);
+        read_release(call, index, folder, Recency::Recent, |file, digest| {
+            found = found.take().or((file == wanted).then_some(digest))
+        })
+        .await;
+        if found.is_some() {
+            return found;
+        }
+    }
+    None
+}
+
+/// From the stored lists that a stored `Release` vouches for, unless two of them disagree.
+async fn digest_in_lists(call: &Call, package: &Target) -> Option<Digest> {
+    let Call { daemon, .. } = call;
+    let upstream = package.mirror.as_ref()?.upstream.to_string();
+    let releases = daemon
+        .store
+        .find(|url| url.starts_with(&upstream) && apt::RELEASES.contains(&path::file_name(url)));
+    let mut folders: Vec<_> =
+        releases.iter().filter_map(|(_, url)| Some(folders_above(url).next()?.0)).collect();
+    folders.sort_unstable();
+    folders.dedup();
+
+    let mut found = Vec::new();
+    for folder in folders {
+        let mut lists = Vec::new();
+        let note_list = |file: &str, digest: Digest| {
+            if apt::is_package_list(file)
+                && lists.len() < MAX_LISTS_IN_RELEASE
+                && daemon.store.has_whole(ObjectKey::of(&digest.to_string()))
+            {
+                lists.push((format!("{folder}{file}"), digest));
+            }
+        };
+        read_release(call, package, folder, Recency::Any, note_list).await;
+        // File names start from the repository's root, which is some folder above both.
+        let names: Vec<_> = folders_above(&package.name)
+            .filter(|(root, _)| folder.starts_with(root))
+            .map(|(_, name)| path::decoded(name))
+            .collect();
+        for (url, digest) in lists {
+            let mut known = daemon.package_lists.0.lock().await;
+            if !known.contains(&digest) {
+                let list = Target { mirror: package.mirror.clone(), ..Target::parse(&url).ok()? };
+                known.put(
+                    digest.clone(),
+                    read_list(call, list.known_as(Nature::Content(digest.clone()))).await.ok()?,
+                );
+            }
+            found.extend(
+                known
+                    .get(&digest)
+                    .and_then(|list| names.iter().find_map(|name| list.digest_of(name))),
+            );
+        }
+    }
+    found.dedup();
+    found.pop().filter(|_| found.is_empty())
+}
+
+async fn read_list(call: &Call, target: Target) -> Result<PackageList, Failure> {
+    let (reply, mut list) = (
+        call.consult(target, call.fields_for_known_file(), Recency::Any).await?,
+        PackageList::default(),
+    );
+    index::scan(reply.into_body(), Syntax::Lines, |line| list.take_line(line)).await?;
+    Ok(list.finish())
+}

@@ -1,0 +1,60 @@
+//! A Hugging Face hub. What `HEAD` tells of a file is stored as a *pointer*: a small index that
+//! gives the digest by which the file itself is stored.
+
+use coopcache_proto::caching::fields;
+use coopcache_proto::registry::Nature;
+use coopcache_proto::registry::huggingface::{self, COMMIT, File, HASH, SIZE};
+use http::{HeaderMap, HeaderName, StatusCode, header};
+
+use super::Visit;
+use crate::failure::Failure;
+use crate::front::{Answered, Call};
+
+pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
+    let Some(file) = File::at(&visit.path) else {
+        return match visit.path.starts_with("api/") && !visit.path.contains("-token") {
+            true => {
+                call.serve(visit.target()?.known_as(Nature::Index), call.fields_for_known_file())
+                    .await
+            }
+            false => call.serve(visit.target()?, call.headers.clone()).await,
+        };
+    };
+    let nature = if file.is_at_a_commit() { Nature::Package } else { Nature::Index };
+    let mut headers = call.fields_for_known_file();
+    coopcache_proto::caching::conditional::NARROWING
+        .iter()
+        .for_each(|name| drop(headers.remove(name)));
+    let (mut reply, verdict) = call
+        .serve_whole(visit.target_at(&visit.path)?.known_as(nature).into_pointer(), headers)
+        .await?;
+    if reply.status() != StatusCode::OK {
+        return Ok((reply, verdict));
+    }
+    let pointer = std::mem::take(reply.headers_mut());
+    let (mut reply, verdict) = if call.is_head {
+        reply
+            .headers_mut()
+            .extend(pointer.get(SIZE).map(|size| (header::CONTENT_LENGTH, size.clone())));
+        (reply, verdict)
+    } else {
+        let nature = huggingface::digest(&pointer).map_or(Nature::Index, Nature::Content);
+        call.serve(
+            visit.target_at(&file.fixed_path(&pointer))?.known_as(nature),
+            call.fields_for_known_file(),
+        )
+        .await?
+    };
+    if reply.status().is_success() {
+        describe(&pointer, reply.headers_mut());
+    }
+    Ok((reply, verdict))
+}
+
+fn describe(pointer: &HeaderMap, reply: &mut HeaderMap) {
+    for (from, to) in [(COMMIT, COMMIT), (SIZE, SIZE), (HASH, HASH), (HASH, "etag")] {
+        reply.extend(pointer.get(from).map(|value| (HeaderName::from_static(to), value.clone())));
+    }
+    // A branch moves on, though the file that it led to never changes.
+    fields::set(reply, header::CACHE_CONTROL, "no-cache");
+}

@@ -1,0 +1,193 @@
+//! Reading and rewriting indexes as streams. They are stored as the upstream sent them, packed and
+//! with its links, so that nodes whose mirrors differ still share them.
+
+use std::io;
+use std::pin::Pin;
+
+use async_compression::tokio::bufread::{GzipDecoder, XzDecoder};
+use bytes::Bytes;
+use coopcache_proto::caching::fields;
+use coopcache_proto::registry::{Link, Piece, Splitter, Syntax};
+use futures_util::{TryStreamExt, stream};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, Uri, header};
+use http_body_util::BodyExt;
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt};
+use tokio_util::io::StreamReader;
+
+use crate::body::{self, Body};
+use crate::failure::Failure;
+use crate::front::{Answered, Call, Recency};
+use crate::target::Target;
+use crate::upstream::FOUND_AT;
+
+/// Unpacked. The largest that public registries send are about half of this.
+const MAX_INDEX: u64 = 512 << 20;
+/// What the strongest preset of xz needs, and a little more.
+const XZ_MEMORY: u64 = 80 << 20;
+const BLOCK: usize = 32 * 1024;
+
+struct Unpacked {
+    text: Pin<Box<dyn AsyncRead + Send>>,
+    splitter: Option<Splitter>,
+    length: u64,
+}
+
+fn too_large() -> Failure {
+    Failure::Upstream(format!("its index is larger than {} MiB", MAX_INDEX >> 20))
+}
+
+fn unreadable(error: io::Error) -> Failure {
+    error
+        .downcast()
+        .unwrap_or_else(|error| Failure::Upstream(format!("its index cannot be unpacked: {error}")))
+}
+
+impl Unpacked {
+    /// An index is text, so its first byte tells whether it is packed, whatever its name or fields say.
+    async fn of(body: Body, syntax: Option<Syntax>) -> Result<Self, Failure> {
+        let mut packed = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
+        let text: Pin<Box<dyn AsyncRead + Send>> =
+            match packed.fill_buf().await.map_err(unreadable)?.first() {
+                Some(0x1f) => {
+                    let mut decoder = GzipDecoder::new(packed);
+                    decoder.multiple_members(true);
+                    Box::pin(decoder)
+                }
+                Some(0xfd) => Box::pin(XzDecoder::with_mem_limit(packed, XZ_MEMORY)),
+                _ => Box::pin(packed),
+            };
+        Ok(Self { text, splitter: syntax.map(Splitter::new), length: 0 })
+    }
+
+    /// Gives `take` the pieces of the next block. Returns whether more follow.
+    async fn advance(&mut self, mut take: impl FnMut(Piece)) -> Result<bool, Failure> {
+        let mut block = Vec::with_capacity(BLOCK);
+        // Unpacking never waits, and would otherwise keep a thread from other clients.
+        tokio::task::consume_budget().await;
+        self.length += self.text.read_buf(&mut block).await.map_err(unreadable)? as u64;
+        match &mut self.splitter {
+            _ if self.length > MAX_INDEX => return Err(too_large()),
+            Some(splitter) if block.is_empty() => splitter.finish(take),
+            Some(splitter) => splitter
+                .feed(&block, take)
+                .map_err(|error| Failure::Upstream(format!("in its index, {error}")))?,
+            None => take(Piece::Between(&block)),
+        }
+        Ok(!block.is_empty())
+    }
+}
+
+pub(super) async fn scan(
+    body: Body,
+    syntax: Syntax,
+    mut take_entry: impl FnMut(&[u8]),
+) -> Result<(), Failure> {
+    let mut index = Unpacked::of(body, Some(syntax)).await?;
+    let mut take = |piece: Piece| {
+        if let Piece::Entry(entry) = piece {
+            take_entry(entry);
+        }
+    };
+    while index.advance(&mut take).await? {}
+    Ok(())
+}
+
+/// The client's fields, for an index that is unpacked on its way back.
+pub(super) fn request_fields(call: &Call, accept: Option<&'static str>) -> HeaderMap {
+    let mut headers = call.fields_for_known_file();
+    headers.remove(header::RANGE);
+    headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
+    headers.extend(accept.map(|accept| (header::ACCEPT, HeaderValue::from_static(accept))));
+    headers
+}
+
+/// Where an index's relative links start from.
+pub(super) fn location(asked: &Target, reply: &HeaderMap) -> Uri {
+    fields::text(reply, FOUND_AT)
+        .and_then(|url| url.parse().ok())
+        .unwrap_or_else(|| asked.url.clone())
+}
+
+/// Unpacks a reply, and has `rewrite` replace the entries that it wants to.
+pub(super) async fn rewritten(
+    (reply, verdict): Answered,
+    syntax: Option<Syntax>,
+    rewrite: impl FnMut(&[u8]) -> Option<Vec<u8>> + Send + 'static,
+) -> Result<Answered, Failure> {
+    let (mut head, body) = reply.into_parts();
+    // The bytes are no longer the ones that the tag was made for.
+    if let Some(tag) = fields::text(&head.headers, header::ETAG)
+        .filter(|tag| tag.starts_with('"'))
+        .map(|tag| format!("W/{tag}"))
+    {
+        fields::set(&mut head.headers, header::ETAG, tag);
+    }
+    if fields::text(&head.headers, header::CONTENT_LENGTH).and_then(fields::number)
+        > Some(MAX_INDEX)
+    {
+        return Err(too_large());
+    }
+    for name in [header::CONTENT_LENGTH, header::CONTENT_ENCODING, header::ACCEPT_RANGES, FOUND_AT]
+    {
+        head.headers.remove(name);
+    }
+    let index = Unpacked::of(body, syntax.filter(|_| head.status == StatusCode::OK)).await?;
+    let blocks = stream::try_unfold(Some((index, rewrite)), |state| async {
+        let Some((mut index, mut rewrite)) = state else { return Ok(None) };
+        let mut block = Vec::new();
+        let copy = |piece: Piece| match piece {
+            Piece::Entry(entry) => {
+                block.extend_from_slice(rewrite(entry).as_deref().unwrap_or(entry))
+            }
+            Piece::Between(bytes) => block.extend_from_slice(bytes),
+        };
+        let more = index.advance(copy).await?;
+        Ok(Some((Bytes::from(block), more.then_some((index, rewrite)))))
+    });
+    Ok((Response::from_parts(head, body::stream(blocks)), verdict))
+}
+
+/// Looks a file up in an index that has several forms: first in those that are stored, the newest
+/// first since the client has most likely just read it, and then at the upstream.
+/// `find` is given each entry, and may move the place that links start from.
+pub(super) async fn look_up(
+    call: &Call,
+    index: &Target,
+    forms: [&'static str; 2],
+    syntax: impl Fn(&HeaderMap) -> Syntax,
+    find: impl Fn(&[u8], &mut Uri) -> Option<Link>,
+) -> Result<Option<(Uri, Link)>, Failure> {
+    let mut stored = Vec::new();
+    for form in forms {
+        let age = call.stored_age(index.clone(), request_fields(call, Some(form))).await;
+        stored.extend(age.map(|age| (age, form)));
+    }
+    stored.sort();
+    let tries = stored
+        .into_iter()
+        .map(|(_, form)| (form, Recency::Any))
+        .chain(forms.map(|form| (form, Recency::Fresh)));
+    let mut outcome = Ok(None);
+    for (form, recency) in tries {
+        match call.consult(index.clone(), request_fields(call, Some(form)), recency).await {
+            Ok(reply) if reply.status() == StatusCode::OK => {
+                let (mut base, syntax, mut found) =
+                    (location(index, reply.headers()), syntax(reply.headers()), None);
+                scan(reply.into_body(), syntax, |entry| {
+                    found = found.take().or_else(|| find(entry, &mut base))
+                })
+                .await?;
+                if found.is_some() || recency == Recency::Fresh {
+                    return Ok(found.map(|link| (base, link)));
+                }
+            }
+            Ok(reply) if matches!(reply.status().as_u16(), 404 | 410) => outcome = Ok(None),
+            Ok(reply) => {
+                outcome = Err(Failure::Upstream(format!("its index answered {}", reply.status())))
+            }
+            // Offline, a member may have the other form.
+            Err(failure) => outcome = Err(failure),
+        }
+    }
+    outcome
+}

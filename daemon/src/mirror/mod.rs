@@ -1,0 +1,117 @@
+//! Mirrors: a registry under a path of the HTTP port. A kind turns a client's request into requests
+//! to the cache, and leads the links in their replies back here.
+
+mod apt;
+mod cargo;
+mod huggingface;
+mod index;
+mod npm;
+mod oci;
+mod pypi;
+mod table;
+
+use std::sync::Arc;
+
+pub(crate) use apt::{PackageLists, serve as serve_any_url};
+use coopcache_proto::caching::fields;
+use coopcache_proto::registry::{Kind, Link, Nature, path};
+use http::{HeaderMap, StatusCode, Uri, header};
+pub(crate) use table::Mirrors;
+
+use crate::config::Mirror;
+use crate::failure::Failure;
+use crate::front::{Answered, Call};
+use crate::target::{self, Target};
+
+/// A request's place in a mirror.
+pub(crate) struct Visit {
+    pub mirror: Arc<Mirror>,
+    /// The mirror's URL as this client knows it.
+    base: String,
+    /// What follows that, still encoded.
+    path: String,
+    /// With its `?`, or empty.
+    query: String,
+}
+
+impl Visit {
+    fn new(mirror: Arc<Mirror>, base: String, rest: &str) -> Result<Self, Failure> {
+        let (path, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
+        if path::climbs(path) {
+            return Err(Failure::bad_request("a path in a mirror may not have `..`"));
+        }
+        Ok(Self { mirror, base, path: path.into(), query: query.into() })
+    }
+
+    /// The request as it stands, at the upstream.
+    pub(crate) fn target(&self) -> Result<Target, Failure> {
+        self.target_at(&format!("{}{}", self.path, self.query))
+    }
+
+    fn target_at(&self, path: &str) -> Result<Target, Failure> {
+        let target = Target::parse(&format!("{}{path}", self.mirror.upstream))?;
+        Ok(Target { mirror: Some(self.mirror.clone()), ..target })
+    }
+
+    /// A file that an index at `index` names, on whichever host.
+    fn linked(&self, index: &Uri, link: Link) -> Result<Target, Failure> {
+        let url = target::resolve(index, &link.url.replace(' ', "%20"))
+            .and_then(|url| Target::of(&url).ok());
+        let target = url.ok_or_else(|| {
+            Failure::Upstream(format!("its index links to {:?}, which is no HTTP URL", link.url))
+        })?;
+        Ok(Target { mirror: Some(self.mirror.clone()), ..target }
+            .known_as(link.digest.map_or(Nature::Package, Nature::Content)))
+    }
+
+    /// The mirror's URL for one of the upstream's.
+    fn own_url(&self, url: &Uri) -> Option<String> {
+        self.mirror.path_of(url).map(|rest| format!("{}{rest}", self.base))
+    }
+
+    pub(crate) async fn serve(&self, call: &Call) -> Result<Answered, Failure> {
+        let (mut reply, verdict) = match self.mirror.kind {
+            Kind::Plain | Kind::Apt => apt::serve(call, self.target()?).await,
+            Kind::Pypi => pypi::serve(call, self).await,
+            Kind::Npm => npm::serve(call, self).await,
+            Kind::Cargo => cargo::serve(call, self).await,
+            Kind::Oci => oci::serve(call, self).await,
+            Kind::Huggingface => huggingface::serve(call, self).await,
+        }?;
+        self.lead_back(reply.status(), reply.headers_mut());
+        Ok((reply, verdict))
+    }
+
+    /// Makes a reply's fields speak of the mirror where they spoke of the upstream.
+    pub(crate) fn lead_back(&self, status: StatusCode, headers: &mut HeaderMap) {
+        let Ok(Target { url: asked, .. }) = self.target() else { return };
+        let own = |reference: &str| {
+            let url = target::resolve(&asked, reference)?;
+            Some(self.own_url(&url).unwrap_or_else(|| url.to_string()))
+        };
+        if let Some(location) = fields::text(headers, header::LOCATION)
+            .filter(|_| status != StatusCode::OK)
+            .and_then(own)
+        {
+            fields::set(headers, header::LOCATION, location);
+        }
+        let next_page =
+            fields::text(headers, header::LINK).filter(|_| self.mirror.kind != Kind::Plain);
+        if let Some((reference, rest)) =
+            next_page.and_then(|link| link.strip_prefix('<')?.split_once('>'))
+            && let Some(link) = own(reference).map(|url| format!("<{url}>{rest}"))
+        {
+            fields::set(headers, header::LINK, link);
+        }
+        // All mirrors are one host to a client, so a cookie is kept to the one that set it.
+        if let header::Entry::Occupied(mut cookies) = headers.entry(header::SET_COOKIE)
+            && self.mirror.path != "/"
+        {
+            for cookie in cookies.iter_mut() {
+                let confined =
+                    [cookie.as_bytes(), b"; Path=", self.mirror.path.as_bytes()].concat();
+                *cookie = confined.try_into().unwrap_or_else(|_| cookie.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! A container registry, for pulls.
+
+use coopcache_proto::caching::fields;
+use coopcache_proto::registry::Algorithm;
+use coopcache_proto::registry::oci::{self, Route};
+use http::{HeaderName, Response, StatusCode, header};
+
+use super::Visit;
+use crate::body;
+use crate::failure::Failure;
+use crate::front::{Answered, Call};
+use crate::proof::Checksum;
+use crate::target::Target;
+use crate::verdict::Verdict;
+
+const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
+
+pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
+    let in_api = match visit.path.split_once('/').unwrap_or((&visit.path, "")) {
+        ("v2", "") => return Ok(version_check()),
+        ("v2", rest) => rest,
+        _ => return Err(Failure::not_found("a container registry has its API under v2/")),
+    };
+    let route = oci::route(in_api);
+    // containerd tells a mirror in `ns` which registry it means, and this one has only one.
+    let query = if visit.query.starts_with("?ns=") && !visit.query.contains('&') {
+        ""
+    } else {
+        &visit.query
+    };
+    let api = if visit.mirror.upstream.path().ends_with("/v2/") { "" } else { "v2/" };
+    let target = visit.target_at(&format!("{api}{in_api}{query}"))?;
+    match route {
+        Route::Manifest(nature) => manifest(call, target.known_as(nature)).await,
+        Route::Other(nature) => {
+            let (mut reply, verdict) =
+                call.serve(target.known_as(nature.clone()), call.fields_for_known_file()).await?;
+            if let Some(digest) = nature.digest().filter(|_| reply.status().is_success()) {
+                fields::set(reply.headers_mut(), CONTENT_DIGEST, digest.to_string());
+            }
+            Ok((reply, verdict))
+        }
+    }
+}
+
+/// Answered here, so that it works offline and no client goes off to fetch a token.
+fn version_check() -> Answered {
+    let mut reply = Response::new(body::full("{}"));
+    fields::set(reply.headers_mut(), header::CONTENT_TYPE, "application/json");
+    fields::set(
+        reply.headers_mut(),
+        HeaderName::from_static("docker-distribution-api-version"),
+        "registry/2.0",
+    );
+    (reply, Verdict::Own)
+}
+
+async fn manifest(call: &Call, target: Target) -> Result<Answered, Failure> {
+    let mut headers = call.fields_for_known_file();
+    headers.remove(header::RANGE);
+    fields::set(&mut headers, header::ACCEPT, oci::accept(&call.headers));
+    let named = target.nature.digest().cloned().filter(|_| !call.is_personal());
+    let (reply, verdict) = call.serve_whole(target, headers).await?;
+    let (mut head, body) = reply.into_parts();
+    let Some(digest) = named.filter(|_| head.status == StatusCode::OK) else {
+        return with_digest_of_tag(head, body).await.map(|reply| (reply, verdict));
+    };
+    let manifest = body::collect(body, oci::MAX_MANIFEST).await?;
+    fields::set(
+        &mut head.headers,
+        header::CONTENT_TYPE,
+        oci::media_type(&manifest).unwrap_or_default(),
+    );
+    fields::set(&mut head.headers, CONTENT_DIGEST, digest.to_string());
+    head.headers.insert(header::CONTENT_LENGTH, manifest.len().into());
+    Ok((Response::from_parts(head, body::full(manifest)), verdict))
+}
+
+/// Clients resolve a tag with `HEAD`, and need its manifest's digest and length from that.
+async fn with_digest_of_tag(
+    mut head: http::response::Parts,
+    body: body::Body,
+) -> Result<Response<body::Body>, Failure> {
+    if head.status != StatusCode::OK {
+        return Ok(Response::from_parts(head, body));
+    }
+    let manifest = body::collect(body, oci::MAX_MANIFEST).await?;
+    let mut checksum = Checksum::new(Algorithm::Sha256);
+    checksum.update(&manifest);
+    if let Some(digest) = checksum.digest().filter(|_| !head.headers.contains_key(CONTENT_DIGEST)) {
+        fields::set(&mut head.headers, CONTENT_DIGEST, digest.to_string());
+    }
+    head.headers.insert(header::CONTENT_LENGTH, manifest.len().into());
+    Ok(Response::from_parts(head, body::full(manifest)))
+}
