@@ -1,5 +1,6 @@
 //! Starting, asking and stopping one `coopcached`.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
@@ -43,6 +44,7 @@ pub(crate) struct Daemon {
     state_dir: PathBuf,
     log_file: PathBuf,
     process: Mutex<Option<Child>>,
+    pub environment: Mutex<Vec<(String, OsString)>>,
 }
 
 impl Daemon {
@@ -53,6 +55,7 @@ impl Daemon {
             state_dir: dir.join("state"),
             log_file: dir.join("coopcached.log"),
             process: Mutex::default(),
+            environment: Mutex::default(),
         }
     }
 
@@ -70,6 +73,7 @@ impl Daemon {
         };
         let mut command = self.namespace.command(binary("coopcached")?);
         command.arg("--state-dir").arg(&self.state_dir).args(args);
+        command.envs(self.environment.lock().unwrap().clone());
         command.stdout(open_log()?).stderr(open_log()?);
         *self.process() = Some(tool::spawn(&mut command)?);
         Ok(())

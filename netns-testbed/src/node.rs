@@ -177,6 +177,11 @@ impl Node {
         self.daemon.launch(&all)
     }
 
+    /// Sets a variable for the daemon's next starts, such as `SSL_CERT_FILE`.
+    pub fn set_env(&self, name: &str, value: impl AsRef<OsStr>) {
+        self.daemon.environment.lock().unwrap().push((name.into(), value.as_ref().into()));
+    }
+
     /// Sends `SIGTERM` and waits for the daemon to exit.
     #[track_caller]
     pub fn stop(&self) -> ExitStatus {

@@ -28,7 +28,7 @@ impl Repository {
 
     /// Writes the indexes, and dates every file as `when` says to touch(1).
     pub(crate) fn publish(&self, when: &str) {
-        let script = "rm -f Release; apt-ftparchive packages pool >Packages; gzip -kf Packages
+        let script = "rm -f Release; apt-ftparchive packages pool >Packages; gzip -kf Packages; xz -kf Packages
             release=$(apt-ftparchive release .); echo \"$release\" >Release; find . -type f -exec touch -d \"$0\" {} +";
         run(Command::new("sh").args(["-ec", script, when]).current_dir(&self.0));
     }

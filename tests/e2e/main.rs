@@ -2,13 +2,20 @@
 
 mod apt;
 mod bad_peers;
+mod carrying;
+mod clients;
 mod commands;
+mod conformance;
 mod gateway;
+mod lan;
 mod links;
+mod mirrors;
 mod placement;
 mod privacy;
 mod proxy;
 mod radios;
+mod reported;
+mod setup;
 mod sharing;
 mod single_flight;
 mod starting;

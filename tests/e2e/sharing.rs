@@ -79,6 +79,8 @@ fn a_stale_copy_at_a_peer_costs_one_conditional_request() {
         resource.header("Cache-Control", "max-age=0")
     });
     newer.comes_to(bed.node(1), "origin");
+    newer.comes_to(bed.node(0), "peer");
+    assert_eq!(bed.origin().body_bytes("/index") as usize, 2 * MIB + 1);
 }
 
 #[test]

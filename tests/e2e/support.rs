@@ -163,3 +163,69 @@ pub(crate) fn corrupt(node: &Node, bytes: &[u8]) {
     let file = std::fs::File::options().write(true).open(path).unwrap();
     std::os::unix::fs::FileExt::write_all_at(&file, &[bytes[0] ^ 1], offset as u64).unwrap();
 }
+
+/// Where the mirror called `m` is, on every node.
+pub(crate) const MIRROR: &str = "http://127.0.0.1:3142/m";
+
+/// Starts a daemon that has the origin's TLS port as the upstream of mirror `m`.
+pub(crate) fn start_with_mirror(bed: &Testbed, node: usize, kind: &str, args: &[&str]) {
+    let (kind, upstream) = (
+        format!("mirrors.m.kind={kind}"),
+        format!("mirrors.m.upstream={}", bed.origin().tls_url("/")),
+    );
+    bed.node(node).set_env("SSL_CERT_FILE", bed.origin().ca_file());
+    bed.node(node).start(&[&PATIENT[..], &["--set", &kind, "--set", &upstream], args].concat());
+}
+
+pub(crate) fn mirrored(nodes: usize, kind: &str) -> Testbed {
+    let bed = Testbed::builder(Topology::full(nodes)).build().unwrap();
+    (0..nodes).for_each(|node| start_with_mirror(&bed, node, kind, &[]));
+    bed.nodes().iter().for_each(|node| wait_for_neighbours(node, nodes as u64 - 1));
+    bed
+}
+
+pub(crate) fn from_mirror(node: &Node, path: &str, args: &[&str]) -> Reply {
+    node.curl_direct(&format!("{MIRROR}{path}"), args)
+}
+
+/// `algorithm` is `sha1`, `sha256` or `sha512`.
+pub(crate) fn hash(algorithm: &str, bytes: &[u8]) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    run(Command::new(format!("{algorithm}sum")).arg(file.path()))
+        .split(' ')
+        .next()
+        .unwrap()
+        .to_owned()
+}
+
+/// A file among those that `tests/install-clients` installs.
+pub(crate) fn installed(path: &str) -> PathBuf {
+    let path = netns_testbed::binary("coopctl")
+        .unwrap()
+        .parent()
+        .unwrap()
+        .with_file_name("test-clients")
+        .join(path);
+    assert!(path.exists(), "{} is missing: run tests/run", path.display());
+    path
+}
+
+/// A command with a home of its own, and none of this machine's settings.
+pub(crate) fn as_new_user(node: &Node, program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let (mut command, home) = (node.command(program), node.dir().join("home"));
+    std::fs::create_dir_all(&home).unwrap();
+    command
+        .env_clear()
+        .env("PATH", std::env::var_os("PATH").unwrap())
+        .env("HOME", &home)
+        .current_dir(home);
+    command
+}
+
+/// `coopctl setup`, for that user.
+pub(crate) fn setup(node: &Node, args: &[&str]) -> Command {
+    let mut command = as_new_user(node, netns_testbed::binary("coopctl").unwrap());
+    command.arg("--state-dir").arg(node.state_dir()).arg("setup").args(args);
+    command
+}

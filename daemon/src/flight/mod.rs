@@ -155,11 +155,13 @@ impl Flight {
     ) -> Option<Outcome> {
         let allowed = |meta: &Meta| allowed(&meta.freshness, meta.age());
         self.search = None;
-        if let Some(held) = self.sufficient().filter(|held| allowed(&held.meta())) {
-            return Some(Outcome::Object(self.land(held, None, Warrant::NothingBetter)));
+        if let Some(offer) = self.offer.take().filter(|offer| allowed(&offer.link.meta))
+            && let Ok(outcome) = self.take_offer(offer, Warrant::NothingBetter).await
+        {
+            return Some(outcome);
         }
-        let offer = self.offer.take().filter(|offer| allowed(&offer.link.meta))?;
-        self.take_offer(offer, Warrant::NothingBetter).await.ok()
+        let held = self.sufficient().filter(|held| allowed(&held.meta()))?;
+        Some(Outcome::Object(self.land(held, None, Warrant::NothingBetter)))
     }
 
     /// Makes `meta` the object's head. Our chunks stay if they are of the same version.

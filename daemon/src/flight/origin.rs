@@ -86,10 +86,8 @@ impl Flight {
 
     pub(super) fn question(&self) -> Question {
         let mut headers = self.ask.plain_headers();
-        let candidate = self
-            .sufficient()
-            .map(|held| held.meta())
-            .or_else(|| Some(Arc::new(self.offer.as_ref()?.link.meta.clone())));
+        let offered = self.offer.as_ref().map(|offer| Arc::new(offer.link.meta.clone()));
+        let candidate = offered.or_else(|| self.sufficient().map(|held| held.meta()));
         let can_stand_in =
             candidate.as_ref().is_some_and(|meta| meta.freshness.serves_offline(meta.age()));
         let is_urgent = can_stand_in && self.ask.target.nature != Nature::Ordinary;
@@ -149,9 +147,7 @@ impl Flight {
         let may_keep = caching::may_store(&self.ask.headers, meta.status, &meta.headers);
         meta.kept.personal |= !may_keep;
         self.search = None;
-        let offer = self.offer.take().filter(|offer| {
-            self.sufficient().is_none() && old.has_same_bytes(&offer.link.meta.head)
-        });
+        let offer = self.offer.take().filter(|offer| old.has_same_bytes(&offer.link.meta.head));
         let object = self.adopt(meta, Role::Secondary).await;
         let landed = self.land(
             &object,

@@ -63,7 +63,7 @@ impl Flight {
                 Ok(link) if link.meta.head.signpost => {
                     Ok(Outcome::Signpost(self.adopt(link.meta.clone(), Role::Secondary).await))
                 }
-                Ok(link) if self.will_do(&link.meta) => {
+                Ok(link) if self.will_do(&link.meta) && !self.needs_validation(&link) => {
                     self.take_offer(
                         Offer { link, others: sources.clone().into() },
                         Warrant::Freshness,
@@ -71,7 +71,7 @@ impl Flight {
                     .await
                 }
                 Ok(link) => {
-                    self.offer.get_or_insert(Offer { link, others: sources.clone().into() });
+                    self.consider(Offer { link, others: sources.clone().into() });
                     verdict = Sought::NeedsOrigin;
                     // No other member's copy is likely to be new enough for such a request.
                     if self.ask.directives.no_cache
@@ -94,22 +94,50 @@ impl Flight {
         verdict
     }
 
-    /// A stale copy is worth a connection if it may spare us the download.
+    /// Each version that we lack is worth a connection, since it may spare us the download.
     pub(super) async fn consider_stale(&mut self, sources: Vec<Source>) {
-        let mut sources = VecDeque::from(sources);
-        sources.truncate(MAX_TRIED);
-        while self.offer.is_none()
-            && self.sufficient().is_none()
-            && let Some(source) = sources.pop_front()
-        {
+        let mut seen = Vec::from_iter(self.sufficient().map(|held| Some(held.meta().head.version)));
+        let (mut sources, mut tries) = (VecDeque::from(sources), 0..MAX_TRIED);
+        sources.make_contiguous().sort_by_key(|source| source.partial);
+        while let Some(source) = sources.pop_front() {
+            if seen.contains(&source.version) || tries.next().is_none() {
+                continue;
+            }
             match self.open(&source).await {
-                Ok(link) if link.meta.head.signpost => {}
-                Ok(link) => self.offer = Some(Offer { link, others: sources.clone().into() }),
+                Ok(link) => {
+                    seen.push(source.version);
+                    let others = sources.iter().filter(|other| other.version == source.version);
+                    self.consider(Offer { link, others: others.cloned().collect() });
+                }
                 Err(error) => {
                     self.strikes.note(&self.daemon, &self.ask.target.name, &source, &error)
                 }
             }
         }
+    }
+
+    /// Of the copies that the origin might confirm, the one that it confirmed last is the best bet.
+    fn consider(&mut self, offer: Offer) {
+        let theirs = &offer.link.meta;
+        let beats =
+            |known: &Meta| !known.has_same_bytes(&theirs.head) && theirs.age() < known.age();
+        let beats_ours = self.sufficient().is_none_or(|held| beats(&held.meta()));
+        if !theirs.head.signpost
+            && beats_ours
+            && self.offer.as_ref().is_none_or(|best| beats(&best.link.meta))
+        {
+            self.offer = Some(offer);
+        }
+    }
+
+    /// A part may be of a version whose rest is no longer to be had, and then no byte of it may
+    /// have gone out.
+    fn needs_validation(&self, link: &Link) -> bool {
+        let chunks: usize = self.ask.chunks(&link.meta).iter().map(ExactSizeIterator::len).sum();
+        link.source.partial
+            && link.meta.resumable
+            && self.ask.target.nature.digest().is_none()
+            && chunks > 1
     }
 
     async fn open(&self, source: &Source) -> Result<Link, PeerError> {

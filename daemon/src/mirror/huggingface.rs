@@ -1,10 +1,10 @@
 //! A Hugging Face hub. What `HEAD` tells of a file is stored as a *pointer*: a small index that
 //! gives the digest by which the file itself is stored.
 
-use coopcache_proto::caching::fields;
+use coopcache_proto::caching::{conditional, fields};
 use coopcache_proto::registry::Nature;
 use coopcache_proto::registry::huggingface::{self, COMMIT, File, HASH, SIZE};
-use http::{HeaderMap, HeaderName, StatusCode, header};
+use http::{HeaderMap, StatusCode, header};
 
 use super::Visit;
 use crate::failure::Failure;
@@ -22,9 +22,7 @@ pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failur
     };
     let nature = if file.is_at_a_commit() { Nature::Package } else { Nature::Index };
     let mut headers = call.fields_for_known_file();
-    coopcache_proto::caching::conditional::NARROWING
-        .iter()
-        .for_each(|name| drop(headers.remove(name)));
+    conditional::NARROWING.iter().for_each(|name| drop(headers.remove(name)));
     let (mut reply, verdict) = call
         .serve_whole(visit.target_at(&visit.path)?.known_as(nature).into_pointer(), headers)
         .await?;
@@ -33,9 +31,7 @@ pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failur
     }
     let pointer = std::mem::take(reply.headers_mut());
     let (mut reply, verdict) = if call.is_head {
-        reply
-            .headers_mut()
-            .extend(pointer.get(SIZE).map(|size| (header::CONTENT_LENGTH, size.clone())));
+        copy(&pointer, SIZE, reply.headers_mut(), "content-length");
         (reply, verdict)
     } else {
         let nature = huggingface::digest(&pointer).map_or(Nature::Index, Nature::Content);
@@ -51,9 +47,15 @@ pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failur
     Ok((reply, verdict))
 }
 
+fn copy(pointer: &HeaderMap, from: &str, reply: &mut HeaderMap, to: &'static str) {
+    if let Some(value) = pointer.get(from) {
+        reply.insert(to, value.clone());
+    }
+}
+
 fn describe(pointer: &HeaderMap, reply: &mut HeaderMap) {
     for (from, to) in [(COMMIT, COMMIT), (SIZE, SIZE), (HASH, HASH), (HASH, "etag")] {
-        reply.extend(pointer.get(from).map(|value| (HeaderName::from_static(to), value.clone())));
+        copy(pointer, from, reply, to);
     }
     // A branch moves on, though the file that it led to never changes.
     fields::set(reply, header::CACHE_CONTROL, "no-cache");

@@ -49,11 +49,7 @@ pub(crate) async fn send(
         if target.is_pointer && (next.is_some() || reply.status() == StatusCode::OK) {
             commit = commit.or(reply.headers().get(huggingface::COMMIT).cloned());
             if let Some(mut pointer) = huggingface::pointer(reply.headers(), next.is_some()) {
-                pointer.extend(
-                    commit
-                        .take()
-                        .map(|commit| (HeaderName::from_static(huggingface::COMMIT), commit)),
-                );
+                commit.take().map(|commit| pointer.insert(huggingface::COMMIT, commit));
                 reply = Response::new(body::full(""));
                 *reply.headers_mut() = pointer;
             }

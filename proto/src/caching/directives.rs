@@ -23,9 +23,6 @@ pub struct Directives {
     pub min_fresh: Option<Duration>,
     pub stale_while_revalidate: Option<Duration>,
     pub stale_if_error: Option<Duration>,
-    /// From `Surrogate-Control`. That speaks to the origin's own caches, so here it may shorten a
-    /// lifetime or stand in for a guess, but never overrides what HTTP says.
-    pub surrogate_max_age: Option<Duration>,
 }
 
 impl Directives {
@@ -54,11 +51,6 @@ impl Directives {
                 "stale-if-error" => found.stale_if_error = time,
                 _ => {}
             }
-        }
-        for directive in fields::list(headers, "surrogate-control").map(str::to_ascii_lowercase) {
-            found.no_store |= directive == "no-store";
-            let seconds = directive.strip_prefix("max-age=").and_then(fields::number);
-            found.surrogate_max_age = found.surrogate_max_age.or(seconds.map(Duration::from_secs));
         }
         found
     }

@@ -30,7 +30,9 @@ pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
 
 /// A value that no field may have leaves the field as it was.
 pub fn set(headers: &mut HeaderMap, name: HeaderName, value: impl TryInto<HeaderValue>) {
-    headers.extend(value.try_into().ok().map(|value| (name, value)));
+    if let Ok(value) = value.try_into() {
+        headers.insert(name, value);
+    }
 }
 
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {

@@ -40,14 +40,12 @@ impl Freshness {
                 .then(|| between(date, expires).unwrap_or_default())
         };
         let guess = || {
-            let unchanged = between(fields::date(headers, header::LAST_MODIFIED), date);
-            let guess = directives.surrogate_max_age.or(unchanged.map(|time| time / 10))?;
+            let unchanged = between(fields::date(headers, header::LAST_MODIFIED), date)?;
             (directives.public || storable::allows_heuristics(status))
-                .then(|| guess.min(LONGEST_GUESS))
+                .then(|| (unchanged / 10).min(LONGEST_GUESS))
         };
         let lifetime =
             directives.s_maxage.or(directives.max_age).or_else(until_expiry).or_else(guess);
-        let lifetime = lifetime.map(|time| time.min(directives.surrogate_max_age.unwrap_or(time)));
         Self { lifetime: lifetime.filter(|_| !directives.no_cache).unwrap_or_default(), directives }
     }
 

@@ -34,9 +34,7 @@ pub fn may_store(request: &HeaderMap, status: StatusCode, reply: &HeaderMap) -> 
     // A reply that sets a cookie, or answers one, is probably personal unless it says otherwise.
     let personal = has_credentials(request) || reply.contains_key(header::SET_COOKIE);
     let guessable = directives.public || (allows_heuristics(status) && !personal);
-    !about_the_request
-        && !forbidden
-        && (explicit || (guessable && (has_validator || directives.surrogate_max_age.is_some())))
+    !about_the_request && !forbidden && (explicit || (guessable && has_validator))
 }
 
 /// RFC 9110 §15.1.

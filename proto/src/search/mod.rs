@@ -50,6 +50,10 @@ pub struct Source {
     pub cost: PathCost,
     /// It has offered no copy, but is fetching one or about to.
     pub claimant: bool,
+    /// It has only a part, and is not getting the rest from the origin.
+    pub partial: bool,
+    /// Of its copy, if it has offered one.
+    pub version: Option<Version>,
 }
 
 /// A search gives `Sources` or `Nobody` once, and after either perhaps `Late`.

@@ -208,5 +208,5 @@ fn is_from_source<T: Statement>(
 fn source_of(context: &Context, carrier: &Carrier, node: NodeId) -> Source {
     let (mut route, mut cost) = (carrier.way_back(), carrier.cost);
     context.mesh.improve(&mut route, &mut cost);
-    Source { node, route, cost, claimant: false }
+    Source { node, route, cost, claimant: false, partial: false, version: None }
 }

@@ -164,6 +164,7 @@ impl Seeker {
         if self.avoid.contains(&source.node) {
             return;
         }
+        let source = Source { partial: !offer.whole, version: Some(offer.version), ..source };
         if let Some(among) = offer.primary_among.filter(|_| offer.whole) {
             let holder = Some(source.clone());
             self.compare_primary(context, Primary { version: offer.version, among, holder });
@@ -199,8 +200,9 @@ impl Seeker {
     fn take_source(&mut self, context: &Context, source: Source) {
         let metric = context.mesh.metric();
         if let Some(known) = self.sources.iter_mut().find(|known| known.node == source.node) {
+            known.partial &= source.partial;
             if source.cost.by(metric) < known.cost.by(metric) {
-                *known = source;
+                (known.route, known.cost) = (source.route, source.cost);
             }
             return;
         }

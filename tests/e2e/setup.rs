@@ -1,0 +1,124 @@
+//! `coopctl setup`: shown, applied and taken back.
+
+use std::fs;
+
+use serde_json::json;
+
+use crate::apt::{Apt, Repository};
+use crate::support::*;
+
+#[test]
+fn each_tools_change_is_shown_made_once_and_undone_to_the_byte() {
+    let bed = lone(&[]);
+    let node = bed.node(0);
+    for (tool, file, original, upstream) in [
+        (
+            "pip",
+            ".config/pip/pip.conf",
+            "[global]\nindex-url = https://own.test/simple\ntimeout = 9\n",
+            "https://own.test/simple/",
+        ),
+        (
+            "npm",
+            ".npmrc",
+            "registry=https://own.test/npm/\r\n//own.test/:_authToken=secret\r\n",
+            "https://own.test/npm/",
+        ),
+        (
+            "cargo",
+            ".cargo/config.toml",
+            "[source.crates-io]\nreplace-with = 'own'\n[source.own]\nregistry = 'sparse+https://own.test/i/'\n",
+            "https://own.test/i/",
+        ),
+        (
+            "docker",
+            "daemon.json",
+            "{\"registry-mirrors\": [\"https://own.test\"], \"debug\": true}",
+            "https://own.test/",
+        ),
+        (
+            "containerd",
+            "certs.d/own.test/hosts.toml",
+            "server = \"https://own.test\"\n[host.\"https://other.test\"]\nskip_verify = true\n",
+            "https://own.test/",
+        ),
+        ("huggingface", ".profile", "umask 022\n", "https://hub.test/"),
+        ("shell", ".profile", "umask 022\n", ""),
+    ] {
+        let path = node.dir().join("home").join(file);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(&path, original).unwrap();
+        let config = if ["docker", "containerd"].contains(&tool) {
+            vec!["--config", file.split('/').next().unwrap()]
+        } else {
+            Vec::new()
+        };
+        let set_up = |flags: &[&str]| {
+            run(setup(node, &[tool])
+                .args(&config)
+                .args(flags)
+                .env("HF_ENDPOINT", "https://hub.test"))
+        };
+        let content = || fs::read_to_string(&path).unwrap();
+
+        let shown = set_up(&[]);
+        assert!(
+            shown.contains("127.0.0.1:3142")
+                && shown.contains(upstream)
+                && !shown.contains("secret"),
+            "{shown}"
+        );
+        assert_eq!(content(), original);
+        set_up(&["--apply"]);
+        assert!(content().contains("127.0.0.1:3142"), "{tool}");
+        node.stop();
+        node.start_with(&[]);
+        assert!(set_up(&["--apply"]).contains("nothing to change"), "{tool}");
+        set_up(&["--undo"]);
+        assert_eq!(content(), original);
+        assert_eq!(node.json(&["status"])["mirrors"], json!([]), "{tool}");
+    }
+    assert_fails(&setup(node, &["cargo", "--config", "absent"]).output().unwrap(), "--upstream");
+    assert_fails(
+        &setup(node, &["npm", "--upstream", "ftp://own.test"]).output().unwrap(),
+        "must start with http",
+    );
+}
+
+#[test]
+fn apt_uses_the_daemon_while_it_runs_and_goes_direct_when_it_is_down() {
+    for over_tls in [false, true] {
+        let bed = mirrored(1, "plain");
+        let (node, repository) = (bed.node(0), Repository(bed.dir().join("repository")));
+        let package = repository.add("alpha", 1);
+        repository.publish("last week");
+        bed.origin().serve_dir("/debian/", &repository.0);
+        let source =
+            if over_tls { bed.origin().tls_url("/debian") } else { bed.origin().url("/debian") };
+        let apt = Apt::new(node, &source, None);
+        let etc = apt.root().join("etc/apt");
+        fs::write(
+            etc.join("apt.conf.d/ca"),
+            format!("Acquire::https::CaInfo {:?};", bed.origin().ca_file()),
+        )
+        .unwrap();
+        let snapshot = || run(std::process::Command::new("grep").args(["-r", ""]).arg(&etc));
+        let before = snapshot();
+        let set_up = |flag| {
+            run(setup(node, &["apt", flag])
+                .args(over_tls.then(|| format!("--upstream={source}")))
+                .env("APT_CONFIG", apt.root().join("apt.conf")))
+        };
+
+        set_up("--apply");
+        assert!(set_up("--apply").contains("nothing to change"));
+        apt.get(&["update"]);
+        assert!(apt.download("alpha") == package);
+        assert!(figure(node, "/served/origin") > package.len() as u64);
+        node.stop();
+        apt.get(&["update"]);
+        assert!(apt.download("alpha") == package);
+        set_up("--undo");
+        assert_eq!(snapshot(), before);
+    }
+}
