@@ -32,6 +32,12 @@ impl Repository {
             release=$(apt-ftparchive release .); echo \"$release\" >Release; find . -type f -exec touch -d \"$0\" {} +";
         run(Command::new("sh").args(["-ec", script, when]).current_dir(&self.0));
     }
+
+    /// Adds an `InRelease`, and returns the certificate that apt needs for it.
+    pub(crate) fn sign(&self) -> String {
+        let script = "key=$(mktemp); sqop generate-key test >$key; sqop inline-sign --as=clearsigned $key <Release >InRelease; sqop extract-cert <$key; rm $key";
+        run(Command::new("sh").args(["-ec", script]).current_dir(&self.0))
+    }
 }
 
 /// An apt that uses nothing of the machine's own state.
@@ -56,6 +62,13 @@ impl<'a> Apt<'a> {
             proxy.map(|proxy| format!("Acquire::http::Proxy {proxy:?};")).unwrap_or_default();
         fs::write(root.join("apt.conf"), format!("Dir {root:?}; APT::Sandbox::User root; APT::Update::Error-Mode any; Acquire::Retries 0; {proxy}\n")).unwrap();
         Self(node)
+    }
+
+    pub(crate) fn trusting(self, certificate: &str) -> Self {
+        let keys = self.root().join("etc/apt/trusted.gpg.d");
+        fs::create_dir_all(&keys).unwrap();
+        fs::write(keys.join("test.asc"), certificate).unwrap();
+        self
     }
 
     pub(crate) fn root(&self) -> PathBuf {

@@ -65,9 +65,7 @@ fn the_suite_passes_but_for_the_failures_that_the_manual_lists() {
         let failed: Vec<_> = ids.iter().filter(|id| !passes(id, &tests, &results)).collect();
         println!("{kind}: {} of {}", ids.len() - failed.len(), ids.len());
         failed.iter().for_each(|id| println!("  {id}: {}", results[id]));
-        if std::env::var_os("SHOW").is_some() {
-            continue;
-        }
+
         assert!(ids.len() == all && all - failed.len() >= least);
         assert!(
             failed.iter().all(|id| manual.contains(&format!("`{id}`"))),

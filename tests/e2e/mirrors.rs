@@ -104,9 +104,22 @@ fn a_redirect_stays_in_the_mirror_and_leads_the_daemon_to_nothing_on_its_own_mac
 #[test]
 fn credentials_go_only_to_the_upstream_and_what_they_fetch_to_nobody_else() {
     let bed = mirrored(2, "oci");
+    // The storage is on another port, and so another origin.
+    for node in 0..2 {
+        bed.node(node).stop();
+        start_with_mirror(
+            &bed,
+            node,
+            "oci",
+            &["--set", &format!("mirrors.m.upstream={}", bed.origin().url("/"))],
+        );
+    }
+    wait_for_neighbours(bed.node(0), 1);
     let blob = File::at(&bed, "/storage", KIB);
-    let (path, storage) =
-        (format!("/v2/private/blobs/sha256:{}", hash("sha256", &blob.bytes)), blob.url.clone());
+    let (path, storage) = (
+        format!("/v2/private/blobs/sha256:{}", hash("sha256", &blob.bytes)),
+        bed.origin().tls_url("/storage"),
+    );
     bed.origin().handle("/v2/", move |request| match request.header("authorization") {
         Some("Basic dTpw") => Resource::new("").status(307).header("Location", &storage),
         _ => Resource::new("").status(401),

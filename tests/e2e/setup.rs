@@ -95,7 +95,7 @@ fn apt_uses_the_daemon_while_it_runs_and_goes_direct_when_it_is_down() {
         bed.origin().serve_dir("/debian/", &repository.0);
         let source =
             if over_tls { bed.origin().tls_url("/debian") } else { bed.origin().url("/debian") };
-        let apt = Apt::new(node, &source, None);
+        let apt = Apt::new(node, &source, None).trusting(&repository.sign());
         let etc = apt.root().join("etc/apt");
         fs::write(
             etc.join("apt.conf.d/ca"),

@@ -26,6 +26,7 @@ fn apt_installs() {
     let repository = Repository(bed.dir().join("repository"));
     let package = repository.add("alpha", 1);
     repository.publish("now");
+    let certificate = repository.sign();
     bed.origin().serve_dir("/debian/", &repository.0);
     let upstream = bed.origin().tls_url("/debian");
     bed.origin().handle("/debian/pool/", |_| {
@@ -34,7 +35,7 @@ fn apt_installs() {
     bed.origin().put("/files/alpha", Resource::new(&package));
 
     installs_three_ways(&bed, |node| {
-        let apt = Apt::new(node, &upstream, None);
+        let apt = Apt::new(node, &upstream, None).trusting(&certificate);
         run(setup(node, &["apt", "--apply", "--upstream", &upstream])
             .env("APT_CONFIG", apt.root().join("apt.conf")));
         apt.get(&["update"]);
