@@ -69,6 +69,20 @@ pub(crate) enum Command {
         #[arg(long)]
         lift: bool,
     },
+    /// Change the mesh's key, and give the new one to every member but these and the banned
+    Rekey {
+        /// The members to remove, by name or id
+        #[arg(value_name = "NODE")]
+        without: Vec<String>,
+        /// Give it to these members alone
+        #[arg(long, value_name = "NODE", num_args = 1..)]
+        only: Vec<String>,
+        /// Show who would stay, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Show what this node has earned, owes and has saved; export, settle or audit receipts
+    Ledger(crate::ledger::Options),
     /// Print requests, transfers and changes in the mesh as they happen
     Watch,
 }

@@ -3,15 +3,15 @@
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use coopcache_control::files;
 use coopcache_control::messages::{Reply, Request};
+use coopcache_control::{files, paths};
 use coopcache_proto::MeshKey;
 use serde::Serialize;
 
 use crate::args::{Args, Command};
 use crate::daemon::Daemon;
 use crate::text::{printable, size};
-use crate::{Error, archive, download, get, setup, show};
+use crate::{Error, archive, download, get, ledger, setup, show};
 
 pub(crate) struct Context {
     state_dir: Option<PathBuf>,
@@ -21,6 +21,10 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn ask(&self, request: &Request) -> Result<Daemon, Error> {
         Daemon::ask(self.state_dir.as_deref(), request)
+    }
+
+    pub(crate) fn state_dir(&self) -> PathBuf {
+        self.state_dir.clone().unwrap_or_else(|| paths::state_dirs().remove(0))
     }
 
     pub(crate) fn print<T: Serialize + ?Sized>(
@@ -48,6 +52,8 @@ pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> 
         Command::Import { file } => return archive::import(context, &file),
         Command::Setup(options) => return setup::run(context, &options),
         Command::Keygen { file } => return keygen(context, &file),
+        Command::Ledger(options) => return ledger::run(context, options),
+        Command::Rekey { without, only, dry_run } => Request::Rekey { without, only, dry_run },
         Command::Watch => return watch(context),
         Command::Status => Request::Status,
         Command::Peers => Request::Peers,
@@ -73,6 +79,7 @@ fn watch(context: &Context) -> Result<(), Error> {
 fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), Error> {
     match reply {
         Reply::Status(status) => context.print(&*status, show::status),
+        Reply::Rekeyed(rekeyed) => context.print(&rekeyed, show::rekeyed),
         Reply::Peers(peers) => context.print(&peers[..], show::peers),
         Reply::Objects(objects) => context.print(&objects[..], show::objects),
         Reply::Purged(freed) => context.print(&freed, |freed| {
@@ -117,7 +124,12 @@ fn keygen(context: &Context, file: &Path) -> Result<(), Error> {
             file.display()
         )));
     }
-    let key = MeshKey::new(coopcache_control::random(), None);
+    // If a daemon runs here, it is the node that made the key, and so may change it.
+    let maker = match context.ask(&Request::Status).and_then(|mut daemon| daemon.reply()) {
+        Ok(Reply::Status(status)) => status.node.id.parse().ok(),
+        _ => None,
+    };
+    let key = MeshKey::new(coopcache_control::random(), maker);
     files::create_secret(file, &key.to_string())?;
     let made =
         serde_json::json!({ "file": file.to_string_lossy(), "fingerprint": key.fingerprint() });

@@ -39,7 +39,7 @@ impl Sink {
         opened.map_err(FileError::at(named))
     }
 
-    fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<(), Error> {
         match self {
             Self::Stdout => io::stdout().write_all(bytes)?,
             Self::Special(file, path) => file.write_all(bytes).map_err(FileError::at(path))?,
@@ -48,7 +48,7 @@ impl Sink {
         Ok(())
     }
 
-    fn finish(self) -> Result<(), Error> {
+    pub(crate) fn finish(self) -> Result<(), Error> {
         match self {
             Self::Stdout => io::stdout().flush()?,
             Self::Special(..) => {}

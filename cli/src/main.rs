@@ -6,6 +6,7 @@ mod commands;
 mod daemon;
 mod download;
 mod get;
+mod ledger;
 mod setup;
 mod show;
 mod text;

@@ -1,7 +1,7 @@
 //! The daemon's answers, for people.
 
 use coopcache_control::messages::{
-    Downloaded, Event, Imported, Listed, Peer, Served, Status, Usage,
+    Downloaded, Event, Imported, Listed, Named, Peer, Rekeyed, Served, Status, Usage,
 };
 
 use crate::text::{printable, size, table, time};
@@ -211,6 +211,27 @@ pub(crate) fn imported(all: &Imported) -> String {
         size(all.bytes),
         all.already_held
     ) + &declined.collect::<String>()
+}
+
+pub(crate) fn rekeyed(Rekeyed { fingerprint, members, removed, unknown }: &Rekeyed) -> String {
+    let row =
+        |fate: &str, member: &Named| [fate.to_owned(), short(&member.id), member.name.clone()];
+    let rows = members
+        .iter()
+        .map(|member| row("stays", member))
+        .chain(removed.iter().map(|member| row("removed", member)));
+    let unknown = if *unknown > 0 {
+        format!(
+            "\n{} within reach could not be identified, and must be invited again.",
+            count(*unknown, "node")
+        )
+    } else {
+        String::new()
+    };
+    let done = fingerprint.as_ref().map_or("Nothing has been changed.".into(), |key| {
+        format!("The key is now {key}. Members get it as they come in range of one that has it.")
+    });
+    format!("{}\n{unknown}\n{done} If a stranger stays, rekey without it.", table(rows))
 }
 
 pub(crate) fn event(event: &Event) -> String {

@@ -43,6 +43,12 @@ pub enum Request {
     },
     /// The export's bytes follow the line.
     Import,
+    Ledger,
+    Rekey {
+        without: Vec<String>,
+        only: Vec<String>,
+        dry_run: bool,
+    },
     AddMirror {
         name: String,
         kind: Kind,
@@ -73,6 +79,9 @@ pub enum Reply {
     Data(u64),
     Downloaded(Downloaded),
     Exported(Usage),
+    /// This node's ledger, as it is exported.
+    Ledger(String),
+    Rekeyed(Rekeyed),
     Imported(Imported),
     Mirrors(Vec<MirrorStatus>),
 }
@@ -231,6 +240,22 @@ pub struct Membership {
     pub key: String,
     pub fingerprint: String,
     pub warning: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rekeyed {
+    /// The new key's; `None` after a dry run.
+    pub fingerprint: Option<String>,
+    pub members: Vec<Named>,
+    pub removed: Vec<Named>,
+    /// Nodes within reach whose identity could not be learnt, and which so get no key.
+    pub unknown: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Named {
+    pub id: String,
+    pub name: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -7,16 +7,19 @@ use std::time::{Duration, Instant};
 
 use coopcache_control::files::{self, FileError};
 use coopcache_control::paths;
-use coopcache_proto::{MeshKey, Trust};
+use coopcache_proto::{MeshKey, RekeyError, Trust};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
 use tracing::{Level, info, warn};
 
 use crate::args::Args;
 use crate::config::{self, Config, ConfigError, LogLevel};
 use crate::flight::Flights;
-use crate::member::Member;
+use crate::ledger::Ledger;
+use crate::member::{Member, Notice};
+use crate::membership::Membership;
 use crate::mirror::{Mirrors, PackageLists};
 use crate::peer::Uploads;
 use crate::proof::Suspects;
@@ -29,6 +32,7 @@ use crate::{control, front, net};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
+const NOTICE_BACKLOG: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
@@ -40,6 +44,8 @@ pub(crate) enum StartError {
     State(#[from] StateError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Rekey(#[from] RekeyError),
     #[error("cannot listen on {0}: {1}; choose another address with --listen")]
     Listen(SocketAddr, io::Error),
     #[error(
@@ -58,6 +64,8 @@ pub(crate) struct Daemon {
     pub member: Arc<Member>,
     pub store: Arc<Store>,
     pub vault: Vault,
+    pub membership: Membership,
+    pub ledger: Arc<Ledger>,
     pub flights: Flights,
     pub suspects: Suspects,
     pub mirrors: Mirrors,
@@ -119,15 +127,17 @@ async fn serve(config: Arc<Config>, key: Option<MeshKey>) -> Result<(), StartErr
         TcpListener::bind(address).await.map_err(|error| StartError::Listen(address, error))?;
     let key = if key.is_some() { key } else { state_dir.mesh_key()? };
 
-    let daemon = Arc::new(Daemon::assemble(config, state_dir, clients.local_addr()?)?);
-    match key {
-        Some(key) => daemon.join_mesh(key)?,
-        None => {
-            info!("in no mesh yet: `coopctl invite` starts one, and `coopctl join KEY` enters one")
-        }
+    let (notify, notices) = mpsc::channel(NOTICE_BACKLOG);
+    let daemon = Arc::new(Daemon::assemble(config, state_dir, clients.local_addr()?, notify)?);
+    if let Some(key) = key {
+        Membership::enter(&daemon, key)?;
+    } else {
+        info!("in no mesh yet: `coopctl invite` starts one, and `coopctl join KEY` enters one");
     }
     tokio::spawn(daemon.member.clone().keep_time());
     tokio::spawn(daemon.store.clone().keep_index());
+    tokio::spawn(Membership::keep(daemon.clone(), notices));
+    tokio::spawn(Ledger::keep(daemon.clone()));
     tokio::spawn(front::serve(daemon.clone(), clients));
     tokio::spawn(control::serve(daemon.clone(), control::listen(daemon.state_dir.path())?));
     info!(
@@ -149,6 +159,7 @@ async fn serve(config: Arc<Config>, key: Option<MeshKey>) -> Result<(), StartErr
         }
     }
     daemon.member.with(|node, _| node.say_goodbye());
+    Ledger::sign(&daemon);
     daemon.save();
     let _ = std::fs::remove_file(daemon.state_dir.path().join(paths::CONTROL_SOCKET));
     info!("stopped");
@@ -160,6 +171,7 @@ impl Daemon {
         config: Arc<Config>,
         state_dir: StateDir,
         listen: SocketAddr,
+        notices: mpsc::Sender<Notice>,
     ) -> Result<Self, StartError> {
         let vault = Vault::open(state_dir.path())?;
         let disk = Disk::open(state_dir.path())?;
@@ -172,6 +184,7 @@ impl Daemon {
             state_dir.identity()?,
             trust,
             stats.clone(),
+            notices,
         ));
         member.with(|node, _| node.set_shares_uplink(config.uplink.share));
         Ok(Self {
@@ -179,6 +192,8 @@ impl Daemon {
             started: Instant::now(),
             stats,
             store: Store::new(disk, capacity, config.clone(), member.clone(), vault.pins()?),
+            membership: Membership::default(),
+            ledger: Arc::new(Ledger::open(&config, &vault)?),
             flights: Flights::new(),
             suspects: Suspects::new(),
             mirrors: Mirrors::new(&config.mirrors, vault.mirrors()?),
@@ -207,17 +222,6 @@ impl Daemon {
 
     pub(crate) fn open_mesh_ports(self: &Arc<Self>) -> Result<(), StartError> {
         net::start(self).map_err(|error| StartError::MeshPort(self.config.mesh.port.get(), error))
-    }
-
-    pub(crate) fn join_mesh(self: &Arc<Self>, key: MeshKey) -> Result<(), StartError> {
-        self.open_mesh_ports()?;
-        info!(
-            "in the mesh with key {}, as node {:.8}",
-            key.fingerprint(),
-            self.member.identity.id()
-        );
-        self.member.set_mesh_key(key);
-        Ok(())
     }
 
     fn save(&self) {

@@ -5,8 +5,8 @@ use std::sync::{Arc, OnceLock};
 
 use coopcache_control::messages::Event as Report;
 use coopcache_proto::{
-    Declined, Event, Finding, Identity, MeshKey, Name, Node, NodeId, ObjectKey, Provenance,
-    SearchId, Source, Time, Trust, Want,
+    Address, Declined, Event, Finding, Identity, MeshKey, Name, Node, NodeId, ObjectKey,
+    Provenance, SearchId, Source, Time, Trust, Want,
 };
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, mpsc};
@@ -17,6 +17,13 @@ use crate::stats::Stats;
 
 /// Hits that the core has not yet counted. Beyond this they go uncounted, rather than wait.
 const HIT_BACKLOG: usize = 1024;
+
+/// What the core notices of other members. It notices each again, so one may be lost.
+pub(crate) enum Notice {
+    Came(NodeId),
+    RosterDiffers,
+    Behind { node: NodeId, address: Address, epoch: u32 },
+}
 
 struct Core {
     node: Node,
@@ -40,6 +47,7 @@ pub(crate) struct Member {
     core: Mutex<Core>,
     hits: Mutex<Vec<(ObjectKey, bool)>>,
     wake: Notify,
+    notices: mpsc::Sender<Notice>,
 }
 
 impl Member {
@@ -48,6 +56,7 @@ impl Member {
         identity: Identity,
         mut trust: Trust,
         stats: Arc<Stats>,
+        notices: mpsc::Sender<Notice>,
     ) -> Self {
         let mut node = Node::new(config, identity.clone(), &coopcache_control::random());
         node.set_banned(clock::now(), &trust.banned);
@@ -61,6 +70,7 @@ impl Member {
             core: Mutex::new(Core { node, searches: HashMap::new(), alarm: None }),
             hits: Mutex::default(),
             wake: Notify::new(),
+            notices,
         }
     }
 
@@ -85,7 +95,12 @@ impl Member {
                     drop(core.searches.get(&id).map(|search| search.findings.send(finding)))
                 }
                 Event::NeighbourCame(node) => {
-                    self.stats.report(|| Report::NeighbourCame { node: node.to_string() })
+                    self.stats.report(|| Report::NeighbourCame { node: node.to_string() });
+                    drop(self.notices.try_send(Notice::Came(node)));
+                }
+                Event::RosterDiffers => drop(self.notices.try_send(Notice::RosterDiffers)),
+                Event::Behind { node, address, epoch } => {
+                    drop(self.notices.try_send(Notice::Behind { node, address, epoch }))
                 }
                 Event::NeighbourWent(node) => {
                     self.stats.report(|| Report::NeighbourWent { node: node.to_string() })
@@ -164,9 +179,12 @@ impl Member {
         self.key.read().clone()
     }
 
-    pub(crate) fn set_mesh_key(&self, key: MeshKey) {
-        self.with(|node, now| node.set_mesh_key(now, &key));
-        *self.key.write() = Some(key);
+    pub(crate) fn set_mesh_key(&self, key: MeshKey, former: &[MeshKey]) {
+        *self.key.write() = Some(key.clone());
+        self.with(|node, now| {
+            node.set_mesh_key(now, &key);
+            node.set_former_keys(former);
+        });
     }
 
     pub(crate) fn trust(&self) -> Trust {

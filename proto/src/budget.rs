@@ -34,6 +34,10 @@ impl Budget {
         Duration::try_from_secs_f64(-self.balance / self.rate).unwrap_or_default()
     }
 
+    pub fn repay(&mut self, units: u64) {
+        self.balance = (self.balance + units as f64).min(self.burst);
+    }
+
     fn refill(&mut self, now: Time) {
         let earned = (now - self.updated).as_secs_f64() * self.rate;
         self.balance = (self.balance + earned).min(self.burst);

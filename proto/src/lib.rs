@@ -11,6 +11,7 @@
 pub mod caching;
 pub mod codec;
 pub mod content;
+pub mod ledger;
 pub mod registry;
 pub mod transfer;
 
@@ -20,6 +21,7 @@ mod chunk_set;
 mod config;
 mod estimate;
 mod identity;
+mod lineage;
 mod mesh;
 mod mesh_key;
 mod name;
@@ -41,6 +43,7 @@ pub use catalog::{Holding, Placement, Role, Segment, Standing};
 pub use chunk_set::ChunkSet;
 pub use config::{Config, Lambda, Metric, PolicyName, SearchScheme};
 pub use identity::{BadNodeId, Identity, NodeId, Signed, Tag};
+pub use lineage::{Handover, Lineage, RekeyError, Roster};
 pub use mesh::{Address, Counters, Destination, InterfaceId, NeighbourInfo, PathCost, Transmit};
 pub use mesh_key::{BadMeshKey, MeshKey};
 pub use name::{Name, ObjectKey};

@@ -4,13 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 
 use data_encoding::BASE32_NOPAD;
+use serde::{Deserialize, Serialize};
 
 use crate::{Name, NodeId, ObjectKey, codec};
 
 const TEXT_PREFIX: &str = "coopcache1-";
 const CHECK_LEN: usize = 4;
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MeshKey {
     epoch: u32,
     secret: [u8; 32],
@@ -41,7 +42,16 @@ impl MeshKey {
         self.derive("coopcache 1 transfers")
     }
 
-    pub(crate) fn epoch(&self) -> u32 {
+    pub(crate) fn successor(&self, secret: [u8; 32], maker: NodeId) -> Self {
+        Self { epoch: self.epoch.saturating_add(1), secret, founder: Some(maker) }
+    }
+
+    pub(crate) fn founder(&self) -> Option<NodeId> {
+        self.founder
+    }
+
+    /// How many times the mesh's key has been changed.
+    pub fn epoch(&self) -> u32 {
         self.epoch
     }
 

@@ -28,6 +28,14 @@ pub enum Event {
     Found(SearchId, Finding),
     NeighbourCame(NodeId),
     NeighbourWent(NodeId),
+    /// A neighbour knows other members than this node does.
+    RosterDiffers,
+    /// A datagram under the former key of this epoch says that it is from `node`.
+    Behind {
+        node: NodeId,
+        address: Address,
+        epoch: u32,
+    },
 }
 
 /// After any call that takes `&mut self`, a driver drains [`Node::poll_transmit`] and
@@ -120,6 +128,10 @@ impl Node {
         match self.mesh.poll_event() {
             Some(MeshEvent::Came(node)) => Some(Event::NeighbourCame(node)),
             Some(MeshEvent::Went(node)) => Some(Event::NeighbourWent(node)),
+            Some(MeshEvent::RosterDiffers) => Some(Event::RosterDiffers),
+            Some(MeshEvent::Behind { node, address, epoch }) => {
+                Some(Event::Behind { node, address, epoch })
+            }
             None => self.searches.poll_finding().map(|(id, finding)| Event::Found(id, finding)),
         }
     }
@@ -139,6 +151,7 @@ impl Node {
             match record.kind {
                 Kind::BEACON => self.mesh.take_beacon(now, (sender, from), record.decode()?)?,
                 Kind::GOODBYE => self.mesh.take_goodbye(now, sender),
+                Kind::ROSTER => self.mesh.take_roster(sender, record.decode()?),
                 Kind::HITS => {
                     let Hits(hits) = record.decode()?;
                     for (name, count) in hits.into_iter().take(HITS_PER_BEACON) {
@@ -177,6 +190,20 @@ impl Node {
         self.catalog.set_naming(key.naming());
         self.presence = Presence::new();
         self.unreported_hits.clear();
+    }
+
+    /// The keys that this mesh had before.
+    pub fn set_former_keys(&mut self, keys: &[MeshKey]) {
+        self.mesh.set_former_keys(keys);
+    }
+
+    pub fn set_roster_digest(&mut self, now: Time, digest: [u8; 4]) {
+        self.mesh.set_roster(now, digest);
+    }
+
+    /// The other members within reach, or in a large mesh a sample of them.
+    pub fn member_tags(&self) -> Vec<Tag> {
+        self.mesh.member_tags()
     }
 
     /// To be called whenever an interface comes, goes or changes its address.

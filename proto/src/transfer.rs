@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::content::{Head, Seal};
 use crate::identity::Statement;
-use crate::{Name, Signed, Tag};
+use crate::ledger::Receipt;
+use crate::{Handover, Name, Roster, Signed, Tag};
 
 /// Each side's first message. It ties a node's identity to one side of one handshake.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,6 +31,12 @@ pub enum Request {
     Get { chunk: u32 },
     /// Join this connection to a host beyond your uplink.
     Tunnel { host: String, port: u16 },
+    /// My latest running totals that name you.
+    Receipts(Vec<Signed<Receipt>>),
+    /// The members that I have heard of.
+    Roster(Roster),
+    /// Your key has been replaced by this one.
+    Rekey(Handover),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -53,6 +60,8 @@ pub enum Reply {
     },
     /// Nothing yet: other readers have my upload slots.
     Queued,
+    /// What you told me is on my disk.
+    Noted,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -71,4 +80,6 @@ pub enum Refusal {
     QuotaSpent,
     #[error("it does not know that request")]
     Unsupported,
+    #[error("it finds what it was told invalid")]
+    Invalid,
 }

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
-use netns_testbed::{Resource, Testbed, Topology, binary};
+use netns_testbed::{Resource, Testbed, Topology, binary, wait_until};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -77,6 +77,7 @@ fn a_banned_node_neither_gives_nor_gets_until_the_ban_is_lifted() {
     let bed = mesh(Topology::full(2), &[]);
     assert_fails(&bed.node(0).ctl(&["ban", "nobody"]), "no known node");
     let id = id_of(bed.node(1));
+    wait_until("its name is known", || bed.node(0).json(&["peers"])[0]["name"] == "n1");
     assert_eq!(bed.node(0).json(&["ban", "n1"])["node"], id);
     restart(bed.node(0), &[]);
     for (first, second) in [(0, 1), (1, 0)] {
@@ -87,6 +88,7 @@ fn a_banned_node_neither_gives_nor_gets_until_the_ban_is_lifted() {
     bed.node(0).json(&["ban", "--lift", &id[..8]]);
     bed.nodes().iter().for_each(|node| wait_for_neighbours(node, 1));
     crate::links::ends_share(&bed, "/again");
+    wait_until("its beacon has come", || bed.node(0).json(&["peers"])[0]["name"] != "");
     let peer = &bed.node(0).json(&["peers"])[0];
     assert_eq!(
         (&peer["name"], &peer["interface"], &peer["hops"]),

@@ -14,6 +14,8 @@ mod placement;
 mod privacy;
 mod proxy;
 mod radios;
+mod rebates;
+mod rekey;
 mod reported;
 mod setup;
 mod sharing;

@@ -13,6 +13,7 @@ use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use coopcache_proto::ledger::Terms;
 use coopcache_proto::{Lambda, Metric, NodeId, PolicyName, SearchScheme, TrustMode};
 pub(crate) use load::{ConfigError, Override, load};
 pub(crate) use mirrors::{Mirror, MirrorSection, OWN_PAGES, Upstream};
@@ -26,6 +27,7 @@ pub(crate) struct Config {
     pub http: Http,
     pub cache: Cache,
     pub cost: Cost,
+    pub ledger: Ledger,
     pub mesh: Mesh,
     pub search: Search,
     pub uplink: Uplink,
@@ -82,6 +84,28 @@ pub(crate) struct Cost {
 
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+pub(crate) struct Ledger {
+    #[serde(deserialize_with = "values::price")]
+    pub price: u64,
+    #[serde(deserialize_with = "values::fraction")]
+    pub relay_share: f64,
+    pub payer: Payer,
+    #[serde(deserialize_with = "values::node_name")]
+    pub sponsor: Option<String>,
+    pub sign: bool,
+    #[serde(deserialize_with = "values::rate_limit")]
+    pub unsigned_limit: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Payer {
+    Reader,
+    Sponsor,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
 pub(crate) struct Mesh {
     pub key_file: Option<PathBuf>,
     pub interfaces: Vec<String>,
@@ -90,6 +114,8 @@ pub(crate) struct Mesh {
     pub trust: TrustMode,
     #[serde(deserialize_with = "values::node_ids")]
     pub trusted: Vec<NodeId>,
+    #[serde(deserialize_with = "values::node_ids")]
+    pub admins: Vec<NodeId>,
     pub never_share: Vec<HostPattern>,
     pub metric: Metric,
     pub overhear: bool,
@@ -143,6 +169,19 @@ impl Default for Cost {
     }
 }
 
+impl Default for Ledger {
+    fn default() -> Self {
+        Self {
+            price: 1_000_000,
+            relay_share: 0.2,
+            payer: Payer::Reader,
+            sponsor: Some("community".into()),
+            sign: true,
+            unsigned_limit: Some(64 * 1024),
+        }
+    }
+}
+
 impl Default for Mesh {
     fn default() -> Self {
         Self {
@@ -152,6 +191,7 @@ impl Default for Mesh {
             peers: Vec::new(),
             trust: TrustMode::default(),
             trusted: Vec::new(),
+            admins: Vec::new(),
             never_share: Vec::new(),
             metric: Metric::default(),
             overhear: true,
@@ -200,6 +240,11 @@ impl Config {
             min_wait: self.search.min_wait,
             metric: self.mesh.metric,
         }
+    }
+
+    pub(crate) fn terms(&self) -> Terms {
+        let sponsor = self.ledger.sponsor.clone().filter(|_| self.ledger.payer == Payer::Sponsor);
+        Terms::new(self.ledger.price, self.cost.beta, self.ledger.relay_share, sponsor)
     }
 
     /// Whether the mesh may hear of this URL at all.

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use coopcache_proto::ledger::MAX_PRICE;
 use coopcache_proto::registry::path;
 use coopcache_proto::{Lambda, MAX_HOPS, MAX_NODE_NAME, NodeId};
 use data_encoding::BASE64;
@@ -70,6 +71,11 @@ pub(super) fn lambda<'de, D: Deserializer<'de>>(input: D) -> Result<Lambda, D::E
 pub(super) fn hops<'de, D: Deserializer<'de>>(input: D) -> Result<u8, D::Error> {
     let expected = format!("a whole number from 0 to {MAX_HOPS}");
     parsed(input, &expected, |text| text.parse().ok().filter(|&hops| hops <= MAX_HOPS))
+}
+
+pub(super) fn price<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
+    let expected = format!("a whole number of small units, from 0 to {MAX_PRICE}");
+    parsed(input, &expected, |text| text.parse().ok().filter(|&price| price <= MAX_PRICE))
 }
 
 pub(super) fn listen_address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {

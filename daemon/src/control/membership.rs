@@ -1,18 +1,23 @@
-//! `coopctl invite`, `join` and `ban`.
+//! `coopctl invite`, `join`, `ban` and `rekey`.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use coopcache_control::messages::{Banned, Membership};
-use coopcache_proto::{MeshKey, NodeId};
+use coopcache_control::messages::{self, Banned, Named, Rekeyed};
+use coopcache_proto::{MeshKey, NodeId, Roster};
+use tokio::task::block_in_place;
 
 use super::ControlError;
-use crate::daemon::Daemon;
+use crate::daemon::{Daemon, StartError};
+use crate::membership::Membership;
 
 /// Fewer digits of an id would too easily be another node's.
 const SHORTEST_PREFIX: usize = 4;
+/// How long a rekey waits to learn who the farther members are.
+const ROSTER_WAIT: Duration = Duration::from_secs(30);
 
-pub(super) fn invite(daemon: &Arc<Daemon>) -> Result<Membership, ControlError> {
+pub(super) fn invite(daemon: &Arc<Daemon>) -> Result<messages::Membership, ControlError> {
     let _alone = daemon.steering.lock();
     match daemon.member.mesh_key() {
         Some(key) => Ok(membership(&key, None)),
@@ -23,20 +28,18 @@ pub(super) fn invite(daemon: &Arc<Daemon>) -> Result<Membership, ControlError> {
     }
 }
 
-pub(super) fn join(daemon: &Arc<Daemon>, key: &str) -> Result<Membership, ControlError> {
+pub(super) fn join(daemon: &Arc<Daemon>, key: &str) -> Result<messages::Membership, ControlError> {
     let _alone = daemon.steering.lock();
     enter(daemon, key.parse()?)
 }
 
-fn enter(daemon: &Arc<Daemon>, key: MeshKey) -> Result<Membership, ControlError> {
-    let is_new = daemon.member.mesh_key().as_ref() != Some(&key);
+fn enter(daemon: &Arc<Daemon>, key: MeshKey) -> Result<messages::Membership, ControlError> {
+    let before = daemon.member.mesh_key();
     // A key is saved only once the ports are open, or the next start would fail on them too.
     daemon.open_mesh_ports()?;
     daemon.state_dir.save_mesh_key(&key)?;
-    if is_new {
-        daemon.join_mesh(key.clone())?;
-    }
-    let file = daemon.config.mesh.key_file.as_ref().filter(|_| is_new);
+    let key = Membership::enter(daemon, key)?;
+    let file = daemon.config.mesh.key_file.as_ref().filter(|_| before.as_ref() != Some(&key));
     let warning = file.map(|file| {
         format!(
             "at its next start the daemon takes the key in {} again; put the new one there",
@@ -46,40 +49,95 @@ fn enter(daemon: &Arc<Daemon>, key: MeshKey) -> Result<Membership, ControlError>
     Ok(membership(&key, warning))
 }
 
-fn membership(key: &MeshKey, warning: Option<String>) -> Membership {
-    Membership { key: key.to_string(), fingerprint: key.fingerprint(), warning }
+fn membership(key: &MeshKey, warning: Option<String>) -> messages::Membership {
+    messages::Membership { key: key.to_string(), fingerprint: key.fingerprint(), warning }
 }
 
 pub(super) fn ban(daemon: &Daemon, node: &str, lift: bool) -> Result<Banned, ControlError> {
     let _alone = daemon.steering.lock();
-    let node = identify(daemon, node.trim())?;
-    if node == daemon.member.identity.id() {
-        return Err(ControlError::Refused("that is this node's own id".into()));
-    }
+    let node = identify(daemon, &known(daemon), node)?;
     daemon.vault.set_ban(node, !lift)?;
     daemon.member.set_banned(daemon.vault.bans()?);
     Ok(Banned { node: node.to_string(), banned: !lift })
 }
 
-/// A whole id, or the name or the start of the id of a neighbour or a banned node.
-fn identify(daemon: &Daemon, text: &str) -> Result<NodeId, ControlError> {
-    if let Ok(id) = text.parse() {
-        return Ok(id);
-    }
-    let neighbours = daemon.member.with(|node, now| node.neighbours(now));
-    let known = neighbours.iter().map(|neighbour| neighbour.id).chain(daemon.member.trust().banned);
-    let by_id = known.filter(|id| {
-        text.len() >= SHORTEST_PREFIX && id.to_string().starts_with(&text.to_ascii_lowercase())
-    });
-    let by_name =
-        neighbours.iter().filter(|neighbour| neighbour.name == text).map(|neighbour| neighbour.id);
-    match Vec::from_iter(by_id.chain(by_name).collect::<BTreeSet<_>>())[..] {
-        [id] => Ok(id),
-        [] => Err(ControlError::Refused(format!(
-            "no known node is called {text:?}; give a name or an id from `coopctl peers`"
-        ))),
-        _ => {
-            Err(ControlError::Refused(format!("several nodes match {text:?}; give more of the id")))
+/// Those in `without` and the banned ones get no new key; with `only`, nor does anyone not in it.
+pub(super) async fn rekey(
+    daemon: &Daemon,
+    without: &[String],
+    only: &[String],
+    dry_run: bool,
+) -> Result<Rekeyed, ControlError> {
+    let in_no_mesh =
+        || ControlError::Refused("this node is in no mesh; `coopctl invite` starts one".into());
+    block_in_place(|| Membership::check_admin(daemon))
+        .ok_or_else(in_no_mesh)?
+        .map_err(StartError::from)?;
+    let began = Instant::now();
+    let (roster, unknown) = loop {
+        let roster = block_in_place(|| known(daemon));
+        let mut unknown = daemon.member.with(|node, _| node.member_tags());
+        unknown.retain(|tag| roster.keys().all(|member| member.tag() != *tag));
+        if unknown.is_empty() || began.elapsed() > ROSTER_WAIT {
+            break (roster, unknown.len() as u64);
         }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    };
+    let identify_all = |texts: &[String]| {
+        texts.iter().map(|text| identify(daemon, &roster, text)).collect::<Result<BTreeSet<_>, _>>()
+    };
+    let (without, only, own) =
+        (identify_all(without)?, identify_all(only)?, daemon.member.identity.id());
+    let stays = |member: &NodeId| {
+        *member == own
+            || (!without.contains(member)
+                && !daemon.member.is_banned(member)
+                && (only.is_empty() || only.contains(member)))
+    };
+    let (kept, removed): (BTreeSet<_>, BTreeSet<_>) =
+        roster.keys().chain(&only).chain(&without).copied().partition(stays);
+    let named = |members: &BTreeSet<NodeId>| {
+        members
+            .iter()
+            .map(|id| Named {
+                id: id.to_string(),
+                name: roster.get(id).cloned().unwrap_or_default(),
+            })
+            .collect()
+    };
+    let (members, removed) = (named(&kept), named(&removed));
+    if !dry_run {
+        block_in_place(|| Membership::rekey(daemon, kept))?;
     }
+    let fingerprint = daemon.member.mesh_key().filter(|_| !dry_run).map(|key| key.fingerprint());
+    Ok(Rekeyed { fingerprint, members, removed, unknown })
+}
+
+fn known(daemon: &Daemon) -> Roster {
+    Membership::enrol(daemon, Roster::new());
+    let mut known =
+        Roster::from_iter(daemon.member.trust().banned.into_iter().map(|id| (id, String::new())));
+    known.extend(daemon.membership.roster());
+    known
+}
+
+/// Another node: by its whole id, or if it is `known` by its name or the start of its id.
+fn identify(daemon: &Daemon, known: &Roster, text: &str) -> Result<NodeId, ControlError> {
+    let text = text.trim();
+    let has_prefix = |id: &NodeId| {
+        text.len() >= SHORTEST_PREFIX && id.to_string().starts_with(&text.to_ascii_lowercase())
+    };
+    let matching = known
+        .iter()
+        .filter(|(id, name)| has_prefix(id) || (*name == text && !text.is_empty()))
+        .map(|(id, _)| *id);
+    let problem = match text.parse().map_or_else(|_| matching.collect(), |id| vec![id])[..] {
+        [id] if id != daemon.member.identity.id() => return Ok(id),
+        [_] => format!("{text:?} is this node itself"),
+        [] => {
+            format!("no known node is called {text:?}; give a name or an id from `coopctl peers`")
+        }
+        _ => format!("several nodes match {text:?}; give more of the id"),
+    };
+    Err(ControlError::Refused(problem))
 }

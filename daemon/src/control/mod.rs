@@ -25,6 +25,7 @@ use tokio::task::block_in_place;
 use crate::daemon::{Daemon, StartError};
 use crate::failure::Failure;
 use crate::front;
+use crate::ledger::Ledger;
 use crate::store::StoreError;
 use crate::target::Target;
 
@@ -128,6 +129,10 @@ async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, Contro
         }
         Request::RemoveMirror { name } => {
             Reply::Mirrors(block_in_place(|| mirrors::remove(daemon, &name))?)
+        }
+        Request::Ledger => Reply::Ledger(block_in_place(|| Ledger::export(daemon))),
+        Request::Rekey { without, only, dry_run } => {
+            Reply::Rekeyed(membership::rekey(daemon, &without, &only, dry_run).await?)
         }
         Request::Watch => return watch(daemon, caller).await,
     })

@@ -1,9 +1,10 @@
 //! Messages to and from one member, whose identity is proved.
 
 use std::io;
+use std::time::Duration;
 
 use coopcache_proto::transfer::{Hello, Refusal, Reply, Request};
-use coopcache_proto::{Impatience, NodeId, Patience, Signed, Source, Tag, codec};
+use coopcache_proto::{Address, Impatience, MeshKey, NodeId, Patience, Signed, Tag, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -17,28 +18,58 @@ use crate::splice::{self, Stream};
 
 /// Room for the longest head that is stored, with its URL.
 const MAX_MESSAGE: u32 = 96 * 1024;
+/// Syncing may take a router's flash a long time.
+const TIME_TO_STORE: Duration = Duration::from_secs(15);
 
 pub(crate) struct Channel {
     pub peer: NodeId,
+    /// The members that it runs through, from our end.
+    pub relays: Vec<NodeId>,
+    /// The key that it was opened under.
+    pub key: MeshKey,
     stream: Secure,
 }
 
 impl Channel {
-    /// Connects along a source's route. Each relay is asked for the next, and then passes on bytes
-    /// that it cannot read: the last handshake is with the source itself.
-    pub(crate) async fn reach(member: &Member, source: &Source) -> Result<Self, PeerError> {
-        let (&first, further) = source.route.split_first().ok_or(Refusal::Unreachable)?;
+    /// Connects along a route. Each relay is asked for the next, and then passes on bytes that it
+    /// cannot read: the last handshake is with `node` itself.
+    pub(crate) async fn reach(
+        member: &Member,
+        node: NodeId,
+        route: &[Tag],
+    ) -> Result<Self, PeerError> {
+        let (&first, further) = route.split_first().ok_or(Refusal::Unreachable)?;
+        let key = member.mesh_key().ok_or(Refusal::Unreachable)?;
         let mut channel =
-            in_time(async { Self::greet(member, dial(member, first).await?, true).await }).await?;
+            in_time(async { Self::greet(member, dial(member, first).await?, &key, true).await })
+                .await?;
+        let mut relays = Vec::new();
         for &next in further {
+            relays.push(channel.peer);
             let extend = async {
                 channel.join(&Request::Relay { next }).await?;
-                Self::greet(member, channel.into_socket(), true).await
+                Self::greet(member, channel.into_socket(), &key, true).await
             };
             channel = in_time(extend).await?;
         }
-        if channel.peer == source.node {
-            Ok(channel)
+        Self { relays, ..channel }.expecting(node)
+    }
+
+    /// Connects to a node that is no neighbour, since it still has a former key.
+    pub(crate) async fn reach_under(
+        member: &Member,
+        node: NodeId,
+        address: Address,
+        key: &MeshKey,
+    ) -> Result<Self, PeerError> {
+        in_time(async { Self::greet(member, connect(&address).await?, key, true).await })
+            .await?
+            .expecting(node)
+    }
+
+    fn expecting(self, node: NodeId) -> Result<Self, PeerError> {
+        if self.peer == node {
+            Ok(self)
         } else {
             Err(PeerError::Breach("another node answered in its place"))
         }
@@ -47,11 +78,13 @@ impl Channel {
     pub(super) async fn greet(
         member: &Member,
         socket: TcpStream,
+        key: &MeshKey,
         initiator: bool,
     ) -> Result<Self, PeerError> {
-        let key = member.mesh_key().ok_or(Refusal::Unreachable)?.transfer_key();
-        let (stream, handshake_hash) = Secure::handshake(socket, &key, initiator).await?;
-        let mut channel = Self { peer: member.identity.id(), stream };
+        let (stream, handshake_hash) =
+            Secure::handshake(socket, &key.transfer_key(), initiator).await?;
+        let mut channel =
+            Self { peer: member.identity.id(), relays: Vec::new(), key: key.clone(), stream };
         let ours = Hello { handshake_hash, initiator };
         channel.send(&member.identity.sign(&ours)).await?;
         let theirs: Signed<Hello> =
@@ -72,6 +105,22 @@ impl Channel {
         self.send(request).await?;
         match self.receive().await? {
             Some(Reply::Joined) => Ok(()),
+            Some(Reply::Refused(refusal)) => Err(refusal.into()),
+            _ => Err(PeerError::OUT_OF_TURN),
+        }
+    }
+
+    /// Returns when the peer has stored what it was told.
+    pub(crate) async fn tell(&mut self, request: &Request) -> Result<(), PeerError> {
+        let exchange = async {
+            self.send(request).await?;
+            self.receive().await
+        };
+        match tokio::time::timeout(TIME_TO_STORE, exchange)
+            .await
+            .map_err(|_| Impatience::Stalled)??
+        {
+            Some(Reply::Noted) => Ok(()),
             Some(Reply::Refused(refusal)) => Err(refusal.into()),
             _ => Err(PeerError::OUT_OF_TURN),
         }
@@ -113,7 +162,11 @@ impl Channel {
 
 pub(super) async fn dial(member: &Member, neighbour: Tag) -> Result<TcpStream, PeerError> {
     let address = member.with(|node, _| node.address_of(neighbour)).ok_or(Refusal::Unreachable)?;
-    let socket = TcpStream::connect(net::socket_address(&address)).await?;
+    connect(&address).await
+}
+
+async fn connect(address: &Address) -> Result<TcpStream, PeerError> {
+    let socket = TcpStream::connect(net::socket_address(address)).await?;
     splice::tune(&socket);
     Ok(socket)
 }

@@ -13,6 +13,7 @@ use super::channel::{Channel, in_time};
 use super::noise::PIECE;
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
+use crate::ledger::Ledger;
 use crate::member::Member;
 use crate::object::{Chunk, Kept, Meta};
 use crate::stats;
@@ -30,6 +31,7 @@ pub(crate) struct Link {
     /// The chunks asked for and not yet here.
     pub asked: VecDeque<u32>,
     member: Arc<Member>,
+    ledger: Arc<Ledger>,
     target: Target,
     line: Line,
     /// The bytes of chunks that have come, and how long the link took over them.
@@ -53,7 +55,7 @@ impl Link {
     ) -> Result<Self, PeerError> {
         let (member, target) = (daemon.member.clone(), target.clone());
         let mut line = Line {
-            channel: Channel::reach(&member, &source).await?,
+            channel: Channel::reach(&member, source.node, &source.route).await?,
             patience: Patience::new(daemon.uplink.rate()),
             longest_standstill: daemon.config.uplink.timeout,
             credit: 0,
@@ -72,6 +74,7 @@ impl Link {
             meta,
             asked: VecDeque::new(),
             member,
+            ledger: daemon.ledger.clone(),
             target,
             line,
             timed: Default::default(),
@@ -125,6 +128,7 @@ impl Link {
         self.member.stats.add(stats::Bytes::FromPeers, length);
         seal.check(&self.meta.head, index, &data)?;
         self.member.judge(&seal.signer, self.target.provenance())?;
+        self.ledger.received(self.source.node, &self.line.channel.relays, length);
         self.timed = (self.timed.0 + length as u64, self.timed.1 + began.elapsed());
         Ok(Chunk { seal, data: data.into() })
     }

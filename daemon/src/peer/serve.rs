@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::Tag;
 use coopcache_proto::transfer::{Refusal, Reply, Request};
+use coopcache_proto::{MeshKey, NodeId, Tag};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::task::block_in_place;
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -15,6 +16,8 @@ use super::channel::{self, Channel, in_time};
 use super::session::Session;
 use super::uploads::GIVE_UP_AFTER;
 use crate::daemon::Daemon;
+use crate::ledger::Ledger;
+use crate::membership::Membership;
 use crate::splice::{self, splice};
 use crate::stats;
 use crate::uplink::Gateway;
@@ -36,7 +39,9 @@ pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
         tokio::spawn(async move {
             let converse = async {
                 splice::tune(&socket);
-                let mut channel = in_time(Channel::greet(&daemon.member, socket, false)).await?;
+                let key = daemon.member.mesh_key().ok_or(Refusal::Unreachable)?;
+                let mut channel =
+                    in_time(Channel::greet(&daemon.member, socket, &key, false)).await?;
                 let request = in_time(channel.receive()).await?;
                 drop(greeting);
                 match connected.try_acquire() {
@@ -56,11 +61,11 @@ async fn answer(
     mut channel: Channel,
     mut request: Option<Request>,
 ) -> Result<(), PeerError> {
-    let key = daemon.member.mesh_key();
     let mut session = None;
-    // A ban or a new key ends what is under way too.
-    while !daemon.member.is_banned(&channel.peer) && daemon.member.mesh_key() == key {
-        let refusal = match (request, &mut session) {
+    while is_welcome(daemon, &channel.peer, &channel.key) {
+        let noted =
+            |taken: Result<(), Refusal>| Some(taken.map_or_else(Reply::Refused, |()| Reply::Noted));
+        let reply = match (request, &mut session) {
             (Some(Request::Relay { next }), _) => return relay(daemon, channel, next).await,
             (Some(Request::Tunnel { host, port }), _) => {
                 return Ok(Gateway::carry(daemon, channel, &host, port).await?);
@@ -68,23 +73,38 @@ async fn answer(
             (Some(Request::Open { name, wait }), _) => {
                 match Session::open(daemon, &mut channel, name, wait).await? {
                     Ok(opened) => session.replace(opened).and(None),
-                    Err(refusal) => Some(refusal),
+                    Err(refusal) => Some(Reply::Refused(refusal)),
                 }
             }
             (Some(Request::Get { chunk }), Some(session)) => {
-                session.give(&mut channel, chunk).await?.err()
+                session.give(&mut channel, chunk).await?.err().map(Reply::Refused)
             }
-            (Some(Request::Get { .. }), None) => Some(Refusal::Missing),
-            (None, _) => Some(Refusal::Unsupported),
+            (Some(Request::Get { .. }), None) => Some(Reply::Refused(Refusal::Missing)),
+            (Some(Request::Receipts(receipts)), _) => {
+                noted(block_in_place(|| Ledger::accept(daemon, channel.peer, receipts)))
+            }
+            (Some(Request::Roster(roster)), _) => {
+                block_in_place(|| Membership::enrol(daemon, roster));
+                Some(Reply::Noted)
+            }
+            (Some(Request::Rekey(handover)), _) => {
+                noted(block_in_place(|| Membership::take_handover(daemon, handover)))
+            }
+            (None, _) => Some(Reply::Refused(Refusal::Unsupported)),
         };
-        if let Some(refusal) = refusal {
-            in_time(channel.send(&Reply::Refused(refusal))).await?;
+        if let Some(reply) = reply {
+            in_time(channel.send(&reply)).await?;
         }
         // Closing is how a reader says that it is done.
         let Ok(Ok(next)) = timeout(GIVE_UP_AFTER, channel.receive()).await else { break };
         request = next;
     }
     Ok(())
+}
+
+/// A ban or a new key ends what is under way too.
+pub(crate) fn is_welcome(daemon: &Daemon, peer: &NodeId, key: &MeshKey) -> bool {
+    !daemon.member.is_banned(peer) && daemon.member.mesh_key().as_ref() == Some(key)
 }
 
 /// Only a neighbour can be named, and only its mesh port is reached.
@@ -94,7 +114,11 @@ async fn relay(daemon: &Daemon, mut channel: Channel, next: Tag) -> Result<(), P
         return Ok(channel.send(&Reply::Refused(Refusal::Unreachable)).await?);
     };
     channel.send(&Reply::Joined).await?;
+    let (peer, key) = (channel.peer, channel.key.clone());
     let meter = |bytes| {
+        if !is_welcome(daemon, &peer, &key) {
+            return Err(std::io::ErrorKind::PermissionDenied.into());
+        }
         daemon.stats.add(stats::Bytes::Relayed, bytes);
         Ok(daemon.uploads.delay_for(bytes))
     };

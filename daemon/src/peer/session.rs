@@ -105,7 +105,7 @@ impl Session {
         let Some(chunk) = chunk else { return Ok(Err(Refusal::Missing)) };
         self.daemon.stats.add(stats::Bytes::ToPeers, chunk.data.len());
         self.given += chunk.data.len() as u64;
-        self.daemon.uploads.send(channel, &chunk).await?;
+        self.daemon.uploads.send(channel, &chunk, &self.daemon.ledger.credit).await?;
         Ok(Ok(()))
     }
 }

@@ -12,6 +12,7 @@ use tokio::time::timeout;
 
 use super::Channel;
 use super::noise::PIECE;
+use crate::ledger::Credit;
 use crate::object::Chunk;
 use crate::{clock, config};
 
@@ -45,7 +46,12 @@ impl Uploads {
     }
 
     /// A slot is held for one chunk, so that readers take turns.
-    pub(super) async fn send(&self, channel: &mut Channel, chunk: &Chunk) -> io::Result<()> {
+    pub(super) async fn send(
+        &self,
+        channel: &mut Channel,
+        chunk: &Chunk,
+        credit: &Credit,
+    ) -> io::Result<()> {
         let mut turn = pin!(self.slots.acquire());
         let mut slot = loop {
             match timeout(SAY_QUEUED_EVERY, &mut turn).await {
@@ -55,7 +61,10 @@ impl Uploads {
         };
         let announcement = Reply::Chunk { seal: chunk.seal, length: chunk.data.len() as u32 };
         for (position, piece) in chunk.data.chunks(PIECE).enumerate() {
-            let delay = self.delay_for(piece.len());
+            let for_receipts = credit.delay_for(channel.peer, piece.len());
+            // A reader that does not sign must not hold up those that do.
+            slot.take_if(|_| !for_receipts.is_zero());
+            let delay = self.delay_for(piece.len()).max(for_receipts);
             if !delay.is_zero() {
                 tokio::time::sleep(delay).await;
             }

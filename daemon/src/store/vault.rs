@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use coopcache_proto::ledger::{Book, Entry};
 use coopcache_proto::registry::Kind;
-use coopcache_proto::{NodeId, ObjectKey, Quota, codec};
+use coopcache_proto::{Lineage, NodeId, ObjectKey, Quota, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -15,6 +16,9 @@ use crate::config::{Mirror, MirrorSection, Upstream};
 const PIN: &[u8] = b"pin/";
 const BAN: &[u8] = b"ban/";
 const MIRROR: &[u8] = b"mirror/";
+const RECEIPT: &[u8] = b"receipt/";
+const LEDGER_ID: &[u8] = b"ledger";
+const LINEAGE: &[u8] = b"lineage";
 const COUNTERS: &[u8] = b"counters";
 const QUOTA: &[u8] = b"quota";
 
@@ -58,6 +62,35 @@ impl Vault {
         let value =
             mirror.map(|mirror| codec::encode(&(name, mirror.kind, mirror.upstream.to_string())));
         self.0.write([([MIRROR, name.as_bytes()].concat(), value)])
+    }
+
+    pub(crate) fn ledger_id(&self) -> Result<[u8; 8], StoreError> {
+        let id = self.0.get(LEDGER_ID)?.unwrap_or_else(coopcache_control::random);
+        self.set_if_changed(LEDGER_ID, &id).map(|()| id)
+    }
+
+    pub(crate) fn receipts(&self) -> Result<Book, StoreError> {
+        let mut book = Book::default();
+        book.extend(
+            self.0.values(RECEIPT)?.into_iter().filter_map(|signed| Entry::stored(signed).ok()),
+        );
+        Ok(book)
+    }
+
+    /// Each replaces the last one of its account.
+    pub(crate) fn add_receipts(&self, entries: &[Entry]) -> Result<(), StoreError> {
+        let change = |entry: &Entry| {
+            ([RECEIPT, &entry.receipt().account.id()].concat(), Some(codec::encode(entry.signed())))
+        };
+        if entries.is_empty() { Ok(()) } else { self.0.write(entries.iter().map(change)) }
+    }
+
+    pub(crate) fn lineage(&self) -> Result<Option<Lineage>, StoreError> {
+        self.0.get(LINEAGE)
+    }
+
+    pub(crate) fn set_lineage(&self, lineage: &Lineage) -> Result<(), StoreError> {
+        self.set_if_changed(LINEAGE, lineage)
     }
 
     pub(crate) fn counters(&self) -> Result<Vec<u64>, StoreError> {

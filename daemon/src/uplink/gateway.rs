@@ -15,7 +15,7 @@ use crate::config::Uplink;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::member::{Found, Member};
-use crate::peer::{Channel, PeerError};
+use crate::peer::{Channel, PeerError, is_welcome};
 use crate::splice::{Stream, splice};
 use crate::{clock, stats};
 
@@ -56,7 +56,7 @@ async fn ask(
     readable: Option<Provenance>,
 ) -> Result<Channel, PeerError> {
     readable.map_or(Ok(()), |provenance| member.judge(&gateway.node, provenance))?;
-    let mut channel = Channel::reach(member, gateway).await?;
+    let mut channel = Channel::reach(member, gateway.node, &gateway.route).await?;
     channel.join(&Request::Tunnel { host: host.to_owned(), port }).await?;
     Ok(channel)
 }
@@ -93,13 +93,16 @@ impl Gateway {
         host: &str,
         port: u16,
     ) -> io::Result<()> {
-        let member = channel.peer;
+        let (member, key) = (channel.peer, channel.key.clone());
         let origin = match Self::connect(daemon, member, host, port).await {
             Ok(origin) => origin,
             Err(refusal) => return channel.send(&Reply::Refused(refusal)).await,
         };
         channel.send(&Reply::Joined).await?;
         let meter = |bytes| {
+            if !is_welcome(daemon, &member, &key) {
+                return Err(io::ErrorKind::PermissionDenied.into());
+            }
             if !daemon.gateway.charge(&daemon.config.uplink, member, bytes as u64) {
                 return Err(io::ErrorKind::QuotaExceeded.into());
             }

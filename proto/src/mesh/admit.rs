@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::link::Link;
 use super::neighbour::Neighbour;
 use super::{Address, Mesh, MeshEvent};
-use crate::wire::{self, Challenge, Header, Lane, RecordBody, Response, Unreadable};
+use crate::wire::{self, Challenge, Envelope, Header, Lane, RecordBody, Response, Unreadable};
 use crate::{Tag, Time};
 
 const MAX_NEIGHBOURS: usize = 256;
@@ -42,7 +42,7 @@ impl Mesh {
         from: Address,
         datagram: &[u8],
     ) -> Option<(Tag, Vec<u8>)> {
-        let (header, bytes) = self.open(datagram)?;
+        let (header, bytes) = self.open(from, datagram)?;
         let sender = header.sender.tag();
         if matches!(header.lane, Lane::Unicast { to: Some(to) } if to != self.tag()) {
             self.outbox.counters.unverified += 1;
@@ -94,9 +94,22 @@ impl Mesh {
             .then(|| (header.sender.tag(), bytes))
     }
 
-    fn open(&mut self, datagram: &[u8]) -> Option<(Header, Vec<u8>)> {
+    /// A member under a former key is reported, so that the driver can bring it the new one.
+    fn notice_former_key(&mut self, address: Address, datagram: &[u8]) -> Option<()> {
+        let epoch = Envelope::epoch_of(datagram)?;
+        let former = self.former_keys.iter().find(|former| former.epoch() == epoch)?;
+        let (header, _) = former.open(datagram).ok()?;
+        self.events.push_back(MeshEvent::Behind { node: header.sender, address, epoch });
+        Some(())
+    }
+
+    fn open(&mut self, from: Address, datagram: &[u8]) -> Option<(Header, Vec<u8>)> {
+        let opened = self.outbox.envelope.as_ref()?.open(datagram);
+        if opened.as_ref().is_err_and(|error| *error == Unreadable::Forged) {
+            self.notice_former_key(from, datagram);
+        }
         let counters = &mut self.outbox.counters;
-        let dropped = match self.outbox.envelope.as_ref()?.open(datagram) {
+        let dropped = match opened {
             // Two of our interfaces on one link hear each other.
             Ok((header, _)) if header.sender == self.id => return None,
             Ok((header, _)) if self.banned.contains(&header.sender) => &mut counters.banned,
@@ -120,6 +133,15 @@ impl Mesh {
         let nonce = self.outbox.random.bytes();
         self.challenges.insert(address.socket, Pending { nonce, address, to, sent: now, tries: 1 });
         self.outbox.unicast(address, to, &Challenge { nonce }.to_record());
+    }
+
+    /// A configured peer speaks only when spoken to, and may still have any of the former keys.
+    pub(super) fn call_under_a_former_key(&mut self, address: Address) {
+        let [pick, nonce @ ..] = self.outbox.random.bytes::<13>();
+        let Some(turn) = usize::from(pick).checked_rem(self.former_keys.len()) else { return };
+        let present = self.outbox.envelope.replace(self.former_keys[turn].clone());
+        self.outbox.unicast(address, None, &Challenge { nonce }.to_record());
+        self.outbox.envelope = present;
     }
 
     pub(super) fn repeat_challenges(&mut self, now: Time) {

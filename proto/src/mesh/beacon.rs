@@ -6,7 +6,7 @@ use super::members::{self, Members};
 use super::neighbour::Neighbour;
 use super::{Address, InterfaceId, Mesh, MeshEvent};
 use crate::codec::Malformed;
-use crate::wire::{Beacon, Goodbye, Heard, MAX_NODE_NAME, RecordBody};
+use crate::wire::{Beacon, Goodbye, Heard, MAX_NODE_NAME, RecordBody, RosterDigest};
 use crate::{Tag, Time};
 
 const MAX_LISTED_NEIGHBOURS: usize = 64;
@@ -27,6 +27,8 @@ impl Mesh {
     /// Sends a beacon on every interface, with the `riders` behind it.
     pub(crate) fn send_beacons(&mut self, now: Time, riders: &[u8]) {
         self.trickle.sent(now, &mut self.outbox.random);
+        let roster = self.roster.map(|digest| RosterDigest(digest).to_record()).unwrap_or_default();
+        let riders = &[riders, &roster].concat()[..];
         for interface in self.interfaces() {
             let records = [&self.beacon(now, interface).to_record(), riders].concat();
             self.outbox.multicast(interface, &records);
@@ -39,6 +41,7 @@ impl Mesh {
         for _ in 0..unmet.len().min(PEERS_TRIED_PER_BEACON) {
             self.peer_turn = (self.peer_turn + 1) % unmet.len();
             self.challenge(now, unmet[self.peer_turn], None);
+            self.call_under_a_former_key(unmet[self.peer_turn]);
         }
         if let Some((tag, address)) = self.least_timed_link() {
             self.challenge(now, address, Some(tag));
@@ -124,6 +127,19 @@ impl Mesh {
             self.recount(now);
         }
         Ok(())
+    }
+
+    pub(crate) fn set_roster(&mut self, now: Time, digest: [u8; 4]) {
+        if self.roster.replace(digest) != Some(digest) {
+            self.hurry_beacon(now);
+        }
+    }
+
+    pub(crate) fn take_roster(&mut self, sender: Tag, RosterDigest(digest): RosterDigest) {
+        if let Some(neighbour) = self.neighbours.get_mut(&sender) {
+            neighbour.roster = Some(digest);
+            self.events.extend((self.roster != Some(digest)).then_some(MeshEvent::RosterDiffers));
+        }
     }
 
     pub(crate) fn say_goodbye(&mut self) {

@@ -26,6 +26,7 @@ use trickle::Trickle;
 
 use crate::estimate::Samples;
 use crate::random::Random;
+use crate::wire::Envelope;
 use crate::wire::MAX_NODE_NAME;
 use crate::{Budget, Config, MeshKey, Metric, NodeId, Tag, Time};
 
@@ -67,6 +68,8 @@ pub struct Counters {
 pub(crate) enum MeshEvent {
     Came(NodeId),
     Went(NodeId),
+    RosterDiffers,
+    Behind { node: NodeId, address: Address, epoch: u32 },
 }
 
 /// How lossy a link must be for a broadcast to be sent over it by unicast too, which Wi-Fi retries.
@@ -90,6 +93,9 @@ pub(crate) struct Mesh {
     peers: Vec<Address>,
     /// Which of them was tried last.
     peer_turn: usize,
+    /// Datagrams under these are not believed, but show a member that needs the present key.
+    former_keys: Vec<Envelope>,
+    roster: Option<[u8; 4]>,
     banned: BTreeSet<NodeId>,
     challenges: BTreeMap<SocketAddr, admit::Pending>,
     challenge_budget: Budget,
@@ -111,6 +117,8 @@ impl Mesh {
             members: Members::default(),
             peers: Vec::new(),
             peer_turn: 0,
+            former_keys: Vec::new(),
+            roster: None,
             banned: BTreeSet::new(),
             challenges: BTreeMap::new(),
             challenge_budget: Budget::new(
@@ -129,6 +137,14 @@ impl Mesh {
         self.challenges.clear();
         self.outbox.set_key(key);
         self.trickle = Trickle::new(now);
+    }
+
+    pub(crate) fn set_former_keys(&mut self, keys: &[MeshKey]) {
+        self.former_keys = keys.iter().map(Envelope::new).collect();
+    }
+
+    pub(crate) fn member_tags(&self) -> Vec<Tag> {
+        self.members.sample().map(|(member, _)| member).collect()
     }
 
     /// Also to be called when only an address has changed, so that neighbours learn it soon.

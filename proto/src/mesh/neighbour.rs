@@ -19,6 +19,8 @@ pub struct NeighbourInfo {
     /// Whether its multicast reaches us.
     pub multicast: bool,
     pub silent_for: Duration,
+    /// The digest of its roster.
+    pub roster: Option<[u8; 4]>,
 }
 
 #[derive(Debug)]
@@ -27,6 +29,7 @@ pub(super) struct Neighbour {
     pub boot: [u8; 8],
     pub links: Vec<Link>,
     pub beacon: Beacon,
+    pub roster: Option<[u8; 4]>,
     multicast: ReplayWindow,
     unicast: ReplayWindow,
 }
@@ -37,6 +40,7 @@ impl Neighbour {
             id: response.sender,
             boot: response.boot,
             links: Vec::new(),
+            roster: None,
             beacon: Beacon::default(),
             multicast: ReplayWindow::after(multicast_counter),
             unicast: ReplayWindow::after(response.counter),
@@ -81,6 +85,7 @@ impl Neighbour {
             cost: link.cost,
             round_trip: link.round_trips.trimmed_mean().map(Duration::from_secs_f32),
             multicast: link.inbound(now) > 0,
+            roster: self.roster,
             silent_for: now - link.last_heard,
         })
     }

@@ -3,5 +3,6 @@
 mod bad_input;
 mod links;
 mod placement;
+mod rebates;
 mod rig;
 mod search;

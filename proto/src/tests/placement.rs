@@ -118,17 +118,9 @@ fn whatever_happens_the_cache_keeps_to_its_size() {
 
 /// Runs Zipf 0.8 over `objects`, shifted by `shift` ranks, and returns the mean cost at `beta`.
 fn run_zipf(rig: &mut Rig, objects: usize, shift: usize, requests: usize, beta: f64) -> f64 {
-    let weights = (1..=objects).map(|rank| (rank as f64).powf(-0.8));
-    let sums = weights.scan(0.0, |sum, weight| {
-        *sum += weight;
-        Some(*sum)
-    });
-    let sums: Vec<f64> = sums.collect();
-    let mut cost = 0.0;
+    let (zipf, mut cost) = (Zipf::new(objects), 0.0);
     for _ in 0..requests {
-        let draw = rig.random.f64() * sums[objects - 1];
-        let (node, rank) =
-            (rig.random.usize(..rig.nodes.len()), sums.partition_point(|&sum| sum < draw));
+        let (rank, node) = (zipf.draw(&mut rig.random), rig.random.usize(..rig.nodes.len()));
         cost += match rig.request(node, object((rank + shift) % objects)) {
             Served::Locally => 0.0,
             Served::ByPeer => beta,

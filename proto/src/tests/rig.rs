@@ -71,7 +71,8 @@ pub(super) struct Rig {
     /// Every datagram sent, with its sender, while this is `Some`.
     pub capture: Option<Vec<(usize, Transmit)>>,
     pub findings: BTreeMap<SearchId, Vec<Finding>>,
-    config: Config,
+    /// For the nodes that are booted next.
+    pub config: Config,
     /// The loss of each directed link that exists.
     links: BTreeMap<(usize, usize), f64>,
     in_flight: BTreeMap<(Time, u64), Frame>,
@@ -275,4 +276,23 @@ pub(super) fn holding(key: ObjectKey) -> Holding {
 
 pub(super) fn route(nodes: &[usize]) -> Vec<Tag> {
     nodes.iter().map(|&node| identity(node).id().tag()).collect()
+}
+
+/// Ranks drawn by Zipf's law with the exponent 0.8.
+pub(super) struct Zipf(Vec<f64>);
+
+impl Zipf {
+    pub(super) fn new(objects: usize) -> Self {
+        let weights = (1..=objects).map(|rank| (rank as f64).powf(-0.8));
+        let sums = weights.scan(0.0, |sum, weight| {
+            *sum += weight;
+            Some(*sum)
+        });
+        Self(sums.collect())
+    }
+
+    pub(super) fn draw(&self, random: &mut fastrand::Rng) -> usize {
+        let draw = random.f64() * self.0[self.0.len() - 1];
+        self.0.partition_point(|&sum| sum < draw)
+    }
 }

@@ -45,6 +45,7 @@ pub(crate) enum Unreadable {
     Forged,
 }
 
+#[derive(Clone)]
 pub(crate) struct Envelope {
     cipher: XChaCha20Poly1305,
     preamble: [u8; PREAMBLE_LEN],
@@ -57,6 +58,15 @@ impl Envelope {
             cipher: XChaCha20Poly1305::new(&key.datagram_key().into()),
             preamble: [MAGIC[0], MAGIC[1], VERSION, a, b, c, d],
         }
+    }
+
+    pub(crate) fn epoch(&self) -> u32 {
+        Self::epoch_of(&self.preamble).unwrap_or_default()
+    }
+
+    /// What a datagram says of its key, before anything is known of its sender.
+    pub(crate) fn epoch_of(datagram: &[u8]) -> Option<u32> {
+        datagram.get(MAGIC.len() + 1..)?.first_chunk().copied().map(u32::from_be_bytes)
     }
 
     /// `None` if the records do not fit into a datagram.

@@ -4,6 +4,7 @@ use data_encoding::HEXLOWER;
 
 use super::*;
 use crate::content::{Head, Seal, Version};
+use crate::ledger::{Account, Receipt, Terms};
 use crate::transfer::{Refusal, Reply, Request};
 use crate::{Identity, MeshKey, Name, ObjectKey, PathCost, SearchId, Tag, codec};
 
@@ -43,6 +44,18 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         signpost: false,
     };
     let seal = Seal::new(&identity, &head, 0, b"hi");
+    let (other, terms) = (crate::NodeId([5; 32]), Terms::new(1000, 0.1, 0.2, Some("s".into())));
+    let account = Account {
+        reader: identity.id(),
+        ledger: [6; 8],
+        period: "2026-01".into(),
+        provider: other,
+        relays: vec![crate::NodeId([4; 32])],
+        terms,
+    };
+    let (receipt, mut lineage) =
+        (Receipt { account, sequence: 2, bytes: 300 }, crate::Lineage::of(key.clone(), None));
+    lineage.rekey(&identity, &[identity.id()], [3; 32], [other].into()).unwrap();
     vec![
         ("key", key.to_string().into_bytes()),
         ("transfer-key", key.transfer_key().to_vec()),
@@ -71,6 +84,12 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         ("chunk", codec::encode(&Reply::Chunk { seal, length: 2 })),
         ("fetching", codec::encode(&Reply::Fetching { progress: 1 })),
         ("queued", codec::encode(&Reply::Queued)),
+        ("roster-digest", RosterDigest([1; 4]).to_record()),
+        ("receipts", codec::encode(&Request::Receipts(vec![identity.sign(&receipt)]))),
+        ("roster", codec::encode(&Request::Roster([(other, "n".into())].into()))),
+        ("rekey", codec::encode(&Request::Rekey(lineage.handover_for(&other).unwrap()))),
+        ("noted", codec::encode(&Reply::Noted)),
+        ("account-id", receipt.account.id().to_vec()),
     ]
 }
 
@@ -97,7 +116,12 @@ fn the_fullest_beacon_fits_into_a_datagram() {
         neighbours: vec![Heard { node: tag, inbound: 255, outbound: 255 }; 64],
         others: vec![(tag, 2); 64],
     };
-    let records = [beacon.to_record(), Hits(vec![(Name([4; 16]), 255); 16]).to_record()].concat();
+    let records = [
+        beacon.to_record(),
+        Hits(vec![(Name([4; 16]), 255); 16]).to_record(),
+        RosterDigest([1; 4]).to_record(),
+    ]
+    .concat();
     let header =
         Header { sender, boot: [7; 8], counter: u64::MAX, lane: Lane::Unicast { to: Some(tag) } };
     assert!(Envelope::new(&MeshKey::new([2; 32], None)).seal([9; 24], &header, &records).is_some());

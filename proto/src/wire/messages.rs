@@ -46,6 +46,10 @@ pub(crate) struct Goodbye;
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Hits(pub Vec<(Name, u8)>);
 
+/// A hash of the members that the sender has ever heard of.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct RosterDigest(pub [u8; 4]);
+
 /// Takes records over several hops. Relays pass `records` on untouched, known to them or not.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Carrier {
@@ -139,6 +143,7 @@ record_kinds! {
     Goodbye => GOODBYE,
     Hits => HITS,
     Carrier => CARRIER,
+    RosterDigest => ROSTER,
     Query => QUERY,
     Signed<Answer> => ANSWER,
     Signed<Claim> => CLAIM,

@@ -19,6 +19,7 @@ impl Kind {
     pub(crate) const GOODBYE: Self = Self(4);
     pub(crate) const HITS: Self = Self(5);
     pub(crate) const CARRIER: Self = Self(6);
+    pub(crate) const ROSTER: Self = Self(7);
     // Inside a carrier.
     pub(crate) const QUERY: Self = Self(32);
     pub(crate) const ANSWER: Self = Self(33);

@@ -1,0 +1,134 @@
+//! `coopctl ledger settle`, and its record of what has been settled.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use coopcache_control::files::{self, FileError};
+use coopcache_proto::ledger::{self, Party, Settled};
+use serde::{Deserialize, Serialize};
+
+use super::Gathered;
+use crate::Error;
+use crate::commands::Context;
+use crate::text::table;
+
+const FORMAT: u32 = 1;
+
+#[derive(clap::Args)]
+pub(super) struct Options {
+    /// The members' exports; any may be given twice, or overlap
+    #[arg(required = true)]
+    pub files: Vec<PathBuf>,
+    /// Where what is settled is remembered [default: settled.json in the state directory]
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+    /// Print the payments, but do not remember them as settled
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    format: u32,
+    settled: Settled,
+    /// The payments of each settlement, the oldest first, so that losing a printout loses nothing.
+    settlements: Vec<Vec<Payment>>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Payment {
+    from: Who,
+    to: Who,
+    amount: u128,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Who {
+    /// `None` for a sponsor.
+    id: Option<String>,
+    name: String,
+}
+
+#[derive(Serialize)]
+struct Outcome<'a> {
+    payments: &'a [Payment],
+    /// Those of the last settlement before this one.
+    previous: &'a [Payment],
+    recorded: bool,
+}
+
+fn read(path: &Path) -> Result<Record, Error> {
+    let unreadable = |cause: &dyn std::fmt::Display| {
+        Error::Refused(format!(
+            "{}: {cause}; restore it, or all would be settled again",
+            path.display()
+        ))
+    };
+    let record: Record = match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            Record { format: FORMAT, settled: Settled::default(), settlements: Vec::new() }
+        }
+        bytes => serde_json::from_slice(&bytes.map_err(FileError::at(path))?)
+            .map_err(|error| unreadable(&error))?,
+    };
+    if record.format == FORMAT { Ok(record) } else { Err(unreadable(&"a newer coopctl wrote it")) }
+}
+
+/// Two settlements at once would both pay.
+fn lock(record: &Path) -> std::io::Result<File> {
+    record
+        .parent()
+        .map_or(Ok(()), |folder| DirBuilder::new().recursive(true).mode(0o700).create(folder))?;
+    let lock = File::create(record.with_added_extension("lock"))?;
+    lock.lock().map(|()| lock)
+}
+
+pub(super) fn run(context: &Context, options: &Options, all: &Gathered) -> Result<(), Error> {
+    let path = std::path::absolute(
+        options.record.clone().unwrap_or_else(|| context.state_dir().join("settled.json")),
+    )?;
+    let _alone =
+        (!options.dry_run).then(|| lock(&path)).transpose().map_err(FileError::at(&path))?;
+    let mut record = read(&path)?;
+    let who = |party: Party| match party {
+        Party::Member(id) => Who { id: Some(id.to_string()), name: all.name(&id).into() },
+        Party::Sponsor(name) => Who { id: None, name },
+    };
+    let before = record.settled.clone();
+    let payments = ledger::Payment::clearing(&record.settled.settle(&all.book)).into_iter();
+    let payments: Vec<_> = payments
+        .map(|it| Payment { from: who(it.from), to: who(it.to), amount: it.amount })
+        .collect();
+    let previous = record.settlements.last().cloned().unwrap_or_default();
+    let recorded = !options.dry_run && record.settled != before;
+    if recorded {
+        record.settlements.extend((!payments.is_empty()).then(|| payments.clone()));
+        files::replace_secret(
+            &path,
+            &serde_json::to_string_pretty(&record).map_err(std::io::Error::from)?,
+        )?;
+    }
+    context.print(&Outcome { payments: &payments, previous: &previous, recorded }, |_| {
+        match (&payments[..], &previous[..]) {
+            ([], []) => "There is nothing to settle.".into(),
+            ([], previous) => format!(
+                "There is nothing new to settle. The last settlement was:\n\n{}",
+                list(previous)
+            ),
+            (payments, _) if recorded => format!(
+                "{}\n\nThis is now recorded as settled, in {}.",
+                list(payments),
+                path.display()
+            ),
+            (payments, _) => format!("{}\n\nNothing has been recorded.", list(payments)),
+        }
+    })
+}
+
+fn list(payments: &[Payment]) -> String {
+    let label = |who: &Who| format!("{:.8} {}", who.id.as_deref().unwrap_or("sponsor"), who.name);
+    let rows = payments.iter().map(|it| [label(&it.from), label(&it.to), it.amount.to_string()]);
+    table([["WHO", "PAYS TO", "AMOUNT"].map(String::from)].into_iter().chain(rows))
+}

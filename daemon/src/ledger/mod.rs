@@ -1,0 +1,201 @@
+//! This node's receipts: those that it signs as a reader, and those that it is given.
+//!
+//! A receipt is on disk before it is sent, and before it is acknowledged. Since it is a running
+//! total, sending it again does no harm, so a crash on either side loses and doubles nothing.
+
+mod courier;
+mod credit;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::ledger::{
+    Account, Book, Entry, Export, Receipt, Report, Terms, UNDATED, WINDOW,
+};
+use coopcache_proto::transfer::Refusal;
+use coopcache_proto::{NodeId, Signed};
+use courier::Couriers;
+pub(crate) use credit::Credit;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::task::block_in_place;
+use tracing::warn;
+
+use crate::clock;
+use crate::config::Config;
+use crate::daemon::Daemon;
+use crate::stats::Bytes;
+use crate::store::{StoreError, Vault};
+
+/// Bytes are gathered this long, or until there are this many, to spare flash.
+const SIGN_AFTER: Duration = Duration::from_secs(1);
+const SIGN_AT: u64 = WINDOW / 4;
+/// Identities cost nothing. Thirty members need a few thousand accounts a year.
+const MAX_ACCOUNTS: usize = 30_000;
+const MAX_RECEIPTS_AT_ONCE: usize = 64;
+
+pub(crate) struct Ledger {
+    pub credit: Credit,
+    pub couriers: Couriers,
+    id: [u8; 8],
+    /// `None` if this node signs nothing.
+    terms: Option<Terms>,
+    /// Held over the write to disk, so that it never shows what a crash could take back.
+    book: Mutex<Book>,
+    /// Verified bytes that no receipt covers yet, by provider and relays.
+    unsigned: Mutex<BTreeMap<(NodeId, Vec<NodeId>), u64>>,
+    begun: Notify,
+    filled: Notify,
+}
+
+impl Ledger {
+    pub(crate) fn open(config: &Config, vault: &Vault) -> Result<Self, StoreError> {
+        Ok(Self {
+            credit: Credit::new(config.ledger.unsigned_limit),
+            couriers: Couriers::default(),
+            id: vault.ledger_id()?,
+            terms: config.ledger.sign.then(|| config.terms()),
+            book: Mutex::new(vault.receipts()?),
+            unsigned: Mutex::default(),
+            begun: Notify::new(),
+            filled: Notify::new(),
+        })
+    }
+
+    /// Notes bytes that a client asked for, and that have passed their check.
+    pub(crate) fn received(&self, provider: NodeId, relays: &[NodeId], bytes: usize) {
+        let mut unsigned = self.unsigned.lock();
+        let total = unsigned.entry((provider, relays.to_vec())).or_default();
+        *total += bytes as u64;
+        self.begun.notify_one();
+        if *total >= SIGN_AT {
+            self.filled.notify_one();
+        }
+    }
+
+    /// Signs and delivers, for ever.
+    pub(crate) async fn keep(daemon: Arc<Daemon>) {
+        let ledger = &daemon.ledger;
+        // Acknowledgements are not stored, so the latest receipts are simply delivered once more.
+        ledger
+            .latest_own(daemon.member.identity.id())
+            .iter()
+            .for_each(|account| Couriers::dispatch(&daemon, account));
+        loop {
+            ledger.begun.notified().await;
+            let _ = tokio::time::timeout(SIGN_AFTER, ledger.filled.notified()).await;
+            block_in_place(|| Self::sign(&daemon));
+        }
+    }
+
+    /// This node's accounts of the last two periods in which it read.
+    fn latest_own(&self, own: NodeId) -> Vec<Account> {
+        let book = self.book.lock();
+        let own = || {
+            book.receipts().map(|receipt| &receipt.account).filter(|account| account.reader == own)
+        };
+        let periods = std::collections::BTreeSet::from_iter(own().map(|account| &account.period));
+        let since = periods.iter().rev().take(2).next_back();
+        own().filter(|account| Some(&&account.period) >= since).cloned().collect()
+    }
+
+    pub(crate) fn sign(daemon: &Arc<Daemon>) {
+        let (ledger, identity) = (&daemon.ledger, &daemon.member.identity);
+        let mut book = ledger.book.lock();
+        let unsigned = std::mem::take(&mut *ledger.unsigned.lock());
+        let Some(terms) = ledger.terms.as_ref().filter(|_| !unsigned.is_empty()) else { return };
+        let period = period(&book, identity.id());
+        let next = |((provider, relays), &bytes): (&(NodeId, Vec<NodeId>), _)| {
+            let account = Account {
+                reader: identity.id(),
+                ledger: ledger.id,
+                period: period.clone(),
+                provider: *provider,
+                relays: relays.clone(),
+                terms: terms.clone(),
+            };
+            let has_room = book.len() < 2 * MAX_ACCOUNTS || book.get(&account).is_some();
+            book.next(identity, account, bytes).ok().filter(|_| has_room)
+        };
+        let entries: Vec<_> = unsigned.iter().filter_map(next).collect();
+        if let Err(error) = daemon.vault.add_receipts(&entries) {
+            warn!("cannot write receipts, so providers may slow this node down: {error}");
+            let mut still_unsigned = ledger.unsigned.lock();
+            return unsigned
+                .into_iter()
+                .for_each(|(way, bytes)| *still_unsigned.entry(way).or_default() += bytes);
+        }
+        book.extend(entries.iter().cloned());
+        entries.iter().for_each(|entry| Couriers::dispatch(daemon, &entry.receipt().account));
+    }
+
+    /// Takes what `reader` has signed for this node. When it returns, that is on disk.
+    pub(crate) fn accept(
+        daemon: &Daemon,
+        reader: NodeId,
+        receipts: Vec<Signed<Receipt>>,
+    ) -> Result<(), Refusal> {
+        let (ledger, own) = (&daemon.ledger, daemon.member.identity.id());
+        let mut offered = Book::default();
+        for signed in receipts.into_iter().take(MAX_RECEIPTS_AT_ONCE) {
+            let is_ours = |entry: &Entry| {
+                entry.receipt().account.reader == reader
+                    && entry.receipt().account.payees().any(|payee| payee == own)
+            };
+            offered.take(Entry::check(signed).ok().filter(is_ours).ok_or(Refusal::Invalid)?);
+        }
+        let mut book = ledger.book.lock();
+        let new: Vec<_> = offered.entries().filter(|entry| book.gain(entry) > 0).cloned().collect();
+        if book.len() >= MAX_ACCOUNTS
+            && new.iter().any(|entry| book.get(&entry.receipt().account).is_none())
+        {
+            return Err(Refusal::Busy);
+        }
+        daemon
+            .vault
+            .add_receipts(&new)
+            .inspect_err(|error| warn!("cannot write receipts: {error}"))
+            .map_err(|_| Refusal::Busy)?;
+        let provided = new.iter().filter(|entry| entry.receipt().account.provider == own);
+        ledger.credit.signed(reader, provided.map(|entry| book.gain(entry)).sum());
+        book.extend(new);
+        Ok(())
+    }
+
+    pub(crate) fn export(daemon: &Arc<Daemon>) -> String {
+        Self::sign(daemon);
+        let Daemon { ledger, member, stats, .. } = &**daemon;
+        let mut names = daemon.membership.roster();
+        names.insert(member.identity.id(), daemon.config.node_name());
+        let [served_locally, peer, origin] =
+            [Bytes::ServedLocal, Bytes::ServedPeer, Bytes::ServedOrigin]
+                .map(|count| stats.get(count));
+        let report = Report {
+            names,
+            cache_size: daemon.store.capacity(),
+            served_locally,
+            served_by_peers: peer,
+            served: served_locally + peer + origin,
+            readers: ledger.credit.tallies(),
+        };
+        Export::write(&member.identity, &ledger.book.lock(), report)
+    }
+}
+
+/// The month in UTC. A node that does not know the date stays in the last month that it knew.
+fn period(book: &Book, own: NodeId) -> String {
+    let today = clock::wall().map(|now| humantime::format_rfc3339_seconds(now).to_string());
+    let last_known = || {
+        book.receipts()
+            .filter(|it| it.account.reader == own)
+            .map(|it| it.account.period.as_str())
+            .max()
+    };
+    today
+        .as_deref()
+        .and_then(|today| today.get(..UNDATED.len()))
+        .or_else(last_known)
+        .unwrap_or(UNDATED)
+        .into()
+}

@@ -1,0 +1,210 @@
+//! The mesh's key and roster: kept on disk, compared with neighbours, and handed to members who
+//! have missed a change of key.
+
+use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopcache_proto::transfer::{Refusal, Request};
+use coopcache_proto::{Address, Handover, Lineage, MeshKey, NodeId, RekeyError, Roster};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc};
+use tokio::task::block_in_place;
+use tracing::{debug, info, warn};
+
+use crate::daemon::{Daemon, StartError};
+use crate::member::Notice;
+use crate::peer::{Channel, PeerError};
+
+/// Neighbours that all hear each other come to the same roster by themselves within this time.
+const ROSTER_PAUSE: Duration = Duration::from_secs(1);
+const HANDOVER_GAP: Duration = Duration::from_secs(1);
+const TRIES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+const MAX_ERRANDS: usize = 16;
+
+/// The lock is held while a change is written and put into effect.
+#[derive(Default)]
+pub(crate) struct Membership(Mutex<Option<Lineage>>);
+
+impl Membership {
+    pub(crate) fn roster(&self) -> Roster {
+        self.0.lock().as_ref().map(|lineage| lineage.roster().clone()).unwrap_or_default()
+    }
+
+    pub(crate) fn check_admin(daemon: &Daemon) -> Option<Result<(), RekeyError>> {
+        let lineage = daemon.membership.0.lock();
+        Some(lineage.as_ref()?.check_admin(daemon.member.identity.id(), &daemon.config.mesh.admins))
+    }
+
+    /// Returns the key now in use, which is a later one if `key` has been replaced.
+    pub(crate) fn enter(daemon: &Arc<Daemon>, key: MeshKey) -> Result<MeshKey, StartError> {
+        daemon.open_mesh_ports()?;
+        let mut current = daemon.membership.0.lock();
+        let mut lineage = Lineage::of(key, daemon.vault.lineage()?);
+        lineage.enrol([(daemon.member.identity.id(), daemon.config.node_name())], true);
+        let key = lineage.key().clone();
+        put_into_effect(daemon, &mut current, lineage).map(|()| key)
+    }
+
+    fn change(
+        daemon: &Daemon,
+        change: impl FnOnce(&mut Lineage) -> Result<(), RekeyError>,
+    ) -> Result<(), StartError> {
+        let mut current = daemon.membership.0.lock();
+        let Some(mut lineage) = current.clone() else { return Ok(()) };
+        change(&mut lineage)?;
+        if current.as_ref() == Some(&lineage) {
+            Ok(())
+        } else {
+            put_into_effect(daemon, &mut current, lineage)
+        }
+    }
+
+    pub(crate) fn rekey(daemon: &Daemon, members: BTreeSet<NodeId>) -> Result<(), StartError> {
+        Self::change(daemon, |lineage| {
+            lineage.rekey(
+                &daemon.member.identity,
+                &daemon.config.mesh.admins,
+                coopcache_control::random(),
+                members,
+            )
+        })
+    }
+
+    pub(crate) fn take_handover(daemon: &Daemon, handover: Handover) -> Result<(), Refusal> {
+        let taken = Self::change(daemon, |lineage| {
+            lineage.take(handover, daemon.member.identity.id(), &daemon.config.mesh.admins)
+        });
+        taken
+            .inspect_err(|error| warn!("not taking a new mesh key: {error}"))
+            .map_err(|_| Refusal::Invalid)
+    }
+
+    /// Adds what a neighbour has told, and the neighbours themselves.
+    pub(crate) fn enrol(daemon: &Daemon, hearsay: Roster) {
+        let enrol = |lineage: &mut Lineage| {
+            // Read under the lock, or a neighbour from before a change of key might get back in.
+            let neighbours = daemon.member.with(|node, now| node.neighbours(now));
+            // Until its first beacon, a neighbour's name is not known.
+            let introduced = neighbours
+                .into_iter()
+                .filter(|neighbour| neighbour.roster.is_some() || !neighbour.name.is_empty());
+            lineage.enrol(introduced.map(|neighbour| (neighbour.id, neighbour.name)), true);
+            lineage.enrol(hearsay, false);
+            Ok(())
+        };
+        if let Err(error) = Self::change(daemon, enrol) {
+            warn!("cannot write the roster: {error}");
+        }
+    }
+
+    /// Acts on what the core notices, for ever.
+    pub(crate) async fn keep(daemon: Arc<Daemon>, mut notices: mpsc::Receiver<Notice>) {
+        let errands = Arc::new(Semaphore::new(MAX_ERRANDS));
+        let mut handovers = LruCache::sparse(TRIES_REMEMBERED);
+        let (wake, woken) = mpsc::channel(1);
+        tokio::spawn(keep_roster(daemon.clone(), woken));
+        while let Some(notice) = notices.recv().await {
+            match notice {
+                Notice::Came(neighbour) => daemon.ledger.couriers.neighbour_came(neighbour),
+                Notice::RosterDiffers => {}
+                Notice::Behind { node, address, epoch } => {
+                    if handovers
+                        .peek(&address.socket)
+                        .is_none_or(|last: &Instant| last.elapsed() > HANDOVER_GAP)
+                        && let Ok(errand) = errands.clone().try_acquire_owned()
+                    {
+                        handovers.put(address.socket, Instant::now());
+                        let daemon = daemon.clone();
+                        tokio::spawn(async move {
+                            let _errand = errand;
+                            hand_over(&daemon, node, address, epoch).await.inspect_err(|error| {
+                                debug!("{node:.8} did not take the new key: {error}")
+                            })
+                        });
+                    }
+                    continue;
+                }
+            }
+            let _ = wake.try_send(());
+        }
+    }
+}
+
+fn put_into_effect(
+    daemon: &Daemon,
+    current: &mut Option<Lineage>,
+    lineage: Lineage,
+) -> Result<(), StartError> {
+    daemon.vault.set_lineage(&lineage)?;
+    if current.as_ref().map(Lineage::key) != Some(lineage.key()) {
+        info!(
+            "in the mesh with key {}, as node {:.8}",
+            lineage.key().fingerprint(),
+            daemon.member.identity.id()
+        );
+        daemon.member.set_mesh_key(lineage.key().clone(), lineage.former_keys());
+    }
+    daemon.member.with(|node, now| node.set_roster_digest(now, lineage.roster_digest()));
+    *current = Some(lineage);
+    Ok(())
+}
+
+/// The datagram that named `node` proves nothing, since a removed member has that key too. The
+/// greeting on the connection does.
+async fn hand_over(
+    daemon: &Daemon,
+    node: NodeId,
+    address: Address,
+    epoch: u32,
+) -> Result<(), PeerError> {
+    let due = |lineage: &Lineage| {
+        Some((
+            lineage.handover_for(&node)?,
+            lineage.former_keys().iter().find(|key| key.epoch() == epoch)?.clone(),
+        ))
+    };
+    let Some((handover, its_key)) =
+        block_in_place(|| daemon.membership.0.lock().as_ref().and_then(due))
+    else {
+        return Ok(());
+    };
+    Channel::reach_under(&daemon.member, node, address, &its_key)
+        .await?
+        .tell(&Request::Rekey(handover))
+        .await
+}
+
+async fn keep_roster(daemon: Arc<Daemon>, mut woken: mpsc::Receiver<()>) {
+    // Full rosters may never come to agree, so each difference is worth one message.
+    let mut told = LruCache::sparse(TRIES_REMEMBERED);
+    let digest =
+        || block_in_place(|| daemon.membership.0.lock().as_ref().map(Lineage::roster_digest));
+    while woken.recv().await.is_some() {
+        let mut ours = None;
+        while std::mem::replace(&mut ours, digest()) != ours {
+            tokio::time::sleep(ROSTER_PAUSE).await;
+            block_in_place(|| Membership::enrol(&daemon, Roster::new()));
+        }
+        for neighbour in daemon.member.with(|node, now| node.neighbours(now)) {
+            let difference = (ours, neighbour.roster);
+            if neighbour.roster.is_none()
+                || neighbour.roster == ours
+                || told.get(&neighbour.id) == Some(&difference)
+            {
+                continue;
+            }
+            let tell = async {
+                Channel::reach(&daemon.member, neighbour.id, &[neighbour.id.tag()])
+                    .await?
+                    .tell(&Request::Roster(daemon.membership.roster()))
+                    .await
+            };
+            if tell.await.is_ok() {
+                told.put(neighbour.id, difference);
+            }
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The latest receipt of each account.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use super::{Account, BadReceipt, Entry, Party, Receipt};
+use crate::{Identity, NodeId};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Book(BTreeMap<Account, Entry>);
+
+/// One member's side of some receipts. Amounts are in the unit of the price.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Totals {
+    pub earned: u64,
+    pub owed: u64,
+    /// What sponsors pay for its reading.
+    pub sponsored: u64,
+    /// What the bytes that it received would have cost on the uplink, less what it owes for them.
+    pub saved: u64,
+    pub provided_bytes: u64,
+    pub relayed_bytes: u64,
+    pub received_bytes: u64,
+}
+
+fn add(total: &mut u64, more: u64) {
+    *total = total.saturating_add(more);
+}
+
+impl Book {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn get(&self, account: &Account) -> Option<&Entry> {
+        self.0.get(account)
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.0.values()
+    }
+
+    pub fn receipts(&self) -> impl Iterator<Item = &Receipt> {
+        self.entries().map(Entry::receipt)
+    }
+
+    /// The bytes that `entry` would add. A later receipt for less takes nothing back.
+    pub fn gain(&self, entry: &Entry) -> u64 {
+        entry
+            .receipt
+            .bytes
+            .saturating_sub(self.get(&entry.receipt.account).map_or(0, |known| known.receipt.bytes))
+    }
+
+    /// Taking a receipt again, or an older one, changes nothing.
+    pub fn take(&mut self, entry: Entry) {
+        if self.gain(&entry) > 0 {
+            self.0.insert(entry.receipt.account.clone(), entry);
+        }
+    }
+
+    /// The reader's receipt for `more` bytes. It must be on the reader's disk before anyone sees
+    /// it, or after a crash the total would start again from a lower figure.
+    pub fn next(
+        &self,
+        reader: &Identity,
+        account: Account,
+        more: u64,
+    ) -> Result<Entry, BadReceipt> {
+        let (sequence, bytes) =
+            self.get(&account).map_or((0, 0), |last| (last.receipt.sequence, last.receipt.bytes));
+        Entry::sign(
+            reader,
+            Receipt {
+                account,
+                sequence: sequence.saturating_add(1),
+                bytes: bytes.saturating_add(more),
+            },
+        )
+    }
+
+    pub fn retain(&mut self, keep: impl Fn(&Account) -> bool) {
+        self.0.retain(|account, _| keep(account));
+    }
+
+    /// `member`'s totals, grouped by what `group` makes of each account and the other party.
+    pub fn totals_by<K: Ord>(
+        &self,
+        member: NodeId,
+        group: impl Fn(&Account, NodeId) -> K,
+    ) -> BTreeMap<K, Totals> {
+        let mut groups: BTreeMap<K, Totals> = BTreeMap::new();
+        for &Receipt { ref account, bytes, .. } in self.receipts() {
+            let reader_pays = account.payer() == Party::Member(account.reader);
+            for (payee, share) in account.shares(bytes) {
+                let is_provider = payee == account.provider;
+                if payee == member {
+                    let totals = groups.entry(group(account, account.reader)).or_default();
+                    add(&mut totals.earned, share);
+                    add(
+                        if is_provider {
+                            &mut totals.provided_bytes
+                        } else {
+                            &mut totals.relayed_bytes
+                        },
+                        bytes,
+                    );
+                } else if account.reader == member {
+                    let totals = groups.entry(group(account, payee)).or_default();
+                    add(if reader_pays { &mut totals.owed } else { &mut totals.sponsored }, share);
+                    if is_provider {
+                        add(&mut totals.received_bytes, bytes);
+                        add(
+                            &mut totals.saved,
+                            account.terms.uplink_price(bytes)
+                                - if reader_pays { account.terms.rebate(bytes) } else { 0 },
+                        );
+                    }
+                }
+            }
+        }
+        groups
+    }
+
+    pub fn totals(&self, member: NodeId) -> Totals {
+        self.totals_by(member, |_, _| ()).remove(&()).unwrap_or_default()
+    }
+}
+
+impl Extend<Entry> for Book {
+    fn extend<T: IntoIterator<Item = Entry>>(&mut self, entries: T) {
+        entries.into_iter().for_each(|entry| self.take(entry));
+    }
+}

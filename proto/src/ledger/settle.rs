@@ -1,0 +1,70 @@
+//! Turning receipts into payments, once.
+
+use std::collections::BTreeMap;
+
+use data_encoding::HEXLOWER;
+use serde::{Deserialize, Serialize};
+
+use super::{Book, Party};
+
+/// The total up to which each account has been settled, by the account's id in hexadecimal.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settled(BTreeMap<String, u64>);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Payment {
+    pub from: Party,
+    pub to: Party,
+    pub amount: u128,
+}
+
+impl Settled {
+    /// Marks the book as settled, and returns what that leaves each party to get, or below zero to pay.
+    /// Amounts are differences of amounts for running totals, so settling often loses nothing to rounding.
+    pub fn settle(&mut self, book: &Book) -> BTreeMap<Party, i128> {
+        let mut balances = BTreeMap::new();
+        for receipt in book.receipts() {
+            let (account, before) = (
+                &receipt.account,
+                self.0.entry(HEXLOWER.encode(&receipt.account.id())).or_default(),
+            );
+            if receipt.bytes <= *before {
+                continue;
+            }
+            for ((payee, now), (_, earlier)) in
+                account.shares(receipt.bytes).zip(account.shares(*before))
+            {
+                let due = i128::from(now) - i128::from(earlier);
+                *balances.entry(Party::Member(payee)).or_default() += due;
+                *balances.entry(account.payer()).or_default() -= due;
+            }
+            *before = receipt.bytes;
+        }
+        balances.retain(|_, balance| *balance != 0);
+        balances
+    }
+}
+
+impl Payment {
+    /// Fewer payments than there are parties: the largest debts go to the largest claims.
+    pub fn clearing(balances: &BTreeMap<Party, i128>) -> Vec<Self> {
+        let side = |sign: i128| {
+            let mut side: Vec<_> = balances
+                .iter()
+                .filter(|(_, balance)| balance.signum() == sign)
+                .map(|(party, balance)| (balance.unsigned_abs(), party))
+                .collect();
+            side.sort();
+            side
+        };
+        let (mut debts, mut claims, mut payments) = (side(-1), side(1), Vec::new());
+        while let (Some((debt, from)), Some((claim, to))) = (debts.last_mut(), claims.last_mut()) {
+            let amount = u128::min(*debt, *claim);
+            payments.push(Self { from: (*from).clone(), to: (*to).clone(), amount });
+            (*debt, *claim) = (*debt - amount, *claim - amount);
+            debts.pop_if(|(left, _)| *left == 0);
+            claims.pop_if(|(left, _)| *left == 0);
+        }
+        payments
+    }
+}

@@ -1,0 +1,92 @@
+//! Removing a member for good.
+
+use netns_testbed::{Node, Testbed, Topology, wait_until};
+use serde_json::Value;
+
+use crate::support::*;
+
+fn key_of(node: &Node) -> Value {
+    node.json(&["status"])["mesh"]["key"].clone()
+}
+
+/// A mesh whose key node 0 made, and which all have in a key file.
+fn founded(topology: Topology) -> (Testbed, [String; 2]) {
+    let bed = Testbed::builder(topology).build().unwrap();
+    let file = bed.dir().join("founded.key").to_str().unwrap().to_owned();
+    bed.node(0).start_with(&[]);
+    bed.node(0).json(&["keygen", &file]);
+    bed.node(0).stop();
+    bed.start_all(&[&PATIENT[..], &["--mesh-key-file", &file]].concat());
+    (bed, ["--mesh-key-file".into(), file])
+}
+
+fn shares(bed: &Testbed, path: &str, from: usize, to: usize) -> bool {
+    let file = File::at(bed, path, MIB);
+    file.comes_to(bed.node(from), "origin");
+    bed.node(to).curl(&file.url, &[]).cache_status().ends_with("detail=peer")
+}
+
+#[test]
+fn a_removed_member_gets_nothing_under_its_old_identity_or_a_new_one() {
+    let (bed, [flag, key_file]) = founded(Topology::full(3));
+    let [a, b, c] = [0, 1, 2].map(|node| bed.node(node));
+    let kept = File::at(&bed, "/from-before", MIB);
+    kept.comes_to(a, "origin");
+    assert!(shares(&bed, "/earning", 0, 1));
+    assert_fails(&c.ctl(&["rekey", "n1"]), "only an admin");
+    let old = key_of(a);
+    assert_eq!(a.json(&["rekey", "--dry-run", "n2"])["removed"][0]["id"], id_of(c));
+    assert_eq!(key_of(a), old);
+
+    let new = a.json(&["rekey", "n2"])["fingerprint"].clone();
+    wait_until("the other has the key", || key_of(b) == new);
+    // The file still has the old key.
+    restart(b, &[&flag, &key_file]);
+    [a, b].into_iter().for_each(|node| wait_for_neighbours(node, 1));
+    kept.comes_to(b, "peer");
+    wait_until("the accounts go on", || a.json(&["ledger"])["provided_bytes"] == 2 * MIB);
+
+    for attempt in ["/as-itself", "/as-another"] {
+        let heard = figure(a, "/datagrams/dropped/forged");
+        restart(c, &[&flag, &key_file]);
+        wait_until("it has been heard a few times", || {
+            figure(a, "/datagrams/dropped/forged") > heard + 3
+        });
+        assert!(!shares(&bed, attempt, 0, 2));
+        assert_eq!((key_of(c), figure(c, "/mesh/neighbours")), (old.clone(), 0));
+        std::fs::remove_file(c.state_dir().join("node.key")).unwrap();
+    }
+}
+
+#[test]
+fn a_far_member_that_was_away_for_two_keys_gets_the_last_from_a_neighbour() {
+    let (bed, [flag, key_file]) = founded(Topology::chain(4).with_loss(0.1));
+    let (admin, away) = (bed.node(0), bed.node(3));
+    assert_eq!(admin.json(&["rekey", "--dry-run"])["members"].as_array().unwrap().len(), 4);
+    away.stop();
+    for _ in 0..2 {
+        let new = admin.json(&["rekey"])["fingerprint"].clone();
+        wait_until("the key has crossed the chain", || key_of(bed.node(2)) == new);
+    }
+    let latest = key_of(admin);
+    admin.stop();
+    away.start(&[&PATIENT[..], &[&flag, &key_file]].concat());
+    wait_until("it has caught up", || key_of(away) == latest && figure(away, "/mesh/members") >= 3);
+    assert!(shares(&bed, "/file", 1, 3));
+}
+
+#[test]
+fn admins_can_be_named_and_a_key_passes_where_no_multicast_does() {
+    let bed = Testbed::builder(Topology::full(2).with_multicast_loss(1.0)).build().unwrap();
+    bed.node(0).start(&[]);
+    assert_fails(&bed.node(0).ctl(&["rekey"]), "set mesh.admins");
+    let admins = format!("mesh.admins={}", id_of(bed.node(0)));
+    bed.node(1).start(&["--set", &admins]);
+    restart(
+        bed.node(0),
+        &["--set", &admins, "--set", &format!("mesh.peers={}%mesh0", bed.node(1).mesh_address())],
+    );
+    wait_for_neighbours(bed.node(0), 1);
+    let new = bed.node(0).json(&["rekey"])["fingerprint"].clone();
+    wait_until("the other has the key", || key_of(bed.node(1)) == new);
+}
