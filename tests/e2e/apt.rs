@@ -33,6 +33,17 @@ impl Repository {
         run(Command::new("sh").args(["-ec", script, when]).current_dir(&self.0));
     }
 
+    /// Lays the indexes out as a distribution does, with copies by hash. Returns the suite's folder.
+    pub(crate) fn publish_as_suite(&self) -> Self {
+        let script = "lists=dists/stable/main/binary-all; mkdir -p $lists/by-hash/SHA256 $lists/by-hash/SHA512
+            apt-ftparchive packages pool >$lists/Packages; xz -k $lists/Packages; o='-o APT::FTPArchive::Release:'
+            release=$(apt-ftparchive $o:Acquire-By-Hash=yes $o:Suite=stable $o:Components=main $o:Architectures=all release dists/stable)
+            echo \"$release\" >dists/stable/Release; cd $lists; rm Packages
+            for bits in 256 512; do cp Packages.xz by-hash/SHA$bits/$(sha${bits}sum <Packages.xz | cut -d' ' -f1); done; rm Packages.xz";
+        run(Command::new("sh").args(["-ec", script]).current_dir(&self.0));
+        Self(self.0.join("dists/stable"))
+    }
+
     /// Adds an `InRelease`, and returns the certificate that apt needs for it.
     pub(crate) fn sign(&self) -> String {
         let script = "key=$(mktemp); sqop generate-key test >$key; sqop inline-sign --as=clearsigned $key <Release >InRelease; sqop extract-cert <$key; rm $key";
@@ -56,8 +67,12 @@ impl<'a> Apt<'a> {
             fs::create_dir_all(root.join(dir)).unwrap();
         }
         fs::write(root.join("var/lib/dpkg/status"), "").unwrap();
-        fs::write(root.join("etc/apt/sources.list"), format!("deb [trusted=yes] {source} ./\n"))
-            .unwrap();
+        let suite = if source.contains(' ') { "" } else { "./" };
+        fs::write(
+            root.join("etc/apt/sources.list"),
+            format!("deb [trusted=yes] {source} {suite}\n"),
+        )
+        .unwrap();
         let proxy =
             proxy.map(|proxy| format!("Acquire::http::Proxy {proxy:?};")).unwrap_or_default();
         fs::write(root.join("apt.conf"), format!("Dir {root:?}; APT::Sandbox::User root; APT::Update::Error-Mode any; Acquire::Retries 0; {proxy}\n")).unwrap();

@@ -55,6 +55,19 @@ fn private_replies_and_those_to_credentials_reach_no_peer() {
 }
 
 #[test]
+fn what_a_cookie_fetched_stays_personal_though_the_origin_gives_all_one_tag() {
+    let bed = mesh(Topology::full(2), &[]);
+    bed.origin().handle("/page", |request| {
+        let page = Resource::new(request.header("cookie").unwrap_or("anyone"));
+        page.header("ETag", "\"same\"").header("Cache-Control", "max-age=0")
+    });
+    let url = bed.origin().url("/page");
+    assert_eq!(text(&bed.node(0).curl(&url, &["-b", "id=007"]).body), "id=007");
+    bed.node(0).curl(&url, &[]);
+    assert_eq!(text(&bed.node(1).curl(&url, &[]).body), "anyone");
+}
+
+#[test]
 fn a_cookie_goes_only_to_the_client_that_it_was_set_for() {
     let bed = mesh(Topology::full(2), &[]);
     let file = File::shaped(&bed, "/file", KIB, |it| it.header("Set-Cookie", "id=1"));

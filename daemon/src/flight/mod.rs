@@ -170,11 +170,11 @@ impl Flight {
         if let Some(share) = meta.popularity() {
             self.daemon.member.with(|node, _| node.set_popularity(&meta.head.key, share));
         }
-        match store
-            .get(meta.head.key)
-            .await
-            .filter(|object| object.meta().has_same_bytes(&meta.head))
-        {
+        // Chunks that credentials fetched never come under a head that peers may have.
+        let fits = |ours: &Meta| {
+            ours.has_same_bytes(&meta.head) && ours.kept.personal <= meta.kept.personal
+        };
+        match store.get(meta.head.key).await.filter(|object| fits(&object.meta())) {
             Some(object) => {
                 store.set_meta(&object, meta).await;
                 object

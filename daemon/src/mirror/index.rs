@@ -20,7 +20,7 @@ use crate::front::{Answered, Call, Recency};
 use crate::target::Target;
 use crate::upstream::FOUND_AT;
 
-/// Unpacked. The largest that public registries send are about half of this.
+/// Unpacked. It bounds only time, since an index is never in memory whole.
 const MAX_INDEX: u64 = 512 << 20;
 /// What the strongest preset of xz needs, and a little more.
 const XZ_MEMORY: u64 = 80 << 20;

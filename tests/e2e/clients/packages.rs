@@ -24,9 +24,8 @@ fn set_up(bed: &Testbed, node: &Node, tool: &str, path: &str) {
 fn apt_installs() {
     let bed = three_nodes();
     let repository = Repository(bed.dir().join("repository"));
-    let package = repository.add("alpha", 1);
-    repository.publish("now");
-    let certificate = repository.sign();
+    let package = repository.add("libalpha++", 1);
+    let certificate = repository.publish_as_suite().sign();
     bed.origin().serve_dir("/debian/", &repository.0);
     let upstream = bed.origin().tls_url("/debian");
     bed.origin().handle("/debian/pool/", |_| {
@@ -35,11 +34,11 @@ fn apt_installs() {
     bed.origin().put("/files/alpha", Resource::new(&package));
 
     installs_three_ways(&bed, |node| {
-        let apt = Apt::new(node, &upstream, None).trusting(&certificate);
+        let apt = Apt::new(node, &format!("{upstream} stable main"), None).trusting(&certificate);
         run(setup(node, &["apt", "--apply", "--upstream", &upstream])
             .env("APT_CONFIG", apt.root().join("apt.conf")));
         apt.get(&["update"]);
-        assert!(apt.download("alpha") == package);
+        assert!(apt.download("libalpha++") == package);
     });
 }
 
