@@ -32,7 +32,15 @@ impl MeshKey {
     pub(crate) fn file(&self) -> Result<&Path> {
         let _alone = self.making.lock().unwrap();
         if !self.file.exists() {
-            tool::run(Command::new(binary("coopctl")?).arg("keygen").arg(&self.file))?;
+            // With a state directory of its own, it finds no daemon of this machine's to make the admin.
+            let nowhere = self.file.with_extension("state");
+            tool::run(
+                Command::new(binary("coopctl")?)
+                    .arg("--state-dir")
+                    .arg(nowhere)
+                    .arg("keygen")
+                    .arg(&self.file),
+            )?;
         }
         Ok(&self.file)
     }

@@ -18,7 +18,6 @@ use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::daemon::Daemon;
-use crate::splice;
 use crate::verdict::Verdict;
 
 const MAX_HEAD: usize = 64 * 1024;
@@ -35,7 +34,6 @@ pub(super) struct Caller {
 }
 
 pub(super) async fn serve(daemon: Arc<Daemon>, socket: TcpStream, caller: Arc<Caller>) {
-    splice::tune(&socket);
     let understood = Arc::new(AtomicBool::new(false));
     let socket = Muted { socket, understood: understood.clone() };
     let service = service_fn(|request| {

@@ -9,7 +9,6 @@ mod reply;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) use advert::Advert;
 pub(crate) use call::{Call, Observer, Recency};
@@ -27,6 +26,7 @@ use crate::config::OWN_PAGES;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::mirror::{self, Mirrors, Visit};
+use crate::splice;
 use crate::target::Target;
 use crate::uplink::Client;
 use crate::verdict::Verdict;
@@ -46,11 +46,7 @@ enum Destination {
 pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
     let places = Arc::new(Semaphore::new(MAX_CLIENTS));
     while let Ok(place) = places.clone().acquire_owned().await {
-        let Ok((socket, from)) = listener.accept().await else {
-            // Out of descriptors: the connection stays in the queue, so do not spin on it.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
+        let (socket, from) = splice::accept(&listener).await;
         let to = socket.local_addr().unwrap_or(daemon.listen);
         let caller = Caller {
             from: from.ip().to_canonical(),

@@ -12,6 +12,9 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Stamp;
 use crate::target::Target;
 
+/// Several times what an origin may send, and far from where a `HeaderMap` panics.
+const MAX_FIELDS: usize = 2048;
+
 /// What is written to disk of a head.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Kept {
@@ -75,6 +78,7 @@ impl Meta {
     pub(crate) fn read(kept: Kept) -> Option<Self> {
         let head = kept.signed.unverified().ok()?;
         let sound = (200..600).contains(&head.status)
+            && head.headers.len() <= MAX_FIELDS
             && head.length.is_none_or(|length| length <= MAX_LENGTH);
         sound.then(|| Self::new(kept, head))
     }

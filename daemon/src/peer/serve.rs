@@ -1,7 +1,6 @@
 //! Taking members' connections: to read from this node, or to pass through it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use coopcache_proto::transfer::{Refusal, Reply, Request};
 use coopcache_proto::{MeshKey, NodeId, Tag};
@@ -30,15 +29,10 @@ pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
     let greeting = Arc::new(Semaphore::new(MAX_GREETING));
     let connected = Arc::new(Semaphore::new(MAX_MEMBERS_CONNECTED));
     while let Ok(greeting) = greeting.clone().acquire_owned().await {
-        let Ok((socket, from)) = listener.accept().await else {
-            // Out of descriptors: the connection stays in the queue, so do not spin on it.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
+        let (socket, from) = splice::accept(&listener).await;
         let (daemon, connected) = (daemon.clone(), connected.clone());
         tokio::spawn(async move {
             let converse = async {
-                splice::tune(&socket);
                 let key = daemon.member.mesh_key().ok_or(Refusal::Unreachable)?;
                 let mut channel =
                     in_time(Channel::greet(&daemon.member, socket, &key, false)).await?;
