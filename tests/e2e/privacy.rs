@@ -68,6 +68,22 @@ fn what_a_cookie_fetched_stays_personal_though_the_origin_gives_all_one_tag() {
 }
 
 #[test]
+fn an_import_does_not_make_what_a_cookie_fetched_shareable() {
+    let bed = mesh(Topology::full(2), &[]);
+    let (url, stick) = (bed.origin().url("/page"), bed.dir().to_str().unwrap());
+    // An old copy, so that the imported head counts as the newer one.
+    bed.origin()
+        .put("/page", Resource::new("id=007").header("ETag", "\"same\"").header("Age", "100"));
+    bed.node(0).curl(&url, &["-b", "id=007"]);
+    bed.origin().put("/page", Resource::new("anyone").header("ETag", "\"same\""));
+    bed.node(1).curl(&url, &[]);
+    bed.node(1).json(&["export", stick]);
+    bed.node(1).json(&["purge"]);
+    bed.node(0).json(&["import", stick]);
+    assert_eq!(text(&bed.node(1).curl(&url, &[]).body), "anyone");
+}
+
+#[test]
 fn a_cookie_goes_only_to_the_client_that_it_was_set_for() {
     let bed = mesh(Topology::full(2), &[]);
     let file = File::shaped(&bed, "/file", KIB, |it| it.header("Set-Cookie", "id=1"));

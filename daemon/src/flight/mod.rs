@@ -170,7 +170,7 @@ impl Flight {
         if let Some(share) = meta.popularity() {
             self.daemon.member.with(|node, _| node.set_popularity(&meta.head.key, share));
         }
-        // Chunks that credentials fetched never come under a head that peers may have.
+        // Chunks that credentials fetched can never be shared, so a copy that may be replaces them.
         let fits = |ours: &Meta| {
             ours.has_same_bytes(&meta.head) && ours.kept.personal <= meta.kept.personal
         };

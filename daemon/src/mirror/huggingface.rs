@@ -12,7 +12,7 @@ use crate::front::{Answered, Call};
 
 pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
     let Some(file) = File::at(&visit.path) else {
-        return match visit.path.starts_with("api/") && !visit.path.contains("-token") {
+        return match huggingface::is_index(&visit.path) {
             true => {
                 call.serve(visit.target()?.known_as(Nature::Index), call.fields_for_known_file())
                     .await

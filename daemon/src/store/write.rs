@@ -125,11 +125,13 @@ impl Store {
     }
 
     /// Gives an object a newer head for the same bytes.
-    pub(crate) async fn set_meta(self: &Arc<Self>, object: &Arc<Object>, meta: Meta) {
-        // Two confirmations may cross; a length once known is never unknown again.
+    pub(crate) async fn set_meta(self: &Arc<Self>, object: &Arc<Object>, mut meta: Meta) {
         self.change_meta(object, move |it| {
-            (meta.head.length.is_some() || it.meta.head.length.is_none())
-                .then(|| meta.with_verified(it.meta.kept.verified))
+            // These two are facts about the chunks, which a new head does not change.
+            meta.kept.verified = it.meta.kept.verified;
+            meta.kept.personal |= it.meta.kept.personal;
+            // Two confirmations may cross; a length once known is never unknown again.
+            (meta.head.length.is_some() || it.meta.head.length.is_none()).then_some(meta)
         })
         .await;
     }

@@ -36,6 +36,12 @@ impl<'a> File<'a> {
     }
 }
 
+/// The API's answers are indexes, but for the tokens that it gives out.
+pub fn is_index(url_path: &str) -> bool {
+    let is_token = |segment: &str| matches!(segment, "xet-read-token" | "xet-write-token");
+    url_path.starts_with("api/") && !url_path.split('/').any(is_token)
+}
+
 fn is_commit(revision: &str) -> bool {
     revision.len() == 40 && revision.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

@@ -14,13 +14,13 @@ fn huggingface_hub_downloads_a_snapshot() {
     let api =
         |body: serde_json::Value| Resource::new(body.to_string()).without_header("Cache-Control");
     let info = api(
-        json!({"id": "org/model", "sha": commit, "siblings": [{"rfilename": "config.json"}, {"rfilename": "weights.bin"}]}),
+        json!({"id": "org/a-tokenizer", "sha": commit, "siblings": [{"rfilename": "config.json"}, {"rfilename": "weights.bin"}]}),
     );
     let tree = api(json!([
         {"type": "file", "path": "config.json", "oid": in_git, "size": config.len()},
         {"type": "file", "path": "weights.bin", "oid": "d".repeat(40), "size": payload().len(), "lfs": {"oid": sha256, "size": payload().len(), "pointerSize": 131}},
     ]));
-    origin.handle("/api/models/org/model", move |request| {
+    origin.handle("/api/models/org/a-tokenizer", move |request| {
         if request.path.contains("/tree/") { tree.clone() } else { info.clone() }
     });
     let redirect = |status, to: &str| {
@@ -31,14 +31,14 @@ fn huggingface_hub_downloads_a_snapshot() {
             .header("Cache-Control", "no-store")
     };
     origin.put(
-        &format!("/org/model/resolve/{commit}/config.json"),
+        &format!("/org/a-tokenizer/resolve/{commit}/config.json"),
         redirect(307, "/files/config.json?etag=1"),
     );
     origin.put("/files/config.json", Resource::new(config).header("ETag", format!("\"{in_git}\"")));
     let large = redirect(302, &origin.tls_url("/files/weights?signature=1"))
         .header("X-Linked-Etag", format!("\"{sha256}\""));
     origin.put(
-        &format!("/org/model/resolve/{commit}/weights.bin"),
+        &format!("/org/a-tokenizer/resolve/{commit}/weights.bin"),
         large
             .header("X-Linked-Size", payload().len().to_string())
             .header("X-Xet-Hash", "e".repeat(64)),
@@ -47,7 +47,7 @@ fn huggingface_hub_downloads_a_snapshot() {
 
     installs_three_ways(&bed, |node| {
         run(&mut setup(node, &["huggingface", "--apply", "--upstream", &origin.tls_url("/")]));
-        let script = ". ./.profile; \"$0\" -c 'import huggingface_hub; huggingface_hub.snapshot_download(\"org/model\", local_dir=\"model\")'";
+        let script = ". ./.profile; \"$0\" -c 'import huggingface_hub; huggingface_hub.snapshot_download(\"org/a-tokenizer\", local_dir=\"model\")'";
         run(as_new_user(node, "sh")
             .args(["-ec", script])
             .arg(installed("python/bin/python"))
