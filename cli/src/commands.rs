@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use coopcache_control::messages::{Reply, Request};
+use coopcache_control::messages::{Reply, Request, Status};
 use coopcache_control::{files, paths};
 use coopcache_proto::MeshKey;
 use serde::Serialize;
@@ -21,6 +21,13 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn ask(&self, request: &Request) -> Result<Daemon, Error> {
         Daemon::ask(self.state_dir.as_deref(), request)
+    }
+
+    pub(crate) fn status(&self) -> Result<Status, Error> {
+        match self.ask(&Request::Status)?.reply()? {
+            Reply::Status(status) => Ok(*status),
+            _ => Err(Error::Unexpected),
+        }
     }
 
     pub(crate) fn state_dir(&self) -> PathBuf {
@@ -125,10 +132,7 @@ fn keygen(context: &Context, file: &Path) -> Result<(), Error> {
         )));
     }
     // If a daemon runs here, it is the node that made the key, and so may change it.
-    let maker = match context.ask(&Request::Status).and_then(|mut daemon| daemon.reply()) {
-        Ok(Reply::Status(status)) => status.node.id.parse().ok(),
-        _ => None,
-    };
+    let maker = context.status().ok().and_then(|status| status.node.id.parse().ok());
     let key = MeshKey::new(coopcache_control::random(), maker);
     files::create_secret(file, &key.to_string())?;
     let made =

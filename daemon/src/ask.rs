@@ -11,7 +11,7 @@ use http::{HeaderMap, StatusCode, header};
 
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::object::{Meta, Progress, Via, Whereabouts};
+use crate::object::{Interest, Meta, Object, Progress, Via, Whereabouts};
 use crate::target::Target;
 use crate::uplink::Client;
 
@@ -81,9 +81,7 @@ impl Ask {
 
     pub(crate) fn plain_headers(&self) -> HeaderMap {
         let mut headers = self.headers.clone();
-        for name in conditional::NARROWING {
-            headers.remove(name);
-        }
+        conditional::ask_for_all(&mut headers);
         headers
     }
 
@@ -139,6 +137,11 @@ impl Ask {
             Selection::Whole => std::iter::once(0..OPEN_END).collect(),
             Selection::Parts(parts) => parts.iter().map(chunks_of).collect(),
         }
+    }
+
+    /// Keeps the start of the reply coming until a reader takes over.
+    pub(crate) fn interest_in(&self, object: &Arc<Object>) -> Interest {
+        object.interest(self.chunks(&object.meta()).first().cloned().unwrap_or_default())
     }
 
     /// The first run of chunks that the reply needs and the object lacks.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use coopcache_proto::ObjectKey;
 use coopcache_proto::caching::{self, Usability, fields, vary};
 use coopcache_proto::content::OPEN_END;
-use http::{HeaderMap, Response, StatusCode, header};
+use http::{HeaderMap, Response, StatusCode};
 
 use crate::ask::{Ask, Supply};
 use crate::body::Body;
@@ -38,7 +38,7 @@ impl Answer {
     ) -> Self {
         let meta = object.meta();
         let stale_for = meta.age().checked_sub(meta.freshness.lifetime).filter(|_| stale);
-        let interest = object.interest(ask.chunks(&meta).first().cloned().unwrap_or_default());
+        let interest = ask.interest_in(object);
         Self::Object { interest, verdict: Verdict::Answered { forward, stale_for }, personal }
     }
 
@@ -88,7 +88,7 @@ pub(crate) async fn after_head(
             return Some(Answer::stored(ask, &object, Supply::Here));
         }
         Ok((StatusCode::OK, headers)) if !ask.is_personal() => {
-            let length = fields::text(&headers, header::CONTENT_LENGTH).and_then(fields::number);
+            let length = fields::content_length(&headers);
             let is_same = meta.status == StatusCode::OK
                 && meta.is_confirmed_by(&headers)
                 && length.is_none_or(|length| Some(length) == meta.head.length);

@@ -37,7 +37,6 @@ struct Check {
     checksum: Checksum,
     /// The latest bytes wait here, so that the last ones go out only after the match.
     held: Option<Bytes>,
-    passed: bool,
 }
 
 enum Step {
@@ -60,11 +59,7 @@ impl Reader {
         let is_whole = bytes.start == 0 && bytes.end >= meta.head.length.unwrap_or(u64::MAX);
         let check = ask.target.nature.digest().filter(|_| is_whole && !meta.kept.verified);
         let check = check.map(|digest| {
-            Box::new(Check {
-                checksum: Checksum::new(digest.algorithm()),
-                held: None,
-                passed: false,
-            })
+            Box::new(Check { checksum: Checksum::new(digest.algorithm()), held: None })
         });
         interest.move_to(chunks_of(&bytes));
         Self {
@@ -122,8 +117,7 @@ impl Reader {
                 let Some(earlier) = check.held.replace(bytes) else { continue };
                 return Ok(Some(earlier));
             }
-            if check.passed || check.checksum.digest().as_ref() == self.ask.target.nature.digest() {
-                check.passed = true;
+            if check.checksum.digest().as_ref() == self.ask.target.nature.digest() {
                 daemon.store.set_verified(&object).await;
                 return Ok(check.held.take());
             }

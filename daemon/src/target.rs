@@ -64,10 +64,13 @@ impl Target {
         })
     }
 
+    /// What a link or a `Location` in a reply from `base` leads to.
+    pub(crate) fn referred(base: &Uri, reference: &str) -> Option<Self> {
+        Self::of(&resolve(base, reference)?).ok()
+    }
+
     pub(crate) fn known_as(self, nature: Nature) -> Self {
-        let key = nature
-            .digest()
-            .map_or_else(|| ObjectKey::of(&self.name), |digest| ObjectKey::of(&digest.to_string()));
+        let key = nature.digest().map_or_else(|| ObjectKey::of(&self.name), |digest| digest.key());
         Self { key, nature, ..self }
     }
 

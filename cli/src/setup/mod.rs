@@ -60,11 +60,7 @@ struct Setup<'a> {
 }
 
 pub(crate) fn run(context: &Context, options: &Options) -> Result<(), Error> {
-    let status = match context.ask(&Request::Status).and_then(|mut daemon| daemon.reply()) {
-        Ok(Reply::Status(status)) => Some(*status),
-        _ if options.undo => None,
-        other => return Err(other.err().unwrap_or(Error::Unexpected)),
-    };
+    let status = if options.undo { context.status().ok() } else { Some(context.status()?) };
     let mut setup = Setup {
         context,
         options,

@@ -180,8 +180,7 @@ fn judge(daemon: &Daemon, mut kept: Kept) -> Result<(Meta, Option<Digest>, Prove
     kept.age = kept.age.max(Duration::from_secs(kept.signed.verified().ok_or(DAMAGED)?.age));
     let meta = Meta::read(kept).ok_or(DAMAGED)?;
     let Head { key, url, length, .. } = &meta.head;
-    let digest = Nature::digest_in(&meta.headers)
-        .filter(|digest| ObjectKey::of(&digest.to_string()) == *key);
+    let digest = Nature::digest_in(&meta.headers).filter(|digest| digest.key() == *key);
     let target = Target::parse(url)
         .map_err(|_| DAMAGED)?
         .known_as(digest.clone().map_or(Nature::Ordinary, Nature::Content));

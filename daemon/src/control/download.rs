@@ -61,7 +61,7 @@ async fn download(
         if !head.status.is_success() {
             return Err(ControlError::Refused(format!("{} answered {}", target.name, head.status)));
         }
-        let length = fields::text(&head.headers, header::CONTENT_LENGTH).and_then(fields::number);
+        let length = fields::content_length(&head.headers);
         caller.send(&Reply::Download { length }).await?;
         let mut bytes = 0;
         while let Some(frame) = body.frame().await {

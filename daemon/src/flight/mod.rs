@@ -184,8 +184,7 @@ impl Flight {
     }
 
     fn land(&self, object: &Arc<Object>, via: Option<Via>, warrant: Warrant) -> Landed {
-        let interest =
-            object.interest(self.ask.chunks(&object.meta()).first().cloned().unwrap_or_default());
+        let interest = self.ask.interest_in(object);
         Landed { interest, via, warrant, personal: HeaderMap::new(), _signpost: None }
     }
 

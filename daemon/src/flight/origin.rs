@@ -202,7 +202,7 @@ impl Flight {
                 bytes.start,
             )
         } else {
-            let stated = fields::text(&headers, header::CONTENT_LENGTH).and_then(fields::number);
+            let stated = fields::content_length(&headers);
             let length = if reply.status == StatusCode::NO_CONTENT { Some(0) } else { stated };
             let unique = || Version::new(&key, &coopcache_control::random::<16>());
             let version = strong.filter(|_| reply.status == StatusCode::OK).unwrap_or_else(unique);

@@ -168,11 +168,9 @@ impl Call {
         mut headers: HeaderMap,
         recency: Recency,
     ) -> Result<Response<Body>, Failure> {
-        for name in
-            conditional::NARROWING.into_iter().chain([header::CACHE_CONTROL, header::PRAGMA])
-        {
-            headers.remove(name);
-        }
+        conditional::ask_for_all(&mut headers);
+        headers.remove(header::CACHE_CONTROL);
+        headers.remove(header::PRAGMA);
         let mut ask = self.ask(target, headers).await?;
         ask.directives.max_stale = match recency {
             Recency::Any => Some(Duration::MAX),

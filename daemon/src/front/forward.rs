@@ -34,10 +34,7 @@ pub(super) async fn relay(
         invalidate(daemon, target, reply.headers()).await;
     }
     let miss = if head.method == Method::HEAD { Miss::Other } else { Miss::Method };
-    Ok((
-        reply.map(|reply| body::counted(reply, daemon.stats.clone(), stats::Bytes::ServedOrigin)),
-        Verdict::origin(miss),
-    ))
+    Ok(super::reply::passed(daemon, reply, miss))
 }
 
 /// RFC 9111 §4.4. An origin speaks only for itself.
@@ -45,7 +42,7 @@ async fn invalidate(daemon: &Daemon, target: &Target, reply: &HeaderMap) {
     cache::invalidate(daemon, target.key).await;
     for name in [header::LOCATION, header::CONTENT_LOCATION] {
         let named = fields::text(reply, name)
-            .and_then(|reference| Target::of(&target::resolve(&target.url, reference)?).ok());
+            .and_then(|reference| Target::referred(&target.url, reference));
         if let Some(named) = named.filter(|named| target::same_origin(&named.url, &target.url)) {
             cache::invalidate(daemon, named.key).await;
         }

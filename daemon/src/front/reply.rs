@@ -31,14 +31,7 @@ pub(super) async fn to_get(
 ) -> Result<Answered, Failure> {
     let (interest, verdict, personal) = match answer {
         Answer::Object { interest, verdict, personal } => (interest, verdict, personal),
-        Answer::Passed(reply, miss) => {
-            return Ok((
-                reply.map(|reply| {
-                    body::counted(reply, daemon.stats.clone(), stats::Bytes::ServedOrigin)
-                }),
-                Verdict::origin(miss),
-            ));
-        }
+        Answer::Passed(reply, miss) => return Ok(passed(daemon, reply, miss)),
     };
     let (meta, in_any_order) =
         interest.object.look(|it| (it.meta.clone(), it.is_seekable() || it.is_whole_on_disk()));
@@ -62,6 +55,12 @@ pub(super) async fn to_get(
         Ok(bytes.map(|bytes| (bytes, (reader, sections))))
     });
     Ok((reply.map(|_| body::stream(stream::iter(first).map(Ok).chain(rest))), verdict))
+}
+
+/// An origin's reply, as it is.
+pub(super) fn passed(daemon: &Daemon, reply: Response<Body>, miss: Miss) -> Answered {
+    let counted = |body| body::counted(body, daemon.stats.clone(), stats::Bytes::ServedOrigin);
+    (reply.map(counted), Verdict::origin(miss))
 }
 
 pub(super) fn to_head(ask: &Ask, answer: Answer) -> Answered {

@@ -3,7 +3,6 @@
 
 use std::num::NonZeroUsize;
 
-use coopcache_proto::ObjectKey;
 use coopcache_proto::caching::fields;
 use coopcache_proto::registry::apt::{self, PackageList};
 use coopcache_proto::registry::{Digest, Kind, Nature, Syntax, path};
@@ -65,7 +64,7 @@ fn folders_above(url: &str) -> impl Iterator<Item = (&str, &str)> {
         .map(|(at, _)| url.split_at(at + 1))
 }
 
-/// Gives `take` each file and digest in a folder's `Release`. Returns whether there is one.
+/// Gives `take` each file and digest in a folder's `Release`.
 /// Only one that a client has asked for is read.
 async fn read_release(
     call: &Call,
@@ -73,7 +72,7 @@ async fn read_release(
     folder: &str,
     recency: Recency,
     mut take: impl FnMut(&str, Digest),
-) -> bool {
+) {
     for name in apt::RELEASES {
         let Ok(release) = Target::parse(&format!("{folder}{name}")) else { continue };
         let release = Target { mirror: beside.mirror.clone(), ..release }.known_as(Nature::Index);
@@ -87,10 +86,11 @@ async fn read_release(
             let take_line = |line: &[u8]| {
                 apt::release_line(line).into_iter().for_each(|(file, digest)| take(file, digest))
             };
-            return index::scan(reply.into_body(), Syntax::Lines, take_line).await.is_ok();
+            // What is not found in a broken one is fetched by its URL instead.
+            let _ = index::scan(reply.into_body(), Syntax::Lines, take_line).await;
+            return;
         }
     }
-    false
 }
 
 async fn digest_in_release(call: &Call, index: &Target) -> Option<Digest> {
@@ -125,7 +125,7 @@ async fn digest_in_lists(call: &Call, package: &Target) -> Option<Digest> {
         let note_list = |file: &str, digest: Digest| {
             if apt::is_package_list(file)
                 && lists.len() < MAX_LISTS_IN_RELEASE
-                && daemon.store.has_whole(ObjectKey::of(&digest.to_string()))
+                && daemon.store.has_whole(digest.key())
             {
                 lists.push((format!("{folder}{file}"), digest));
             }

@@ -22,7 +22,7 @@ pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failur
     };
     let nature = if file.is_at_a_commit() { Nature::Package } else { Nature::Index };
     let mut headers = call.fields_for_known_file();
-    conditional::NARROWING.iter().for_each(|name| drop(headers.remove(name)));
+    conditional::ask_for_all(&mut headers);
     let (mut reply, verdict) = call
         .serve_whole(visit.target_at(&visit.path)?.known_as(nature).into_pointer(), headers)
         .await?;

@@ -122,9 +122,7 @@ pub(super) async fn rewritten(
     {
         fields::set(&mut head.headers, header::ETAG, tag);
     }
-    if fields::text(&head.headers, header::CONTENT_LENGTH).and_then(fields::number)
-        > Some(MAX_INDEX)
-    {
+    if fields::content_length(&head.headers) > Some(MAX_INDEX) {
         return Err(too_large());
     }
     for name in [header::CONTENT_LENGTH, header::CONTENT_ENCODING, header::ACCEPT_RANGES, FOUND_AT]

@@ -55,8 +55,7 @@ impl Visit {
 
     /// A file that an index at `index` names, on whichever host.
     fn linked(&self, index: &Uri, link: Link) -> Result<Target, Failure> {
-        let url = target::resolve(index, &link.url.replace(' ', "%20"))
-            .and_then(|url| Target::of(&url).ok());
+        let url = Target::referred(index, &link.url.replace(' ', "%20"));
         let target = url.ok_or_else(|| {
             Failure::Upstream(format!("its index links to {:?}, which is no HTTP URL", link.url))
         })?;

@@ -61,35 +61,29 @@ async fn manifest(call: &Call, target: Target) -> Result<Answered, Failure> {
     fields::set(&mut headers, header::ACCEPT, oci::accept(&call.headers));
     let named = target.nature.digest().cloned().filter(|_| !call.is_personal());
     let (reply, verdict) = call.serve_whole(target, headers).await?;
-    let (mut head, body) = reply.into_parts();
-    let Some(digest) = named.filter(|_| head.status == StatusCode::OK) else {
-        return with_digest_of_tag(head, body).await.map(|reply| (reply, verdict));
-    };
-    let manifest = body::collect(body, oci::MAX_MANIFEST).await?;
-    fields::set(
-        &mut head.headers,
-        header::CONTENT_TYPE,
-        oci::media_type(&manifest).unwrap_or_default(),
-    );
-    fields::set(&mut head.headers, CONTENT_DIGEST, digest.to_string());
-    head.headers.insert(header::CONTENT_LENGTH, manifest.len().into());
-    Ok((Response::from_parts(head, body::full(manifest)), verdict))
-}
-
-/// Clients resolve a tag with `HEAD`, and need its manifest's digest and length from that.
-async fn with_digest_of_tag(
-    mut head: http::response::Parts,
-    body: body::Body,
-) -> Result<Response<body::Body>, Failure> {
-    if head.status != StatusCode::OK {
-        return Ok(Response::from_parts(head, body));
+    if reply.status() != StatusCode::OK {
+        return Ok((reply, verdict));
     }
+    let (mut head, body) = reply.into_parts();
     let manifest = body::collect(body, oci::MAX_MANIFEST).await?;
-    let mut checksum = Checksum::new(Algorithm::Sha256);
-    checksum.update(&manifest);
-    if let Some(digest) = checksum.digest().filter(|_| !head.headers.contains_key(CONTENT_DIGEST)) {
+    if named.is_some() {
+        fields::set(
+            &mut head.headers,
+            header::CONTENT_TYPE,
+            oci::media_type(&manifest).unwrap_or_default(),
+        );
+    }
+    // Clients resolve a tag with `HEAD`, and need its manifest's digest and length from that.
+    let computed = || {
+        let mut checksum = Checksum::new(Algorithm::Sha256);
+        checksum.update(&manifest);
+        checksum.digest()
+    };
+    if !head.headers.contains_key(CONTENT_DIGEST)
+        && let Some(digest) = named.or_else(computed)
+    {
         fields::set(&mut head.headers, CONTENT_DIGEST, digest.to_string());
     }
     head.headers.insert(header::CONTENT_LENGTH, manifest.len().into());
-    Ok(Response::from_parts(head, body::full(manifest)))
+    Ok((Response::from_parts(head, body::full(manifest)), verdict))
 }

@@ -125,12 +125,8 @@ impl Meta {
         self.kept.age.saturating_add(self.kept.stamp.elapsed())
     }
 
-    /// Whether a 206 or a 304 speaks of these bytes. It need not repeat the validators.
     pub(crate) fn is_confirmed_by(&self, reply: &HeaderMap) -> bool {
-        let opaque = |tag: &[u8]| tag.strip_prefix(b"W/").unwrap_or(tag).to_vec();
-        let both = |name| Some((self.headers.get(&name)?, reply.get(&name)?));
-        let pair = both(header::ETAG).or_else(|| both(header::LAST_MODIFIED));
-        pair.is_none_or(|(ours, theirs)| opaque(ours.as_bytes()) == opaque(theirs.as_bytes()))
+        conditional::confirms(reply, &self.headers)
     }
 
     /// Whether a 206 out of `length` bytes, asked for with our `If-Range`, is part of these bytes.

@@ -26,7 +26,7 @@ pub(crate) struct Channel {
     /// The members that it runs through, from our end.
     pub relays: Vec<NodeId>,
     /// The key that it was opened under.
-    pub key: MeshKey,
+    pub(super) key: MeshKey,
     stream: Secure,
 }
 

@@ -12,7 +12,7 @@ use coopcache_proto::content::BadChunk;
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Declined, Impatience};
 pub(crate) use link::Link;
-pub(crate) use serve::{is_welcome, serve};
+pub(crate) use serve::{passage_meter, serve};
 pub(crate) use uploads::Uploads;
 
 /// Why a source is left.

@@ -1,6 +1,8 @@
 //! Taking members' connections: to read from this node, or to pass through it.
 
+use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use coopcache_proto::transfer::{Refusal, Reply, Request};
 use coopcache_proto::{MeshKey, NodeId, Tag};
@@ -97,8 +99,24 @@ async fn answer(
 }
 
 /// A ban or a new key ends what is under way too.
-pub(crate) fn is_welcome(daemon: &Daemon, peer: &NodeId, key: &MeshKey) -> bool {
+fn is_welcome(daemon: &Daemon, peer: &NodeId, key: &MeshKey) -> bool {
     !daemon.member.is_banned(peer) && daemon.member.mesh_key().as_ref() == Some(key)
+}
+
+/// Counts and paces the bytes that pass through this node for the member on `channel`.
+pub(crate) fn passage_meter<'a>(
+    daemon: &'a Daemon,
+    channel: &Channel,
+    count: stats::Bytes,
+) -> impl Fn(usize) -> io::Result<Duration> + use<'a> {
+    let (peer, key) = (channel.peer, channel.key.clone());
+    move |bytes| {
+        if !is_welcome(daemon, &peer, &key) {
+            return Err(io::ErrorKind::PermissionDenied.into());
+        }
+        daemon.stats.add(count, bytes);
+        Ok(daemon.uploads.delay_for(bytes))
+    }
 }
 
 /// Only a neighbour can be named, and only its mesh port is reached.
@@ -108,13 +126,6 @@ async fn relay(daemon: &Daemon, mut channel: Channel, next: Tag) -> Result<(), P
         return Ok(channel.send(&Reply::Refused(Refusal::Unreachable)).await?);
     };
     channel.send(&Reply::Joined).await?;
-    let (peer, key) = (channel.peer, channel.key.clone());
-    let meter = |bytes| {
-        if !is_welcome(daemon, &peer, &key) {
-            return Err(std::io::ErrorKind::PermissionDenied.into());
-        }
-        daemon.stats.add(stats::Bytes::Relayed, bytes);
-        Ok(daemon.uploads.delay_for(bytes))
-    };
+    let meter = passage_meter(daemon, &channel, stats::Bytes::Relayed);
     Ok(splice(channel.into_socket(), onward, meter).await?)
 }

@@ -15,7 +15,7 @@ use crate::config::Uplink;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::member::{Found, Member};
-use crate::peer::{Channel, PeerError, is_welcome};
+use crate::peer::{Channel, PeerError, passage_meter};
 use crate::splice::{Stream, splice};
 use crate::{clock, stats};
 
@@ -93,21 +93,17 @@ impl Gateway {
         host: &str,
         port: u16,
     ) -> io::Result<()> {
-        let (member, key) = (channel.peer, channel.key.clone());
+        let member = channel.peer;
         let origin = match Self::connect(daemon, member, host, port).await {
             Ok(origin) => origin,
             Err(refusal) => return channel.send(&Reply::Refused(refusal)).await,
         };
         channel.send(&Reply::Joined).await?;
-        let meter = |bytes| {
-            if !is_welcome(daemon, &member, &key) {
-                return Err(io::ErrorKind::PermissionDenied.into());
-            }
-            if !daemon.gateway.charge(&daemon.config.uplink, member, bytes as u64) {
-                return Err(io::ErrorKind::QuotaExceeded.into());
-            }
-            daemon.stats.add(stats::Bytes::SharedUplink, bytes);
-            Ok(daemon.uploads.delay_for(bytes))
+        let passage = passage_meter(daemon, &channel, stats::Bytes::SharedUplink);
+        let meter = |bytes| match daemon.gateway.charge(&daemon.config.uplink, member, bytes as u64)
+        {
+            true => passage(bytes),
+            false => Err(io::ErrorKind::QuotaExceeded.into()),
         };
         splice(channel.into_stream(), origin, meter).await
     }

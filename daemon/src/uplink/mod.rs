@@ -32,7 +32,7 @@ use crate::{clock, stats};
 const MAX_REPLY_FIELDS: usize = 256;
 /// How long a failure to get out stands for the uplink's rate.
 const OUTAGE_REMEMBERED: Duration = Duration::from_secs(30);
-/// pip, the least patient client, gives up after 15 s.
+/// pip gives up after 15 s.
 const BRIEF_WAIT: Duration = Duration::from_secs(10);
 const BRIEF_WAIT_IN_OUTAGE: Duration = Duration::from_secs(2);
 

@@ -44,8 +44,7 @@ pub(crate) async fn send(
         };
         let next = fields::text(reply.headers(), header::LOCATION)
             .filter(|_| matches!(reply.status().as_u16(), 301..=303 | 307 | 308));
-        let next =
-            next.and_then(|location| Some(Target::of(&target::resolve(&url, location)?).ok()?.url));
+        let next = next.and_then(|location| Some(Target::referred(&url, location)?.url));
         if target.is_pointer && (next.is_some() || reply.status() == StatusCode::OK) {
             commit = commit.or(reply.headers().get(huggingface::COMMIT).cloned());
             if let Some(mut pointer) = huggingface::pointer(reply.headers(), next.is_some()) {

@@ -8,6 +8,13 @@ use super::fields;
 pub const NARROWING: [header::HeaderName; 4] =
     [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE, header::IF_RANGE, header::RANGE];
 
+/// Makes a request ask for the whole reply.
+pub fn ask_for_all(request: &mut HeaderMap) {
+    for name in NARROWING {
+        request.remove(name);
+    }
+}
+
 /// A validator that changes with every byte, so that parts of two replies may be joined.
 pub fn strong_validator(reply: &HeaderMap) -> Option<&HeaderValue> {
     if let Some(tag) = reply.get(header::ETAG) {
@@ -44,6 +51,13 @@ pub fn is_unmodified(request: &HeaderMap, stored: &HeaderMap) -> bool {
     };
     fields::date(request, header::IF_MODIFIED_SINCE)
         .is_some_and(|since| modified().is_some_and(|at| at <= since))
+}
+
+/// Whether a 206 or a 304 speaks of the stored reply. It need not repeat the validators.
+pub fn confirms(reply: &HeaderMap, stored: &HeaderMap) -> bool {
+    let both = |name| Some((stored.get(&name)?, reply.get(&name)?));
+    let pair = both(header::ETAG).or_else(|| both(header::LAST_MODIFIED));
+    pair.is_none_or(|(ours, theirs)| opaque(ours.as_bytes()) == opaque(theirs.as_bytes()))
 }
 
 fn opaque(tag: &[u8]) -> &[u8] {

@@ -35,6 +35,10 @@ pub fn set(headers: &mut HeaderMap, name: HeaderName, value: impl TryInto<Header
     }
 }
 
+pub fn content_length(headers: &HeaderMap) -> Option<u64> {
+    number(text(headers, header::CONTENT_LENGTH)?)
+}
+
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<SystemTime> {
     httpdate::parse_http_date(text(headers, name)?).ok()
 }

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use data_encoding::{BASE64, HEXLOWER, HEXLOWER_PERMISSIVE};
 
+use crate::ObjectKey;
 use crate::codec::Malformed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -51,6 +52,11 @@ impl Digest {
         })
     }
 
+    /// What the content is stored and shared as.
+    pub fn key(&self) -> ObjectKey {
+        ObjectKey::of(&self.to_string())
+    }
+
     pub fn algorithm(&self) -> Algorithm {
         self.algorithm
     }
@@ -68,7 +74,7 @@ fn sha2_named(name: &str) -> Option<Algorithm> {
     }
 }
 
-/// The name under which the content is stored and shared.
+/// Keys are made of this, so it must never change.
 impl fmt::Display for Digest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let hex = HEXLOWER.encode(&self.bytes);

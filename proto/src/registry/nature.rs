@@ -33,10 +33,6 @@ impl Nature {
         if let Self::Content(digest) = self { Some(digest) } else { None }
     }
 
-    pub fn is_index(&self) -> bool {
-        matches!(self, Self::Index | Self::Listing)
-    }
-
     /// Writes into a reply's fields what is known of it, so that every node that later holds the
     /// reply judges it alike. `private` and `no-store` always stand.
     pub fn adapt(&self, status: StatusCode, headers: &mut HeaderMap) {

@@ -11,8 +11,9 @@ fn huggingface_hub_downloads_a_snapshot() {
     let (origin, commit, config) = (bed.origin(), "c".repeat(40), br#"{"layers": 1}"#);
     let in_git = hash("sha1", &[format!("blob {}\0", config.len()).as_bytes(), config].concat());
     let sha256 = hash("sha256", &payload());
-    let api =
-        |body: serde_json::Value| Resource::new(body.to_string()).without_header("Cache-Control");
+    let api = |body: serde_json::Value| {
+        Resource::new(body.to_string()).header("Cache-Control", "no-cache")
+    };
     let info = api(
         json!({"id": "org/a-tokenizer", "sha": commit, "siblings": [{"rfilename": "config.json"}, {"rfilename": "weights.bin"}]}),
     );
