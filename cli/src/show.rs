@@ -52,6 +52,10 @@ pub(crate) fn status(status: &Status) -> String {
             ),
         ),
     ];
+    if traffic.moved_in > 0 || traffic.moved_out > 0 {
+        let (taken, given) = (size(traffic.moved_in), size(traffic.moved_out));
+        rows.push(("Moved", format!("{taken} of last copies taken, {given} handed on")));
+    }
     if traffic.tunnelled > 0 {
         rows.push((
             "Tunnelled",
@@ -248,6 +252,9 @@ pub(crate) fn event(event: &Event) -> String {
         Event::Removed { url, reason } => ("removed", format!("{url}: {reason}")),
         Event::Gave { url, node, bytes } => {
             ("gave", format!("{} of {url} to {}", size(*bytes), short(node)))
+        }
+        Event::Took { url, node, bytes } => {
+            ("took", format!("the last copy of {url}, {}, from {}", size(*bytes), short(node)))
         }
         Event::SourceDropped { url, node, reason } => {
             ("left", format!("{} as a source of {url}: {reason}", short(node)))

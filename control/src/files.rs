@@ -43,6 +43,12 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
     Ok(text.split(['\n', '\r']).map(str::trim_end).collect::<Vec<_>>().join("\n"))
 }
 
+/// For tables, whose keywords are ASCII: what is not Unicode is taken for Latin-1.
+pub fn decode_lossily(bytes: &[u8]) -> String {
+    let latin = |_| bytes.iter().copied().map(char::from).collect();
+    decode(bytes).unwrap_or_else(latin)
+}
+
 /// The text, or the line at which it stops being text.
 fn decode(bytes: &[u8]) -> Result<String, usize> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {

@@ -1,9 +1,11 @@
-//! What `coopcached` and `coopctl` share: the control socket's messages, where things are kept,
-//! and how the files that people write are read.
+//! What the programs share: the control socket's messages, where things are kept, and how the
+//! files that people write are read.
 
 pub mod files;
 pub mod messages;
 pub mod paths;
+pub mod settings;
+pub mod table;
 
 /// Bytes from the kernel's generator.
 pub fn random<const N: usize>() -> [u8; N] {

@@ -173,6 +173,9 @@ pub struct Traffic {
     pub shared_uplink: u64,
     /// Passed through `CONNECT`, which no cache can see into.
     pub tunnelled: u64,
+    /// Last copies taken from neighbours, and handed to them, unasked.
+    pub moved_in: u64,
+    pub moved_out: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -295,6 +298,12 @@ pub enum Event {
         reason: String,
     },
     Gave {
+        url: String,
+        node: String,
+        bytes: u64,
+    },
+    /// A neighbour's last copy is now kept here.
+    Took {
         url: String,
         node: String,
         bytes: u64,

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::ObjectKey;
 use coopcache_proto::caching::{self, Usability, fields, vary};
 use coopcache_proto::content::OPEN_END;
+use coopcache_proto::{ObjectKey, Provenance};
+use http::uri::Scheme;
 use http::{HeaderMap, Response, StatusCode};
 
 use crate::ask::{Ask, Supply};
@@ -14,7 +15,7 @@ use crate::clock;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::flight::{Landed, Outcome, Warrant};
-use crate::object::{Interest, Object, Via};
+use crate::object::{Interest, Meta, Object, Via};
 use crate::reader::Reader;
 use crate::verdict::{Miss, Verdict};
 
@@ -60,7 +61,17 @@ pub(crate) async fn look_up(daemon: &Daemon, ask: &Ask) -> (ObjectKey, Option<Ar
         key = vary::key(key, &signpost.headers, &ask.headers);
         found = daemon.store.get(key).await;
     }
+    if let Some(object) = found.take_if(|object| is_too_doubtful(daemon, ask, &object.meta())) {
+        daemon.store.discard(&object, "its signer's word is not enough for a mirror").await;
+    }
     (key, found.filter(|object| !object.meta().head.signpost && ask.may_use(&object.meta())))
+}
+
+/// A plain URL may have been taken from any member, before an index that came over TLS led to it.
+fn is_too_doubtful(daemon: &Daemon, ask: &Ask, meta: &Meta) -> bool {
+    ask.target.provenance() == Provenance::Https
+        && ask.target.url.scheme() == Some(&Scheme::HTTP)
+        && !daemon.member.trusts(&meta.kept.signed.signer())
 }
 
 pub(crate) fn judge(ask: &Ask, object: &Object) -> (Usability, Supply) {

@@ -18,7 +18,7 @@ use crate::args::Args;
 use crate::config::{self, Config, ConfigError, LogLevel};
 use crate::flight::Flights;
 use crate::ledger::Ledger;
-use crate::member::{Member, Notice};
+use crate::member::{Inboxes, Member};
 use crate::membership::Membership;
 use crate::mirror::{Mirrors, PackageLists};
 use crate::peer::Uploads;
@@ -28,7 +28,7 @@ use crate::stats::Stats;
 use crate::store::{Disk, Store, StoreError, Vault};
 use crate::uplink::{Gateway, Uplink};
 use crate::upstream::Tokens;
-use crate::{control, front, net};
+use crate::{control, front, net, peer};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
@@ -128,7 +128,9 @@ async fn serve(config: Arc<Config>, key: Option<MeshKey>) -> Result<(), StartErr
     let key = if key.is_some() { key } else { state_dir.mesh_key()? };
 
     let (notify, notices) = mpsc::channel(NOTICE_BACKLOG);
-    let daemon = Arc::new(Daemon::assemble(config, state_dir, clients.local_addr()?, notify)?);
+    let (assign, chores) = mpsc::unbounded_channel();
+    let listen = clients.local_addr()?;
+    let daemon = Arc::new(Daemon::assemble(config, state_dir, listen, (notify, assign))?);
     if let Some(key) = key {
         Membership::enter(&daemon, key)?;
     } else {
@@ -137,6 +139,7 @@ async fn serve(config: Arc<Config>, key: Option<MeshKey>) -> Result<(), StartErr
     tokio::spawn(daemon.member.clone().keep_time());
     tokio::spawn(daemon.store.clone().keep_index());
     tokio::spawn(Membership::keep(daemon.clone(), notices));
+    tokio::spawn(peer::do_chores(daemon.clone(), chores));
     tokio::spawn(Ledger::keep(daemon.clone()));
     tokio::spawn(front::serve(daemon.clone(), clients));
     tokio::spawn(control::serve(daemon.clone(), control::listen(daemon.state_dir.path())?));
@@ -171,7 +174,7 @@ impl Daemon {
         config: Arc<Config>,
         state_dir: StateDir,
         listen: SocketAddr,
-        notices: mpsc::Sender<Notice>,
+        inboxes: Inboxes,
     ) -> Result<Self, StartError> {
         let vault = Vault::open(state_dir.path())?;
         let disk = Disk::open(state_dir.path())?;
@@ -184,7 +187,7 @@ impl Daemon {
             state_dir.identity()?,
             trust,
             stats.clone(),
-            notices,
+            inboxes,
         ));
         member.with(|node, _| node.set_shares_uplink(config.uplink.share));
         Ok(Self {

@@ -15,6 +15,7 @@ mod failure;
 mod fill;
 mod flight;
 mod front;
+mod intake;
 mod ledger;
 mod member;
 mod membership;

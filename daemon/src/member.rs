@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use coopcache_control::messages::Event as Report;
 use coopcache_proto::{
     Address, Declined, Event, Finding, Identity, MeshKey, Name, Node, NodeId, ObjectKey,
-    Provenance, SearchId, Source, Time, Trust, Want,
+    Provenance, SearchId, Source, Take, Time, Trust, Want,
 };
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, mpsc};
@@ -24,6 +24,14 @@ pub(crate) enum Notice {
     RosterDiffers,
     Behind { node: NodeId, address: Address, epoch: u32 },
 }
+
+/// What the core asks for once, and so must not be lost. It bounds their number itself.
+pub(crate) enum Chore {
+    Take(Take),
+    Delete(ObjectKey),
+}
+
+pub(crate) type Inboxes = (mpsc::Sender<Notice>, mpsc::UnboundedSender<Chore>);
 
 struct Core {
     node: Node,
@@ -48,6 +56,7 @@ pub(crate) struct Member {
     hits: Mutex<Vec<(ObjectKey, bool)>>,
     wake: Notify,
     notices: mpsc::Sender<Notice>,
+    chores: mpsc::UnboundedSender<Chore>,
 }
 
 impl Member {
@@ -56,7 +65,7 @@ impl Member {
         identity: Identity,
         mut trust: Trust,
         stats: Arc<Stats>,
-        notices: mpsc::Sender<Notice>,
+        (notices, chores): Inboxes,
     ) -> Self {
         let mut node = Node::new(config, identity.clone(), &coopcache_control::random());
         node.set_banned(clock::now(), &trust.banned);
@@ -71,6 +80,7 @@ impl Member {
             hits: Mutex::default(),
             wake: Notify::new(),
             notices,
+            chores,
         }
     }
 
@@ -94,6 +104,8 @@ impl Member {
                 Event::Found(id, finding) => {
                     drop(core.searches.get(&id).map(|search| search.findings.send(finding)))
                 }
+                Event::Take(take) => drop(self.chores.send(Chore::Take(take))),
+                Event::Evicted(key) => drop(self.chores.send(Chore::Delete(key))),
                 Event::NeighbourCame(node) => {
                     self.stats.report(|| Report::NeighbourCame { node: node.to_string() });
                     drop(self.notices.try_send(Notice::Came(node)));
@@ -193,6 +205,10 @@ impl Member {
 
     pub(crate) fn judge(&self, signer: &NodeId, provenance: Provenance) -> Result<(), Declined> {
         self.trust.read().judge(signer, provenance)
+    }
+
+    pub(crate) fn trusts(&self, node: &NodeId) -> bool {
+        self.judge(node, Provenance::Https).is_ok()
     }
 
     pub(crate) fn is_banned(&self, node: &NodeId) -> bool {

@@ -22,10 +22,12 @@ pub(crate) enum Bytes {
     Relayed,
     SharedUplink,
     Tunnelled,
+    MovedIn,
+    MovedOut,
 }
 
 pub(crate) struct Stats {
-    bytes: [AtomicU64; Bytes::Tunnelled as usize + 1],
+    bytes: [AtomicU64; Bytes::MovedOut as usize + 1],
     declined: Mutex<BTreeMap<String, u64>>,
     events: broadcast::Sender<Event>,
 }

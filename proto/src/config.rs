@@ -14,6 +14,8 @@ pub struct Config {
     pub lambda: Lambda,
     /// The cost of a byte from a peer, where one from the origin costs 1.
     pub beta: f64,
+    /// Bytes a second for last copies that are moved unasked, in and out together.
+    pub move_budget: u64,
     pub scheme: SearchScheme,
     pub max_hops: u8,
     /// The least time that neighbours get to answer, however short the measured round trips.
@@ -29,6 +31,7 @@ impl Default for Config {
             policy: PolicyName::default(),
             lambda: Lambda::Auto,
             beta: 0.1,
+            move_budget: 256 * 1024,
             scheme: SearchScheme::default(),
             max_hops: 6,
             min_wait: Duration::from_millis(40),
@@ -41,6 +44,7 @@ impl Default for Config {
 #[serde(rename_all = "lowercase")]
 pub enum PolicyName {
     #[default]
+    Benefit,
     Split,
     Lru,
 }

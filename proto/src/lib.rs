@@ -2,8 +2,8 @@
 //!
 //! [`Node`] is one member of a mesh as a state machine. Its driver hands it the time, datagrams and
 //! what happened, and takes from it datagrams to send, events and its next deadline. Nothing here
-//! opens a socket or a file, reads a clock or draws randomness, so the daemon and the tests in
-//! virtual time run the same code.
+//! opens a socket or a file, reads a clock or draws randomness, so the daemon and the simulator
+//! run the same code.
 //!
 //! This crate serves the workspace alone. Its items are no stable interface; the bytes that it
 //! puts on the wire are.
@@ -12,6 +12,7 @@ pub mod caching;
 pub mod codec;
 pub mod content;
 pub mod ledger;
+pub mod policy;
 pub mod registry;
 pub mod transfer;
 
@@ -24,10 +25,10 @@ mod identity;
 mod lineage;
 mod mesh;
 mod mesh_key;
+mod moves;
 mod name;
 mod node;
 mod patience;
-mod policy;
 mod quota;
 mod random;
 mod search;
@@ -44,8 +45,11 @@ pub use chunk_set::ChunkSet;
 pub use config::{Config, Lambda, Metric, PolicyName, SearchScheme};
 pub use identity::{BadNodeId, Identity, NodeId, Signed, Tag};
 pub use lineage::{Handover, Lineage, RekeyError, Roster};
-pub use mesh::{Address, Counters, Destination, InterfaceId, NeighbourInfo, PathCost, Transmit};
+pub use mesh::{
+    Address, Counters, Destination, InterfaceId, MAX_NEIGHBOURS, NeighbourInfo, PathCost, Transmit,
+};
 pub use mesh_key::{BadMeshKey, MeshKey};
+pub use moves::Take;
 pub use name::{Name, ObjectKey};
 pub use node::{Event, Node};
 pub use patience::{Impatience, Patience};
@@ -53,4 +57,4 @@ pub use quota::Quota;
 pub use search::{Finding, SearchId, Source, Want};
 pub use time::Time;
 pub use trust::{Declined, Provenance, Trust, TrustMode};
-pub use wire::{MAX_DATAGRAM, MAX_HOPS, MAX_NODE_NAME};
+pub use wire::{MAX_DATAGRAM, MAX_HOPS, MAX_NODE_NAME, Opened};

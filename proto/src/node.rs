@@ -5,15 +5,17 @@ use std::time::Duration;
 
 use crate::catalog::Catalog;
 use crate::codec::Malformed;
-use crate::estimate::Presence;
+use crate::estimate::{Presence, Request};
 use crate::mesh::{Mesh, MeshEvent, Relay};
+use crate::moves::{MoveEvent, Moves};
+use crate::policy::{self, Policy};
 use crate::random::Random;
 use crate::search::{Context, Searches};
-use crate::wire::{self, Hits, Kind, RecordBody};
+use crate::wire::{Hits, Message, Opened, RecordBody};
 use crate::{
     Address, Config, Counters, Finding, Holding, Identity, InterfaceId, MeshKey, Name,
-    NeighbourInfo, NodeId, ObjectKey, Placement, SearchId, Segment, Source, Standing, Tag, Time,
-    Transmit, Want,
+    NeighbourInfo, NodeId, ObjectKey, Placement, SearchId, Segment, Source, Standing, Tag, Take,
+    Time, Transmit, Want,
 };
 
 const HITS_PER_BEACON: usize = 16;
@@ -26,6 +28,9 @@ const LEAST_TIMED_TRANSFER: u64 = 128 * 1024;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
     Found(SearchId, Finding),
+    Take(Take),
+    /// An object that waited to be moved is now to be deleted.
+    Evicted(ObjectKey),
     NeighbourCame(NodeId),
     NeighbourWent(NodeId),
     /// A neighbour knows other members than this node does.
@@ -45,6 +50,7 @@ pub struct Node {
     mesh: Mesh,
     relay: Relay,
     searches: Searches,
+    moves: Moves,
     catalog: Catalog,
     presence: Presence,
     /// Local hits that the neighbours have not been told of.
@@ -57,12 +63,23 @@ pub struct Node {
 impl Node {
     /// Every nonce comes from `seed`: outside a simulation it must be secret and never used before.
     pub fn new(config: &Config, identity: Identity, seed: &[u8; 32]) -> Self {
+        Self::with_policy(config, identity, seed, policy::named(config))
+    }
+
+    /// A node whose policy is not one of those that the configuration can name.
+    pub fn with_policy(
+        config: &Config,
+        identity: Identity,
+        seed: &[u8; 32],
+        policy: Box<dyn Policy>,
+    ) -> Self {
         Self {
             mesh: Mesh::new(config, identity.id(), Random::new(seed)),
             identity,
             relay: Relay::new(),
             searches: Searches::new(config),
-            catalog: Catalog::new(config),
+            moves: Moves::new(config),
+            catalog: Catalog::new(config, policy),
             presence: Presence::new(),
             unreported_hits: BTreeMap::new(),
             duplicate_cursor: Name([0; 16]),
@@ -71,8 +88,23 @@ impl Node {
     }
 
     pub fn handle_datagram(&mut self, now: Time, from: Address, datagram: &[u8]) {
-        if let Some((sender, records)) = self.mesh.admit(now, from, datagram)
-            && self.take_records(now, (sender, from), &records).is_err()
+        if let Some(opened) = self.mesh.open(from, datagram) {
+            self.handle_opened(now, from, &opened);
+        }
+    }
+
+    /// Lets a driver of many nodes with one key open a multicast datagram once for all.
+    pub fn open(&self, datagram: &[u8]) -> Option<Opened> {
+        self.mesh.peek(datagram)
+    }
+
+    pub fn handle_opened(&mut self, now: Time, from: Address, opened: &Opened) {
+        if let Some(sender) = self.mesh.admit(now, from, opened)
+            && (opened.messages.iter())
+                .try_for_each(|it| {
+                    self.take_message(now, (sender, from), it.as_ref().map_err(|&it| it)?)
+                })
+                .is_err()
         {
             self.mesh.counters_mut().malformed += 1;
         }
@@ -81,11 +113,12 @@ impl Node {
 
     /// Takes a datagram that was caught on its way between two other nodes.
     pub fn handle_overheard(&mut self, now: Time, datagram: &[u8]) {
-        let Some((sender, records)) = self.mesh.admit_overheard(datagram) else { return };
-        for carrier in
-            wire::records(&records).unwrap_or_default().iter().filter_map(|record| record.get())
-        {
-            Searches::overhear(&mut self.split(now).1, sender, &carrier);
+        let Some(opened) = self.mesh.peek(datagram) else { return };
+        let Some(sender) = self.mesh.admit_overheard(&opened) else { return };
+        for message in opened.sound_messages() {
+            if let Message::Carrier(carrier, contents) = message {
+                Searches::overhear(&mut self.split(now).2, sender, (carrier, contents));
+            }
         }
     }
 
@@ -93,17 +126,19 @@ impl Node {
         self.mesh.handle_timeout(now);
         self.catalog.set_members(self.mesh.member_count());
         self.relay.handle_timeout(now, &mut self.mesh);
-        let (searches, mut context) = self.split(now);
+        let (searches, moves, mut context) = self.split(now);
         searches.handle_timeout(&mut context);
+        moves.review(&mut context);
 
         let beacon_due = self.mesh.beacon_due(now);
         if beacon_due {
-            let hits = self.take_hits();
-            self.mesh.send_beacons(now, &hits);
+            let (_, moves, context) = self.split(now);
+            let riders = [moves.advert(&context), self.take_hits()].concat();
+            self.mesh.send_beacons(now, &riders);
         }
         if self.next_duplicate_check.map_or(beacon_due, |due| due <= now) {
             let mut cursor = self.duplicate_cursor;
-            let (searches, mut context) = self.split(now);
+            let (searches, _, mut context) = self.split(now);
             let busy = searches.look_for_duplicates(&mut context, &mut cursor);
             (self.duplicate_cursor, self.next_duplicate_check) =
                 (cursor, busy.then(|| now + DUPLICATE_CHECK_GAP));
@@ -115,6 +150,7 @@ impl Node {
             self.mesh.poll_timeout(),
             self.relay.poll_timeout(),
             self.searches.poll_timeout(),
+            self.moves.poll_timeout(),
             self.next_duplicate_check,
         ];
         deadlines.into_iter().flatten().min()
@@ -132,7 +168,11 @@ impl Node {
             Some(MeshEvent::Behind { node, address, epoch }) => {
                 Some(Event::Behind { node, address, epoch })
             }
-            None => self.searches.poll_finding().map(|(id, finding)| Event::Found(id, finding)),
+            None => match self.moves.events.pop_front() {
+                Some(MoveEvent::Take(take)) => Some(Event::Take(take)),
+                Some(MoveEvent::Evicted(key)) => Some(Event::Evicted(key)),
+                None => self.searches.poll_finding().map(|(id, finding)| Event::Found(id, finding)),
+            },
         }
     }
 
@@ -141,29 +181,30 @@ impl Node {
         self.mesh.say_goodbye();
     }
 
-    fn take_records(
+    fn take_message(
         &mut self,
         now: Time,
         (sender, from): (Tag, Address),
-        records: &[u8],
+        message: &Message,
     ) -> Result<(), Malformed> {
-        for record in wire::records(records)? {
-            match record.kind {
-                Kind::BEACON => self.mesh.take_beacon(now, (sender, from), record.decode()?)?,
-                Kind::GOODBYE => self.mesh.take_goodbye(now, sender),
-                Kind::ROSTER => self.mesh.take_roster(sender, record.decode()?),
-                Kind::HITS => {
-                    let Hits(hits) = record.decode()?;
-                    for (name, count) in hits.into_iter().take(HITS_PER_BEACON) {
-                        self.catalog.count_demand(name, count);
-                    }
+        let (searches, moves, mut context) = self.split(now);
+        match message {
+            Message::Beacon(beacon) => context.mesh.take_beacon(now, (sender, from), beacon)?,
+            Message::Challenge(_) | Message::Response(_) => {}
+            Message::Goodbye => context.mesh.take_goodbye(now, sender),
+            Message::Hits(Hits(hits)) => {
+                for &(name, count) in hits.iter().take(HITS_PER_BEACON).filter(|hit| hit.1 > 0) {
+                    context.catalog.count_demand(name, Request::Hits(count));
                 }
-                Kind::CARRIER => {
-                    let (searches, mut context) = self.split(now);
-                    searches.take_carrier(&mut context, sender, record.decode()?)?;
-                }
-                _ => {}
             }
+            Message::Carrier(carrier, contents) => {
+                searches.take_carrier(&mut context, sender, (carrier, contents))?;
+                moves.review(&mut context);
+            }
+            Message::Roster(digest) => context.mesh.take_roster(sender, digest),
+            Message::Room(room) => context.mesh.take_room(sender, Some(*room)),
+            Message::Gift(gift) => moves.take_gift(&mut context, sender, gift),
+            Message::GiftReply(reply) => moves.take_reply(&mut context, sender, reply),
         }
         Ok(())
     }
@@ -176,9 +217,9 @@ impl Node {
         if hits.is_empty() { Vec::new() } else { Hits(hits).to_record() }
     }
 
-    fn split(&mut self, now: Time) -> (&mut Searches, Context<'_>) {
-        let Self { identity, mesh, relay, catalog, presence, searches, .. } = self;
-        (searches, Context { now, identity, mesh, relay, catalog, presence })
+    fn split(&mut self, now: Time) -> (&mut Searches, &mut Moves, Context<'_>) {
+        let Self { identity, mesh, relay, catalog, presence, searches, moves, .. } = self;
+        (searches, moves, Context { now, identity, mesh, relay, catalog, presence })
     }
 }
 
@@ -187,6 +228,8 @@ impl Node {
     /// Until this is called, the node sends nothing.
     pub fn set_mesh_key(&mut self, now: Time, key: &MeshKey) {
         self.mesh.set_key(now, key);
+        let (_, moves, mut context) = self.split(now);
+        moves.give_up(&mut context);
         self.catalog.set_naming(key.naming());
         self.presence = Presence::new();
         self.unreported_hits.clear();
@@ -254,19 +297,19 @@ impl Node {
         if want.requested {
             self.catalog.requested(self.catalog.name(&want.key));
         }
-        let (searches, mut context) = self.split(now);
+        let (searches, _, mut context) = self.split(now);
         searches.start(&mut context, want)
     }
 
     /// The same for a download that has begun already: it finds [`Finding::Nobody`] at once.
     pub fn claim(&mut self, now: Time, want: Want) -> SearchId {
-        let (searches, mut context) = self.split(now);
+        let (searches, _, mut context) = self.split(now);
         searches.claim(&mut context, want)
     }
 
     /// Begins a search for a member that shares its uplink.
     pub fn search_for_uplink(&mut self, now: Time, avoid: Vec<NodeId>) -> SearchId {
-        let (searches, mut context) = self.split(now);
+        let (searches, _, mut context) = self.split(now);
         searches.start_for_uplink(&mut context, avoid)
     }
 
@@ -314,18 +357,31 @@ impl Node {
 
     /// Takes the origin's word on the share of all requests that an object gets.
     pub fn set_popularity(&mut self, key: &ObjectKey, share: f32) {
-        self.catalog.set_prior(self.catalog.name(key), share);
+        self.catalog.set_prior(self.catalog.name(key), share, None);
+    }
+
+    /// The same where the truth is known, as in a simulation: `own` is this node's part of `share`.
+    pub fn set_true_rates(&mut self, key: &ObjectKey, share: f32, own: f32) {
+        self.catalog.set_prior(self.catalog.name(key), share, Some(own));
     }
 
     /// Admits an object or lets it grow. Returns the objects that the driver must delete for it,
     /// or `None` if it is not worth the room.
-    pub fn place(&mut self, placement: Placement) -> Option<Vec<ObjectKey>> {
-        self.catalog.place(placement)
+    pub fn place(&mut self, now: Time, placement: Placement) -> Option<Vec<ObjectKey>> {
+        let (_, moves, mut context) = self.split(now);
+        let outlet = moves.outlet_for(&context, &placement);
+        let victims = context.catalog.place(placement, outlet);
+        moves.begin(&mut context);
+        victims
     }
 
     /// Says what peers can have of a placed object.
-    pub fn set_holding(&mut self, key: &ObjectKey, holding: Option<Holding>) {
-        self.catalog.set_holding(&self.catalog.name(key), holding);
+    pub fn set_holding(&mut self, now: Time, key: &ObjectKey, holding: Option<Holding>) {
+        let name = self.catalog.name(key);
+        self.catalog.set_holding(name, holding);
+        if let Some(route) = self.catalog.relieved_keeper(&name) {
+            self.split(now).2.relieve(route, name);
+        }
     }
 
     pub fn removed(&mut self, key: &ObjectKey) {
@@ -370,5 +426,24 @@ impl Node {
 
     pub fn lambda(&self) -> Option<f64> {
         self.catalog.lambda()
+    }
+}
+
+/// Moving last copies.
+impl Node {
+    /// Whether this node has offered the object to `taker`, who may then have it for no receipt.
+    pub fn is_given_to(&self, name: &Name, taker: &NodeId) -> bool {
+        self.moves.is_given_to(name, taker.tag())
+    }
+
+    /// How long the budget holds back these bytes of a move, in or out.
+    pub fn pace_move(&mut self, now: Time, bytes: u64) -> Duration {
+        self.moves.pace(now, bytes)
+    }
+
+    /// To be called once for each [`Event::Take`], whether the object was stored or not.
+    pub fn take_ended(&mut self, now: Time, take: &Take) {
+        let (_, moves, mut context) = self.split(now);
+        moves.take_ended(&mut context, take);
     }
 }

@@ -37,6 +37,8 @@ pub enum Request {
     Roster(Roster),
     /// Your key has been replaced by this one.
     Rekey(Handover),
+    /// As `Open`, for the last copy that you have offered me. Its chunks earn no rebate.
+    Take { name: Name },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -15,6 +15,8 @@ fn popular_objects_end_everywhere_and_the_others_once() {
         "--cache-size",
         "1480KiB",
         "--set",
+        "cache.policy=split",
+        "--set",
         "cache.lambda=0.25",
         "--set",
         "search.min_wait=40ms",

@@ -1,6 +1,5 @@
 //! The configuration: `config/coopcached.toml` explains every key.
 
-mod load;
 mod mirrors;
 mod values;
 
@@ -10,12 +9,13 @@ mod tests;
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroU16;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use coopcache_control::settings::{self, Cache, Cost, Search};
+pub(crate) use coopcache_control::settings::{ConfigError, Override};
 use coopcache_proto::ledger::Terms;
-use coopcache_proto::{Lambda, Metric, NodeId, PolicyName, SearchScheme, TrustMode};
-pub(crate) use load::{ConfigError, Override, load};
+use coopcache_proto::{Metric, NodeId, TrustMode};
 pub(crate) use mirrors::{Mirror, MirrorSection, OWN_PAGES, Upstream};
 use serde::Deserialize;
 pub(crate) use values::{HostPattern, Network, ParentProxy, PeerAddress};
@@ -67,23 +67,6 @@ pub(crate) struct Http {
 
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Cache {
-    #[serde(deserialize_with = "values::size_or_auto")]
-    pub size: Option<u64>,
-    pub policy: PolicyName,
-    #[serde(deserialize_with = "values::lambda")]
-    pub lambda: Lambda,
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Cost {
-    #[serde(deserialize_with = "values::fraction")]
-    pub beta: f64,
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
 pub(crate) struct Ledger {
     #[serde(deserialize_with = "values::price")]
     pub price: u64,
@@ -126,16 +109,6 @@ pub(crate) struct Mesh {
 
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Search {
-    pub scheme: SearchScheme,
-    #[serde(deserialize_with = "values::hops")]
-    pub max_hops: u8,
-    #[serde(deserialize_with = "values::duration")]
-    pub min_wait: Duration,
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
 pub(crate) struct Uplink {
     #[serde(deserialize_with = "values::duration")]
     pub timeout: Duration,
@@ -153,19 +126,6 @@ pub(crate) struct Uplink {
 impl Default for Http {
     fn default() -> Self {
         Self { listen: (Ipv4Addr::LOCALHOST, 3142).into(), allow: Vec::new(), advertise: true }
-    }
-}
-
-impl Default for Cache {
-    fn default() -> Self {
-        let core = coopcache_proto::Config::default();
-        Self { size: None, policy: core.policy, lambda: core.lambda }
-    }
-}
-
-impl Default for Cost {
-    fn default() -> Self {
-        Self { beta: coopcache_proto::Config::default().beta }
     }
 }
 
@@ -201,13 +161,6 @@ impl Default for Mesh {
     }
 }
 
-impl Default for Search {
-    fn default() -> Self {
-        let core = coopcache_proto::Config::default();
-        Self { scheme: core.scheme, max_hops: core.max_hops, min_wait: core.min_wait }
-    }
-}
-
 impl Default for Uplink {
     fn default() -> Self {
         Self {
@@ -222,6 +175,12 @@ impl Default for Uplink {
     }
 }
 
+pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config, ConfigError> {
+    let mut config: Config = settings::load(file, overrides)?;
+    config.mirrors = Mirror::all(&config.mirror_sections).map_err(ConfigError::Conflict)?;
+    Ok(config)
+}
+
 impl Config {
     pub(crate) fn node_name(&self) -> String {
         let host = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
@@ -231,14 +190,8 @@ impl Config {
     pub(crate) fn core(&self, capacity: u64) -> coopcache_proto::Config {
         coopcache_proto::Config {
             node_name: self.node_name(),
-            capacity,
-            policy: self.cache.policy,
-            lambda: self.cache.lambda,
-            beta: self.cost.beta,
-            scheme: self.search.scheme,
-            max_hops: self.search.max_hops,
-            min_wait: self.search.min_wait,
             metric: self.mesh.metric,
+            ..settings::core(capacity, &self.cache, &self.cost, &self.search)
         }
     }
 

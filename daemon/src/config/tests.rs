@@ -1,3 +1,5 @@
+use coopcache_proto::{Lambda, PolicyName};
+
 use super::*;
 
 const SHIPPED: &str = include_str!("../../../config/coopcached.toml");

@@ -1,77 +1,16 @@
-//! The kinds of value in the configuration, and what is said when one is wrong.
+//! The kinds of value that only the daemon's configuration has, and what is said when one is wrong.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Duration;
 
+use coopcache_control::settings::values::parsed;
+pub(super) use coopcache_control::settings::values::{duration, fraction, rate_limit, size_limit};
 use coopcache_proto::ledger::MAX_PRICE;
 use coopcache_proto::registry::path;
-use coopcache_proto::{Lambda, MAX_HOPS, MAX_NODE_NAME, NodeId};
+use coopcache_proto::{MAX_NODE_NAME, NodeId};
 use data_encoding::BASE64;
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
-
-/// Reads a string or a number as text, and parses that.
-fn parsed<'de, D: Deserializer<'de>, T>(
-    input: D,
-    expected: &str,
-    parse: impl FnOnce(&str) -> Option<T>,
-) -> Result<T, D::Error> {
-    let text = match toml::Value::deserialize(input)? {
-        toml::Value::String(text) => text,
-        other => other.to_string(),
-    };
-    parse(text.trim()).ok_or_else(|| D::Error::custom(format!("{text:?} is not {expected}")))
-}
-
-fn size(text: &str) -> Option<u64> {
-    text.parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64())
-}
-
-fn share(text: &str) -> Option<f64> {
-    text.parse().ok().filter(|share| (0.0..=1.0).contains(share))
-}
-
-pub(super) fn size_or_auto<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
-    parsed(input, "\"auto\" or a size such as \"512MiB\" or \"2GB\"", |text| {
-        if text == "auto" { Some(None) } else { size(text).map(Some) }
-    })
-}
-
-pub(super) fn size_limit<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
-    parsed(input, "\"none\" or a size such as \"512MiB\" or \"2GB\"", |text| {
-        if text == "none" { Some(None) } else { size(text).map(Some) }
-    })
-}
-
-pub(super) fn rate_limit<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
-    parsed(input, "\"none\" or a rate of at least 32KiB, such as \"2MiB/s\"", |text| match text {
-        "none" => Some(None),
-        _ => size(text.trim_end_matches("/s")).filter(|&rate| rate >= 32 * 1024).map(Some),
-    })
-}
-
-pub(super) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-    const TEN_YEARS: Duration = Duration::from_hours(87_600);
-    parsed(input, "a time such as \"40ms\", \"30s\" or \"2h\"", |text| {
-        humantime::parse_duration(text).ok().filter(|time| !time.is_zero() && *time <= TEN_YEARS)
-    })
-}
-
-pub(super) fn fraction<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error> {
-    parsed(input, "a number from 0 to 1", share)
-}
-
-pub(super) fn lambda<'de, D: Deserializer<'de>>(input: D) -> Result<Lambda, D::Error> {
-    parsed(input, "\"auto\" or a number from 0 to 1", |text| {
-        if text == "auto" { Some(Lambda::Auto) } else { share(text).map(Lambda::Fixed) }
-    })
-}
-
-pub(super) fn hops<'de, D: Deserializer<'de>>(input: D) -> Result<u8, D::Error> {
-    let expected = format!("a whole number from 0 to {MAX_HOPS}");
-    parsed(input, &expected, |text| text.parse().ok().filter(|&hops| hops <= MAX_HOPS))
-}
 
 pub(super) fn price<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
     let expected = format!("a whole number of small units, from 0 to {MAX_PRICE}");

@@ -5,26 +5,23 @@
 //! magic | entry ...        entry: length (u32) | value | a chunk's bytes
 //! ```
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_control::messages::{Imported, Reply, Usage};
 use coopcache_proto::content::{CHUNK_SIZE, Head, Seal};
-use coopcache_proto::registry::{Digest, Nature};
-use coopcache_proto::{ObjectKey, Provenance, Role, Signed, codec};
+use coopcache_proto::{Signed, codec};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{Caller, ControlError};
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
-use crate::object::{Chunk, Kept, Meta, Object};
-use crate::proof::Checksum;
+use crate::intake::{Chunks, Intake, Rejection};
+use crate::object::{Chunk, Kept};
 use crate::target::Target;
 
 const MAGIC: &[u8] = b"coopcache export 1\n";
 const MAX_ENTRY: u32 = 128 * 1024;
-const DAMAGED: &str = "it is damaged or altered";
 
 /// Variants are numbered by their position, so new ones go at the end.
 #[derive(Serialize, Deserialize)]
@@ -131,8 +128,8 @@ pub(super) async fn import(daemon: &Daemon, caller: &mut Caller) -> Result<Impor
             Some((Entry::Head { signed, stamp, age }, _)) => {
                 let kept = Kept { signed, stamp, age, personal: false, verified: false };
                 if let Err(reason) = take(daemon, caller, kept, &mut imported).await {
-                    imported.damaged |= reason == DAMAGED;
-                    *imported.declined.entry(reason).or_default() += 1;
+                    imported.damaged |= reason == Rejection::Damaged;
+                    *imported.declined.entry(reason.to_string()).or_default() += 1;
                 }
             }
             // Of an object that was not taken.
@@ -143,15 +140,15 @@ pub(super) async fn import(daemon: &Daemon, caller: &mut Caller) -> Result<Impor
     }
 }
 
-/// The error is the reason why the object is declined.
 async fn take(
     daemon: &Daemon,
     caller: &mut Caller,
     kept: Kept,
     imported: &mut Imported,
-) -> Result<(), String> {
-    let (meta, digest, provenance) = judge(daemon, kept)?;
-    let (length, is_signpost) = (meta.head.length.ok_or(DAMAGED)?, meta.head.signpost);
+) -> Result<(), Rejection> {
+    let intake = Intake::judge(daemon, kept)?;
+    let Intake { ref meta, ref digest, length, .. } = intake;
+    let is_signpost = meta.head.signpost;
     if let Some(held) =
         daemon.store.get(meta.head.key).await.filter(|held| held.look(|it| it.is_whole_on_disk()))
     {
@@ -166,65 +163,16 @@ async fn take(
             return Ok(());
         }
     }
-    let object = daemon.store.admit(meta, Role::Primary).await;
-    let filled = fill(daemon, caller, &object, digest, provenance).await;
-    if filled.is_err() {
-        daemon.store.discard(&object, "its import failed").await;
-    } else if !is_signpost {
+    intake.store(daemon, caller).await?;
+    if !is_signpost {
         (imported.objects, imported.bytes) = (imported.objects + 1, imported.bytes + length);
     }
-    filled
+    Ok(())
 }
 
-fn judge(daemon: &Daemon, mut kept: Kept) -> Result<(Meta, Option<Digest>, Provenance), String> {
-    kept.age = kept.age.max(Duration::from_secs(kept.signed.verified().ok_or(DAMAGED)?.age));
-    let meta = Meta::read(kept).ok_or(DAMAGED)?;
-    let Head { key, url, length, .. } = &meta.head;
-    let digest = Nature::digest_in(&meta.headers).filter(|digest| digest.key() == *key);
-    let target = Target::parse(url)
-        .map_err(|_| DAMAGED)?
-        .known_as(digest.clone().map_or(Nature::Ordinary, Nature::Content));
-    if digest.is_none() && key.resource() != ObjectKey::of(url) {
-        return Err(DAMAGED.into());
+impl Chunks for Caller {
+    async fn chunk(&mut self, _index: u32) -> Option<Chunk> {
+        let (Entry::Chunk { seal, .. }, data) = self.entry().await? else { return None };
+        Some(Chunk { seal, data: data.into() })
     }
-    daemon
-        .member
-        .judge(&meta.kept.signed.signer(), target.provenance())
-        .map_err(|reason| reason.to_string())?;
-    let own = Meta::of_content(&daemon.member.identity, &target, *length);
-    Ok((own.unwrap_or(meta), digest, target.provenance()))
-}
-
-async fn fill(
-    daemon: &Daemon,
-    caller: &mut Caller,
-    object: &Arc<Object>,
-    digest: Option<Digest>,
-    provenance: Provenance,
-) -> Result<(), String> {
-    let (meta, mut checksum) =
-        (object.meta(), digest.as_ref().map(|digest| Checksum::new(digest.algorithm())));
-    let has_room = || {
-        object.look(|progress| progress.storing).then_some(()).ok_or("the cache has no room for it")
-    };
-    for index in meta.head.chunks() {
-        has_room()?;
-        let Some((Entry::Chunk { seal, .. }, data)) = caller.entry().await else {
-            return Err(DAMAGED.into());
-        };
-        seal.check(&meta.head, index, &data).map_err(|_| DAMAGED)?;
-        daemon.member.judge(&seal.signer, provenance).map_err(|reason| reason.to_string())?;
-        checksum.iter_mut().for_each(|checksum| checksum.update(&data));
-        daemon
-            .store
-            .add_chunk(object, index, Chunk { seal, data: data.into() }, Role::Primary)
-            .await;
-    }
-    if checksum.and_then(|checksum| checksum.digest()) != digest {
-        return Err(DAMAGED.into());
-    }
-    if digest.is_some() {
-        daemon.store.set_verified(object).await;
-    }
-    Ok(has_room()?)
 }

@@ -63,6 +63,8 @@ pub(super) fn status(daemon: &Daemon) -> Status {
             relayed: stats.get(Bytes::Relayed),
             shared_uplink: stats.get(Bytes::SharedUplink),
             tunnelled: stats.get(Bytes::Tunnelled),
+            moved_in: stats.get(Bytes::MovedIn),
+            moved_out: stats.get(Bytes::MovedOut),
         },
         mesh: MeshStatus {
             key,

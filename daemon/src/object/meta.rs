@@ -5,6 +5,7 @@ use std::time::Duration;
 use coopcache_proto::caching::{Freshness, conditional, fields};
 use coopcache_proto::content::{Head, MAX_LENGTH, Version};
 use coopcache_proto::registry::Nature;
+use coopcache_proto::transfer::Reply;
 use coopcache_proto::{Identity, ObjectKey, Signed};
 use http::{HeaderMap, StatusCode, header};
 use serde::{Deserialize, Serialize};
@@ -123,6 +124,11 @@ impl Meta {
 
     pub(crate) fn age(&self) -> Duration {
         self.kept.age.saturating_add(self.kept.stamp.elapsed())
+    }
+
+    pub(crate) fn to_reply(&self) -> Reply {
+        let age_millis = self.age().as_millis().try_into().unwrap_or(u64::MAX);
+        Reply::Head { head: self.kept.signed.clone(), age_millis }
     }
 
     pub(crate) fn is_confirmed_by(&self, reply: &HeaderMap) -> bool {

@@ -7,6 +7,7 @@ use coopcache_proto::transfer::{Hello, Refusal, Reply, Request};
 use coopcache_proto::{Address, Impatience, MeshKey, NodeId, Patience, Signed, Tag, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -149,6 +150,14 @@ impl Channel {
 
     pub(super) async fn receive_bytes(&mut self, bytes: &mut [u8]) -> io::Result<()> {
         self.stream.read_exact(bytes).await.map(drop)
+    }
+
+    /// Marks the packets as CS1, which Wi-Fi sends from its background queue (RFC 8325).
+    pub(super) fn yield_to_others(&self) {
+        const CS1: u32 = 8 << 2;
+        let socket = SockRef::from(self.stream.socket());
+        // Each fails on a socket of the other family.
+        let _ = (socket.set_tclass_v6(CS1), socket.set_tos_v4(CS1));
     }
 
     pub(crate) fn into_stream(self) -> impl Stream {

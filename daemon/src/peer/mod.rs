@@ -2,6 +2,7 @@
 
 mod channel;
 mod link;
+mod moves;
 mod noise;
 mod serve;
 mod session;
@@ -12,6 +13,7 @@ use coopcache_proto::content::BadChunk;
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Declined, Impatience};
 pub(crate) use link::Link;
+pub(crate) use moves::do_chores;
 pub(crate) use serve::{passage_meter, serve};
 pub(crate) use uploads::Uploads;
 

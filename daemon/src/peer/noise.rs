@@ -72,6 +72,10 @@ impl Secure {
     }
 
     /// Only for when it is the other side's turn to wait, so that no byte is left in a buffer.
+    pub(super) fn socket(&self) -> &TcpStream {
+        &self.socket
+    }
+
     pub(super) fn into_socket(self) -> TcpStream {
         self.socket
     }

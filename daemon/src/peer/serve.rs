@@ -12,10 +12,10 @@ use tokio::task::block_in_place;
 use tokio::time::timeout;
 use tracing::debug;
 
-use super::PeerError;
 use super::channel::{self, Channel, in_time};
 use super::session::Session;
 use super::uploads::GIVE_UP_AFTER;
+use super::{PeerError, moves};
 use crate::daemon::Daemon;
 use crate::ledger::Ledger;
 use crate::membership::Membership;
@@ -66,6 +66,7 @@ async fn answer(
             (Some(Request::Tunnel { host, port }), _) => {
                 return Ok(Gateway::carry(daemon, channel, &host, port).await?);
             }
+            (Some(Request::Take { name }), _) => return moves::give(daemon, channel, name).await,
             (Some(Request::Open { name, wait }), _) => {
                 match Session::open(daemon, &mut channel, name, wait).await? {
                     Ok(opened) => session.replace(opened).and(None),

@@ -62,10 +62,7 @@ impl Session {
             return Ok(Err(Refusal::NotShared));
         }
         self.length_told = meta.head.length.is_some();
-        let age_millis = meta.age().as_millis().try_into().unwrap_or(u64::MAX);
-        in_time(channel.send(&Reply::Head { head: meta.kept.signed.clone(), age_millis }))
-            .await
-            .map(Ok)
+        in_time(channel.send(&meta.to_reply())).await.map(Ok)
     }
 
     pub(super) async fn give(

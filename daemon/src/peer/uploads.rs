@@ -2,7 +2,7 @@
 
 use std::io;
 use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use coopcache_proto::Budget;
 use coopcache_proto::transfer::Reply;
@@ -17,6 +17,7 @@ use crate::object::Chunk;
 use crate::{clock, config};
 
 const SAY_QUEUED_EVERY: Duration = Duration::from_secs(1);
+const LOOK_FOR_A_LULL_EVERY: Duration = Duration::from_millis(50);
 /// A reader that takes no bytes for this long loses its slot to the others...
 const SLOT_HELD_IDLE: Duration = Duration::from_secs(1);
 /// ...and after this long its connection.
@@ -24,13 +25,16 @@ pub(super) const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
 
 pub(crate) struct Uploads {
     slots: Semaphore,
+    slot_count: usize,
     budget: Option<Mutex<Budget>>,
 }
 
 impl Uploads {
     pub(crate) fn new(config: &config::Mesh) -> Self {
+        let slot_count = config.upload_slots.get().into();
         Self {
-            slots: Semaphore::new(config.upload_slots.get().into()),
+            slots: Semaphore::new(slot_count),
+            slot_count,
             budget: config
                 .upload_limit
                 .map(|rate| Mutex::new(Budget::new(rate, (rate / 10).max(PIECE as u64)))),
@@ -43,6 +47,14 @@ impl Uploads {
             .as_ref()
             .map(|budget| budget.lock().borrow(clock::now(), bytes as u64))
             .unwrap_or_default()
+    }
+
+    /// Lets the readers that have or await a slot go first, for a while.
+    pub(super) async fn make_way(&self) {
+        let deadline = Instant::now() + SAY_QUEUED_EVERY;
+        while self.slots.available_permits() < self.slot_count && Instant::now() < deadline {
+            tokio::time::sleep(LOOK_FOR_A_LULL_EVERY).await;
+        }
     }
 
     /// A slot is held for one chunk, so that readers take turns.

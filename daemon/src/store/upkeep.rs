@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::{ObjectKey, Placement, Role, Standing};
+use coopcache_proto::{ObjectKey, Placement, Role};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -132,7 +132,7 @@ impl Store {
         }
         let keys: BTreeSet<_> = records.iter().map(|(key, _)| *key).collect();
         let changes = self.member.with(|node, _| {
-            let standing = |key| node.standing(&key).unwrap_or(Standing::UNKNOWN);
+            let standing = |key| node.standing(&key).unwrap_or_default();
             records
                 .into_iter()
                 .map(|(key, record)| (key, record.map(|record| (record, standing(key)))))

@@ -204,12 +204,24 @@ impl Store {
     /// Tells the core what peers can have of an object.
     pub(super) fn offer(&self, record: &Record) {
         let holding = self.may_share(&record.url, record.personal).then(|| record.holding());
-        self.member.with(|node, _| node.set_holding(&record.key, holding));
+        self.member.with(|node, now| node.set_holding(now, &record.key, holding));
     }
 
     pub(super) fn make_room(&self, placement: Placement) -> bool {
-        let victims = self.member.with(|node, _| node.place(placement));
+        let victims = self.member.with(|node, now| node.place(now, placement));
         victims.map(|victims| self.evict(victims)).is_some()
+    }
+
+    /// Deletes an object that has waited to be moved, unless it has been admitted anew.
+    pub(crate) async fn let_go(self: &Arc<Self>, key: ObjectKey) {
+        let store = self.clone();
+        blocking(move || {
+            let _changing = store.changing.lock();
+            if store.member.with(|node, _| node.segment(&key)).is_none() {
+                store.remove(key, "evicted");
+            }
+        })
+        .await;
     }
 
     pub(super) fn evict(&self, victims: Vec<ObjectKey>) {

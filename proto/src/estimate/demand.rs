@@ -1,11 +1,16 @@
-//! How often each object is asked for around here.
+//! How much each object is asked for around here: its *popularity*, which is a fading count of all
+//! members' requests, and its *forecast*, in which recency counts as much as it is seen to.
 //!
-//! Counts fade with the number of requests seen, not with time, so a quiet night forgets nothing.
+//! Both fade with the number of requests seen, not with time, so a quiet night forgets nothing.
 //! Instead of shrinking every count, each request weighs a little more than the one before: the
 //! order of objects then changes only when one is asked for. Now and then all is scaled back.
 
 use std::collections::HashMap;
 
+use serde::{Deserialize, Serialize};
+
+use super::habits::{Habits, Trail, Trails};
+use super::{Forecast, Stream};
 use crate::Name;
 
 /// Objects that are not held here, but whose counts are.
@@ -16,20 +21,57 @@ const HALF_LIFE_PER_OBJECT: f64 = 8.0;
 const SHORTEST_HALF_LIFE: f64 = 512.0;
 /// How much of an object's demand is the origin's word, where it gives one.
 const PRIOR_SHARE: f64 = 0.9;
+/// No honest count comes near this.
+const MAX_REPORTED_COUNT: f32 = 1e6;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Request {
+    /// By a client of this node.
+    Own,
+    /// By another member, which had no copy.
+    Query,
+    /// So many by another member, which had one.
+    Hits(u8),
+}
 
 #[derive(Clone, Copy, Default)]
 struct Count {
     weighed: f64,
     /// The share of all requests that the origin says this object gets.
     prior: Option<f32>,
+    /// The part of that which is this node's, where even that is known.
+    own_prior: Option<f32>,
+    trails: Trails,
+}
+
+/// An object's demand, as it is stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    /// The count, in requests of the time at which it was saved.
+    requests: f32,
+    prior: Option<f32>,
+    /// That time, in halvings since the store was made.
+    saved_at: f64,
+    trails: Trails,
+}
+
+/// An object's demand, as it is told to a member that may have forgotten the object.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Report {
+    /// The requests seen since its last one.
+    pub age: u64,
+    pub counts: [f32; 4],
+    pub prior: Option<f32>,
 }
 
 pub(crate) struct Demand {
     counts: HashMap<Name, Count>,
+    habits: Habits,
     /// What the next request adds.
     weight: f64,
     growth: f64,
     total: f64,
+    own_total: f64,
     /// The total at the last rescaling, which turns a prior into a count.
     scale: f64,
     /// Halvings up to the last rescaling.
@@ -38,36 +80,97 @@ pub(crate) struct Demand {
 
 impl Demand {
     pub(crate) fn new() -> Self {
-        let counts = HashMap::new();
-        Self { counts, weight: 1.0, growth: 1.0, total: 0.0, scale: 1.0, halvings: 0.0 }
+        Self {
+            counts: HashMap::new(),
+            habits: Habits::starting_at(0),
+            weight: 1.0,
+            growth: 1.0,
+            total: 0.0,
+            own_total: 0.0,
+            scale: 1.0,
+            halvings: 0.0,
+        }
     }
 
-    pub(crate) fn count(&mut self, name: Name, requests: u8) {
-        let weighed = self.weight * f64::from(requests);
-        self.counts.entry(name).or_default().weighed += weighed;
+    pub(crate) fn count(&mut self, name: Name, request: Request) {
+        let (stream, requests) = match request {
+            Request::Own => (Stream::Own, 1),
+            Request::Query => (Stream::Heard, 1),
+            Request::Hits(hits) => (Stream::Heard, hits),
+        };
+        let (count, weighed) =
+            (self.counts.entry(name).or_default(), self.weight * f64::from(requests));
+        // Another member's hits are a sign of demand, but none that a copy here would have met.
+        if !matches!(request, Request::Hits(_)) {
+            self.habits.learn(&count.trails, stream);
+        }
+        self.habits.note(&mut count.trails, stream, requests);
+        count.weighed += weighed;
         self.total += weighed;
+        self.own_total += if stream == Stream::Own { weighed } else { 0.0 };
         self.weight *= self.growth.powi(i32::from(requests));
     }
 
-    pub(crate) fn set_prior(&mut self, name: Name, share: f32) {
+    pub(crate) fn set_prior(&mut self, name: Name, share: f32, own: Option<f32>) {
         if (0.0..=1.0).contains(&share) {
-            self.counts.entry(name).or_default().prior = Some(share);
+            let count = self.counts.entry(name).or_default();
+            (count.prior, count.own_prior) = (Some(share), own.map(|own| own.clamp(0.0, share)));
         }
     }
 
     /// Values compare with each other until the next [`Self::rescale`].
-    pub(crate) fn value(&self, name: &Name) -> f64 {
-        self.counts.get(name).map_or(0.0, |count| self.value_of(count))
+    pub(crate) fn popularity(&self, name: &Name) -> f64 {
+        self.counts.get(name).map_or(0.0, |count| self.popularity_of(count))
     }
 
-    pub(crate) fn values(&self) -> impl Iterator<Item = (&Name, f64)> {
-        self.counts.iter().map(|(name, count)| (name, self.value_of(count)))
+    pub(crate) fn popularities(&self) -> impl Iterator<Item = (&Name, f64)> {
+        self.counts.iter().map(|(name, count)| (name, self.popularity_of(count)))
     }
 
-    fn value_of(&self, count: &Count) -> f64 {
-        count.prior.map_or(count.weighed, |share| {
-            PRIOR_SHARE * f64::from(share) * self.scale + (1.0 - PRIOR_SHARE) * count.weighed
-        })
+    fn popularity_of(&self, count: &Count) -> f64 {
+        let believed = count.belief_in_prior();
+        believed * f64::from(count.prior.unwrap_or(0.0)) * self.scale
+            + (1.0 - believed) * count.weighed
+    }
+
+    pub(crate) fn forecast(&self, name: &Name) -> Forecast {
+        let Some(count) = self.counts.get(name) else { return Forecast::default() };
+        let mut forecast = Forecast { fading: self.habits.rates(&count.trails), steady: [0.0; 2] };
+        if let Some(share) = count.prior.map(f64::from) {
+            let believed = count.belief_in_prior();
+            let own =
+                count.own_prior.map_or(share * self.own_total / self.total.max(1.0), f64::from);
+            forecast.steady = [believed * own, believed * (share - own)];
+            forecast.fading.as_flattened_mut().iter_mut().for_each(|rate| *rate *= 1.0 - believed);
+        }
+        forecast
+    }
+
+    pub(crate) fn report(&self, name: &Name) -> Report {
+        let Count { trails: [own, heard], prior, .. } =
+            self.counts.get(name).copied().unwrap_or_default();
+        Report {
+            age: self.habits.clock().saturating_sub(own.at.max(heard.at)),
+            counts: std::array::from_fn(|scale| own.counts[scale].max(heard.counts[scale])),
+            prior,
+        }
+    }
+
+    /// Takes a member's word on whatever this node does not know itself.
+    pub(crate) fn take_report(&mut self, name: Name, report: &Report) {
+        let count = self.counts.entry(name).or_default();
+        count.prior = count.prior.or(report.prior.filter(|share| (0.0..=1.0).contains(share)));
+        if count.trails[Stream::Heard as usize].at == 0
+            && report.counts.iter().all(|count| (0.0..MAX_REPORTED_COUNT).contains(count))
+        {
+            let at = self.habits.clock().saturating_sub(report.age).max(1);
+            let trail = Trail { at, counts: report.counts };
+            self.habits.replace(&mut count.trails, Stream::Heard, trail);
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.counts.len()
     }
 
     pub(crate) fn needs_rescaling(&self, held: usize) -> bool {
@@ -77,54 +180,83 @@ impl Demand {
     }
 
     /// Brings the weight back to 1, sets the pace of fading and drops the faintest unheld objects.
-    pub(crate) fn rescale(&mut self, objects_in_mesh: usize, is_held: impl Fn(&Name) -> bool) {
+    pub(crate) fn rescale(
+        &mut self,
+        (held, members): (usize, u32),
+        is_held: impl Fn(&Name) -> bool,
+    ) {
         for count in self.counts.values_mut() {
             count.weighed /= self.weight;
         }
         self.total /= self.weight;
+        self.own_total /= self.weight;
         self.scale = self.total.max(1.0);
         self.halvings += self.weight.log2();
         self.weight = 1.0;
-        let half_life = (HALF_LIFE_PER_OBJECT * objects_in_mesh as f64).max(SHORTEST_HALF_LIFE);
-        self.growth = half_life.recip().exp2();
+        let half_life = HALF_LIFE_PER_OBJECT * held as f64 * f64::from(members);
+        self.growth = half_life.max(SHORTEST_HALF_LIFE).recip().exp2();
 
-        let unheld = self.values().filter(|(name, _)| !is_held(name));
-        let mut unheld: Vec<_> = unheld.map(|(name, value)| (value, *name)).collect();
-        if unheld.len() > MAX_UNHELD {
-            unheld.sort_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
+        if self.counts.len() > held + MAX_UNHELD {
+            let unheld = self.popularities().filter(|(name, _)| !is_held(name));
+            let mut unheld: Vec<_> = unheld.map(|(name, value)| (value, *name)).collect();
+            unheld.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
             for (_, name) in &unheld[MAX_UNHELD * 3 / 4..] {
-                self.counts.remove(name);
+                let mut trails = self.counts.remove(name).unwrap_or_default().trails;
+                self.set_trails(&mut trails, Trails::default());
             }
         }
     }
 
-    /// Halvings since the store was made: the clock by which saved counts go on fading.
-    pub(crate) fn clock(&self) -> f64 {
-        self.halvings + self.weight.log2()
+    fn set_trails(&mut self, trails: &mut Trails, [own, heard]: Trails) {
+        self.habits.replace(trails, Stream::Own, own);
+        self.habits.replace(trails, Stream::Heard, heard);
     }
 
-    /// The count in present-day requests, and the prior.
-    pub(crate) fn save(&self, name: &Name) -> (f32, Option<f32>) {
-        let count = self.counts.get(name).copied().unwrap_or_default();
-        ((count.weighed / self.weight) as f32, count.prior)
+    pub(crate) fn save(&self, name: &Name) -> Record {
+        let Count { weighed, prior, trails, .. } =
+            self.counts.get(name).copied().unwrap_or_default();
+        let saved_at = self.halvings + self.weight.log2();
+        Record { requests: (weighed / self.weight) as f32, prior, saved_at, trails }
     }
 
-    /// Starts from the latest clock that anything was saved at.
-    pub(crate) fn resume(&mut self, clock: f64) {
-        self.halvings = clock;
+    /// Starts from the latest clocks that anything was saved at.
+    pub(crate) fn resume<'a>(&mut self, records: impl Iterator<Item = &'a Record> + Clone) {
+        self.halvings = records.clone().map(|record| record.saved_at).fold(0.0, f64::max);
+        let requests = records.flat_map(|record| record.trails).map(|trail| trail.at).max();
+        // A damaged record must leave the clock room to run.
+        self.habits = Habits::starting_at(requests.unwrap_or(0).min(u64::MAX / 2));
     }
 
-    pub(crate) fn restore(&mut self, name: Name, requests: f32, saved_at: f64) {
-        let weighed = f64::from(requests) * (saved_at - self.halvings).exp2();
+    pub(crate) fn restore(&mut self, name: Name, record: &Record) {
+        let mut count = self.counts.remove(&name).unwrap_or_default();
+        let weighed = f64::from(record.requests) * (record.saved_at - self.halvings).exp2();
         if weighed.is_finite() && weighed > 0.0 {
-            self.counts.entry(name).or_default().weighed += weighed;
+            count.weighed += weighed;
             self.total += weighed;
         }
+        count.prior = record.prior.filter(|share| (0.0..=1.0).contains(share));
+        if record.trails.iter().flat_map(|trail| trail.counts).all(f32::is_finite) {
+            self.set_trails(&mut count.trails, record.trails);
+        }
+        self.counts.insert(name, count);
     }
 
     /// Keeps the counts of the objects whose new names are known.
     pub(crate) fn rename(&mut self, renamed: impl Iterator<Item = (Name, Name)>) {
-        let kept = renamed.filter_map(|(old, new)| Some((new, *self.counts.get(&old)?)));
-        self.counts = kept.collect();
+        let mut old = std::mem::take(&mut self.counts);
+        self.counts = renamed.filter_map(|(was, is)| Some((is, old.remove(&was)?))).collect();
+        for mut forgotten in old.into_values() {
+            self.set_trails(&mut forgotten.trails, Trails::default());
+        }
+    }
+}
+
+impl Count {
+    fn belief_in_prior(&self) -> f64 {
+        match (self.prior, self.own_prior) {
+            (None, _) => 0.0,
+            (Some(_), None) => PRIOR_SHARE,
+            (Some(_), Some(_)) => 1.0,
+        }
     }
 }

@@ -5,36 +5,37 @@ use std::collections::VecDeque;
 const KEPT: usize = 20;
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Samples(VecDeque<f32>);
+pub(crate) struct Samples {
+    in_turn: VecDeque<f32>,
+    sorted: Vec<f32>,
+}
 
 impl Samples {
     pub(crate) fn push(&mut self, sample: f32) {
-        if self.0.len() == KEPT {
-            self.0.pop_front();
+        let place =
+            |sorted: &[f32], sample| sorted.partition_point(|it| it.total_cmp(&sample).is_lt());
+        if self.len() == KEPT
+            && let Some(oldest) = self.in_turn.pop_front()
+        {
+            self.sorted.remove(place(&self.sorted, oldest));
         }
-        self.0.push_back(sample);
+        self.in_turn.push_back(sample);
+        self.sorted.insert(place(&self.sorted, sample), sample);
     }
 
     /// The mean without the lowest and the highest tenth.
     pub(crate) fn trimmed_mean(&self) -> Option<f32> {
-        let sorted = self.sorted();
-        let trim = (sorted.len() + 5) / 10;
-        let kept = &sorted[trim..sorted.len() - trim];
+        let trim = (self.len() + 5) / 10;
+        let kept = &self.sorted[trim..self.len() - trim];
         (!kept.is_empty()).then(|| kept.iter().sum::<f32>() / kept.len() as f32)
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.sorted.len()
     }
 
     pub(crate) fn median(&self) -> Option<f32> {
-        self.sorted().get(self.0.len().saturating_sub(1) / 2).copied()
-    }
-
-    fn sorted(&self) -> Vec<f32> {
-        let mut sorted = Vec::from(self.0.clone());
-        sorted.sort_by(f32::total_cmp);
-        sorted
+        self.sorted.get(self.len().saturating_sub(1) / 2).copied()
     }
 }
 

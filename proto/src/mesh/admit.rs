@@ -8,10 +8,13 @@ use std::time::Duration;
 use super::link::Link;
 use super::neighbour::Neighbour;
 use super::{Address, Mesh, MeshEvent};
-use crate::wire::{self, Challenge, Envelope, Header, Lane, RecordBody, Response, Unreadable};
+use crate::wire::{
+    Challenge, Envelope, Header, Lane, Message, Opened, RecordBody, Response, Unreadable,
+};
 use crate::{Tag, Time};
 
-const MAX_NEIGHBOURS: usize = 256;
+/// Members beyond this many in range are reached through those that are neighbours.
+pub const MAX_NEIGHBOURS: usize = 256;
 const MAX_LINKS: usize = 4;
 const MAX_CHALLENGES: usize = 256;
 pub(super) const CHALLENGES_PER_SECOND: u64 = 256;
@@ -35,15 +38,17 @@ impl Pending {
 }
 
 impl Mesh {
-    /// The sender and the records of a datagram, unless it is dropped and counted.
-    pub(crate) fn admit(
-        &mut self,
-        now: Time,
-        from: Address,
-        datagram: &[u8],
-    ) -> Option<(Tag, Vec<u8>)> {
-        let (header, bytes) = self.open(from, datagram)?;
-        let sender = header.sender.tag();
+    /// The sender of a datagram, unless it is dropped and counted.
+    pub(crate) fn admit(&mut self, now: Time, from: Address, opened: &Opened) -> Option<Tag> {
+        let (header, sender) = (opened.header, opened.header.sender.tag());
+        // Two of our interfaces on one link hear each other.
+        if header.sender == self.id {
+            return None;
+        }
+        if self.banned.contains(&header.sender) {
+            self.outbox.counters.banned += 1;
+            return None;
+        }
         if matches!(header.lane, Lane::Unicast { to: Some(to) } if to != self.tag()) {
             self.outbox.counters.unverified += 1;
             return None;
@@ -54,9 +59,15 @@ impl Mesh {
             return None;
         }
 
-        let records = wire::records(&bytes).ok()?;
-        let response = records.iter().find_map(|record| record.get());
-        let greet = response.is_some_and(|response| self.verify(now, from, &header, &response));
+        let (mut challenge, mut response) = (None, None);
+        for message in opened.sound_messages() {
+            match message {
+                Message::Challenge(asked) => challenge = Some(asked),
+                Message::Response(answered) => response = Some(answered),
+                _ => {}
+            }
+        }
+        let greet = response.is_some_and(|response| self.verify(now, from, &header, response));
         let known = self.neighbours.get_mut(&sender).filter(|known| known.sent(&header));
         let link = known.and_then(|known| known.link_at(&from));
         let verified = link.is_some();
@@ -67,7 +78,7 @@ impl Mesh {
             }
         }
 
-        if let Some(Challenge { nonce }) = records.iter().find_map(|record| record.get())
+        if let Some(&Challenge { nonce }) = challenge
             && (verified || self.challenge_budget.try_spend(now))
         {
             let response = Response { nonce, multicast_counter: self.outbox.multicast_counter };
@@ -75,44 +86,46 @@ impl Mesh {
         }
         if !verified {
             self.outbox.counters.unverified += 1;
-            self.challenge(now, from, Some(sender));
+            if self.neighbours.len() < MAX_NEIGHBOURS || self.neighbours.contains_key(&sender) {
+                self.challenge(now, from, Some(sender));
+            }
             return None;
         }
         if greet {
             self.greet(now, sender, from);
         }
         self.outbox.counters.received += 1;
-        Some((sender, bytes))
+        Some(sender)
     }
 
     /// The same for a neighbour's datagram to a third node, which earns no reply.
-    pub(crate) fn admit_overheard(&mut self, datagram: &[u8]) -> Option<(Tag, Vec<u8>)> {
-        let (header, bytes) = self.outbox.envelope.as_ref()?.open(datagram).ok()?;
+    pub(crate) fn admit_overheard(&mut self, Opened { header, .. }: &Opened) -> Option<Tag> {
         let for_another = matches!(header.lane, Lane::Unicast { to: Some(to) } if to != self.tag());
         let sender = self.neighbours.get_mut(&header.sender.tag())?;
-        (for_another && sender.sent(&header) && sender.accept(&header))
-            .then(|| (header.sender.tag(), bytes))
+        (for_another && sender.sent(header) && sender.accept(header)).then(|| header.sender.tag())
     }
 
     /// A member under a former key is reported, so that the driver can bring it the new one.
     fn notice_former_key(&mut self, address: Address, datagram: &[u8]) -> Option<()> {
         let epoch = Envelope::epoch_of(datagram)?;
         let former = self.former_keys.iter().find(|former| former.epoch() == epoch)?;
-        let (header, _) = former.open(datagram).ok()?;
+        let header = former.open(datagram).ok()?.header;
         self.events.push_back(MeshEvent::Behind { node: header.sender, address, epoch });
         Some(())
     }
 
-    fn open(&mut self, from: Address, datagram: &[u8]) -> Option<(Header, Vec<u8>)> {
+    pub(crate) fn peek(&self, datagram: &[u8]) -> Option<Opened> {
+        self.outbox.envelope.as_ref()?.open(datagram).ok()
+    }
+
+    /// Counts what it cannot open.
+    pub(crate) fn open(&mut self, from: Address, datagram: &[u8]) -> Option<Opened> {
         let opened = self.outbox.envelope.as_ref()?.open(datagram);
         if opened.as_ref().is_err_and(|error| *error == Unreadable::Forged) {
             self.notice_former_key(from, datagram);
         }
         let counters = &mut self.outbox.counters;
         let dropped = match opened {
-            // Two of our interfaces on one link hear each other.
-            Ok((header, _)) if header.sender == self.id => return None,
-            Ok((header, _)) if self.banned.contains(&header.sender) => &mut counters.banned,
             Ok(opened) => return Some(opened),
             Err(Unreadable::Oversized) => &mut counters.oversized,
             Err(Unreadable::Malformed) => &mut counters.malformed,
@@ -185,6 +198,7 @@ impl Mesh {
             neighbour.links.sort_by_key(|link| std::cmp::Reverse(link.last_heard));
             neighbour.links.truncate(MAX_LINKS - 1);
             neighbour.links.push(Link::new(now, from));
+            self.next_probe = Some(now);
         }
         // After a repeat there is no telling which challenge was answered (Karn's rule).
         if let Some(link) = neighbour.link_at(&from).filter(|_| pending.tries == 1) {

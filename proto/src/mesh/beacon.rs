@@ -10,6 +10,8 @@ use crate::wire::{Beacon, Goodbye, Heard, MAX_NODE_NAME, RecordBody, RosterDiges
 use crate::{Tag, Time};
 
 const MAX_LISTED_NEIGHBOURS: usize = 64;
+/// Changes come in crowds, and a count reads every neighbour's beacon.
+const RECOUNT_DELAY: Duration = Duration::from_millis(50);
 const PEERS_TRIED_PER_BEACON: usize = 2;
 /// A link is dropped after this many unanswered probes, each of which is repeated.
 const PROBES: u8 = 2;
@@ -102,7 +104,7 @@ impl Mesh {
         &mut self,
         now: Time,
         (sender, from): (Tag, Address),
-        beacon: Beacon,
+        beacon: &Beacon,
     ) -> Result<(), Malformed> {
         if beacon.node_name.len() > MAX_NODE_NAME
             || beacon.neighbours.len() > MAX_LISTED_NEIGHBOURS
@@ -112,11 +114,16 @@ impl Mesh {
         }
         let own = self.tag();
         let Some(neighbour) = self.neighbours.get_mut(&sender) else { return Ok(()) };
+        let listed = |beacon: &Beacon| {
+            let mut tags: Vec<_> = beacon.neighbours.iter().map(|heard| heard.node).collect();
+            tags.sort_unstable();
+            tags
+        };
         let changed = neighbour.beacon.others != beacon.others
-            || neighbour.beacon.neighbours.len() != beacon.neighbours.len()
-            || beacon.neighbours.iter().any(|heard| neighbour.hears(heard.node).is_none());
+            || (neighbour.beacon.neighbours != beacon.neighbours
+                && listed(&neighbour.beacon) != listed(beacon));
         let crowded = beacon.neighbours.len() == MAX_LISTED_NEIGHBOURS;
-        neighbour.beacon = beacon;
+        neighbour.beacon.clone_from(beacon);
         let reported = neighbour.hears(own).map(|heard| heard.inbound);
         if let Some(link) = neighbour.link_at(&from) {
             // Where the list had no room for us, take the link to be symmetric.
@@ -124,7 +131,7 @@ impl Mesh {
             link.reported(now, reported.unwrap_or(assumed));
         }
         if changed {
-            self.recount(now);
+            self.next_recount.get_or_insert(now + RECOUNT_DELAY);
         }
         Ok(())
     }
@@ -135,7 +142,7 @@ impl Mesh {
         }
     }
 
-    pub(crate) fn take_roster(&mut self, sender: Tag, RosterDigest(digest): RosterDigest) {
+    pub(crate) fn take_roster(&mut self, sender: Tag, &RosterDigest(digest): &RosterDigest) {
         if let Some(neighbour) = self.neighbours.get_mut(&sender) {
             neighbour.roster = Some(digest);
             self.events.extend((self.roster != Some(digest)).then_some(MeshEvent::RosterDiffers));
@@ -157,11 +164,14 @@ impl Mesh {
     pub(crate) fn doubt(&mut self, now: Time, neighbour: Tag) {
         let links = self.neighbours.get_mut(&neighbour).into_iter().flat_map(|n| &mut n.links);
         for link in links.filter(|link| link.probes == 0) {
-            link.next_probe = now;
+            (link.next_probe, self.next_probe) = (now, Some(now));
         }
     }
 
     pub(super) fn probe_silent_links(&mut self, now: Time) {
+        if self.next_probe.is_none_or(|due| due > now) {
+            return;
+        }
         let mut probes = Vec::new();
         for (&tag, neighbour) in &mut self.neighbours {
             neighbour.links.retain(|link| link.next_probe > now || link.probes < PROBES);
@@ -173,6 +183,8 @@ impl Mesh {
         for (address, tag) in probes {
             self.challenge(now, address, Some(tag));
         }
+        let links = self.neighbours.values().flat_map(|neighbour| &neighbour.links);
+        self.next_probe = links.map(|link| link.next_probe).min();
         self.drop_unlinked(now);
     }
 
@@ -186,7 +198,8 @@ impl Mesh {
         }
     }
 
-    fn recount(&mut self, now: Time) {
+    pub(super) fn recount(&mut self, now: Time) {
+        self.next_recount = None;
         let beacons = self.neighbours.iter().map(|(&tag, neighbour)| (tag, &neighbour.beacon));
         let members = Members::gather(self.tag(), self.max_hops.max(1), beacons);
         let farther = members.farthest() > self.members.farthest();

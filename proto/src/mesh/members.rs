@@ -11,9 +11,9 @@ use crate::wire::Beacon;
 
 pub(super) const SAMPLE: usize = 64;
 
-/// The other members known, with their distances in hops.
+/// The other members known, with their distances in hops, by tag.
 #[derive(Debug, Default)]
-pub(super) struct Members(BTreeMap<Tag, u8>);
+pub(super) struct Members(Vec<(Tag, u8)>);
 
 impl Members {
     pub(super) fn gather<'a>(
@@ -31,22 +31,22 @@ impl Members {
                 *distance = (hops + 1).min(*distance);
             }
         }
-        Self(distances)
+        Self(distances.into_iter().collect())
     }
 
     pub(super) fn sample(&self) -> impl Iterator<Item = (Tag, u8)> {
-        self.0.iter().take(SAMPLE).map(|(&member, &hops)| (member, hops))
+        self.0.iter().take(SAMPLE).copied()
     }
 
     pub(super) fn same_sample(&self, other: &Self) -> bool {
-        self.0.keys().take(SAMPLE).eq(other.0.keys().take(SAMPLE))
+        self.sample().map(|it| it.0).eq(other.sample().map(|it| it.0))
     }
 
     /// The size of the partition, this node included.
     pub(super) fn count(&self) -> u32 {
         // One place in a neighbour's sample may be ours, so only this many are surely the lowest.
         let lowest = SAMPLE - 1;
-        let estimate = self.0.keys().nth(lowest - 1).map_or(0.0, |highest| {
+        let estimate = self.0.get(lowest - 1).map_or(0.0, |(highest, _)| {
             let covered = f64::from(u32::from_be_bytes(highest.0).max(1)) / f64::from(u32::MAX);
             ((lowest - 1) as f64 / covered).min(1e5)
         });
@@ -54,7 +54,7 @@ impl Members {
     }
 
     pub(super) fn farthest(&self) -> u8 {
-        let known = self.0.values().copied().max().unwrap_or(0);
+        let known = self.0.iter().map(|&(_, hops)| hops).max().unwrap_or(0);
         // A sample is likely to miss the few at the very edge.
         known + u8::from(self.0.len() >= SAMPLE)
     }

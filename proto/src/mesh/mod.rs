@@ -14,6 +14,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub use admit::MAX_NEIGHBOURS;
 use link::Link;
 pub use link::PathCost;
 use members::Members;
@@ -26,8 +27,7 @@ use trickle::Trickle;
 
 use crate::estimate::Samples;
 use crate::random::Random;
-use crate::wire::Envelope;
-use crate::wire::MAX_NODE_NAME;
+use crate::wire::{Envelope, MAX_NODE_NAME, Room};
 use crate::{Budget, Config, MeshKey, Metric, NodeId, Tag, Time};
 
 /// Unicast copies of one broadcast; they go to the neighbours that hear us worst.
@@ -89,6 +89,9 @@ pub(crate) struct Mesh {
     outbox: Outbox,
     neighbours: BTreeMap<Tag, Neighbour>,
     members: Members,
+    next_recount: Option<Time>,
+    /// No link is to be probed before this.
+    next_probe: Option<Time>,
     /// Addresses to try although no beacon came from them.
     peers: Vec<Address>,
     /// Which of them was tried last.
@@ -115,6 +118,8 @@ impl Mesh {
             outbox: Outbox::new(id, random),
             neighbours: BTreeMap::new(),
             members: Members::default(),
+            next_recount: None,
+            next_probe: None,
             peers: Vec::new(),
             peer_turn: 0,
             former_keys: Vec::new(),
@@ -182,13 +187,15 @@ impl Mesh {
     pub(crate) fn handle_timeout(&mut self, now: Time) {
         self.repeat_challenges(now);
         self.probe_silent_links(now);
+        if self.next_recount.is_some_and(|due| due <= now) {
+            self.recount(now);
+        }
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        let links = self.neighbours.values().flat_map(|neighbour| &neighbour.links);
-        let probes = links.map(|link| link.next_probe);
         let challenges = self.challenges.values().map(admit::Pending::due);
-        probes.chain(challenges).chain([self.trickle.due()]).min().filter(|_| self.has_key())
+        let others = [Some(self.trickle.due()), self.next_probe, self.next_recount];
+        challenges.chain(others.into_iter().flatten()).min().filter(|_| self.has_key())
     }
 
     pub(crate) fn poll_transmit(&mut self) -> Option<Transmit> {
@@ -262,6 +269,20 @@ impl Mesh {
         if let Some(link) = self.neighbours.get_mut(&neighbour).and_then(|n| n.link_at(&address?)) {
             link.transferred(bytes_per_second);
         }
+    }
+
+    pub(crate) fn take_room(&mut self, sender: Tag, room: Option<Room>) {
+        if let Some(neighbour) = self.neighbours.get_mut(&sender) {
+            neighbour.room = room.filter(|room| room.price >= 0.0);
+        }
+    }
+
+    /// The terms of the neighbours that take gifts, and are not behind a poor link.
+    pub(crate) fn rooms(&self) -> impl Iterator<Item = (Tag, Room)> {
+        self.neighbours.iter().filter_map(|(&tag, neighbour)| {
+            let link = neighbour.best_link(self.metric)?;
+            Some((tag, neighbour.room.filter(|_| link.probes == 0 && link.cost.ml >= POOR_LINK)?))
+        })
     }
 
     /// How far a search must go to reach every member.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::link::Link;
 use super::replay::ReplayWindow;
 use super::{Address, PathCost};
-use crate::wire::{Beacon, Header, Heard, Lane};
+use crate::wire::{Beacon, Header, Heard, Lane, Room};
 use crate::{Metric, NodeId, Tag, Time};
 
 /// What `coopctl peers` shows of a neighbour's best link.
@@ -30,6 +30,7 @@ pub(super) struct Neighbour {
     pub links: Vec<Link>,
     pub beacon: Beacon,
     pub roster: Option<[u8; 4]>,
+    pub room: Option<Room>,
     multicast: ReplayWindow,
     unicast: ReplayWindow,
 }
@@ -41,6 +42,7 @@ impl Neighbour {
             boot: response.boot,
             links: Vec::new(),
             roster: None,
+            room: None,
             beacon: Beacon::default(),
             multicast: ReplayWindow::after(multicast_counter),
             unicast: ReplayWindow::after(response.counter),

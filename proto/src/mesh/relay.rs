@@ -192,7 +192,7 @@ impl Waiting {
 }
 
 impl Carrier {
-    fn can_go_on(&self) -> bool {
+    pub(crate) fn can_go_on(&self) -> bool {
         matches!(self.course, Course::Flood { hops: 1.., .. })
     }
 

@@ -24,7 +24,7 @@ impl Policy for Lru {
         }
     }
 
-    fn victims(&self, _newcomer: &Item, needed: u64) -> Option<Vec<Name>> {
+    fn victims(&mut self, _newcomer: &Item, needed: u64, _: &Outlook) -> Option<Vec<Name>> {
         Some(super::enough(self.by_age.values(), needed)?.iter().map(|item| item.name).collect())
     }
 

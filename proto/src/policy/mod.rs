@@ -1,34 +1,55 @@
 //! What a node keeps: the seam behind `cache.policy`.
 
+mod benefit;
 mod lambda;
 mod lru;
 mod split;
 
+pub use lambda::{SplitModel, Traffic};
+
+use crate::estimate::Demand;
 use crate::{Config, Name, PolicyName, Role};
 
 /// What a policy knows of an object.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Item {
+pub struct Item {
     pub name: Name,
     pub size: u64,
-    /// Its demand. The uplink is paid by the byte, so this is also what each of its bytes is worth.
+    /// Its popularity. The uplink is paid by the byte, so this is also what each byte is worth.
     pub value: f64,
     /// Counts up with this node's own requests.
     pub last_used: u64,
     pub role: Role,
+    /// If it is evicted, it can be handed to a neighbour.
+    pub movable: bool,
+    /// Every object must make way for it.
+    pub pinned: bool,
 }
 
-/// What a policy may tune itself by.
-pub(crate) struct Outlook {
+impl Item {
+    pub(crate) fn newcomer(name: Name, size: u64, value: f64, role: Role) -> Self {
+        Self { name, size, value, last_used: u64::MAX, role, movable: false, pinned: false }
+    }
+
+    pub(crate) fn pinned(name: Name) -> Self {
+        Self { pinned: true, ..Self::newcomer(name, u64::MAX / 2, 1e200, Role::Primary) }
+    }
+}
+
+/// What a policy may go by.
+pub struct Outlook<'a> {
     /// Bytes for objects that are not pinned.
-    pub capacity: u64,
-    pub members: u32,
-    /// The value and size of every object known to be in demand, the most valuable first.
-    pub demand: Vec<(f64, u64)>,
+    pub(crate) capacity: u64,
+    pub(crate) members: u32,
+    pub(crate) demand: &'a Demand,
+    /// The least that a neighbour asks for its room, if any takes gifts.
+    pub(crate) outlet: Option<f64>,
+    /// Knows the objects that are held.
+    pub(crate) size_of: &'a dyn Fn(&Name) -> Option<u64>,
 }
 
 /// Orders the objects that may be evicted. It deletes nothing itself, and never sees pinned objects.
-pub(crate) trait Policy: Send {
+pub trait Policy: Send {
     /// Adds an object, or replaces what was known of it.
     fn place(&mut self, item: Item);
 
@@ -36,7 +57,7 @@ pub(crate) trait Policy: Send {
 
     /// Objects that would free `needed` bytes for `newcomer`, or `None` if it is not worth that.
     /// The newcomer itself is not placed while this is asked.
-    fn victims(&self, newcomer: &Item, needed: u64) -> Option<Vec<Name>>;
+    fn victims(&mut self, newcomer: &Item, needed: u64, outlook: &Outlook) -> Option<Vec<Name>>;
 
     /// Forgets all objects, which the caller then places again.
     fn retune(&mut self, outlook: &Outlook);
@@ -49,17 +70,38 @@ pub(crate) trait Policy: Send {
     fn lambda(&self) -> Option<f64> {
         None
     }
+
+    /// A policy that has one passes primary copies from node to node.
+    fn market(&self) -> Option<&dyn Market> {
+        None
+    }
+}
+
+/// Values that compare between nodes: the cost that a byte saves for each request in the mesh.
+pub trait Market {
+    /// What would be lost by giving up `needed` bytes; `None` if there are not so many.
+    fn price(&self, needed: u64, outlook: &Outlook) -> Option<f64>;
+
+    /// The highest price at which it pays to move this last copy to a neighbour.
+    fn bid(&self, name: &Name, outlook: &Outlook) -> f64;
+
+    /// What it costs this node to keep the object for the others.
+    fn burden(&self, name: &Name, outlook: &Outlook) -> f64;
 }
 
 pub(crate) fn named(config: &Config) -> Box<dyn Policy> {
     match config.policy {
+        PolicyName::Benefit => Box::new(benefit::Benefit::new(config.beta)),
         PolicyName::Split => Box::new(split::Split::new(config.lambda, config.beta)),
         PolicyName::Lru => Box::<lru::Lru>::default(),
     }
 }
 
 /// The first of `candidates` that together have `needed` bytes.
-fn enough<'a>(candidates: impl Iterator<Item = &'a Item>, needed: u64) -> Option<Vec<&'a Item>> {
+pub fn enough<'a>(
+    candidates: impl Iterator<Item = &'a Item>,
+    needed: u64,
+) -> Option<Vec<&'a Item>> {
     let (mut chosen, mut freed) = (Vec::new(), 0);
     for item in candidates {
         if freed >= needed {

@@ -129,7 +129,7 @@ impl Policy for Split {
         }
     }
 
-    fn victims(&self, newcomer: &Item, needed: u64) -> Option<Vec<Name>> {
+    fn victims(&mut self, newcomer: &Item, needed: u64, _: &Outlook) -> Option<Vec<Name>> {
         let displaced = self.displaced_by(newcomer);
         let is_spare = newcomer.role == Role::Secondary && displaced.is_none();
         let spares = self.ascending(&self.spare);

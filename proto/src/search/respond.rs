@@ -1,74 +1,53 @@
 //! What a node does with the queries, answers and claims that reach it or pass it by.
 
 use super::{Context, Searches, Source, election};
+use crate::catalog::sole;
 use crate::codec::Malformed;
 use crate::content::Version;
+use crate::estimate::Request;
 use crate::identity::Statement;
 use crate::mesh::{Arrival, Relay};
 use crate::wire::{
-    self, Answer, Carrier, Claim, Course, Duplicate, Kind, Offer, Query, RecordBody,
+    self, Answer, Carrier, Claim, Contents, Course, Offer, Query, RecordBody, Unchecked,
 };
 use crate::{Name, NodeId, Signed, Tag};
 
 const UPLINK_OFFER: Offer =
     Offer { version: Version([0; 16]), usable: true, whole: true, primary_among: None };
 
-/// The records of a carrier that this version knows.
-#[derive(Default)]
-struct Contents {
-    query: Option<Query>,
-    claim: Option<Signed<Claim>>,
-    answer: Option<Signed<Answer>>,
-    duplicate: Option<Signed<Duplicate>>,
-}
-
-impl Contents {
-    fn of(carrier: &Carrier) -> Result<Self, Malformed> {
-        let mut contents = Self::default();
-        for record in wire::records(&carrier.records)? {
-            match record.kind {
-                Kind::QUERY => contents.query = Some(record.decode()?),
-                Kind::CLAIM => contents.claim = Some(record.decode()?),
-                Kind::ANSWER => contents.answer = Some(record.decode()?),
-                Kind::DUPLICATE => contents.duplicate = Some(record.decode()?),
-                _ => {}
-            }
-        }
-        Ok(contents)
-    }
-}
-
 impl Searches {
     pub(crate) fn take_carrier(
         &mut self,
         context: &mut Context,
         sender: Tag,
-        mut carrier: Carrier,
+        (carrier, contents): (&Carrier, &Contents),
     ) -> Result<(), Malformed> {
-        let contents = Contents::of(&carrier)?;
+        let mut carrier = carrier.clone();
         let arrival = context.relay.arrive(context.mesh, sender, &mut carrier)?;
         if arrival == Arrival::Again {
             return Ok(());
         }
-        if let Some(signed) = &contents.answer {
-            let answer = signed.unverified()?;
-            match arrival {
-                Arrival::Passing => Self::witness(context, &carrier, &answer),
-                _ => self.take_answer(context, &carrier, signed, answer),
+        match &contents.answer {
+            Some(answer) if arrival == Arrival::Passing => {
+                Self::witness(context, &carrier, &answer.says)
             }
+            Some(answer) => self.take_answer(context, &carrier, answer),
+            None => {}
         }
         if let Some(claim) = &contents.claim {
-            self.take_claim(context, &carrier, claim)?;
+            self.take_claim(context, &carrier, claim);
         }
-        if let Some(notice) = contents.duplicate.filter(|_| arrival == Arrival::New)
-            && is_from_source(context, &carrier, &notice)
+        if let Some(notice) = contents.duplicate.as_ref().filter(|_| arrival == Arrival::New)
+            && is_from_source(context, &carrier, &notice.signed)
         {
-            context.catalog.demote(notice.unverified()?.name);
+            context.catalog.demote(notice.says.name, Some(&carrier.way_back()));
         }
 
         let mut lag = self.hop_time(context.mesh);
         if let Some(query) = &contents.query {
-            if self.take_query(context, &carrier, query, contents.claim.as_ref()) {
+            if self.take_query(context, &carrier, query, contents.claim.as_ref())
+                || !carrier.can_go_on()
+            {
                 return Ok(());
             }
             // Steering: nodes that have seen the object go first, and ask its holder directly.
@@ -80,22 +59,24 @@ impl Searches {
             }
         }
         if arrival == Arrival::New {
-            let search = contents.query.map(|query| query.search);
+            let search = contents.query.as_ref().map(|query| query.search);
             context.relay.forward_later(context.now, context.mesh, &carrier, search, lag);
         }
         Ok(())
     }
 
     /// Learns from an answer that a neighbour sent to another node.
-    pub(crate) fn overhear(context: &mut Context, sender: Tag, carrier: &Carrier) {
-        let answer =
-            Contents::of(carrier).ok().and_then(|contents| contents.answer?.unverified().ok());
+    pub(crate) fn overhear(
+        context: &mut Context,
+        sender: Tag,
+        (carrier, contents): (&Carrier, &Contents),
+    ) {
         let plausible = carrier.trail.last() == Some(&sender)
             && carrier.trail.len() <= usize::from(wire::MAX_HOPS)
             && !carrier.trail.contains(&context.mesh.tag());
-        if let Some(answer) = answer.filter(|_| plausible) {
+        if let Some(answer) = contents.answer.as_ref().filter(|_| plausible) {
             context.mesh.counters_mut().overheard_answers += 1;
-            Self::witness(context, carrier, &answer);
+            Self::witness(context, carrier, &answer.says);
         }
     }
 
@@ -114,21 +95,20 @@ impl Searches {
         context: &mut Context,
         carrier: &Carrier,
         query: &Query,
-        claim: Option<&Signed<Claim>>,
+        claim: Option<&Unchecked<Claim>>,
     ) -> bool {
         if query.requested && self.counted.put(query.search, ()).is_none() {
-            context.catalog.count_demand(query.name, 1);
+            context.catalog.count_demand(query.name, Request::Query);
         }
-        let offer = match query.name {
-            Name::UPLINK => self.shares_uplink.then_some(UPLINK_OFFER),
-            _ => context.catalog.offer(context.now, query),
-        };
-        let theirs = claim.and_then(|claim| {
-            Some(election::precedence(&claim.signer(), &claim.unverified().ok()?))
-        });
+        let (offer, burden) = match query.name {
+            Name::UPLINK => self.shares_uplink.then_some((UPLINK_OFFER, None)),
+            _ => context.catalog.offer(context.now, query, sole(&carrier.trail)),
+        }
+        .unzip();
+        let theirs = || claim.map(|it| election::precedence(&it.signed.signer(), &it.says));
         let mut rivals = self.seekers.values().filter(|seeker| seeker.query.name == query.name);
         let claim =
-            rivals.find_map(|seeker| seeker.claim_for(&context.identity.id(), query, theirs));
+            rivals.find_map(|seeker| seeker.claim_for(&context.identity.id(), query, theirs()));
         if offer.is_some() || claim.is_some() {
             let answer = Answer {
                 search: query.search,
@@ -136,6 +116,7 @@ impl Searches {
                 name: query.name,
                 offer,
                 claim,
+                burden: burden.flatten(),
             };
             let records = context.identity.sign(&answer).to_record();
             Relay::send(context.mesh, Course::Path(carrier.way_back()), records);
@@ -149,8 +130,7 @@ impl Searches {
         &mut self,
         context: &mut Context,
         carrier: &Carrier,
-        signed: &Signed<Answer>,
-        answer: Answer,
+        Unchecked { says: answer, signed }: &Unchecked<Answer>,
     ) {
         let seeker = self.seekers.get_mut(&answer.search);
         let Some(seeker) = seeker.filter(|seeker| seeker.query.name == answer.name) else { return };
@@ -163,10 +143,10 @@ impl Searches {
         let source = source_of(context, carrier, signed.signer());
         if let Some(offer) = answer.offer {
             context.presence.saw(context.now, answer.name, carrier.way_back(), None);
-            seeker.take_offer(context, source.clone(), offer);
+            seeker.take_offer(context, source.clone(), (offer, answer.burden));
         }
-        if let Some(claim) = answer.claim.filter(|claim| claim.name == answer.name) {
-            seeker.take_claim(context, source, &claim);
+        if let Some(claim) = answer.claim.as_ref().filter(|claim| claim.name == answer.name) {
+            seeker.take_claim(context, source, claim);
         }
         self.collect(answer.search);
     }
@@ -175,22 +155,20 @@ impl Searches {
         &mut self,
         context: &mut Context,
         carrier: &Carrier,
-        signed: &Signed<Claim>,
-    ) -> Result<(), Malformed> {
-        let claim = signed.unverified()?;
+        Unchecked { says: claim, signed }: &Unchecked<Claim>,
+    ) {
         let concerned = self.seekers.iter().filter(|(_, seeker)| seeker.query.name == claim.name);
         let concerned: Vec<_> = concerned.map(|(&id, _)| id).collect();
         if concerned.is_empty() || !is_from_source(context, carrier, signed) {
-            return Ok(());
+            return;
         }
         let source = source_of(context, carrier, signed.signer());
         for id in concerned {
             if let Some(seeker) = self.seekers.get_mut(&id) {
-                seeker.take_claim(context, source.clone(), &claim);
+                seeker.take_claim(context, source.clone(), claim);
             }
             self.collect(id);
         }
-        Ok(())
     }
 }
 

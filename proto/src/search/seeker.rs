@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::election::{self, Precedence};
 use super::{Context, Finding, Source, Step};
+use crate::catalog::Keeper;
 use crate::content::Version;
 use crate::mesh::Relay;
-use crate::wire::{Claim, Course, Duplicate, Offer, Query, RecordBody};
+use crate::wire::{Claim, Course, Offer, Query, RecordBody};
 use crate::{NodeId, Time};
 
 const MAX_SOURCES: usize = 16;
@@ -139,6 +140,15 @@ impl Seeker {
         self.stale.sort_by(by_cost);
         self.phase = Phase::Settled;
         if !self.sources.is_empty() {
+            // Only where every member has heard the query does the keeper's silence mean anything.
+            let all_whole = self.sources.iter().all(|source| !source.claimant && !source.partial);
+            if self.query.requested
+                && self.primary.is_none()
+                && all_whole
+                && context.mesh.horizon() == 1
+            {
+                context.catalog.note_keeper(self.query.name, Keeper::Nobody);
+            }
             self.findings.push_back(Finding::Sources(self.sources.clone()));
         } else if let Some((_, rival)) = self.rival.take() {
             self.sources.push(rival);
@@ -160,12 +170,21 @@ impl Seeker {
         Some(now - self.sent.swap_remove(at).1)
     }
 
-    pub(super) fn take_offer(&mut self, context: &mut Context, source: Source, offer: Offer) {
+    pub(super) fn take_offer(
+        &mut self,
+        context: &mut Context,
+        source: Source,
+        (offer, burden): (Offer, Option<f32>),
+    ) {
         if self.avoid.contains(&source.node) {
             return;
         }
         let source = Source { partial: !offer.whole, version: Some(offer.version), ..source };
         if let Some(among) = offer.primary_among.filter(|_| offer.whole) {
+            if self.query.requested && offer.usable {
+                let (route, burden) = (source.route.clone(), burden.unwrap_or(0.0));
+                context.catalog.note_keeper(self.query.name, Keeper::Member { route, burden });
+            }
             let holder = Some(source.clone());
             self.compare_primary(context, Primary { version: offer.version, among, holder });
         }
@@ -239,11 +258,8 @@ impl Seeker {
             if seniority(&new) > seniority(known) { std::mem::replace(known, new) } else { new };
         let name = self.query.name;
         match extra.holder {
-            Some(source) => {
-                let notice = context.identity.sign(&Duplicate { name }).to_record();
-                Relay::send(context.mesh, Course::Path(source.route), notice);
-            }
-            None => context.catalog.demote(name),
+            Some(source) => context.relieve(source.route, name),
+            None => context.catalog.demote(name, None),
         }
     }
 

@@ -13,7 +13,7 @@ struct Impostor {
 
 impl Impostor {
     fn of(rig: &mut Rig) -> Self {
-        let (header, _) = Envelope::new(&mesh_key()).open(&captured_from(rig, 1)).unwrap();
+        let (header, _) = unsealed(&captured_from(rig, 1));
         Self { header: Header { counter: 1 << 32, lane: Lane::Unicast { to: None }, ..header } }
     }
 
@@ -118,8 +118,10 @@ fn unknown_records_are_skipped_and_relayed_intact() {
     rig.capture = Some(Vec::new());
     rig.run_for(seconds(1));
     let relayed = rig.capture.iter().flatten().find_map(|(_, sent)| {
-        let (_, bytes) = Envelope::new(&mesh_key()).open(&sent.datagram).unwrap();
-        records(&bytes).unwrap()[0].get::<Carrier>()
+        match Envelope::new(&mesh_key()).open(&sent.datagram).unwrap().messages.remove(0) {
+            Ok(Message::Carrier(carrier, _)) => Some(carrier),
+            _ => None,
+        }
     });
     assert_eq!(relayed.unwrap().records, novelty);
     assert_eq!(rig.nodes[0].counters().malformed, 0);
@@ -141,8 +143,7 @@ fn no_mangled_record_from_a_member_causes_a_panic() {
     rig.store(2, object(0), Role::Primary);
     rig.request(0, object(0));
     rig.request(1, object(1));
-    let open =
-        |(_, sent): (usize, Transmit)| Envelope::new(&mesh_key()).open(&sent.datagram).unwrap().1;
+    let open = |(_, sent): (usize, Transmit)| unsealed(&sent.datagram).1;
     let samples: Vec<_> = rig
         .capture
         .take()
@@ -169,4 +170,11 @@ fn no_mangled_record_from_a_member_causes_a_panic() {
         })
         .unwrap();
     assert!(state.borrow().1.nodes[0].counters().malformed > 1000);
+}
+
+/// The header, and the records after it.
+fn unsealed(datagram: &[u8]) -> (Header, Vec<u8>) {
+    let envelope = Envelope::new(&mesh_key());
+    let header = envelope.open(datagram).unwrap().header;
+    (header, envelope.unseal(datagram).unwrap().split_off(header.to_record().len()))
 }

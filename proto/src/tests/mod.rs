@@ -1,6 +1,7 @@
 //! Whole nodes, joined in virtual time.
 
 mod bad_input;
+mod benefit;
 mod links;
 mod placement;
 mod rebates;

@@ -6,7 +6,13 @@ use super::rig::*;
 use crate::*;
 
 fn config(objects: u64, lambda: Lambda, beta: f64) -> Config {
-    Config { capacity: objects * SIZE, lambda, beta, ..Config::default() }
+    Config {
+        capacity: objects * SIZE,
+        policy: PolicyName::Split,
+        lambda,
+        beta,
+        ..Config::default()
+    }
 }
 
 /// A lone node's answer to an object that has been asked for `requests` times.
@@ -19,7 +25,7 @@ fn offer(
 ) -> Option<Vec<ObjectKey>> {
     let (key, size) = (object(number), objects * SIZE);
     (0..requests).for_each(|_| node.requested(Time::START, &key, true));
-    node.place(Placement { key, role, size, final_size: size })
+    node.place(Time::START, Placement { key, role, size, final_size: size })
 }
 
 fn lone(config: &Config) -> Node {

@@ -71,6 +71,10 @@ pub(super) struct Rig {
     /// Every datagram sent, with its sender, while this is `Some`.
     pub capture: Option<Vec<(usize, Transmit)>>,
     pub findings: BTreeMap<SearchId, Vec<Finding>>,
+    /// The moves that nodes have asked for and that no test has yet made.
+    pub takes: Vec<(usize, Take)>,
+    /// What nodes have let go after it waited to be moved.
+    pub evicted: Vec<(usize, ObjectKey)>,
     /// For the nodes that are booted next.
     pub config: Config,
     /// The loss of each directed link that exists.
@@ -92,6 +96,8 @@ impl Rig {
             overhearing: false,
             capture: None,
             findings: BTreeMap::new(),
+            takes: Vec::new(),
+            evicted: Vec::new(),
             config,
             links: BTreeMap::new(),
             in_flight: BTreeMap::new(),
@@ -193,8 +199,11 @@ impl Rig {
             self.capture.iter_mut().for_each(|frames| frames.push((node, transmit.clone())));
         }
         while let Some(event) = self.nodes[node].poll_event() {
-            if let Event::Found(id, finding) = event {
-                self.findings.entry(id).or_default().push(finding);
+            match event {
+                Event::Found(id, finding) => self.findings.entry(id).or_default().push(finding),
+                Event::Take(take) => self.takes.push((node, take)),
+                Event::Evicted(key) => self.evicted.push((node, key)),
+                _ => {}
             }
         }
         self.deadlines[node] = self.nodes[node].poll_timeout();
@@ -224,8 +233,11 @@ impl Rig {
 
     /// Stores an object as a driver would, if the node admits it.
     pub(super) fn store(&mut self, node: usize, key: ObjectKey, role: Role) {
-        if self.nodes[node].place(Placement { key, role, size: SIZE, final_size: SIZE }).is_some() {
-            self.nodes[node].set_holding(&key, Some(holding(key)));
+        if self.nodes[node]
+            .place(self.now, Placement { key, role, size: SIZE, final_size: SIZE })
+            .is_some()
+        {
+            self.nodes[node].set_holding(self.now, &key, Some(holding(key)));
         }
     }
 

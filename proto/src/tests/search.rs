@@ -74,7 +74,11 @@ fn a_partial_holder_answers_for_its_chunks_only() {
     (1..3).for_each(|node| rig.store(node, object(0), Role::Secondary));
     let mut part = ChunkSet::default();
     part.insert(0);
-    rig.nodes[1].set_holding(&object(0), Some(Holding { part: Some(part), ..holding(object(0)) }));
+    rig.nodes[1].set_holding(
+        Time::START,
+        &object(0),
+        Some(Holding { part: Some(part), ..holding(object(0)) }),
+    );
     assert_eq!(rig.find(0, want(object(0))).0[0].route, route(&[1]));
     assert_eq!(rig.find(0, Want { chunks: 1..9, ..want(object(0)) }).0[0].route, route(&[1, 2]));
 }
@@ -83,8 +87,11 @@ fn a_partial_holder_answers_for_its_chunks_only() {
 fn a_stale_copy_is_reported_but_does_not_end_the_search() {
     let mut rig = Rig::chain(2).settled();
     rig.store(1, object(0), Role::Primary);
-    rig.nodes[1]
-        .set_holding(&object(0), Some(Holding { fresh_until: rig.now, ..holding(object(0)) }));
+    rig.nodes[1].set_holding(
+        Time::START,
+        &object(0),
+        Some(Holding { fresh_until: rig.now, ..holding(object(0)) }),
+    );
     let id = rig.nodes[0].search(rig.now, want(object(0)));
     assert!(matches!(rig.outcome(id), Finding::Nobody { stale } if stale.len() == 1));
 }

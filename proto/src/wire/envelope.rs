@@ -4,7 +4,7 @@ use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_DATAGRAM, RecordBody, record::Kind};
+use super::{MAX_DATAGRAM, Opened, RecordBody, record::Kind};
 use crate::{MeshKey, NodeId, Tag};
 
 const MAGIC: [u8; 2] = *b"cc";
@@ -77,8 +77,12 @@ impl Envelope {
         Some([&self.preamble[..], &nonce, &sealed].concat()).filter(|all| all.len() <= MAX_DATAGRAM)
     }
 
-    /// The header, and the records after it.
-    pub(crate) fn open(&self, datagram: &[u8]) -> Result<(Header, Vec<u8>), Unreadable> {
+    pub(crate) fn open(&self, datagram: &[u8]) -> Result<Opened, Unreadable> {
+        Opened::decode(&self.unseal(datagram)?).map_err(|_| Unreadable::Malformed)
+    }
+
+    /// The records, the header first.
+    pub(crate) fn unseal(&self, datagram: &[u8]) -> Result<Vec<u8>, Unreadable> {
         if datagram.len() > MAX_DATAGRAM {
             return Err(Unreadable::Oversized);
         }
@@ -89,13 +93,6 @@ impl Envelope {
         }
         let (aad, rest) = datagram.split_at_checked(PREAMBLE_LEN).ok_or(Unreadable::Malformed)?;
         let (nonce, msg) = rest.split_first_chunk::<24>().ok_or(Unreadable::Malformed)?;
-        let plain = self.cipher.decrypt(&(*nonce).into(), Payload { msg, aad });
-        let mut plain = plain.map_err(|_| Unreadable::Forged)?;
-
-        let all = super::records(&plain).map_err(|_| Unreadable::Malformed)?;
-        let first = all.first().filter(|first| first.kind == Kind::HEADER);
-        let first = first.ok_or(Unreadable::Malformed)?;
-        let header = first.decode().map_err(|_| Unreadable::Malformed)?;
-        Ok((header, plain.split_off(first.encoded_len())))
+        self.cipher.decrypt(&(*nonce).into(), Payload { msg, aad }).map_err(|_| Unreadable::Forged)
     }
 }

@@ -22,8 +22,14 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
     };
     let claim = Claim { name, chunks: 1..400, fetching: true };
     let offer = Offer { version, usable: true, whole: false, primary_among: Some(3) };
-    let answer =
-        Answer { search, carrier: [8; 8], name, offer: Some(offer), claim: Some(claim.clone()) };
+    let answer = Answer {
+        search,
+        carrier: [8; 8],
+        name,
+        offer: Some(offer),
+        claim: Some(claim.clone()),
+        burden: Some(0.5),
+    };
     let heard = Heard { node: tag, inbound: 255, outbound: 128 };
     let beacon = Beacon { node_name: "n".into(), neighbours: vec![heard], others: vec![(tag, 2)] };
     let carrier = |course| Carrier {
@@ -56,6 +62,7 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
     let (receipt, mut lineage) =
         (Receipt { account, sequence: 2, bytes: 300 }, crate::Lineage::of(key.clone(), None));
     lineage.rekey(&identity, &[identity.id()], [3; 32], [other].into()).unwrap();
+    let demand = crate::estimate::Report { age: 7, counts: [1.0, 2.0, 3.0, 4.0], prior: Some(0.5) };
     vec![
         ("key", key.to_string().into_bytes()),
         ("transfer-key", key.transfer_key().to_vec()),
@@ -90,6 +97,10 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         ("rekey", codec::encode(&Request::Rekey(lineage.handover_for(&other).unwrap()))),
         ("noted", codec::encode(&Reply::Noted)),
         ("account-id", receipt.account.id().to_vec()),
+        ("room", Room { free: 300, price: 0.5 }.to_record()),
+        ("gift", identity.sign(&Gift { name, version, size: 300, bid: 0.25, demand }).to_record()),
+        ("gift-reply", GiftReply { name, taking: true }.to_record()),
+        ("take", codec::encode(&Request::Take { name })),
     ]
 }
 
@@ -120,6 +131,7 @@ fn the_fullest_beacon_fits_into_a_datagram() {
         beacon.to_record(),
         Hits(vec![(Name([4; 16]), 255); 16]).to_record(),
         RosterDigest([1; 4]).to_record(),
+        Room { free: u64::MAX, price: 1.0 }.to_record(),
     ]
     .concat();
     let header =

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Kind, RecordBody};
 use crate::content::Version;
+use crate::estimate::Report;
 use crate::identity::Statement;
 use crate::{Name, PathCost, SearchId, Signed, Tag};
 
@@ -50,6 +51,31 @@ pub(crate) struct Hits(pub Vec<(Name, u8)>);
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct RosterDigest(pub [u8; 4]);
 
+/// "I take last copies, at this price once my free bytes are used."
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Room {
+    pub free: u64,
+    pub price: f32,
+}
+
+/// "I am evicting the primary copy. Will you keep this object?"
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Gift {
+    pub name: Name,
+    pub version: Version,
+    pub size: u64,
+    /// The highest price at which the move pays. At 0, only a node that has a copy is meant.
+    pub bid: f32,
+    pub demand: Report,
+}
+
+/// "I will fetch it", or "I will not", or "I could not".
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct GiftReply {
+    pub name: Name,
+    pub taking: bool,
+}
+
 /// Takes records over several hops. Relays pass `records` on untouched, known to them or not.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Carrier {
@@ -81,7 +107,7 @@ pub(crate) struct Query {
     pub requested: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Answer {
     pub search: SearchId,
     /// The carrier that brought the query, by which the asker times the round trip.
@@ -89,6 +115,8 @@ pub(crate) struct Answer {
     pub name: Name,
     pub offer: Option<Offer>,
     pub claim: Option<Claim>,
+    /// With a primary copy whose role the asker may take over: what it costs its holder.
+    pub burden: Option<f32>,
 }
 
 /// A copy that has the chunk asked for.
@@ -120,6 +148,10 @@ impl Statement for Answer {
     const DOMAIN: &'static str = "coopcache 1 answer";
 }
 
+impl Statement for Gift {
+    const DOMAIN: &'static str = "coopcache 1 gift";
+}
+
 impl Statement for Claim {
     const DOMAIN: &'static str = "coopcache 1 claim";
 }
@@ -144,6 +176,9 @@ record_kinds! {
     Hits => HITS,
     Carrier => CARRIER,
     RosterDigest => ROSTER,
+    Room => ROOM,
+    Signed<Gift> => GIFT,
+    GiftReply => GIFT_REPLY,
     Query => QUERY,
     Signed<Answer> => ANSWER,
     Signed<Claim> => CLAIM,

@@ -2,6 +2,7 @@
 
 mod envelope;
 mod messages;
+mod opened;
 mod record;
 
 #[cfg(test)]
@@ -9,7 +10,10 @@ mod golden;
 
 pub(crate) use envelope::{Envelope, Header, Lane, Unreadable};
 pub(crate) use messages::*;
-pub(crate) use record::{Kind, RecordBody, records};
+pub use opened::Opened;
+pub(crate) use opened::{Contents, Message, Unchecked};
+pub(crate) use record::RecordBody;
+use record::{Kind, Record, records};
 
 /// The largest UDP payload that every IPv6 link carries unfragmented.
 pub const MAX_DATAGRAM: usize = 1232;

@@ -5,8 +5,6 @@ use serde::de::DeserializeOwned;
 
 use crate::codec::{self, Malformed};
 
-const PREFIX_LEN: usize = 3;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Kind(pub u8);
 
@@ -20,6 +18,9 @@ impl Kind {
     pub(crate) const HITS: Self = Self(5);
     pub(crate) const CARRIER: Self = Self(6);
     pub(crate) const ROSTER: Self = Self(7);
+    pub(crate) const ROOM: Self = Self(8);
+    pub(crate) const GIFT: Self = Self(9);
+    pub(crate) const GIFT_REPLY: Self = Self(10);
     // Inside a carrier.
     pub(crate) const QUERY: Self = Self(32);
     pub(crate) const ANSWER: Self = Self(33);
@@ -47,15 +48,6 @@ pub(crate) struct Record<'a> {
 impl Record<'_> {
     pub(crate) fn decode<T: RecordBody>(&self) -> Result<T, Malformed> {
         codec::decode(self.body)
-    }
-
-    /// The body, if this is a well-formed record of `T`'s kind.
-    pub(crate) fn get<T: RecordBody>(&self) -> Option<T> {
-        (self.kind == T::KIND).then(|| self.decode().ok()).flatten()
-    }
-
-    pub(super) fn encoded_len(&self) -> usize {
-        PREFIX_LEN + self.body.len()
     }
 }
 

@@ -2,13 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use coopcache_control::files::{self, FileError};
+use serde::de::DeserializeOwned;
 use toml::{Table, Value};
 
-use super::{Config, Mirror};
+use crate::files::{self, FileError};
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum ConfigError {
+pub enum ConfigError {
     #[error(transparent)]
     File(#[from] FileError),
     #[error("{}:{line}: {problem}", path.display())]
@@ -16,12 +16,12 @@ pub(crate) enum ConfigError {
     #[error("{flag}: {problem}")]
     InFlag { flag: String, problem: String },
     #[error("{0}")]
-    Mirrors(String),
+    Conflict(String),
 }
 
 /// One key that the command line sets.
 #[derive(Clone, Debug)]
-pub(crate) struct Override {
+pub struct Override {
     /// The flag as typed.
     pub flag: String,
     pub key: String,
@@ -31,7 +31,7 @@ pub(crate) struct Override {
 
 impl Override {
     /// Reads `SECTION.KEY=VALUE`, where the value is TOML, bare text, or a bare list with commas.
-    pub(crate) fn parse(setting: &str) -> Result<Self, &'static str> {
+    pub fn parse(setting: &str) -> Result<Self, &'static str> {
         let (key, text) = setting.split_once('=').ok_or("write it as SECTION.KEY=VALUE")?;
         let text = text.trim();
         let items = text.trim_start_matches('[').trim_end_matches(']').split(',').map(str::trim);
@@ -40,7 +40,7 @@ impl Override {
         Ok(Self { flag: format!("--set {setting}"), key: key.trim().to_owned(), readings })
     }
 
-    fn apply(&self, table: &Table) -> Result<(Table, Config), ConfigError> {
+    fn apply<T: DeserializeOwned>(&self, table: &Table) -> Result<(Table, T), ConfigError> {
         let mut problems = Vec::new();
         for reading in &self.readings {
             let mut table = table.clone();
@@ -74,7 +74,10 @@ fn set(table: &mut Table, key: &str, value: Value) {
     }
 }
 
-pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config, ConfigError> {
+pub fn load<T: DeserializeOwned + Default>(
+    file: Option<&Path>,
+    overrides: &[Override],
+) -> Result<T, ConfigError> {
     let (mut table, mut config) = match file {
         Some(path) => read(path)?,
         None => Default::default(),
@@ -82,11 +85,10 @@ pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config
     for setting in overrides {
         (table, config) = setting.apply(&table)?;
     }
-    config.mirrors = Mirror::all(&config.mirror_sections).map_err(ConfigError::Mirrors)?;
     Ok(config)
 }
 
-fn read(path: &Path) -> Result<(Table, Config), ConfigError> {
+fn read<T: DeserializeOwned>(path: &Path) -> Result<(Table, T), ConfigError> {
     let text = files::read_text(path)?;
     let located = |error: toml::de::Error| {
         let before = text.bytes().take(error.span().map_or(0, |span| span.start));

@@ -1,10 +1,11 @@
 //! Who hears whom, and how well.
 
-mod csv;
-
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
+
+use coopcache_control::files::decode_lossily;
+use coopcache_control::table::{self, BadLine};
 
 use crate::error::{Context, Error, Result};
 
@@ -59,11 +60,16 @@ impl Topology {
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let bytes = fs::read(path).while_trying_to(format!("read {}", path.display()))?;
-        let quality = csv::parse(&bytes).map_err(|(line, problem)| Error::Topology {
-            path: path.to_owned(),
-            line,
-            problem,
-        })?;
+        let node = |field: &str| {
+            let number = table::whole(field).filter(|&number| number < MAX_NODES as u64);
+            let problem = || format!("{field:?} is not a node number from 0 to {}", MAX_NODES - 1);
+            Ok(number.ok_or_else(problem)? as usize)
+        };
+        let located =
+            |BadLine { line, problem }| Error::Topology { path: path.into(), line, problem };
+        let links = table::links(&decode_lossily(&bytes), node).map_err(located)?;
+        let quality: BTreeMap<_, _> =
+            links.into_iter().map(|(a, b, share)| ((a, b), share)).collect();
         let nodes = quality.keys().map(|&(from, _)| from + 1).max().unwrap_or(0);
         Ok(Self { quality, ..Self::lossless(nodes, []) })
     }

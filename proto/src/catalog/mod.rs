@@ -1,18 +1,41 @@
 //! The objects that this node holds, what they are worth, and who must go to make room.
 
-use std::collections::{BTreeMap, BTreeSet};
+/// What a policy may look at. A method could not lend this beside the policy itself.
+macro_rules! outlook {
+    ($catalog:expr) => {
+        outlook!($catalog, None)
+    };
+    ($catalog:expr, $outlet:expr) => {
+        crate::policy::Outlook {
+            capacity: $catalog.capacity.saturating_sub($catalog.pinned_bytes),
+            members: $catalog.members,
+            demand: &$catalog.demand,
+            outlet: $outlet,
+            size_of: &|name| $catalog.entries.get(name).map(|entry| entry.size),
+        }
+    };
+}
 
+mod keeping;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroUsize;
+
+pub(crate) use keeping::{Farewell, Keeper, Outlet, Welcome, sole};
+use lru::LruCache;
 use serde::{Deserialize, Serialize};
 
 use crate::content::Version;
-use crate::estimate::Demand;
+use crate::estimate::{self, Demand, Request};
 use crate::mesh_key::Naming;
-use crate::policy::{self, Item, Outlook, Policy};
-use crate::wire::{Offer, Query};
-use crate::{ChunkSet, Config, Name, ObjectKey, Time};
+use crate::policy::{Item, Policy};
+use crate::{ChunkSet, Config, Name, ObjectKey, Tag, Time};
 
 /// Tuning looks at every object, so it waits for at least this many requests, and more in a large cache.
 const LEAST_REQUESTS_BETWEEN_TUNINGS: usize = 64;
+/// Objects that wait to be moved may take 4% on top of the cache's size.
+const OVERDRAFT_DIVISOR: u64 = 25;
+const KEEPERS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
@@ -54,21 +77,14 @@ pub struct Standing {
     role: Role,
     partition: u32,
     last_used: u64,
-    requests: f32,
-    prior: Option<f32>,
-    saved_at: f64,
+    demand: estimate::Record,
 }
 
-impl Standing {
-    /// For an object that was found on disk with no record.
-    pub const UNKNOWN: Self = Self {
-        role: Role::Primary,
-        partition: 1,
-        last_used: 0,
-        requests: 0.0,
-        prior: None,
-        saved_at: 0.0,
-    };
+/// For an object that was found on disk with no record.
+impl Default for Standing {
+    fn default() -> Self {
+        Self { role: Role::Primary, partition: 1, last_used: 0, demand: Default::default() }
+    }
 }
 
 struct Entry {
@@ -80,12 +96,17 @@ struct Entry {
     last_used: u64,
     /// `None` if it is not for peers.
     holding: Option<Holding>,
+    /// The neighbour that is most likely to have a copy too.
+    heir: Option<Tag>,
 }
 
 pub(crate) struct Catalog {
     naming: Naming,
     capacity: u64,
+    /// By all objects but those that are leaving.
     used: u64,
+    /// As of the last tuning.
+    pinned_bytes: u64,
     members: u32,
     entries: BTreeMap<Name, Entry>,
     pins: BTreeSet<ObjectKey>,
@@ -97,23 +118,34 @@ pub(crate) struct Catalog {
     contended: bool,
     /// Objects whose standing has changed since it was last saved.
     unsaved: BTreeSet<Name>,
+    keepers: LruCache<Name, Keeper>,
+    farewells: Vec<Farewell>,
+    /// Evicted objects that wait to be moved, with their sizes.
+    leaving: BTreeMap<Name, u64>,
+    /// The bytes by which those may exceed the capacity.
+    overdraft: u64,
 }
 
 impl Catalog {
-    pub(crate) fn new(config: &Config) -> Self {
+    pub(crate) fn new(config: &Config, policy: Box<dyn Policy>) -> Self {
         let mut catalog = Self {
             naming: Naming::default(),
             capacity: config.capacity,
             used: 0,
+            pinned_bytes: 0,
             members: 1,
             entries: BTreeMap::new(),
             pins: BTreeSet::new(),
-            policy: policy::named(config),
+            policy,
             demand: Demand::new(),
             own_requests: 0,
             requests_since_tuning: 0,
             contended: false,
             unsaved: BTreeSet::new(),
+            keepers: LruCache::sparse(KEEPERS_REMEMBERED),
+            farewells: Vec::new(),
+            leaving: BTreeMap::new(),
+            overdraft: config.capacity.div_ceil(OVERDRAFT_DIVISOR),
         };
         catalog.tune();
         catalog
@@ -123,7 +155,9 @@ impl Catalog {
         self.naming.name(key)
     }
 
+    /// No object may be leaving.
     pub(crate) fn set_naming(&mut self, naming: Naming) {
+        self.keepers.clear();
         self.demand.rename(self.entries.iter().map(|(&old, entry)| (old, naming.name(&entry.key))));
         let unsaved = self.unsaved.iter().filter_map(|name| self.entries.get(name));
         self.unsaved = unsaved.map(|entry| naming.name(&entry.key)).collect();
@@ -148,61 +182,57 @@ impl Catalog {
     /// Takes over what a store held at its start. Returns what no longer fits.
     pub(crate) fn restore(&mut self, objects: Vec<(ObjectKey, u64, Standing)>) -> Vec<ObjectKey> {
         if self.entries.is_empty() {
-            self.demand
-                .resume(objects.iter().map(|(.., standing)| standing.saved_at).fold(0.0, f64::max));
+            self.demand.resume(objects.iter().map(|(.., standing)| &standing.demand));
         }
-        for (key, size, standing) in objects {
-            let Standing { role, partition, last_used, .. } = standing;
+        for (key, size, Standing { role, partition, last_used, demand }) in objects {
             let name = self.name(&key);
             self.remove(&name);
-            self.demand.restore(name, standing.requests, standing.saved_at);
-            standing.prior.inspect(|&share| self.demand.set_prior(name, share));
+            self.demand.restore(name, &demand);
             self.own_requests = self.own_requests.max(last_used);
-            self.entries
-                .insert(name, Entry { key, size, role, partition, last_used, holding: None });
+            let entry = Entry { key, size, role, partition, last_used, holding: None, heir: None };
+            self.entries.insert(name, entry);
             self.used += size;
         }
         self.tune();
-        let pinned = self.pinned_bytes();
-        let excess = self.used.saturating_sub(self.capacity.max(pinned));
-        let victims = self.policy.victims(&irresistible(Name::UPLINK), excess).unwrap_or_default();
-        self.evict(&victims)
+        let excess = self.used.saturating_sub(self.capacity.max(self.pinned_bytes));
+        let victims = self.policy.victims(&Item::pinned(Name::UPLINK), excess, &outlook!(self));
+        victims.unwrap_or_default().iter().filter_map(|name| self.remove(name)).collect()
     }
 
     /// Counts a request by one of this node's clients.
     pub(crate) fn requested(&mut self, name: Name) {
         self.own_requests += 1;
-        if let Some(entry) = self.entries.get_mut(&name) {
-            entry.last_used = self.own_requests;
+        match self.entries.get_mut(&name) {
+            Some(entry) => entry.last_used = self.own_requests,
+            None => drop(self.keepers.pop(&name)),
         }
-        self.count_demand(name, 1);
+        self.count_demand(name, Request::Own);
     }
 
-    pub(crate) fn count_demand(&mut self, name: Name, requests: u8) {
-        self.demand.count(name, requests);
-        self.requests_since_tuning += usize::from(requests);
+    pub(crate) fn count_demand(&mut self, name: Name, request: Request) {
+        self.demand.count(name, request);
+        self.requests_since_tuning +=
+            if let Request::Hits(hits) = request { hits.into() } else { 1 };
         self.changed(name);
-        if self.demand.needs_rescaling(self.entries.len())
-            || self.requests_since_tuning > LEAST_REQUESTS_BETWEEN_TUNINGS + self.entries.len()
-        {
-            self.tune();
-        }
+        self.tune_if_due();
     }
 
-    pub(crate) fn set_prior(&mut self, name: Name, share: f32) {
-        self.demand.set_prior(name, share);
+    pub(crate) fn set_prior(&mut self, name: Name, share: f32, own: Option<f32>) {
+        self.demand.set_prior(name, share, own);
         self.changed(name);
     }
 
     /// Admits an object or lets it grow, and returns those that must go for it. If it is refused,
     /// nothing changes.
-    pub(crate) fn place(&mut self, placement: Placement) -> Option<Vec<ObjectKey>> {
+    pub(crate) fn place(&mut self, placement: Placement, outlet: Outlet) -> Option<Vec<ObjectKey>> {
         let Placement { key, role, size, final_size } = placement;
         let name = self.name(&key);
-        let (held, role) = match self.entries.get(&name) {
+        self.used += self.leaving.remove(&name).unwrap_or(0);
+        let (held, role) = match (self.entries.get(&name), role) {
+            (Some(entry), Role::Secondary) => (entry.size, entry.role),
+            (None, Role::Secondary) => (0, self.role_from_peer(&name)),
             // Whatever came from the origin was not to be had from the mesh.
-            Some(entry) if role == Role::Secondary => (entry.size, entry.role),
-            entry => (entry.map_or(0, |entry| entry.size), role),
+            (entry, Role::Primary) => (entry.map_or(0, |entry| entry.size), role),
         };
         let shortfall =
             |size: u64| (self.used - held).saturating_add(size).saturating_sub(self.capacity);
@@ -211,17 +241,21 @@ impl Catalog {
         let mut victims = Vec::new();
         if needed > 0 || (held == 0 && needed_in_all > 0) {
             self.contended = true;
-            let value = self.demand.value(&name);
             let item = match self.is_pinned(&key) {
-                true => irresistible(name),
+                true => Item::pinned(name),
                 false => {
-                    Item { name, size: final_size.max(size), value, last_used: u64::MAX, role }
+                    Item::newcomer(name, final_size.max(size), self.demand.popularity(&name), role)
                 }
             };
             self.policy.remove(&name);
-            let fits_in_all = held > 0 || self.policy.victims(&item, needed_in_all).is_some();
-            match self.policy.victims(&item, needed).filter(|_| fits_in_all) {
-                Some(chosen) => victims = self.evict(&chosen),
+            // A gift displaces only what is worth less, or gifts could go round for ever.
+            let price = outlet.price.filter(|_| !outlet.newcomer_is_gift);
+            let mut victims_for = |bytes| self.policy.victims(&item, bytes, &outlook!(self, price));
+            let fits_in_all =
+                held > 0 || needed_in_all == needed || victims_for(needed_in_all).is_some();
+            match fits_in_all.then(|| victims_for(needed)).flatten() {
+                Some(chosen) => victims
+                    .extend(chosen.into_iter().filter_map(|it| self.see_off(it, outlet.price))),
                 None => {
                     self.changed(name);
                     return None;
@@ -230,7 +264,7 @@ impl Catalog {
         }
 
         let (partition, last_used) = (self.members, self.own_requests);
-        let new = Entry { key, size, role, partition, last_used, holding: None };
+        let new = Entry { key, size, role, partition, last_used, holding: None, heir: None };
         let entry = self.entries.entry(name).or_insert(new);
         (entry.size, entry.role) = (size, role);
         self.used = self.used - held + size;
@@ -238,64 +272,21 @@ impl Catalog {
         Some(victims)
     }
 
-    pub(crate) fn set_holding(&mut self, name: &Name, holding: Option<Holding>) {
-        if let Some(entry) = self.entries.get_mut(name) {
+    pub(crate) fn set_holding(&mut self, name: Name, holding: Option<Holding>) {
+        if let Some(entry) = self.entries.get_mut(&name) {
             entry.holding = holding;
+        }
+        if let Some(item) = self.item(name) {
+            self.policy.place(item);
         }
     }
 
     pub(crate) fn remove(&mut self, name: &Name) -> Option<ObjectKey> {
         let entry = self.entries.remove(name)?;
-        self.used -= entry.size;
+        self.used -= entry.size - self.leaving.remove(name).unwrap_or(0);
         self.policy.remove(name);
         self.unsaved.remove(name);
         Some(entry.key)
-    }
-
-    fn evict(&mut self, victims: &[Name]) -> Vec<ObjectKey> {
-        victims.iter().filter_map(|name| self.remove(name)).collect()
-    }
-
-    /// Makes a copy a spare, because another member keeps the object for the mesh.
-    pub(crate) fn demote(&mut self, name: Name) {
-        if let Some(entry) = self.entries.get_mut(&name) {
-            entry.role = Role::Secondary;
-            self.changed(name);
-        }
-    }
-
-    /// The next primary copy after `cursor` that became so in a much smaller partition, with that
-    /// partition's size. Looks only while space is short, and tags the copy with today's size.
-    pub(crate) fn next_doubtful(&mut self, cursor: &mut Name) -> Option<(Name, Version, u32)> {
-        const LOOK_AT: usize = 1024;
-        let members = self.members;
-        let mut after = self.entries.range_mut(*cursor..).take(LOOK_AT).filter(|_| self.contended);
-        let mut looked_at = 0;
-        let found = after.find_map(|(&name, entry)| {
-            (*cursor, looked_at) = (name, looked_at + 1);
-            let version = entry.holding.as_ref()?.version;
-            (entry.role == Role::Primary && u64::from(members) * 2 > u64::from(entry.partition) * 3)
-                .then(|| (name, version, std::mem::replace(&mut entry.partition, members)))
-        });
-        match found {
-            Some((name, ..)) => self.changed(name),
-            None if looked_at < LOOK_AT => *cursor = Name([0; 16]),
-            None => {}
-        }
-        found
-    }
-
-    pub(crate) fn offer(&self, now: Time, query: &Query) -> Option<Offer> {
-        let entry = self.entries.get(&query.name)?;
-        let Holding { version, fresh_until, part } = entry.holding.as_ref()?;
-        let suits = query.version.is_none_or(|wanted| wanted == *version)
-            && part.as_ref().is_none_or(|chunks| chunks.contains(query.chunk));
-        suits.then(|| Offer {
-            version: *version,
-            usable: query.version.is_some() || now < *fresh_until,
-            whole: part.is_none(),
-            primary_among: (entry.role == Role::Primary).then_some(entry.partition),
-        })
     }
 
     pub(crate) fn key_of(&self, name: &Name) -> Option<ObjectKey> {
@@ -312,15 +303,7 @@ impl Catalog {
 
     pub(crate) fn standing(&self, name: &Name) -> Option<Standing> {
         let &Entry { role, partition, last_used, .. } = self.entries.get(name)?;
-        let (requests, prior) = self.demand.save(name);
-        Some(Standing {
-            role,
-            partition,
-            last_used,
-            requests,
-            prior,
-            saved_at: self.demand.clock(),
-        })
+        Some(Standing { role, partition, last_used, demand: self.demand.save(name) })
     }
 
     pub(crate) fn take_unsaved(&mut self) -> Vec<ObjectKey> {
@@ -339,50 +322,45 @@ impl Catalog {
         self.pins.contains(&key.resource())
     }
 
-    fn pinned_bytes(&self) -> u64 {
-        self.entries
-            .values()
-            .filter(|entry| self.is_pinned(&entry.key))
-            .map(|entry| entry.size)
-            .sum()
-    }
-
     fn item(&self, name: Name) -> Option<Item> {
         let entry = self.entries.get(&name).filter(|entry| !self.is_pinned(&entry.key))?;
         let &Entry { size, last_used, role, .. } = entry;
-        Some(Item { name, size, value: self.demand.value(&name), last_used, role })
+        let movable = entry.is_whole_primary() && size <= self.overdraft;
+        let value = self.demand.popularity(&name);
+        let item = Item { name, size, value, last_used, role, movable, pinned: false };
+        (!self.leaving.contains_key(&name)).then_some(item)
     }
 
     fn changed(&mut self, name: Name) {
-        if self.entries.contains_key(&name) {
-            self.unsaved.insert(name);
+        if !self.entries.contains_key(&name) {
+            return;
         }
+        self.unsaved.insert(name);
         if let Some(item) = self.item(name) {
             self.policy.place(item);
         }
     }
 
-    fn tune(&mut self) {
-        self.requests_since_tuning = 0;
-        let objects_in_mesh = self.entries.len().saturating_mul(self.members as usize);
-        self.demand.rescale(objects_in_mesh, |name| self.entries.contains_key(name));
-
-        let usual_size = (self.used / self.entries.len().max(1) as u64).max(1);
-        let size = |name| self.entries.get(name).map_or(usual_size, |entry| entry.size);
-        let mut demand: Vec<_> =
-            self.demand.values().map(|(name, value)| (value, size(name))).collect();
-        demand.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
-        let capacity = self.capacity.saturating_sub(self.pinned_bytes());
-        self.policy.retune(&Outlook { capacity, members: self.members, demand });
-
-        let items: Vec<_> = self.entries.keys().filter_map(|&name| self.item(name)).collect();
-        for item in items {
-            self.policy.place(item);
+    fn tune_if_due(&mut self) {
+        let work = self.entries.len() + self.demand.len() / 8;
+        if self.demand.needs_rescaling(self.entries.len())
+            || self.requests_since_tuning > LEAST_REQUESTS_BETWEEN_TUNINGS + work
+        {
+            self.tune();
         }
     }
-}
 
-/// A newcomer that every object must make way for.
-fn irresistible(name: Name) -> Item {
-    Item { name, size: u64::MAX / 2, value: 1e200, last_used: u64::MAX, role: Role::Primary }
+    fn tune(&mut self) {
+        self.requests_since_tuning = 0;
+        let held = self.entries.len();
+        self.demand.rescale((held, self.members), |name| self.entries.contains_key(name));
+        let pinned = self.entries.values().filter(|entry| self.is_pinned(&entry.key));
+        self.pinned_bytes = pinned.map(|entry| entry.size).sum();
+        self.policy.retune(&outlook!(self));
+        for &name in self.entries.keys() {
+            if let Some(item) = self.item(name) {
+                self.policy.place(item);
+            }
+        }
+    }
 }

@@ -1,0 +1,161 @@
+//! Tables, however an editor or a spreadsheet saved them.
+
+use std::collections::BTreeSet;
+
+const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{line}: {problem}")]
+pub struct BadLine {
+    pub line: usize,
+    pub problem: String,
+}
+
+/// The lines that say something, with their numbers.
+pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    let is_padding = |c: char| c.is_whitespace() || c == '"' || SEPARATORS.contains(&c);
+    let all = text.split('\n').flat_map(|line| line.strip_suffix('\r').unwrap_or(line).split('\r'));
+    let trimmed = all.map(|line| line.trim_matches(['\u{feff}', '\u{1a}']));
+    (1..)
+        .zip(trimmed)
+        .filter(move |(_, line)| !line.starts_with("# ") && !line.chars().all(is_padding))
+}
+
+/// Gives `take` the fields of `columns` in each row. Lines above the header are skipped, and so
+/// are other columns.
+pub fn read<const N: usize>(
+    text: &str,
+    columns: [&str; N],
+    mut take: impl FnMut([&str; N]) -> Result<(), String>,
+) -> Result<(), BadLine> {
+    let (mut lines, mut rows) = (lines(text), 0);
+    let header = lines.find_map(|(number, line)| Some((number, Header::recognise(line, columns)?)));
+    let (header_line, header) = header.ok_or_else(|| BadLine {
+        line: 1,
+        problem: format!("no header names the columns {}", columns.join(", ")),
+    })?;
+    for (line, row) in lines {
+        header.fields(row).and_then(&mut take).map_err(|problem| BadLine { line, problem })?;
+        rows += 1;
+    }
+    let problem = "no row follows the header".into();
+    if rows == 0 { Err(BadLine { line: header_line, problem }) } else { Ok(()) }
+}
+
+struct Header<const N: usize> {
+    separator: char,
+    width: usize,
+    positions: [usize; N],
+}
+
+impl<const N: usize> Header<N> {
+    fn recognise(line: &str, columns: [&str; N]) -> Option<Self> {
+        let line = line.to_lowercase();
+        SEPARATORS.into_iter().find_map(|separator| {
+            let names = split(&line, separator);
+            let mut positions = [0; N];
+            for (position, column) in positions.iter_mut().zip(columns) {
+                *position =
+                    names.iter().position(|name| name.replace([' ', '-'], "_") == column)?;
+            }
+            Some(Self { separator, width: names.len(), positions })
+        })
+    }
+
+    fn fields<'a>(&self, row: &'a str) -> Result<[&'a str; N], String> {
+        let fields = split(row, self.separator);
+        if fields.iter().skip(self.width).any(|field| !field.is_empty()) {
+            return Err("more fields than the header has: write decimals with a point".into());
+        }
+        Ok(self.positions.map(|at| fields.get(at).copied().unwrap_or_default()))
+    }
+}
+
+/// Splits at each separator outside quotes.
+fn split(line: &str, separator: char) -> Vec<&str> {
+    let mut quoted = false;
+    let fields = line.split(|c| {
+        quoted ^= c == '"';
+        c == separator && !quoted
+    });
+    fields.map(|field| field.trim().trim_matches('"').trim()).collect()
+}
+
+/// Data-frame libraries write whole numbers as `3.0`.
+pub fn whole(field: &str) -> Option<u64> {
+    [".0", ",0"].iter().find_map(|zero| field.strip_suffix(zero)).unwrap_or(field).parse().ok()
+}
+
+/// With a decimal point or comma.
+pub fn decimal(field: &str) -> Option<f64> {
+    field.replace(',', ".").parse().ok().filter(|number: &f64| number.is_finite())
+}
+
+/// The directed links of a topology, each with the share of frames that it delivers. `node` reads
+/// a node's name.
+pub fn links(
+    text: &str,
+    mut node: impl FnMut(&str) -> Result<usize, String>,
+) -> Result<Vec<(usize, usize, f64)>, BadLine> {
+    let quality = |field: &str| {
+        let share = decimal(field).filter(|share| (0.0..=1.0).contains(share));
+        share.ok_or_else(|| format!("{field:?} is not a quality from 0 to 1"))
+    };
+    let (mut links, mut listed) = (Vec::new(), BTreeSet::new());
+    read(text, ["a", "b", "quality_ab", "quality_ba"], |[first, second, there, back]| {
+        let (a, b) = (node(first)?, node(second)?);
+        if a == b {
+            return Err(format!("node {first} is linked to itself"));
+        }
+        if !listed.insert((a.min(b), a.max(b))) {
+            return Err(format!("the link between {first} and {second} is listed twice"));
+        }
+        links.extend([(a, b, quality(there)?), (b, a, quality(back)?)]);
+        Ok(())
+    })?;
+    Ok(links)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::files::decode_lossily;
+
+    const CLEAN: &str = "a,b,quality_ab,quality_ba,kind\n0,1,0.5,1,wifi\n";
+
+    fn parse(bytes: &[u8]) -> Result<Vec<(usize, usize, f64)>, BadLine> {
+        let node = |field: &str| Ok(whole(field).ok_or(format!("{field:?} is no node"))? as usize);
+        links(&decode_lossily(bytes), node)
+    }
+
+    #[test]
+    fn untidy_files_read_as_the_clean_one() {
+        let utf16 = format!("\u{feff}{CLEAN}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let files: [Vec<u8>; 5] = [
+            CLEAN.into(),
+            utf16,
+            "\u{feff}a,b,quality_ab,quality_ba\r\n\r\n 0.0 , 1 ,0.5,1\r\n,,,\r\n".into(),
+            b"Our caf\xe9\rKind;Quality BA;QUALITY_AB;B;A\rwifi;1;0,5;1;0".into(),
+            "kind,a,b,quality_ab,quality_ba\n\"wifi, roof\",\"0\",1,\"0,5\",1".into(),
+        ];
+        for file in files {
+            assert_eq!(parse(&file), Ok(vec![(0, 1, 0.5), (1, 0, 1.0)]), "{file:?}");
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        for (row, problem) in [
+            ("#REF!,2,1,1", "no node"),
+            ("1,2,1.5,1", "\"1.5\" is not a quality"),
+            ("1,2,1", "\"\" is not a quality"),
+            ("1,2,0,1,0,1,wifi", "more fields"),
+            ("2,2,1,1", "itself"),
+            ("1,0,1,1", "twice"),
+        ] {
+            let bad = parse(format!("{CLEAN}\r\n{row}").as_bytes()).unwrap_err();
+            assert!(bad.line == 4 && bad.problem.contains(problem), "{bad}");
+        }
+        assert!(parse(b"0,1,1,1\n").unwrap_err().problem.contains("no header"));
+    }
+}

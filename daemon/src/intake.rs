@@ -1,0 +1,97 @@
+//! Storing a whole object that no client has asked for: one from an export, or a neighbour's last
+//! copy. Nothing is known of it beforehand, so its head must show by itself what it is.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::content::Head;
+use coopcache_proto::registry::{Digest, Nature};
+use coopcache_proto::{Declined, ObjectKey, Provenance, Role};
+
+use crate::daemon::Daemon;
+use crate::object::{Chunk, Kept, Meta, Object};
+use crate::proof::Checksum;
+use crate::target::Target;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Rejection {
+    #[error("it is damaged or altered")]
+    Damaged,
+    #[error(transparent)]
+    Declined(#[from] Declined),
+    #[error("the cache has no room for it")]
+    NoRoom,
+}
+
+pub(crate) trait Chunks {
+    /// They are asked for in order, and checked by the caller.
+    fn chunk(&mut self, index: u32) -> impl Future<Output = Option<Chunk>> + Send;
+}
+
+pub(crate) struct Intake {
+    pub meta: Meta,
+    pub length: u64,
+    pub digest: Option<Digest>,
+    provenance: Provenance,
+}
+
+impl Intake {
+    pub(crate) fn judge(daemon: &Daemon, mut kept: Kept) -> Result<Self, Rejection> {
+        let signed = kept.signed.verified().ok_or(Rejection::Damaged)?;
+        kept.age = kept.age.max(Duration::from_secs(signed.age));
+        let meta = Meta::read(kept).ok_or(Rejection::Damaged)?;
+        let Head { key, url, length, .. } = &meta.head;
+        let digest = Nature::digest_in(&meta.headers).filter(|digest| digest.key() == *key);
+        let target = Target::parse(url)
+            .map_err(|_| Rejection::Damaged)?
+            .known_as(digest.clone().map_or(Nature::Ordinary, Nature::Content));
+        let is_named_rightly = digest.is_some() || key.resource() == ObjectKey::of(url);
+        let length = length.filter(|_| is_named_rightly).ok_or(Rejection::Damaged)?;
+        daemon.member.judge(&meta.kept.signed.signer(), target.provenance())?;
+        let own = Meta::of_content(&daemon.member.identity, &target, Some(length));
+        Ok(Self { meta: own.unwrap_or(meta), length, digest, provenance: target.provenance() })
+    }
+
+    /// Stores all of it, or none.
+    pub(crate) async fn store(
+        self,
+        daemon: &Daemon,
+        chunks: &mut impl Chunks,
+    ) -> Result<(), Rejection> {
+        if let Some(share) = self.meta.popularity() {
+            daemon.member.with(|node, _| node.set_popularity(&self.meta.head.key, share));
+        }
+        let object = daemon.store.admit(self.meta.clone(), Role::Primary).await;
+        let filled = self.fill(daemon, &object, chunks).await;
+        if filled.is_err() {
+            daemon.store.discard(&object, "it did not arrive whole").await;
+        }
+        filled
+    }
+
+    async fn fill(
+        &self,
+        daemon: &Daemon,
+        object: &Arc<Object>,
+        chunks: &mut impl Chunks,
+    ) -> Result<(), Rejection> {
+        let mut checksum = self.digest.as_ref().map(|digest| Checksum::new(digest.algorithm()));
+        let has_room = || object.look(|it| it.storing).then_some(()).ok_or(Rejection::NoRoom);
+        for index in self.meta.head.chunks() {
+            has_room()?;
+            let chunk = chunks.chunk(index).await.ok_or(Rejection::Damaged)?;
+            chunk.seal.check(&self.meta.head, index, &chunk.data).or(Err(Rejection::Damaged))?;
+            daemon.member.judge(&chunk.seal.signer, self.provenance)?;
+            checksum.iter_mut().for_each(|checksum| checksum.update(&chunk.data));
+            daemon.store.add_chunk(object, index, chunk, Role::Primary).await;
+        }
+        if checksum.and_then(|checksum| checksum.digest()) != self.digest {
+            return Err(Rejection::Damaged);
+        }
+        // A client that came meanwhile may have brought chunks which this checksum has not seen.
+        if self.digest.is_some() && object.look(|it| it.sources.is_empty() && it.from_origin == 0) {
+            daemon.store.set_verified(object).await;
+        }
+        has_room()
+    }
+}

@@ -1,0 +1,233 @@
+//! Which member keeps an object for the mesh: primary copies, and their passing from node to node.
+
+use super::{Catalog, Entry};
+use crate::content::Version;
+use crate::policy::Item;
+use crate::wire::{Gift, Offer, Query, Room};
+use crate::{Name, ObjectKey, Role, Tag, Time};
+
+/// Objects that may wait at once to be moved.
+const MAX_LEAVING: usize = 32;
+/// A reader takes a primary copy over if it is this many times less of a burden there. Without a
+/// margin the role would go to and fro with the noise in the estimates.
+const CLEARLY_LIGHTER: f64 = 2.0;
+
+/// What a search has shown of the primary copy of an object that this node is about to read.
+pub(crate) enum Keeper {
+    Nobody,
+    Member { route: Vec<Tag>, burden: f32 },
+}
+
+/// An evicted primary copy, which another member should keep.
+pub(crate) struct Farewell {
+    /// If its bid is above zero, the copy stays until [`Catalog::dismiss`].
+    pub gift: Gift,
+    /// A neighbour that is likely to have a copy already.
+    pub heir: Option<Tag>,
+}
+
+/// Where the last copies that make way for a newcomer can go.
+#[derive(Clone, Copy)]
+pub(crate) struct Outlet {
+    /// The least that a neighbour asks for its room, if any takes gifts.
+    pub price: Option<f64>,
+    pub newcomer_is_gift: bool,
+}
+
+pub(crate) enum Welcome {
+    /// This node has a copy, which is now the primary one.
+    Held,
+    Wanted,
+    Unwanted,
+}
+
+/// Roles.
+impl Catalog {
+    /// What `asker`, if it is a neighbour, can have, and the burden of a primary copy.
+    pub(crate) fn offer(
+        &mut self,
+        now: Time,
+        query: &Query,
+        asker: Option<Tag>,
+    ) -> Option<(Offer, Option<f32>)> {
+        let entry = self.entries.get_mut(&query.name)?;
+        let holding = entry.holding.as_ref()?;
+        let suits = query.version.is_none_or(|wanted| wanted == holding.version)
+            && holding.part.as_ref().is_none_or(|chunks| chunks.contains(query.chunk));
+        let offer = suits.then(|| Offer {
+            version: holding.version,
+            usable: query.version.is_some() || now < holding.fresh_until,
+            whole: holding.part.is_none(),
+            primary_among: (entry.role == Role::Primary).then_some(entry.partition),
+        })?;
+        entry.heir = asker.or(entry.heir);
+        Some((offer, offer.primary_among.and_then(|_| self.burden(&query.name))))
+    }
+
+    fn burden(&self, name: &Name) -> Option<f32> {
+        Some(self.policy.market()?.burden(name, &outlook!(self)) as f32)
+    }
+
+    pub(crate) fn note_keeper(&mut self, name: Name, keeper: Keeper) {
+        if self.policy.market().is_none() {
+            return;
+        }
+        let answered_late = matches!(keeper, Keeper::Member { .. });
+        if matches!(self.keepers.put(name, keeper), Some(Keeper::Nobody)) && answered_late {
+            self.demote(name, None);
+        }
+    }
+
+    /// The role of a copy that comes from a member.
+    pub(super) fn role_from_peer(&self, name: &Name) -> Role {
+        let takes_over = self.keepers.peek(name).is_some_and(|keeper| match keeper {
+            Keeper::Nobody => true,
+            Keeper::Member { burden, .. } => self
+                .burden(name)
+                .is_some_and(|own| f64::from(own) * CLEARLY_LIGHTER < f64::from(*burden)),
+        });
+        if takes_over { Role::Primary } else { Role::Secondary }
+    }
+
+    /// Once a copy that took the primary role over is whole: the way to the member that had it.
+    pub(crate) fn relieved_keeper(&mut self, name: &Name) -> Option<Vec<Tag>> {
+        let entry = self.entries.get_mut(name).filter(|entry| entry.is_whole_primary())?;
+        let Keeper::Member { route, .. } = self.keepers.peek(name)? else { return None };
+        let route = route.clone();
+        self.keepers.pop(name);
+        entry.heir = sole(&route);
+        Some(route)
+    }
+
+    /// Makes a copy secondary, because the member at the end of `route` keeps the object.
+    pub(crate) fn demote(&mut self, name: Name, route: Option<&[Tag]>) {
+        if let Some(entry) = self.entries.get_mut(&name) {
+            (entry.role, entry.heir) = (Role::Secondary, route.and_then(sole));
+            self.changed(name);
+        }
+    }
+
+    /// The next primary copy after `cursor` that became so in a much smaller partition, with that
+    /// partition's size. Looks only while space is short, and tags the copy with today's size.
+    pub(crate) fn next_doubtful(&mut self, cursor: &mut Name) -> Option<(Name, Version, u32)> {
+        const LOOK_AT: usize = 1024;
+        let members = self.members;
+        let mut after = self.entries.range_mut(*cursor..).take(LOOK_AT).filter(|_| self.contended);
+        let mut looked_at = 0;
+        let found = after.find_map(|(&name, entry)| {
+            (*cursor, looked_at) = (name, looked_at + 1);
+            let version = entry.holding.as_ref()?.version;
+            (entry.role == Role::Primary && u64::from(members) * 2 > u64::from(entry.partition) * 3)
+                .then(|| (name, version, std::mem::replace(&mut entry.partition, members)))
+        });
+        match found {
+            Some((name, ..)) => self.changed(name),
+            None if looked_at < LOOK_AT => *cursor = Name([0; 16]),
+            None => {}
+        }
+        found
+    }
+}
+
+/// Giving last copies away.
+impl Catalog {
+    /// Evicts an object. Returns it if it is to be deleted at once.
+    pub(super) fn see_off(&mut self, name: Name, outlet: Option<f64>) -> Option<ObjectKey> {
+        let Some(mut farewell) = self.farewell(name) else { return self.remove(&name) };
+        let size = farewell.gift.size;
+        let waits = outlet.is_some_and(|price| price < f64::from(farewell.gift.bid))
+            && self.leaving.len() < MAX_LEAVING
+            && self.leaving.values().sum::<u64>() + size <= self.overdraft;
+        if !waits {
+            farewell.gift.bid = 0.0;
+            self.farewells.extend(farewell.heir.is_some().then_some(farewell));
+            return self.remove(&name);
+        }
+        self.farewells.push(farewell);
+        self.leaving.insert(name, size);
+        self.used -= size;
+        self.policy.remove(&name);
+        None
+    }
+
+    fn farewell(&self, name: Name) -> Option<Farewell> {
+        let entry = self.entries.get(&name).filter(|entry| entry.is_whole_primary())?;
+        let gift = Gift {
+            name,
+            version: entry.holding.as_ref()?.version,
+            size: entry.size,
+            bid: self.policy.market()?.bid(&name, &outlook!(self)) as f32,
+            demand: self.demand.report(&name),
+        };
+        Some(Farewell { gift, heir: entry.heir })
+    }
+
+    pub(crate) fn take_farewells(&mut self) -> Vec<Farewell> {
+        std::mem::take(&mut self.farewells)
+    }
+
+    /// Whether an object still waits for a member to keep it.
+    pub(crate) fn is_leaving(&self, name: &Name) -> bool {
+        self.leaving.contains_key(name)
+            && self.entries.get(name).is_some_and(Entry::is_whole_primary)
+    }
+
+    /// Ends that wait. Returns the object if the driver is to delete it.
+    pub(crate) fn dismiss(&mut self, name: &Name) -> Option<ObjectKey> {
+        self.used += self.leaving.remove(name)?;
+        // It may have been pinned meanwhile.
+        self.key_of(name).filter(|key| !self.is_pinned(key))?;
+        self.remove(name)
+    }
+}
+
+/// Taking them.
+impl Catalog {
+    pub(crate) fn room(&self) -> Option<Room> {
+        let price = self.policy.market()?.price(1, &outlook!(self)).unwrap_or(f64::INFINITY);
+        Some(Room { free: self.capacity.saturating_sub(self.used), price: price as f32 })
+    }
+
+    pub(crate) fn consider(&mut self, gift: &Gift) -> Welcome {
+        let &Gift { name, size, .. } = gift;
+        if let Some(entry) = self.entries.get_mut(&name) {
+            let same = |it: &super::Holding| it.version == gift.version && it.part.is_none();
+            if !entry.holding.as_ref().is_some_and(same) || self.leaving.contains_key(&name) {
+                return Welcome::Unwanted;
+            }
+            (entry.role, entry.partition, entry.heir) = (Role::Primary, self.members, None);
+            self.changed(name);
+            return Welcome::Held;
+        }
+        let needed = self.used.saturating_add(size).saturating_sub(self.capacity);
+        let price = self.policy.market().filter(|_| gift.bid > 0.0 && size <= self.capacity);
+        let price = price.and_then(|market| market.price(needed, &outlook!(self)));
+        if !price.is_some_and(|price| price < f64::from(gift.bid)) {
+            return Welcome::Unwanted;
+        }
+        self.demand.take_report(name, &gift.demand);
+        self.tune_if_due();
+        self.keepers.pop(&name);
+        let item = Item::newcomer(name, size, self.demand.popularity(&name), Role::Primary);
+        match self.policy.victims(&item, needed, &outlook!(self)) {
+            Some(_) => Welcome::Wanted,
+            None => Welcome::Unwanted,
+        }
+    }
+
+    pub(crate) fn keeps(&self, name: &Name) -> bool {
+        self.entries.get(name).is_some_and(Entry::is_whole_primary)
+    }
+}
+
+impl Entry {
+    pub(super) fn is_whole_primary(&self) -> bool {
+        self.role == Role::Primary
+            && self.holding.as_ref().is_some_and(|holding| holding.part.is_none())
+    }
+}
+
+/// The neighbour at the end of a route of one hop.
+pub(crate) fn sole(route: &[Tag]) -> Option<Tag> {
+    if let [neighbour] = route { Some(*neighbour) } else { None }
+}

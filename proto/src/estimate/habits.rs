@@ -1,0 +1,200 @@
+//! How soon an object is asked for again, learnt from the requests that this node sees.
+//!
+//! The model is a Hawkes process: an object's rate is a weighted sum of traces that its past
+//! requests left, each fading at its own pace. Some traces only remember the last request, as LRU
+//! does; others count, as LFU does. Expectation-maximisation fits the weights as requests come, so
+//! the traffic decides how much recency matters. Time is counted in requests.
+
+use std::array::from_fn;
+
+use serde::{Deserialize, Serialize};
+
+pub(super) const SCALES: usize = 7;
+const SCALE_RATIO: i32 = 6;
+/// In how many requests a trace fades to 1/e. Each is [`SCALE_RATIO`] times the one before.
+pub(super) const LIFETIMES: [f64; SCALES] = [12., 72., 432., 2_592., 15_552., 93_312., 559_872.];
+/// Counts are kept at the slowest scales only: a burst says little that its last request does not.
+const COUNTS: usize = 4;
+/// The age of a first request at each scale, then that of a later one, then the counts.
+const TRACES: usize = 2 * SCALES + COUNTS;
+/// A request right after another counts as one in so many.
+const BURST: f64 = 6.0;
+/// Before anything is learnt, each trace is taken to foretell this many requests in its lifetime...
+const FIRST_GUESS: f64 = 0.05;
+/// ...of its own stream, and this share of that in the other.
+const FIRST_GUESS_ACROSS: f64 = 0.3;
+const REFIT_EVERY: u64 = 16;
+/// What has been learnt counts half after this many requests.
+const MEMORY: u64 = 32_768;
+
+type Traces = [f64; TRACES];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stream {
+    /// The requests of this node's clients.
+    Own,
+    /// Those of other members.
+    Heard,
+}
+
+/// What one stream's requests for one object have left.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Trail {
+    /// The clock at the last request; 0 if there was none.
+    pub at: u64,
+    /// As they stood then. They are zero until the object is asked for a second time.
+    pub counts: [f32; COUNTS],
+}
+
+/// Indexed by [`Stream`].
+pub(super) type Trails = [Trail; 2];
+
+/// What is left at each scale after `age` requests.
+pub(super) fn fading(age: f64) -> [f64; SCALES] {
+    let (mut left, mut all) = ((-age / LIFETIMES[SCALES - 1]).exp(), [0.0; SCALES]);
+    for scale in all.iter_mut().rev() {
+        *scale = left;
+        left = flushed(left.powi(SCALE_RATIO));
+    }
+    all
+}
+
+/// Subnormal numbers are slow.
+fn flushed(trace: f64) -> f64 {
+    if trace < 1e-30 { 0.0 } else { trace }
+}
+
+const fn scale_of(trace: usize) -> usize {
+    if trace < 2 * SCALES { trace % SCALES } else { trace + SCALES - TRACES }
+}
+
+pub(super) struct Habits {
+    clock: u64,
+    next_refit: u64,
+    next_halving: u64,
+    one_step: Traces,
+    /// Each stream's traces, summed over all objects...
+    totals: [Traces; 2],
+    /// ...and over time.
+    exposure: [Traces; 2],
+    /// For each stream, how many of its requests each trace is credited with having foretold.
+    credit: [[Traces; 2]; 2],
+    weights: [[Traces; 2]; 2],
+}
+
+impl Habits {
+    pub(super) fn starting_at(clock: u64) -> Self {
+        let step = fading(1.0);
+        let mut habits = Self {
+            clock: clock.max(1),
+            next_refit: 0,
+            next_halving: clock + MEMORY,
+            one_step: from_fn(|trace| step[scale_of(trace)]),
+            totals: Default::default(),
+            exposure: Default::default(),
+            credit: Default::default(),
+            weights: Default::default(),
+        };
+        habits.refit();
+        habits
+    }
+
+    pub(super) fn clock(&self) -> u64 {
+        self.clock
+    }
+
+    /// The rate of each stream, in parts that fade at each scale.
+    pub(super) fn rates(&self, trails: &Trails) -> [[f64; SCALES]; 2] {
+        let mut rates = [[0.0; SCALES]; 2];
+        for (source, trail) in trails.iter().enumerate().filter(|(_, trail)| trail.at != 0) {
+            let traces = self.traces(trail);
+            for (rate, weights) in rates.iter_mut().zip(&self.weights) {
+                for trace in 0..TRACES {
+                    rate[scale_of(trace)] += weights[source][trace] * traces[trace];
+                }
+            }
+        }
+        rates
+    }
+
+    /// Credits the traces with a request that they should have foretold.
+    pub(super) fn learn(&mut self, trails: &Trails, stream: Stream) {
+        if trails.iter().all(|trail| trail.at == 0) {
+            return;
+        }
+        let weights = &self.weights[stream as usize];
+        let parts: [Traces; 2] = from_fn(|source| {
+            let traces = self.traces(&trails[source]);
+            from_fn(|trace| weights[source][trace] * traces[trace])
+        });
+        // A request that nothing foretold is as good as the first for a new object.
+        let per_part = (parts.as_flattened().iter().sum::<f64>() + 1e-9).recip();
+        let credit = self.credit[stream as usize].as_flattened_mut();
+        for (credit, part) in credit.iter_mut().zip(parts.as_flattened()) {
+            *credit += part * per_part;
+        }
+    }
+
+    /// Lets `requests` pass, and leaves the trace of the last.
+    pub(super) fn note(&mut self, trails: &mut Trails, stream: Stream, requests: u8) {
+        (0..requests).for_each(|_| self.tick());
+        let again = requests > 1 || trails.iter().any(|trail| trail.at != 0);
+        let before = self.traces(&trails[stream as usize]);
+        let added = f64::from(again) / (1.0 + (BURST - 1.0) * before[SCALES]);
+        let counts = from_fn(|count| (before[2 * SCALES + count] + added) as f32);
+        self.replace(trails, stream, Trail { at: self.clock, counts });
+    }
+
+    pub(super) fn replace(&mut self, trails: &mut Trails, stream: Stream, trail: Trail) {
+        let old = std::mem::replace(&mut trails[stream as usize], trail);
+        let (before, after) = (self.traces(&old), self.traces(&trail));
+        for (trace, total) in self.totals[stream as usize].iter_mut().enumerate() {
+            *total += after[trace] - before[trace];
+        }
+    }
+
+    fn traces(&self, trail: &Trail) -> Traces {
+        let mut traces = [0.0; TRACES];
+        if trail.at != 0 {
+            let left = fading(self.clock.saturating_sub(trail.at) as f64);
+            let first = if trail.counts[COUNTS - 1] > 0.0 { SCALES } else { 0 };
+            traces[first..first + SCALES].copy_from_slice(&left);
+            for (trace, &count) in (2 * SCALES..).zip(&trail.counts) {
+                traces[trace] = f64::from(count) * left[scale_of(trace)];
+            }
+        }
+        traces
+    }
+
+    fn tick(&mut self) {
+        self.clock += 1;
+        for (totals, exposure) in self.totals.iter_mut().zip(&mut self.exposure) {
+            for trace in 0..TRACES {
+                exposure[trace] += totals[trace];
+                totals[trace] *= self.one_step[trace];
+            }
+        }
+        if self.clock >= self.next_refit {
+            self.refit();
+        }
+    }
+
+    fn refit(&mut self) {
+        self.next_refit = self.clock + REFIT_EVERY;
+        self.totals.as_flattened_mut().iter_mut().for_each(|total| *total = flushed(*total));
+        if self.clock >= self.next_halving {
+            self.next_halving = self.clock + MEMORY;
+            let credit = self.credit.as_flattened_mut().iter_mut();
+            credit.chain(&mut self.exposure).flatten().for_each(|sum| *sum = flushed(*sum / 2.0));
+        }
+        let weight = |stream: usize, source: usize, trace: usize| {
+            let lifetime = LIFETIMES[scale_of(trace)];
+            let across = if stream == source { 1.0 } else { FIRST_GUESS_ACROSS };
+            // The first guess counts as much as ten objects watched for a while.
+            let watched = 10.0 * lifetime.min(1000.0);
+            (self.credit[stream][source][trace] + watched * FIRST_GUESS * across / lifetime)
+                / (self.exposure[source][trace] + watched)
+        };
+        self.weights = from_fn(|stream| from_fn(|source| from_fn(|at| weight(stream, source, at))));
+    }
+}

@@ -1,0 +1,225 @@
+//! Handing evicted last copies to neighbours with room.
+//!
+//! Beacons say what each node asks for its room. A giver offers the copy first to the neighbour that
+//! probably has one already, and then to the cheapest, who fetches it and says when it has it.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use crate::catalog::{Farewell, Outlet, Welcome};
+use crate::content::Version;
+use crate::search::Context;
+use crate::wire::{Gift, GiftReply, RecordBody, Unchecked};
+use crate::{Budget, Config, Name, NodeId, ObjectKey, Placement, Tag, Time};
+
+/// Neighbours that are offered one object.
+const MAX_ASKED: usize = 3;
+const MAX_INCOMING: usize = 8;
+const TIME_TO_REPLY: Duration = Duration::from_secs(1);
+/// A move gets this long, and twice what the budget needs for all that is leaving.
+const TIME_TO_MOVE: Duration = Duration::from_secs(10);
+
+/// A last copy that the driver is to fetch from a neighbour and store as primary, and then report
+/// by [`crate::Node::take_ended`]. It is no client's request, and earns no rebate.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Take {
+    pub giver: NodeId,
+    pub name: Name,
+    pub version: Version,
+    /// The room that it may take.
+    pub size: u64,
+}
+
+pub(crate) enum MoveEvent {
+    Take(Take),
+    Evicted(ObjectKey),
+}
+
+struct Outgoing {
+    gift: Gift,
+    /// The last of them is the one that counts now.
+    asked: Vec<Tag>,
+    /// The last was asked only whether it has a copy.
+    asked_heir: bool,
+    /// It has said that it is fetching.
+    taken: bool,
+    deadline: Time,
+}
+
+pub(crate) struct Moves {
+    /// Bytes a second, given and taken together. With none, only roles move.
+    rate: u64,
+    budget: Budget,
+    outgoing: BTreeMap<Name, Outgoing>,
+    incoming: BTreeSet<Name>,
+    pub events: VecDeque<MoveEvent>,
+}
+
+impl Moves {
+    pub(crate) fn new(config: &Config) -> Self {
+        Self {
+            rate: config.move_budget,
+            budget: Budget::new(config.move_budget, config.move_budget),
+            outgoing: BTreeMap::new(),
+            incoming: BTreeSet::new(),
+            events: VecDeque::new(),
+        }
+    }
+
+    /// This node's terms, as a record; nothing if it takes no gifts.
+    pub(crate) fn advert(&self, context: &Context) -> Vec<u8> {
+        let room = (self.rate > 0).then(|| context.catalog.room()).flatten();
+        room.map(|room| room.to_record()).unwrap_or_default()
+    }
+
+    pub(crate) fn outlet_for(&self, context: &Context, newcomer: &Placement) -> Outlet {
+        let cheapest = self.outlet(context, newcomer.final_size.max(newcomer.size), &[]);
+        let newcomer_is_gift = self.incoming.contains(&context.catalog.name(&newcomer.key));
+        Outlet { price: cheapest.map(|(_, price)| price), newcomer_is_gift }
+    }
+
+    /// The neighbour that asks least for `size` bytes, and its price.
+    fn outlet(&self, context: &Context, size: u64, asked: &[Tag]) -> Option<(Tag, f64)> {
+        let rooms = context.mesh.rooms().filter(|(tag, _)| self.rate > 0 && !asked.contains(tag));
+        let prices = rooms.map(|(tag, room)| {
+            (tag, if room.free >= size { 0.0 } else { f64::from(room.price) }, room.free)
+        });
+        let cheapest = prices.min_by(|a, b| a.1.total_cmp(&b.1).then(b.2.cmp(&a.2)));
+        cheapest.map(|(tag, price, _)| (tag, price))
+    }
+
+    /// Starts on what the catalog has just evicted.
+    pub(crate) fn begin(&mut self, context: &mut Context) {
+        for Farewell { gift, heir } in context.catalog.take_farewells() {
+            let heir = heir.filter(|&heir| context.mesh.address_of(heir).is_some());
+            if let Some(heir) = heir {
+                send(context, heir, &Gift { bid: 0.0, ..gift.clone() });
+            }
+            if gift.bid > 0.0 {
+                let (name, deadline) = (gift.name, context.now + TIME_TO_REPLY);
+                let (asked, asked_heir) = (Vec::from_iter(heir), heir.is_some());
+                self.outgoing
+                    .insert(name, Outgoing { gift, asked, asked_heir, taken: false, deadline });
+                if heir.is_none() {
+                    self.ask_next(context, name);
+                }
+            }
+        }
+    }
+
+    fn ask_next(&mut self, context: &mut Context, name: Name) {
+        let Some(mut outgoing) = self.outgoing.remove(&name) else { return };
+        if std::mem::take(&mut outgoing.asked_heir) {
+            outgoing.asked.clear();
+        }
+        let next =
+            self.outlet(context, outgoing.gift.size, &outgoing.asked).filter(|&(_, price)| {
+                price < f64::from(outgoing.gift.bid)
+                    && outgoing.asked.len() < MAX_ASKED
+                    && context.catalog.is_leaving(&name)
+            });
+        match next {
+            Some((neighbour, _)) => {
+                send(context, neighbour, &outgoing.gift);
+                outgoing.asked.push(neighbour);
+                (outgoing.taken, outgoing.deadline) = (false, context.now + TIME_TO_REPLY);
+                self.outgoing.insert(name, outgoing);
+            }
+            None => self.events.extend(context.catalog.dismiss(&name).map(MoveEvent::Evicted)),
+        }
+    }
+
+    pub(crate) fn take_reply(&mut self, context: &mut Context, sender: Tag, reply: &GiftReply) {
+        let leaving: u64 = self.outgoing.values().map(|outgoing| outgoing.gift.size).sum();
+        let asked = |outgoing: &&mut Outgoing| outgoing.asked.last() == Some(&sender);
+        let Some(outgoing) = self.outgoing.get_mut(&reply.name).filter(asked) else { return };
+        if reply.taking && !std::mem::replace(&mut outgoing.taken, true) {
+            let paced = Duration::from_secs(2 * leaving / self.rate.max(1));
+            outgoing.deadline = context.now + TIME_TO_MOVE + paced;
+        } else {
+            self.ask_next(context, reply.name);
+        }
+    }
+
+    /// Lets go of the copies that another member now keeps, or that none has taken in time.
+    pub(crate) fn review(&mut self, context: &mut Context) {
+        let over = self.outgoing.iter().filter(|(name, outgoing)| {
+            outgoing.deadline <= context.now || !context.catalog.is_leaving(name)
+        });
+        for (name, last) in Vec::from_iter(over.map(|(&name, it)| (name, it.asked.last().copied())))
+        {
+            if let Some(silent) = last.filter(|_| context.catalog.is_leaving(&name)) {
+                context.mesh.take_room(silent, None);
+            }
+            self.ask_next(context, name);
+        }
+    }
+
+    pub(crate) fn give_up(&mut self, context: &mut Context) {
+        let names = std::mem::take(&mut self.outgoing).into_keys();
+        let evicted = names.filter_map(|name| context.catalog.dismiss(&name));
+        self.events.extend(evicted.map(MoveEvent::Evicted));
+    }
+
+    pub(crate) fn take_gift(
+        &mut self,
+        context: &mut Context,
+        sender: Tag,
+        Unchecked { says, signed }: &Unchecked<Gift>,
+    ) {
+        let mut gift = says.clone();
+        if signed.signer().tag() != sender || !signed.is_authentic() {
+            context.mesh.counters_mut().forged += 1;
+            return;
+        }
+        let name = gift.name;
+        if self.rate == 0 || self.incoming.len() >= MAX_INCOMING || self.incoming.contains(&name) {
+            gift.bid = 0.0;
+        }
+        match context.catalog.consider(&gift) {
+            Welcome::Held => context.relieve(vec![sender], name),
+            Welcome::Unwanted => self.reply(context, sender, GiftReply { name, taking: false }),
+            Welcome::Wanted => {
+                let Gift { version, size, .. } = gift;
+                let take = Take { giver: signed.signer(), name, version, size };
+                self.incoming.insert(name);
+                self.events.push_back(MoveEvent::Take(take));
+                context.mesh.send_to(sender, &GiftReply { name, taking: true }.to_record());
+            }
+        }
+    }
+
+    pub(crate) fn take_ended(&mut self, context: &mut Context, take: &Take) {
+        let (giver, name) = (take.giver.tag(), take.name);
+        self.incoming.remove(&name);
+        if context.catalog.keeps(&name) {
+            context.relieve(vec![giver], name);
+            let advert = self.advert(context);
+            context.mesh.send_to(giver, &advert);
+        } else {
+            self.reply(context, giver, GiftReply { name, taking: false });
+        }
+    }
+
+    /// The giver's idea of this node's room may be a beacon old, so it gets a new one.
+    fn reply(&self, context: &mut Context, giver: Tag, reply: GiftReply) {
+        let records = [self.advert(context), reply.to_record()].concat();
+        context.mesh.send_to(giver, &records);
+    }
+
+    pub(crate) fn is_given_to(&self, name: &Name, neighbour: Tag) -> bool {
+        self.outgoing.get(name).is_some_and(|outgoing| outgoing.asked.last() == Some(&neighbour))
+    }
+
+    pub(crate) fn pace(&mut self, now: Time, bytes: u64) -> Duration {
+        self.budget.borrow(now, bytes)
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.outgoing.values().map(|outgoing| outgoing.deadline).min()
+    }
+}
+
+fn send(context: &mut Context, neighbour: Tag, gift: &Gift) {
+    context.mesh.send_to(neighbour, &context.identity.sign(gift).to_record());
+}

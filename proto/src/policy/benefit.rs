@@ -1,0 +1,146 @@
+//! Distributed Benefit (Taghizadeh et al., *Distributed Cooperative Caching in Social Wireless
+//! Networks*, §6): keep the copies that save the mesh most.
+//!
+//! Any copy saves β on each of this node's requests. The primary one also saves 1 − β on everyone's.
+//! Rates are forecasts, whose order changes with every request, so victims come from a sample.
+
+use std::collections::HashMap;
+
+use super::{Item, Market, Outlook, Policy};
+use crate::estimate::{Forecast, Stream};
+use crate::{Name, Role};
+
+/// The worst of this many objects is likely to be among the worst fiftieth.
+const SAMPLE: usize = 64;
+/// A sample has this many times the bytes that are needed.
+const SAMPLE_BYTES: u64 = 16;
+/// A prime, so that steps of this length meet every object once.
+const STRIDE: u64 = 2_654_435_761;
+/// Even where the radio is free, a local hit is a little better than a peer's.
+const LEAST_BETA: f64 = 1e-3;
+/// The usual price follows the last so many evictions.
+const PRICE_MEMORY: f64 = 16.0;
+
+pub(super) struct Benefit {
+    beta: f64,
+    items: Vec<Item>,
+    positions: HashMap<Name, u32>,
+    /// Where the next sample begins.
+    cursor: u64,
+    usual_price: f64,
+}
+
+impl Benefit {
+    pub(super) fn new(beta: f64) -> Self {
+        let beta = beta.max(LEAST_BETA);
+        Self { beta, items: Vec::new(), positions: HashMap::new(), cursor: 0, usual_price: 0.0 }
+    }
+
+    fn benefit(&self, forecast: &Forecast, role: Role) -> f64 {
+        match role {
+            Role::Primary => {
+                forecast.rate(Stream::Own) + (1.0 - self.beta) * forecast.rate(Stream::Heard)
+            }
+            Role::Secondary => self.beta * forecast.rate(Stream::Own),
+        }
+    }
+
+    /// What a last copy saves at another node, after its move is paid, over the best stay there.
+    fn benefit_elsewhere(&self, forecast: &Forecast) -> f64 {
+        let net = |(stay, spared)| ((1.0 - self.beta) * spared - self.beta) / stay;
+        forecast.downloads_spared().map(net).fold(0.0, f64::max)
+    }
+
+    /// What the mesh loses if the item leaves this node, for one that asks `outlet` or for good.
+    fn loss(&self, item: &Item, outlook: &Outlook, outlet: Option<f64>) -> f64 {
+        let forecast = outlook.demand.forecast(&item.name);
+        let saved = outlet
+            .filter(|_| item.movable)
+            .map_or(0.0, |price| (self.benefit_elsewhere(&forecast) - price).max(0.0));
+        self.benefit(&forecast, item.role) - saved
+    }
+
+    /// The objects to give up for `needed` bytes, and the mean loss for a byte.
+    fn cheapest(
+        &self,
+        needed: u64,
+        outlook: &Outlook,
+        outlet: Option<f64>,
+    ) -> Option<(Vec<Name>, f64)> {
+        let (count, mut bytes) = (self.items.len() as u64, 0);
+        let mut sample = Vec::new();
+        for step in 0..count {
+            if sample.len() >= SAMPLE && bytes / SAMPLE_BYTES >= needed {
+                break;
+            }
+            let item = &self.items[((self.cursor + step) % count * STRIDE % count) as usize];
+            sample.push((self.loss(item, outlook, outlet), item));
+            bytes += item.size;
+        }
+        sample.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.last_used.cmp(&b.1.last_used)));
+
+        let (mut chosen, mut lost, mut lacking) = (Vec::new(), 0.0, needed);
+        for (loss, item) in sample {
+            if lacking == 0 {
+                break;
+            }
+            lost += loss * item.size.min(lacking) as f64;
+            lacking = lacking.saturating_sub(item.size);
+            chosen.push(item.name);
+        }
+        (lacking == 0).then(|| (chosen, lost / needed.max(1) as f64))
+    }
+}
+
+impl Policy for Benefit {
+    fn place(&mut self, item: Item) {
+        let position = *self.positions.entry(item.name).or_insert(self.items.len() as u32);
+        match self.items.get_mut(position as usize) {
+            Some(known) => *known = item,
+            None => self.items.push(item),
+        }
+    }
+
+    fn remove(&mut self, name: &Name) {
+        let Some(position) = self.positions.remove(name) else { return };
+        self.items.swap_remove(position as usize);
+        if let Some(moved) = self.items.get(position as usize) {
+            self.positions.insert(moved.name, position);
+        }
+        self.cursor += SAMPLE as u64;
+    }
+
+    fn victims(&mut self, newcomer: &Item, needed: u64, outlook: &Outlook) -> Option<Vec<Name>> {
+        if needed == 0 {
+            return Some(Vec::new());
+        }
+        let (chosen, price) = self.cheapest(needed, outlook, outlook.outlet)?;
+        self.usual_price += (price - self.usual_price) / PRICE_MEMORY;
+        let benefit = self.benefit(&outlook.demand.forecast(&newcomer.name), newcomer.role);
+        (newcomer.pinned || price <= benefit).then_some(chosen)
+    }
+
+    fn retune(&mut self, _outlook: &Outlook) {
+        self.items.clear();
+        self.positions.clear();
+    }
+
+    fn market(&self) -> Option<&dyn Market> {
+        Some(self)
+    }
+}
+
+impl Market for Benefit {
+    fn price(&self, needed: u64, outlook: &Outlook) -> Option<f64> {
+        Some(self.cheapest(needed, outlook, None)?.1)
+    }
+
+    fn bid(&self, name: &Name, outlook: &Outlook) -> f64 {
+        self.benefit_elsewhere(&outlook.demand.forecast(name))
+    }
+
+    fn burden(&self, name: &Name, outlook: &Outlook) -> f64 {
+        let own_use = self.beta * outlook.demand.forecast(name).lasting_rate(Stream::Own);
+        (self.usual_price - own_use).max(0.0)
+    }
+}

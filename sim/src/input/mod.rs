@@ -1,0 +1,158 @@
+//! The files that people give the simulator.
+
+mod access_log;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use coopcache_control::files::decode_lossily;
+use coopcache_control::table::{self, BadLine};
+
+use crate::Error;
+
+const MAX_TEXT: u64 = 2 << 30;
+/// A tebibyte: no request is larger, and the bytes of all fit into 64 bits.
+const MAX_BYTES: u64 = 1 << 40;
+const MAX_SECONDS: f64 = 1e13;
+
+/// Numbers for names, in the order in which they first appear.
+#[derive(Default)]
+pub(crate) struct Names(HashMap<String, usize>);
+
+impl Names {
+    fn number(&mut self, field: &str, what: &str) -> Result<usize, String> {
+        // A spreadsheet leaves these where a formula has failed.
+        if field.is_empty() || field.starts_with('#') {
+            return Err(format!("{field:?} is not the name of {what}"));
+        }
+        let (name, next) =
+            (table::whole(field).map_or(field.into(), |it| it.to_string()), self.len());
+        Ok(*self.0.entry(name).or_insert(next))
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// For each of these names, the number that `others` give it.
+    pub(crate) fn among(&self, others: &Self) -> Vec<Option<usize>> {
+        let mut numbers = vec![None; self.len()];
+        self.0.iter().for_each(|(name, &own)| numbers[own] = others.0.get(name).copied());
+        numbers
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Request {
+    pub seconds: f64,
+    pub client: usize,
+    pub object: u32,
+}
+
+#[derive(Default)]
+pub(crate) struct Trace {
+    /// In the order of their times.
+    pub requests: Vec<Request>,
+    pub clients: Names,
+    /// Of each object: the largest that any request for it had.
+    pub sizes: Vec<u64>,
+    /// The bytes of a log's tunnels, uploads and errors, which are not among the requests.
+    pub uncacheable: u64,
+    objects: Names,
+}
+
+impl Trace {
+    /// Reads a table of requests, or an access log.
+    pub(crate) fn read(path: &Path) -> Result<Self, Error> {
+        let mut trace = Self::default();
+        parse(path, |text| {
+            if access_log::is_one(text) {
+                return access_log::read(text, &mut trace);
+            }
+            table::read(
+                text,
+                ["time_s", "client", "object", "bytes"],
+                |[time, client, object, bytes]| {
+                    trace.add(seconds(time)?, client, object, size(bytes)?)
+                },
+            )
+        })?;
+        trace.requests.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
+        Ok(trace)
+    }
+
+    fn add(&mut self, seconds: f64, client: &str, object: &str, bytes: u64) -> Result<(), String> {
+        let client = self.clients.number(client, "a client")?;
+        let object = self.objects.number(object, "an object")?;
+        self.sizes.resize(self.objects.len(), 1);
+        self.sizes[object] = self.sizes[object].max(bytes);
+        self.requests.push(Request { seconds, client, object: object as u32 });
+        Ok(())
+    }
+}
+
+fn seconds(field: &str) -> Result<f64, String> {
+    let time = table::decimal(field).filter(|time| (0.0..MAX_SECONDS).contains(time));
+    time.ok_or_else(|| format!("{field:?} is not a time in seconds"))
+}
+
+fn size(field: &str) -> Result<u64, String> {
+    let bytes = table::whole(field).filter(|&bytes| bytes <= MAX_BYTES);
+    bytes.ok_or_else(|| format!("{field:?} is not a whole number of bytes"))
+}
+
+/// Directed links, with their qualities.
+pub(crate) fn topology(path: &Path, nodes: &mut Names) -> Result<Vec<(usize, usize, f64)>, Error> {
+    parse(path, |text| table::links(text, |name| nodes.number(name, "a node")))
+}
+
+/// Two nodes come into range, or leave it.
+pub(crate) struct Meeting {
+    pub seconds: f64,
+    pub nodes: (usize, usize),
+    pub begins: bool,
+}
+
+/// In the order of their times.
+pub(crate) fn contacts(path: &Path, nodes: &mut Names) -> Result<Vec<Meeting>, Error> {
+    let mut meetings = Vec::new();
+    parse(path, |text| {
+        table::read(text, ["start_s", "end_s", "a", "b"], |[start, end, first, second]| {
+            let (start, end) = (seconds(start)?, seconds(end)?);
+            let (a, b) = (nodes.number(first, "a node")?, nodes.number(second, "a node")?);
+            if a == b {
+                return Err(format!("node {first} meets itself"));
+            }
+            if end < start {
+                return Err("the contact ends before it starts".into());
+            }
+            let meeting =
+                |(seconds, begins)| Meeting { seconds, nodes: (a.min(b), a.max(b)), begins };
+            meetings.extend([(start, true), (end, false)].map(meeting));
+            Ok(())
+        })
+    })?;
+    meetings.sort_by(|a, b| a.seconds.total_cmp(&b.seconds).then(b.begins.cmp(&a.begins)));
+    Ok(meetings)
+}
+
+fn parse<T>(path: &Path, read: impl FnOnce(&str) -> Result<T, BadLine>) -> Result<T, Error> {
+    let bytes = unpacked(path).map_err(|cause| Error::File(path.into(), cause))?;
+    read(&decode_lossily(&bytes)).map_err(|bad| Error::Line(path.into(), bad))
+}
+
+fn unpacked(path: &Path) -> io::Result<Vec<u8>> {
+    fn all_of(source: impl Read) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let length = source.take(MAX_TEXT + 1).read_to_end(&mut bytes)?;
+        if length as u64 > MAX_TEXT { Err(io::ErrorKind::FileTooLarge.into()) } else { Ok(bytes) }
+    }
+    match all_of(File::open(path)?)? {
+        packed if packed.starts_with(&[0x1f, 0x8b]) => {
+            all_of(flate2::read::MultiGzDecoder::new(&packed[..]))
+        }
+        plain => Ok(plain),
+    }
+}

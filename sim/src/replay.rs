@@ -1,0 +1,226 @@
+//! `coopsim replay`, `zipf` and `bound`: one run, and its figures.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::time::Duration;
+
+use coopcache_proto::Time;
+use serde::Serialize;
+
+use crate::input::{Meeting, Trace};
+use crate::model::bound;
+use crate::plot::Chart;
+use crate::scenario::Scenario;
+use crate::workload::{self, Profile};
+use crate::world::{Air, Ask, Prior, Shares, World};
+use crate::{Error, Report, args, progress};
+
+const USUAL_NODES: usize = 40;
+/// Each node of a made-up workload asks this often, before gaps are cut.
+const SECONDS_BETWEEN_REQUESTS: f64 = 10.0;
+const POINTS_IN_CHART: usize = 100;
+
+#[derive(Serialize)]
+pub(crate) struct Outcome {
+    policy: String,
+    beta: f64,
+    nodes: usize,
+    requests: u64,
+    bytes: u64,
+    #[serde(flatten)]
+    pub shares: Shares,
+    pub cost: f64,
+    /// Of a byte from a peer.
+    mean_hops: f64,
+    control_bytes: u64,
+    virtual_seconds: u64,
+    /// The shares so far, after so many requests.
+    #[serde(skip)]
+    course: Vec<(f64, Shares)>,
+}
+
+pub(crate) fn replay(args: &args::Replay, seed: u64) -> Result<Report, Error> {
+    let trace = Trace::read(&args.requests)?;
+    let scenario = Scenario::new(&args.mesh, trace.clients.len(), seed)?;
+    let asks =
+        asks(&trace, &scenario.homes(&trace.clients), |bytes| args.mesh.capacity.size_of(bytes));
+    let outcome = match args.draw {
+        None => measure(scenario, Prior::Nothing, asks.into_iter())?,
+        Some(count) => {
+            let profile = Profile::of(scenario.air.nodes(), asks.into_iter().map(|(_, ask)| ask));
+            let mut random = fastrand::Rng::with_seed(seed);
+            let asks = paced(profile.nodes, count, || profile.draw(&mut random));
+            measure(scenario, profile.truth(), asks)?
+        }
+    };
+    Ok(outcome.report())
+}
+
+pub(crate) fn zipf(args: &args::Zipf, seed: u64) -> Result<Report, Error> {
+    let scenario = Scenario::new(&args.mesh, USUAL_NODES, seed)?;
+    let profile = Profile::uniform(1, &workload::zipf(args.law.objects, args.law.alpha));
+    let (nodes, size) = (scenario.air.nodes(), args.mesh.capacity.size_of(args.law.object_size));
+    let mut random = fastrand::Rng::with_seed(seed);
+    let draw = || Ask { node: random.usize(..nodes), size, ..profile.draw(&mut random) };
+    let prior = if args.tagged { profile.tags() } else { Prior::Nothing };
+    Ok(measure(scenario, prior, paced(nodes, args.count, draw))?.report())
+}
+
+pub(crate) fn bound(args: &args::Bound) -> Result<Report, Error> {
+    let trace = Trace::read(&args.requests)?;
+    let cost = bound::least_cost(&profile_of(&trace), args.cache_objects as u64, args.beta);
+    let json = serde_json::json!({ "beta": args.beta, "nodes": trace.clients.len(), "cost": cost });
+    Ok(Report {
+        text: format!("The best fixed placement costs {cost:.4}.\n"),
+        json,
+        charts: Vec::new(),
+    })
+}
+
+/// With a node for each client, and objects of size 1.
+pub(crate) fn profile_of(trace: &Trace) -> Profile {
+    let homes = Vec::from_iter(0..trace.clients.len());
+    Profile::of(homes.len(), asks(trace, &homes, |_| 1).into_iter().map(|(_, ask)| ask))
+}
+
+pub(crate) fn asks(
+    trace: &Trace,
+    homes: &[usize],
+    size_of: impl Fn(u64) -> u64,
+) -> Vec<(f64, Ask)> {
+    let ask = |request: &crate::input::Request| {
+        let size = size_of(trace.sizes[request.object as usize]);
+        (request.seconds, Ask { node: homes[request.client], object: request.object, size })
+    };
+    trace.requests.iter().map(ask).collect()
+}
+
+fn paced(
+    nodes: usize,
+    count: usize,
+    mut draw: impl FnMut() -> Ask,
+) -> impl ExactSizeIterator<Item = (f64, Ask)> {
+    (0..count).map(move |number| (number as f64 * SECONDS_BETWEEN_REQUESTS / nodes as f64, draw()))
+}
+
+fn measure(
+    scenario: Scenario,
+    prior: Prior,
+    asks: impl ExactSizeIterator<Item = (f64, Ask)>,
+) -> Result<Outcome, Error> {
+    if scenario.warm_up >= asks.len() {
+        return Err(Error::Usage(format!("--warm-up leaves none of the {} requests", asks.len())));
+    }
+    progress::begin("replay", asks.len());
+    Ok(run(scenario, prior, asks))
+}
+
+/// Makes each request at its time in seconds, or as soon as the one before has been answered.
+pub(crate) fn run(
+    scenario: Scenario,
+    prior: Prior,
+    asks: impl ExactSizeIterator<Item = (f64, Ask)>,
+) -> Outcome {
+    let Scenario { setup, air, meetings, max_gap, warm_up, seed, .. } = scenario;
+    let mut contacts = Contacts { fixed: air.clone(), open: HashMap::new() };
+    let mut world = World::new(air, seed, |_| setup.clone());
+    world.set_prior(prior);
+    let (mut clock, mut began) = (Clock { max_gap, recorded: None, due: world.now() }, world.now());
+    let (mut meetings, mut course) = (meetings.iter().peekable(), Vec::new());
+    let between_points = (asks.len() - warm_up).div_ceil(POINTS_IN_CHART) as u64;
+    for (number, (seconds, ask)) in asks.enumerate() {
+        while let Some(meeting) = meetings.next_if(|meeting| meeting.seconds <= seconds) {
+            world.run_until(clock.at(meeting.seconds));
+            contacts.apply(meeting, &mut world.air);
+        }
+        world.run_until(clock.at(seconds));
+        if number == warm_up {
+            world.take_tally();
+            began = world.now();
+        }
+        world.request(ask);
+        progress::advance();
+        if number >= warm_up && world.tally.requests.is_multiple_of(between_points) {
+            course.push((number as f64 + 1.0, world.tally.shares()));
+        }
+    }
+    let (tally, beta) = (world.take_tally(), setup.config.beta);
+    let (shares, from_peers) =
+        (tally.shares(), tally.nodes.iter().map(|node| node.peer).sum::<u64>());
+    let policy =
+        setup.baseline.map_or(format!("{:?}", setup.config.policy), |it| format!("{it:?}"));
+    Outcome {
+        policy: policy.to_lowercase(),
+        beta,
+        nodes: world.size(),
+        requests: tally.requests,
+        bytes: tally.bytes(),
+        shares,
+        cost: shares.cost(beta),
+        mean_hops: tally.byte_hops as f64 / from_peers.max(1) as f64,
+        control_bytes: tally.control_bytes,
+        virtual_seconds: (world.now() - began).as_secs(),
+        course,
+    }
+}
+
+/// Turns recorded times into virtual ones, with the long gaps cut.
+struct Clock {
+    max_gap: Duration,
+    recorded: Option<f64>,
+    due: Time,
+}
+
+impl Clock {
+    fn at(&mut self, seconds: f64) -> Time {
+        let gap = self.recorded.replace(seconds).map_or(0.0, |before| seconds - before);
+        self.due = self.due + Duration::from_secs_f64(gap).min(self.max_gap);
+        self.due
+    }
+}
+
+struct Contacts {
+    /// The links that stand without any contact.
+    fixed: Air,
+    /// Contacts of one pair may overlap.
+    open: HashMap<(usize, usize), i32>,
+}
+
+impl Contacts {
+    fn apply(&mut self, &Meeting { nodes: (a, b), begins, .. }: &Meeting, air: &mut Air) {
+        let open = self.open.entry((a, b)).or_default();
+        *open += if begins { 1 } else { -1 };
+        if !self.fixed.joins(a, b) {
+            air.set_link(a, b, f64::from(*open > 0));
+            air.set_link(b, a, f64::from(*open > 0));
+        }
+    }
+}
+
+impl Outcome {
+    fn report(self) -> Report {
+        let line =
+            |part: fn(&Shares) -> f64| self.course.iter().map(move |(at, it)| (*at, part(it)));
+        let title = format!("{} on {} nodes", self.policy, self.nodes);
+        let chart = Chart::new("replay", &title, ["requests", "share of the bytes so far"])
+            .line("local", line(|shares| shares.local))
+            .line("peer", line(|shares| shares.peer))
+            .line("origin", line(|shares| shares.origin))
+            .line("moved", line(|shares| shares.moved));
+        Report::new(&self, vec![chart])
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { policy, beta, nodes, requests, shares, .. } = self;
+        writeln!(f, "{requests} requests on {nodes} nodes, policy {policy}, beta {beta}")?;
+        writeln!(f, "Local    {:.4}", shares.local)?;
+        writeln!(f, "Peer     {:.4}, over {:.2} hops", shares.peer, self.mean_hops)?;
+        writeln!(f, "Origin   {:.4}", shares.origin)?;
+        writeln!(f, "Moved    {:.4}", shares.moved)?;
+        writeln!(f, "Cost     {:.4}", self.cost)?;
+        let control = bytesize::ByteSize(self.control_bytes);
+        writeln!(f, "Control  {control} in {} virtual seconds", self.virtual_seconds)
+    }
+}

@@ -1,0 +1,84 @@
+//! Demand that does not change, and requests drawn from it.
+
+use std::collections::{BTreeMap, HashMap};
+
+use crate::world::{Ask, Prior, World};
+
+/// Each of `objects`' share of the requests under Zipf's law, the most popular first.
+pub(crate) fn zipf(objects: usize, alpha: f64) -> Vec<f64> {
+    let weights: Vec<_> = (1..=objects).map(|rank| (rank as f64).powf(-alpha)).collect();
+    let total: f64 = weights.iter().sum();
+    weights.iter().map(|weight| weight / total).collect()
+}
+
+/// How often each node asks for each object.
+#[derive(Clone)]
+pub(crate) struct Profile {
+    pub nodes: usize,
+    /// Each with its share of all requests.
+    pub rates: Vec<(Ask, f64)>,
+    /// The running total of those shares.
+    sums: Vec<f64>,
+}
+
+impl Profile {
+    fn new(nodes: usize, rates: Vec<(Ask, f64)>) -> Self {
+        let sums = rates.iter().scan(0.0, |sum, (_, rate)| {
+            *sum += rate;
+            Some(*sum)
+        });
+        Self { nodes, sums: sums.collect(), rates }
+    }
+
+    /// All nodes ask alike, for objects of size 1.
+    pub(crate) fn uniform(nodes: usize, shares: &[f64]) -> Self {
+        let of_object = |(object, share): (u32, &f64)| {
+            let rate = share / nodes as f64;
+            (0..nodes).map(move |node| (Ask { node, object, size: 1 }, rate))
+        };
+        Self::new(nodes, (0..).zip(shares).flat_map(of_object).collect())
+    }
+
+    /// The request counts of a trace.
+    pub(crate) fn of(nodes: usize, requests: impl ExactSizeIterator<Item = Ask>) -> Self {
+        let (each, mut rates) = ((requests.len() as f64).recip(), BTreeMap::new());
+        for ask in requests {
+            rates.entry((ask.object, ask.node)).or_insert((ask, 0.0)).1 += each;
+        }
+        Self::new(nodes, rates.into_values().collect())
+    }
+
+    /// Each object's share of all requests.
+    pub(crate) fn shares(&self) -> Vec<f64> {
+        let objects = self.rates.iter().map(|(ask, _)| ask.object as usize + 1).max();
+        let mut shares = vec![0.0; objects.unwrap_or(0)];
+        self.rates.iter().for_each(|(ask, rate)| shares[ask.object as usize] += rate);
+        shares
+    }
+
+    pub(crate) fn tags(&self) -> Prior {
+        Prior::Tags(self.narrow_shares())
+    }
+
+    pub(crate) fn truth(&self) -> Prior {
+        let own = self.rates.iter().map(|(ask, rate)| ((ask.node, ask.object), *rate as f32));
+        Prior::Truth(self.narrow_shares(), own.collect::<HashMap<_, _>>())
+    }
+
+    fn narrow_shares(&self) -> Vec<f32> {
+        self.shares().into_iter().map(|share| (share as f32).min(1.0)).collect()
+    }
+
+    pub(crate) fn draw(&self, random: &mut fastrand::Rng) -> Ask {
+        let point = random.f64();
+        self.rates[self.sums.partition_point(|&sum| sum < point).min(self.rates.len() - 1)].0
+    }
+
+    /// Makes `count` requests, one right after the other.
+    pub(crate) fn play(&self, world: &mut World, count: usize, random: &mut fastrand::Rng) {
+        for _ in 0..count {
+            world.request(self.draw(random));
+            crate::progress::advance();
+        }
+    }
+}

@@ -1,0 +1,219 @@
+//! Many cores, the air between them, and a clock that jumps from one event to the next.
+
+mod air;
+mod clients;
+mod field;
+mod tally;
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+pub(crate) use air::Air;
+pub(crate) use clients::{Ask, Prior};
+use coopcache_proto::{
+    Address, Destination, Event, Finding, Identity, InterfaceId, MeshKey, Node, SearchId, Tag,
+    Take, Time, Transmit,
+};
+pub(crate) use field::{Field, Walk};
+pub(crate) use tally::{Shares, Tally};
+
+use crate::baselines::Setup;
+
+const INTERFACE: InterfaceId = 1;
+const FRAME_TIME: Duration = Duration::from_micros(700);
+/// Wi-Fi sends a unicast frame this many times before it gives up.
+const UNICAST_TRIES: i32 = 7;
+/// IPv6 and UDP.
+const HEADER_BYTES: u64 = 48;
+/// Long enough for beacons to find every link, and to measure it.
+const TIME_TO_MEET: Duration = Duration::from_secs(60);
+const STEP_TIME: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Alarm {
+    Timeout(usize),
+    /// A move has ended; its number is a key of `World::takes`.
+    Moved(u64),
+    /// The walkers go on.
+    Step,
+}
+
+pub(crate) struct World {
+    pub air: Air,
+    pub tally: Tally,
+    now: Time,
+    nodes: Vec<Node>,
+    by_tag: HashMap<Tag, usize>,
+    random: fastrand::Rng,
+    /// Frames take equal times, so they arrive in the order in which they left.
+    frames: VecDeque<(Time, usize, Transmit)>,
+    alarms: BinaryHeap<Reverse<(Time, Alarm)>>,
+    /// When each node's next alarm is. Others of its alarms are outdated.
+    deadlines: Vec<Option<Time>>,
+    takes: HashMap<u64, (usize, Take)>,
+    takes_begun: u64,
+    /// The search that a client waits for, and its outcome.
+    awaited: Option<(SearchId, Option<Finding>)>,
+    clients: clients::Clients,
+}
+
+fn address(node: usize) -> Address {
+    let ip = Ipv6Addr::from_bits(0xfe80 << 112 | node as u128);
+    Address { interface: INTERFACE, socket: SocketAddr::new(ip.into(), 3143) }
+}
+
+fn node_at(address: Address) -> usize {
+    match address.socket.ip() {
+        IpAddr::V6(ip) => ip.to_bits() as u32 as usize,
+        IpAddr::V4(_) => usize::MAX,
+    }
+}
+
+impl World {
+    /// A mesh whose members have just met, with empty caches.
+    pub(crate) fn new(air: Air, seed: u64, setup: impl Fn(usize) -> Setup) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut secret = || std::array::from_fn(|_| random.u8(..));
+        let (key, mut by_tag) = (MeshKey::new(secret(), None), HashMap::new());
+        let boot = |index| {
+            let mut identities = std::iter::repeat_with(|| Identity::from_secret(&secret()));
+            let identity = identities.find(|new| !by_tag.contains_key(&new.id().tag()))?;
+            by_tag.insert(identity.id().tag(), index);
+            let mut node = setup(index).boot(identity, &secret());
+            node.set_mesh_key(Time::START, &key);
+            node.set_interfaces(Time::START, &[INTERFACE]);
+            Some(node)
+        };
+        let nodes: Vec<_> = (0..air.nodes()).filter_map(boot).collect();
+        let mut world = Self {
+            tally: Tally::new(nodes.len()),
+            now: Time::START,
+            deadlines: vec![None; nodes.len()],
+            alarms: air
+                .moves()
+                .then_some(Reverse((Time::START, Alarm::Step)))
+                .into_iter()
+                .collect(),
+            air,
+            nodes,
+            by_tag,
+            random,
+            frames: VecDeque::new(),
+            takes: HashMap::new(),
+            takes_begun: 0,
+            awaited: None,
+            clients: Default::default(),
+        };
+        (0..world.nodes.len()).for_each(|node| world.drain(node));
+        world.run_for(TIME_TO_MEET);
+        world.take_tally();
+        world
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.now
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// What has been counted since the last call.
+    pub(crate) fn take_tally(&mut self) -> Tally {
+        std::mem::replace(&mut self.tally, Tally::new(self.nodes.len()))
+    }
+
+    pub(crate) fn run_for(&mut self, span: Duration) {
+        self.run_until(self.now + span);
+    }
+
+    pub(crate) fn run_until(&mut self, end: Time) {
+        while self.step(end) {}
+        self.now = self.now.max(end);
+    }
+
+    /// Handles the next event, unless it comes after `end`.
+    fn step(&mut self, end: Time) -> bool {
+        let alarm = self.alarms.peek().map(|alarm| alarm.0).filter(|&(due, _)| due <= end);
+        let limit = alarm.map_or(end, |(due, _)| due);
+        if let Some((arrival, from, transmit)) = self.frames.pop_front_if(|frame| frame.0 <= limit)
+        {
+            self.now = arrival;
+            self.deliver(from, &transmit);
+            return true;
+        }
+        let Some((due, alarm)) = alarm else { return false };
+        self.alarms.pop();
+        self.now = self.now.max(due);
+        match alarm {
+            Alarm::Timeout(node) if self.deadlines[node] == Some(due) => {
+                self.deadlines[node] = None;
+                self.nodes[node].handle_timeout(self.now);
+                self.drain(node);
+            }
+            Alarm::Timeout(_) => {}
+            Alarm::Moved(number) => {
+                if let Some((node, take)) = self.takes.remove(&number) {
+                    self.end_move(node, &take);
+                }
+            }
+            Alarm::Step => {
+                self.air.walk(STEP_TIME, &mut self.random);
+                self.alarms.push(Reverse((due + STEP_TIME, Alarm::Step)));
+            }
+        }
+        true
+    }
+
+    fn deliver(&mut self, from: usize, Transmit { to: destination, datagram }: &Transmit) {
+        let target = match destination {
+            Destination::Multicast(_) => None,
+            Destination::Unicast(address) => Some(node_at(*address)),
+        };
+        let Some(opened) = self.nodes[from].open(datagram) else { return };
+        for at in 0..self.air.links_from(from).len() {
+            let (to, loss) = self.air.links_from(from)[at];
+            let overheard = target.is_some_and(|target| target != to);
+            let loss = if target == Some(to) { loss.powi(UNICAST_TRIES) } else { loss };
+            if (overheard && !self.air.overhearing) || (loss > 0.0 && self.random.f64() < loss) {
+                continue;
+            }
+            match overheard {
+                true => self.nodes[to].handle_overheard(self.now, datagram),
+                false => self.nodes[to].handle_opened(self.now, address(from), &opened),
+            }
+            self.drain(to);
+        }
+    }
+
+    /// Does what a node asks for.
+    fn drain(&mut self, node: usize) {
+        while let Some(transmit) = self.nodes[node].poll_transmit() {
+            self.tally.control_bytes += transmit.datagram.len() as u64 + HEADER_BYTES;
+            self.frames.push_back((self.now + FRAME_TIME, node, transmit));
+        }
+        while let Some(event) = self.nodes[node].poll_event() {
+            match (event, &mut self.awaited) {
+                (Event::Found(id, finding), Some((awaited, outcome @ None))) if id == *awaited => {
+                    *outcome = Some(finding);
+                }
+                (Event::Take(take), _) => {
+                    let end = self.now + self.time_to_move(node, &take);
+                    self.takes_begun += 1;
+                    self.takes.insert(self.takes_begun, (node, take));
+                    self.alarms.push(Reverse((end, Alarm::Moved(self.takes_begun))));
+                }
+                _ => {}
+            }
+        }
+        // An alarm that has become too early does no harm, and costs less than a new one.
+        if let Some(due) = self.nodes[node].poll_timeout()
+            && self.deadlines[node].is_none_or(|set| due < set)
+        {
+            self.deadlines[node] = Some(due);
+            self.alarms.push(Reverse((due, Alarm::Timeout(node))));
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Where the bytes came from.
+
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct NodeTally {
+    pub local: u64,
+    pub peer: u64,
+    pub origin: u64,
+    /// To other nodes' clients.
+    pub provided: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tally {
+    pub nodes: Vec<NodeTally>,
+    pub requests: u64,
+    /// Between nodes, unasked.
+    pub moved: u64,
+    /// The bytes from peers, each times its hops.
+    pub byte_hops: u64,
+    pub control_bytes: u64,
+}
+
+/// Of the bytes requested.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Shares {
+    pub local: f64,
+    pub peer: f64,
+    pub origin: f64,
+    pub moved: f64,
+}
+
+impl Tally {
+    pub(super) fn new(nodes: usize) -> Self {
+        Self { nodes: vec![NodeTally::default(); nodes], ..Self::default() }
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.nodes.iter().map(|node| node.local + node.peer + node.origin).sum()
+    }
+
+    pub(crate) fn shares(&self) -> Shares {
+        let all = self.bytes().max(1) as f64;
+        let share =
+            |part: fn(&NodeTally) -> u64| self.nodes.iter().map(part).sum::<u64>() as f64 / all;
+        Shares {
+            local: share(|node| node.local),
+            peer: share(|node| node.peer),
+            origin: share(|node| node.origin),
+            moved: self.moved as f64 / all,
+        }
+    }
+
+    /// The requests of some of the nodes, without any moves.
+    pub(crate) fn of(&self, nodes: std::ops::Range<usize>) -> Self {
+        Self { nodes: self.nodes[nodes].to_vec(), ..Self::default() }
+    }
+}
+
+impl Shares {
+    pub(crate) fn cost(&self, beta: f64) -> f64 {
+        self.origin + beta * (self.peer + self.moved)
+    }
+}
