@@ -73,17 +73,26 @@ impl Moves {
     }
 
     pub(crate) fn outlet_for(&self, context: &Context, newcomer: &Placement) -> Outlet {
-        let cheapest = self.outlet(context, newcomer.final_size.max(newcomer.size), &[]);
-        let newcomer_is_gift = self.incoming.contains(&context.catalog.name(&newcomer.key));
-        Outlet { price: cheapest.map(|(_, price)| price), newcomer_is_gift }
+        let size = newcomer.final_size.max(newcomer.size);
+        let mut prices = Vec::from_iter(self.prices(context, size).map(|(_, price, _)| price));
+        prices.sort_unstable_by(f64::total_cmp);
+        // A low price is soon taken by another giver, and a gift must displace only what is worth
+        // less. Else copies go round for ever.
+        let is_gift = self.incoming.contains(&context.catalog.name(&newcomer.key));
+        let reliable = prices.get(prices.len() / 2).copied().filter(|_| !is_gift);
+        Outlet { cheapest: prices.first().copied(), reliable }
+    }
+
+    /// What each neighbour asks for `size` bytes, and its free bytes.
+    fn prices(&self, context: &Context, size: u64) -> impl Iterator<Item = (Tag, f64, u64)> {
+        context.mesh.rooms().filter(|_| self.rate > 0).map(move |(tag, room)| {
+            (tag, if room.free >= size { 0.0 } else { f64::from(room.price) }, room.free)
+        })
     }
 
     /// The neighbour that asks least for `size` bytes, and its price.
     fn outlet(&self, context: &Context, size: u64, asked: &[Tag]) -> Option<(Tag, f64)> {
-        let rooms = context.mesh.rooms().filter(|(tag, _)| self.rate > 0 && !asked.contains(tag));
-        let prices = rooms.map(|(tag, room)| {
-            (tag, if room.free >= size { 0.0 } else { f64::from(room.price) }, room.free)
-        });
+        let prices = self.prices(context, size).filter(|(tag, ..)| !asked.contains(tag));
         let cheapest = prices.min_by(|a, b| a.1.total_cmp(&b.1).then(b.2.cmp(&a.2)));
         cheapest.map(|(tag, price, _)| (tag, price))
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use coopcache_proto::policy::{Item, Outlook, Policy, enough};
-use coopcache_proto::{Config, Identity, Name, Node, Role};
+use coopcache_proto::{Config, Identity, Lambda, Name, Node, PolicyName, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Baseline {
@@ -23,6 +23,23 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
+    pub(crate) fn new(policy: PolicyName, capacity: u64, beta: f64) -> Self {
+        Self { config: Config { policy, capacity, beta, ..Config::default() }, baseline: None }
+    }
+
+    pub(crate) fn split(capacity: u64, lambda: f64) -> Self {
+        Self::new(PolicyName::Split, capacity, 0.0).with(|it| it.lambda = Lambda::Fixed(lambda))
+    }
+
+    pub(crate) fn of(baseline: Baseline, capacity: u64) -> Self {
+        Self { baseline: Some(baseline), ..Self::new(PolicyName::Lru, capacity, 0.0) }
+    }
+
+    pub(crate) fn with(mut self, change: impl FnOnce(&mut Config)) -> Self {
+        change(&mut self.config);
+        self
+    }
+
     pub(crate) fn boot(&self, identity: Identity, seed: &[u8; 32]) -> Node {
         let Some(baseline) = self.baseline else { return Node::new(&self.config, identity, seed) };
         let random =

@@ -15,10 +15,14 @@ static BAR: LazyLock<ProgressBar> = LazyLock::new(|| {
 });
 static LINES_DUE: AtomicU64 = AtomicU64::new(0);
 
-pub(crate) fn begin(what: &str, requests: usize) {
+pub(crate) fn begin(what: &str) {
     BAR.set_message(what.to_owned());
-    BAR.set_length(requests as u64);
+    BAR.set_length(0);
     BAR.set_position(0);
+}
+
+pub(crate) fn expect(requests: usize) {
+    BAR.inc_length(requests as u64);
 }
 
 /// Counts one request.

@@ -111,7 +111,8 @@ fn measure(
     if scenario.warm_up >= asks.len() {
         return Err(Error::Usage(format!("--warm-up leaves none of the {} requests", asks.len())));
     }
-    progress::begin("replay", asks.len());
+    progress::begin("replay");
+    progress::expect(asks.len());
     Ok(run(scenario, prior, asks))
 }
 

@@ -73,12 +73,6 @@ impl Scenario {
         })
     }
 
-    /// Nodes that all hear each other.
-    pub(crate) fn plain(setup: Setup, nodes: usize, seed: u64) -> Self {
-        let (air, meetings, names) = (Air::full(nodes, 0.0), Vec::new(), Names::default());
-        Self { setup, air, meetings, names, max_gap: GAP_AT_REST, warm_up: 0, seed }
-    }
-
     /// Each client's node: the one of its name, or else the next in turn.
     pub(crate) fn homes(&self, clients: &Names) -> Vec<usize> {
         let named = clients.among(&self.names);

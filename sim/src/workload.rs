@@ -1,8 +1,9 @@
 //! Demand that does not change, and requests drawn from it.
 
 use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
-use crate::world::{Ask, Prior, World};
+use crate::world::{Ask, Prior, Tally, World};
 
 /// Each of `objects`' share of the requests under Zipf's law, the most popular first.
 pub(crate) fn zipf(objects: usize, alpha: f64) -> Vec<f64> {
@@ -70,15 +71,29 @@ impl Profile {
     }
 
     pub(crate) fn draw(&self, random: &mut fastrand::Rng) -> Ask {
-        let point = random.f64();
+        self.at(random.f64())
+    }
+
+    fn at(&self, point: f64) -> Ask {
         self.rates[self.sums.partition_point(|&sum| sum < point).min(self.rates.len() - 1)].0
     }
 
-    /// Makes `count` requests, one right after the other.
-    pub(crate) fn play(&self, world: &mut World, count: usize, random: &mut fastrand::Rng) {
-        for _ in 0..count {
-            world.request(self.draw(random));
+    /// Requests in a random order, but in the profile's proportions, so that few show its cost.
+    pub(crate) fn deal(&self, count: usize, random: &mut fastrand::Rng) -> Vec<Ask> {
+        let ask = |number| self.at((number as f64 + random.f64()) / count as f64);
+        let mut deck = Vec::from_iter((0..count).map(ask));
+        random.shuffle(&mut deck);
+        deck
+    }
+
+    /// Makes `count` requests, each after a pause, and tells where their bytes came from.
+    pub(crate) fn play(&self, world: &mut World, count: usize, pause: Duration) -> Tally {
+        world.take_tally();
+        for ask in self.deal(count, &mut world.random) {
+            world.run_for(pause);
+            world.request(ask);
             crate::progress::advance();
         }
+        world.take_tally()
     }
 }

@@ -174,6 +174,7 @@ impl Ledger {
         let report = Report {
             names,
             cache_size: daemon.store.capacity(),
+            pools_room: daemon.config.cache.policy == coopcache_proto::PolicyName::Benefit,
             served_locally,
             served_by_peers: peer,
             served: served_locally + peer + origin,

@@ -30,8 +30,9 @@ pub(crate) struct Farewell {
 #[derive(Clone, Copy)]
 pub(crate) struct Outlet {
     /// The least that a neighbour asks for its room, if any takes gifts.
-    pub price: Option<f64>,
-    pub newcomer_is_gift: bool,
+    pub cheapest: Option<f64>,
+    /// The price to count on when choosing what must go.
+    pub reliable: Option<f64>,
 }
 
 pub(crate) enum Welcome {

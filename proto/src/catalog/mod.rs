@@ -248,14 +248,13 @@ impl Catalog {
                 }
             };
             self.policy.remove(&name);
-            // A gift displaces only what is worth less, or gifts could go round for ever.
-            let price = outlet.price.filter(|_| !outlet.newcomer_is_gift);
-            let mut victims_for = |bytes| self.policy.victims(&item, bytes, &outlook!(self, price));
+            let mut victims_for =
+                |bytes| self.policy.victims(&item, bytes, &outlook!(self, outlet.reliable));
             let fits_in_all =
                 held > 0 || needed_in_all == needed || victims_for(needed_in_all).is_some();
             match fits_in_all.then(|| victims_for(needed)).flatten() {
                 Some(chosen) => victims
-                    .extend(chosen.into_iter().filter_map(|it| self.see_off(it, outlet.price))),
+                    .extend(chosen.into_iter().filter_map(|it| self.see_off(it, outlet.cheapest))),
                 None => {
                     self.changed(name);
                     return None;

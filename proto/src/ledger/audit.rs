@@ -113,19 +113,27 @@ fn selfish(
     let usual_local_hits = median(totals.keys().filter_map(local_hits));
     let usual_peer_hits = median(totals.keys().filter_map(peer_hits));
 
+    // Where room is pooled, keeping for others is a quiet member's job, and few local hits are usual.
+    let usual_use = median(reports.values().map(|report| report.served as f64))?;
+    let pooled = 2 * reports.values().filter(|report| report.pools_room).count() > reports.len();
+    let excused = |member: &NodeId| {
+        pooled && reports.get(member).is_some_and(|report| (report.served as f64) < usual_use)
+    };
+
     let suspect = |(member, &Totals { provided_bytes, .. }): (&NodeId, &Totals)| {
         let (times_usual, local_hits) = (earnings(member) / usual, local_hits(member));
         let lacks_duplicates = size(member) >= usual_size / 2.0
             && local_hits
                 .zip(usual_local_hits)
                 .is_some_and(|(its, usual)| its < usual * FEW_LOCAL_HITS)
-            && peer_hits(member) > usual_peer_hits;
+            && peer_hits(member) > usual_peer_hits
+            && (!pooled || times_usual > 1.0);
         let evidence =
             Evidence::Selfish { provided_bytes, times_usual, local_hits, usual_local_hits };
         (provided_bytes >= LEAST_BYTES && (lacks_duplicates || times_usual >= UNEXPLAINED_EARNINGS))
             .then(|| of(*member, evidence))
     };
-    Some(totals.iter().filter_map(suspect).collect())
+    Some(totals.iter().filter(|(member, _)| !excused(member)).filter_map(suspect).collect())
 }
 
 fn free_riders(totals: &BTreeMap<NodeId, Totals>) -> Option<Vec<Suspicion>> {

@@ -24,6 +24,8 @@ pub struct Report {
     /// Its own, and those of the members that it knows.
     pub names: BTreeMap<NodeId, String>,
     pub cache_size: u64,
+    /// Its policy gives the room of quiet members to what the busy ones need.
+    pub pools_room: bool,
     /// Bytes that its clients got from its own store, from members, and in all.
     pub served_locally: u64,
     pub served_by_peers: u64,

@@ -42,7 +42,7 @@ pub struct Outlook<'a> {
     pub(crate) capacity: u64,
     pub(crate) members: u32,
     pub(crate) demand: &'a Demand,
-    /// The least that a neighbour asks for its room, if any takes gifts.
+    /// What neighbours ask for their room, if last copies can be moved there.
     pub(crate) outlet: Option<f64>,
     /// Knows the objects that are held.
     pub(crate) size_of: &'a dyn Fn(&Name) -> Option<u64>,

@@ -123,13 +123,18 @@ impl Seeker {
                     // The first goes to the edge; rivals farther than a hop are rare enough for that.
                     let hops =
                         context.mesh.horizon().min(if *announced == 1 { u8::MAX } else { 1 });
-                    if let Some(claim) = self.claim.as_ref().filter(|_| hops > 0) {
-                        let records = context.identity.sign(claim).to_record();
-                        Relay::send(context.mesh, Course::Flood { hops, insist: false }, records);
+                    if hops > 0 {
+                        self.announce(context, Course::Flood { hops, insist: false });
                     }
                 }
                 Phase::Settled => {}
             }
+        }
+    }
+
+    fn announce(&self, context: &mut Context, course: Course) {
+        if let Some(claim) = &self.claim {
+            Relay::send(context.mesh, course, context.identity.sign(claim).to_record());
         }
     }
 
@@ -207,6 +212,10 @@ impl Seeker {
         let beats_us =
             self.claim.as_ref().is_none_or(|ours| precedence < election::precedence(&own, ours));
         match self.phase {
+            // It has missed our claim and our answer, or it would not have begun.
+            Phase::Fetching { .. } if !beats_us && theirs.fetching => {
+                self.announce(context, Course::Path(source.route))
+            }
             Phase::Fetching { .. } if !beats_us => {}
             _ if theirs.fetching => self.take_source(context, source),
             _ if beats_us && self.rival.as_ref().is_none_or(|(best, _)| precedence < *best) => {

@@ -5,6 +5,9 @@ use std::time::Duration;
 use super::rig::*;
 use crate::*;
 
+/// The smallest cache, in objects, that has room for one that waits to be moved.
+const MOVER: u64 = 25;
+
 fn config(objects: u64, beta: f64) -> Config {
     Config { capacity: objects * SIZE, policy: PolicyName::Benefit, beta, ..Config::default() }
 }
@@ -42,8 +45,8 @@ impl Rig {
 
     /// Node 0 evicts one last copy that is worth moving.
     fn overflow(&mut self) {
-        for number in 0..3 {
-            self.nodes[0].set_popularity(&object(number), 0.1 + number as f32 / 10.0);
+        for number in 0..=MOVER as usize {
+            self.nodes[0].set_popularity(&object(number), 0.01 + number as f32 / 1000.0);
             self.request(0, object(number));
         }
         self.run_for(Duration::from_millis(20));
@@ -63,23 +66,23 @@ fn what_was_popular_long_ago_makes_way_for_what_is_used_now() {
 
 #[test]
 fn a_busy_node_uses_the_room_of_idle_ones_unless_it_has_no_budget() {
-    let (downloads, moves) = Rig::full(4, config(10, 0.1)).settled().cycle(25, 12);
+    let (downloads, moves) = Rig::full(4, config(MOVER, 0.1)).settled().cycle(60, 12);
     assert!(downloads == 0 && moves > 0, "{downloads} downloads, {moves} moves");
-    let fixed = Config { move_budget: 0, ..config(10, 0.1) };
-    let (downloads, moves) = Rig::full(4, fixed).settled().cycle(25, 12);
-    assert!(downloads >= 15 && moves == 0, "{downloads} downloads, {moves} moves");
+    let fixed = Config { move_budget: 0, ..config(MOVER, 0.1) };
+    let (downloads, moves) = Rig::full(4, fixed).settled().cycle(60, 12);
+    assert!(downloads >= 35 && moves == 0, "{downloads} downloads, {moves} moves");
 }
 
 #[test]
 fn nothing_is_moved_where_a_move_cannot_pay() {
-    assert_eq!(Rig::full(4, config(10, 1.0)).settled().cycle(25, 12).1, 0);
-    let mut rig = Rig::full(4, config(10, 0.5)).settled();
+    assert_eq!(Rig::full(4, config(MOVER, 1.0)).settled().cycle(60, 12).1, 0);
+    let mut rig = Rig::full(4, config(MOVER, 0.5)).settled();
     assert_eq!(rig.cycle(600, 1).1, 0, "no object is asked for twice");
 }
 
 #[test]
 fn the_giver_keeps_its_copy_until_the_taker_has_one() {
-    let mut rig = Rig::full(2, config(2, 0.1)).settled();
+    let mut rig = Rig::full(2, config(MOVER, 0.1)).settled();
     rig.overflow();
     assert_eq!((rig.takes.len(), rig.primaries(object(0))), (1, vec![0]));
     rig.make_moves();
@@ -89,7 +92,7 @@ fn the_giver_keeps_its_copy_until_the_taker_has_one() {
 
 #[test]
 fn a_copy_goes_to_the_next_neighbour_if_one_fails_and_is_deleted_if_all_do() {
-    let mut rig = Rig::full(3, config(2, 0.1)).settled();
+    let mut rig = Rig::full(3, config(MOVER, 0.1)).settled();
     rig.overflow();
     let (first, take) = rig.takes.remove(0);
     rig.nodes[first].take_ended(rig.now, &take);
@@ -98,7 +101,7 @@ fn a_copy_goes_to_the_next_neighbour_if_one_fails_and_is_deleted_if_all_do() {
     assert!(!rig.nodes[0].is_given_to(&take.name, &identity(first).id()));
     rig.run_for(seconds(15));
     assert_eq!(rig.evicted, [(0, object(0))]);
-    assert_eq!(rig.nodes[0].used_bytes(), 2 * SIZE);
+    assert_eq!(rig.nodes[0].used_bytes(), MOVER * SIZE);
 }
 
 #[test]
@@ -129,13 +132,13 @@ fn after_a_merge_each_object_has_one_primary_again() {
 
 #[test]
 fn moves_die_down_when_the_requests_stop() {
-    let mut rig = Rig::full(6, config(10, 0.1)).settled();
+    let mut rig = Rig::full(6, config(MOVER, 0.1)).settled();
     let zipf = Zipf::new(300);
     for _ in 0..3000 {
         let (rank, node) = (zipf.draw(&mut rig.random), rig.random.usize(..6).pow(2) / 5);
         rig.nodes[node].set_popularity(&object(rank), 0.08 * (rank as f32 + 1.0).powf(-0.8));
         rig.request(node, object(rank));
         assert!((0..20).any(|_| rig.make_moves() == 0), "gifts go round in a circle");
-        assert!(rig.nodes.iter().all(|node| node.used_bytes() <= 10 * SIZE));
+        assert!(rig.nodes.iter().all(|node| node.used_bytes() <= MOVER * SIZE));
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::rig::*;
 use crate::ledger::{Account, Book, Evidence, Report, Terms, audit};
-use crate::{Config, Lambda, Role};
+use crate::{Config, Lambda, PolicyName, Role};
 
 const NODES: usize = 20;
 const OBJECTS: usize = 2000;
@@ -12,24 +12,24 @@ const CACHE: u64 = 20;
 const OBJECT_BYTES: u64 = 1 << 20;
 
 /// Returns the nodes that the audit names. Nodes differ threefold in how much they ask for.
-fn audited(seed: u64, selfish: &[usize]) -> Vec<usize> {
-    let config = |lambda| Config {
+fn audited(policy: PolicyName, seed: u64, selfish: &[usize]) -> Vec<usize> {
+    let config = |policy, lambda| Config {
         capacity: CACHE * SIZE,
+        policy,
         lambda: Lambda::Fixed(lambda),
         ..Config::default()
     };
-    let mut rig = Rig::full(NODES, config(0.5));
-    rig.config = config(0.0);
+    let mut rig = Rig::full(NODES, config(policy, 0.5));
+    rig.config = config(PolicyName::Split, 0.0);
     for &node in selfish {
         rig.nodes[node] = rig.boot(node);
     }
     let (mut rig, mut random, zipf) =
         (rig.settled(), fastrand::Rng::with_seed(seed), Zipf::new(OBJECTS));
     let ids: Vec<_> = (0..NODES).map(|node| identity(node).id()).collect();
-    let mut reports: BTreeMap<_, _> = ids
-        .iter()
-        .map(|&id| (id, Report { cache_size: CACHE * OBJECT_BYTES, ..Report::default() }))
-        .collect();
+    let (cache_size, pools_room) = (CACHE * OBJECT_BYTES, policy == PolicyName::Benefit);
+    let report = Report { cache_size, pools_room, ..Report::default() };
+    let mut reports: BTreeMap<_, _> = ids.iter().map(|&id| (id, report.clone())).collect();
     let mut read = BTreeMap::new();
     let askers: Vec<_> = (0..NODES).flat_map(|node| vec![node; 1 + node % 3]).collect();
     for _ in 0..10_000 {
@@ -73,13 +73,15 @@ fn audited(seed: u64, selfish: &[usize]) -> Vec<usize> {
 #[test]
 fn the_audit_names_the_selfish_nodes() {
     for (seed, selfish) in [(1, &[3, 7, 14][..]), (2, &[0]), (3, &[1, 2, 9, 12, 19])] {
-        assert_eq!(audited(seed, selfish), selfish, "seed {seed}");
+        assert_eq!(audited(PolicyName::Split, seed, selfish), selfish, "seed {seed}");
     }
 }
 
 #[test]
 fn the_audit_names_nobody_in_an_honest_run() {
     for seed in 1..=3 {
-        assert_eq!(audited(seed, &[]), [0; 0], "seed {seed}");
+        for policy in [PolicyName::Split, PolicyName::Benefit] {
+            assert_eq!(audited(policy, seed, &[]), [0; 0], "{policy:?}, seed {seed}");
+        }
     }
 }

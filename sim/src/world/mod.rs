@@ -43,10 +43,10 @@ enum Alarm {
 pub(crate) struct World {
     pub air: Air,
     pub tally: Tally,
+    pub random: fastrand::Rng,
     now: Time,
     nodes: Vec<Node>,
     by_tag: HashMap<Tag, usize>,
-    random: fastrand::Rng,
     /// Frames take equal times, so they arrive in the order in which they left.
     frames: VecDeque<(Time, usize, Transmit)>,
     alarms: BinaryHeap<Reverse<(Time, Alarm)>>,

@@ -1,0 +1,58 @@
+//! What the experiments share.
+
+use std::sync::Mutex;
+use std::thread;
+use std::time::Duration;
+
+use crate::baselines::Setup;
+use crate::progress;
+use crate::workload::Profile;
+use crate::world::{Air, Prior, Tally, World};
+
+/// Requests from a fixed profile: some to fill the caches, and then some that count.
+#[derive(Clone, Copy)]
+pub(super) struct Trial<'a> {
+    pub profile: &'a Profile,
+    pub prior: fn(&Profile) -> Prior,
+    pub warm_up: usize,
+    pub counted: usize,
+    /// Before each request.
+    pub pause: Duration,
+    pub seed: u64,
+}
+
+impl Trial<'_> {
+    pub(super) fn run(&self, air: Air, setup: impl Fn(usize) -> Setup) -> (World, Tally) {
+        progress::expect(self.warm_up + self.counted);
+        let mut world = World::new(air, self.seed, setup);
+        world.set_prior((self.prior)(self.profile));
+        self.profile.play(&mut world, self.warm_up, self.pause);
+        let tally = self.profile.play(&mut world, self.counted, self.pause);
+        (world, tally)
+    }
+
+    /// All nodes are alike, and hear each other.
+    pub(super) fn run_in_one_room(&self, setup: &Setup) -> (World, Tally) {
+        self.run(Air::full(self.profile.nodes, 0.0), |_| setup.clone())
+    }
+}
+
+/// Does `work` for each of `jobs`, on every core.
+pub(super) fn each<Job: Send, Done: Send, const N: usize>(
+    jobs: [Job; N],
+    work: impl Fn(Job) -> Done + Sync,
+) -> [Done; N] {
+    let (queue, (sender, results)) =
+        (Mutex::new(jobs.into_iter().enumerate()), std::sync::mpsc::channel());
+    let next = || queue.lock().ok()?.next();
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from).min(N) {
+            scope.spawn(|| {
+                std::iter::from_fn(next).try_for_each(|(at, job)| sender.send((at, work(job))).ok())
+            });
+        }
+    });
+    let mut results = Vec::from_iter(results.try_iter());
+    results.sort_by_key(|(at, _)| std::cmp::Reverse(*at));
+    std::array::from_fn(|_| results.pop().expect("the scope has waited for every job").1)
+}
