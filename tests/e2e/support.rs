@@ -72,6 +72,12 @@ impl File {
         reply
     }
 
+    /// Far quicker than curl, for tests of many requests.
+    pub(crate) fn goes_to(&self, node: &Node) {
+        let reply = raw(node, format!("GET {} HTTP/1.0\r\n\r\n", self.url).as_bytes());
+        assert!(reply.ends_with(&self.bytes), "{}", text(&reply[..reply.len().min(500)]));
+    }
+
     #[track_caller]
     pub(crate) fn is_in(&self, reply: &Reply) {
         assert!(
