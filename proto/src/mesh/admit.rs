@@ -197,7 +197,7 @@ impl Mesh {
             }
             neighbour.links.sort_by_key(|link| std::cmp::Reverse(link.last_heard));
             neighbour.links.truncate(MAX_LINKS - 1);
-            neighbour.links.push(Link::new(now, from));
+            neighbour.links.push(Link::new(now, from, self.outbox.multicast_counter));
             self.next_probe = Some(now);
         }
         // After a repeat there is no telling which challenge was answered (Karn's rule).

@@ -16,6 +16,8 @@ const UNMEASURED_RATE: f32 = 1.25e6;
 const ETT_PACKET: f32 = 1137.0;
 /// Multicast that has been missing for four beacons has stopped arriving.
 const MULTICAST_SILENCE: Duration = trickle::LONGEST.saturating_mul(4);
+/// Until so many of our multicasts have crossed a link, one with a third lost may well look perfect.
+const ENOUGH_MULTICASTS: u64 = 32;
 
 /// The quality of a path under every metric, so that each node can judge by its own.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -93,6 +95,8 @@ pub(super) struct Link {
     pub outbound: u8,
     pub round_trips: Samples,
     pub cost: PathCost,
+    /// How many multicasts this node had sent when the link was made.
+    multicasts_before: u64,
     reception: Option<Reception>,
     etx: Samples,
     ml: Samples,
@@ -103,9 +107,10 @@ impl Link {
     /// Two beacons in a row must be lost before a probe is needed.
     const QUIET: Duration = trickle::LONGEST.saturating_mul(3);
 
-    pub(super) fn new(now: Time, address: Address) -> Self {
+    pub(super) fn new(now: Time, address: Address, multicasts_before: u64) -> Self {
         Self {
             address,
+            multicasts_before,
             last_heard: now,
             probes: 0,
             next_probe: now + Self::QUIET,
@@ -117,6 +122,11 @@ impl Link {
             ml: Samples::default(),
             rates: Samples::default(),
         }
+    }
+
+    /// Whether `outbound` rests on too few of the `multicasts` that this node has sent in all.
+    pub(super) fn is_young(&self, multicasts: u64) -> bool {
+        multicasts - self.multicasts_before < ENOUGH_MULTICASTS
     }
 
     pub(super) fn heard(&mut self, now: Time) {

@@ -77,7 +77,8 @@ pub(crate) enum MeshEvent {
 pub(crate) enum Insistence {
     /// Half is lost.
     Low = 128,
-    /// So much is lost that three tries would all fail once in five hundred times.
+    /// So much is lost that three tries would all fail once in five hundred times, or that
+    /// cannot be told yet.
     High = 223,
 }
 
@@ -221,8 +222,12 @@ impl Mesh {
         wanted: impl Fn(Tag) -> bool,
     ) {
         let links = self.best_links().filter(|&(tag, _)| wanted(tag));
+        let delivery = |link: &Link| match link.is_young(self.outbox.multicast_counter) {
+            true => link.outbound.min(Insistence::High as u8 - 1),
+            false => link.outbound,
+        };
         let mut links: Vec<_> =
-            links.map(|(tag, link)| (link.outbound, tag, link.address)).collect();
+            links.map(|(tag, link)| (delivery(link), tag, link.address)).collect();
         links.sort_unstable();
         let interfaces: BTreeSet<_> =
             links.iter().map(|(_, _, address)| address.interface).collect();

@@ -5,6 +5,8 @@ use std::time::Duration;
 use super::rig::*;
 use crate::*;
 
+const UNTIL_LINKS_ARE_MEASURED: Duration = Duration::from_secs(1200);
+
 #[test]
 fn a_holder_is_found_as_far_as_max_hops_and_no_farther() {
     let mut rig = Rig::chain(8).settled();
@@ -36,10 +38,19 @@ fn under_loss_misses_are_quick_and_copies_are_found() {
 }
 
 #[test]
+fn a_new_link_that_has_been_lucky_is_not_taken_for_perfect() {
+    let mut rig = Rig::chain(3);
+    rig.run_for(seconds(5));
+    rig.multicast_loss = 1.0;
+    rig.store(2, object(0), Role::Primary);
+    assert_eq!(rig.request(0, object(0)), Served::ByPeer);
+}
+
+#[test]
 fn the_wait_grows_when_an_access_point_delays_multicast() {
     let mut rig = Rig::chain(2);
     rig.multicast_delay = Duration::from_millis(200);
-    let mut rig = rig.settled();
+    rig.run_for(UNTIL_LINKS_ARE_MEASURED);
     let served = [0, 1, 2].map(|n| {
         rig.store(1, object(n), Role::Primary);
         rig.run_for(seconds(1));
@@ -50,7 +61,8 @@ fn the_wait_grows_when_an_access_point_delays_multicast() {
 
 #[test]
 fn where_all_hear_all_nobody_forwards() {
-    let mut rig = Rig::full(10, Config::default()).settled();
+    let mut rig = Rig::full(10, Config::default());
+    rig.run_for(UNTIL_LINKS_ARE_MEASURED);
     rig.capture = Some(Vec::new());
     let before = rig.datagrams_sent();
     rig.find(0, Want { will_fetch: false, ..want(object(0)) });
