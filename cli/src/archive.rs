@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use coopcache_control::files::FileError;
 use coopcache_control::messages::{Reply, Request};
+use coopcache_control::text::size;
 
 use crate::commands::Context;
 use crate::download::{self, Sink};
-use crate::text::size;
 use crate::{Error, show};
 
 /// A folder, such as a stick's, stands for a file in it.

@@ -22,6 +22,8 @@ pub(crate) enum Command {
     Status,
     /// List the members in range, with the quality of each link
     Peers,
+    /// Look for the usual troubles, and say what to do about them
+    Doctor,
     /// List what the cache holds
     Ls,
     /// Fetch a URL into the cache

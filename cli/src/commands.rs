@@ -4,14 +4,14 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use coopcache_control::messages::{Reply, Request, Status};
+use coopcache_control::text::{printable, size};
 use coopcache_control::{files, paths};
 use coopcache_proto::MeshKey;
 use serde::Serialize;
 
 use crate::args::{Args, Command};
 use crate::daemon::Daemon;
-use crate::text::{printable, size};
-use crate::{Error, archive, download, get, ledger, setup, show};
+use crate::{Error, archive, doctor, download, get, ledger, setup, show};
 
 pub(crate) struct Context {
     state_dir: Option<PathBuf>,
@@ -61,6 +61,7 @@ pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> 
         Command::Keygen { file } => return keygen(context, &file),
         Command::Ledger(options) => return ledger::run(context, options),
         Command::Rekey { without, only, dry_run } => Request::Rekey { without, only, dry_run },
+        Command::Doctor => return doctor::run(context),
         Command::Watch => return watch(context),
         Command::Status => Request::Status,
         Command::Peers => Request::Peers,

@@ -4,11 +4,11 @@ use std::path::Path;
 
 use coopcache_control::files;
 use coopcache_control::messages::{Downloaded, Reply, Request};
+use coopcache_control::text::printable;
 use serde_json::json;
 
 use crate::commands::Context;
 use crate::download::{self, Sink};
-use crate::text::printable;
 use crate::{Error, show};
 
 fn fetch(context: &Context, url: &str, sink: Option<Sink>) -> Result<Downloaded, Error> {

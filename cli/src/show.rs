@@ -3,8 +3,7 @@
 use coopcache_control::messages::{
     Downloaded, Event, Imported, Listed, Named, Peer, Rekeyed, Served, Status, Usage,
 };
-
-use crate::text::{printable, size, table, time};
+use coopcache_control::text::{printable, size, table, time};
 
 pub(crate) fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
@@ -78,6 +77,12 @@ pub(crate) fn status(status: &Status) -> String {
         ("  duplicate", usage(segments.duplicate)),
         ("  unique", usage(segments.unique)),
     ]);
+    rows.extend(
+        cache
+            .trouble
+            .iter()
+            .map(|trouble| ("  paused", format!("nothing new is cached: {trouble}"))),
+    );
     rows.extend(cache.pins.iter().map(|url| ("  pinned", url.clone())));
     rows.extend(
         status
@@ -129,6 +134,7 @@ pub(crate) fn status(status: &Status) -> String {
             ),
         ),
         ("  id", node.id.clone()),
+        ("  page", format!("{}/.coopcache/", node.proxy)),
     ]);
     format!(
         "{}\n\n{}",
@@ -142,6 +148,15 @@ pub(crate) fn peers(peers: &[Peer]) -> String {
         return "No member is in range.".into();
     }
     let row = |peer: &Peer| {
+        if let Some(version) = peer.other_wire_version {
+            let mut row: [_; 11] = std::array::from_fn(|_| "-".to_owned());
+            (row[2], row[3]) = (peer.interface.clone(), peer.address.clone());
+            (row[9], row[10]) = (
+                format!("{} ago", time(peer.silent_seconds)),
+                format!("speaks wire version {version}: upgrade the older node"),
+            );
+            return row;
+        }
         let notes = [(peer.trusted, "trusted"), (!peer.multicast, "unicast only")];
         [
             short(&peer.id),

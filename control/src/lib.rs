@@ -6,6 +6,7 @@ pub mod messages;
 pub mod paths;
 pub mod settings;
 pub mod table;
+pub mod text;
 
 /// Bytes from the kernel's generator.
 pub fn random<const N: usize>() -> [u8; N] {

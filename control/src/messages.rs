@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 pub enum Request {
     Status,
     Peers,
+    Doctor,
     List,
     /// With `body` the bytes are sent; without, only their counts.
     Get {
@@ -65,6 +66,7 @@ pub enum Reply {
     Error(String),
     Status(Box<Status>),
     Peers(Vec<Peer>),
+    Checks(Vec<Check>),
     Objects(Vec<Listed>),
     Purged(Usage),
     Pinned(Pinned),
@@ -142,6 +144,8 @@ pub struct CacheStatus {
     pub policy: String,
     pub lambda: Option<f64>,
     pub pins: Vec<String>,
+    /// Why the disk takes no objects for now.
+    pub trouble: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -203,7 +207,7 @@ pub struct Datagrams {
     pub dropped: BTreeMap<String, u64>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Peer {
     pub id: String,
     pub name: String,
@@ -217,6 +221,42 @@ pub struct Peer {
     pub multicast: bool,
     pub silent_seconds: u64,
     pub trusted: bool,
+    /// Set for a machine that cannot be understood, of which only the address is known.
+    pub other_wire_version: Option<u8>,
+}
+
+/// One finding of `coopctl doctor`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Check {
+    pub check: String,
+    pub level: Level,
+    pub finding: String,
+    /// What to do about it; empty if all is well.
+    pub advice: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    Ok,
+    /// It works, but could work better.
+    Warning,
+    Problem,
+}
+
+impl Check {
+    pub fn new(
+        check: &str,
+        level: Level,
+        finding: impl Into<String>,
+        advice: impl Into<String>,
+    ) -> Self {
+        Self { check: check.into(), level, finding: finding.into(), advice: advice.into() }
+    }
+
+    pub fn ok(check: &str, finding: impl Into<String>) -> Self {
+        Self::new(check, Level::Ok, finding, "")
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 
+use coopcache_control::paths;
 use toml::Value;
 
-use crate::config::Override;
+use crate::config::{self, Config, ConfigError, Override};
 
 /// A cooperative HTTP cache for mesh and ad hoc networks.
 ///
@@ -40,6 +41,13 @@ pub(crate) struct Args {
 }
 
 impl Args {
+    pub(crate) fn load_config(&self) -> Result<Config, ConfigError> {
+        config::load(
+            self.config.clone().or_else(paths::default_config).as_deref(),
+            &self.overrides(),
+        )
+    }
+
     pub(crate) fn overrides(&self) -> Vec<Override> {
         let text = |flag: &Option<String>| flag.clone().map(Value::from);
         let interfaces = (!self.interface.is_empty()).then(|| self.interface.clone().into());

@@ -92,7 +92,7 @@ impl Ask {
     /// Whether the mesh may hear of it.
     pub(crate) fn is_shareable(&self, daemon: &Daemon) -> bool {
         !self.is_personal()
-            && daemon.config.may_share_host(self.target.url.host().unwrap_or_default())
+            && daemon.config.get().may_share_host(self.target.url.host().unwrap_or_default())
             && !daemon.suspects.rule_out_the_mesh(self.target.key)
     }
 

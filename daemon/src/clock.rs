@@ -37,8 +37,13 @@ pub(crate) fn wall() -> Option<SystemTime> {
     unix_time().map(|time| SystemTime::UNIX_EPOCH + time)
 }
 
+/// What to add to an error that a wrong clock may have caused.
+pub(crate) fn doubt() -> &'static str {
+    if unix_time().is_none() { " (this machine's clock is not set)" } else { "" }
+}
+
 /// A moment that can be stored.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Stamp {
     boot: [u8; 8],
     since_boot: Duration,

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use coopcache_control::messages::Event as Report;
 use coopcache_proto::{
     Address, Declined, Event, Finding, Identity, MeshKey, Name, Node, NodeId, ObjectKey,
-    Provenance, SearchId, Source, Take, Time, Trust, Want,
+    Provenance, SearchId, Source, Take, Time, Trust, TrustMode, Want,
 };
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, mpsc};
@@ -16,7 +17,9 @@ use crate::net::MeshSocket;
 use crate::stats::Stats;
 
 /// Hits that the core has not yet counted. Beyond this they go uncounted, rather than wait.
-const HIT_BACKLOG: usize = 1024;
+const HIT_BACKLOG: usize = 4096;
+/// Hits are gathered this long, so that a busy cache does not wake the core for each.
+const HITS_GATHERED: Duration = Duration::from_millis(10);
 
 /// What the core notices of other members. It notices each again, so one may be lost.
 pub(crate) enum Notice {
@@ -54,6 +57,7 @@ pub(crate) struct Member {
     trust: RwLock<Trust>,
     core: Mutex<Core>,
     hits: Mutex<Vec<(ObjectKey, bool)>>,
+    hit: Notify,
     wake: Notify,
     notices: mpsc::Sender<Notice>,
     chores: mpsc::UnboundedSender<Chore>,
@@ -63,13 +67,13 @@ impl Member {
     pub(crate) fn new(
         config: &coopcache_proto::Config,
         identity: Identity,
-        mut trust: Trust,
+        banned: BTreeSet<NodeId>,
         stats: Arc<Stats>,
         (notices, chores): Inboxes,
     ) -> Self {
         let mut node = Node::new(config, identity.clone(), &coopcache_control::random());
-        node.set_banned(clock::now(), &trust.banned);
-        trust.trusted.insert(identity.id());
+        node.set_banned(clock::now(), &banned);
+        let trust = Trust { mode: TrustMode::default(), trusted: BTreeSet::new(), banned };
         Self {
             identity,
             stats,
@@ -78,6 +82,7 @@ impl Member {
             trust: RwLock::new(trust),
             core: Mutex::new(Core { node, searches: HashMap::new(), alarm: None }),
             hits: Mutex::default(),
+            hit: Notify::new(),
             wake: Notify::new(),
             notices,
             chores,
@@ -136,9 +141,18 @@ impl Member {
             let wait = self.with_core(|core, now| {
                 core.node.handle_timeout(now);
                 core.alarm = core.node.poll_timeout();
-                core.alarm.map_or(std::time::Duration::MAX, |alarm| alarm - now)
+                core.alarm.map_or(Duration::MAX, |alarm| alarm - now)
             });
             let _ = tokio::time::timeout(wait, self.wake.notified()).await;
+        }
+    }
+
+    /// Sees to it that the core hears of hits even when nothing else calls it, for ever.
+    pub(crate) async fn keep_counting(self: Arc<Self>) {
+        loop {
+            self.hit.notified().await;
+            tokio::time::sleep(HITS_GATHERED).await;
+            self.with_core(|_, _| {});
         }
     }
 
@@ -146,7 +160,7 @@ impl Member {
     pub(crate) fn count_request(&self, key: ObjectKey, shareable: bool) {
         let mut hits = self.hits.lock();
         if hits.is_empty() {
-            self.wake.notify_one();
+            self.hit.notify_one();
         }
         if hits.len() < HIT_BACKLOG {
             hits.push((key, shareable));
@@ -201,6 +215,12 @@ impl Member {
 
     pub(crate) fn trust(&self) -> Trust {
         self.trust.read().clone()
+    }
+
+    pub(crate) fn set_trust(&self, mode: TrustMode, trusted: &[NodeId]) {
+        let trust = &mut *self.trust.write();
+        (trust.mode, trust.trusted) =
+            (mode, trusted.iter().copied().chain([self.identity.id()]).collect());
     }
 
     pub(crate) fn judge(&self, signer: &NodeId, provenance: Provenance) -> Result<(), Declined> {

@@ -35,7 +35,11 @@ impl Membership {
 
     pub(crate) fn check_admin(daemon: &Daemon) -> Option<Result<(), RekeyError>> {
         let lineage = daemon.membership.0.lock();
-        Some(lineage.as_ref()?.check_admin(daemon.member.identity.id(), &daemon.config.mesh.admins))
+        Some(
+            lineage
+                .as_ref()?
+                .check_admin(daemon.member.identity.id(), &daemon.config.get().mesh.admins),
+        )
     }
 
     /// Returns the key now in use, which is a later one if `key` has been replaced.
@@ -43,7 +47,7 @@ impl Membership {
         daemon.open_mesh_ports()?;
         let mut current = daemon.membership.0.lock();
         let mut lineage = Lineage::of(key, daemon.vault.lineage()?);
-        lineage.enrol([(daemon.member.identity.id(), daemon.config.node_name())], true);
+        lineage.enrol([(daemon.member.identity.id(), daemon.config.get().node_name())], true);
         let key = lineage.key().clone();
         put_into_effect(daemon, &mut current, lineage).map(|()| key)
     }
@@ -66,7 +70,7 @@ impl Membership {
         Self::change(daemon, |lineage| {
             lineage.rekey(
                 &daemon.member.identity,
-                &daemon.config.mesh.admins,
+                &daemon.config.get().mesh.admins,
                 coopcache_control::random(),
                 members,
             )
@@ -75,7 +79,7 @@ impl Membership {
 
     pub(crate) fn take_handover(daemon: &Daemon, handover: Handover) -> Result<(), Refusal> {
         let taken = Self::change(daemon, |lineage| {
-            lineage.take(handover, daemon.member.identity.id(), &daemon.config.mesh.admins)
+            lineage.take(handover, daemon.member.identity.id(), &daemon.config.get().mesh.admins)
         });
         taken
             .inspect_err(|error| warn!("not taking a new mesh key: {error}"))

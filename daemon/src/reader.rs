@@ -8,6 +8,7 @@ use coopcache_proto::content::{CHUNK_SIZE, chunks_of};
 use tracing::warn;
 
 use crate::ask::Ask;
+use crate::body::Piece;
 use crate::cache::{self, Answer};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -40,7 +41,7 @@ struct Check {
 }
 
 enum Step {
-    Take(Bytes),
+    Take(Piece),
     Load,
     Fill(u64),
     Fail(Failure),
@@ -79,47 +80,52 @@ impl Reader {
         (self.left, self.read_so_far) = (bytes, None);
     }
 
-    /// The next bytes for a client, counted by where they came from.
-    pub(crate) async fn serve(&mut self) -> Result<Option<Bytes>, Failure> {
-        let bytes = self.next().await?;
-        let count = bytes.as_ref().map_or(0, Bytes::len);
+    pub(crate) fn is_done(&self) -> bool {
+        let length = || self.interest.object.look(|progress| progress.meta.head.length);
+        self.check.is_none() && (self.left.is_empty() || Some(self.left.start) == length())
+    }
+
+    /// The next piece for a client, counted by where it came from.
+    pub(crate) async fn serve(&mut self) -> Result<Option<Piece>, Failure> {
+        let piece = self.next().await?;
+        let count = piece.as_ref().map_or(0, Piece::len);
         let [peer, origin] = self.interest.object.look(|progress| progress.served(count));
         self.daemon.stats.add(stats::Bytes::ServedPeer, peer);
         self.daemon.stats.add(stats::Bytes::ServedOrigin, origin);
         self.daemon.stats.add(stats::Bytes::ServedLocal, count - peer - origin);
-        Ok(bytes)
+        Ok(piece)
     }
 
-    pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
+    pub(crate) async fn next(&mut self) -> Result<Option<Piece>, Failure> {
         if self.ask.target.nature.digest().is_some() {
             return self.read_checked().await;
         }
         loop {
             match self.read().await {
                 Err(_) if self.read_so_far.is_some() && self.restarts < MAX_RESTARTS => {
-                    self.restart().await?
+                    Box::pin(self.restart()).await?
                 }
                 result => return result,
             }
         }
     }
 
-    async fn read_checked(&mut self) -> Result<Option<Bytes>, Failure> {
+    async fn read_checked(&mut self) -> Result<Option<Piece>, Failure> {
         let (daemon, object) = (self.daemon.clone(), self.interest.object.clone());
         loop {
-            let bytes = self.read().await?;
+            let piece = self.read().await?;
             let Some(check) = &mut self.check else {
                 // A chunk that was lost and fetched again has not been checked.
-                return if object.meta().kept.verified { Ok(bytes) } else { Err(Failure::Disk) };
+                return if object.meta().kept.verified { Ok(piece) } else { Err(Failure::Disk) };
             };
-            if let Some(bytes) = bytes {
+            if let Some(bytes) = piece.map(Piece::into_bytes).transpose()? {
                 check.checksum.update(&bytes);
                 let Some(earlier) = check.held.replace(bytes) else { continue };
-                return Ok(Some(earlier));
+                return Ok(Some(earlier.into()));
             }
             if check.checksum.digest().as_ref() == self.ask.target.nature.digest() {
                 daemon.store.set_verified(&object).await;
-                return Ok(check.held.take());
+                return Ok(check.held.take().map(Piece::from));
             }
             let sources = object.look(|progress| progress.sources.clone());
             let failure = Failure::WrongBytes { from_peers: !sources.is_empty() };
@@ -133,22 +139,21 @@ impl Reader {
         }
     }
 
-    async fn read(&mut self) -> Result<Option<Bytes>, Failure> {
+    async fn read(&mut self) -> Result<Option<Piece>, Failure> {
         if self.left.is_empty() {
             return Ok(None);
         }
         let (object, chunks) = (self.interest.object.clone(), chunks_of(&self.left));
         let offset = (self.left.start % CHUNK_SIZE) as usize;
-        let from_offset = |data: Bytes| data.slice(offset.min(data.len())..);
+        let from_offset = |piece: Piece| piece.cut(offset..usize::MAX);
         let (failures_before, mut losses) = (object.look(|progress| progress.failures.0), 0);
-        let mut bytes = loop {
+        let piece = loop {
             let step = |progress: &mut Progress| match progress.find(chunks.start) {
-                Whereabouts::PastTheEnd => Some(Step::Take(Bytes::new())),
-                Whereabouts::Memory(chunk) => Some(Step::Take(from_offset(chunk.data))),
+                Whereabouts::PastTheEnd => Some(Step::Take(Bytes::new().into())),
+                Whereabouts::Memory(chunk) => Some(Step::Take(from_offset(chunk.data.into()))),
                 Whereabouts::Disk => Some(Step::Load),
-                Whereabouts::Coming(supplier) => {
-                    Progress::tail(supplier, chunks.start, offset).map(Step::Take)
-                }
+                Whereabouts::Coming(supplier) => Progress::tail(supplier, chunks.start, offset)
+                    .map(|tail| Step::Take(tail.into())),
                 Whereabouts::Nowhere => Some(match &progress.failures {
                     (count, Some(failure)) if *count > failures_before => {
                         Step::Fail(failure.clone())
@@ -157,9 +162,9 @@ impl Reader {
                 }),
             };
             match object.wait_for(step).await {
-                Step::Take(bytes) => break bytes,
-                Step::Load => match self.daemon.store.read(&object, chunks.start).await {
-                    Some(chunk) => break from_offset(chunk.data),
+                Step::Take(piece) => break piece,
+                Step::Load => match self.daemon.store.piece(&object, chunks.start).await {
+                    Some(piece) => break from_offset(piece),
                     None if losses < MAX_LOSSES => losses += 1,
                     None => return Err(Failure::Disk),
                 },
@@ -169,15 +174,17 @@ impl Reader {
                 Step::Fail(failure) => return Err(failure),
             }
         };
-        bytes.truncate((self.left.end - self.left.start).min(CHUNK_SIZE) as usize);
-        self.left.start += bytes.len() as u64;
+        let mut piece = piece.cut(0..(self.left.end - self.left.start).min(CHUNK_SIZE) as usize);
+        self.left.start += piece.len() as u64;
         if chunks_of(&self.left) != chunks {
             self.interest.move_to(chunks_of(&self.left));
         }
         if let Some(hash) = &mut self.read_so_far {
+            let bytes = piece.into_bytes()?;
             hash.update(&bytes);
+            piece = bytes.into();
         }
-        Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
+        Ok(Some(piece).filter(|piece| piece.len() > 0))
     }
 
     /// Goes over to a new fetch of an object that has no strong validator. The client then gets

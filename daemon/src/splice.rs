@@ -1,12 +1,11 @@
-//! Taking, tuning and joining TCP connections.
+//! Tuning and joining TCP connections.
 
 use std::io;
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 
 const BUFFER: usize = 32 * 1024;
 
@@ -23,19 +22,6 @@ pub(crate) fn tune(stream: &TcpStream) {
     // Both fail only on a connection that is closed already, which its next use will say.
     let _ = stream.set_nodelay(true);
     let _ = SockRef::from(stream).set_tcp_keepalive(&probes);
-}
-
-pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
-    loop {
-        match listener.accept().await {
-            Ok((socket, from)) => {
-                tune(&socket);
-                return (socket, from);
-            }
-            // Out of descriptors: the connection stays in the queue, so do not spin on it.
-            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-        }
-    }
 }
 
 /// Passes bytes both ways until both have ended. `meter` is told of each batch, and answers how

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use coopcache_control::messages::Event;
+use coopcache_control::messages::{Event, Served};
 use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
@@ -46,7 +46,10 @@ impl Stats {
     }
 
     pub(crate) fn add(&self, count: Bytes, bytes: usize) {
-        self.bytes[count as usize].fetch_add(bytes as u64, Relaxed);
+        // Adding nothing would still take the counter from the other processors.
+        if bytes > 0 {
+            self.bytes[count as usize].fetch_add(bytes as u64, Relaxed);
+        }
     }
 
     pub(crate) fn get(&self, count: Bytes) -> u64 {
@@ -62,9 +65,19 @@ impl Stats {
         self.declined.lock().clone()
     }
 
+    pub(crate) fn served(&self) -> Served {
+        let [local, peer, origin] = [Bytes::ServedLocal, Bytes::ServedPeer, Bytes::ServedOrigin]
+            .map(|count| self.get(count));
+        Served { local, peer, origin }
+    }
+
+    pub(crate) fn is_watched(&self) -> bool {
+        self.events.receiver_count() > 0 || tracing::enabled!(tracing::Level::DEBUG)
+    }
+
     /// The event is made only if someone will see it.
     pub(crate) fn report(&self, event: impl FnOnce() -> Event) {
-        if self.events.receiver_count() > 0 || tracing::enabled!(tracing::Level::DEBUG) {
+        if self.is_watched() {
             let event = event();
             tracing::debug!("{event:?}");
             let _ = self.events.send(event);

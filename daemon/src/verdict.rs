@@ -29,6 +29,8 @@ pub(crate) enum Verdict {
 }
 
 impl Verdict {
+    pub(crate) const HIT: &str = "coopcached; hit";
+
     pub(crate) fn origin(miss: Miss) -> Self {
         Self::Answered { forward: Some((miss, Via::Origin)), stale_for: None }
     }
@@ -48,7 +50,7 @@ impl fmt::Display for Verdict {
             return f.write_str("coopcached; detail=local");
         };
         match forward {
-            None => f.write_str("coopcached; hit")?,
+            None => f.write_str(Self::HIT)?,
             Some((miss, _)) => {
                 write!(f, "coopcached; fwd={}; detail={}", miss.token(), self.source())?
             }

@@ -9,6 +9,11 @@ use serde::{Deserialize, Serialize};
 pub struct ChunkSet(Vec<Range<u32>>);
 
 impl ChunkSet {
+    /// The chunks from 0 to just before `end`.
+    pub fn up_to(end: u32) -> Self {
+        Self(Vec::from_iter((end > 0).then_some(0..end)))
+    }
+
     pub fn contains(&self, chunk: u32) -> bool {
         self.run_from(chunk).is_some_and(|run| run.start <= chunk)
     }

@@ -40,13 +40,15 @@ mod wire;
 mod tests;
 
 pub use budget::Budget;
-pub use catalog::{Holding, Placement, Role, Segment, Standing};
+pub use catalog::{Holding, Placement, Role, Segment, Standing, Stored};
 pub use chunk_set::ChunkSet;
 pub use config::{Config, Lambda, Metric, PolicyName, SearchScheme};
+pub use estimate::DemandClock;
 pub use identity::{BadNodeId, Identity, NodeId, Signed, Tag};
 pub use lineage::{Handover, Lineage, RekeyError, Roster};
 pub use mesh::{
-    Address, Counters, Destination, InterfaceId, MAX_NEIGHBOURS, NeighbourInfo, PathCost, Transmit,
+    Address, Counters, Destination, InterfaceId, MAX_NEIGHBOURS, NeighbourInfo, Oddity, PathCost,
+    Stranger, Transmit,
 };
 pub use mesh_key::{BadMeshKey, MeshKey};
 pub use moves::Take;

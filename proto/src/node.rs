@@ -13,9 +13,9 @@ use crate::random::Random;
 use crate::search::{Context, Searches};
 use crate::wire::{Hits, Message, Opened, RecordBody};
 use crate::{
-    Address, Config, Counters, Finding, Holding, Identity, InterfaceId, MeshKey, Name,
-    NeighbourInfo, NodeId, ObjectKey, Placement, SearchId, Segment, Source, Standing, Tag, Take,
-    Time, Transmit, Want,
+    Address, Config, Counters, DemandClock, Finding, Holding, Identity, InterfaceId, MeshKey, Name,
+    NeighbourInfo, NodeId, ObjectKey, Placement, SearchId, Segment, Source, Standing, Stored,
+    Stranger, Tag, Take, Time, Transmit, Want,
 };
 
 const HITS_PER_BEACON: usize = 16;
@@ -88,7 +88,7 @@ impl Node {
     }
 
     pub fn handle_datagram(&mut self, now: Time, from: Address, datagram: &[u8]) {
-        if let Some(opened) = self.mesh.open(from, datagram) {
+        if let Some(opened) = self.mesh.open(now, from, datagram) {
             self.handle_opened(now, from, &opened);
         }
     }
@@ -275,6 +275,16 @@ impl Node {
         self.mesh.neighbours(now)
     }
 
+    /// The links that the neighbours say they have, each with the chance that a frame crosses it
+    /// and its acknowledgement comes back.
+    pub fn links_beyond(&self) -> Vec<(Tag, Tag, f32)> {
+        self.mesh.links_beyond()
+    }
+
+    pub fn strangers(&self, now: Time) -> Vec<Stranger> {
+        self.mesh.strangers(now)
+    }
+
     /// The size of the partition, this node included.
     pub fn member_count(&self) -> u32 {
         self.mesh.member_count()
@@ -388,9 +398,18 @@ impl Node {
         self.catalog.remove(&self.catalog.name(key));
     }
 
-    /// Takes over stored objects with their sizes. Returns those that no longer fit.
-    pub fn restore(&mut self, objects: Vec<(ObjectKey, u64, Standing)>) -> Vec<ObjectKey> {
-        self.catalog.restore(objects)
+    /// Takes over stored objects. Returns those that no longer fit.
+    pub fn restore(
+        &mut self,
+        clock: DemandClock,
+        objects: impl Iterator<Item = Stored>,
+    ) -> Vec<ObjectKey> {
+        self.catalog.restore(clock, objects)
+    }
+
+    /// Returns the objects that no longer fit.
+    pub fn set_capacity(&mut self, capacity: u64) -> Vec<ObjectKey> {
+        self.catalog.set_capacity(capacity)
     }
 
     /// Resources that are never evicted, in any variant.
@@ -411,8 +430,16 @@ impl Node {
         self.catalog.segment(&self.catalog.name(key))
     }
 
-    pub fn standing(&self, key: &ObjectKey) -> Option<Standing> {
-        self.catalog.standing(&self.catalog.name(key))
+    /// An object's standing, which counts as saved from now on.
+    pub fn save_standing(&mut self, key: &ObjectKey) -> Option<Standing> {
+        let name = self.catalog.name(key);
+        self.catalog.mark_saved(&name);
+        self.catalog.standing(&name)
+    }
+
+    /// To be saved with the standings, and taken after them.
+    pub fn demand_clock(&self) -> DemandClock {
+        self.catalog.demand_clock()
     }
 
     /// The objects whose standing has changed since the last call.

@@ -1,5 +1,6 @@
 //! The audit's findings, in words.
 
+use coopcache_control::text::{printable, size};
 use coopcache_proto::ledger::{self, Evidence, Suspicion, Terms};
 use serde_json::json;
 
@@ -7,7 +8,6 @@ use super::Gathered;
 use crate::Error;
 use crate::commands::Context;
 use crate::show::count;
-use crate::text::{printable, size};
 
 pub(super) fn run(context: &Context, all: &Gathered) -> Result<(), Error> {
     let found = ledger::audit(&all.book, &all.reports);

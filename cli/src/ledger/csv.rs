@@ -1,7 +1,8 @@
 //! Receipts for a spreadsheet: one row for each payee of each.
 
+use coopcache_control::text::printable;
+
 use super::Gathered;
-use crate::text::printable;
 
 /// The byte-order mark makes Excel read UTF-8.
 const HEADING: &str =

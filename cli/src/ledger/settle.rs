@@ -6,13 +6,13 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use coopcache_control::files::{self, FileError};
+use coopcache_control::text::table;
 use coopcache_proto::ledger::{self, Party, Settled};
 use serde::{Deserialize, Serialize};
 
 use super::Gathered;
 use crate::Error;
 use crate::commands::Context;
-use crate::text::table;
 
 const FORMAT: u32 = 1;
 

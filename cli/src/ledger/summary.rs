@@ -1,5 +1,6 @@
 //! What one node has earned, owes and has saved.
 
+use coopcache_control::text::{size, table};
 use coopcache_proto::NodeId;
 use coopcache_proto::ledger::Totals;
 use serde::Serialize;
@@ -7,7 +8,6 @@ use serde::Serialize;
 use super::Gathered;
 use crate::Error;
 use crate::commands::Context;
-use crate::text::{size, table};
 
 #[derive(Serialize)]
 struct Summary<'a> {

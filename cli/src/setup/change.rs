@@ -6,8 +6,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use coopcache_control::files::FileError;
-
-use crate::text::printable;
+use coopcache_control::text::printable;
 
 /// `None` is a file that does not exist.
 pub(super) struct Change {

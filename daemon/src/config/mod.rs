@@ -1,5 +1,6 @@
 //! The configuration: `config/coopcached.toml` explains every key.
 
+mod live;
 mod mirrors;
 mod values;
 
@@ -16,6 +17,7 @@ use coopcache_control::settings::{self, Cache, Cost, Search};
 pub(crate) use coopcache_control::settings::{ConfigError, Override};
 use coopcache_proto::ledger::Terms;
 use coopcache_proto::{Metric, NodeId, TrustMode};
+pub(crate) use live::LiveConfig;
 pub(crate) use mirrors::{Mirror, MirrorSection, OWN_PAGES, Upstream};
 use serde::Deserialize;
 pub(crate) use values::{HostPattern, Network, ParentProxy, PeerAddress};

@@ -62,7 +62,7 @@ impl<'de> Deserialize<'de> for Network {
 }
 
 /// A host, with all hosts under it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct HostPattern(String);
 
 impl HostPattern {
@@ -106,7 +106,7 @@ impl<'de> Deserialize<'de> for PeerAddress {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ParentProxy {
     pub host: String,
     pub port: u16,

@@ -12,12 +12,14 @@ use coopcache_proto::content::{CHUNK_SIZE, Head, Seal};
 use coopcache_proto::{Signed, codec};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::task::block_in_place;
 
 use super::{Caller, ControlError};
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
 use crate::intake::{Chunks, Intake, Rejection};
 use crate::object::{Chunk, Kept};
+use crate::store::Record;
 use crate::target::Target;
 
 const MAGIC: &[u8] = b"coopcache export 1\n";
@@ -77,12 +79,12 @@ pub(super) async fn export(
         .iter()
         .map(|prefix| Ok(Target::parse(prefix)?.name))
         .collect::<Result<Vec<_>, ControlError>>()?;
-    let mut records = store.records();
-    records.retain(|record| {
+    let is_wanted = |record: &Record| {
         let is_chosen =
             prefixes.is_empty() || prefixes.iter().any(|prefix| record.url.starts_with(prefix));
         is_chosen && record.complete && store.may_share(&record.url, record.personal)
-    });
+    };
+    let records: Vec<_> = block_in_place(|| store.records().filter(is_wanted).collect());
     caller
         .send(&Reply::Download { length: Some(records.iter().map(|record| record.bytes).sum()) })
         .await?;

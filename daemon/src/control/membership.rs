@@ -39,7 +39,7 @@ fn enter(daemon: &Arc<Daemon>, key: MeshKey) -> Result<messages::Membership, Con
     daemon.open_mesh_ports()?;
     daemon.state_dir.save_mesh_key(&key)?;
     let key = Membership::enter(daemon, key)?;
-    let file = daemon.config.mesh.key_file.as_ref().filter(|_| before.as_ref() != Some(&key));
+    let file = daemon.config.get().mesh.key_file.clone().filter(|_| before.as_ref() != Some(&key));
     let warning = file.map(|file| {
         format!(
             "at its next start the daemon takes the key in {} again; put the new one there",

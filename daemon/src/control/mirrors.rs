@@ -57,6 +57,6 @@ pub(super) fn remove(daemon: &Daemon, name: &str) -> Result<Vec<MirrorStatus>, C
     Ok(list(daemon))
 }
 
-pub(super) fn list(daemon: &Daemon) -> Vec<MirrorStatus> {
+pub(crate) fn list(daemon: &Daemon) -> Vec<MirrorStatus> {
     daemon.mirrors.all().iter().map(|mirror| describe(daemon, mirror)).collect()
 }

@@ -1,10 +1,10 @@
 //! The control socket, behind `coopctl`. Each connection is a task, so a slow one stalls nothing.
 
 mod archive;
+mod doctor;
 mod download;
 mod membership;
-mod mirrors;
-mod report;
+pub(crate) mod mirrors;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -21,15 +21,17 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::task::block_in_place;
+use tracing::warn;
 
 use crate::daemon::{Daemon, StartError};
 use crate::failure::Failure;
-use crate::front;
 use crate::ledger::Ledger;
 use crate::store::StoreError;
 use crate::target::Target;
+use crate::{front, report};
 
 const MAX_REQUEST: u64 = 64 * 1024;
+const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 enum ControlError {
@@ -62,7 +64,17 @@ pub(crate) fn listen(state_dir: &Path) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-pub(crate) async fn serve(daemon: Arc<Daemon>, listener: UnixListener) {
+pub(crate) async fn serve(daemon: Arc<Daemon>, mut listening: io::Result<UnixListener>) {
+    if let Err(error) = &listening {
+        warn!("coopctl cannot be used until the state directory takes its socket: {error}");
+    }
+    let listener = loop {
+        if let Ok(listener) = listening {
+            break listener;
+        }
+        tokio::time::sleep(LISTEN_AGAIN_AFTER).await;
+        listening = listen(daemon.state_dir.path());
+    };
     loop {
         let Ok((socket, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -106,9 +118,10 @@ impl Caller {
 /// Returns the last reply, having sent any before it.
 async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, ControlError> {
     Ok(match caller.request().await? {
-        Request::Status => Reply::Status(Box::new(report::status(daemon))),
+        Request::Status => Reply::Status(Box::new(block_in_place(|| report::status(daemon)))),
         Request::Peers => Reply::Peers(report::peers(daemon)),
-        Request::List => Reply::Objects(report::objects(daemon)),
+        Request::Doctor => Reply::Checks(doctor::examine(daemon).await),
+        Request::List => Reply::Objects(block_in_place(|| report::objects(daemon))),
         Request::Get { url, body } => {
             Reply::Downloaded(download::get(daemon, caller, &url, body).await?)
         }
@@ -139,14 +152,18 @@ async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, Contro
 }
 
 async fn purge(daemon: &Daemon, url: Option<String>) -> Result<Usage, ControlError> {
-    let (pins, records) = (daemon.store.pins(), daemon.store.records());
+    let pins = daemon.store.pins();
     let mut resources = BTreeSet::new();
     if let Some(url) = url {
         // Content that a digest names is stored under that, whichever URL brought it.
         let target = front::at_origin(daemon, &Target::parse(&url)?.url)?;
-        let named =
-            records.iter().filter(|record| record.url.split('#').next() == Some(&target.name));
-        resources.extend(named.map(|record| record.key.resource()).chain([target.key]));
+        let named = daemon
+            .store
+            .records()
+            .filter(|record| record.url.split('#').next() == Some(&target.name));
+        block_in_place(|| {
+            resources.extend(named.map(|record| record.key.resource()).chain([target.key]))
+        });
         if resources.iter().any(|key| pins.contains_key(key)) {
             return Err(ControlError::Refused(format!(
                 "{} is pinned; `coopctl unpin` it first",
@@ -154,19 +171,15 @@ async fn purge(daemon: &Daemon, url: Option<String>) -> Result<Usage, ControlErr
             )));
         }
     } else {
-        resources.extend(
-            records
-                .iter()
-                .map(|record| record.key.resource())
-                .filter(|key| !pins.contains_key(key)),
-        );
+        let all = daemon.store.pages().flatten().map(|(key, _)| key.resource());
+        resources.extend(all.filter(|key| !pins.contains_key(key)));
     }
     let mut freed = Usage::default();
     for resource in resources {
-        for record in
-            daemon.store.purge(resource, "purged").await.iter().filter(|record| !record.signpost)
+        for entry in
+            daemon.store.purge(resource, "purged").await.iter().filter(|entry| !entry.signpost)
         {
-            freed = Usage { objects: freed.objects + 1, bytes: freed.bytes + record.bytes };
+            freed = Usage { objects: freed.objects + 1, bytes: freed.bytes + entry.bytes };
         }
     }
     Ok(freed)

@@ -129,7 +129,8 @@ impl Download {
         while self.unread.is_empty() {
             let began = Instant::now();
             let frame =
-                tokio::time::timeout(fill.daemon.config.uplink.timeout, self.body.frame()).await;
+                tokio::time::timeout(fill.daemon.config.get().uplink.timeout, self.body.frame())
+                    .await;
             let timed_out =
                 |_| Failure::Timeout(fill.ask.target.url.host().unwrap_or_default().to_owned());
             let Some(frame) = frame.map_err(timed_out)? else { return Ok(None) };

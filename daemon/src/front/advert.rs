@@ -18,15 +18,17 @@ pub(crate) struct Advert {
 impl Advert {
     /// `None` unless the proxy is open to a LAN.
     pub(crate) fn start(daemon: &Daemon) -> Option<Self> {
-        let is_open = !daemon.listen.ip().is_loopback() && !daemon.config.http.allow.is_empty();
-        let started = (is_open && daemon.config.http.advertise).then(|| Self::register(daemon))?;
+        let is_open =
+            !daemon.listen.ip().is_loopback() && !daemon.config.get().http.allow.is_empty();
+        let started =
+            (is_open && daemon.config.get().http.advertise).then(|| Self::register(daemon))?;
         started.inspect_err(|error| warn!("cannot advertise the proxy by mDNS: {error}")).ok()
     }
 
     fn register(daemon: &Daemon) -> mdns_sd::Result<Self> {
         let responder = ServiceDaemon::new()?;
         // Only where a client could use it: on addresses that are listened on, in served networks.
-        let (listen, config) = (daemon.listen.ip(), daemon.config.clone());
+        let (listen, config) = (daemon.listen.ip(), daemon.config.get());
         let is_served = mdns_sd::IfPredicate::new(move |interface| {
             let address = interface.ip();
             let prefix_length = match &interface.addr {

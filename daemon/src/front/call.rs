@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::caching::{self, conditional};
-use coopcache_proto::registry::{Nature, apt};
+use coopcache_proto::registry::Nature;
 use http::{HeaderMap, Method, Request, Response, header};
 
 use super::{Answered, forward, reply};
@@ -75,7 +75,7 @@ impl Call {
 
     async fn indexes_beside(&self, package: &Target) -> Vec<Arc<Meta>> {
         let (root, mut indexes) = (target::root_of(&package.url), Vec::new());
-        for (key, _) in self.daemon.store.find(|url| url.starts_with(&root) && apt::is_root(url)) {
+        for (key, _) in self.daemon.store.roots(|url| url.starts_with(&root)) {
             indexes.extend(self.daemon.store.get(key).await.map(|index| index.meta()));
         }
         indexes
@@ -184,7 +184,7 @@ impl Call {
                 let meta = interest.object.meta();
                 let reader = Reader::new(self.daemon.clone(), ask, interest, 0..u64::MAX);
                 let pieces = futures_util::stream::try_unfold(reader, |mut reader| async {
-                    Ok(reader.next().await?.map(|bytes| (bytes, reader)))
+                    Ok(reader.next().await?.map(|piece| (piece, reader)))
                 });
                 let mut reply = Response::new(body::stream(pieces));
                 (*reply.status_mut(), *reply.headers_mut()) = (meta.status, meta.headers.clone());

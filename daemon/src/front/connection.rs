@@ -1,23 +1,23 @@
 //! One client's connection.
 
 use std::convert::Infallible;
-use std::io::{self, IoSlice};
+use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use http::StatusCode;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::sync::OwnedSemaphorePermit;
 
+use super::line::{Line, Outgoing, Socket};
 use crate::daemon::Daemon;
+use crate::seats::Seat;
 use crate::verdict::Verdict;
 
 const MAX_HEAD: usize = 64 * 1024;
@@ -29,32 +29,41 @@ const LINGER: Duration = Duration::from_secs(2);
 pub(super) struct Caller {
     pub from: IpAddr,
     pub to: SocketAddr,
-    /// Its place among those being served. A tunnel keeps it after HTTP is done.
-    pub _place: OwnedSemaphorePermit,
+    /// What `CONNECT` has left to be done once HTTP is over.
+    pub tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
 }
 
-pub(super) async fn serve(daemon: Arc<Daemon>, socket: TcpStream, caller: Arc<Caller>) {
-    let understood = Arc::new(AtomicBool::new(false));
-    let socket = Muted { socket, understood: understood.clone() };
-    let service = service_fn(|request| {
-        understood.store(true, Relaxed);
-        let (daemon, caller) = (daemon.clone(), caller.clone());
-        Box::pin(async move { Ok::<_, Infallible>(super::handle(&daemon, caller, request).await) })
+pub(super) async fn serve(daemon: Arc<Daemon>, stream: TcpStream, from: SocketAddr, seat: Seat) {
+    let to = stream.local_addr().unwrap_or(daemon.listen);
+    let (from, to) = (from.ip().to_canonical(), (to.ip().to_canonical(), to.port()).into());
+    let (daemon, caller, line) =
+        (&daemon, &Caller { from, to, tunnel: Mutex::default() }, &Line::new(seat));
+    let service = service_fn(|request| async move {
+        line.begin_reply();
+        let reply = super::handle(daemon, caller, request).await;
+        Ok::<_, Infallible>(reply.map(|body| Outgoing { body, line: line.clone() }))
     });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
         .max_buf_size(MAX_HEAD)
+        .writev(true)
         .half_close(true)
         .title_case_headers(true)
-        .serve_connection(TokioIo::new(socket), service)
+        .serve_connection(TokioIo::new(Socket { stream, line: line.clone() }), service)
         .with_upgrades();
-    if let Err(error) = (&mut connection).await
-        && error.is_parse()
-        && !understood.load(Relaxed)
-        && let Some(parts) = connection.into_parts()
-    {
-        let _ = tokio::time::timeout(LINGER, explain(parts.io.into_inner().socket, &error)).await;
+    let ended = (&mut connection).await;
+    let (socket, tunnel) =
+        (connection.into_parts().map(|parts| parts.io.into_inner()), caller.tunnel.lock().take());
+    match (ended, socket, tunnel) {
+        (Ok(()), None, Some(tunnel)) => {
+            line.begin_reply();
+            tunnel.await;
+        }
+        (Err(error), Some(socket), _) if error.is_parse() && !line.has_understood() => {
+            let _ = tokio::time::timeout(LINGER, explain(socket.stream, &error)).await;
+        }
+        _ => {}
     }
 }
 
@@ -78,57 +87,4 @@ async fn explain(mut socket: TcpStream, error: &hyper::Error) -> io::Result<()> 
     socket.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{text}").as_bytes()).await?;
     socket.shutdown().await?;
     tokio::io::copy(&mut socket, &mut tokio::io::sink()).await.map(drop)
-}
-
-/// hyper answers a request that it cannot parse with a bare status. Until one has been understood,
-/// that is all it can be writing, so it is dropped in favour of a reply that says what is wrong.
-struct Muted {
-    socket: TcpStream,
-    understood: Arc<AtomicBool>,
-}
-
-impl AsyncRead for Muted {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        out: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_read(context, out)
-    }
-}
-
-impl AsyncWrite for Muted {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        slices: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        match self.understood.load(Relaxed) {
-            true => Pin::new(&mut self.socket).poll_write_vectored(context, slices),
-            false => Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum())),
-        }
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match self.understood.load(Relaxed) {
-            true => Pin::new(&mut self.socket).poll_shutdown(context),
-            false => Poll::Ready(Ok(())),
-        }
-    }
 }

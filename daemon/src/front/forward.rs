@@ -53,7 +53,7 @@ pub(super) async fn connect(
     daemon: &Daemon,
     request: Request<Incoming>,
     client: Client,
-    caller: Arc<Caller>,
+    caller: &Caller,
 ) -> Result<Answered, Failure> {
     let (host, Some(port)) = target::host_and_port(request.uri())? else {
         return Err(Failure::bad_request(
@@ -62,7 +62,7 @@ pub(super) async fn connect(
     };
     let origin = daemon.uplink.tunnel(&host, port, client).await?;
     let stats = Arc::clone(&daemon.stats);
-    tokio::spawn(async move {
+    *caller.tunnel.lock() = Some(Box::pin(async move {
         let meter = |bytes| {
             stats.add(stats::Bytes::Tunnelled, bytes);
             Ok(Duration::ZERO)
@@ -71,7 +71,6 @@ pub(super) async fn connect(
             // Either end may reset, and there is nobody else to tell.
             let _ = splice(TokioIo::new(client), origin, meter).await;
         }
-        drop(caller);
-    });
+    }));
     Ok((Response::new(body::full("")), Verdict::origin(Miss::Method)))
 }

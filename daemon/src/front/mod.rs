@@ -4,9 +4,11 @@ mod advert;
 mod call;
 mod connection;
 mod forward;
+mod line;
 mod pages;
 mod reply;
 
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -18,21 +20,20 @@ use coopcache_proto::caching::fields;
 use http::uri::Authority;
 use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header};
 use hyper::body::{Body as _, Incoming};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::net::{TcpListener, TcpSocket};
 
 use crate::body::{self, Body};
 use crate::config::OWN_PAGES;
 use crate::daemon::Daemon;
+use crate::descriptors;
 use crate::failure::Failure;
 use crate::mirror::{self, Mirrors, Visit};
-use crate::splice;
+use crate::seats::Seats;
 use crate::target::Target;
 use crate::uplink::Client;
 use crate::verdict::Verdict;
 
-/// Further clients wait in the kernel's queue.
-const MAX_CLIENTS: usize = 4096;
+const LISTEN_BACKLOG: u32 = 4096;
 
 pub(crate) type Answered = (Response<Body>, Verdict);
 
@@ -43,23 +44,24 @@ enum Destination {
     Own(String),
 }
 
+pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(LISTEN_BACKLOG)
+}
+
 pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
-    let places = Arc::new(Semaphore::new(MAX_CLIENTS));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let (socket, from) = splice::accept(&listener).await;
-        let to = socket.local_addr().unwrap_or(daemon.listen);
-        let caller = Caller {
-            from: from.ip().to_canonical(),
-            to: (to.ip().to_canonical(), to.port()).into(),
-            _place: place,
-        };
-        tokio::spawn(connection::serve(daemon.clone(), socket, Arc::new(caller)));
+    let seats = Seats::new(descriptors::for_clients, line::WAITING_FOR_CLIENT);
+    loop {
+        let (socket, from, seat) = seats.accept(&listener, || daemon.store.close_idle()).await;
+        seat.spawn(|seat| connection::serve(daemon.clone(), socket, from, seat));
     }
 }
 
 async fn handle(
     daemon: &Arc<Daemon>,
-    caller: Arc<Caller>,
+    caller: &Caller,
     request: Request<Incoming>,
 ) -> Response<Body> {
     let (method, url) = (request.method().clone(), request.uri().clone());
@@ -82,10 +84,10 @@ fn report(daemon: &Daemon, method: &Method, url: &Uri, status: StatusCode, verdi
 
 async fn route(
     daemon: &Arc<Daemon>,
-    caller: Arc<Caller>,
+    caller: &Caller,
     mut request: Request<Incoming>,
 ) -> Result<Answered, Failure> {
-    let client = admit(daemon, &caller)?;
+    let client = admit(daemon, caller)?;
     if daemon.uplink.has_sent(request.headers()) {
         return Err(Failure::BadRequest(
             StatusCode::LOOP_DETECTED,
@@ -100,7 +102,7 @@ async fn route(
     let is_read =
         matches!(*request.method(), Method::GET | Method::HEAD) && request.body().is_end_stream();
     match destination {
-        Destination::Own(host) => pages::serve(daemon, &host, request.uri().path()),
+        Destination::Own(host) => pages::serve(daemon, caller.from, &host, &request),
         Destination::Origin(target) if !is_read => {
             forward::relay(daemon, &target, request.map(body::incoming), client).await
         }
@@ -204,7 +206,7 @@ pub(crate) fn at_origin(daemon: &Daemon, url: &Uri) -> Result<Target, Failure> {
 fn admit(daemon: &Daemon, &Caller { from, to, .. }: &Caller) -> Result<Client, Failure> {
     match from {
         _ if from.is_loopback() || from == to.ip() => Ok(Client::ThisMachine),
-        _ if daemon.config.http.allow.iter().any(|network| network.contains(from)) => {
+        _ if daemon.config.get().http.allow.iter().any(|network| network.contains(from)) => {
             Ok(Client::Lan)
         }
         _ => Err(Failure::BadRequest(

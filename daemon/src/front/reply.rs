@@ -45,14 +45,18 @@ pub(super) async fn to_get(
 
     // Until the first bytes are here, a failure can still be a status of its own.
     let mut reader = Reader::new(daemon.clone(), ask.clone(), interest, bytes);
-    let first = [Bytes::from(text), reader.serve().await?.unwrap_or_default()];
+    let first = reader.serve().await?;
+    if text.is_empty() && sections.is_empty() && reader.is_done() {
+        return Ok((reply.map(|_| Body::Ready(first)), verdict));
+    }
+    let first = [Bytes::from(text).into()].into_iter().chain(first);
     let rest = stream::try_unfold((reader, sections), |(mut reader, mut sections)| async move {
-        let bytes = reader.serve().await?.or_else(|| {
+        let piece = reader.serve().await?.or_else(|| {
             let (text, bytes) = sections.pop_front()?;
             reader.seek(bytes);
-            Some(text.into())
+            Some(Bytes::from(text).into())
         });
-        Ok(bytes.map(|bytes| (bytes, (reader, sections))))
+        Ok(piece.map(|piece| (piece, (reader, sections))))
     });
     Ok((reply.map(|_| body::stream(stream::iter(first).map(Ok).chain(rest))), verdict))
 }
@@ -168,7 +172,9 @@ pub(super) fn failure(failure: &Failure) -> Answered {
 /// Adds this cache to the lists of those that a reply has passed.
 pub(super) fn sign_off(headers: &mut HeaderMap, verdict: Verdict) {
     headers.append(header::VIA, HeaderValue::from_static("1.1 coopcached"));
-    if let Ok(status) = verdict.to_string().try_into() {
+    if let Verdict::Answered { forward: None, stale_for: None } = verdict {
+        headers.append(header::CACHE_STATUS, HeaderValue::from_static(Verdict::HIT));
+    } else if let Ok(status) = verdict.to_string().try_into() {
         headers.append(header::CACHE_STATUS, status);
     }
 }

@@ -10,8 +10,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use coopcache_control::messages::Served;
 use coopcache_proto::ledger::{
-    Account, Book, Entry, Export, Receipt, Report, Terms, UNDATED, WINDOW,
+    Account, Book, Entry, Export, Receipt, Report, Terms, Totals, UNDATED, WINDOW,
 };
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{NodeId, Signed};
@@ -20,12 +21,10 @@ pub(crate) use credit::Credit;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::block_in_place;
-use tracing::warn;
 
 use crate::clock;
 use crate::config::Config;
 use crate::daemon::Daemon;
-use crate::stats::Bytes;
 use crate::store::{StoreError, Vault};
 
 /// Bytes are gathered this long, or until there are this many, to spare flash.
@@ -119,8 +118,8 @@ impl Ledger {
             book.next(identity, account, bytes).ok().filter(|_| has_room)
         };
         let entries: Vec<_> = unsigned.iter().filter_map(next).collect();
-        if let Err(error) = daemon.vault.add_receipts(&entries) {
-            warn!("cannot write receipts, so providers may slow this node down: {error}");
+        if daemon.vault.add_receipts(&entries).is_err() {
+            ledger.begun.notify_one();
             let mut still_unsigned = ledger.unsigned.lock();
             return unsigned
                 .into_iter()
@@ -152,29 +151,27 @@ impl Ledger {
         {
             return Err(Refusal::Busy);
         }
-        daemon
-            .vault
-            .add_receipts(&new)
-            .inspect_err(|error| warn!("cannot write receipts: {error}"))
-            .map_err(|_| Refusal::Busy)?;
+        daemon.vault.add_receipts(&new).map_err(|_| Refusal::Busy)?;
         let provided = new.iter().filter(|entry| entry.receipt().account.provider == own);
         ledger.credit.signed(reader, provided.map(|entry| book.gain(entry)).sum());
         book.extend(new);
         Ok(())
     }
 
+    pub(crate) fn totals(&self, own: NodeId) -> Totals {
+        self.book.lock().totals(own)
+    }
+
     pub(crate) fn export(daemon: &Arc<Daemon>) -> String {
         Self::sign(daemon);
         let Daemon { ledger, member, stats, .. } = &**daemon;
         let mut names = daemon.membership.roster();
-        names.insert(member.identity.id(), daemon.config.node_name());
-        let [served_locally, peer, origin] =
-            [Bytes::ServedLocal, Bytes::ServedPeer, Bytes::ServedOrigin]
-                .map(|count| stats.get(count));
+        names.insert(member.identity.id(), daemon.config.get().node_name());
+        let Served { local: served_locally, peer, origin } = stats.served();
         let report = Report {
             names,
             cache_size: daemon.store.capacity(),
-            pools_room: daemon.config.cache.policy == coopcache_proto::PolicyName::Benefit,
+            pools_room: daemon.config.get().cache.policy == coopcache_proto::PolicyName::Benefit,
             served_locally,
             served_by_peers: peer,
             served: served_locally + peer + origin,

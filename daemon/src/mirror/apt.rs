@@ -113,7 +113,7 @@ async fn digest_in_lists(call: &Call, package: &Target) -> Option<Digest> {
     let upstream = package.mirror.as_ref()?.upstream.to_string();
     let releases = daemon
         .store
-        .find(|url| url.starts_with(&upstream) && apt::RELEASES.contains(&path::file_name(url)));
+        .roots(|url| url.starts_with(&upstream) && apt::RELEASES.contains(&path::file_name(url)));
     let mut folders: Vec<_> =
         releases.iter().filter_map(|(_, url)| Some(folders_above(url).next()?.0)).collect();
     folders.sort_unstable();

@@ -83,9 +83,8 @@ impl Visit {
 
     /// Makes a reply's fields speak of the mirror where they spoke of the upstream.
     pub(crate) fn lead_back(&self, status: StatusCode, headers: &mut HeaderMap) {
-        let Ok(Target { url: asked, .. }) = self.target() else { return };
         let own = |reference: &str| {
-            let url = target::resolve(&asked, reference)?;
+            let url = target::resolve(&self.target().ok()?.url, reference)?;
             Some(self.own_url(&url).unwrap_or_else(|| url.to_string()))
         };
         if let Some(location) = fields::text(headers, header::LOCATION)

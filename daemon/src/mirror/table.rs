@@ -13,52 +13,67 @@ use crate::failure::Failure;
 /// How users of apt-cacher-ng ask for an HTTPS repository: `http://HTTPS///host/path`.
 const HTTPS_MARK: &str = "https///";
 
-pub(crate) struct Mirrors {
+#[derive(Default)]
+pub(crate) struct Mirrors(RwLock<Table>);
+
+#[derive(Default)]
+struct Table {
     configured: Vec<Arc<Mirror>>,
     /// Those that `coopctl setup` added. The configuration wins over them.
-    added: RwLock<Vec<Arc<Mirror>>>,
+    added: Vec<Arc<Mirror>>,
+    /// Those in use, the longest path first.
+    by_path: Vec<Arc<Mirror>>,
+}
+
+impl Table {
+    fn in_the_way_of(&self, mirror: &Mirror) -> Option<&Arc<Mirror>> {
+        self.configured.iter().find(|other| other.name == mirror.name || other.path == mirror.path)
+    }
+
+    fn in_use(&self) -> Vec<Arc<Mirror>> {
+        let added = self.added.iter().filter(|mirror| self.in_the_way_of(mirror).is_none());
+        self.configured.iter().chain(added).cloned().collect()
+    }
+
+    fn sort(&mut self) {
+        self.by_path = self.in_use();
+        self.by_path.sort_by_key(|mirror| std::cmp::Reverse(mirror.path.len()));
+    }
 }
 
 impl Mirrors {
-    pub(crate) fn new(configured: &[Mirror], added: Vec<Mirror>) -> Self {
-        let mirrors = Self {
-            configured: configured.iter().cloned().map(Arc::new).collect(),
-            added: RwLock::default(),
-        };
-        mirrors.set_added(added);
-        mirrors
+    pub(crate) fn set_configured(&self, configured: &[Mirror]) {
+        let table = &mut *self.0.write();
+        table.configured = configured.iter().cloned().map(Arc::new).collect();
+        table.sort();
     }
 
     pub(crate) fn set_added(&self, added: Vec<Mirror>) {
-        *self.added.write() = added
-            .into_iter()
-            .filter(|mirror| self.in_the_way_of(mirror).is_none())
-            .map(Arc::new)
-            .collect();
+        let table = &mut *self.0.write();
+        table.added = added.into_iter().map(Arc::new).collect();
+        table.sort();
     }
 
     /// The configured mirror that has this one's name or path.
-    pub(crate) fn in_the_way_of(&self, mirror: &Mirror) -> Option<&Mirror> {
-        self.configured
-            .iter()
-            .find(|other| other.name == mirror.name || other.path == mirror.path)
-            .map(Arc::as_ref)
+    pub(crate) fn in_the_way_of(&self, mirror: &Mirror) -> Option<Arc<Mirror>> {
+        self.0.read().in_the_way_of(mirror).cloned()
     }
 
     pub(crate) fn all(&self) -> Vec<Arc<Mirror>> {
-        [&self.configured[..], &self.added.read()].concat()
+        self.0.read().in_use()
     }
 
     /// `host` is this daemon as the client named it, and `rest` a path with its query.
     pub(crate) fn at(&self, host: &str, rest: &str) -> Result<Option<Visit>, Failure> {
         let visit = |mirror: &Arc<Mirror>, rest: &str| {
-            Visit::new(mirror.clone(), format!("http://{host}{}", mirror.path), rest).map(Some)
+            Visit::new(mirror.clone(), ["http://", host, &mirror.path].concat(), rest).map(Some)
         };
-        if let Some(visit) = over_https(&format!("http://{host}/"), rest.trim_start_matches('/'))? {
+        if let Some(visit) =
+            over_https(&["http://", host, "/"].concat(), rest.trim_start_matches('/'))?
+        {
             return Ok(Some(visit));
         }
-        let mut mirrors = self.all();
-        mirrors.sort_by_key(|mirror| std::cmp::Reverse(mirror.path.len()));
+        let mirrors = &self.0.read().by_path;
         let under = |mirror: &Mirror, rest: &'_ str| {
             let after = rest.strip_prefix(mirror.path.trim_end_matches('/'))?;
             after.strip_prefix('/').or(after.is_empty().then_some("")).map(str::to_owned)

@@ -51,7 +51,7 @@ impl HostRoute {
 
 pub(super) async fn follow(peers: &Peers) -> io::Result<()> {
     let changes = Changes::subscribe(libc::RTMGRP_IPV6_ROUTE)?;
-    let port = peers.daemon.config.mesh.port.get();
+    let port = peers.daemon.config.get().mesh.port.get();
     loop {
         tokio::time::sleep(SETTLE).await;
         changes.skip_waiting();

@@ -27,7 +27,7 @@ pub(super) fn start(daemon: &Arc<Daemon>) {
     if listed && daemon.interfaces.current.borrow().is_empty() {
         info!(
             "waiting for {}",
-            match &daemon.config.mesh.interfaces[..] {
+            match &daemon.config.get().mesh.interfaces[..] {
                 [] => "an interface that can carry the mesh".to_owned(),
                 chosen => format!("{} to come up", chosen.join(" or ")),
             }
@@ -62,13 +62,14 @@ impl Follower {
     fn look(&mut self) -> bool {
         let all = interfaces::list().inspect_err(|error| debug!("cannot list interfaces: {error}"));
         let Ok(all) = all else { return false };
-        let chosen = &self.daemon.config.mesh.interfaces;
+        let chosen = &self.daemon.config.get().mesh.interfaces;
         let in_use: Vec<_> = all.iter().filter(|one| one.carries_mesh(chosen)).cloned().collect();
         if *self.daemon.interfaces.current.borrow() != in_use {
             self.take_into_use(&in_use);
         }
         self.overhearing.update(&in_use, &all);
         *self.daemon.interfaces.overhearing.lock() = self.overhearing.names();
+        *self.daemon.interfaces.lacking.lock() = self.overhearing.lacking;
         true
     }
 

@@ -8,6 +8,7 @@ mod mesh_socket;
 mod netlink;
 mod overhear;
 mod peers;
+mod surroundings;
 mod udp;
 
 use std::io;
@@ -19,6 +20,7 @@ use interfaces::Interface;
 pub(crate) use mesh_socket::MeshSocket;
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
+pub(crate) use surroundings::Surroundings;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::net::TcpListener;
@@ -36,6 +38,8 @@ const BATCH: usize = 32;
 pub(crate) struct InUse {
     current: watch::Sender<Vec<Interface>>,
     overhearing: Mutex<Vec<String>>,
+    /// The capability for want of which something is not overheard.
+    lacking: Mutex<Option<&'static str>>,
     starting: Mutex<()>,
 }
 
@@ -47,6 +51,14 @@ impl InUse {
     /// The names of those on which datagrams between other members are heard.
     pub(crate) fn overhearing(&self) -> Vec<String> {
         self.overhearing.lock().clone()
+    }
+
+    pub(crate) fn lacking_to_overhear(&self) -> Option<&'static str> {
+        *self.lacking.lock()
+    }
+
+    pub(crate) fn has(&self, id: InterfaceId) -> bool {
+        self.current.borrow().iter().any(|interface| interface.id == id)
     }
 
     /// A neighbour met by unicast may be behind an interface that is not in use.
@@ -66,7 +78,7 @@ pub(crate) fn start(daemon: &Arc<Daemon>) -> io::Result<()> {
     if daemon.member.socket.get().is_some() {
         return Ok(());
     }
-    let config = &daemon.config.mesh;
+    let config = &daemon.config.get().mesh;
     let opened = MeshSocket::open(config.port.get(), !config.interfaces.is_empty())?;
     let transfers = listen(config.port.get())?;
     daemon.member.socket.get_or_init(|| opened);

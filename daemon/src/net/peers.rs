@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use coopcache_proto::Address;
 use parking_lot::Mutex;
+use tokio::task::JoinSet;
 use tracing::{debug, warn};
 
 use super::babel;
@@ -31,10 +32,7 @@ pub(super) struct Peers {
 
 pub(super) fn start(daemon: &Arc<Daemon>) {
     let peers = Arc::new(Peers { daemon: daemon.clone(), known: Mutex::default() });
-    // A task for each, so that a name whose look-up hangs holds up no other.
-    for position in 0..daemon.config.mesh.peers.len() {
-        tokio::spawn(peers.clone().keep_resolving(position));
-    }
+    tokio::spawn(peers.clone().follow_config());
     tokio::spawn(async move {
         if let Err(error) = babel::follow(&peers).await {
             debug!("cannot follow Babel's routes: {error}");
@@ -53,9 +51,30 @@ impl Peers {
         member.with(|node, now| node.set_peers(now, routed));
     }
 
-    async fn keep_resolving(self: Arc<Self>, position: usize) {
-        let mesh = &self.daemon.config.mesh;
-        let PeerAddress { host, port } = &mesh.peers[position];
+    async fn follow_config(self: Arc<Self>) {
+        let mut config = self.daemon.config.watch();
+        loop {
+            let configured = config.borrow_and_update().mesh.peers.clone();
+            // A task for each, so that a name whose look-up hangs holds up no other.
+            let resolve = |(position, peer): (_, &PeerAddress)| {
+                self.clone().keep_resolving(position, peer.clone())
+            };
+            let mut tasks: JoinSet<_> = configured.iter().enumerate().map(resolve).collect();
+            if config.wait_for(|config| config.mesh.peers != configured).await.is_err() {
+                return;
+            }
+            tasks.shutdown().await;
+            (0..configured.len())
+                .for_each(|position| self.set(Lead::Configured(position), Vec::new()));
+        }
+    }
+
+    async fn keep_resolving(
+        self: Arc<Self>,
+        position: usize,
+        PeerAddress { host, port }: PeerAddress,
+    ) {
+        let mesh = &self.daemon.config.get().mesh;
         let (lead, port) = (Lead::Configured(position), port.unwrap_or(mesh.port.get()));
         if let Ok(address) = host.parse::<IpAddr>() {
             return self.set(lead, vec![(address.to_canonical(), port).into()]);

@@ -11,6 +11,7 @@ use coopcache_proto::{ChunkSet, NodeId};
 
 use super::{Chunk, Meta};
 use crate::failure::Failure;
+use crate::store::Checked;
 
 /// How many chunks a download runs ahead of its first reader, when they go to disk...
 const AHEAD_ON_DISK: u32 = 64;
@@ -64,8 +65,7 @@ pub(crate) enum Pace {
 pub(crate) struct Progress {
     pub meta: Arc<Meta>,
     pub on_disk: ChunkSet,
-    /// Chunks on disk that have been written or checked since the object was opened.
-    pub checked: ChunkSet,
+    pub checked: Checked,
     pub in_memory: BTreeMap<u32, Chunk>,
     /// Whether the store takes further chunks of it.
     pub storing: bool,
@@ -89,7 +89,7 @@ impl Progress {
         Self {
             meta: Arc::new(meta),
             on_disk,
-            checked: ChunkSet::default(),
+            checked: Checked::default(),
             in_memory: BTreeMap::new(),
             storing,
             origin_has_ranges: true,

@@ -57,7 +57,7 @@ impl Link {
         let mut line = Line {
             channel: Channel::reach(&member, source.node, &source.route).await?,
             patience: Patience::new(daemon.uplink.rate()),
-            longest_standstill: daemon.config.uplink.timeout,
+            longest_standstill: daemon.config.get().uplink.timeout,
             credit: 0,
         };
         let name = member.with(|node, _| node.name_of(&key));

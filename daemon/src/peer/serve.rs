@@ -19,21 +19,23 @@ use super::{PeerError, moves};
 use crate::daemon::Daemon;
 use crate::ledger::Ledger;
 use crate::membership::Membership;
-use crate::splice::{self, splice};
-use crate::stats;
+use crate::seats::Seats;
+use crate::splice::splice;
 use crate::uplink::Gateway;
+use crate::{descriptors, stats};
 
-/// Anyone can open a connection, so those that have proved nothing yet have a bound of their own.
-const MAX_GREETING: usize = 128;
+/// A handshake over a poor link takes about this long.
+const TIME_TO_GREET: Duration = Duration::from_secs(1);
 const MAX_MEMBERS_CONNECTED: usize = 128;
 
 pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
-    let greeting = Arc::new(Semaphore::new(MAX_GREETING));
+    // Anyone can open a connection, so those that have proved nothing yet have a bound of their own.
+    let greetings = Seats::new(descriptors::for_greetings, TIME_TO_GREET);
     let connected = Arc::new(Semaphore::new(MAX_MEMBERS_CONNECTED));
-    while let Ok(greeting) = greeting.clone().acquire_owned().await {
-        let (socket, from) = splice::accept(&listener).await;
+    loop {
+        let (socket, from, seat) = greetings.accept(&listener, || daemon.store.close_idle()).await;
         let (daemon, connected) = (daemon.clone(), connected.clone());
-        tokio::spawn(async move {
+        seat.spawn(|greeting| async move {
             let converse = async {
                 let key = daemon.member.mesh_key().ok_or(Refusal::Unreachable)?;
                 let mut channel =

@@ -26,26 +26,25 @@ pub(super) const GIVE_UP_AFTER: Duration = Duration::from_secs(120);
 pub(crate) struct Uploads {
     slots: Semaphore,
     slot_count: usize,
-    budget: Option<Mutex<Budget>>,
+    budget: Mutex<Option<Budget>>,
 }
 
 impl Uploads {
     pub(crate) fn new(config: &config::Mesh) -> Self {
         let slot_count = config.upload_slots.get().into();
-        Self {
-            slots: Semaphore::new(slot_count),
-            slot_count,
-            budget: config
-                .upload_limit
-                .map(|rate| Mutex::new(Budget::new(rate, (rate / 10).max(PIECE as u64)))),
-        }
+        Self { slots: Semaphore::new(slot_count), slot_count, budget: Mutex::default() }
+    }
+
+    pub(crate) fn set_limit(&self, rate: Option<u64>) {
+        *self.budget.lock() = rate.map(|rate| Budget::new(rate, (rate / 10).max(PIECE as u64)));
     }
 
     /// How long `mesh.upload_limit` holds back these bytes.
     pub(crate) fn delay_for(&self, bytes: usize) -> Duration {
         self.budget
-            .as_ref()
-            .map(|budget| budget.lock().borrow(clock::now(), bytes as u64))
+            .lock()
+            .as_mut()
+            .map(|budget| budget.borrow(clock::now(), bytes as u64))
             .unwrap_or_default()
     }
 

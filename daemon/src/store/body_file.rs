@@ -9,7 +9,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -17,6 +17,7 @@ use bytes::Bytes;
 use coopcache_proto::codec;
 use coopcache_proto::content::{CHUNK_SIZE, Seal};
 
+use crate::body::Span;
 use crate::object::{Chunk, Kept};
 
 const MAGIC: &[u8; 8] = b"coopobj1";
@@ -26,6 +27,7 @@ const PREAMBLE_LEN: usize = 16 + CHECK_LEN;
 const HEAD_SLACK: usize = 512;
 const MAX_HEAD_ROOM: usize = 128 * 1024;
 const SLOT_PREFIX_LEN: usize = Seal::ENCODED_LEN + CHECK_LEN;
+const HASHED_AT_ONCE: usize = 32 * 1024;
 const BLOCK: u64 = 4096;
 /// About what an object takes in the index and in its folder.
 const INDEX_SHARE: u64 = 512;
@@ -40,11 +42,22 @@ pub(crate) enum Damage {
     Disk(io::Error),
 }
 
+impl Damage {
+    /// Whether the trouble is the daemon's, and nothing need be wrong with the object.
+    pub(super) fn is_passing(&self) -> bool {
+        matches!(self, Self::Disk(error) if super::is_shortage(error))
+    }
+}
+
 impl From<io::Error> for Damage {
     fn from(error: io::Error) -> Self {
         if error.kind() == io::ErrorKind::UnexpectedEof { Self::Short } else { Self::Disk(error) }
     }
 }
+
+/// Differs after any change to a file, whoever made it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Revision([i64; 3]);
 
 #[derive(Clone)]
 pub(crate) struct BodyFile {
@@ -113,27 +126,60 @@ impl BodyFile {
     pub(super) fn write_chunk(&self, index: u32, chunk: &Chunk) -> io::Result<()> {
         let mut prefix = codec::encode(&chunk.seal);
         prefix.extend(self.slot_check(index, &prefix));
-        self.file.write_all_at(&prefix, self.slot(index))?;
-        self.file.write_all_at(&chunk.data, self.slot(index) + SLOT_PREFIX_LEN as u64)
+        // The prefix goes last, so that a chunk cut off by a crash shows without being hashed.
+        self.file.write_all_at(&chunk.data, self.data(index))?;
+        self.file.write_all_at(&prefix, self.slot(index))
     }
 
-    pub(super) fn read_chunk(
-        &self,
-        index: u32,
-        length: usize,
-        verify: bool,
-    ) -> Result<Chunk, Damage> {
+    pub(super) fn read_chunk(&self, index: u32, length: usize) -> Result<Chunk, Damage> {
         let mut slot = vec![0; SLOT_PREFIX_LEN + length];
         self.file.read_exact_at(&mut slot, self.slot(index))?;
-        let (sealed, checked) = slot[..SLOT_PREFIX_LEN].split_at(Seal::ENCODED_LEN);
-        let seal: Seal = codec::decode(sealed).map_err(|_| Damage::Altered)?;
-        if verify
-            && (checked != self.slot_check(index, sealed)
-                || blake3::hash(&slot[SLOT_PREFIX_LEN..]) != seal.hash)
-        {
-            return Err(Damage::Altered);
+        let seal = self.seal_in(index, &slot[..SLOT_PREFIX_LEN])?;
+        let data = Bytes::from(slot).slice(SLOT_PREFIX_LEN..);
+        if blake3::hash(&data) == seal.hash {
+            Ok(Chunk { seal, data })
+        } else {
+            Err(Damage::Altered)
         }
-        Ok(Chunk { seal, data: Bytes::from(slot).slice(SLOT_PREFIX_LEN..) })
+    }
+
+    /// Checks a chunk without keeping it in memory.
+    pub(super) fn check_chunk(&self, index: u32, length: usize) -> Result<(), Damage> {
+        let (seal, mut hasher, mut buffer) =
+            (self.seal(index)?, blake3::Hasher::new(), [0; HASHED_AT_ONCE]);
+        for done in (0..length).step_by(HASHED_AT_ONCE) {
+            let part = &mut buffer[..HASHED_AT_ONCE.min(length - done)];
+            self.file.read_exact_at(part, self.data(index) + done as u64)?;
+            hasher.update(part);
+        }
+        if hasher.finalize() == seal.hash { Ok(()) } else { Err(Damage::Altered) }
+    }
+
+    pub(super) fn has_chunk(&self, index: u32, length: usize) -> bool {
+        let reaches_its_end =
+            || self.file.metadata().is_ok_and(|it| it.len() >= self.data(index) + length as u64);
+        self.seal(index).is_ok() && reaches_its_end()
+    }
+
+    pub(super) fn span(&self, index: u32, length: usize) -> Span {
+        Span { file: self.file.clone(), offset: self.data(index), length }
+    }
+
+    pub(super) fn revision(&self) -> Option<Revision> {
+        let facts = self.file.metadata().ok()?;
+        Some(Revision([facts.ctime(), facts.ctime_nsec(), facts.len().cast_signed()]))
+    }
+
+    fn seal(&self, index: u32) -> Result<Seal, Damage> {
+        let mut prefix = [0; SLOT_PREFIX_LEN];
+        self.file.read_exact_at(&mut prefix, self.slot(index))?;
+        self.seal_in(index, &prefix)
+    }
+
+    fn seal_in(&self, index: u32, prefix: &[u8]) -> Result<Seal, Damage> {
+        let (sealed, checked) = prefix.split_at(Seal::ENCODED_LEN);
+        let seal = codec::decode(sealed).ok().filter(|_| checked == self.slot_check(index, sealed));
+        seal.ok_or(Damage::Altered)
     }
 
     /// How many slots the file reaches into.
@@ -145,6 +191,10 @@ impl BodyFile {
     /// Ties a seal to its place, which is cheaper to verify than its signature.
     fn slot_check(&self, index: u32, seal: &[u8]) -> [u8; CHECK_LEN] {
         check(&[&self.id.to_le_bytes(), &index.to_le_bytes(), seal])
+    }
+
+    fn data(&self, index: u32) -> u64 {
+        self.slot(index) + SLOT_PREFIX_LEN as u64
     }
 
     fn slot(&self, index: u32) -> u64 {

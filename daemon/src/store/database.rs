@@ -1,57 +1,162 @@
 //! The one place that knows sled.
+//!
+//! After a failed write sled refuses all further work, so it is closed then, and opened anew later.
 
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::DirBuilderExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::{env, io};
 
 use coopcache_proto::codec;
+use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 
 use super::StoreError;
 
+/// sled's default, 512 KiB, would have an empty database take a large share of a small cache.
+const SEGMENT: usize = 64 * 1024;
+
+/// A key with its new value, or with none if it is to go.
+pub(super) type Change = (Vec<u8>, Option<Vec<u8>>);
+
+enum Handle {
+    Open(sled::Db),
+    /// What was found on a disk that cannot be written to.
+    Copy(BTreeMap<Vec<u8>, Vec<u8>>),
+    Closed,
+}
+
 pub(super) struct Database {
     path: PathBuf,
-    sled: sled::Db,
+    handle: RwLock<Handle>,
+}
+
+fn open_sled(path: &Path) -> io::Result<sled::Db> {
+    // It is seldom read, and must write nothing unless told to.
+    let config = sled::Config::new().path(path).segment_size(SEGMENT).cache_capacity(256 * 1024);
+    let config = config.flush_every_ms(None).mode(sled::Mode::LowSpace);
+    Ok(guarded(|| config.open())?)
+}
+
+/// sled trusts its files enough to panic on some kinds of damage.
+fn guarded<T>(call: impl FnOnce() -> sled::Result<T>) -> sled::Result<T> {
+    catch_unwind(AssertUnwindSafe(call))
+        .unwrap_or_else(|_| Err(io::Error::other("it is damaged").into()))
+}
+
+fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
+    fs::DirBuilder::new().mode(0o700).create(to)?;
+    for entry in fs::read_dir(from)? {
+        let (from, to) = entry.map(|entry| (entry.path(), to.join(entry.file_name())))?;
+        if from.is_dir() { copy_folder(&from, &to)? } else { _ = fs::copy(from, to)? }
+    }
+    Ok(())
 }
 
 impl Database {
-    pub(super) fn open(path: &Path) -> Result<Self, StoreError> {
-        // It is read once, at the start, and must write nothing unless told to.
-        let config = sled::Config::new().path(path).cache_capacity(256 * 1024).flush_every_ms(None);
-        let sled = config
-            .mode(sled::Mode::LowSpace)
-            .open()
-            .map_err(|error| StoreError::at(path, error))?;
-        Ok(Self { path: path.into(), sled })
+    pub(super) fn closed(path: PathBuf) -> Self {
+        Self { path, handle: RwLock::new(Handle::Closed) }
+    }
+
+    fn error(&self, cause: impl Into<io::Error>) -> StoreError {
+        StoreError::at(&self.path, cause.into())
+    }
+
+    pub(super) fn open(&self) -> Result<sled::Db, StoreError> {
+        let handle = &mut *self.handle.write();
+        if let Handle::Open(sled) = handle {
+            return Ok(sled.clone());
+        }
+        let sled = open_sled(&self.path).map_err(|error| self.error(error))?;
+        *handle = Handle::Open(sled.clone());
+        Ok(sled)
+    }
+
+    /// sled writes even to read, so it is given a copy elsewhere, which lasts only for this call.
+    pub(super) fn open_copy(&self) -> Result<(), StoreError> {
+        let name = format!("coopcache-{:x}", u64::from_le_bytes(coopcache_control::random()));
+        let read_in = |folder: PathBuf| {
+            let copy = folder.join(&name);
+            let pairs = copy_folder(&self.path, &copy).and_then(|()| {
+                let pairs = open_sled(&copy)?
+                    .iter()
+                    .map(|pair| pair.map(|(key, value)| (key.to_vec(), value.to_vec())))
+                    .collect::<sled::Result<_>>();
+                Ok(pairs?)
+            });
+            let _ = fs::remove_dir_all(copy);
+            pairs
+        };
+        let pairs = read_in("/dev/shm".into()).or_else(|_| read_in(env::temp_dir()));
+        *self.handle.write() = Handle::Copy(pairs.map_err(|error| self.error(error))?);
+        Ok(())
+    }
+
+    /// Starts anew with nothing.
+    pub(super) fn erase(&self) -> Result<(), StoreError> {
+        *self.handle.write() = Handle::Closed;
+        let removed = fs::remove_dir_all(&self.path).or_else(|_| fs::remove_file(&self.path));
+        if let Err(error) = removed
+            && self.path.exists()
+        {
+            return Err(self.error(error));
+        }
+        self.open().map(drop)
     }
 
     pub(super) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, StoreError> {
-        let bytes = self.sled.get(key).map_err(|error| StoreError::at(&self.path, error))?;
-        bytes
-            .map(|bytes| codec::decode(&bytes).map_err(|error| StoreError::at(&self.path, error)))
-            .transpose()
+        match &*self.handle.read() {
+            Handle::Open(sled) => {
+                let bytes = guarded(|| sled.get(key)).map_err(|error| self.error(error))?;
+                bytes.map(|bytes| self.decode(&bytes)).transpose()
+            }
+            Handle::Copy(pairs) => pairs.get(key).map(|bytes| self.decode(bytes)).transpose(),
+            Handle::Closed => {
+                Err(self.error(io::Error::other("it is closed since a write failed")))
+            }
+        }
     }
 
     /// Every value whose key starts with `prefix`.
     pub(super) fn values<T: DeserializeOwned>(&self, prefix: &[u8]) -> Result<Vec<T>, StoreError> {
-        let values = self.sled.scan_prefix(prefix).values().map(|bytes| {
-            let bytes = bytes.map_err(|error| StoreError::at(&self.path, error))?;
-            codec::decode(&bytes).map_err(|error| StoreError::at(&self.path, error))
-        });
-        values.collect()
+        if let Handle::Copy(pairs) = &*self.handle.read() {
+            let chosen = pairs.iter().filter(|(key, _)| key.starts_with(prefix));
+            return chosen.map(|(_, bytes)| self.decode(bytes)).collect();
+        }
+        self.scan(prefix)?.collect()
     }
 
-    /// Sets keys, and removes those without a value: all or none, and on disk when it returns.
-    pub(super) fn write(
+    /// The same, one at a time. The caller must stop at the first error.
+    pub(super) fn scan<T: DeserializeOwned>(
         &self,
-        changes: impl IntoIterator<Item = (Vec<u8>, Option<Vec<u8>>)>,
-    ) -> Result<(), StoreError> {
+        prefix: &[u8],
+    ) -> Result<impl Iterator<Item = Result<T, StoreError>>, StoreError> {
+        let mut values = self.open()?.scan_prefix(prefix).values();
+        Ok(std::iter::from_fn(move || {
+            let bytes = guarded(|| values.next().transpose()).transpose()?;
+            Some(bytes.map_err(|error| self.error(error)).and_then(|bytes| self.decode(&bytes)))
+        }))
+    }
+
+    fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, StoreError> {
+        codec::decode(bytes).map_err(|error| self.error(io::Error::other(error)))
+    }
+
+    /// Makes all of the changes or none, and has them on disk when it returns.
+    pub(super) fn write(&self, changes: &[Change]) -> Result<(), StoreError> {
         let mut batch = sled::Batch::default();
         for (key, value) in changes {
             match value {
-                Some(value) => batch.insert(key, value),
-                None => batch.remove(key),
+                Some(value) => batch.insert(&key[..], &value[..]),
+                None => batch.remove(&key[..]),
             }
         }
-        let written = self.sled.apply_batch(batch).and_then(|()| self.sled.flush());
-        written.map(drop).map_err(|error| StoreError::at(&self.path, error))
+        let sled = self.open()?;
+        guarded(|| sled.apply_batch(batch).and_then(|()| sled.flush())).map(drop).map_err(|error| {
+            *self.handle.write() = Handle::Closed;
+            self.error(error)
+        })
     }
 }

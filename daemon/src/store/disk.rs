@@ -1,56 +1,74 @@
-//! The index and the folder of files, and bringing the two back into step after a crash.
+//! The folder of the objects' files, and the disk that it is on.
 
-use std::collections::HashSet;
 use std::fs::{self, DirBuilder, File};
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use coopcache_proto::{ChunkSet, ObjectKey, Standing, codec};
-use tracing::warn;
+use coopcache_proto::ChunkSet;
+use parking_lot::Mutex;
 
-use super::database::Database;
-use super::{BodyFile, Record, StoreError};
+use super::{BodyFile, Damage, Record, StoreError};
 use crate::object::{Kept, Meta};
 
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
+/// Objects leave this much of the disk to the index, and to other programs.
+const LEFT_FREE: u64 = 512 * 1024;
+/// Beyond this many files, syncing the whole file system is quicker than syncing each.
+const SYNCED_ONE_BY_ONE: usize = 32;
 
-pub(crate) struct Disk {
+pub(super) struct Disk {
     objects: PathBuf,
-    index: Database,
-    /// What the index held at the start, until the store takes it.
-    pub(super) found: Vec<(Record, Standing)>,
+    /// Files that the disk would not let go of.
+    undeleted: Mutex<Vec<u64>>,
 }
 
 impl Disk {
-    pub(crate) fn open(state_dir: &Path) -> Result<Self, StoreError> {
-        let (objects, path) = (state_dir.join("objects"), state_dir.join("index"));
-        for folder in [&objects, &path] {
-            DirBuilder::new()
-                .recursive(true)
-                .mode(0o700)
-                .create(folder)
-                .map_err(|error| StoreError::at(folder, error))?;
-        }
-        let read = || Database::open(&path).and_then(|index| Ok((index.values(b"")?, index)));
-        let (found, index) = read().or_else(|error| {
-            warn!("rebuilding the index from the files: {error}");
-            fs::remove_dir_all(&path).map_err(|error| StoreError::at(&path, error))?;
-            read()
-        })?;
-        Ok(Self { objects, index, found })
+    pub(super) fn new(state_dir: &Path) -> Self {
+        Self { objects: state_dir.join("objects"), undeleted: Mutex::default() }
     }
 
-    /// A tenth of the disk, but no more than half of what the cache could have.
-    pub(crate) fn suitable_size(&self) -> u64 {
-        let Ok(disk) = nix::sys::statvfs::statvfs(&self.objects) else { return 1 << 30 };
+    /// The disk's size, and what is free of it.
+    pub(super) fn space(&self) -> Option<(u64, u64)> {
+        let disk = nix::sys::statvfs::statvfs(self.objects.parent()?).ok()?;
         let bytes = |blocks| {
             u64::try_from(u128::from(blocks) * u128::from(disk.fragment_size())).unwrap_or(u64::MAX)
         };
-        let own: u64 = self.found.iter().map(|(record, _)| record.footprint()).sum();
-        (bytes(disk.blocks()) / 10)
-            .min(bytes(disk.blocks_available()).saturating_add(own) / 2)
-            .min(LARGEST_DEFAULT_SIZE)
+        // Some file systems give no figures.
+        (disk.blocks() > 0).then(|| (bytes(disk.blocks()), bytes(disk.blocks_available())))
+    }
+
+    /// A tenth of the disk, but no more than half of what a cache that has `used` could have.
+    pub(super) fn suitable_size(&self, used: u64) -> u64 {
+        let Some((size, free)) = self.space() else { return 1 << 30 };
+        // A disk that others have filled is no reason to throw away what is there.
+        (size / 10).min((free.saturating_add(used) / 2).max(used)).min(LARGEST_DEFAULT_SIZE)
+    }
+
+    pub(super) fn has_room_for(&self, bytes: u64) -> bool {
+        self.space().is_none_or(|(_, free)| free >= bytes.saturating_add(LEFT_FREE))
+    }
+
+    pub(super) fn error(&self, cause: impl Into<io::Error>) -> StoreError {
+        StoreError::at(&self.objects, cause.into())
+    }
+
+    /// Finds out whether the disk takes objects, by writing to it.
+    pub(super) fn try_out(&self) -> Result<(), StoreError> {
+        for file in std::mem::take(&mut *self.undeleted.lock()).into_iter() {
+            self.delete(file);
+        }
+        if !self.has_room_for(0) {
+            return Err(self.error(io::Error::from_raw_os_error(libc::ENOSPC)));
+        }
+        let probe = self
+            .objects
+            .join(format!("probe-{:x}", u32::from_le_bytes(coopcache_control::random())));
+        let written = make_folder(&self.objects).and_then(|()| {
+            let mut file = File::create(&probe)?;
+            fs::remove_file(&probe).and_then(|()| file.write_all(&[0; 4096]))
+        });
+        written.map_err(|error| self.error(error))
     }
 
     /// 16 folders keep each short enough for simple file systems.
@@ -58,60 +76,76 @@ impl Disk {
         self.objects.join(format!("{:x}/{file:016x}", file >> 60))
     }
 
-    pub(super) fn create(&self, file: u64, kept: &Kept) -> io::Result<BodyFile> {
+    pub(super) fn create(&self, file: u64, kept: &Kept) -> Result<BodyFile, StoreError> {
         let path = self.path(file);
-        path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        BodyFile::create(&path, file, kept).inspect_err(|_| self.delete(file))
+        let created = path
+            .parent()
+            .map_or(Ok(()), make_folder)
+            .and_then(|()| BodyFile::create(&path, file, kept));
+        created.map_err(|error| {
+            let _ = fs::remove_file(path);
+            self.error(error)
+        })
     }
 
-    pub(super) fn open_file(&self, file: u64) -> Result<(BodyFile, Meta), super::Damage> {
+    pub(super) fn open_file(&self, file: u64) -> Result<(BodyFile, Meta), Damage> {
         let (file, kept) = BodyFile::open(&self.path(file), file)?;
-        Ok((file, Meta::read(kept).ok_or(super::Damage::Altered)?))
+        Ok((file, Meta::read(kept).ok_or(Damage::Altered)?))
     }
 
     pub(super) fn delete(&self, file: u64) {
-        if let Err(error) = fs::remove_file(self.path(file))
-            && error.kind() != io::ErrorKind::NotFound
+        if fs::remove_file(self.path(file))
+            .is_err_and(|error| error.kind() != io::ErrorKind::NotFound)
         {
-            warn!("cannot remove {}: {error}", self.path(file).display());
+            self.undeleted.lock().push(file);
         }
     }
 
-    /// Makes the data durable, and only then the index that names it.
-    pub(super) fn commit(
-        &self,
-        written: &HashSet<u64>,
-        changes: Vec<(ObjectKey, Option<(Record, Standing)>)>,
-    ) -> Result<(), StoreError> {
-        for path in written.iter().map(|&file| self.path(file)) {
-            match File::open(&path).and_then(|file| file.sync_data()) {
-                Err(error) if error.kind() != io::ErrorKind::NotFound => {
-                    return Err(StoreError::at(&path, error));
-                }
-                _ => {}
-            }
+    /// Makes these files' data durable.
+    pub(super) fn sync(&self, files: &[u64]) -> Result<(), StoreError> {
+        let unless_gone = |synced: io::Result<()>| match synced {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.error(error)),
+            _ => Ok(()),
+        };
+        if files.len() > SYNCED_ONE_BY_ONE {
+            return unless_gone(
+                File::open(&self.objects).and_then(|folder| Ok(nix::unistd::syncfs(folder)?)),
+            );
         }
-        self.index.write(
-            changes.iter().map(|(key, entry)| (key.0.to_vec(), entry.as_ref().map(codec::encode))),
-        )
+        files.iter().try_for_each(|&file| {
+            unless_gone(File::open(self.path(file)).and_then(|file| file.sync_data()))
+        })
     }
 
-    pub(super) fn list_files(&self) -> HashSet<u64> {
+    /// In order.
+    pub(super) fn list_files(&self) -> Vec<u64> {
         let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
         let files = entries(&self.objects).flat_map(|folder| entries(&folder.path()));
-        files.filter_map(|file| u64::from_str_radix(file.file_name().to_str()?, 16).ok()).collect()
+        let mut files: Vec<_> = files
+            .filter_map(|file| u64::from_str_radix(file.file_name().to_str()?, 16).ok())
+            .collect();
+        files.sort_unstable();
+        files
     }
 
-    /// Rehashes a file that the index does not name, or names in part.
+    /// What a file says of itself. Its chunks are not hashed: that happens before each is used.
     pub(super) fn examine(&self, id: u64) -> Option<Record> {
         let (file, meta) = self.open_file(id).ok()?;
         let mut chunks = ChunkSet::default();
         for index in 0..file.slots().ok()?.min(meta.head.chunks().end) {
-            if file.read_chunk(index, meta.head.chunk_len(index), true).is_ok() {
+            if file.has_chunk(index, meta.head.chunk_len(index)) {
                 chunks.insert(index);
             }
         }
         Some(Record::new(&meta, id, file.head_room(), chunks))
-            .filter(|record| record.complete || meta.resumable)
     }
+
+    /// Whether a download that ended with this file in part can be taken up again.
+    pub(super) fn is_resumable(&self, id: u64) -> bool {
+        self.open_file(id).is_ok_and(|(_, meta)| meta.resumable)
+    }
+}
+
+fn make_folder(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
 }

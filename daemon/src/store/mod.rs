@@ -1,71 +1,76 @@
 //! The objects on disk. The core says what is worth keeping; the store does the keeping.
 
 mod body_file;
+mod contents;
 mod database;
 mod disk;
+mod index;
+mod read;
 mod record;
 mod upkeep;
 mod vault;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
-use std::num::NonZeroUsize;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::ops::Bound;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 pub(crate) use body_file::{BodyFile, Damage};
+use contents::Contents;
 use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
-pub(crate) use disk::Disk;
-use lru::LruCache;
+use disk::Disk;
+use index::Index;
 use parking_lot::Mutex;
-pub(crate) use record::Record;
+pub(crate) use read::Checked;
+pub(crate) use record::{Entry, Record};
 use tokio::sync::Notify;
-use tracing::warn;
 pub(crate) use vault::Vault;
 
-use crate::config::Config;
+use crate::config::LiveConfig;
 use crate::member::Member;
-use crate::object::{Chunk, Object, Progress};
+use crate::object::Object;
 
-/// Objects kept open after their last reader has left.
-const KEPT_OPEN: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+/// Whoever goes through all objects takes this many at a time, so that hits need not wait.
+const PAGE: usize = 1024;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {cause}", path.display())]
 pub(crate) struct StoreError {
     path: PathBuf,
-    cause: String,
+    cause: io::Error,
 }
 
 impl StoreError {
-    fn at(path: &Path, cause: impl std::fmt::Display) -> Self {
-        Self { path: path.into(), cause: cause.to_string() }
+    fn at(path: &Path, cause: io::Error) -> Self {
+        Self { path: path.into(), cause }
     }
 }
 
-struct Contents {
-    records: BTreeMap<ObjectKey, Record>,
-    /// The current version of each object in use, stored or not.
-    in_use: HashMap<ObjectKey, Weak<Object>>,
-    recent: LruCache<ObjectKey, Arc<Object>>,
-    pins: BTreeMap<ObjectKey, String>,
-    /// Records and files that have changed since the last commit.
-    unsaved: BTreeSet<ObjectKey>,
-    unsynced: HashSet<u64>,
+/// Whether the daemon is short of descriptors or memory, which says nothing about the disk.
+fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
 }
 
 pub(crate) struct Store {
     disk: Disk,
-    capacity: u64,
-    config: Arc<Config>,
+    index: Index,
+    capacity: AtomicU64,
+    config: LiveConfig,
     member: Arc<Member>,
     /// Never held over a call to the core or the disk, so that hits wait for neither.
     contents: Mutex<Contents>,
-    /// Held by whoever changes what is stored, to keep the records and the core in step.
+    /// Held by whoever changes what is stored, to keep the entries and the core in step.
     changing: Mutex<()>,
     committing: Mutex<()>,
     changed: Notify,
+    /// Whether what was on disk at the start has been taken in.
+    loaded: AtomicBool,
+    /// Why the disk takes no objects for now.
+    trouble: Mutex<Option<String>>,
 }
 
 /// Runs disk work off the network's threads.
@@ -79,91 +84,91 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 }
 
 impl Store {
+    /// It is empty until [`Self::mend`] has read the disk.
+    pub(crate) fn new(state_dir: &Path, config: LiveConfig, member: Arc<Member>) -> Arc<Self> {
+        Arc::new(Self {
+            disk: Disk::new(state_dir),
+            index: Index::new(state_dir),
+            capacity: config.get().cache.size.unwrap_or(0).into(),
+            config,
+            member,
+            contents: Mutex::new(Contents::new()),
+            changing: Mutex::new(()),
+            committing: Mutex::new(()),
+            changed: Notify::new(),
+            loaded: false.into(),
+            trouble: Mutex::default(),
+        })
+    }
+
     pub(crate) fn capacity(&self) -> u64 {
-        self.capacity
+        self.capacity.load(Relaxed)
     }
 
-    pub(crate) async fn get(self: &Arc<Self>, key: ObjectKey) -> Option<Arc<Object>> {
-        {
-            let contents = &mut *self.contents.lock();
-            if let Some(object) =
-                contents.recent.get(&key).cloned().or_else(|| contents.in_use(&key))
-            {
-                return Some(object);
+    pub(crate) fn trouble(&self) -> Option<String> {
+        self.trouble.lock().clone()
+    }
+
+    pub(crate) fn free_on_disk(&self) -> Option<u64> {
+        self.disk.space().map(|(_, free)| free)
+    }
+
+    /// Gives back the descriptors of the objects that nobody is reading.
+    pub(crate) fn close_idle(&self) {
+        self.contents.lock().recent.clear();
+    }
+
+    /// All objects, a page at a time.
+    pub(crate) fn pages(&self) -> impl Iterator<Item = Vec<(ObjectKey, Entry)>> {
+        let mut after = Bound::Unbounded;
+        std::iter::from_fn(move || {
+            let contents = self.contents.lock();
+            let next = contents.entries.range((after, Bound::Unbounded)).take(PAGE);
+            let page: Vec<_> = next.map(|(key, entry)| (*key, *entry)).collect();
+            after = Bound::Excluded(page.last()?.0);
+            Some(page)
+        })
+    }
+
+    /// Reads the disk, and so blocks.
+    pub(crate) fn records(&self) -> impl Iterator<Item = Record> {
+        self.pages().flatten().filter_map(|(key, _)| self.record(key))
+    }
+
+    /// The largest objects, the largest first. Reads the disk.
+    pub(crate) fn largest(&self, count: usize) -> Vec<Record> {
+        let mut largest = BTreeSet::new();
+        for (key, entry) in self.pages().flatten().filter(|(_, entry)| !entry.signpost) {
+            largest.insert((entry.bytes, key));
+            if largest.len() > count {
+                largest.pop_first();
             }
-            contents.records.get(&key)?;
         }
-        let store = self.clone();
-        blocking(move || store.load(key)).await
+        largest.into_iter().rev().filter_map(|(_, key)| self.record(key)).collect()
     }
 
-    fn load(&self, key: ObjectKey) -> Option<Arc<Object>> {
-        let id = self.contents.lock().records.get(&key)?.file;
-        let (file, meta) = match self.disk.open_file(id) {
-            Ok((file, meta)) if meta.head.key == key => (file, meta),
-            // Out of descriptors, say: nothing is wrong with the object.
-            Err(Damage::Disk(error)) if error.kind() != std::io::ErrorKind::NotFound => {
-                return None;
+    fn record(&self, key: ObjectKey) -> Option<Record> {
+        let file = {
+            let contents = self.contents.lock();
+            if let Some(unsaved) = contents.unsaved.get(&key) {
+                return unsaved.as_deref().cloned();
             }
-            other => {
-                self.remove_damaged(key, id, &other.err().unwrap_or(Damage::Altered));
-                return None;
-            }
+            contents.entries.get(&key)?.file
         };
-        let contents = &mut *self.contents.lock();
-        contents.in_use(&key).or_else(|| {
-            let record = contents.records.get(&key).filter(|record| record.file == id)?;
-            Some(contents.register(Object::new(
-                Progress::new(meta, record.chunks.clone(), true),
-                Some(file),
-            )))
-        })
+        self.index.record(key).or_else(|| self.disk.examine(file))
     }
 
-    /// Reads a chunk that is on disk. One that is damaged counts as missing from then on.
-    pub(crate) async fn read(self: &Arc<Self>, object: &Arc<Object>, index: u32) -> Option<Chunk> {
-        let (store, object) = (self.clone(), object.clone());
-        blocking(move || {
-            let (length, checked) =
-                object.look(|it| (it.meta.head.chunk_len(index), it.checked.contains(index)));
-            match object.file.as_ref()?.read_chunk(index, length, !checked) {
-                Ok(chunk) => {
-                    object.look(|progress| progress.checked.insert(index));
-                    Some(chunk)
-                }
-                Err(damage) => {
-                    warn!("chunk {index} of {:?} is lost: {damage}", object.meta().head.url);
-                    object.change(|progress| {
-                        progress.on_disk.remove(index);
-                        progress.checked.remove(index);
-                    });
-                    store.record_change(&object);
-                    None
-                }
-            }
-        })
-        .await
-    }
-
-    pub(crate) fn records(&self) -> Vec<Record> {
-        self.contents.lock().records.values().cloned().collect()
-    }
-
-    /// The whole objects whose URL is `wanted`.
-    pub(crate) fn find(&self, wanted: impl Fn(&str) -> bool) -> Vec<(ObjectKey, String)> {
+    /// The main indexes of repositories that are stored whole, and whose URL is `wanted`.
+    pub(crate) fn roots(&self, wanted: impl Fn(&str) -> bool) -> Vec<(ObjectKey, String)> {
         let contents = self.contents.lock();
-        let found =
-            contents.records.values().filter(|record| record.complete && wanted(&record.url));
-        found.map(|record| (record.key, record.url.clone())).collect()
+        let found = contents.roots.iter().filter(|(_, url)| wanted(url));
+        found.map(|(key, url)| (*key, url.clone())).collect()
     }
 
     /// Whether some variant of a resource is stored whole.
     pub(crate) fn has_whole(&self, resource: ObjectKey) -> bool {
         let contents = self.contents.lock();
-        contents
-            .records
-            .range(resource.all_variants())
-            .any(|(_, record)| record.complete && !record.signpost)
+        contents.entries.range(resource.all_variants()).any(|(_, it)| it.complete && !it.signpost)
     }
 
     pub(crate) fn pins(&self) -> BTreeMap<ObjectKey, String> {
@@ -177,7 +182,7 @@ impl Store {
 
     /// Whether peers may have an object with this URL, fetched in this way.
     pub(crate) fn may_share(&self, url: &str, personal: bool) -> bool {
-        !personal && self.config.may_share(url)
+        !personal && self.config.get().may_share(url)
     }
 
     /// Removes every variant of a resource.
@@ -185,20 +190,15 @@ impl Store {
         self: &Arc<Self>,
         resource: ObjectKey,
         reason: &'static str,
-    ) -> Vec<Record> {
+    ) -> Vec<Entry> {
         let store = self.clone();
         blocking(move || {
             let _changing = store.changing.lock();
             let keys: BTreeSet<_> = {
                 let contents = store.contents.lock();
+                let stored = contents.entries.range(resource.all_variants()).map(|(key, _)| key);
                 let unstored = contents.in_use.keys().filter(|key| key.resource() == resource);
-                contents
-                    .records
-                    .range(resource.all_variants())
-                    .map(|(key, _)| key)
-                    .chain(unstored)
-                    .copied()
-                    .collect()
+                stored.chain(unstored).copied().collect()
             };
             keys.into_iter().filter_map(|key| store.remove(key, reason)).collect()
         })
@@ -224,53 +224,22 @@ impl Store {
             .is_some_and(|current| Arc::ptr_eq(&current, object))
     }
 
-    fn remove_damaged(&self, key: ObjectKey, file: u64, damage: &Damage) {
-        let _changing = self.changing.lock();
-        let unchanged =
-            self.contents.lock().records.get(&key).is_some_and(|record| record.file == file);
-        if let Some(record) = unchanged.then(|| self.remove(key, "damaged")).flatten() {
-            warn!("{:?} is lost: {damage}", record.url);
-        }
-    }
-
     /// The caller holds `changing`.
-    fn remove(&self, key: ObjectKey, reason: &str) -> Option<Record> {
-        let (object, record) = {
+    fn remove(&self, key: ObjectKey, reason: &str) -> Option<Entry> {
+        let record = self.member.stats.is_watched().then(|| self.record(key)).flatten();
+        let (object, entry) = {
             let contents = &mut *self.contents.lock();
             let object = contents.in_use.remove(&key).and_then(|object| object.upgrade());
             contents.recent.pop(&key);
-            (object, contents.records.remove(&key))
+            (object, contents.remove(key))
         };
         object.inspect(|object| object.change(|progress| progress.storing = false));
         self.member.with(|node, _| node.removed(&key));
-        let record = record?;
-        self.disk.delete(record.file);
-        self.contents.lock().unsaved.insert(key);
+        self.disk.delete(entry?.file);
         self.changed.notify_one();
-        if !record.signpost {
-            self.member
-                .stats
-                .report(|| Event::Removed { url: record.url.clone(), reason: reason.to_owned() });
+        if let Some(Record { url, signpost: false, .. }) = record {
+            self.member.stats.report(|| Event::Removed { url, reason: reason.to_owned() });
         }
-        Some(record)
-    }
-}
-
-impl Contents {
-    fn in_use(&self, key: &ObjectKey) -> Option<Arc<Object>> {
-        self.in_use.get(key)?.upgrade()
-    }
-
-    fn register(&mut self, object: Arc<Object>) -> Arc<Object> {
-        // Sweeping only when the table would grow keeps the cost constant for each object.
-        if self.in_use.len() == self.in_use.capacity() {
-            self.in_use.retain(|_, object| object.strong_count() > 0);
-            self.in_use.reserve(self.in_use.len());
-        }
-        self.in_use.insert(object.key, Arc::downgrade(&object));
-        if object.file.is_some() {
-            self.recent.put(object.key, object.clone());
-        }
-        object
+        entry
     }
 }

@@ -28,6 +28,15 @@ pub(crate) struct Record {
     fresh_for: Duration,
 }
 
+/// The little of a record that stays in memory.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry {
+    pub(super) file: u64,
+    pub bytes: u64,
+    pub complete: bool,
+    pub signpost: bool,
+}
+
 impl Record {
     pub(super) fn new(meta: &Meta, file: u64, head_room: usize, chunks: ChunkSet) -> Self {
         Self {
@@ -48,6 +57,15 @@ impl Record {
             } else {
                 meta.freshness.lifetime.saturating_sub(meta.kept.age)
             },
+        }
+    }
+
+    pub(super) fn entry(&self) -> Entry {
+        Entry {
+            file: self.file,
+            bytes: self.bytes,
+            complete: self.complete,
+            signpost: self.signpost,
         }
     }
 

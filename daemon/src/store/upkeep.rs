@@ -1,152 +1,209 @@
-//! Starting from what is on disk, and writing the index in batches.
+//! Starting from what is on disk, writing the index in batches, and sitting out a failing disk.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use coopcache_proto::{ObjectKey, Placement, Role};
-use lru::LruCache;
-use parking_lot::Mutex;
-use tokio::sync::Notify;
+use coopcache_proto::{ObjectKey, Placement, Role, Stored};
 use tracing::{info, warn};
 
-use super::{Contents, Disk, KEPT_OPEN, Store, StoreError, blocking};
-use crate::config::Config;
-use crate::member::Member;
+use super::{PAGE, Store, StoreError, blocking, is_shortage};
 
-/// Changes are gathered this long, to spare flash. A crash loses none: the files are rehashed.
+/// Changes are gathered this long, to spare flash. A crash loses none: the files tell of them.
 const BATCH_TIME: Duration = Duration::from_secs(2);
 
 impl Store {
-    pub(crate) fn new(
-        mut disk: Disk,
-        capacity: u64,
-        config: Arc<Config>,
-        member: Arc<Member>,
-        pins: BTreeMap<ObjectKey, String>,
-    ) -> Arc<Self> {
-        let mut unindexed = disk.list_files();
-        let found = std::mem::take(&mut disk.found).into_iter();
-        let (present, lost): (Vec<_>, Vec<_>) =
-            found.partition(|(record, _)| unindexed.remove(&record.file));
-        let standings = present
-            .iter()
-            .map(|(record, standing)| (record.key, record.footprint(), *standing))
-            .collect();
-        let contents = Contents {
-            records: BTreeMap::new(),
-            in_use: HashMap::new(),
-            recent: LruCache::new(KEPT_OPEN),
-            pins: BTreeMap::new(),
-            unsaved: lost.iter().map(|(record, _)| record.key).collect(),
-            unsynced: HashSet::new(),
-        };
-        let store = Arc::new(Self {
-            disk,
-            capacity,
-            config,
-            member,
-            contents: Mutex::new(contents),
-            changing: Mutex::new(()),
-            committing: Mutex::new(()),
-            changed: Notify::new(),
-        });
-        store.set_pins(pins);
-        let excess = store.member.with(|node, _| node.restore(standings));
-        let mut partial = Vec::new();
-        for (record, _) in present {
-            store.offer(&record);
-            partial.extend((!record.complete).then_some(record.file));
-            store.contents.lock().records.insert(record.key, record);
+    /// Stops the caching until [`Self::mend`] finds the disk working.
+    pub(super) fn suffer(&self, error: &StoreError) {
+        if !is_shortage(&error.cause) && self.trouble.lock().replace(error.to_string()).is_none() {
+            warn!("caching nothing new until the disk takes it again: {error}");
         }
-        store.evict(excess);
-        store.recover(unindexed, partial);
-        store
+        self.changed.notify_one();
     }
 
-    /// Takes in what was written after the last commit: whole files, and more chunks of partial ones.
-    fn recover(&self, unindexed: HashSet<u64>, partial: Vec<u64>) {
-        if !unindexed.is_empty() {
-            info!("checking {} files that the index does not name", unindexed.len());
+    /// Tries the disk out now, and returns what is wrong with it.
+    pub(crate) fn test_disk(&self) -> Option<String> {
+        let _ = self.disk.try_out().inspect_err(|error| self.suffer(error));
+        self.trouble()
+    }
+
+    /// Takes the disk into use, if it works.
+    pub(crate) fn mend(&self) {
+        let usable = self.disk.try_out();
+        // Even a disk that takes no objects may give those that it has.
+        let loaded = if self.loaded.load(Relaxed) { Ok(()) } else { self.load(usable.is_ok()) };
+        let reopen = || self.index.open().or_else(|error| self.discard_index(&error));
+        match usable.and(loaded).and_then(|()| reopen()).and_then(|()| self.commit()) {
+            Ok(()) if self.trouble.lock().take().is_some() => info!("the disk takes objects again"),
+            Ok(()) => {}
+            Err(error) => self.suffer(&error),
         }
-        for file in partial.into_iter().chain(unindexed) {
-            let Some(record) = self.disk.examine(file) else {
-                let named = self
-                    .contents
-                    .lock()
-                    .records
-                    .values()
-                    .find(|record| record.file == file)
-                    .map(|record| record.key);
-                named.and_then(|key| self.remove(key, "damaged"));
-                self.disk.delete(file);
-                continue;
+    }
+
+    /// What the new index then lacks is read from the files.
+    fn discard_index(&self, reason: &StoreError) -> Result<(), StoreError> {
+        warn!("rebuilding the index from the files: {reason}");
+        self.index.erase()
+    }
+
+    fn load(&self, is_writable: bool) -> Result<(), StoreError> {
+        let _changing = self.changing.lock();
+        let (clock, rows) = self.index.read().or_else(|error| {
+            if is_writable { self.discard_index(&error) } else { Err(error) }?;
+            self.index.read()
+        })?;
+        let files = self.disk.list_files();
+        let mut is_settled = vec![false; files.len()];
+        let (mut entries, mut damage) = (Vec::new(), None);
+        let rows = rows.map_while(|row| row.map_err(|error| damage = Some(error)).ok());
+        let present = rows.filter_map(|(record, standing)| {
+            let Ok(position) = files.binary_search(&record.file) else {
+                self.contents.lock().unsaved.insert(record.key, None);
+                return None;
             };
-            let (key, size) = (record.key, record.footprint());
-            let known = self.contents.lock().records.get(&key).map(|known| known.file);
-            // A secondary placement leaves a known object's role as it is.
-            let role = if known.is_some() { Role::Secondary } else { Role::Primary };
-            if known.is_none_or(|known| known == file)
-                && self.make_room(Placement { key, role, size, final_size: size })
-            {
-                self.set_record(record);
-            } else if known == Some(file) {
-                self.remove(key, "evicted");
-            } else {
-                self.disk.delete(file);
+            // More of a partial object may have been written since.
+            is_settled[position] = record.complete;
+            entries.push((record.key, record.entry()));
+            self.contents.lock().note_particulars(&record);
+            Some(Stored {
+                key: record.key,
+                size: record.footprint(),
+                standing,
+                holding: self.holding(&record),
+            })
+        });
+        // The size that suits the disk depends on what is found.
+        self.member.with(|node, _| {
+            node.set_capacity(u64::MAX / 4);
+            node.restore(clock, present)
+        });
+        self.contents.lock().entries = BTreeMap::from_iter(entries);
+        self.loaded.store(true, Relaxed);
+        let replaced = damage.map_or(Ok(()), |error| self.discard_index(&error));
+
+        let unsettled = files.iter().zip(is_settled).filter(|(_, is_settled)| !is_settled);
+        for (count, (&file, _)) in unsettled.enumerate() {
+            self.recover(file);
+            if count % PAGE == PAGE - 1 {
+                // A failure shows again at the next commit.
+                let _ = self.commit();
             }
         }
+        self.fit();
+        replaced
     }
 
-    /// Commits changes as they come, for ever.
-    pub(crate) async fn keep_index(self: Arc<Self>) {
+    /// Takes in a file that was written after the last commit.
+    fn recover(&self, file: u64) {
+        let Some(record) = self.disk.examine(file) else { return self.disk.delete(file) };
+        let (key, size) = (record.key, record.footprint());
+        let known = self.contents.lock().entries.get(&key).map(|known| known.file);
+        if known.is_some_and(|known| known != file) {
+            return self.disk.delete(file);
+        }
+        // A secondary placement leaves a known object's role as it is.
+        let role = if known.is_some() { Role::Secondary } else { Role::Primary };
+        let is_of_use = record.complete || self.disk.is_resumable(file);
+        if is_of_use && self.make_room(Placement { key, role, size, final_size: size }) {
+            self.set_record(record);
+        } else if self.remove(key, "damaged").is_none() {
+            self.disk.delete(file);
+        }
+    }
+
+    /// Evicts what the configured size has no room for. The caller holds `changing`.
+    fn fit(&self) {
+        let used = self.member.with(|node, _| node.used_bytes());
+        let capacity =
+            self.config.get().cache.size.unwrap_or_else(|| self.disk.suitable_size(used));
+        self.capacity.store(capacity, Relaxed);
+        self.evict(self.member.with(|node, _| node.set_capacity(capacity)));
+    }
+
+    /// After a change to `cache.size`.
+    pub(crate) fn resize(&self) {
+        let _changing = self.changing.lock();
+        self.fit();
+    }
+
+    /// After a change to `mesh.never_share`.
+    pub(crate) fn offer_anew(&self) {
+        let _changing = self.changing.lock();
+        self.records().for_each(|record| self.offer(&record));
+    }
+
+    /// Commits changes as they come, and tries a failing disk again, for ever.
+    pub(crate) async fn keep(self: Arc<Self>) {
         loop {
             self.changed.notified().await;
             tokio::time::sleep(BATCH_TIME).await;
             let store = self.clone();
-            if let Err(error) = blocking(move || store.commit()).await {
-                warn!("cannot write the index: {error}");
-            }
+            blocking(move || {
+                if store.trouble().is_some() || !store.loaded.load(Relaxed) {
+                    store.mend();
+                } else if let Err(error) = store.commit() {
+                    store.suffer(&error);
+                }
+            })
+            .await;
         }
     }
 
     /// Commits the objects' demand too, which changes with every hit and so is saved less often.
-    pub(crate) fn save_everything(&self) -> Result<(), StoreError> {
-        let unsaved = self.member.with(|node, _| node.take_unsaved());
-        self.contents.lock().unsaved.extend(unsaved);
-        self.commit()
+    pub(crate) fn save_everything(&self) {
+        if self.trouble().is_none() {
+            let save = || {
+                self.commit()?;
+                let _committing = self.committing.lock();
+                self.write_rows(self.member.with(|node, _| node.take_unsaved()))
+            };
+            let _ = save().inspect_err(|error| self.suffer(error));
+        }
     }
 
+    /// Makes the data durable, and only then the index that names it.
     fn commit(&self) -> Result<(), StoreError> {
         let _committing = self.committing.lock();
-        let (records, files): (Vec<_>, _) = {
-            let contents = &mut *self.contents.lock();
-            let keys = std::mem::take(&mut contents.unsaved).into_iter();
-            (
-                keys.map(|key| (key, contents.records.get(&key).cloned())).collect(),
-                std::mem::take(&mut contents.unsynced),
-            )
+        let unsaved = self.contents.lock().unsaved.clone();
+        self.disk.sync(&Vec::from_iter(unsaved.values().flatten().map(|record| record.file)))?;
+        let records = unsaved.iter().map(|(key, record)| (*key, record.as_deref().cloned()));
+        self.write_records(records)?;
+        let identity = |record: &Option<Arc<_>>| record.as_ref().map(Arc::as_ptr);
+        let is_newer = |key: &ObjectKey, now: &mut _| {
+            unsaved.get(key).is_none_or(|saved| identity(saved) != identity(now))
         };
-        if records.is_empty() {
-            return Ok(());
+        self.contents.lock().unsaved.retain(is_newer);
+        Ok(())
+    }
+
+    /// Gives objects their present standing. One that has changed in other ways is left to the next commit.
+    fn write_rows(&self, mut keys: Vec<ObjectKey>) -> Result<(), StoreError> {
+        keys.sort_unstable();
+        let committed =
+            keys.into_iter().filter(|key| !self.contents.lock().unsaved.contains_key(key));
+        self.write_records(committed.filter_map(|key| Some((key, Some(self.record(key)?)))))
+    }
+
+    fn write_records(
+        &self,
+        mut records: impl Iterator<Item = (ObjectKey, Option<super::Record>)>,
+    ) -> Result<(), StoreError> {
+        loop {
+            let page: Vec<_> = records.by_ref().take(PAGE).collect();
+            if page.is_empty() {
+                return Ok(());
+            }
+            let (rows, clock) = self.member.with(|node, _| {
+                let row = |(key, record): (_, Option<_>)| {
+                    (
+                        key,
+                        record.map(|record| (record, node.save_standing(&key).unwrap_or_default())),
+                    )
+                };
+                (Vec::from_iter(page.into_iter().map(row)), node.demand_clock())
+            });
+            self.index.write(&rows, clock)?;
         }
-        let keys: BTreeSet<_> = records.iter().map(|(key, _)| *key).collect();
-        let changes = self.member.with(|node, _| {
-            let standing = |key| node.standing(&key).unwrap_or_default();
-            records
-                .into_iter()
-                .map(|(key, record)| (key, record.map(|record| (record, standing(key)))))
-                .collect()
-        });
-        self.disk.commit(&files, changes).inspect_err(|_| {
-            let contents = &mut *self.contents.lock();
-            // Objects that have gone meanwhile need no second try: their files are not there.
-            contents
-                .unsaved
-                .extend(keys.into_iter().filter(|key| contents.records.contains_key(key)));
-            contents.unsynced.extend(
-                contents.unsaved.iter().filter_map(|key| Some(contents.records.get(key)?.file)),
-            );
-        })
     }
 }

@@ -1,17 +1,21 @@
 //! What cannot be rebuilt from the objects' files, in a database of its own.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use coopcache_proto::ledger::{Book, Entry};
 use coopcache_proto::registry::Kind;
 use coopcache_proto::{Lineage, NodeId, ObjectKey, Quota, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tracing::warn;
 
 use super::StoreError;
-use super::database::Database;
+use super::database::{Change, Database};
 use crate::config::{Mirror, MirrorSection, Upstream};
+use crate::history::History;
 
 const PIN: &[u8] = b"pin/";
 const BAN: &[u8] = b"ban/";
@@ -21,29 +25,72 @@ const LEDGER_ID: &[u8] = b"ledger";
 const LINEAGE: &[u8] = b"lineage";
 const COUNTERS: &[u8] = b"counters";
 const QUOTA: &[u8] = b"quota";
+const HISTORY: &[u8] = b"history";
+/// Enough for hours of receipts, as sled uses its segments again.
+const RESERVE: usize = 512 * 1024;
 
-pub(crate) struct Vault(Database);
+pub(crate) struct Vault {
+    database: Database,
+    /// A file that holds room on the disk, and is deleted when the vault needs it.
+    reserve: PathBuf,
+    failing: AtomicBool,
+}
 
 impl Vault {
     pub(crate) fn open(state_dir: &Path) -> Result<Self, StoreError> {
-        Database::open(&state_dir.join("vault")).map(Self)
+        let vault = Self {
+            database: Database::closed(state_dir.join("vault")),
+            reserve: state_dir.join("vault.reserve"),
+            failing: false.into(),
+        };
+        let opened = vault.with_reserve(|| vault.database.open().map(drop));
+        opened.or_else(|error| vault.database.open_copy().map_err(|_| error))?;
+        Ok(vault)
+    }
+
+    /// Takes the room back, if it was used.
+    pub(crate) fn keep_reserve(&self) {
+        // A file system that compresses would keep no room for zeros.
+        let noise = || {
+            let mut bytes = vec![0; RESERVE];
+            blake3::Hasher::new().finalize_xof().fill(&mut bytes);
+            bytes
+        };
+        if !self.reserve.exists() && fs::write(&self.reserve, noise()).is_err() {
+            let _ = fs::remove_file(&self.reserve);
+        }
+    }
+
+    fn with_reserve(&self, attempt: impl Fn() -> Result<(), StoreError>) -> Result<(), StoreError> {
+        attempt().or_else(|error| {
+            fs::remove_file(&self.reserve).map_err(|_| error).and_then(|()| attempt())
+        })
+    }
+
+    fn write(&self, changes: impl IntoIterator<Item = Change>) -> Result<(), StoreError> {
+        let changes = Vec::from_iter(changes);
+        let written = self.with_reserve(|| self.database.write(&changes));
+        if let (Err(error), false) = (&written, self.failing.swap(written.is_err(), Relaxed)) {
+            warn!("receipts and settings wait until they can be written: {error}");
+        }
+        written
     }
 
     /// The pinned resources, with their URLs.
     pub(crate) fn pins(&self) -> Result<BTreeMap<ObjectKey, String>, StoreError> {
-        self.0.values(PIN).map(BTreeMap::from_iter)
+        self.database.values(PIN).map(BTreeMap::from_iter)
     }
 
     pub(crate) fn set_pin(&self, key: ObjectKey, url: Option<&str>) -> Result<(), StoreError> {
-        self.0.write([([PIN, &key.0].concat(), url.map(|url| codec::encode(&(key, url))))])
+        self.write([([PIN, &key.0].concat(), url.map(|url| codec::encode(&(key, url))))])
     }
 
     pub(crate) fn bans(&self) -> Result<BTreeSet<NodeId>, StoreError> {
-        self.0.values(BAN).map(BTreeSet::from_iter)
+        self.database.values(BAN).map(BTreeSet::from_iter)
     }
 
     pub(crate) fn set_ban(&self, node: NodeId, banned: bool) -> Result<(), StoreError> {
-        self.0.write([([BAN, &node.0].concat(), banned.then(|| codec::encode(&node)))])
+        self.write([([BAN, &node.0].concat(), banned.then(|| codec::encode(&node)))])
     }
 
     /// The mirrors that `coopctl setup` added.
@@ -55,24 +102,27 @@ impl Vault {
             )
             .ok()
         };
-        Ok(self.0.values(MIRROR)?.into_iter().filter_map(read).collect())
+        Ok(self.database.values(MIRROR)?.into_iter().filter_map(read).collect())
     }
 
     pub(crate) fn set_mirror(&self, name: &str, mirror: Option<&Mirror>) -> Result<(), StoreError> {
         let value =
             mirror.map(|mirror| codec::encode(&(name, mirror.kind, mirror.upstream.to_string())));
-        self.0.write([([MIRROR, name.as_bytes()].concat(), value)])
+        self.write([([MIRROR, name.as_bytes()].concat(), value)])
     }
 
     pub(crate) fn ledger_id(&self) -> Result<[u8; 8], StoreError> {
-        let id = self.0.get(LEDGER_ID)?.unwrap_or_else(coopcache_control::random);
+        let id = self.database.get(LEDGER_ID)?.unwrap_or_else(coopcache_control::random);
         self.set_if_changed(LEDGER_ID, &id).map(|()| id)
     }
 
     pub(crate) fn receipts(&self) -> Result<Book, StoreError> {
         let mut book = Book::default();
         book.extend(
-            self.0.values(RECEIPT)?.into_iter().filter_map(|signed| Entry::stored(signed).ok()),
+            self.database
+                .values(RECEIPT)?
+                .into_iter()
+                .filter_map(|signed| Entry::stored(signed).ok()),
         );
         Ok(book)
     }
@@ -82,11 +132,13 @@ impl Vault {
         let change = |entry: &Entry| {
             ([RECEIPT, &entry.receipt().account.id()].concat(), Some(codec::encode(entry.signed())))
         };
-        if entries.is_empty() { Ok(()) } else { self.0.write(entries.iter().map(change)) }
+        if entries.is_empty() { Ok(()) } else { self.write(entries.iter().map(change)) }
     }
 
     pub(crate) fn lineage(&self) -> Result<Option<Lineage>, StoreError> {
-        self.0.get(LINEAGE)
+        self.database
+            .get(LINEAGE)
+            .or_else(|_| self.database.open().and_then(|_| self.database.get(LINEAGE)))
     }
 
     pub(crate) fn set_lineage(&self, lineage: &Lineage) -> Result<(), StoreError> {
@@ -94,7 +146,7 @@ impl Vault {
     }
 
     pub(crate) fn counters(&self) -> Result<Vec<u64>, StoreError> {
-        self.0.get(COUNTERS).map(Option::unwrap_or_default)
+        self.database.get(COUNTERS).map(Option::unwrap_or_default)
     }
 
     pub(crate) fn set_counters(&self, counters: &Vec<u64>) -> Result<(), StoreError> {
@@ -102,11 +154,19 @@ impl Vault {
     }
 
     pub(crate) fn quota(&self) -> Result<Quota, StoreError> {
-        self.0.get(QUOTA).map(Option::unwrap_or_default)
+        self.database.get(QUOTA).map(Option::unwrap_or_default)
     }
 
     pub(crate) fn set_quota(&self, quota: &Quota) -> Result<(), StoreError> {
         self.set_if_changed(QUOTA, quota)
+    }
+
+    pub(crate) fn history(&self) -> Result<History, StoreError> {
+        self.database.get(HISTORY).map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn set_history(&self, history: &History) -> Result<(), StoreError> {
+        self.set_if_changed(HISTORY, history)
     }
 
     fn set_if_changed<T: PartialEq + Serialize + DeserializeOwned>(
@@ -114,9 +174,9 @@ impl Vault {
         key: &[u8],
         value: &T,
     ) -> Result<(), StoreError> {
-        if self.0.get::<T>(key)?.as_ref() == Some(value) {
+        if self.database.get::<T>(key).is_ok_and(|stored| stored.as_ref() == Some(value)) {
             return Ok(());
         }
-        self.0.write([(key.to_vec(), Some(codec::encode(value)))])
+        self.write([(key.to_vec(), Some(codec::encode(value)))])
     }
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use coopcache_control::messages::Event;
-use coopcache_proto::{ChunkSet, ObjectKey, Placement, Role};
+use coopcache_proto::{ChunkSet, Holding, ObjectKey, Placement, Role};
 use tracing::warn;
 
 use super::{BodyFile, Record, Store, blocking};
@@ -22,10 +22,7 @@ impl Store {
             let head_room = BodyFile::head_room_for(&meta.kept);
             let [size, final_size] =
                 [0, meta.head.length.unwrap_or(0)].map(|body| BodyFile::footprint(head_room, body));
-            let file = store
-                .make_room(Placement { key, role, size, final_size })
-                .then(|| store.create_file(&meta))
-                .flatten();
+            let file = store.create_file(&meta, Placement { key, role, size, final_size });
             let object =
                 Object::new(Progress::new(meta, ChunkSet::default(), file.is_some()), file);
             store.contents.lock().register(object.clone());
@@ -35,13 +32,24 @@ impl Store {
         .await
     }
 
-    fn create_file(&self, meta: &Meta) -> Option<BodyFile> {
-        let created = self.disk.create(u64::from_le_bytes(coopcache_control::random()), &meta.kept);
-        if let Err(error) = &created {
-            warn!("not caching {:?}: {error}", meta.head.url);
+    fn create_file(&self, meta: &Meta, placement: Placement) -> Option<BodyFile> {
+        if self.trouble().is_some() || !self.make_room(placement) {
+            return None;
+        }
+        // What the cache cannot grow by, it will evict.
+        let unused = self.capacity().saturating_sub(self.member.with(|node, _| node.used_bytes()));
+        let created = if self.disk.has_room_for(placement.final_size.min(unused)) {
+            let id = u64::from_le_bytes(coopcache_control::random());
+            self.disk.create(id, &meta.kept).inspect_err(|error| self.suffer(error)).ok()
+        } else {
+            // A smaller object may still fit.
+            self.test_disk();
+            None
+        };
+        if created.is_none() {
             self.member.with(|node, _| node.removed(&meta.head.key));
         }
-        created.ok()
+        created
     }
 
     /// Adds a chunk, on disk if it can be, and then shows it to the readers.
@@ -72,7 +80,6 @@ impl Store {
                 store.set_record(record);
                 object.change(|progress| {
                     progress.on_disk.insert(index);
-                    progress.checked.insert(index);
                     progress.advance_suppliers();
                 });
             } else {
@@ -108,10 +115,11 @@ impl Store {
             final_size,
         });
         let write = || {
-            file.write_chunk(index, chunk)
-                .inspect_err(|error| warn!("not caching {:?}: {error}", record.url))
+            object.look(|it| _ = it.checked.at(file.revision()));
+            file.write_chunk(index, chunk).map_err(|error| self.suffer(&self.disk.error(error)))
         };
         if placed && write().is_ok() {
+            object.look(|it| it.checked.wrote(index, file.revision()));
             return Some(record);
         }
         // Free the room, but let readers who come now still join the download.
@@ -194,16 +202,17 @@ impl Store {
 
     pub(super) fn set_record(&self, record: Record) {
         self.offer(&record);
-        let contents = &mut *self.contents.lock();
-        contents.unsaved.insert(record.key);
-        contents.unsynced.insert(record.file);
-        contents.records.insert(record.key, record);
+        self.contents.lock().set(record);
         self.changed.notify_one();
     }
 
-    /// Tells the core what peers can have of an object.
+    /// What peers can have of an object.
+    pub(super) fn holding(&self, record: &Record) -> Option<Holding> {
+        self.may_share(&record.url, record.personal).then(|| record.holding())
+    }
+
     pub(super) fn offer(&self, record: &Record) {
-        let holding = self.may_share(&record.url, record.personal).then(|| record.holding());
+        let holding = self.holding(record);
         self.member.with(|node, now| node.set_holding(now, &record.key, holding));
     }
 

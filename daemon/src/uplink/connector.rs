@@ -15,6 +15,7 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::ways::{Exposure, Ways};
 use super::{Client, parent};
+use crate::clock;
 use crate::failure::Failure;
 use crate::splice::Stream;
 
@@ -54,7 +55,7 @@ impl Connector {
         }
         let insecure = |cause: &dyn std::error::Error| Failure::Tls {
             host: host.to_owned(),
-            cause: cause.to_string(),
+            cause: cause.to_string() + clock::doubt(),
         };
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
             .map_err(|error| insecure(&error))?;

@@ -100,8 +100,11 @@ impl Gateway {
         };
         channel.send(&Reply::Joined).await?;
         let passage = passage_meter(daemon, &channel, stats::Bytes::SharedUplink);
-        let meter = |bytes| match daemon.gateway.charge(&daemon.config.uplink, member, bytes as u64)
-        {
+        let meter = |bytes| match daemon.gateway.charge(
+            &daemon.config.get().uplink,
+            member,
+            bytes as u64,
+        ) {
             true => passage(bytes),
             false => Err(io::ErrorKind::QuotaExceeded.into()),
         };
@@ -114,7 +117,7 @@ impl Gateway {
         host: &str,
         port: u16,
     ) -> Result<TcpStream, Refusal> {
-        let config = &daemon.config.uplink;
+        let config = &daemon.config.get().uplink;
         if !config.share {
             return Err(Refusal::Forbidden);
         }

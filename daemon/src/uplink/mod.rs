@@ -8,6 +8,7 @@ mod reach;
 mod ways;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use connector::Connector;
@@ -23,7 +24,7 @@ pub(crate) use reach::Client;
 use ways::{Exposure, Ways};
 
 use crate::body::{self, Body};
-use crate::config::Config;
+use crate::config::LiveConfig;
 use crate::failure::Failure;
 use crate::member::Member;
 use crate::splice::Stream;
@@ -36,18 +37,34 @@ const OUTAGE_REMEMBERED: Duration = Duration::from_secs(30);
 const BRIEF_WAIT: Duration = Duration::from_secs(10);
 const BRIEF_WAIT_IN_OUTAGE: Duration = Duration::from_secs(2);
 
+/// How the latest requests went, for `coopctl doctor`.
+#[derive(Clone, Default)]
+pub(crate) struct Experience {
+    /// `None` before the first.
+    pub last: Option<Result<(), Failure>>,
+    /// How many seconds our clock was ahead of the last origin's.
+    pub clock_ahead: Option<f64>,
+}
+
 pub(crate) struct Uplink {
     ways: Arc<Ways>,
     /// By client and by credentials: a connection that one may use, another may not.
     pools: [[Pool<Connector, Body>; 2]; 3],
     rate: Mutex<Option<f64>>,
     last_outage: Mutex<Option<Instant>>,
+    experience: Mutex<Experience>,
 }
 
 impl Uplink {
-    pub(crate) fn new(config: Arc<Config>, member: Arc<Member>) -> Self {
+    pub(crate) fn new(config: LiveConfig, member: Arc<Member>) -> Self {
         let via = format!("1.1 coopcached-{}", HEXLOWER.encode(&coopcache_control::random::<4>()));
-        let ways = Arc::new(Ways { config, member, own_failed: false.into(), via });
+        let ways = Arc::new(Ways {
+            parent: config.get().uplink.proxy.clone(),
+            config,
+            member,
+            own_failed: false.into(),
+            via,
+        });
         let pool = |client, has_credentials| {
             Pool::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
@@ -62,6 +79,7 @@ impl Uplink {
                 .map(|client| [pool(client, false), pool(client, true)]),
             rate: Mutex::default(),
             last_outage: Mutex::default(),
+            experience: Mutex::default(),
             ways,
         }
     }
@@ -75,7 +93,7 @@ impl Uplink {
         let host = request.uri().authority().map(ToString::to_string).unwrap_or_default();
         // An upload takes as long as it takes, and its client can give up.
         let patience = if request.body().is_end_stream() {
-            self.ways.config.uplink.timeout
+            self.ways.config.get().uplink.timeout
         } else {
             Duration::MAX
         };
@@ -99,7 +117,10 @@ impl Uplink {
         *self.last_outage.lock() =
             reply.as_ref().is_err_and(Failure::is_no_way_out).then(Instant::now);
 
+        self.experience.lock().last = Some(reply.as_ref().map(drop).map_err(Clone::clone));
+
         let (mut head, body) = reply?.into_parts();
+        self.compare_clocks(&head.headers);
         if head.headers.contains_key(header::TRANSFER_ENCODING) {
             head.headers.remove(header::CONTENT_LENGTH);
         }
@@ -135,6 +156,27 @@ impl Uplink {
             })
     }
 
+    /// The `Date` of a reply that a cache on the way has kept says nothing of the present.
+    fn compare_clocks(&self, reply: &HeaderMap) {
+        if let Some(date) =
+            fields::date(reply, header::DATE).filter(|_| !reply.contains_key(header::AGE))
+        {
+            let ahead = date
+                .elapsed()
+                .map_or_else(|behind| -behind.duration().as_secs_f64(), |it| it.as_secs_f64());
+            self.experience.lock().clock_ahead = Some(ahead);
+        }
+    }
+
+    pub(crate) fn experience(&self) -> Experience {
+        self.experience.lock().clone()
+    }
+
+    /// Whether a member's uplink made the last connection that this node's own could not.
+    pub(crate) fn is_borrowed(&self) -> bool {
+        self.ways.own_failed.load(Relaxed)
+    }
+
     fn is_out(&self) -> bool {
         self.last_outage.lock().is_some_and(|at| at.elapsed() < OUTAGE_REMEMBERED)
     }
@@ -148,7 +190,7 @@ impl Uplink {
     ) -> Result<Box<dyn Stream>, Failure> {
         let exposure = if port == 80 { Exposure::Credentials } else { Exposure::Nothing };
         let connecting = tokio::time::timeout(
-            self.ways.config.uplink.timeout,
+            self.ways.config.get().uplink.timeout,
             self.ways.connect(host, port, client, exposure),
         );
         connecting.await.unwrap_or_else(|_| Err(Failure::Timeout(format!("{host}:{port}"))))

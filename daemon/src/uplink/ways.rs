@@ -10,7 +10,7 @@ use tokio::net::TcpStream;
 
 use super::dial::dial;
 use super::{Client, gateway, parent, reach};
-use crate::config::{Config, ParentProxy};
+use crate::config::{LiveConfig, ParentProxy};
 use crate::failure::Failure;
 use crate::member::Member;
 use crate::splice::Stream;
@@ -29,7 +29,8 @@ pub(super) enum Exposure {
 }
 
 pub(super) struct Ways {
-    pub config: Arc<Config>,
+    pub config: LiveConfig,
+    pub parent: Option<ParentProxy>,
     pub member: Arc<Member>,
     pub own_failed: AtomicBool,
     /// Our entry in `Via`. It is new at each start, so it shows a loop and identifies nobody.
@@ -39,7 +40,7 @@ pub(super) struct Ways {
 impl Ways {
     /// A parent proxy cannot reach this machine's loopback.
     pub(super) fn parent_for(&self, host: &str) -> Option<&ParentProxy> {
-        self.config.uplink.proxy.as_ref().filter(|_| Client::Lan.may_name(host))
+        self.parent.as_ref().filter(|_| Client::Lan.may_name(host))
     }
 
     async fn connect_directly(
@@ -49,14 +50,26 @@ impl Ways {
         client: Client,
     ) -> Result<TcpStream, Failure> {
         let is_listed = |address| {
-            client == Client::Referred && reach::is_listed(address, &self.config.uplink.allow)
+            client == Client::Referred && reach::is_listed(address, &self.config.get().uplink.allow)
         };
         match self.parent_for(host) {
             Some(_) if !client.may_name(host) => Err(Failure::Forbidden(host.into())),
             Some(proxy) => parent::tunnel(proxy, host, port, &self.via).await,
             None => {
-                dial(host, port, |address| client.may_reach(address.ip()) || is_listed(address))
-                    .await
+                let stream = dial(host, port, |address| {
+                    client.may_reach(address.ip()) || is_listed(address)
+                })
+                .await?;
+                // Coming back in through our own port, a client would pass for this machine.
+                let is_ours = stream.local_addr().ok().map(|it| it.ip())
+                    == stream.peer_addr().ok().map(|it| it.ip());
+                match client != Client::ThisMachine
+                    && is_ours
+                    && port == self.config.get().http.listen.port()
+                {
+                    true => Err(Failure::bad_request("the request leads back to this proxy")),
+                    false => Ok(stream),
+                }
             }
         }
     }
@@ -73,7 +86,7 @@ impl Ways {
             self.own_failed.store(false, Relaxed);
             Ok::<Box<dyn Stream>, _>(Box::new(stream))
         });
-        if exposure == Exposure::Credentials || !self.config.may_share_host(host) {
+        if exposure == Exposure::Credentials || !self.config.get().may_share_host(host) {
             return own.await;
         }
         let head_start =

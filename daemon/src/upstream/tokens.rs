@@ -53,7 +53,7 @@ impl Tokens {
             )));
         }
         let reading = tokio::time::timeout(
-            daemon.config.uplink.timeout,
+            daemon.config.get().uplink.timeout,
             body::collect(reply.into_body(), MAX_REPLY),
         );
         let text = reading

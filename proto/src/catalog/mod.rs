@@ -26,7 +26,7 @@ use lru::LruCache;
 use serde::{Deserialize, Serialize};
 
 use crate::content::Version;
-use crate::estimate::{self, Demand, Request};
+use crate::estimate::{self, Demand, DemandClock, Request};
 use crate::mesh_key::Naming;
 use crate::policy::{Item, Policy};
 use crate::{ChunkSet, Config, Name, ObjectKey, Tag, Time};
@@ -85,6 +85,15 @@ impl Default for Standing {
     fn default() -> Self {
         Self { role: Role::Primary, partition: 1, last_used: 0, demand: Default::default() }
     }
+}
+
+/// An object that a store has from before its start.
+#[derive(Clone, Debug)]
+pub struct Stored {
+    pub key: ObjectKey,
+    pub size: u64,
+    pub standing: Standing,
+    pub holding: Option<Holding>,
 }
 
 struct Entry {
@@ -180,23 +189,38 @@ impl Catalog {
     }
 
     /// Takes over what a store held at its start. Returns what no longer fits.
-    pub(crate) fn restore(&mut self, objects: Vec<(ObjectKey, u64, Standing)>) -> Vec<ObjectKey> {
+    pub(crate) fn restore(
+        &mut self,
+        clock: DemandClock,
+        objects: impl Iterator<Item = Stored>,
+    ) -> Vec<ObjectKey> {
         if self.entries.is_empty() {
-            self.demand.resume(objects.iter().map(|(.., standing)| &standing.demand));
+            self.demand = Demand::resume(clock);
         }
-        for (key, size, Standing { role, partition, last_used, demand }) in objects {
-            let name = self.name(&key);
+        for Stored { key, size, standing, holding } in objects {
+            let (name, Standing { role, partition, last_used, demand }) =
+                (self.name(&key), standing);
             self.remove(&name);
             self.demand.restore(name, &demand);
             self.own_requests = self.own_requests.max(last_used);
-            let entry = Entry { key, size, role, partition, last_used, holding: None, heir: None };
+            let entry = Entry { key, size, role, partition, last_used, holding, heir: None };
             self.entries.insert(name, entry);
             self.used += size;
         }
+        self.set_capacity(self.capacity)
+    }
+
+    /// Returns what no longer fits.
+    pub(crate) fn set_capacity(&mut self, capacity: u64) -> Vec<ObjectKey> {
+        (self.capacity, self.overdraft) = (capacity, capacity.div_ceil(OVERDRAFT_DIVISOR));
         self.tune();
         let excess = self.used.saturating_sub(self.capacity.max(self.pinned_bytes));
         let victims = self.policy.victims(&Item::pinned(Name::UPLINK), excess, &outlook!(self));
         victims.unwrap_or_default().iter().filter_map(|name| self.remove(name)).collect()
+    }
+
+    pub(crate) fn demand_clock(&self) -> DemandClock {
+        self.demand.clock()
     }
 
     /// Counts a request by one of this node's clients.
@@ -307,6 +331,10 @@ impl Catalog {
 
     pub(crate) fn take_unsaved(&mut self) -> Vec<ObjectKey> {
         std::mem::take(&mut self.unsaved).iter().filter_map(|name| self.key_of(name)).collect()
+    }
+
+    pub(crate) fn mark_saved(&mut self, name: &Name) {
+        self.unsaved.remove(name);
     }
 
     pub(crate) fn used(&self) -> u64 {

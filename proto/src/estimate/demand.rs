@@ -5,16 +5,17 @@
 //! Instead of shrinking every count, each request weighs a little more than the one before: the
 //! order of objects then changes only when one is asked for. Now and then all is scaled back.
 
-use std::collections::HashMap;
-
+use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
 use super::habits::{Habits, Trail, Trails};
 use super::{Forecast, Stream};
 use crate::Name;
 
-/// Objects that are not held here, but whose counts are.
-const MAX_UNHELD: usize = 16_384;
+/// Objects that are not held here, but whose counts are...
+const UNHELD: usize = 16_384;
+/// ...or in a large cache one for so many held ones, since forgetting some looks at them all.
+const HELD_PER_UNHELD: usize = 8;
 /// Counts halve in this many requests for each object that the mesh holds...
 const HALF_LIFE_PER_OBJECT: f64 = 8.0;
 /// ...but no faster than this, or a tiny cache would remember nothing.
@@ -64,8 +65,20 @@ pub(crate) struct Report {
     pub prior: Option<f32>,
 }
 
+/// How far demand has come. Stored counts are read against it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct DemandClock {
+    halvings: f64,
+    requests: u64,
+}
+
+fn max_unheld(held: usize) -> usize {
+    UNHELD.max(held / HELD_PER_UNHELD)
+}
+
 pub(crate) struct Demand {
-    counts: HashMap<Name, Count>,
+    /// Its entries are packed, where a `HashMap` may be more than half empty.
+    counts: IndexMap<Name, Count>,
     habits: Habits,
     /// What the next request adds.
     weight: f64,
@@ -81,7 +94,7 @@ pub(crate) struct Demand {
 impl Demand {
     pub(crate) fn new() -> Self {
         Self {
-            counts: HashMap::new(),
+            counts: IndexMap::new(),
             habits: Habits::starting_at(0),
             weight: 1.0,
             growth: 1.0,
@@ -176,7 +189,7 @@ impl Demand {
     pub(crate) fn needs_rescaling(&self, held: usize) -> bool {
         self.total >= 2.0 * self.scale
             || self.weight >= 2.0
-            || self.counts.len() > held + MAX_UNHELD
+            || self.counts.len() > held + max_unheld(held)
     }
 
     /// Brings the weight back to 1, sets the pace of fading and drops the faintest unheld objects.
@@ -196,12 +209,12 @@ impl Demand {
         let half_life = HALF_LIFE_PER_OBJECT * held as f64 * f64::from(members);
         self.growth = half_life.max(SHORTEST_HALF_LIFE).recip().exp2();
 
-        if self.counts.len() > held + MAX_UNHELD {
+        if self.counts.len() > held + max_unheld(held) {
             let unheld = self.popularities().filter(|(name, _)| !is_held(name));
             let mut unheld: Vec<_> = unheld.map(|(name, value)| (value, *name)).collect();
             unheld.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
-            for (_, name) in &unheld[MAX_UNHELD * 3 / 4..] {
-                let mut trails = self.counts.remove(name).unwrap_or_default().trails;
+            for (_, name) in &unheld[max_unheld(held) * 3 / 4..] {
+                let mut trails = self.counts.swap_remove(name).unwrap_or_default().trails;
                 self.set_trails(&mut trails, Trails::default());
             }
         }
@@ -215,20 +228,21 @@ impl Demand {
     pub(crate) fn save(&self, name: &Name) -> Record {
         let Count { weighed, prior, trails, .. } =
             self.counts.get(name).copied().unwrap_or_default();
-        let saved_at = self.halvings + self.weight.log2();
+        let saved_at = self.clock().halvings;
         Record { requests: (weighed / self.weight) as f32, prior, saved_at, trails }
     }
 
-    /// Starts from the latest clocks that anything was saved at.
-    pub(crate) fn resume<'a>(&mut self, records: impl Iterator<Item = &'a Record> + Clone) {
-        self.halvings = records.clone().map(|record| record.saved_at).fold(0.0, f64::max);
-        let requests = records.flat_map(|record| record.trails).map(|trail| trail.at).max();
-        // A damaged record must leave the clock room to run.
-        self.habits = Habits::starting_at(requests.unwrap_or(0).min(u64::MAX / 2));
+    pub(crate) fn clock(&self) -> DemandClock {
+        DemandClock { halvings: self.halvings + self.weight.log2(), requests: self.habits.clock() }
+    }
+
+    pub(crate) fn resume(DemandClock { halvings, requests }: DemandClock) -> Self {
+        // A damaged value must leave the clock room to run.
+        Self { halvings, habits: Habits::starting_at(requests.min(u64::MAX / 2)), ..Self::new() }
     }
 
     pub(crate) fn restore(&mut self, name: Name, record: &Record) {
-        let mut count = self.counts.remove(&name).unwrap_or_default();
+        let mut count = self.counts.swap_remove(&name).unwrap_or_default();
         let weighed = f64::from(record.requests) * (record.saved_at - self.halvings).exp2();
         if weighed.is_finite() && weighed > 0.0 {
             count.weighed += weighed;
@@ -244,7 +258,7 @@ impl Demand {
     /// Keeps the counts of the objects whose new names are known.
     pub(crate) fn rename(&mut self, renamed: impl Iterator<Item = (Name, Name)>) {
         let mut old = std::mem::take(&mut self.counts);
-        self.counts = renamed.filter_map(|(was, is)| Some((is, old.remove(&was)?))).collect();
+        self.counts = renamed.filter_map(|(was, is)| Some((is, old.swap_remove(&was)?))).collect();
         for mut forgotten in old.into_values() {
             self.set_trails(&mut forgotten.trails, Trails::default());
         }

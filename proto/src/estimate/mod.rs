@@ -6,6 +6,7 @@ mod habits;
 mod presence;
 mod samples;
 
+pub use demand::DemandClock;
 pub(crate) use demand::{Demand, Record, Report, Request};
 pub(crate) use forecast::Forecast;
 pub(crate) use habits::Stream;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::link::Link;
 use super::neighbour::Neighbour;
-use super::{Address, Mesh, MeshEvent};
+use super::{Address, Mesh, MeshEvent, Oddity};
 use crate::wire::{
     Challenge, Envelope, Header, Lane, Message, Opened, RecordBody, Response, Unreadable,
 };
@@ -119,17 +119,24 @@ impl Mesh {
     }
 
     /// Counts what it cannot open.
-    pub(crate) fn open(&mut self, from: Address, datagram: &[u8]) -> Option<Opened> {
+    pub(crate) fn open(&mut self, now: Time, from: Address, datagram: &[u8]) -> Option<Opened> {
         let opened = self.outbox.envelope.as_ref()?.open(datagram);
-        if opened.as_ref().is_err_and(|error| *error == Unreadable::Forged) {
-            self.notice_former_key(from, datagram);
+        match opened {
+            Err(Unreadable::Forged) => {
+                self.notice_former_key(from, datagram);
+                self.strangers.note(now, from, Oddity::OtherKey);
+            }
+            Err(Unreadable::OtherVersion(version)) => {
+                self.strangers.note(now, from, Oddity::WireVersion(version))
+            }
+            _ => {}
         }
         let counters = &mut self.outbox.counters;
         let dropped = match opened {
             Ok(opened) => return Some(opened),
             Err(Unreadable::Oversized) => &mut counters.oversized,
             Err(Unreadable::Malformed) => &mut counters.malformed,
-            Err(Unreadable::OtherVersion) => &mut counters.other_version,
+            Err(Unreadable::OtherVersion(_)) => &mut counters.other_version,
             Err(Unreadable::Forged) => &mut counters.forged,
         };
         *dropped += 1;
@@ -161,7 +168,14 @@ impl Mesh {
         // An address from which no member has spoken gets one try at a time.
         let worth_repeating =
             |pending: &Pending| pending.to.is_some() && pending.tries < CHALLENGE_TRIES;
-        self.challenges.retain(|_, pending| pending.due() > now || worth_repeating(pending));
+        let is_over =
+            |_: &_, pending: &mut Pending| pending.due() <= now && !worth_repeating(pending);
+        for (_, pending) in self.challenges.extract_if(.., is_over) {
+            // A neighbour that falls silent has only left.
+            if pending.to.is_some_and(|tag| !self.neighbours.contains_key(&tag)) {
+                self.strangers.note(now, pending.address, Oddity::Unanswering);
+            }
+        }
         for pending in self.challenges.values_mut().filter(|pending| pending.due() <= now) {
             (pending.sent, pending.tries) = (now, pending.tries + 1);
             let challenge = Challenge { nonce: pending.nonce };
@@ -176,6 +190,7 @@ impl Mesh {
         let Some(pending) = asked.then(|| self.challenges.remove(&from.socket)).flatten() else {
             return false;
         };
+        self.strangers.forget(&from);
         let tag = header.sender.tag();
         match self.neighbours.get(&tag) {
             Some(known) if known.sent(header) => {}

@@ -8,6 +8,7 @@ mod neighbour;
 mod outbox;
 mod relay;
 mod replay;
+mod strangers;
 mod trickle;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -23,6 +24,8 @@ pub use neighbour::NeighbourInfo;
 use outbox::Outbox;
 pub use outbox::{Destination, Transmit};
 pub(crate) use relay::{Arrival, Relay};
+use strangers::Strangers;
+pub use strangers::{Oddity, Stranger};
 use trickle::Trickle;
 
 use crate::estimate::Samples;
@@ -40,7 +43,7 @@ const WELL_HEARD: u8 = 230;
 /// The kernel's index of an interface; 0 where the kernel chooses one by its routes.
 pub type InterfaceId = u32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address {
     pub interface: InterfaceId,
     pub socket: SocketAddr,
@@ -89,6 +92,7 @@ pub(crate) struct Mesh {
     max_hops: u8,
     outbox: Outbox,
     neighbours: BTreeMap<Tag, Neighbour>,
+    strangers: Strangers,
     members: Members,
     next_recount: Option<Time>,
     /// No link is to be probed before this.
@@ -118,6 +122,7 @@ impl Mesh {
             max_hops: config.max_hops.min(crate::MAX_HOPS),
             outbox: Outbox::new(id, random),
             neighbours: BTreeMap::new(),
+            strangers: Strangers::new(),
             members: Members::default(),
             next_recount: None,
             next_probe: None,
@@ -141,6 +146,7 @@ impl Mesh {
         self.say_goodbye();
         self.drop_links(now, |_, _| true);
         self.challenges.clear();
+        self.strangers = Strangers::new();
         self.outbox.set_key(key);
         self.trickle = Trickle::new(now);
     }
@@ -320,6 +326,14 @@ impl Mesh {
 
     pub(crate) fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
         self.neighbours.values().filter_map(|neighbour| neighbour.info(now, self.metric)).collect()
+    }
+
+    pub(crate) fn links_beyond(&self) -> Vec<(Tag, Tag, f32)> {
+        let links = self.neighbours.iter().flat_map(|(&tag, neighbour)| {
+            let others = neighbour.beacon.neighbours.iter().filter(|it| it.node != self.tag());
+            others.map(move |it| (tag, it.node, PathCost::of_link(it.inbound, it.outbound).ml))
+        });
+        links.collect()
     }
 
     fn interfaces(&self) -> Vec<InterfaceId> {

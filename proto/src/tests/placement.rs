@@ -94,10 +94,15 @@ fn demand_outlives_a_restart_into_a_smaller_cache_and_a_new_key() {
         .into_iter()
         .enumerate()
         .for_each(|(n, requests)| drop(offer(before, n, requests, Role::Primary, 1)));
-    let saved =
-        before.take_unsaved().into_iter().map(|key| (key, SIZE, before.standing(&key).unwrap()));
+    let (keys, clock) = (before.take_unsaved(), before.demand_clock());
+    let saved = keys.into_iter().map(|key| Stored {
+        key,
+        size: SIZE,
+        standing: before.save_standing(&key).unwrap(),
+        holding: None,
+    });
     let after = &mut lone(&config(2, Lambda::Auto, 0.1));
-    assert_eq!(after.restore(saved.collect()), [object(1)]);
+    assert_eq!(after.restore(clock, saved), [object(1)]);
     after.set_mesh_key(Time::START, &mesh_key());
     assert_eq!(offer(after, 3, 4, Role::Primary, 1), None);
     assert_eq!(offer(after, 3, 2, Role::Primary, 1), Some(vec![object(0)]));

@@ -40,7 +40,7 @@ pub(crate) enum Lane {
 pub(crate) enum Unreadable {
     Oversized,
     Malformed,
-    OtherVersion,
+    OtherVersion(u8),
     /// Sealed with another key, or altered on the way.
     Forged,
 }
@@ -88,7 +88,7 @@ impl Envelope {
         }
         match datagram.strip_prefix(&MAGIC) {
             Some([VERSION, ..]) => {}
-            Some([_, ..]) => return Err(Unreadable::OtherVersion),
+            Some(&[version, ..]) => return Err(Unreadable::OtherVersion(version)),
             _ => return Err(Unreadable::Malformed),
         }
         let (aad, rest) = datagram.split_at_checked(PREAMBLE_LEN).ok_or(Unreadable::Malformed)?;

@@ -26,6 +26,8 @@ pub(super) struct Overhearing {
     port: u16,
     /// Cleared for good when the right to open raw sockets turns out to be missing.
     enabled: bool,
+    /// A capability that was missed.
+    pub lacking: Option<&'static str>,
     /// Failures are kept too, so that each is told and tried once while its interface lasts.
     tried: Vec<(Interface, Option<Ear>)>,
 }
@@ -38,9 +40,15 @@ struct Ear {
 
 impl Overhearing {
     pub(super) fn new(daemon: &Daemon) -> Self {
-        let mesh = &daemon.config.mesh;
+        let mesh = &daemon.config.get().mesh;
         let member = daemon.member.clone();
-        Self { member, port: mesh.port.get(), enabled: mesh.overhear, tried: Vec::new() }
+        Self {
+            member,
+            port: mesh.port.get(),
+            enabled: mesh.overhear,
+            lacking: None,
+            tried: Vec::new(),
+        }
     }
 
     pub(super) fn names(&self) -> Vec<String> {
@@ -69,13 +77,17 @@ impl Overhearing {
                 error.raw_os_error(),
                 Some(libc::EPERM | libc::EACCES | libc::EAFNOSUPPORT)
             );
+            self.lacking = (!self.enabled).then_some("CAP_NET_RAW");
             info!(
                 "the mesh works without overhearing, which needs raw sockets (CAP_NET_RAW): {error}"
             );
         });
         self.open(socket.ok()?, interface, mac).unwrap_or_else(|error| {
             let needs = match error.kind() {
-                io::ErrorKind::PermissionDenied => " (a monitor interface needs CAP_NET_ADMIN)",
+                io::ErrorKind::PermissionDenied => {
+                    self.lacking = Some("CAP_NET_ADMIN");
+                    " (a monitor interface needs CAP_NET_ADMIN)"
+                }
                 _ => "",
             };
             info!("the mesh works without overhearing on {}{needs}: {error}", interface.name);

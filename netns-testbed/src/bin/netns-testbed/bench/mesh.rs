@@ -1,59 +1,19 @@
-//! `bench`: times, each beside a plain peer in the same run. `docs/benchmarks.md` has the methods.
+//! The mesh, beside plain HTTP and TCP.
 
 use std::io::{self, Write};
 use std::net::{TcpListener, TcpStream};
-use std::process::ExitCode;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use clap::ValueEnum;
 use netns_testbed::{
     Builder, Reply, Resource, Signal, Testbed, Topology, seeded_bytes, wait_until,
 };
 
-use crate::{Result, programs};
+use super::median;
+use crate::Result;
 
 const MIB: usize = 1 << 20;
 const UPLINK_RATE: u64 = 4 * MIB as u64;
-
-#[derive(clap::Args)]
-pub(crate) struct Options {
-    /// Which to run [default: all]
-    benchmarks: Vec<Benchmark>,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Benchmark {
-    /// 8 nodes, and then 30, ask for one file at once
-    Crowd,
-    /// What a search adds to a miss, and how often it finds a neighbour's copy
-    Search,
-    /// A peer transfer beside plain TCP
-    Transfer,
-    /// How long a fetcher that freezes, or whose uplink stops, holds up a follower
-    Stall,
-    /// What a node sends while nothing happens
-    Idle,
-}
-
-pub(crate) fn run(options: &Options) -> Result<ExitCode> {
-    programs::ensure_built()?;
-    let chosen = if options.benchmarks.is_empty() {
-        Benchmark::value_variants()
-    } else {
-        &options.benchmarks
-    };
-    for benchmark in chosen {
-        match benchmark {
-            Benchmark::Crowd => [8, 30].into_iter().try_for_each(crowd)?,
-            Benchmark::Search => search()?,
-            Benchmark::Transfer => [2, 3].into_iter().try_for_each(transfer)?,
-            Benchmark::Stall => [true, false].into_iter().try_for_each(stall)?,
-            Benchmark::Idle => [2, 8, 30].into_iter().try_for_each(idle)?,
-        }
-    }
-    Ok(ExitCode::SUCCESS)
-}
 
 fn started(builder: Builder) -> Result<Testbed> {
     let bed = builder.build()?;
@@ -77,12 +37,7 @@ fn seconds(reply: &Reply, expected: &[u8]) -> Result<f64> {
     }
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
-fn crowd(nodes: usize) -> Result<()> {
+pub(super) fn crowd(nodes: usize) -> Result<()> {
     let bed = started(
         Testbed::builder(Topology::full(nodes).with_multicast_loss(0.2)).uplink_rate(UPLINK_RATE),
     )?;
@@ -105,7 +60,7 @@ fn crowd(nodes: usize) -> Result<()> {
     Ok(())
 }
 
-fn search() -> Result<()> {
+pub(super) fn search() -> Result<()> {
     const OBJECTS: usize = 500;
     let bed = started(Testbed::builder(Topology::full(2).with_multicast_loss(0.1)))?;
     let (mut direct, mut missed, mut found) = (Vec::new(), Vec::new(), 0);
@@ -126,7 +81,7 @@ fn search() -> Result<()> {
     Ok(())
 }
 
-fn transfer(nodes: usize) -> Result<()> {
+pub(super) fn transfer(nodes: usize) -> Result<()> {
     let bed = started(Testbed::builder(Topology::chain(nodes)).link_rate(100_000_000))?;
     let (url, bytes) = file(&bed, "/file", 64 * MIB);
     seconds(&bed.node(0).curl(&url, &[]), &bytes)?;
@@ -149,7 +104,7 @@ fn transfer(nodes: usize) -> Result<()> {
     Ok(())
 }
 
-fn stall(freezes: bool) -> Result<()> {
+pub(super) fn stall(freezes: bool) -> Result<()> {
     let bed = started(Testbed::builder(Topology::full(2)))?;
     let (url, bytes) = file(&bed, "/file", 4 * MIB);
     let alone = seconds(&bed.node(1).curl_direct(&url, &[]), &bytes)?;
@@ -169,7 +124,7 @@ fn stall(freezes: bool) -> Result<()> {
     Ok(())
 }
 
-fn idle(nodes: usize) -> Result<()> {
+pub(super) fn idle(nodes: usize) -> Result<()> {
     const SETTLING: Duration = Duration::from_secs(60);
     const WATCHED: Duration = Duration::from_secs(120);
     let bed = started(Testbed::builder(Topology::full(nodes).with_multicast_loss(0.1)))?;

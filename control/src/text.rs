@@ -1,7 +1,7 @@
-//! Sizes, times and tables for a terminal.
+//! Sizes, times and tables for people.
 
 /// Names and URLs come from other machines, and must not steer the terminal or reorder a line.
-pub(crate) fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     let is_unsafe =
         |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     text.chars()
@@ -9,7 +9,7 @@ pub(crate) fn printable(text: &str) -> String {
         .collect()
 }
 
-pub(crate) fn size(bytes: u64) -> String {
+pub fn size(bytes: u64) -> String {
     match bytes.max(1).ilog(1024) {
         0 => format!("{bytes} B"),
         power => format!(
@@ -20,7 +20,7 @@ pub(crate) fn size(bytes: u64) -> String {
     }
 }
 
-pub(crate) fn time(seconds: u64) -> String {
+pub fn time(seconds: u64) -> String {
     match seconds {
         ..120 => format!("{seconds} s"),
         120..7200 => format!("{} min", seconds / 60),
@@ -29,7 +29,7 @@ pub(crate) fn time(seconds: u64) -> String {
     }
 }
 
-pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = rows.into_iter().map(|row| row.map(|cell| printable(&cell))).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)

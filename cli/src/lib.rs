@@ -1,0 +1,56 @@
+//! `coopctl`: shows and steers a running `coopcached`.
+
+mod archive;
+mod args;
+mod commands;
+mod daemon;
+mod doctor;
+mod download;
+mod get;
+mod ledger;
+mod setup;
+mod show;
+
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use coopcache_control::files::FileError;
+use coopcache_control::text;
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error("no coopcached is running on {}; start it, or name its directory with --state-dir", .0.display())]
+    NotRunning(PathBuf),
+    #[error("cannot reach the daemon on {dir}: {1}; run coopctl as root or as the daemon's user", dir = .0.display())]
+    Unreachable(PathBuf, io::Error),
+    #[error("the daemon stopped before it had answered")]
+    Hangup,
+    #[error("cannot understand the daemon's answer; are coopctl and coopcached the same version?")]
+    Unexpected,
+    #[error("{0}")]
+    Refused(String),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Terminal(#[from] io::Error),
+}
+
+/// The command line, for the manual pages and the shells' completions.
+pub fn command() -> clap::Command {
+    <args::Args as clap::CommandFactory>::command()
+}
+
+pub fn main() -> ExitCode {
+    match commands::run(clap::Parser::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        // `head`, say, has seen enough.
+        Err(Error::Terminal(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("coopctl: {}", text::printable(&error.to_string()));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! Sharing out the file descriptors, so that neither clients nor open objects can use them all.
+
+use std::num::NonZeroUsize;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+/// For the mesh's sockets, the databases and the control socket.
+const KEPT_BACK: usize = 32;
+/// Its own socket, the origin's and a file.
+const PER_CLIENT: usize = 3;
+const MAX_CLIENTS: usize = 4096;
+const MAX_OPEN_OBJECTS: usize = 512;
+const MAX_GREETING: usize = 128;
+
+/// The usual soft limit is 1,024.
+pub(crate) fn raise_limit() {
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+}
+
+/// Read each time, since it can be changed from outside.
+fn eighth() -> usize {
+    let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
+    usize::try_from(limit).unwrap_or(usize::MAX).saturating_sub(KEPT_BACK) / 8
+}
+
+pub(crate) fn for_clients() -> usize {
+    (eighth() * 6 / PER_CLIENT).clamp(2, MAX_CLIENTS)
+}
+
+/// Connections to the mesh's port that have proved nothing yet.
+pub(crate) fn for_greetings() -> usize {
+    eighth().clamp(2, MAX_GREETING)
+}
+
+pub(crate) fn for_open_objects() -> NonZeroUsize {
+    NonZeroUsize::new(eighth().min(MAX_OPEN_OBJECTS)).unwrap_or(NonZeroUsize::MIN)
+}

@@ -1,0 +1,105 @@
+//! The daemon's own pages.
+
+mod charts;
+mod metrics;
+mod status;
+
+use std::net::IpAddr;
+
+use coopcache_proto::caching::fields;
+use http::uri::Authority;
+use http::{Method, Request, Response, StatusCode, header};
+use hyper::body::Incoming;
+use tokio::task::block_in_place;
+
+use super::Answered;
+use crate::body;
+use crate::config::OWN_PAGES;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::verdict::Verdict;
+
+/// Whatever got into a page as markup could neither run nor fetch.
+const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+pub(super) fn serve(
+    daemon: &Daemon,
+    from: IpAddr,
+    host: &str,
+    request: &Request<Incoming>,
+) -> Result<Answered, Failure> {
+    let (path, paths) = (
+        request.uri().path(),
+        Vec::from_iter(daemon.mirrors.all().iter().map(|mirror| mirror.path.clone())),
+    );
+    let own =
+        path.strip_prefix(OWN_PAGES).or((path == OWN_PAGES.trim_end_matches('/')).then_some(""));
+    match (own, own.or(path.strip_prefix('/'))) {
+        (Some(_), _) if !matches!(*request.method(), Method::GET | Method::HEAD) => {
+            let (mut reply, verdict) =
+                page("text/plain", "coopcached: these pages can only be read\n".into());
+            *reply.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
+            fields::set(reply.headers_mut(), header::ALLOW, "GET, HEAD");
+            Ok((reply, verdict))
+        }
+        (_, Some("proxy.pac" | "wpad.dat")) => Ok(auto_configuration(host, daemon.listen.port())),
+        (Some("" | "status"), _) => {
+            let with_urls = from.is_loopback() && is_beyond_rebinding(host);
+            Ok(page(
+                "text/html; charset=utf-8",
+                block_in_place(|| status::render(daemon, with_urls)),
+            ))
+        }
+        (Some("metrics"), _) => {
+            Ok(page(metrics::CONTENT_TYPE, block_in_place(|| metrics::render(daemon))))
+        }
+        (Some(_), _) => Err(Failure::not_found(format!(
+            "the pages are {OWN_PAGES}, and metrics and proxy.pac under it"
+        ))),
+        _ if paths.is_empty() => Err(Failure::bad_request(format!(
+            "this is a proxy, so the request needs a whole URL; try http_proxy=http://{host}"
+        ))),
+        _ => Err(Failure::not_found(format!(
+            "no mirror has this path; there are {}",
+            paths.join(", ")
+        ))),
+    }
+}
+
+/// A site on the web can have its own name lead to this machine, and so read a page in a browser.
+fn is_beyond_rebinding(host: &str) -> bool {
+    let is_fixed =
+        |name: &str| name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok();
+    host.parse().is_ok_and(|host: Authority| is_fixed(host.host().trim_matches(['[', ']'])))
+}
+
+fn page(kind: &str, text: String) -> Answered {
+    let mut reply = Response::new(body::full(text));
+    for (name, value) in [
+        (header::CONTENT_TYPE, kind),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+    ] {
+        fields::set(reply.headers_mut(), name, value);
+    }
+    (reply, Verdict::Own)
+}
+
+/// Only plain HTTP gains by the cache, and a browser goes direct when the daemon is down.
+fn auto_configuration(host: &str, port: u16) -> Answered {
+    let has_port = host.rsplit(']').next().is_some_and(|end| end.contains(':'));
+    let proxy = if has_port { host.to_owned() } else { format!("{host}:{port}") };
+    let script = format!(
+        r#"function FindProxyForURL(url, host) {{
+    if (url.substring(0, 5) != "http:" || isPlainHostName(host) || shExpMatch(host, "127.*") || dnsDomainIs(host, ".local"))
+        return "DIRECT";
+    return "PROXY {proxy}; DIRECT";
+}}
+"#
+    );
+    let mut reply = Response::new(body::full(script));
+    fields::set(reply.headers_mut(), header::CONTENT_TYPE, "application/x-ns-proxy-autoconfig");
+    (reply, Verdict::Own)
+}

@@ -1,0 +1,58 @@
+//! `coopcached`: the driver that gives the core its sockets, its disk and its clock.
+//!
+//! A request goes from [`front`] through [`cache`] to the [`store`], and on a miss to a [`flight`],
+//! which asks [`peer`]s and then the [`uplink`]. Replies are read from an [`object`] as it fills.
+
+mod args;
+mod ask;
+mod body;
+mod cache;
+mod clock;
+mod config;
+mod control;
+mod daemon;
+mod descriptors;
+mod failure;
+mod fill;
+mod flight;
+mod front;
+mod history;
+mod intake;
+mod ledger;
+mod member;
+mod membership;
+mod mirror;
+mod net;
+mod object;
+mod peer;
+mod proof;
+mod reader;
+mod reload;
+mod report;
+mod run;
+mod seats;
+mod splice;
+mod state_dir;
+mod stats;
+mod store;
+mod target;
+mod uplink;
+mod upstream;
+mod verdict;
+
+use std::process::ExitCode;
+
+/// The command line, for the manual page and the shells' completions.
+pub fn command() -> clap::Command {
+    <args::Args as clap::CommandFactory>::command()
+}
+
+pub fn main() -> ExitCode {
+    match run::run(&clap::Parser::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("coopcached: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

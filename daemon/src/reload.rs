@@ -1,0 +1,60 @@
+//! Taking a changed configuration without dropping a connection.
+
+use std::io;
+
+use tracing::level_filters::LevelFilter;
+use tracing::{info, warn};
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::reload;
+use tracing_subscriber::util::SubscriberInitExt;
+
+use crate::args::Args;
+use crate::config::LogLevel;
+use crate::daemon::Daemon;
+use crate::front::Advert;
+
+/// Sets how much is logged.
+pub(crate) struct Log(Box<dyn Fn(LevelFilter)>);
+
+fn filter(level: LogLevel) -> LevelFilter {
+    match level {
+        LogLevel::Error => LevelFilter::ERROR,
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Info => LevelFilter::INFO,
+        LogLevel::Debug => LevelFilter::DEBUG,
+    }
+}
+
+impl Log {
+    pub(crate) fn start(level: LogLevel) -> Self {
+        let (layer, handle) = reload::Layer::new(filter(level));
+        let lines = tracing_subscriber::fmt().with_max_level(LevelFilter::DEBUG).with_target(false);
+        // A log on a full disk must not end the daemon, as a failed complaint about it would.
+        lines.with_writer(io::stderr).log_internal_errors(false).finish().with(layer).init();
+        Self(Box::new(move |level| drop(handle.reload(level))))
+    }
+}
+
+pub(crate) fn reload(daemon: &Daemon, args: &Args, log: &Log, advert: &mut Option<Advert>) {
+    let (old, new) = match args.load_config() {
+        Ok(new) => (daemon.config.get(), new),
+        Err(error) => return warn!("keeping the configuration as it was: {error}"),
+    };
+    let held_back = daemon.config.replace(new);
+    let new = daemon.config.get();
+    daemon.hand_out_config();
+    if new.cache.size != old.cache.size {
+        daemon.store.resize();
+    }
+    if new.mesh.never_share != old.mesh.never_share {
+        daemon.store.offer_anew();
+    }
+    // The old one must be withdrawn before its name is taken again.
+    *advert = None;
+    *advert = Advert::start(daemon);
+    log.0(filter(new.node.log));
+    if !held_back.is_empty() {
+        warn!("a restart is needed to change {}", held_back.join(", "));
+    }
+    info!("the configuration is reloaded");
+}

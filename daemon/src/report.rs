@@ -1,0 +1,152 @@
+//! How things stand, for `coopctl` and the daemon's own pages.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use coopcache_control::messages::{
+    CacheStatus, Datagrams, Listed, MeshStatus, NodeStatus, Peer, Segments, Status, Traffic,
+};
+use coopcache_proto::{Address, Counters, Oddity, Segment};
+
+use crate::daemon::Daemon;
+use crate::stats::Bytes;
+
+fn segments(daemon: &Daemon) -> Segments {
+    let mut segments = Segments::default();
+    for page in daemon.store.pages() {
+        daemon.member.with(|node, _| {
+            for (key, entry) in page.iter().filter(|(_, entry)| !entry.signpost) {
+                let usage = match node.segment(key) {
+                    Some(Segment::Duplicate) => &mut segments.duplicate,
+                    Some(Segment::Unique) => &mut segments.unique,
+                    None => continue,
+                };
+                (usage.objects, usage.bytes) = (usage.objects + 1, usage.bytes + entry.bytes);
+            }
+        });
+    }
+    segments
+}
+
+pub(crate) fn status(daemon: &Daemon) -> Status {
+    let Daemon { member, store, stats, interfaces, .. } = daemon;
+    let (config, segments) = (daemon.config.get(), segments(daemon));
+    let pins = Vec::from_iter(store.pins().into_values().collect::<BTreeSet<_>>());
+    let (key, banned) = (member.mesh_key().map(|key| key.fingerprint()), member.trust().banned);
+    member.with(|node, now| Status {
+        version: env!("CARGO_PKG_VERSION").into(),
+        node: NodeStatus {
+            id: member.identity.id().to_string(),
+            name: config.node_name(),
+            listen: daemon.listen.to_string(),
+            proxy: format!("http://{}", daemon.local_address()),
+            uptime_seconds: daemon.started.elapsed().as_secs(),
+        },
+        cache: CacheStatus {
+            size: store.capacity(),
+            used: node.used_bytes(),
+            policy: format!("{:?}", config.cache.policy).to_lowercase(),
+            lambda: node.lambda(),
+            pins,
+            trouble: store.trouble(),
+        },
+        segments,
+        served: stats.served(),
+        traffic: Traffic {
+            from_origin: stats.get(Bytes::FromOrigin),
+            from_peers: stats.get(Bytes::FromPeers),
+            to_peers: stats.get(Bytes::ToPeers),
+            relayed: stats.get(Bytes::Relayed),
+            shared_uplink: stats.get(Bytes::SharedUplink),
+            tunnelled: stats.get(Bytes::Tunnelled),
+            moved_in: stats.get(Bytes::MovedIn),
+            moved_out: stats.get(Bytes::MovedOut),
+        },
+        mesh: MeshStatus {
+            key,
+            interfaces: interfaces.names(),
+            overhearing: interfaces.overhearing(),
+            neighbours: node.neighbours(now).len() as u64,
+            members: node.member_count().into(),
+            known_copies: node.known_copies() as u64,
+            banned: banned.iter().map(ToString::to_string).collect(),
+        },
+        datagrams: datagrams(node.counters()),
+        declined: stats.declined(),
+        mirrors: crate::control::mirrors::list(daemon),
+    })
+}
+
+fn datagrams(counters: Counters) -> Datagrams {
+    let Counters { sent, sent_bytes, received, overheard_answers, forwards_cancelled, .. } =
+        counters;
+    let dropped = [
+        ("malformed", counters.malformed),
+        ("oversized", counters.oversized),
+        ("forged", counters.forged),
+        ("replayed", counters.replayed),
+        ("unverified", counters.unverified),
+        ("banned", counters.banned),
+        ("other_version", counters.other_version),
+    ];
+    let dropped = BTreeMap::from(dropped.map(|(cause, count)| (cause.to_owned(), count)));
+    Datagrams { sent, sent_bytes, received, overheard_answers, forwards_cancelled, dropped }
+}
+
+pub(crate) fn peers(daemon: &Daemon) -> Vec<Peer> {
+    let trusted = daemon.member.trust().trusted;
+    let neighbours = daemon.member.with(|node, now| node.neighbours(now)).into_iter();
+    let mut peers: Vec<_> = neighbours
+        .map(|neighbour| Peer {
+            id: neighbour.id.to_string(),
+            name: neighbour.name,
+            address: address_text(&neighbour.address),
+            interface: daemon.interfaces.name_of(neighbour.address.interface),
+            hops: neighbour.cost.hops,
+            etx: neighbour.cost.etx,
+            ett_ms: neighbour.cost.ett_millis,
+            ml: neighbour.cost.ml,
+            rtt_ms: neighbour.round_trip.map(|time| time.as_secs_f32() * 1e3),
+            multicast: neighbour.multicast,
+            silent_seconds: neighbour.silent_for.as_secs(),
+            trusted: trusted.contains(&neighbour.id),
+            other_wire_version: None,
+        })
+        .collect();
+    peers.sort_by(|a, b| (&a.name, &a.id).cmp(&(&b.name, &b.id)));
+    let strangers = daemon.member.with(|node, now| node.strangers(now));
+    peers.extend(strangers.into_iter().filter_map(|stranger| {
+        let Oddity::WireVersion(version) = stranger.oddity else { return None };
+        Some(Peer {
+            address: address_text(&stranger.address),
+            interface: daemon.interfaces.name_of(stranger.address.interface),
+            silent_seconds: stranger.silent_for.as_secs(),
+            other_wire_version: Some(version),
+            ..Peer::default()
+        })
+    }));
+    peers
+}
+
+fn address_text(address: &Address) -> String {
+    std::net::SocketAddr::new(address.socket.ip(), address.socket.port()).to_string()
+}
+
+/// Reads the disk.
+pub(crate) fn objects(daemon: &Daemon) -> Vec<Listed> {
+    let pins = daemon.store.pins();
+    let listing = daemon.store.records().filter(|record| !record.signpost).filter_map(|record| {
+        let segment = daemon.member.with(|node, _| node.segment(&record.key))?;
+        Some(Listed {
+            bytes: record.bytes,
+            complete: record.complete,
+            segment: if segment == Segment::Duplicate { "duplicate" } else { "unique" }.into(),
+            pinned: pins.contains_key(&record.key.resource()),
+            shared: daemon.store.may_share(&record.url, record.personal),
+            fresh_seconds: record.fresh_for().as_secs(),
+            url: record.url,
+        })
+    });
+    let mut objects: Vec<_> = listing.collect();
+    objects.sort_by(|a, b| a.url.cmp(&b.url));
+    objects
+}

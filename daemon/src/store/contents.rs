@@ -1,0 +1,96 @@
+//! What the store has in memory. For most objects that is an [`Entry`], and the rest is in the index.
+
+use std::collections::{BTreeMap, HashMap};
+use std::num::NonZeroUsize;
+use std::sync::{Arc, Weak};
+
+use coopcache_proto::content::chunks_of;
+use coopcache_proto::registry::apt;
+use coopcache_proto::{ChunkSet, ObjectKey};
+use lru::LruCache;
+
+use super::{Entry, Record};
+use crate::descriptors;
+use crate::object::Object;
+
+pub(super) struct Contents {
+    pub entries: BTreeMap<ObjectKey, Entry>,
+    /// The chunks of the objects that are not complete.
+    parts: HashMap<ObjectKey, ChunkSet>,
+    /// The URLs of repositories' main indexes, which each request for a package looks through.
+    pub roots: BTreeMap<ObjectKey, String>,
+    /// What the index does not say yet; `None` for an object that has gone.
+    pub unsaved: BTreeMap<ObjectKey, Option<Arc<Record>>>,
+    /// The current version of each object in use, stored or not.
+    pub in_use: HashMap<ObjectKey, Weak<Object>>,
+    /// Objects that are kept open after their last reader has left.
+    pub recent: LruCache<ObjectKey, Arc<Object>>,
+    pub pins: BTreeMap<ObjectKey, String>,
+}
+
+impl Contents {
+    pub(super) fn new() -> Self {
+        Self {
+            entries: BTreeMap::new(),
+            parts: HashMap::new(),
+            roots: BTreeMap::new(),
+            unsaved: BTreeMap::new(),
+            in_use: HashMap::new(),
+            recent: LruCache::sparse(NonZeroUsize::MIN),
+            pins: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn set(&mut self, record: Record) {
+        self.note_particulars(&record);
+        self.entries.insert(record.key, record.entry());
+        self.unsaved.insert(record.key, Some(Arc::new(record)));
+    }
+
+    /// Keeps what few objects have, and an entry has no room for.
+    pub(super) fn note_particulars(&mut self, record: &Record) {
+        self.forget_particulars(&record.key);
+        if !record.complete {
+            self.parts.insert(record.key, record.chunks.clone());
+        } else if apt::is_root(&record.url) {
+            self.roots.insert(record.key, record.url.clone());
+        }
+    }
+
+    fn forget_particulars(&mut self, key: &ObjectKey) {
+        self.parts.remove(key);
+        self.roots.remove(key);
+    }
+
+    pub(super) fn remove(&mut self, key: ObjectKey) -> Option<Entry> {
+        let entry = self.entries.remove(&key)?;
+        self.forget_particulars(&key);
+        self.unsaved.insert(key, None);
+        Some(entry)
+    }
+
+    /// What an object has on disk, if it still is in `file`.
+    pub(super) fn chunks(&self, key: &ObjectKey, file: u64) -> Option<ChunkSet> {
+        let entry = self.entries.get(key).filter(|entry| entry.file == file)?;
+        let all = || ChunkSet::up_to(chunks_of(&(0..entry.bytes)).end);
+        Some(self.parts.get(key).cloned().unwrap_or_else(all))
+    }
+
+    pub(super) fn in_use(&self, key: &ObjectKey) -> Option<Arc<Object>> {
+        self.in_use.get(key)?.upgrade()
+    }
+
+    pub(super) fn register(&mut self, object: Arc<Object>) -> Arc<Object> {
+        // Sweeping only when the table would grow keeps the cost constant for each object.
+        if self.in_use.len() == self.in_use.capacity() {
+            self.in_use.retain(|_, object| object.strong_count() > 0);
+            self.in_use.reserve(self.in_use.len());
+        }
+        self.in_use.insert(object.key, Arc::downgrade(&object));
+        if object.file.is_some() {
+            self.recent.resize(descriptors::for_open_objects());
+            self.recent.put(object.key, object.clone());
+        }
+        object
+    }
+}

@@ -1,0 +1,138 @@
+//! Opening objects and reading their chunks. No chunk is used unless its hash has just matched.
+
+use std::sync::Arc;
+
+use coopcache_proto::{ChunkSet, ObjectKey, Time};
+use tracing::warn;
+
+use super::body_file::Revision;
+use super::{BodyFile, Damage, Store, blocking};
+use crate::body::Piece;
+use crate::clock;
+use crate::object::{Chunk, Object, Progress};
+
+/// The body of an object up to this size stays in memory while the object is open. Copying it is
+/// cheaper than a second system call.
+const RESIDENT: u64 = 8 * 1024;
+/// For this long after its check a chunk is taken to be in the page cache, and so to be the same
+/// bytes, which can be sent without waiting for the disk.
+const CHECK_LASTS: std::time::Duration = std::time::Duration::from_secs(10);
+
+/// The chunks of an open object that have just been written or checked.
+#[derive(Default)]
+pub(crate) struct Checked {
+    chunks: ChunkSet,
+    since: Time,
+    revision: Option<Revision>,
+    resident: Option<bytes::Bytes>,
+}
+
+impl Checked {
+    /// The chunks that still count, now that the file is at `revision`.
+    pub(super) fn at(&mut self, revision: Option<Revision>) -> &mut ChunkSet {
+        let now = clock::now();
+        if revision.is_none() || revision != self.revision || now - self.since > CHECK_LASTS {
+            (self.chunks, self.since, self.revision) = (ChunkSet::default(), now, revision);
+        }
+        &mut self.chunks
+    }
+
+    /// After a write of our own.
+    pub(super) fn wrote(&mut self, index: u32, revision: Option<Revision>) {
+        self.revision = revision;
+        self.chunks.insert(index);
+    }
+}
+
+impl Store {
+    pub(crate) async fn get(self: &Arc<Self>, key: ObjectKey) -> Option<Arc<Object>> {
+        let file = {
+            let contents = &mut *self.contents.lock();
+            if let Some(object) =
+                contents.recent.get(&key).cloned().or_else(|| contents.in_use(&key))
+            {
+                return Some(object);
+            }
+            contents.entries.get(&key)?.file
+        };
+        let store = self.clone();
+        blocking(move || store.open_object(key, file)).await
+    }
+
+    fn open_object(&self, key: ObjectKey, id: u64) -> Option<Arc<Object>> {
+        let (file, meta) = match self.disk.open_file(id) {
+            Ok((file, meta)) if meta.head.key == key => (file, meta),
+            Err(damage) if damage.is_passing() => return None,
+            other => {
+                self.remove_damaged(key, id, &other.err().unwrap_or(Damage::Altered));
+                return None;
+            }
+        };
+        // Its reader would come back for it at once.
+        let length = meta.head.length.filter(|length| (1..=RESIDENT).contains(length));
+        let resident = length.and_then(|length| file.read_chunk(0, length as usize).ok());
+        let contents = &mut *self.contents.lock();
+        contents.in_use(&key).or_else(|| {
+            let mut progress = Progress::new(meta, contents.chunks(&key, id)?, true);
+            progress.checked.resident = resident.map(|chunk| chunk.data);
+            Some(contents.register(Object::new(progress, Some(file))))
+        })
+    }
+
+    fn remove_damaged(&self, key: ObjectKey, file: u64, damage: &Damage) {
+        let _changing = self.changing.lock();
+        if self.contents.lock().entries.get(&key).is_some_and(|entry| entry.file == file) {
+            let url = self.record(key).map(|record| record.url).unwrap_or_default();
+            warn!("{url:?} is lost: {damage}");
+            self.remove(key, "damaged");
+        }
+    }
+
+    /// A chunk that is on disk, with its seal. One that is damaged counts as missing from then on.
+    pub(crate) async fn read(self: &Arc<Self>, object: &Arc<Object>, index: u32) -> Option<Chunk> {
+        self.from_disk(object, index, move |file, length| file.read_chunk(index, length)).await
+    }
+
+    /// The same for a client, who needs no seal, nor a copy of the bytes.
+    pub(crate) async fn piece(self: &Arc<Self>, object: &Arc<Object>, index: u32) -> Option<Piece> {
+        let (file, (resident, whole, length)) = (
+            object.file.as_ref()?,
+            object.look(|it| {
+                (it.checked.resident.clone(), it.meta.head.length, it.meta.head.chunk_len(index))
+            }),
+        );
+        if let Some(bytes) = resident {
+            return Some(bytes.into());
+        }
+        if whole.is_some_and(|length| length <= RESIDENT) {
+            let bytes = self.read(object, index).await?.data;
+            object.look(|it| it.checked.resident = Some(bytes.clone()));
+            return Some(bytes.into());
+        }
+        let revision = file.revision();
+        if !object.look(|it| it.checked.at(revision).contains(index)) {
+            self.from_disk(object, index, move |file, length| file.check_chunk(index, length))
+                .await?;
+            object.look(|it| it.checked.at(revision).insert(index));
+        }
+        Some(Piece::File(file.span(index, length)))
+    }
+
+    async fn from_disk<T: Send + 'static>(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        index: u32,
+        read: impl FnOnce(&BodyFile, usize) -> Result<T, Damage> + Send + 'static,
+    ) -> Option<T> {
+        let (store, object) = (self.clone(), object.clone());
+        blocking(move || {
+            let lose = |damage: &Damage| {
+                warn!("chunk {index} of {:?} is lost: {damage}", object.meta().head.url);
+                object.change(|progress| progress.on_disk.remove(index));
+                store.record_change(&object);
+            };
+            read(object.file.as_ref()?, object.meta().head.chunk_len(index)).inspect_err(lose).ok()
+        })
+        .await
+    }
+}
