@@ -11,12 +11,12 @@ use parking_lot::Mutex;
 
 use crate::config::{Config, ConfigError, LiveConfig};
 use crate::flight::Flights;
+use crate::front::Echoes;
 use crate::history::History;
 use crate::ledger::Ledger;
 use crate::member::{Inboxes, Member};
 use crate::membership::Membership;
 use crate::mirror::{Mirrors, PackageLists};
-use crate::net;
 use crate::peer::Uploads;
 use crate::proof::Suspects;
 use crate::state_dir::{StateDir, StateError};
@@ -24,6 +24,7 @@ use crate::stats::Stats;
 use crate::store::{Store, StoreError, Vault};
 use crate::uplink::{Gateway, Uplink};
 use crate::upstream::Tokens;
+use crate::{memory, net};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
@@ -58,6 +59,7 @@ pub(crate) struct Daemon {
     pub vault: Vault,
     pub membership: Membership,
     pub ledger: Arc<Ledger>,
+    pub echoes: Echoes,
     pub flights: Flights,
     pub suspects: Suspects,
     pub mirrors: Mirrors,
@@ -98,6 +100,7 @@ impl Daemon {
             store: Store::new(state_dir.path(), config.clone(), member.clone()),
             membership: Membership::default(),
             ledger: Arc::new(Ledger::open(&config.get(), &vault)?),
+            echoes: Echoes::new(),
             flights: Flights::new(),
             suspects: Suspects::new(),
             mirrors: Mirrors::default(),
@@ -124,6 +127,7 @@ impl Daemon {
     pub(crate) fn hand_out_config(&self) {
         let config = self.config.get();
         self.mirrors.set_configured(&config.mirrors);
+        self.echoes.clear();
         self.uploads.set_limit(config.mesh.upload_limit);
         self.member.set_trust(config.mesh.trust, &config.mesh.trusted);
         self.member.with(|node, _| node.set_shares_uplink(config.uplink.share));
@@ -157,5 +161,7 @@ impl Daemon {
         if self.store.trouble().is_none() {
             self.vault.keep_reserve();
         }
+        self.echoes.clear();
+        memory::give_back();
     }
 }

@@ -9,7 +9,7 @@ const KEPT_BACK: usize = 32;
 /// Its own socket, the origin's and a file.
 const PER_CLIENT: usize = 3;
 const MAX_CLIENTS: usize = 4096;
-const MAX_OPEN_OBJECTS: usize = 512;
+const MAX_OPEN_OBJECTS: usize = 256;
 const MAX_GREETING: usize = 128;
 
 /// The usual soft limit is 1,024.

@@ -21,6 +21,7 @@ mod intake;
 mod ledger;
 mod member;
 mod membership;
+mod memory;
 mod mirror;
 mod net;
 mod object;

@@ -20,7 +20,7 @@ use crate::ledger::Ledger;
 use crate::membership::Membership;
 use crate::reload::{self, Log};
 use crate::state_dir::StateDir;
-use crate::{control, descriptors, front, peer};
+use crate::{control, descriptors, front, memory, peer};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
@@ -37,6 +37,7 @@ pub(crate) fn run(args: &Args) -> Result<(), StartError> {
     }
     let log = Log::start(config.node.log);
     descriptors::raise_limit();
+    memory::be_frugal();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(64)
         .enable_all()

@@ -35,6 +35,10 @@ impl Verdict {
         Self::Answered { forward: Some((miss, Via::Origin)), stale_for: None }
     }
 
+    pub(crate) fn is_fresh_hit(self) -> bool {
+        matches!(self, Self::Answered { forward: None, stale_for: None })
+    }
+
     pub(crate) fn source(self) -> &'static str {
         match self {
             Self::Answered { forward: Some((_, Via::Peer)), .. } => "peer",

@@ -66,6 +66,11 @@ impl Moves {
         }
     }
 
+    #[cfg(test)]
+    pub(crate) fn len(&self) -> usize {
+        self.outgoing.len() + self.incoming.len()
+    }
+
     /// This node's terms, as a record; nothing if it takes no gifts.
     pub(crate) fn advert(&self, context: &Context) -> Vec<u8> {
         let room = (self.rate > 0).then(|| context.catalog.room()).flatten();

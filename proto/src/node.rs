@@ -55,7 +55,6 @@ pub struct Node {
     presence: Presence,
     /// Local hits that the neighbours have not been told of.
     unreported_hits: BTreeMap<Name, u8>,
-    duplicate_cursor: Name,
     next_duplicate_check: Option<Time>,
 }
 
@@ -82,7 +81,7 @@ impl Node {
             catalog: Catalog::new(config, policy),
             presence: Presence::new(),
             unreported_hits: BTreeMap::new(),
-            duplicate_cursor: Name([0; 16]),
+
             next_duplicate_check: None,
         }
     }
@@ -137,11 +136,9 @@ impl Node {
             self.mesh.send_beacons(now, &riders);
         }
         if self.next_duplicate_check.map_or(beacon_due, |due| due <= now) {
-            let mut cursor = self.duplicate_cursor;
             let (searches, _, mut context) = self.split(now);
-            let busy = searches.look_for_duplicates(&mut context, &mut cursor);
-            (self.duplicate_cursor, self.next_duplicate_check) =
-                (cursor, busy.then(|| now + DUPLICATE_CHECK_GAP));
+            let busy = searches.look_for_duplicates(&mut context);
+            self.next_duplicate_check = busy.then(|| now + DUPLICATE_CHECK_GAP);
         }
     }
 
@@ -472,5 +469,22 @@ impl Node {
     pub fn take_ended(&mut self, now: Time, take: &Take) {
         let (_, moves, mut context) = self.split(now);
         moves.take_ended(&mut context, take);
+    }
+}
+
+#[cfg(test)]
+impl Node {
+    /// Each table that a plain `LruCache` does not bound, with its size and its bound. `in_passing` is
+    /// the bound of those whose entries end by themselves.
+    pub(crate) fn census(&self, in_passing: usize) -> Vec<(&'static str, usize, usize)> {
+        let passing = [
+            ("seekers", self.searches.len()),
+            ("floods", self.relay.len()),
+            ("challenges", self.mesh.challenges_open()),
+            ("moves", self.moves.len()),
+        ];
+        let lasting =
+            [("hits", self.unreported_hits.len(), MAX_UNREPORTED_HITS), self.catalog.census()];
+        passing.map(|(table, size)| (table, size, in_passing)).into_iter().chain(lasting).collect()
     }
 }

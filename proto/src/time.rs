@@ -5,17 +5,19 @@ use std::time::Duration;
 
 /// A moment, counted from any start that the driver likes. It never travels to another node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Time(Duration);
+pub struct Time {
+    nanos: u64,
+}
 
 impl Time {
-    pub const START: Self = Self(Duration::ZERO);
+    pub const START: Self = Self { nanos: 0 };
 }
 
 impl Add<Duration> for Time {
     type Output = Self;
 
     fn add(self, later: Duration) -> Self {
-        Self(self.0.saturating_add(later))
+        Self { nanos: self.nanos.saturating_add(later.as_nanos().try_into().unwrap_or(u64::MAX)) }
     }
 }
 
@@ -23,6 +25,6 @@ impl Sub for Time {
     type Output = Duration;
 
     fn sub(self, earlier: Self) -> Duration {
-        self.0.saturating_sub(earlier.0)
+        Duration::from_nanos(self.nanos.saturating_sub(earlier.nanos))
     }
 }

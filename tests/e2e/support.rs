@@ -1,8 +1,8 @@
 //! What the tests share.
 
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
 use netns_testbed::{Builder, Node, Reply, Resource, Testbed, Topology, seeded_bytes, wait_until};
@@ -159,13 +159,94 @@ pub(crate) fn position(haystack: &[u8], needle: &[u8]) -> Option<usize> {
     haystack.windows(needle.len()).position(|window| window == needle)
 }
 
+/// A connection to a node's proxy that is kept for several requests.
+pub(crate) struct Client(pub BufReader<TcpStream>);
+
+impl Client {
+    pub(crate) fn of(node: &Node) -> Self {
+        Self(BufReader::new(node.enter(|| TcpStream::connect("127.0.0.1:3142")).unwrap()))
+    }
+
+    pub(crate) fn send(&mut self, bytes: &str) {
+        self.0.get_mut().write_all(bytes.as_bytes()).unwrap();
+    }
+
+    pub(crate) fn get(&mut self, url: &str) -> (String, Vec<u8>) {
+        self.send(&request_for(url));
+        self.reply()
+    }
+
+    /// The head and the body.
+    pub(crate) fn reply(&mut self) -> (String, Vec<u8>) {
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            assert!(self.0.read_line(&mut head).unwrap() > 0, "the connection ended: {head}");
+        }
+        let length =
+            head.lines().find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok());
+        let mut body = vec![0; length.unwrap_or(0)];
+        self.0.read_exact(&mut body).unwrap();
+        (head, body)
+    }
+}
+
+pub(crate) fn request_for(url: &str) -> String {
+    format!("GET {url} HTTP/1.1\r\nHost: origin\r\n\r\n")
+}
+
+pub(crate) fn files_under(folder: &Path) -> Vec<PathBuf> {
+    let mut files = Vec::from_iter(
+        run(Command::new("find").arg(folder).args(["-type", "f"])).lines().map(PathBuf::from),
+    );
+    files.sort();
+    files
+}
+
+/// Has a node's firewall drop what comes in and matches `rule`.
+pub(crate) fn drop_incoming(node: &Node, rule: &str) {
+    let chain =
+        "add table inet test; add chain inet test in { type filter hook input priority 0; }";
+    run(node.command("nft").arg(format!("{chain}; add rule inet test in {rule} drop")));
+}
+
+/// Gives the daemon's next runs a wall clock that a file sets, as in `+5h` or `@1970-01-02 00:00:00`.
+pub(crate) fn with_false_clock(node: &Node, time: &str) -> impl Fn(&str) + use<> {
+    let file = node.dir().join("clock");
+    node.set_env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1");
+    node.set_env("FAKETIME_TIMESTAMP_FILE", &file);
+    for name in ["FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC", "NO_FAKE_STAT"] {
+        node.set_env(name, "1");
+    }
+    let set = move |time: &str| {
+        std::fs::write(file.with_extension("new"), time).unwrap();
+        std::fs::rename(file.with_extension("new"), &file).unwrap();
+    };
+    set(time);
+    set
+}
+
+/// Mounts a small disk as a node's state directory. Only this thread and its children see it.
+pub(crate) fn mount_small_disk(node: &Node, size: &str) {
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
+    run(Command::new("mount").args(["--make-rprivate", "/"]));
+    std::fs::create_dir_all(node.state_dir()).unwrap();
+    run(Command::new("mount")
+        .args(["-t", "tmpfs", "-o", &format!("size={size}"), "disk"])
+        .arg(node.state_dir()));
+}
+
+/// Takes all the room that is left, until the returned file is dropped.
+pub(crate) fn fill_disk(node: &Node) -> std::fs::File {
+    let mut filler = tempfile::tempfile_in(node.state_dir()).unwrap();
+    while filler.write_all(&[0; 4096]).is_ok() {}
+    filler
+}
+
 /// Flips a bit of a stored object where these bytes are, behind the daemon's back.
 pub(crate) fn corrupt(node: &Node, bytes: &[u8]) {
-    let files =
-        run(Command::new("find").arg(node.state_dir()).args(["-type", "f", "-size", "+200k"]));
+    let files = files_under(&node.state_dir().join("objects"));
     let holds = |path: PathBuf| Some((position(&std::fs::read(&path).ok()?, &bytes[..32])?, path));
-    let (offset, path) =
-        files.lines().map(PathBuf::from).find_map(holds).expect("a file has the bytes");
+    let (offset, path) = files.into_iter().find_map(holds).expect("a file has the bytes");
     let file = std::fs::File::options().write(true).open(path).unwrap();
     std::os::unix::fs::FileExt::write_all_at(&file, &[bytes[0] ^ 1], offset as u64).unwrap();
 }

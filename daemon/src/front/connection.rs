@@ -6,8 +6,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use coopcache_proto::caching::fields;
 use futures_util::future::BoxFuture;
-use http::StatusCode;
+use http::{Method, Request, StatusCode, Version, header};
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -15,7 +17,8 @@ use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-use super::line::{Line, Outgoing, Socket};
+use super::echo::{self, Echoes};
+use super::line::{Outgoing, Socket};
 use crate::daemon::Daemon;
 use crate::seats::Seat;
 use crate::verdict::Verdict;
@@ -36,12 +39,33 @@ pub(super) struct Caller {
 pub(super) async fn serve(daemon: Arc<Daemon>, stream: TcpStream, from: SocketAddr, seat: Seat) {
     let to = stream.local_addr().unwrap_or(daemon.listen);
     let (from, to) = (from.ip().to_canonical(), (to.ip().to_canonical(), to.port()).into());
-    let (daemon, caller, line) =
-        (&daemon, &Caller { from, to, tunnel: Mutex::default() }, &Line::new(seat));
-    let service = service_fn(|request| async move {
-        line.begin_reply();
-        let reply = super::handle(daemon, caller, request).await;
-        Ok::<_, Infallible>(reply.map(|body| Outgoing { body, line: line.clone() }))
+    let caller = &Caller { from, to, tunnel: Mutex::default() };
+    let mut socket = Socket::new(stream, seat);
+    while let Some(mut kept) = speak_http(&daemon, caller, socket).await
+        && echo::serve(&daemon, caller, &mut kept).await.is_ok()
+    {
+        socket = kept;
+    }
+}
+
+/// Gives the socket back after a reply that is likely to be asked for again.
+async fn speak_http(daemon: &Arc<Daemon>, caller: &Caller, socket: Socket) -> Option<Socket> {
+    let line = &socket.line.clone();
+    line.begin_http();
+    let service = service_fn(|request: Request<Incoming>| {
+        let is_plain = request.method() == Method::GET
+            && request.version() == Version::HTTP_11
+            && request.body().is_end_stream()
+            && !fields::list(request.headers(), header::CONNECTION)
+                .any(|option| option.eq_ignore_ascii_case("close"));
+        let bytes = line.begin_reply(is_plain);
+        async move {
+            let mut reply = super::handle(daemon, caller, request).await;
+            if bytes.is_some_and(|bytes| Echoes::note(daemon, caller, &bytes, &mut reply)) {
+                line.leave_http();
+            }
+            Ok::<_, Infallible>(reply.map(|body| Outgoing { body, line: line.clone() }))
+        }
     });
     let mut connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -50,14 +74,15 @@ pub(super) async fn serve(daemon: Arc<Daemon>, stream: TcpStream, from: SocketAd
         .writev(true)
         .half_close(true)
         .title_case_headers(true)
-        .serve_connection(TokioIo::new(Socket { stream, line: line.clone() }), service)
+        .serve_connection(TokioIo::new(socket), service)
         .with_upgrades();
     let ended = (&mut connection).await;
     let (socket, tunnel) =
         (connection.into_parts().map(|parts| parts.io.into_inner()), caller.tunnel.lock().take());
     match (ended, socket, tunnel) {
+        (Ok(()), socket @ Some(_), _) if line.has_left_http() => return socket,
         (Ok(()), None, Some(tunnel)) => {
-            line.begin_reply();
+            line.begin_reply(false);
             tunnel.await;
         }
         (Err(error), Some(socket), _) if error.is_parse() && !line.has_understood() => {
@@ -65,6 +90,7 @@ pub(super) async fn serve(daemon: Arc<Daemon>, stream: TcpStream, from: SocketAd
         }
         _ => {}
     }
+    None
 }
 
 async fn explain(mut socket: TcpStream, error: &hyper::Error) -> io::Result<()> {

@@ -8,18 +8,18 @@ use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Once};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use coopcache_proto::content::CHUNK_SIZE;
 use hyper::body::{Frame, SizeHint};
 use nix::errno::Errno;
 use nix::sys::sendfile::sendfile64;
 use parking_lot::Mutex;
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::body::{Body, Piece, Span};
@@ -31,11 +31,36 @@ pub(super) const WAITING_FOR_CLIENT: Duration = Duration::from_millis(200);
 /// ...and this long while the client waits for us.
 const WAITING_FOR_US: Duration = Duration::from_secs(5);
 
+/// What the kernel holds for a slow client. With less than two packets of 64 KiB, it can stall.
+const UNSENT: u32 = 256 * 1024;
+/// A longer request is never taken for a repeat.
+const READ_AHEAD: usize = 2048;
+
 /// Never read or written, so it takes no memory.
 static STAND_IN: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; CHUNK_SIZE as usize]);
 
 fn is_stand_in(slice: &[u8]) -> bool {
     !slice.is_empty() && STAND_IN.as_ptr_range().contains(&slice.as_ptr())
+}
+
+/// How far hyper has come in what the client sends.
+enum Reading {
+    /// It has taken whole requests, and nothing else.
+    Between,
+    /// It has also been given these bytes, which end with their first blank line.
+    Head(Vec<u8>),
+    /// There is no telling.
+    Untracked,
+    /// At its next read it is told that the client is done, and so gives the socket back.
+    Leaving,
+    Left,
+}
+
+fn is_one_head(bytes: &[u8]) -> bool {
+    let mut lines = bytes.split_inclusive(|&byte| byte == b'\n');
+    bytes.len() <= READ_AHEAD
+        && lines.any(|line| matches!(line, b"\n" | b"\r\n"))
+        && lines.next().is_none()
 }
 
 /// What a connection's socket and its replies share.
@@ -45,28 +70,44 @@ pub(super) struct Line {
     /// understood, that is all it can be writing, so it is dropped for a reply that says more.
     understood: AtomicBool,
     replying: AtomicBool,
+    reading: Mutex<Reading>,
     /// What the stand-ins that hyper holds stand for.
     spans: Mutex<VecDeque<Span>>,
 }
 
 impl Line {
-    pub(super) fn new(seat: Seat) -> Arc<Self> {
-        Arc::new(Self {
-            seat,
-            understood: false.into(),
-            replying: false.into(),
-            spans: Mutex::default(),
-        })
-    }
-
     pub(super) fn has_understood(&self) -> bool {
         self.understood.load(Relaxed)
     }
 
-    pub(super) fn begin_reply(&self) {
+    pub(super) fn begin_http(&self) {
+        *self.reading.lock() = Reading::Between;
+    }
+
+    /// Returns the request's bytes, if it is `plain` and they are known.
+    pub(super) fn begin_reply(&self, plain: bool) -> Option<Vec<u8>> {
         self.understood.store(true, Relaxed);
         self.replying.store(true, Relaxed);
         self.seat.keep_for(WAITING_FOR_US);
+        let reading = &mut *self.reading.lock();
+        let Reading::Head(bytes) = std::mem::replace(reading, Reading::Untracked) else {
+            return None;
+        };
+        plain.then(|| {
+            *reading = Reading::Between;
+            bytes
+        })
+    }
+
+    pub(super) fn leave_http(&self) {
+        let reading = &mut *self.reading.lock();
+        if matches!(reading, Reading::Between) {
+            *reading = Reading::Leaving;
+        }
+    }
+
+    pub(super) fn has_left_http(&self) -> bool {
+        matches!(*self.reading.lock(), Reading::Left)
     }
 
     fn stand_in(&self, piece: Piece) -> Result<Bytes, Failure> {
@@ -117,9 +158,45 @@ impl Drop for Outgoing {
 pub(super) struct Socket {
     pub stream: TcpStream,
     pub line: Arc<Line>,
+    unread: Vec<u8>,
+    tuned: Once,
 }
 
 impl Socket {
+    pub(super) fn new(stream: TcpStream, seat: Seat) -> Self {
+        let line = Line {
+            seat,
+            understood: false.into(),
+            replying: false.into(),
+            reading: Mutex::new(Reading::Between),
+            spans: Mutex::default(),
+        };
+        Self { stream, line: Arc::new(line), unread: Vec::new(), tuned: Once::new() }
+    }
+
+    /// Appends what the client sends next, past hyper.
+    pub(super) async fn read_ahead(&mut self, bytes: &mut Vec<u8>) -> io::Result<()> {
+        bytes.reserve(READ_AHEAD);
+        self.stream.read_buf(bytes).await.map(drop)
+    }
+
+    /// Has hyper read these bytes first.
+    pub(super) fn unread(&mut self, bytes: &[u8]) {
+        self.unread = bytes.into();
+    }
+
+    /// Writes past hyper. With `more`, the client is still waiting afterwards.
+    pub(super) async fn send_all(
+        &mut self,
+        head: &[u8],
+        piece: Piece,
+        more: bool,
+    ) -> io::Result<()> {
+        self.line.replying.store(more, Relaxed);
+        let body = self.line.stand_in(piece).map_err(io::Error::other)?;
+        self.write_all_buf(&mut Buf::chain(head, body)).await
+    }
+
     fn send(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         let socket = SockRef::from(&self.stream);
         match slices.iter().position(|slice| is_stand_in(slice)) {
@@ -132,7 +209,20 @@ impl Socket {
         }
     }
 
+    /// Neither setting is needed, so a kernel may refuse them.
+    fn tune_for_bulk(&self) {
+        let socket = SockRef::from(&self.stream);
+        let _ = socket.set_tcp_notsent_lowat(UNSENT);
+        if self.stream.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback()) {
+            // Loopback has no queue to spare, and pacing it costs a timer for each packet.
+            let _ = socket.set_tcp_congestion(b"reno");
+        }
+    }
+
     fn send_span(&self, length: usize) -> io::Result<usize> {
+        if length == STAND_IN.len() {
+            self.tuned.call_once(|| self.tune_for_bulk());
+        }
         let mut spans = self.line.spans.lock();
         let span = spans.front_mut().filter(|span| span.length == length);
         let span = span.ok_or_else(|| io::Error::other("a reply is out of step with its file"))?;
@@ -160,7 +250,23 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, out)
+        let Self { stream, line, unread, .. } = &mut *self;
+        let (reading, before) = (&mut *line.reading.lock(), out.filled().len());
+        if matches!(reading, Reading::Leaving | Reading::Left) {
+            *reading = Reading::Left;
+            return Poll::Ready(Ok(()));
+        } else if unread.is_empty() {
+            ready!(Pin::new(stream).poll_read(context, out))?;
+        } else {
+            out.put_slice(unread.drain(..unread.len().min(out.remaining())).as_slice());
+        }
+        *reading = match (&*reading, &out.filled()[before..]) {
+            (Reading::Between, bytes) if unread.is_empty() && is_one_head(bytes) => {
+                Reading::Head(bytes.into())
+            }
+            _ => Reading::Untracked,
+        };
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -209,7 +315,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match self.line.has_understood() {
+        match self.line.has_understood() && !self.line.has_left_http() {
             true => Pin::new(&mut self.stream).poll_shutdown(context),
             false => Poll::Ready(Ok(())),
         }

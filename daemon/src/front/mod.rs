@@ -3,6 +3,7 @@
 mod advert;
 mod call;
 mod connection;
+mod echo;
 mod forward;
 mod line;
 mod pages;
@@ -17,6 +18,7 @@ pub(crate) use call::{Call, Observer, Recency};
 use connection::Caller;
 use coopcache_control::messages::Event;
 use coopcache_proto::caching::fields;
+pub(crate) use echo::Echoes;
 use http::uri::Authority;
 use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header};
 use hyper::body::{Body as _, Incoming};
@@ -213,6 +215,13 @@ fn admit(daemon: &Daemon, &Caller { from, to, .. }: &Caller) -> Result<Client, F
             StatusCode::FORBIDDEN,
             format!("{from} is not in this proxy's http.allow"),
         )),
+    }
+}
+
+impl Caller {
+    /// All about a client that its replies depend on.
+    fn standing(&self, daemon: &Daemon) -> Vec<u8> {
+        format!("{:?} {}\n", admit(daemon, self).ok(), self.to).into()
     }
 }
 

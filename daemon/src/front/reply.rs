@@ -11,6 +11,7 @@ use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use super::Answered;
+use super::echo::Repeatable;
 use crate::ask::{Ask, Selection};
 use crate::body::{self, Body};
 use crate::cache::Answer;
@@ -39,8 +40,14 @@ pub(super) async fn to_get(
         Selection::Parts(parts) if parts.len() > 1 && !in_any_order => Selection::Whole,
         selection => selection,
     };
+    let is_plain_hit =
+        verdict.is_fresh_hit() && selection == Selection::Whole && personal.is_empty();
+    let repeatable = is_plain_hit.then(|| Repeatable::of(ask, &interest.object, &meta)).flatten();
     let (mut reply, mut sections) = lay_out(&meta, selection, verdict);
     reply.headers_mut().extend(personal);
+    if let Some(repeatable) = repeatable {
+        reply.extensions_mut().insert(repeatable);
+    }
     let Some((text, bytes)) = sections.pop_front() else { return Ok((reply, verdict)) };
 
     // Until the first bytes are here, a failure can still be a status of its own.
@@ -172,7 +179,7 @@ pub(super) fn failure(failure: &Failure) -> Answered {
 /// Adds this cache to the lists of those that a reply has passed.
 pub(super) fn sign_off(headers: &mut HeaderMap, verdict: Verdict) {
     headers.append(header::VIA, HeaderValue::from_static("1.1 coopcached"));
-    if let Verdict::Answered { forward: None, stale_for: None } = verdict {
+    if verdict.is_fresh_hit() {
         headers.append(header::CACHE_STATUS, HeaderValue::from_static(Verdict::HIT));
     } else if let Ok(status) = verdict.to_string().try_into() {
         headers.append(header::CACHE_STATUS, status);

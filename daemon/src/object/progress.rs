@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use coopcache_proto::content::{NEAR, OPEN_END};
-use coopcache_proto::{ChunkSet, NodeId};
+use coopcache_proto::{ChunkSet, NodeId, Time};
 
 use super::{Chunk, Meta};
 use crate::failure::Failure;
@@ -78,6 +78,8 @@ pub(crate) struct Progress {
     pub from_origin: u64,
     /// The members that have brought chunks, up to a bound.
     pub sources: BTreeSet<NodeId>,
+    /// Since when hits have been counted, and how many.
+    pub hits: (Time, u32),
     /// Bytes from peers and from the origin that no client has been counted as getting yet.
     unserved: [u64; 2],
     readers: BTreeMap<u64, Reader>,
@@ -97,6 +99,7 @@ impl Progress {
             failures: (0, None),
             from_origin: 0,
             sources: BTreeSet::new(),
+            hits: Default::default(),
             unserved: [0; 2],
             readers: BTreeMap::new(),
             next_id: 0,

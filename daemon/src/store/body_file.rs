@@ -8,7 +8,7 @@
 //! Slots have a fixed stride, so chunks can arrive in any order; missing ones are holes.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSliceMut, Read};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
@@ -16,9 +16,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use coopcache_proto::codec;
 use coopcache_proto::content::{CHUNK_SIZE, Seal};
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+use rustix::io::{ReadWriteFlags, preadv2};
 
 use crate::body::Span;
-use crate::object::{Chunk, Kept};
+use crate::object::{Chunk, Kept, Meta};
 
 const MAGIC: &[u8; 8] = b"coopobj1";
 const CHECK_LEN: usize = 8;
@@ -27,10 +29,15 @@ const PREAMBLE_LEN: usize = 16 + CHECK_LEN;
 const HEAD_SLACK: usize = 512;
 const MAX_HEAD_ROOM: usize = 128 * 1024;
 const SLOT_PREFIX_LEN: usize = Seal::ENCODED_LEN + CHECK_LEN;
+/// A body up to this size stays in memory while its object is open. Copying it is cheaper than a
+/// second system call.
+pub(super) const SMALL: u64 = 8 * 1024;
+/// Read at the opening: a usual head, and a small body.
+const START: usize = SMALL as usize + 4096;
 const HASHED_AT_ONCE: usize = 32 * 1024;
 const BLOCK: u64 = 4096;
 /// About what an object takes in the index and in its folder.
-const INDEX_SHARE: u64 = 512;
+const INDEX_SHARE: u64 = 768;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Damage {
@@ -66,6 +73,13 @@ pub(crate) struct BodyFile {
     head_room: usize,
 }
 
+pub(super) struct Opened {
+    pub file: BodyFile,
+    pub meta: Meta,
+    /// Checked already.
+    pub small_body: Option<Bytes>,
+}
+
 fn check(parts: &[&[u8]]) -> [u8; CHECK_LEN] {
     let hash = blake3::hash(&parts.concat());
     std::array::from_fn(|i| hash.as_bytes()[i])
@@ -93,24 +107,53 @@ impl BodyFile {
         created.write_head(kept).map(|()| created)
     }
 
-    pub(super) fn open(path: &Path, id: u64) -> Result<(Self, Kept), Damage> {
+    pub(super) fn open(path: &Path, id: u64) -> Result<Opened, Damage> {
         // On a disk that has gone read-only, what is there can still be served.
         let file =
             File::options().read(true).write(true).open(path).or_else(|_| File::open(path))?;
-        let mut preamble = [0; PREAMBLE_LEN];
-        file.read_exact_at(&mut preamble, 0)?;
+        let mut start = Vec::new();
+        (&file).take(START as u64).read_to_end(&mut start)?;
+        let rest_of_head = (PREAMBLE_LEN + Self::sizes_in(&start)?.1).saturating_sub(start.len());
+        (&file).take(rest_of_head as u64).read_to_end(&mut start)?;
+        Self::from_start(file, id, &start)
+    }
+
+    /// The same if the kernel can do it from memory, which is quicker than going to another thread.
+    pub(super) fn open_at_once(path: &Path, id: u64) -> Option<Opened> {
+        let flags = OFlags::RDWR | OFlags::CLOEXEC;
+        let file = File::from(openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok()?);
+        let mut start = [0; START];
+        let count =
+            preadv2(&file, &mut [IoSliceMut::new(&mut start)], 0, ReadWriteFlags::NOWAIT).ok()?;
+        Self::from_start(file, id, &start[..count]).ok()
+    }
+
+    /// The room for the head, and its length.
+    fn sizes_in(start: &[u8]) -> Result<(usize, usize), Damage> {
+        let preamble: &[u8; PREAMBLE_LEN] = start.first_chunk().ok_or(Damage::Short)?;
         let number =
             |at: usize| u32::from_le_bytes(std::array::from_fn(|i| preamble[at + i])) as usize;
         let (head_room, length) = (number(8), number(12));
-        if !preamble.starts_with(MAGIC) || head_room > MAX_HEAD_ROOM || length > head_room {
-            return Err(Damage::Altered);
-        }
-        let mut head = vec![0; length];
-        file.read_exact_at(&mut head, PREAMBLE_LEN as u64)?;
-        let kept = codec::decode(&head)
+        let is_sound =
+            preamble.starts_with(MAGIC) && head_room <= MAX_HEAD_ROOM && length <= head_room;
+        is_sound.then_some((head_room, length)).ok_or(Damage::Altered)
+    }
+
+    fn from_start(file: File, id: u64, start: &[u8]) -> Result<Opened, Damage> {
+        let (head_room, length) = Self::sizes_in(start)?;
+        let head = start.get(PREAMBLE_LEN..PREAMBLE_LEN + length).ok_or(Damage::Short)?;
+        let kept = codec::decode(head)
             .ok()
-            .filter(|_| preamble.ends_with(&check(&[&preamble[..16], &head])));
-        Ok((Self { id, file: Arc::new(file), head_room }, kept.ok_or(Damage::Altered)?))
+            .filter(|_| start[16..PREAMBLE_LEN] == check(&[&start[..16], head]));
+        let (file, meta) = (
+            Self { id, file: Arc::new(file), head_room },
+            kept.and_then(Meta::read).ok_or(Damage::Altered)?,
+        );
+        let small = meta.head.length.filter(|&length| length <= SMALL);
+        let slot = small
+            .and_then(|length| start.get(file.slot(0) as usize..(file.data(0) + length) as usize));
+        let body = slot.and_then(|slot| file.chunk_in(0, Bytes::copy_from_slice(slot)).ok());
+        Ok(Opened { file, meta, small_body: body.map(|chunk| chunk.data) })
     }
 
     pub(super) fn write_head(&self, kept: &Kept) -> io::Result<()> {
@@ -134,8 +177,11 @@ impl BodyFile {
     pub(super) fn read_chunk(&self, index: u32, length: usize) -> Result<Chunk, Damage> {
         let mut slot = vec![0; SLOT_PREFIX_LEN + length];
         self.file.read_exact_at(&mut slot, self.slot(index))?;
-        let seal = self.seal_in(index, &slot[..SLOT_PREFIX_LEN])?;
-        let data = Bytes::from(slot).slice(SLOT_PREFIX_LEN..);
+        self.chunk_in(index, slot.into())
+    }
+
+    fn chunk_in(&self, index: u32, mut data: Bytes) -> Result<Chunk, Damage> {
+        let seal = self.seal_in(index, &data.split_to(SLOT_PREFIX_LEN))?;
         if blake3::hash(&data) == seal.hash {
             Ok(Chunk { seal, data })
         } else {

@@ -10,7 +10,6 @@ use coopcache_proto::{ChunkSet, ObjectKey};
 use lru::LruCache;
 
 use super::{Entry, Record};
-use crate::descriptors;
 use crate::object::Object;
 
 pub(super) struct Contents {
@@ -80,17 +79,20 @@ impl Contents {
         self.in_use.get(key)?.upgrade()
     }
 
-    pub(super) fn register(&mut self, object: Arc<Object>) -> Arc<Object> {
+    /// Returns an object that has had to make way. Closing it is best done outside the lock.
+    pub(super) fn register(
+        &mut self,
+        object: &Arc<Object>,
+        kept_open: NonZeroUsize,
+    ) -> Option<Arc<Object>> {
         // Sweeping only when the table would grow keeps the cost constant for each object.
         if self.in_use.len() == self.in_use.capacity() {
             self.in_use.retain(|_, object| object.strong_count() > 0);
             self.in_use.reserve(self.in_use.len());
         }
-        self.in_use.insert(object.key, Arc::downgrade(&object));
-        if object.file.is_some() {
-            self.recent.resize(descriptors::for_open_objects());
-            self.recent.put(object.key, object.clone());
-        }
-        object
+        self.in_use.insert(object.key, Arc::downgrade(object));
+        object.file.as_ref()?;
+        self.recent.resize(kept_open);
+        self.recent.push(object.key, object.clone()).map(|(_, closed)| closed)
     }
 }

@@ -18,6 +18,10 @@ use super::StoreError;
 /// sled's default, 512 KiB, would have an empty database take a large share of a small cache.
 const SEGMENT: usize = 64 * 1024;
 
+/// For a page that is used for one key, and for one of whose keys all are used.
+const AGEING: usize = 40;
+const AGEING_IN_SCAN: usize = 3;
+
 /// A key with its new value, or with none if it is to go.
 pub(super) type Change = (Vec<u8>, Option<Vec<u8>>);
 
@@ -38,6 +42,12 @@ fn open_sled(path: &Path) -> io::Result<sled::Db> {
     let config = sled::Config::new().path(path).segment_size(SEGMENT).cache_capacity(256 * 1024);
     let config = config.flush_every_ms(None).mode(sled::Mode::LowSpace);
     Ok(guarded(|| config.open())?)
+}
+
+/// sled looks at the size of its cache only after 64 uses of one of the cache's 256 shards. Pages
+/// that are used once would so stay in memory, some 16,000 of them. This uses one `times` more.
+fn age_page(sled: &sled::Db, key: &[u8], times: usize) -> sled::Result<()> {
+    (0..times).try_for_each(|_| sled.get(key).map(drop))
 }
 
 /// sled trusts its files enough to panic on some kinds of damage.
@@ -109,7 +119,8 @@ impl Database {
     pub(super) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, StoreError> {
         match &*self.handle.read() {
             Handle::Open(sled) => {
-                let bytes = guarded(|| sled.get(key)).map_err(|error| self.error(error))?;
+                let bytes = guarded(|| age_page(sled, key, AGEING).and_then(|()| sled.get(key)))
+                    .map_err(|error| self.error(error))?;
                 bytes.map(|bytes| self.decode(&bytes)).transpose()
             }
             Handle::Copy(pairs) => pairs.get(key).map(|bytes| self.decode(bytes)).transpose(),
@@ -133,9 +144,14 @@ impl Database {
         &self,
         prefix: &[u8],
     ) -> Result<impl Iterator<Item = Result<T, StoreError>>, StoreError> {
-        let mut values = self.open()?.scan_prefix(prefix).values();
+        let sled = self.open()?;
+        let mut pairs = sled.scan_prefix(prefix);
         Ok(std::iter::from_fn(move || {
-            let bytes = guarded(|| values.next().transpose()).transpose()?;
+            let aged = |(key, value): (sled::IVec, _)| {
+                age_page(&sled, &key, AGEING_IN_SCAN).map(|()| value)
+            };
+            let bytes =
+                guarded(|| pairs.next().map(|pair| pair.and_then(aged)).transpose()).transpose()?;
             Some(bytes.map_err(|error| self.error(error)).and_then(|bytes| self.decode(&bytes)))
         }))
     }
@@ -153,8 +169,31 @@ impl Database {
                 None => batch.remove(&key[..]),
             }
         }
+        self.flush_after(|sled| sled.apply_batch(batch))
+    }
+
+    /// The same where a crash may leave only some of them, which takes far less memory.
+    pub(super) fn write_each(
+        &self,
+        changes: impl IntoIterator<Item = Change>,
+    ) -> Result<(), StoreError> {
+        self.flush_after(|sled| {
+            changes.into_iter().try_for_each(|(key, value)| {
+                match value {
+                    Some(value) => sled.insert(&key, value)?,
+                    None => sled.remove(&key)?,
+                };
+                age_page(sled, &key, AGEING)
+            })
+        })
+    }
+
+    fn flush_after(
+        &self,
+        write: impl FnOnce(&sled::Db) -> sled::Result<()>,
+    ) -> Result<(), StoreError> {
         let sled = self.open()?;
-        guarded(|| sled.apply_batch(batch).and_then(|()| sled.flush())).map(drop).map_err(|error| {
+        guarded(|| write(&sled).and_then(|()| sled.flush().map(drop))).map_err(|error| {
             *self.handle.write() = Handle::Closed;
             self.error(error)
         })

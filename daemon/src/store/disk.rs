@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use coopcache_proto::ChunkSet;
 use parking_lot::Mutex;
 
+use super::body_file::Opened;
 use super::{BodyFile, Damage, Record, StoreError};
-use crate::object::{Kept, Meta};
+use crate::object::Kept;
 
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
 /// Objects leave this much of the disk to the index, and to other programs.
@@ -78,19 +79,25 @@ impl Disk {
 
     pub(super) fn create(&self, file: u64, kept: &Kept) -> Result<BodyFile, StoreError> {
         let path = self.path(file);
-        let created = path
-            .parent()
-            .map_or(Ok(()), make_folder)
-            .and_then(|()| BodyFile::create(&path, file, kept));
+        let create = || BodyFile::create(&path, file, kept);
+        let created = create().or_else(|error| match path.parent() {
+            Some(folder) if error.kind() == io::ErrorKind::NotFound => {
+                make_folder(folder).and_then(|()| create())
+            }
+            _ => Err(error),
+        });
         created.map_err(|error| {
             let _ = fs::remove_file(path);
             self.error(error)
         })
     }
 
-    pub(super) fn open_file(&self, file: u64) -> Result<(BodyFile, Meta), Damage> {
-        let (file, kept) = BodyFile::open(&self.path(file), file)?;
-        Ok((file, Meta::read(kept).ok_or(Damage::Altered)?))
+    pub(super) fn open_file(&self, file: u64) -> Result<Opened, Damage> {
+        BodyFile::open(&self.path(file), file)
+    }
+
+    pub(super) fn open_at_once(&self, file: u64) -> Option<Opened> {
+        BodyFile::open_at_once(&self.path(file), file)
     }
 
     pub(super) fn delete(&self, file: u64) {
@@ -130,7 +137,7 @@ impl Disk {
 
     /// What a file says of itself. Its chunks are not hashed: that happens before each is used.
     pub(super) fn examine(&self, id: u64) -> Option<Record> {
-        let (file, meta) = self.open_file(id).ok()?;
+        let Opened { file, meta, .. } = self.open_file(id).ok()?;
         let mut chunks = ChunkSet::default();
         for index in 0..file.slots().ok()?.min(meta.head.chunks().end) {
             if file.has_chunk(index, meta.head.chunk_len(index)) {
@@ -142,7 +149,7 @@ impl Disk {
 
     /// Whether a download that ended with this file in part can be taken up again.
     pub(super) fn is_resumable(&self, id: u64) -> bool {
-        self.open_file(id).is_ok_and(|(_, meta)| meta.resumable)
+        self.open_file(id).is_ok_and(|opened| opened.meta.resumable)
     }
 }
 

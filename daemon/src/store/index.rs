@@ -49,6 +49,7 @@ impl Index {
         clock: DemandClock,
     ) -> Result<(), StoreError> {
         let rows = rows.iter().map(|(key, row)| (place_of(*key), row.as_ref().map(codec::encode)));
-        self.0.write(&Vec::from_iter(rows.chain([(CLOCK.into(), Some(codec::encode(&clock)))])))
+        // No row may be later than the clock.
+        self.0.write_each([(CLOCK.into(), Some(codec::encode(&clock)))].into_iter().chain(rows))
     }
 }

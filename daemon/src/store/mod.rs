@@ -27,7 +27,7 @@ use index::Index;
 use parking_lot::Mutex;
 pub(crate) use read::Checked;
 pub(crate) use record::{Entry, Record};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 pub(crate) use vault::Vault;
 
 use crate::config::LiveConfig;
@@ -35,7 +35,10 @@ use crate::member::Member;
 use crate::object::Object;
 
 /// Whoever goes through all objects takes this many at a time, so that hits need not wait.
-const PAGE: usize = 1024;
+const PAGE: usize = 512;
+const READERS: usize = 8;
+/// One writes at a time, and the next stands ready.
+const WRITERS: usize = 2;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {cause}", path.display())]
@@ -66,7 +69,11 @@ pub(crate) struct Store {
     /// Held by whoever changes what is stored, to keep the entries and the core in step.
     changing: Mutex<()>,
     committing: Mutex<()>,
+    /// Work waits for its turn here, and not on a thread of its own.
+    readers: Semaphore,
+    writers: Semaphore,
     changed: Notify,
+    batch_full: Notify,
     /// Whether what was on disk at the start has been taken in.
     loaded: AtomicBool,
     /// Why the disk takes no objects for now.
@@ -95,10 +102,33 @@ impl Store {
             contents: Mutex::new(Contents::new()),
             changing: Mutex::new(()),
             committing: Mutex::new(()),
+            readers: Semaphore::new(READERS),
+            writers: Semaphore::new(WRITERS),
             changed: Notify::new(),
+            batch_full: Notify::new(),
             loaded: false.into(),
             trouble: Mutex::default(),
         })
+    }
+
+    async fn read_disk<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let (_turn, store) = (self.readers.acquire().await, self.clone());
+        blocking(move || work(&store)).await
+    }
+
+    async fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let (_turn, store) = (self.writers.acquire().await, self.clone());
+        blocking(move || {
+            let _changing = store.changing.lock();
+            work(&store)
+        })
+        .await
     }
 
     pub(crate) fn capacity(&self) -> u64 {
@@ -191,9 +221,7 @@ impl Store {
         resource: ObjectKey,
         reason: &'static str,
     ) -> Vec<Entry> {
-        let store = self.clone();
-        blocking(move || {
-            let _changing = store.changing.lock();
+        self.change(move |store| {
             let keys: BTreeSet<_> = {
                 let contents = store.contents.lock();
                 let stored = contents.entries.range(resource.all_variants()).map(|(key, _)| key);
@@ -207,9 +235,8 @@ impl Store {
 
     /// Lets an object's readers finish, and has nobody else find it.
     pub(crate) async fn discard(self: &Arc<Self>, object: &Arc<Object>, reason: &'static str) {
-        let (store, object) = (self.clone(), object.clone());
-        blocking(move || {
-            let _changing = store.changing.lock();
+        let object = object.clone();
+        self.change(move |store| {
             if store.is_current(&object) {
                 store.remove(object.key, reason);
             }

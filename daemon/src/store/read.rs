@@ -5,15 +5,12 @@ use std::sync::Arc;
 use coopcache_proto::{ChunkSet, ObjectKey, Time};
 use tracing::warn;
 
-use super::body_file::Revision;
-use super::{BodyFile, Damage, Store, blocking};
+use super::body_file::{Opened, Revision, SMALL};
+use super::{BodyFile, Damage, Store};
 use crate::body::Piece;
-use crate::clock;
 use crate::object::{Chunk, Object, Progress};
+use crate::{clock, descriptors};
 
-/// The body of an object up to this size stays in memory while the object is open. Copying it is
-/// cheaper than a second system call.
-const RESIDENT: u64 = 8 * 1024;
 /// For this long after its check a chunk is taken to be in the page cache, and so to be the same
 /// bytes, which can be sent without waiting for the disk.
 const CHECK_LASTS: std::time::Duration = std::time::Duration::from_secs(10);
@@ -55,28 +52,32 @@ impl Store {
             }
             contents.entries.get(&key)?.file
         };
-        let store = self.clone();
-        blocking(move || store.open_object(key, file)).await
+        if let Some(opened) = self.disk.open_at_once(file).filter(|it| it.meta.head.key == key) {
+            return self.take_into_use(opened);
+        }
+        self.read_disk(move |store| match store.disk.open_file(file) {
+            Ok(opened) if opened.meta.head.key == key => store.take_into_use(opened),
+            Err(damage) if damage.is_passing() => None,
+            other => {
+                store.remove_damaged(key, file, &other.err().unwrap_or(Damage::Altered));
+                None
+            }
+        })
+        .await
     }
 
-    fn open_object(&self, key: ObjectKey, id: u64) -> Option<Arc<Object>> {
-        let (file, meta) = match self.disk.open_file(id) {
-            Ok((file, meta)) if meta.head.key == key => (file, meta),
-            Err(damage) if damage.is_passing() => return None,
-            other => {
-                self.remove_damaged(key, id, &other.err().unwrap_or(Damage::Altered));
-                return None;
-            }
-        };
-        // Its reader would come back for it at once.
-        let length = meta.head.length.filter(|length| (1..=RESIDENT).contains(length));
-        let resident = length.and_then(|length| file.read_chunk(0, length as usize).ok());
-        let contents = &mut *self.contents.lock();
-        contents.in_use(&key).or_else(|| {
-            let mut progress = Progress::new(meta, contents.chunks(&key, id)?, true);
-            progress.checked.resident = resident.map(|chunk| chunk.data);
-            Some(contents.register(Object::new(progress, Some(file))))
-        })
+    fn take_into_use(&self, Opened { file, meta, small_body }: Opened) -> Option<Arc<Object>> {
+        let (key, kept_open) = (meta.head.key, descriptors::for_open_objects());
+        let mut contents = self.contents.lock();
+        if let Some(object) = contents.in_use(&key) {
+            return Some(object);
+        }
+        let mut progress = Progress::new(meta, contents.chunks(&key, file.id)?, true);
+        progress.checked.resident = small_body;
+        let object = Object::new(progress, Some(file));
+        let _closed = contents.register(&object, kept_open);
+        drop(contents);
+        Some(object)
     }
 
     fn remove_damaged(&self, key: ObjectKey, file: u64, damage: &Damage) {
@@ -90,7 +91,7 @@ impl Store {
 
     /// A chunk that is on disk, with its seal. One that is damaged counts as missing from then on.
     pub(crate) async fn read(self: &Arc<Self>, object: &Arc<Object>, index: u32) -> Option<Chunk> {
-        self.from_disk(object, index, move |file, length| file.read_chunk(index, length)).await
+        self.use_chunk(object, index, move |file, length| file.read_chunk(index, length)).await
     }
 
     /// The same for a client, who needs no seal, nor a copy of the bytes.
@@ -104,28 +105,28 @@ impl Store {
         if let Some(bytes) = resident {
             return Some(bytes.into());
         }
-        if whole.is_some_and(|length| length <= RESIDENT) {
+        if whole.is_some_and(|length| length <= SMALL) {
             let bytes = self.read(object, index).await?.data;
             object.look(|it| it.checked.resident = Some(bytes.clone()));
             return Some(bytes.into());
         }
         let revision = file.revision();
         if !object.look(|it| it.checked.at(revision).contains(index)) {
-            self.from_disk(object, index, move |file, length| file.check_chunk(index, length))
+            self.use_chunk(object, index, move |file, length| file.check_chunk(index, length))
                 .await?;
             object.look(|it| it.checked.at(revision).insert(index));
         }
         Some(Piece::File(file.span(index, length)))
     }
 
-    async fn from_disk<T: Send + 'static>(
+    async fn use_chunk<T: Send + 'static>(
         self: &Arc<Self>,
         object: &Arc<Object>,
         index: u32,
         read: impl FnOnce(&BodyFile, usize) -> Result<T, Damage> + Send + 'static,
     ) -> Option<T> {
-        let (store, object) = (self.clone(), object.clone());
-        blocking(move || {
+        let object = object.clone();
+        self.read_disk(move |store| {
             let lose = |damage: &Damage| {
                 warn!("chunk {index} of {:?} is lost: {damage}", object.meta().head.url);
                 object.change(|progress| progress.on_disk.remove(index));

@@ -78,7 +78,7 @@ impl Record {
     }
 
     pub(super) fn holding(&self) -> Holding {
-        let part = (!self.complete).then(|| self.chunks.clone());
+        let part = (!self.complete).then(|| self.chunks.clone().into());
         Holding { version: self.version, fresh_until: clock::now() + self.fresh_for(), part }
     }
 }

@@ -9,9 +9,12 @@ use coopcache_proto::{ObjectKey, Placement, Role, Stored};
 use tracing::{info, warn};
 
 use super::{PAGE, Store, StoreError, blocking, is_shortage};
+use crate::memory;
 
 /// Changes are gathered this long, to spare flash. A crash loses none: the files tell of them.
 const BATCH_TIME: Duration = Duration::from_secs(2);
+/// Or until there are this many, to spare memory.
+pub(super) const BATCH_SIZE: usize = 1024;
 
 impl Store {
     /// Stops the caching until [`Self::mend`] finds the disk working.
@@ -85,7 +88,7 @@ impl Store {
         let unsettled = files.iter().zip(is_settled).filter(|(_, is_settled)| !is_settled);
         for (count, (&file, _)) in unsettled.enumerate() {
             self.recover(file);
-            if count % PAGE == PAGE - 1 {
+            if count % BATCH_SIZE == BATCH_SIZE - 1 {
                 // A failure shows again at the next commit.
                 let _ = self.commit();
             }
@@ -137,7 +140,7 @@ impl Store {
     pub(crate) async fn keep(self: Arc<Self>) {
         loop {
             self.changed.notified().await;
-            tokio::time::sleep(BATCH_TIME).await;
+            let _ = tokio::time::timeout(BATCH_TIME, self.batch_full.notified()).await;
             let store = self.clone();
             blocking(move || {
                 if store.trouble().is_some() || !store.loaded.load(Relaxed) {
@@ -145,6 +148,7 @@ impl Store {
                 } else if let Err(error) = store.commit() {
                     store.suffer(&error);
                 }
+                memory::give_back();
             })
             .await;
         }

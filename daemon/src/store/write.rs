@@ -7,16 +7,16 @@ use coopcache_control::messages::Event;
 use coopcache_proto::{ChunkSet, Holding, ObjectKey, Placement, Role};
 use tracing::warn;
 
-use super::{BodyFile, Record, Store, blocking};
+use super::upkeep::BATCH_SIZE;
+use super::{BodyFile, Record, Store};
+use crate::descriptors;
 use crate::object::{Chunk, Meta, Object, Progress};
 
 impl Store {
     /// Makes `meta` the current version of its object. If the core finds it worth no room, or the
     /// disk fails, the object lives in memory for as long as it is read.
     pub(crate) async fn admit(self: &Arc<Self>, meta: Meta, role: Role) -> Arc<Object> {
-        let store = self.clone();
-        blocking(move || {
-            let _changing = store.changing.lock();
+        self.change(move |store| {
             let key = meta.head.key;
             store.remove(key, "replaced");
             let head_room = BodyFile::head_room_for(&meta.kept);
@@ -25,7 +25,7 @@ impl Store {
             let file = store.create_file(&meta, Placement { key, role, size, final_size });
             let object =
                 Object::new(Progress::new(meta, ChunkSet::default(), file.is_some()), file);
-            store.contents.lock().register(object.clone());
+            let _closed = store.contents.lock().register(&object, descriptors::for_open_objects());
             store.write_record(&object);
             object
         })
@@ -60,9 +60,8 @@ impl Store {
         chunk: Chunk,
         role: Role,
     ) {
-        let (store, object) = (self.clone(), object.clone());
-        blocking(move || {
-            let _changing = store.changing.lock();
+        let object = object.clone();
+        self.change(move |store| {
             if object.look(|progress| progress.has(index)) {
                 return;
             }
@@ -157,9 +156,8 @@ impl Store {
         object: &Arc<Object>,
         change: impl FnOnce(&mut Progress) -> Option<Meta> + Send + 'static,
     ) {
-        let (store, object) = (self.clone(), object.clone());
-        blocking(move || {
-            let _changing = store.changing.lock();
+        let object = object.clone();
+        self.change(move |store| {
             if let Some(meta) = object.look(change) {
                 store.write_meta(&object, meta);
             }
@@ -202,7 +200,11 @@ impl Store {
 
     pub(super) fn set_record(&self, record: Record) {
         self.offer(&record);
-        self.contents.lock().set(record);
+        let contents = &mut *self.contents.lock();
+        contents.set(record);
+        if contents.unsaved.len() >= BATCH_SIZE {
+            self.batch_full.notify_one();
+        }
         self.changed.notify_one();
     }
 
@@ -223,9 +225,7 @@ impl Store {
 
     /// Deletes an object that has waited to be moved, unless it has been admitted anew.
     pub(crate) async fn let_go(self: &Arc<Self>, key: ObjectKey) {
-        let store = self.clone();
-        blocking(move || {
-            let _changing = store.changing.lock();
+        self.change(move |store| {
             if store.member.with(|node, _| node.segment(&key)).is_none() {
                 store.remove(key, "evicted");
             }

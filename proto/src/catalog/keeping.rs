@@ -108,25 +108,19 @@ impl Catalog {
         }
     }
 
-    /// The next primary copy after `cursor` that became so in a much smaller partition, with that
+    /// The next primary copy that became so in a much smaller partition, with that
     /// partition's size. Looks only while space is short, and tags the copy with today's size.
-    pub(crate) fn next_doubtful(&mut self, cursor: &mut Name) -> Option<(Name, Version, u32)> {
+    pub(crate) fn next_doubtful(&mut self) -> Option<(Name, Version, u32)> {
         const LOOK_AT: usize = 1024;
-        let members = self.members;
-        let mut after = self.entries.range_mut(*cursor..).take(LOOK_AT).filter(|_| self.contended);
-        let mut looked_at = 0;
-        let found = after.find_map(|(&name, entry)| {
-            (*cursor, looked_at) = (name, looked_at + 1);
+        let (members, count) = (self.members, self.entries.len());
+        let found = (0..LOOK_AT.min(count)).filter(|_| self.contended).find_map(|_| {
+            self.doubt_cursor = (self.doubt_cursor + 1) % count;
+            let (&name, entry) = self.entries.get_index_mut(self.doubt_cursor)?;
             let version = entry.holding.as_ref()?.version;
             (entry.role == Role::Primary && u64::from(members) * 2 > u64::from(entry.partition) * 3)
                 .then(|| (name, version, std::mem::replace(&mut entry.partition, members)))
         });
-        match found {
-            Some((name, ..)) => self.changed(name),
-            None if looked_at < LOOK_AT => *cursor = Name([0; 16]),
-            None => {}
-        }
-        found
+        found.inspect(|&(name, ..)| self.changed(name))
     }
 }
 

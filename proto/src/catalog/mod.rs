@@ -12,6 +12,11 @@ macro_rules! outlook {
             demand: &$catalog.demand,
             outlet: $outlet,
             size_of: &|name| $catalog.entries.get(name).map(|entry| entry.size),
+            held: $catalog.entries.len(),
+            item_at: &|position| {
+                let (name, entry) = $catalog.entries.get_index(position)?;
+                entry.item(*name, (&$catalog.pins, &$catalog.leaving), $catalog.overdraft)
+            },
         }
     };
 }
@@ -21,6 +26,7 @@ mod keeping;
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
 
+use indexmap::IndexMap;
 pub(crate) use keeping::{Farewell, Keeper, Outlet, Welcome, sole};
 use lru::LruCache;
 use serde::{Deserialize, Serialize};
@@ -57,7 +63,7 @@ pub struct Holding {
     pub version: Version,
     pub fresh_until: Time,
     /// The chunks present, unless all are.
-    pub part: Option<ChunkSet>,
+    pub part: Option<Box<ChunkSet>>,
 }
 
 /// A request for room.
@@ -109,6 +115,21 @@ struct Entry {
     heir: Option<Tag>,
 }
 
+impl Entry {
+    /// As a policy sees it, unless it is pinned or leaving.
+    fn item(
+        &self,
+        name: Name,
+        (pins, leaving): (&BTreeSet<ObjectKey>, &BTreeMap<Name, u64>),
+        overdraft: u64,
+    ) -> Option<Item> {
+        let &Self { size, last_used, role, .. } = self;
+        let movable = self.is_whole_primary() && size <= overdraft;
+        let item = Item { name, size, value: 0.0, last_used, role, movable, pinned: false };
+        (!pins.contains(&self.key.resource()) && !leaving.contains_key(&name)).then_some(item)
+    }
+}
+
 pub(crate) struct Catalog {
     naming: Naming,
     capacity: u64,
@@ -117,7 +138,7 @@ pub(crate) struct Catalog {
     /// As of the last tuning.
     pinned_bytes: u64,
     members: u32,
-    entries: BTreeMap<Name, Entry>,
+    entries: IndexMap<Name, Entry>,
     pins: BTreeSet<ObjectKey>,
     policy: Box<dyn Policy>,
     demand: Demand,
@@ -133,6 +154,8 @@ pub(crate) struct Catalog {
     leaving: BTreeMap<Name, u64>,
     /// The bytes by which those may exceed the capacity.
     overdraft: u64,
+    /// Where in `entries` the look for doubtful primary copies goes on.
+    doubt_cursor: usize,
 }
 
 impl Catalog {
@@ -143,7 +166,7 @@ impl Catalog {
             used: 0,
             pinned_bytes: 0,
             members: 1,
-            entries: BTreeMap::new(),
+            entries: IndexMap::new(),
             pins: BTreeSet::new(),
             policy,
             demand: Demand::new(),
@@ -154,6 +177,7 @@ impl Catalog {
             keepers: LruCache::sparse(KEEPERS_REMEMBERED),
             farewells: Vec::new(),
             leaving: BTreeMap::new(),
+            doubt_cursor: 0,
             overdraft: config.capacity.div_ceil(OVERDRAFT_DIVISOR),
         };
         catalog.tune();
@@ -305,7 +329,7 @@ impl Catalog {
     }
 
     pub(crate) fn remove(&mut self, name: &Name) -> Option<ObjectKey> {
-        let entry = self.entries.remove(name)?;
+        let entry = self.entries.swap_remove(name)?;
         self.used -= entry.size - self.leaving.remove(name).unwrap_or(0);
         self.policy.remove(name);
         self.unsaved.remove(name);
@@ -337,6 +361,16 @@ impl Catalog {
         self.unsaved.remove(name);
     }
 
+    #[cfg(test)]
+    pub(crate) fn census(&self) -> (&'static str, usize, usize) {
+        assert!(
+            self.unsaved.len() <= self.entries.len()
+                && self.leaving.len() <= self.entries.len()
+                && self.farewells.is_empty()
+        );
+        ("demand", self.demand.len(), self.entries.len() + 17_000)
+    }
+
     pub(crate) fn used(&self) -> u64 {
         self.used
     }
@@ -350,12 +384,9 @@ impl Catalog {
     }
 
     fn item(&self, name: Name) -> Option<Item> {
-        let entry = self.entries.get(&name).filter(|entry| !self.is_pinned(&entry.key))?;
-        let &Entry { size, last_used, role, .. } = entry;
-        let movable = entry.is_whole_primary() && size <= self.overdraft;
-        let value = self.demand.popularity(&name);
-        let item = Item { name, size, value, last_used, role, movable, pinned: false };
-        (!self.leaving.contains_key(&name)).then_some(item)
+        let item =
+            self.entries.get(&name)?.item(name, (&self.pins, &self.leaving), self.overdraft)?;
+        Some(Item { value: self.demand.popularity(&name), ..item })
     }
 
     fn changed(&mut self, name: Name) {

@@ -39,10 +39,30 @@ pub(crate) enum Request {
 struct Count {
     weighed: f64,
     /// The share of all requests that the origin says this object gets.
-    prior: Option<f32>,
+    prior: Share,
     /// The part of that which is this node's, where even that is known.
-    own_prior: Option<f32>,
+    own_prior: Share,
     trails: Trails,
+}
+
+/// An `Option<f32>` in half the room.
+#[derive(Clone, Copy)]
+struct Share(f32);
+
+impl Default for Share {
+    fn default() -> Self {
+        Self::new(None)
+    }
+}
+
+impl Share {
+    fn new(share: Option<f32>) -> Self {
+        Self(share.unwrap_or(f32::NAN))
+    }
+
+    fn get(self) -> Option<f32> {
+        Some(self.0).filter(|share| (0.0..=1.0).contains(share))
+    }
 }
 
 /// An object's demand, as it is stored.
@@ -127,7 +147,8 @@ impl Demand {
     pub(crate) fn set_prior(&mut self, name: Name, share: f32, own: Option<f32>) {
         if (0.0..=1.0).contains(&share) {
             let count = self.counts.entry(name).or_default();
-            (count.prior, count.own_prior) = (Some(share), own.map(|own| own.clamp(0.0, share)));
+            (count.prior, count.own_prior) =
+                (Share(share), Share::new(own.map(|own| own.clamp(0.0, share))));
         }
     }
 
@@ -142,17 +163,19 @@ impl Demand {
 
     fn popularity_of(&self, count: &Count) -> f64 {
         let believed = count.belief_in_prior();
-        believed * f64::from(count.prior.unwrap_or(0.0)) * self.scale
+        believed * f64::from(count.prior.get().unwrap_or(0.0)) * self.scale
             + (1.0 - believed) * count.weighed
     }
 
     pub(crate) fn forecast(&self, name: &Name) -> Forecast {
         let Some(count) = self.counts.get(name) else { return Forecast::default() };
         let mut forecast = Forecast { fading: self.habits.rates(&count.trails), steady: [0.0; 2] };
-        if let Some(share) = count.prior.map(f64::from) {
+        if let Some(share) = count.prior.get().map(f64::from) {
             let believed = count.belief_in_prior();
-            let own =
-                count.own_prior.map_or(share * self.own_total / self.total.max(1.0), f64::from);
+            let own = count
+                .own_prior
+                .get()
+                .map_or(share * self.own_total / self.total.max(1.0), f64::from);
             forecast.steady = [believed * own, believed * (share - own)];
             forecast.fading.as_flattened_mut().iter_mut().for_each(|rate| *rate *= 1.0 - believed);
         }
@@ -165,14 +188,14 @@ impl Demand {
         Report {
             age: self.habits.clock().saturating_sub(own.at.max(heard.at)),
             counts: std::array::from_fn(|scale| own.counts[scale].max(heard.counts[scale])),
-            prior,
+            prior: prior.get(),
         }
     }
 
     /// Takes a member's word on whatever this node does not know itself.
     pub(crate) fn take_report(&mut self, name: Name, report: &Report) {
         let count = self.counts.entry(name).or_default();
-        count.prior = count.prior.or(report.prior.filter(|share| (0.0..=1.0).contains(share)));
+        count.prior = Share::new(count.prior.get().or(report.prior));
         if count.trails[Stream::Heard as usize].at == 0
             && report.counts.iter().all(|count| (0.0..MAX_REPORTED_COUNT).contains(count))
         {
@@ -229,7 +252,7 @@ impl Demand {
         let Count { weighed, prior, trails, .. } =
             self.counts.get(name).copied().unwrap_or_default();
         let saved_at = self.clock().halvings;
-        Record { requests: (weighed / self.weight) as f32, prior, saved_at, trails }
+        Record { requests: (weighed / self.weight) as f32, prior: prior.get(), saved_at, trails }
     }
 
     pub(crate) fn clock(&self) -> DemandClock {
@@ -248,7 +271,7 @@ impl Demand {
             count.weighed += weighed;
             self.total += weighed;
         }
-        count.prior = record.prior.filter(|share| (0.0..=1.0).contains(share));
+        count.prior = Share::new(record.prior);
         if record.trails.iter().flat_map(|trail| trail.counts).all(f32::is_finite) {
             self.set_trails(&mut count.trails, record.trails);
         }
@@ -267,7 +290,7 @@ impl Demand {
 
 impl Count {
     fn belief_in_prior(&self) -> f64 {
-        match (self.prior, self.own_prior) {
+        match (self.prior.get(), self.own_prior.get()) {
             (None, _) => 0.0,
             (Some(_), None) => PRIOR_SHARE,
             (Some(_), Some(_)) => 1.0,

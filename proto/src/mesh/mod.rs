@@ -340,6 +340,11 @@ impl Mesh {
         self.outbox.interfaces.keys().copied().collect()
     }
 
+    #[cfg(test)]
+    pub(crate) fn challenges_open(&self) -> usize {
+        self.challenges.len()
+    }
+
     fn has_key(&self) -> bool {
         self.outbox.envelope.is_some()
     }

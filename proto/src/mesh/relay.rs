@@ -53,6 +53,11 @@ impl Relay {
         Self { seen: LruCache::sparse(MAX_REMEMBERED), waiting: BTreeMap::new() }
     }
 
+    #[cfg(test)]
+    pub(crate) fn len(&self) -> usize {
+        self.waiting.len()
+    }
+
     /// Sends records from this node, and returns the id of their carrier.
     pub(crate) fn send(mesh: &mut Mesh, course: Course, records: Vec<u8>) -> CarrierId {
         let id = mesh.random().bytes();

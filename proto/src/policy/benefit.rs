@@ -4,8 +4,6 @@
 //! Any copy saves β on each of this node's requests. The primary one also saves 1 − β on everyone's.
 //! Rates are forecasts, whose order changes with every request, so victims come from a sample.
 
-use std::collections::HashMap;
-
 use super::{Item, Market, Outlook, Policy};
 use crate::estimate::{Forecast, Stream};
 use crate::{Name, Role};
@@ -23,8 +21,6 @@ const PRICE_MEMORY: f64 = 16.0;
 
 pub(super) struct Benefit {
     beta: f64,
-    items: Vec<Item>,
-    positions: HashMap<Name, u32>,
     /// Where the next sample begins.
     cursor: u64,
     usual_price: f64,
@@ -33,7 +29,7 @@ pub(super) struct Benefit {
 impl Benefit {
     pub(super) fn new(beta: f64) -> Self {
         let beta = beta.max(LEAST_BETA);
-        Self { beta, items: Vec::new(), positions: HashMap::new(), cursor: 0, usual_price: 0.0 }
+        Self { beta, cursor: 0, usual_price: 0.0 }
     }
 
     fn benefit(&self, forecast: &Forecast, role: Role) -> f64 {
@@ -66,16 +62,19 @@ impl Benefit {
         needed: u64,
         outlook: &Outlook,
         outlet: Option<f64>,
+        spared: Option<Name>,
     ) -> Option<(Vec<Name>, f64)> {
-        let (count, mut bytes) = (self.items.len() as u64, 0);
+        let (count, mut bytes) = (outlook.held as u64, 0);
         let mut sample = Vec::new();
         for step in 0..count {
             if sample.len() >= SAMPLE && bytes / SAMPLE_BYTES >= needed {
                 break;
             }
-            let item = &self.items[((self.cursor + step) % count * STRIDE % count) as usize];
-            sample.push((self.loss(item, outlook, outlet), item));
-            bytes += item.size;
+            let item = (outlook.item_at)(((self.cursor + step) % count * STRIDE % count) as usize);
+            if let Some(item) = item.filter(|item| Some(item.name) != spared) {
+                sample.push((self.loss(&item, outlook, outlet), item));
+                bytes += item.size;
+            }
         }
         sample.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.last_used.cmp(&b.1.last_used)));
 
@@ -93,20 +92,9 @@ impl Benefit {
 }
 
 impl Policy for Benefit {
-    fn place(&mut self, item: Item) {
-        let position = *self.positions.entry(item.name).or_insert(self.items.len() as u32);
-        match self.items.get_mut(position as usize) {
-            Some(known) => *known = item,
-            None => self.items.push(item),
-        }
-    }
+    fn place(&mut self, _item: Item) {}
 
-    fn remove(&mut self, name: &Name) {
-        let Some(position) = self.positions.remove(name) else { return };
-        self.items.swap_remove(position as usize);
-        if let Some(moved) = self.items.get(position as usize) {
-            self.positions.insert(moved.name, position);
-        }
+    fn remove(&mut self, _name: &Name) {
         self.cursor += SAMPLE as u64;
     }
 
@@ -114,16 +102,14 @@ impl Policy for Benefit {
         if needed == 0 {
             return Some(Vec::new());
         }
-        let (chosen, price) = self.cheapest(needed, outlook, outlook.outlet)?;
+        let (chosen, price) =
+            self.cheapest(needed, outlook, outlook.outlet, Some(newcomer.name))?;
         self.usual_price += (price - self.usual_price) / PRICE_MEMORY;
         let benefit = self.benefit(&outlook.demand.forecast(&newcomer.name), newcomer.role);
         (newcomer.pinned || price <= benefit).then_some(chosen)
     }
 
-    fn retune(&mut self, _outlook: &Outlook) {
-        self.items.clear();
-        self.positions.clear();
-    }
+    fn retune(&mut self, _outlook: &Outlook) {}
 
     fn market(&self) -> Option<&dyn Market> {
         Some(self)
@@ -132,7 +118,7 @@ impl Policy for Benefit {
 
 impl Market for Benefit {
     fn price(&self, needed: u64, outlook: &Outlook) -> Option<f64> {
-        Some(self.cheapest(needed, outlook, None)?.1)
+        Some(self.cheapest(needed, outlook, None, None)?.1)
     }
 
     fn bid(&self, name: &Name, outlook: &Outlook) -> f64 {

@@ -46,6 +46,10 @@ pub struct Outlook<'a> {
     pub(crate) outlet: Option<f64>,
     /// Knows the objects that are held.
     pub(crate) size_of: &'a dyn Fn(&Name) -> Option<u64>,
+    pub(crate) held: usize,
+    /// Each of them that may be evicted, by a position below `held`, and without its `value`. A
+    /// policy that only takes samples needs no table of its own.
+    pub(crate) item_at: &'a dyn Fn(usize) -> Option<Item>,
 }
 
 /// Orders the objects that may be evicted. It deletes nothing itself, and never sees pinned objects.

@@ -76,8 +76,8 @@ impl Searches {
     }
 
     /// After partitions have merged, asks who else keeps one of this node's primary copies.
-    pub(crate) fn look_for_duplicates(&mut self, context: &mut Context, cursor: &mut Name) -> bool {
-        let Some((name, version, among)) = context.catalog.next_doubtful(cursor) else {
+    pub(crate) fn look_for_duplicates(&mut self, context: &mut Context) -> bool {
+        let Some((name, version, among)) = context.catalog.next_doubtful() else {
             return false;
         };
         let search = SearchId(context.mesh.random().bytes());
@@ -132,6 +132,11 @@ impl Searches {
     pub(crate) fn hop_time(&self, mesh: &Mesh) -> Duration {
         let of_queries = self.round_trips.median().map_or(Duration::ZERO, Duration::from_secs_f32);
         (mesh.round_trip().max(of_queries) * 2).min(LONGEST_HOP_TIME).max(self.min_wait / 4)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn len(&self) -> usize {
+        self.seekers.len().max(self.lingering.len()) + self.findings.len()
     }
 
     pub(crate) fn set_last_provider(&mut self, route: Option<Vec<Tag>>) {

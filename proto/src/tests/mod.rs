@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod benefit;
+mod chaos;
 mod links;
 mod placement;
 mod rebates;

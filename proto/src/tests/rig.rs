@@ -138,6 +138,10 @@ impl Rig {
         self.links.extend([((a, b), loss), ((b, a), loss)]);
     }
 
+    pub(super) fn link_one_way(&mut self, from: usize, to: usize, loss: f64) {
+        self.links.insert((from, to), loss);
+    }
+
     pub(super) fn link_all(&mut self, nodes: std::ops::Range<usize>) {
         for a in nodes.clone() {
             (nodes.start..a).for_each(|b| self.link(a, b, 0.0));

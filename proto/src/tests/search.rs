@@ -89,7 +89,7 @@ fn a_partial_holder_answers_for_its_chunks_only() {
     rig.nodes[1].set_holding(
         Time::START,
         &object(0),
-        Some(Holding { part: Some(part), ..holding(object(0)) }),
+        Some(Holding { part: Some(part.into()), ..holding(object(0)) }),
     );
     assert_eq!(rig.find(0, want(object(0))).0[0].route, route(&[1]));
     assert_eq!(rig.find(0, Want { chunks: 1..9, ..want(object(0)) }).0[0].route, route(&[1, 2]));

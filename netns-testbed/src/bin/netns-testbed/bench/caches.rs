@@ -34,7 +34,7 @@ const NGINX: &str = "
 daemon off; user root; pid DIR/NAME.pid; worker_processes auto; worker_rlimit_nofile 16384;
 events { worker_connections 4096; }
 http {
-    access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000;
+    access_log off; sendfile on; keepalive_requests 100000000;
     open_file_cache max=4096 inactive=60s;
     SITE
 }";

@@ -1,0 +1,215 @@
+//! Answering a request that has just been answered.
+//!
+//! A plain hit follows from the request's bytes, its client and the object, and stays the same until
+//! its `Age` goes up. So for the rest of that second, the very same bytes get the very same reply,
+//! with no parsing and no second judgement. When a crowd asks for one thing, that is most requests.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use coopcache_proto::Time;
+use coopcache_proto::content::{CHUNK_SIZE, OPEN_END};
+use coopcache_proto::registry::Nature;
+use http::{Response, StatusCode};
+use parking_lot::RwLock;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::Caller;
+use super::line::Socket;
+use crate::ask::Ask;
+use crate::body::{Body, Piece};
+use crate::daemon::Daemon;
+use crate::object::{Meta, Object};
+use crate::reader::Reader;
+use crate::{clock, stats};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// With fewer hits in a second, going to and fro between hyper and here would cost more than it saves.
+const HOT: u32 = 4;
+const MAX_ECHOES: usize = 256;
+const ROOM_FOR_BODIES: usize = 2 << 20;
+const MAX_REPLY_HEAD: usize = 4096;
+/// A connection on which nothing is asked goes back to hyper, which sees to its time-out.
+const LONGEST_STAY: Duration = Duration::from_secs(5);
+
+/// Goes with a reply that may be repeated.
+#[derive(Clone)]
+pub(super) struct Repeatable {
+    ask: Arc<Ask>,
+    object: Weak<Object>,
+    meta: Weak<Meta>,
+    length: u64,
+    until: Time,
+}
+
+impl Repeatable {
+    /// For a fresh hit with the whole body. It must be asked before the reply's `Age` is set.
+    pub(super) fn of(ask: &Arc<Ask>, object: &Arc<Object>, meta: &Arc<Meta>) -> Option<Self> {
+        let (now, age) = (clock::now(), meta.age());
+        let is_hot = object.look(|it| {
+            it.hits = if now - it.hits.0 < SECOND { (it.hits.0, it.hits.1 + 1) } else { (now, 1) };
+            it.hits.1 >= HOT && it.is_whole_on_disk()
+        });
+        // What a registry's file means depends on other objects too.
+        let is_plain = ask.target.nature == Nature::Ordinary && meta.status == StatusCode::OK;
+        let until = now + (SECOND - Duration::from_nanos(age.subsec_nanos().into()));
+        let length = meta.head.length.filter(|&length| {
+            length > 0 && is_hot && is_plain && age + SECOND < meta.freshness.lifetime
+        })?;
+        let is_particular = ask.directives.max_age.is_some() || ask.directives.min_fresh.is_some();
+        (!is_particular).then(|| Self {
+            ask: ask.clone(),
+            object: Arc::downgrade(object),
+            meta: Arc::downgrade(meta),
+            length,
+            until,
+        })
+    }
+
+    /// The object, unless it has changed or gone.
+    fn object(&self) -> Option<Arc<Object>> {
+        let is_same = |object: &Arc<Object>| {
+            object.look(|it| {
+                it.storing && it.is_whole_on_disk() && Arc::as_ptr(&it.meta) == self.meta.as_ptr()
+            })
+        };
+        self.object.upgrade().filter(|object| clock::now() < self.until && is_same(object))
+    }
+}
+
+struct Echo {
+    of: Repeatable,
+    head: Bytes,
+    /// A short body is sent quickest from memory, if there is room for it.
+    body: Option<(OnceLock<Bytes>, OwnedSemaphorePermit)>,
+    is_shareable: bool,
+}
+
+pub(crate) struct Echoes {
+    /// By the request's bytes, after those of [`Caller::standing`].
+    known: RwLock<HashMap<Vec<u8>, Arc<Echo>>>,
+    room: Arc<Semaphore>,
+}
+
+impl Echoes {
+    pub(crate) fn new() -> Self {
+        Self { known: RwLock::default(), room: Arc::new(Semaphore::new(ROOM_FOR_BODIES)) }
+    }
+
+    pub(crate) fn clear(&self) {
+        self.known.write().clear();
+    }
+
+    /// Returns whether the reply will be repeated.
+    pub(super) fn note(
+        daemon: &Daemon,
+        caller: &Caller,
+        request: &[u8],
+        reply: &mut Response<Body>,
+    ) -> bool {
+        let Some(of) = reply.extensions_mut().remove::<Repeatable>() else { return false };
+        let head = render(reply);
+        if head.len() > MAX_REPLY_HEAD
+            || !reply.headers().contains_key(http::header::DATE)
+            || daemon.stats.is_watched()
+        {
+            return false;
+        }
+        let (mut echoes, now) = (daemon.echoes.known.write(), clock::now());
+        let room = || daemon.echoes.room.clone().try_acquire_many_owned(of.length as u32).ok();
+        if echoes.len() == MAX_ECHOES
+            || daemon.echoes.room.available_permits() < CHUNK_SIZE as usize
+        {
+            echoes.retain(|_, echo| now < echo.of.until);
+        }
+        if echoes.len() == MAX_ECHOES {
+            return false;
+        }
+        let body =
+            (of.length <= CHUNK_SIZE).then(room).flatten().map(|room| (OnceLock::new(), room));
+        let echo = Echo { is_shareable: of.ask.is_shareable(daemon), head: head.into(), body, of };
+        echoes.insert([&caller.standing(daemon), request].concat(), Arc::new(echo));
+        true
+    }
+}
+
+/// As hyper writes it.
+fn render(reply: &Response<Body>) -> Vec<u8> {
+    let mut head = b"HTTP/1.1 200 OK\r\n".to_vec();
+    for (name, value) in reply.headers() {
+        let mut starts_word = true;
+        for letter in name.as_str().bytes() {
+            head.push(if starts_word { letter.to_ascii_uppercase() } else { letter });
+            starts_word = letter == b'-';
+        }
+        [b": ", value.as_bytes(), b"\r\n"].into_iter().for_each(|part| head.extend(part));
+    }
+    head.extend(b"\r\n");
+    head
+}
+
+/// Answers for as long as each request is a repeat, and leaves the first other one to be read.
+pub(super) async fn serve(
+    daemon: &Arc<Daemon>,
+    caller: &Caller,
+    socket: &mut Socket,
+) -> io::Result<()> {
+    let (mut key, mut time_is_up) =
+        (caller.standing(daemon), std::pin::pin!(tokio::time::sleep(LONGEST_STAY)));
+    let standing = key.len();
+    loop {
+        key.truncate(standing);
+        tokio::select! {
+            biased;
+            () = &mut time_is_up => return Ok(()),
+            read = socket.read_ahead(&mut key) => read?,
+        }
+        let echo = daemon.echoes.known.read().get(&key).cloned();
+        let is_answered = match echo.filter(|_| !daemon.stats.is_watched()) {
+            Some(echo) => echo.send(daemon, socket).await?,
+            None => false,
+        };
+        if !is_answered {
+            socket.unread(&key[standing..]);
+            return Ok(());
+        }
+    }
+}
+
+impl Echo {
+    async fn first_piece(&self, daemon: &Daemon, object: &Arc<Object>) -> Option<Piece> {
+        let Some((body, _)) = &self.body else { return daemon.store.piece(object, 0).await };
+        if body.get().is_none() {
+            let _ = body.set(daemon.store.piece(object, 0).await?.into_bytes().ok()?);
+        }
+        body.get().cloned().map(Piece::from)
+    }
+
+    /// Returns whether it could. If not, nothing has been sent.
+    async fn send(&self, daemon: &Arc<Daemon>, socket: &mut Socket) -> io::Result<bool> {
+        let Repeatable { ask, length, .. } = &self.of;
+        let Some(object) = &self.of.object() else { return Ok(false) };
+        let Some(first) = self.first_piece(daemon, object).await else { return Ok(false) };
+        if object.key != ask.target.key {
+            daemon.member.count_request(ask.target.key, self.is_shareable);
+        }
+        daemon.member.count_request(object.key, self.is_shareable);
+        daemon.stats.add(stats::Bytes::ServedLocal, first.len());
+        socket.send_all(&self.head, first, *length > CHUNK_SIZE).await?;
+        if *length > CHUNK_SIZE {
+            let mut reader = Reader::new(
+                daemon.clone(),
+                ask.clone(),
+                object.interest(1..OPEN_END),
+                CHUNK_SIZE..*length,
+            );
+            while let Some(piece) = Box::pin(reader.serve()).await.map_err(io::Error::other)? {
+                socket.send_all(&[], piece, !reader.is_done()).await?;
+            }
+        }
+        Ok(true)
+    }
+}
