@@ -29,7 +29,7 @@ pub(crate) fn one(context: &Context, url: &str, output: Option<&Path>) -> Result
 }
 
 /// The URL on a line, if it is no comment. A quoted first word is how `apt-get --print-uris` writes one.
-fn url_on(line: &str) -> Option<&str> {
+pub(crate) fn url_on(line: &str) -> Option<&str> {
     let line = line.trim();
     let url = match line.strip_prefix(['\'', '"']) {
         Some(quoted) => quoted.split(&line[..1]).next()?,

@@ -11,6 +11,9 @@ mod ledger;
 mod setup;
 mod show;
 
+#[cfg(feature = "fuzz")]
+pub use setup::fuzz;
+
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -16,6 +16,8 @@ mod failure;
 mod fill;
 mod flight;
 mod front;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod history;
 mod intake;
 mod ledger;

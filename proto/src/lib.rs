@@ -11,6 +11,8 @@
 pub mod caching;
 pub mod codec;
 pub mod content;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 pub mod ledger;
 pub mod policy;
 pub mod registry;

@@ -50,7 +50,7 @@ pub(super) fn docker(setup: &mut Setup) -> Result<(), Error> {
     Ok(())
 }
 
-fn with_mirrors(text: &str, edit: impl FnOnce(&mut Vec<Value>)) -> Option<String> {
+pub(super) fn with_mirrors(text: &str, edit: impl FnOnce(&mut Vec<Value>)) -> Option<String> {
     let text = text.trim_start_matches('\u{feff}').trim();
     let mut config: Map<_, _> =
         if text.is_empty() { Map::new() } else { serde_json::from_str(text).ok()? };

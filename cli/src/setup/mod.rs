@@ -162,3 +162,20 @@ impl Setup<'_> {
         lines.join("\n")
     }
 }
+
+/// Other tools' files, and lists of URLs.
+#[cfg(feature = "fuzz")]
+pub fn fuzz(text: &str) {
+    let (marks, setting) = (
+        marked::Marks("pip"),
+        marked::Setting { section: "global", key: "index-url", line: "index-url = new".into() },
+    );
+    let edited = marks.set(text, &setting);
+    assert!(edited.contains(&setting.line));
+    let _ = (marks.undo(&edited), marks.undo(text), marked::value(text, "global", "index-url"));
+    let _ = (
+        containers::with_mirrors(text, Vec::clear),
+        containers::name_for("m", containers::host_of(text)),
+        crate::get::url_on(text),
+    );
+}

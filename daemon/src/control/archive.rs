@@ -27,7 +27,7 @@ const MAX_ENTRY: u32 = 128 * 1024;
 
 /// Variants are numbered by their position, so new ones go at the end.
 #[derive(Serialize, Deserialize)]
-enum Entry {
+pub(super) enum Entry {
     /// The reply was `age` old at `stamp`. Its chunks follow in order.
     Head {
         signed: Signed<Head>,

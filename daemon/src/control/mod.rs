@@ -200,3 +200,11 @@ async fn watch(daemon: &Daemon, caller: &mut Caller) -> Result<Reply, ControlErr
     }
     Err(ControlError::Refused("the watch has ended".into()))
 }
+
+#[cfg(feature = "fuzz")]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    let _ = (
+        serde_json::from_slice::<Request>(bytes),
+        coopcache_proto::codec::decode::<archive::Entry>(bytes),
+    );
+}

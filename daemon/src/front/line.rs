@@ -56,7 +56,7 @@ enum Reading {
     Left,
 }
 
-fn is_one_head(bytes: &[u8]) -> bool {
+pub(crate) fn is_one_head(bytes: &[u8]) -> bool {
     let mut lines = bytes.split_inclusive(|&byte| byte == b'\n');
     bytes.len() <= READ_AHEAD
         && lines.any(|line| matches!(line, b"\n" | b"\r\n"))

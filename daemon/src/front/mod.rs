@@ -5,7 +5,7 @@ mod call;
 mod connection;
 mod echo;
 mod forward;
-mod line;
+pub(crate) mod line;
 mod pages;
 mod reply;
 

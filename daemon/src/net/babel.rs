@@ -27,13 +27,13 @@ const SETTLE: Duration = Duration::from_secs(5);
 /// A next hop may stop its daemon and keep its routes.
 const REVIEW_EVERY: Duration = Duration::from_secs(60);
 
-struct HostRoute {
+pub(super) struct HostRoute {
     host: Ipv6Addr,
     next_hop: (InterfaceId, IpAddr),
 }
 
 impl HostRoute {
-    fn from_message(route: &[u8]) -> Option<Self> {
+    pub(super) fn from_message(route: &[u8]) -> Option<Self> {
         let (&[_, 128, _, _, _, RTPROT_BABEL, _, libc::RTN_UNICAST, ..], attributes) =
             route.split_first_chunk::<ROUTE_HEADER>()?
         else {

@@ -64,7 +64,7 @@ impl Interface {
         suits && !awaits_ipv6
     }
 
-    fn from_message(link: &[u8]) -> Option<Self> {
+    pub(super) fn from_message(link: &[u8]) -> Option<Self> {
         let attributes = link.get(LINK_HEADER..)?;
         let name = CStr::from_bytes_until_nul(attribute(attributes, libc::IFLA_IFNAME)?).ok()?;
         let kind = attribute(attributes, libc::IFLA_LINKINFO)
@@ -111,7 +111,7 @@ pub(super) fn list() -> io::Result<Vec<Interface>> {
     Ok(all.into_values().collect())
 }
 
-fn address_in(message: &[u8]) -> Option<(InterfaceId, IpAddr, u32)> {
+pub(super) fn address_in(message: &[u8]) -> Option<(InterfaceId, IpAddr, u32)> {
     let (&[family, _, flags, ..], attributes) = message.split_first_chunk::<ADDRESS_HEADER>()?;
     // Where both are given, the second is the other end's.
     let bytes =

@@ -133,3 +133,19 @@ fn ipv6_socket(kind: Type) -> io::Result<Option<Socket>> {
         result => result.map(Some),
     }
 }
+
+/// Reads the same bytes as a captured frame, and as messages of netlink.
+#[cfg(feature = "fuzz")]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    use overhear::frame::{Framing, datagram_in};
+
+    let _ = [Framing::Ethernet, Framing::Radiotap].map(|framing| datagram_in(bytes, framing, 3143));
+    for netlink::Message { body, .. } in netlink::messages(bytes) {
+        let _ = (
+            Interface::from_message(body),
+            interfaces::address_in(body),
+            babel::HostRoute::from_message(body),
+        );
+        let _ = (surroundings::host(body), surroundings::way_out(body));
+    }
+}

@@ -109,13 +109,13 @@ impl Changes {
     }
 }
 
-struct Message<'a> {
+pub(super) struct Message<'a> {
     kind: i32,
     flags: i32,
-    body: &'a [u8],
+    pub(super) body: &'a [u8],
 }
 
-fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
+pub(super) fn messages(mut bytes: &[u8]) -> impl Iterator<Item = Message<'_>> {
     std::iter::from_fn(move || {
         let length = u32_at(bytes, 0)? as usize;
         let (kind, flags) = (u16_at(bytes, 4)?.into(), u16_at(bytes, 6)?.into());

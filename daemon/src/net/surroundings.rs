@@ -28,13 +28,13 @@ fn address(bytes: &[u8]) -> Option<IpAddr> {
         .ok()
 }
 
-fn host(message: &[u8]) -> Option<(InterfaceId, IpAddr)> {
+pub(super) fn host(message: &[u8]) -> Option<(InterfaceId, IpAddr)> {
     let address = address(attribute(message.get(HEADER..)?, libc::NDA_DST)?)?;
     (u16_at(message, 8)? & ANSWERED != 0 && !address.is_multicast())
         .then_some((u32_at(message, 4)?, address))
 }
 
-fn way_out(message: &[u8]) -> Option<Option<IpAddr>> {
+pub(super) fn way_out(message: &[u8]) -> Option<Option<IpAddr>> {
     let (&[_, prefix_length, .., kind], attributes) =
         (message.first_chunk::<8>()?, message.get(HEADER..)?);
     (prefix_length == 0 && kind == libc::RTN_UNICAST)

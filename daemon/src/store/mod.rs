@@ -270,3 +270,20 @@ impl Store {
         entry
     }
 }
+
+/// Reads the same bytes as an object's file, as its head, and as a row of the index.
+#[cfg(feature = "fuzz")]
+pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
+    use coopcache_proto::codec;
+
+    if let Ok(opened) = BodyFile::open(file, 1) {
+        let _ = (opened.file.slots(), opened.file.read_chunk(0, opened.meta.head.chunk_len(0)));
+    }
+    if let Some(meta) = codec::decode(bytes).ok().and_then(crate::object::Meta::read) {
+        let _ =
+            (meta.age(), meta.popularity(), Record::new(&meta, 1, 1, Default::default()).holding());
+    }
+    if let Ok((record, _)) = codec::decode::<index::Row>(bytes) {
+        let _ = (record.holding(), record.is_sound().then(|| record.footprint()));
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use coopcache_proto::content::{CHUNK_SIZE, Version};
+use coopcache_proto::content::{CHUNK_SIZE, MAX_LENGTH, Version};
 use coopcache_proto::{ChunkSet, Holding, ObjectKey};
 use serde::{Deserialize, Serialize};
 
@@ -58,6 +58,11 @@ impl Record {
                 meta.freshness.lifetime.saturating_sub(meta.kept.age)
             },
         }
+    }
+
+    /// Whether its sizes can be added up.
+    pub(super) fn is_sound(&self) -> bool {
+        self.bytes <= MAX_LENGTH && self.head_room <= u32::MAX as usize / 2
     }
 
     pub(super) fn entry(&self) -> Entry {

@@ -61,7 +61,9 @@ impl Store {
         let (mut entries, mut damage) = (Vec::new(), None);
         let rows = rows.map_while(|row| row.map_err(|error| damage = Some(error)).ok());
         let present = rows.filter_map(|(record, standing)| {
-            let Ok(position) = files.binary_search(&record.file) else {
+            let Some(position) =
+                files.binary_search(&record.file).ok().filter(|_| record.is_sound())
+            else {
                 self.contents.lock().unsaved.insert(record.key, None);
                 return None;
             };

@@ -66,19 +66,22 @@ pub(crate) struct Trace {
 impl Trace {
     /// Reads a table of requests, or an access log.
     pub(crate) fn read(path: &Path) -> Result<Self, Error> {
+        parse(path, Self::from_text)
+    }
+
+    fn from_text(text: &str) -> Result<Self, BadLine> {
         let mut trace = Self::default();
-        parse(path, |text| {
-            if access_log::is_one(text) {
-                return access_log::read(text, &mut trace);
-            }
+        if access_log::is_one(text) {
+            access_log::read(text, &mut trace)?;
+        } else {
             table::read(
                 text,
                 ["time_s", "client", "object", "bytes"],
                 |[time, client, object, bytes]| {
                     trace.add(seconds(time)?, client, object, size(bytes)?)
                 },
-            )
-        })?;
+            )?;
+        }
         trace.requests.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
         Ok(trace)
     }
@@ -117,22 +120,23 @@ pub(crate) struct Meeting {
 
 /// In the order of their times.
 pub(crate) fn contacts(path: &Path, nodes: &mut Names) -> Result<Vec<Meeting>, Error> {
+    parse(path, |text| meetings(text, nodes))
+}
+
+fn meetings(text: &str, nodes: &mut Names) -> Result<Vec<Meeting>, BadLine> {
     let mut meetings = Vec::new();
-    parse(path, |text| {
-        table::read(text, ["start_s", "end_s", "a", "b"], |[start, end, first, second]| {
-            let (start, end) = (seconds(start)?, seconds(end)?);
-            let (a, b) = (nodes.number(first, "a node")?, nodes.number(second, "a node")?);
-            if a == b {
-                return Err(format!("node {first} meets itself"));
-            }
-            if end < start {
-                return Err("the contact ends before it starts".into());
-            }
-            let meeting =
-                |(seconds, begins)| Meeting { seconds, nodes: (a.min(b), a.max(b)), begins };
-            meetings.extend([(start, true), (end, false)].map(meeting));
-            Ok(())
-        })
+    table::read(text, ["start_s", "end_s", "a", "b"], |[start, end, first, second]| {
+        let (start, end) = (seconds(start)?, seconds(end)?);
+        let (a, b) = (nodes.number(first, "a node")?, nodes.number(second, "a node")?);
+        if a == b {
+            return Err(format!("node {first} meets itself"));
+        }
+        if end < start {
+            return Err("the contact ends before it starts".into());
+        }
+        let meeting = |(seconds, begins)| Meeting { seconds, nodes: (a.min(b), a.max(b)), begins };
+        meetings.extend([(start, true), (end, false)].map(meeting));
+        Ok(())
     })?;
     meetings.sort_by(|a, b| a.seconds.total_cmp(&b.seconds).then(b.begins.cmp(&a.begins)));
     Ok(meetings)
@@ -155,4 +159,11 @@ fn unpacked(path: &Path) -> io::Result<Vec<u8>> {
         }
         plain => Ok(plain),
     }
+}
+
+#[cfg(feature = "fuzz")]
+pub fn fuzz(bytes: &[u8]) {
+    let (text, nodes) = (&decode_lossily(bytes), &mut Names::default());
+    let _ = (Trace::from_text(text), meetings(text, nodes));
+    let _ = table::links(text, |name| nodes.number(name, "a node"));
 }

@@ -31,14 +31,14 @@ pub(super) fn snap_offsets() -> impl Iterator<Item = usize> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Framing {
+pub(in crate::net) enum Framing {
     Ethernet,
     /// 802.11 behind a radiotap header, as a monitor interface gives it.
     Radiotap,
 }
 
 /// `None` for anything but a whole UDP datagram to `port`.
-pub(super) fn datagram_in(frame: &[u8], framing: Framing, port: u16) -> Option<&[u8]> {
+pub(in crate::net) fn datagram_in(frame: &[u8], framing: Framing, port: u16) -> Option<&[u8]> {
     let (ether_type, packet) = match framing {
         Framing::Ethernet => in_ethernet(frame)?,
         Framing::Radiotap => in_radiotap(frame)?,

@@ -2,7 +2,7 @@
 
 mod capture;
 mod filter;
-mod frame;
+pub(super) mod frame;
 mod radio;
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use netns_testbed::{Medium, Testbed, Topology, radios_available, rerun_in_guest};
+use netns_testbed::{Medium, Testbed, Topology, in_guest, radios_available, rerun_in_guest};
 
 use crate::{Result, size};
 
@@ -10,6 +10,10 @@ const DEFAULT_NODES: u16 = 4;
 
 #[derive(clap::Args)]
 pub(crate) struct Network {
+    /// Run in the QEMU guest, whatever this kernel has
+    #[arg(long)]
+    in_guest: bool,
+
     /// Who hears whom: chain, full, or a CSV file with the columns a, b, quality_ab and quality_ba
     #[arg(long, default_value = "chain", value_name = "chain|full|FILE")]
     topology: String,
@@ -38,6 +42,9 @@ impl Network {
         scenario: impl FnOnce(&Testbed) -> Result<ExitCode>,
     ) -> Result<ExitCode> {
         let topology = self.topology()?;
+        if self.in_guest && !in_guest() {
+            return Ok(rerun_in_guest()?.into());
+        }
         if self.medium != Medium::Veth && !radios_available() {
             eprintln!("This kernel has no simulated radios, so the mesh runs in a QEMU guest.");
             return Ok(rerun_in_guest()?.into());

@@ -1,0 +1,58 @@
+//! A path in a registry, and on the next lines an index.
+
+use coopcache_proto::registry::{
+    Piece, Splitter, Syntax, apt, cargo, huggingface, npm, oci, path, pypi,
+};
+
+pub(crate) fn run(bytes: &[u8]) {
+    let (first_line, index) =
+        bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').unwrap_or(bytes.len()));
+    let url = &crate::text(first_line);
+    let _ = (
+        apt::nature(url),
+        apt::is_package_list(url),
+        apt::is_package_list_patch(url),
+        path::climbs(url),
+        path::decoded(url),
+    );
+    let _ = (
+        npm::route(url),
+        npm::accept(url),
+        pypi::accept(url),
+        oci::route(url),
+        oci::repository(url),
+        huggingface::is_index(url),
+    );
+    let _ = (
+        huggingface::File::at(url).map(|file| file.fixed_path(&Default::default())),
+        cargo::Download::at(url).map(|it| it.url(index)),
+    );
+    let _ = (oci::media_type(index), oci::token(index), cargo::relink(index, "http://cache/"));
+
+    let (name, mut packages) = (path::file_name(url), apt::PackageList::default());
+    for syntax in [
+        Syntax::Html,
+        Syntax::Lines,
+        npm::SYNTAX,
+        pypi::syntax("application/vnd.pypi.simple.v1+json"),
+    ] {
+        let (mut splitter, mut again) = (Splitter::new(syntax), Vec::new());
+        let mut take = |piece: Piece| match piece {
+            Piece::Between(bytes) => again.extend_from_slice(bytes),
+            Piece::Entry(entry) => {
+                again.extend_from_slice(entry);
+                let relink = |link: &str| Some(format!("/{link}"));
+                let _ = (pypi::find(entry, name), pypi::base(entry), pypi::relink(entry, relink));
+                let _ =
+                    (npm::find(entry, name), npm::relink(entry, relink), apt::release_line(entry));
+                packages.take_line(entry);
+            }
+        };
+        index
+            .chunks(1 + first_line.len())
+            .for_each(|part| splitter.feed(part, &mut take).expect("it is short"));
+        splitter.finish(&mut take);
+        assert_eq!(again, index);
+    }
+    packages.finish().digest_of(name);
+}
