@@ -49,7 +49,10 @@ impl Membership {
         let mut lineage = Lineage::of(key, daemon.vault.lineage()?);
         lineage.enrol([(daemon.member.identity.id(), daemon.config.get().node_name())], true);
         let key = lineage.key().clone();
-        put_into_effect(daemon, &mut current, lineage).map(|()| key)
+        // It all follows from the key and from what is stored, so a disk that takes nothing is no bar.
+        let _ = daemon.vault.set_lineage(&lineage);
+        put_into_effect(daemon, &mut current, lineage);
+        Ok(key)
     }
 
     fn change(
@@ -59,11 +62,11 @@ impl Membership {
         let mut current = daemon.membership.0.lock();
         let Some(mut lineage) = current.clone() else { return Ok(()) };
         change(&mut lineage)?;
-        if current.as_ref() == Some(&lineage) {
-            Ok(())
-        } else {
-            put_into_effect(daemon, &mut current, lineage)
+        if current.as_ref() != Some(&lineage) {
+            daemon.vault.set_lineage(&lineage)?;
+            put_into_effect(daemon, &mut current, lineage);
         }
+        Ok(())
     }
 
     pub(crate) fn rekey(daemon: &Daemon, members: BTreeSet<NodeId>) -> Result<(), StartError> {
@@ -137,12 +140,7 @@ impl Membership {
     }
 }
 
-fn put_into_effect(
-    daemon: &Daemon,
-    current: &mut Option<Lineage>,
-    lineage: Lineage,
-) -> Result<(), StartError> {
-    daemon.vault.set_lineage(&lineage)?;
+fn put_into_effect(daemon: &Daemon, current: &mut Option<Lineage>, lineage: Lineage) {
     if current.as_ref().map(Lineage::key) != Some(lineage.key()) {
         info!(
             "in the mesh with key {}, as node {:.8}",
@@ -153,7 +151,6 @@ fn put_into_effect(
     }
     daemon.member.with(|node, now| node.set_roster_digest(now, lineage.roster_digest()));
     *current = Some(lineage);
-    Ok(())
 }
 
 /// The datagram that named `node` proves nothing, since a removed member has that key too. The

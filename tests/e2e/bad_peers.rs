@@ -3,11 +3,26 @@
 use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
 
-use netns_testbed::{Testbed, Topology, seeded_bytes, wait_until};
+use netns_testbed::{Node, Testbed, Topology, seeded_bytes, wait_until};
 
 use crate::support::*;
 
 const MESH_PORT: u16 = 3143;
+
+/// Alters a stored chunk so that its holder, who does not check signatures, takes it for sound.
+fn forge(node: &Node, body: &[u8], index: usize) {
+    let mut chunk = body[index * CHUNK..][..CHUNK].to_vec();
+    let (path, offset) = where_stored(node, &chunk);
+    chunk[0] ^= 1;
+    let mut file = std::fs::read(&path).unwrap();
+    let (seal, rest) = file[offset - 136..].split_at_mut(128);
+    seal[32..64].copy_from_slice(blake3::hash(&chunk).as_bytes());
+    let id = u64::from_str_radix(path.file_name().unwrap().to_str().unwrap(), 16).unwrap();
+    let check =
+        blake3::hash(&[&id.to_le_bytes()[..], &(index as u32).to_le_bytes(), seal].concat());
+    rest[..8 + CHUNK].copy_from_slice(&[&check.as_bytes()[..8], &chunk].concat());
+    std::fs::write(path, file).unwrap();
+}
 
 #[test]
 fn a_peer_that_sends_a_bad_chunk_is_dropped_and_the_client_gets_the_right_bytes() {
@@ -15,11 +30,11 @@ fn a_peer_that_sends_a_bad_chunk_is_dropped_and_the_client_gets_the_right_bytes(
     for (path, spoilt) in [("/first-chunk", 100), ("/later-chunk", 2 * MIB + 100)] {
         let file = File::at(&bed, path, 4 * MIB);
         file.comes_to(bed.node(0), "origin");
-        corrupt(bed.node(0), &file.bytes[spoilt..]);
+        forge(bed.node(0), &file.bytes, spoilt / CHUNK);
         file.is_in(&bed.node(1).curl(&file.url, &[]));
         assert_eq!(bed.origin().body_bytes(path) as usize, 8 * MIB - (spoilt - 100));
     }
-    assert_eq!(figure(bed.node(1), "/declined/a chunk does not match its hash"), 2);
+    assert_eq!(figure(bed.node(1), "/declined/a chunk's signature is not its signer's"), 2);
 }
 
 #[test]

@@ -64,12 +64,9 @@ fn with_too_few_descriptors_the_slow_make_way() {
         run(Command::new("prlimit")
             .args([format!("--pid={}", bed.node(0).pid()), format!("--nofile={count}:")]))
     };
-    (0..200).for_each(|number| {
-        let url = File::at(&bed, &format!("/{number}"), 1).url;
-        raw(
-            bed.node(0),
-            format!("GET {url} HTTP/1.0\r\nCache-Control: no-cache\r\n\r\n").as_bytes(),
-        );
+    let files = Vec::from_iter((0..200).map(|number| File::at(&bed, &format!("/{number}"), 1)));
+    thread::scope(|scope| {
+        files.iter().for_each(|file| _ = scope.spawn(|| file.goes_to(bed.node(0))))
     });
     // Fewer than are open already.
     limit(200);

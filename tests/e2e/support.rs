@@ -242,11 +242,19 @@ pub(crate) fn fill_disk(node: &Node) -> std::fs::File {
     filler
 }
 
+/// The file of an object that has these bytes, and their place in it.
+pub(crate) fn where_stored(node: &Node, bytes: &[u8]) -> (PathBuf, usize) {
+    let holds =
+        |path: PathBuf| position(&std::fs::read(&path).ok()?, &bytes[..32]).map(|at| (path, at));
+    files_under(&node.state_dir().join("objects"))
+        .into_iter()
+        .find_map(holds)
+        .expect("a file has the bytes")
+}
+
 /// Flips a bit of a stored object where these bytes are, behind the daemon's back.
 pub(crate) fn corrupt(node: &Node, bytes: &[u8]) {
-    let files = files_under(&node.state_dir().join("objects"));
-    let holds = |path: PathBuf| Some((position(&std::fs::read(&path).ok()?, &bytes[..32])?, path));
-    let (offset, path) = files.into_iter().find_map(holds).expect("a file has the bytes");
+    let (path, offset) = where_stored(node, bytes);
     let file = std::fs::File::options().write(true).open(path).unwrap();
     std::os::unix::fs::FileExt::write_all_at(&file, &[bytes[0] ^ 1], offset as u64).unwrap();
 }

@@ -21,6 +21,7 @@ use hyper_util::client::legacy::Client as Pool;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 pub(crate) use reach::Client;
+use socket2::{Domain, Socket, Type};
 use ways::{Exposure, Ways};
 
 use crate::body::{self, Body};
@@ -63,6 +64,7 @@ impl Uplink {
             config,
             member,
             own_failed: false.into(),
+            last_reached: Mutex::default(),
             via,
         });
         let pool = |client, has_credentials| {
@@ -170,6 +172,14 @@ impl Uplink {
 
     pub(crate) fn experience(&self) -> Experience {
         self.experience.lock().clone()
+    }
+
+    /// Whether the kernel still has a route to where the uplink last led. Nothing is sent.
+    pub(crate) fn has_route(&self) -> bool {
+        self.ways.last_reached.lock().is_some_and(|address| {
+            let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None);
+            socket.and_then(|socket| socket.connect(&address.into())).is_ok()
+        })
     }
 
     /// Whether a member's uplink made the last connection that this node's own could not.

@@ -1,11 +1,13 @@
 //! A connection to an origin: over this node's uplink if that works, else over a member's.
 
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use coopcache_proto::Provenance;
+use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
 use super::dial::dial;
@@ -33,6 +35,8 @@ pub(super) struct Ways {
     pub parent: Option<ParentProxy>,
     pub member: Arc<Member>,
     pub own_failed: AtomicBool,
+    /// Where this node's own uplink last led.
+    pub last_reached: Mutex<Option<SocketAddr>>,
     /// Our entry in `Via`. It is new at each start, so it shows a loop and identifies nobody.
     pub via: String,
 }
@@ -84,6 +88,7 @@ impl Ways {
         let mut own = pin!(async {
             let stream = self.connect_directly(host, port, client).await?;
             self.own_failed.store(false, Relaxed);
+            *self.last_reached.lock() = stream.peer_addr().ok();
             Ok::<Box<dyn Stream>, _>(Box::new(stream))
         });
         if exposure == Exposure::Credentials || !self.config.get().may_share_host(host) {

@@ -75,8 +75,9 @@ fn clock(daemon: &Daemon) -> Check {
 
 fn uplink(daemon: &Daemon, surroundings: &Surroundings) -> Check {
     let advice = "Until there is one, only what the mesh holds can be had. A member with an uplink can lend it: see uplink.share.";
-    let has_way_out =
-        !surroundings.ways_out.is_empty() || daemon.config.get().uplink.proxy.is_some();
+    let has_way_out = !surroundings.ways_out.is_empty()
+        || daemon.uplink.has_route()
+        || daemon.config.get().uplink.proxy.is_some();
     match daemon.uplink.experience().last {
         Some(Err(failure)) if failure.is_no_way_out() => Check::new(
             "uplink",
