@@ -4,10 +4,11 @@ use super::caches::{OURS, Rig};
 use super::median;
 use crate::Result;
 
-const ROUNDS: usize = 5;
-const SECONDS: u32 = 3;
+/// Many short rounds, since a shared machine's speed changes from second to second.
+const ROUNDS: usize = 11;
+const SECONDS: u32 = 1;
 const WORKING_SET: u32 = 100_000;
-const MISSES: u32 = 5000;
+const MISSES: u32 = 2000;
 
 pub(super) fn run() -> Result<()> {
     let rig = &Rig::new()?;
