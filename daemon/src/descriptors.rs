@@ -36,3 +36,8 @@ pub(crate) fn for_greetings() -> usize {
 pub(crate) fn for_open_objects() -> NonZeroUsize {
     NonZeroUsize::new(eighth().min(MAX_OPEN_OBJECTS)).unwrap_or(NonZeroUsize::MIN)
 }
+
+/// Whether the daemon is short of descriptors or memory, which says nothing of a disk or a peer.
+pub(crate) fn is_shortage(error: &std::io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
+}

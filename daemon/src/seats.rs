@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 
-use crate::splice;
+use crate::{descriptors, splice};
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(20);
 
@@ -56,10 +56,11 @@ impl Seats {
         let (socket, from) = loop {
             match listener.accept().await {
                 Ok(accepted) => break accepted,
-                Err(_) => {
+                Err(error) if descriptors::is_shortage(&error) => {
                     free_descriptors();
                     self.make_way().await;
                 }
+                Err(_) => tokio::time::sleep(LOOK_AGAIN_AFTER).await,
             }
         };
         splice::tune(&socket);

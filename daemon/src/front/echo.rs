@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_proto::Time;
+use coopcache_proto::caching::fields;
 use coopcache_proto::content::{CHUNK_SIZE, OPEN_END};
 use coopcache_proto::registry::Nature;
 use http::{Response, StatusCode};
@@ -112,7 +113,9 @@ impl Echoes {
     ) -> bool {
         let Some(of) = reply.extensions_mut().remove::<Repeatable>() else { return false };
         let head = render(reply);
-        if head.len() > MAX_REPLY_HEAD
+        // Whatever rewrote the reply on its way here would not do so again.
+        let is_as_stored = reply.status() == StatusCode::OK && fields::content_length(reply.headers()) == Some(of.length);
+        if !is_as_stored || head.len() > MAX_REPLY_HEAD
             || !reply.headers().contains_key(http::header::DATE)
             || daemon.stats.is_watched()
         {

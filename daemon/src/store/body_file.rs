@@ -52,7 +52,7 @@ pub(crate) enum Damage {
 impl Damage {
     /// Whether the trouble is the daemon's, and nothing need be wrong with the object.
     pub(super) fn is_passing(&self) -> bool {
-        matches!(self, Self::Disk(error) if super::is_shortage(error))
+        matches!(self, Self::Disk(error) if crate::descriptors::is_shortage(error))
     }
 }
 

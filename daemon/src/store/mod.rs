@@ -53,11 +53,6 @@ impl StoreError {
     }
 }
 
-/// Whether the daemon is short of descriptors or memory, which says nothing about the disk.
-fn is_shortage(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
-}
-
 pub(crate) struct Store {
     disk: Disk,
     index: Index,

@@ -8,7 +8,8 @@ use std::time::Duration;
 use coopcache_proto::{ObjectKey, Placement, Role, Stored};
 use tracing::{info, warn};
 
-use super::{PAGE, Store, StoreError, blocking, is_shortage};
+use super::{PAGE, Store, StoreError, blocking};
+use crate::descriptors::is_shortage;
 use crate::memory;
 
 /// Changes are gathered this long, to spare flash. A crash loses none: the files tell of them.
