@@ -1,6 +1,11 @@
 //! The command line.
 
 use std::path::PathBuf;
+use std::time::Duration;
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    coopcache_control::settings::values::time(text).ok_or("give a time such as 90s, 2h or 3days")
+}
 
 /// Shows and steers a running coopcached.
 #[derive(clap::Parser)]
@@ -36,9 +41,28 @@ pub(crate) enum Command {
         /// Also write it to this file, or with `-` to standard output
         #[arg(short, long, value_name = "FILE")]
         output: Option<PathBuf>,
+        /// Queue it, to be taken from members as they come into range, and from the origin only after
+        /// this time, such as 2h. With --output, wait for it
+        #[arg(long, value_name = "TIME", value_parser = time)]
+        within: Option<Duration>,
+    },
+    /// List the downloads that wait for a member
+    Queue,
+    /// Take a download off the queue
+    Cancel {
+        #[arg(required_unless_present = "all")]
+        url: Option<String>,
+        /// Empty the queue
+        #[arg(long, conflicts_with = "url")]
+        all: bool,
     },
     /// Remove a URL from this node's cache, or without one all that is not pinned
-    Purge { url: Option<String> },
+    Purge {
+        url: Option<String>,
+        /// Also have every member check its copy with the origin before using it again
+        #[arg(long, requires = "url")]
+        mesh: bool,
+    },
     /// Fetch a URL if need be, and never evict it
     Pin { url: String },
     /// Let a pinned URL be evicted again

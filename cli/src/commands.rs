@@ -51,9 +51,9 @@ impl Context {
 pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> {
     let context = &Context { state_dir, json };
     let request = match command {
-        Command::Get { list: Some(file), .. } => return get::list(context, &file),
-        Command::Get { url, output, .. } => {
-            return get::one(context, &url.unwrap_or_default(), output.as_deref());
+        Command::Get { list: Some(file), within, .. } => return get::list(context, &file, within),
+        Command::Get { url, output, within, .. } => {
+            return get::one(context, &url.unwrap_or_default(), output.as_deref(), within);
         }
         Command::Export { file, prefixes } => return archive::export(context, &file, prefixes),
         Command::Import { file } => return archive::import(context, &file),
@@ -66,7 +66,9 @@ pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> 
         Command::Status => Request::Status,
         Command::Peers => Request::Peers,
         Command::Ls => Request::List,
-        Command::Purge { url } => Request::Purge { url },
+        Command::Queue => Request::Queue,
+        Command::Cancel { url, .. } => Request::Cancel { url },
+        Command::Purge { url, mesh } => Request::Purge { url, mesh },
         Command::Pin { url } => Request::Pin { url },
         Command::Unpin { url } => Request::Unpin { url },
         Command::Invite => Request::Invite,
@@ -91,8 +93,22 @@ fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), 
         Reply::Peers(peers) => context.print(&peers[..], show::peers),
         Reply::Objects(objects) => context.print(&objects[..], show::objects),
         Reply::Purged(freed) => context.print(&freed, |freed| {
-            format!("Removed {}, {}.", show::count(freed.objects, "object"), size(freed.bytes))
+            let told = if matches!(request, Request::Purge { mesh: true, .. }) {
+                " The members have been told."
+            } else {
+                ""
+            };
+            format!(
+                "Removed {}, {}.{told}",
+                show::count(freed.objects, "object"),
+                size(freed.bytes)
+            )
         }),
+        Reply::Queue(cancelled) if matches!(request, Request::Cancel { .. }) => context
+            .print(&cancelled, |all| {
+                format!("Cancelled {}.", show::count(all.len() as u64, "download"))
+            }),
+        Reply::Queue(queue) => context.print(&queue[..], show::queue),
         Reply::Pinned(pin) => context.print(&pin, |pin| {
             format!("{} {}", if pin.pinned { "Pinned" } else { "Unpinned" }, printable(&pin.url))
         }),

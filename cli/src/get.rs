@@ -1,9 +1,10 @@
 //! `get`, of one URL or of a list.
 
 use std::path::Path;
+use std::time::Duration;
 
 use coopcache_control::files;
-use coopcache_control::messages::{Downloaded, Reply, Request};
+use coopcache_control::messages::{Downloaded, Queued, Reply, Request};
 use coopcache_control::text::printable;
 use serde_json::json;
 
@@ -21,8 +22,27 @@ fn fetch(context: &Context, url: &str, sink: Option<Sink>) -> Result<Downloaded,
     }
 }
 
-pub(crate) fn one(context: &Context, url: &str, output: Option<&Path>) -> Result<(), Error> {
+fn enqueue(context: &Context, url: &str, within: Duration, follow: bool) -> Result<Queued, Error> {
+    let within_seconds = within.as_secs_f64().ceil() as u64;
+    match context.ask(&Request::Enqueue { url: url.into(), within_seconds, follow })?.reply()? {
+        Reply::Queue(mut added) => added.pop().ok_or(Error::Unexpected),
+        _ => Err(Error::Unexpected),
+    }
+}
+
+pub(crate) fn one(
+    context: &Context,
+    url: &str,
+    output: Option<&Path>,
+    within: Option<Duration>,
+) -> Result<(), Error> {
     let sink = output.map(Sink::open).transpose()?;
+    if let Some(within) = within {
+        let queued = enqueue(context, url, within, sink.is_some())?;
+        if sink.is_none() {
+            return context.print(&queued, show::queued);
+        }
+    }
     let is_on_stdout = matches!(sink, Some(Sink::Stdout));
     let done = fetch(context, url, sink)?;
     if is_on_stdout { Ok(()) } else { context.print(&done, show::downloaded) }
@@ -42,16 +62,22 @@ pub(crate) fn url_on(line: &str) -> Option<&str> {
 }
 
 /// One URL that fails does not stop the others.
-pub(crate) fn list(context: &Context, file: &Path) -> Result<(), Error> {
+pub(crate) fn list(context: &Context, file: &Path, within: Option<Duration>) -> Result<(), Error> {
     let text =
         files::read_text(if file == Path::new("-") { Path::new("/dev/stdin") } else { file })?;
     let (mut results, mut failed) = (Vec::new(), 0);
     for (line, url) in
         (1..).zip(text.lines()).filter_map(|(line, text)| Some((line, url_on(text)?)))
     {
-        match fetch(context, url, None) {
-            Ok(done) if context.json => results.push(json!(done)),
-            Ok(done) => context.print(&done, show::downloaded)?,
+        let outcome = match within {
+            Some(within) => {
+                enqueue(context, url, within, false).map(|it| (json!(it), show::queued(&it)))
+            }
+            None => fetch(context, url, None).map(|it| (json!(it), show::downloaded(&it))),
+        };
+        match outcome {
+            Ok((result, _)) if context.json => results.push(result),
+            Ok((result, text)) => context.print(&result, |_| text)?,
             Err(Error::Refused(reason)) => {
                 eprintln!("coopctl: {}:{line}: {}", file.display(), printable(&reason));
                 results.push(json!({ "url": url, "error": reason }));

@@ -1,7 +1,7 @@
 //! The daemon's answers, for people.
 
 use coopcache_control::messages::{
-    Downloaded, Event, Imported, Listed, Named, Peer, Rekeyed, Served, Status, Usage,
+    Downloaded, Event, Imported, Listed, Named, Peer, Queued, Rekeyed, Served, Status, Usage,
 };
 use coopcache_control::text::{printable, size, table, time};
 
@@ -54,6 +54,16 @@ pub(crate) fn status(status: &Status) -> String {
     if traffic.moved_in > 0 || traffic.moved_out > 0 {
         let (taken, given) = (size(traffic.moved_in), size(traffic.moved_out));
         rows.push(("Moved", format!("{taken} of last copies taken, {given} handed on")));
+    }
+    if traffic.multicast > 0 || traffic.prefetched > 0 {
+        let (sent, kept) = (size(traffic.multicast), size(traffic.prefetched));
+        rows.push(("Multicast", format!("{sent} sent, {kept} kept of what was sent to others")));
+    }
+    if status.queued > 0 {
+        rows.push(("Queued", format!("{}: see `coopctl queue`", count(status.queued, "download"))));
+    }
+    if status.power != "ample" {
+        rows.push(("Battery", format!("{}: this node helps others less", status.power)));
     }
     if traffic.tunnelled > 0 {
         rows.push((
@@ -157,7 +167,12 @@ pub(crate) fn peers(peers: &[Peer]) -> String {
             );
             return row;
         }
-        let notes = [(peer.trusted, "trusted"), (!peer.multicast, "unicast only")];
+        let notes = [
+            (peer.community == Some(true), "community"),
+            (peer.community == Some(false), "stranger"),
+            (peer.trusted, "trusted"),
+            (!peer.multicast, "unicast only"),
+        ];
         [
             short(&peer.id),
             peer.name.clone(),
@@ -203,6 +218,36 @@ pub(crate) fn objects(objects: &[Listed]) -> String {
             .into_iter()
             .chain(objects.iter().map(row)),
     )
+}
+
+pub(crate) fn queued(queued: &Queued) -> String {
+    format!(
+        "Queued {}: from a member if one comes within {}, and else from the origin.",
+        printable(&queued.url),
+        time(queued.seconds_left + 1)
+    )
+}
+
+pub(crate) fn queue(queue: &[Queued]) -> String {
+    if queue.is_empty() {
+        return "No download is queued.".into();
+    }
+    let row = |it: &Queued| {
+        let state = match &it.trouble {
+            Some(trouble) => {
+                format!("{}: {trouble}", if it.failed { "failed" } else { "will retry" })
+            }
+            None if it.seconds_left == 0 => "from the origin".into(),
+            None => format!("origin in {}", time(it.seconds_left)),
+        };
+        [
+            it.length
+                .map_or("-".into(), |length| format!("{} of {}", size(it.bytes), size(length))),
+            it.url.clone(),
+            state,
+        ]
+    };
+    table([["HAVE", "URL", "STATE"].map(String::from)].into_iter().chain(queue.iter().map(row)))
 }
 
 pub(crate) fn downloaded(done: &Downloaded) -> String {
@@ -271,6 +316,7 @@ pub(crate) fn event(event: &Event) -> String {
         Event::Took { url, node, bytes } => {
             ("took", format!("the last copy of {url}, {}, from {}", size(*bytes), short(node)))
         }
+        Event::Doubted { url } => ("doubted", format!("{url}: a member says that it has changed")),
         Event::SourceDropped { url, node, reason } => {
             ("left", format!("{} as a source of {url}: {reason}", short(node)))
         }

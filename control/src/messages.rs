@@ -19,9 +19,22 @@ pub enum Request {
         url: String,
         body: bool,
     },
+    /// With `follow` the reply comes when the download has ended.
+    Enqueue {
+        url: String,
+        within_seconds: u64,
+        follow: bool,
+    },
+    Queue,
+    /// Without a URL, all.
+    Cancel {
+        url: Option<String>,
+    },
     /// Without a URL, everything that is not pinned.
     Purge {
         url: Option<String>,
+        #[serde(default)]
+        mesh: bool,
     },
     Pin {
         url: String,
@@ -68,6 +81,7 @@ pub enum Reply {
     Peers(Vec<Peer>),
     Checks(Vec<Check>),
     Objects(Vec<Listed>),
+    Queue(Vec<Queued>),
     Purged(Usage),
     Pinned(Pinned),
     Mesh(Membership),
@@ -103,6 +117,10 @@ pub struct Status {
     /// Copies at peers that were not taken, by reason.
     pub declined: BTreeMap<String, u64>,
     pub mirrors: Vec<MirrorStatus>,
+    /// Downloads that wait for a member.
+    pub queued: u64,
+    /// `ample`, `low` or `critical`.
+    pub power: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -180,6 +198,10 @@ pub struct Traffic {
     /// Last copies taken from neighbours, and handed to them, unasked.
     pub moved_in: u64,
     pub moved_out: u64,
+    /// Sent once for several neighbours, repair included.
+    pub multicast: u64,
+    /// Kept of what was multicast for others.
+    pub prefetched: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -221,6 +243,8 @@ pub struct Peer {
     pub multicast: bool,
     pub silent_seconds: u64,
     pub trusted: bool,
+    /// Whether it is in this node's community; `None` unless the policy is `community`.
+    pub community: Option<bool>,
     /// Set for a machine that cannot be understood, of which only the address is known.
     pub other_wire_version: Option<u8>,
 }
@@ -270,6 +294,19 @@ pub struct Listed {
     pub shared: bool,
     /// 0 once it is stale.
     pub fresh_seconds: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Queued {
+    pub url: String,
+    pub bytes: u64,
+    pub length: Option<u64>,
+    /// Until the origin is asked.
+    pub seconds_left: u64,
+    /// Why the last try did not end it.
+    pub trouble: Option<String>,
+    /// It will not be tried again.
+    pub failed: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -347,6 +384,10 @@ pub enum Event {
         url: String,
         node: String,
         bytes: u64,
+    },
+    /// A member has reported a change at the origin.
+    Doubted {
+        url: String,
     },
     SourceDropped {
         url: String,

@@ -9,11 +9,13 @@ use coopcache_proto::content::{OPEN_END, Version, chunks_of};
 use coopcache_proto::registry::Nature;
 use http::{HeaderMap, StatusCode, header};
 
+use crate::clock::Stamp;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::object::{Interest, Meta, Object, Progress, Via, Whereabouts};
 use crate::target::Target;
 use crate::uplink::Client;
+use crate::wait::Wait;
 
 pub(crate) struct Ask {
     pub target: Target,
@@ -26,6 +28,9 @@ pub(crate) struct Ask {
     pub given_up: Option<Version>,
     /// For a package: the stored indexes that may name it.
     pub indexes: Vec<Arc<Meta>>,
+    /// When this node last came back from an absence.
+    pub returned: Option<Stamp>,
+    pub wait: Option<Arc<Wait>>,
 }
 
 /// How much of an object the reply holds.
@@ -65,6 +70,8 @@ impl Ask {
             client,
             given_up: None,
             indexes: Vec::new(),
+            returned: None,
+            wait: None,
         })
     }
 
@@ -75,6 +82,7 @@ impl Ask {
             headers: self.plain_headers(),
             ranges: Vec::new(),
             indexes: self.indexes.clone(),
+            wait: self.wait.clone(),
             ..*self
         }
     }
@@ -96,6 +104,22 @@ impl Ask {
             && !daemon.suspects.rule_out_the_mesh(self.target.key)
     }
 
+    pub(crate) fn shuns_origin(&self) -> bool {
+        self.wait.as_ref().is_some_and(|wait| wait.shuns_origin())
+    }
+
+    /// After a failure for want of a member: returns when the next try is due.
+    pub(crate) async fn await_company(&self) -> Result<(), Failure> {
+        let Some(wait) = &self.wait else { return Ok(()) };
+        wait.for_company().await
+    }
+
+    /// Whether a report of a change may have been missed since the copy came or was confirmed.
+    pub(crate) fn doubts(&self, meta: &Meta) -> bool {
+        self.returned
+            .is_some_and(|returned| meta.kept.stamp.precedes(&returned) && meta.is_changeable())
+    }
+
     /// A package from before an index's present version may have been replaced under its name.
     pub(crate) fn usability(&self, meta: &Meta) -> Usability {
         let (age, confirmed) = (meta.age(), || fields::date(&meta.headers, header::DATE));
@@ -103,7 +127,7 @@ impl Ask {
             index.age() < age
                 && Nature::first_seen(&index.headers).is_some_and(|seen| confirmed() <= Some(seen))
         };
-        if self.indexes.iter().any(is_newer) {
+        if self.indexes.iter().any(is_newer) || self.doubts(meta) {
             Usability::Stale
         } else {
             meta.freshness.usability(age, &self.directives)

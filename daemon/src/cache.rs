@@ -11,13 +11,13 @@ use http::{HeaderMap, Response, StatusCode};
 
 use crate::ask::{Ask, Supply};
 use crate::body::Body;
-use crate::clock;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::flight::{Landed, Outcome, Warrant};
 use crate::object::{Interest, Meta, Object, Via};
 use crate::reader::Reader;
 use crate::verdict::{Miss, Verdict};
+use crate::{clock, doubts};
 
 /// A request joins at most this many flights: for a signpost, for its variant, and one of its own.
 const MAX_FLIGHTS: usize = 5;
@@ -108,6 +108,9 @@ pub(crate) async fn after_head(
             if is_same && caching::may_store(&ask.headers, meta.status, &confirmed.headers) {
                 daemon.store.set_meta(&object, confirmed).await;
             } else {
+                if !is_same {
+                    doubts::report(daemon, &meta, None);
+                }
                 daemon.store.discard(&object, "changed at the origin").await;
             }
         }
@@ -121,9 +124,10 @@ pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, 
     let mut alone = ask.directives.no_cache;
     // A signpost that the store had no room for lasts only while it is held.
     let mut _last_outcome = None;
-    for round in 0..MAX_FLIGHTS {
+    let (mut flights, mut is_counted) = (0, false);
+    while flights < MAX_FLIGHTS {
         let (key, stored) = look_up(daemon, ask).await;
-        if key != ask.target.key && round == 0 {
+        if !std::mem::replace(&mut is_counted, true) && key != ask.target.key {
             count(ask.target.key);
         }
         let miss = match stored.as_ref().map(|object| (object, judge(ask, object))) {
@@ -133,7 +137,7 @@ pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, 
                 return Ok(Answer::stored(ask, object, supply));
             }
             Some((object, (Usability::WhileRevalidating, Supply::Here))) => {
-                refresh(daemon.clone(), Arc::new(ask.for_whole()), key);
+                refresh(daemon.clone(), Arc::new(Ask { wait: None, ..ask.for_whole() }), key);
                 return Ok(Answer::stored(ask, object, Supply::Here));
             }
             Some((_, (Usability::Refused, _))) => Miss::Request,
@@ -170,9 +174,14 @@ pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, 
             },
             // What this client may not reach, another may.
             Outcome::Failed(Failure::Forbidden(_)) if !leads => alone = true,
+            Outcome::Failed(Failure::NoMember) if ask.wait.is_some() => {
+                ask.await_company().await?;
+                continue;
+            }
+            Outcome::Failed(Failure::NoMember) => alone = true,
             Outcome::Failed(failure) => return Err(failure.clone()),
         }
-        _last_outcome = Some(outcome);
+        (_last_outcome, flights) = (Some(outcome), flights + 1);
     }
     Err(Failure::Changed)
 }
@@ -207,5 +216,8 @@ fn refresh(daemon: Arc<Daemon>, ask: Arc<Ask>, key: ObjectKey) {
 /// After an unsafe method, neither our copies nor the older ones at peers are to be believed.
 pub(crate) async fn invalidate(daemon: &Daemon, resource: ObjectKey) {
     daemon.flights.note_change(resource);
+    if let Some(object) = daemon.store.variants(resource).await.last() {
+        doubts::report(daemon, &object.meta(), None);
+    }
     daemon.store.purge(resource, "changed by a request").await;
 }

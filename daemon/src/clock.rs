@@ -59,6 +59,14 @@ impl Stamp {
         self.until(&Self::now())
     }
 
+    /// In doubt, it does.
+    pub(crate) fn precedes(&self, other: &Self) -> bool {
+        match self.boot == other.boot {
+            true => self.since_boot < other.since_boot,
+            false => self.elapsed() >= other.elapsed(),
+        }
+    }
+
     /// The wall clock is consulted only across a reboot.
     fn until(&self, later: &Self) -> Duration {
         let span = match self.boot == later.boot {

@@ -9,6 +9,7 @@ use coopcache_control::files::FileError;
 use coopcache_proto::RekeyError;
 use parking_lot::Mutex;
 
+use crate::cast::Casts;
 use crate::config::{Config, ConfigError, LiveConfig};
 use crate::flight::Flights;
 use crate::front::Echoes;
@@ -19,6 +20,7 @@ use crate::membership::Membership;
 use crate::mirror::{Mirrors, PackageLists};
 use crate::peer::Uploads;
 use crate::proof::Suspects;
+use crate::queue::Queue;
 use crate::state_dir::{StateDir, StateError};
 use crate::stats::Stats;
 use crate::store::{Store, StoreError, Vault};
@@ -67,6 +69,8 @@ pub(crate) struct Daemon {
     pub tokens: Tokens,
     pub uplink: Uplink,
     pub uploads: Uploads,
+    pub casts: Casts,
+    pub queue: Queue,
     pub gateway: Gateway,
     pub interfaces: net::InUse,
     pub state_dir: StateDir,
@@ -108,6 +112,8 @@ impl Daemon {
             tokens: Tokens::new(),
             uplink: Uplink::new(config.clone(), member.clone()),
             uploads: Uploads::new(&config.get().mesh),
+            casts: Casts::default(),
+            queue: Queue::default(),
             gateway: Gateway::resume(vault.quota()?),
             interfaces: net::InUse::default(),
             steering: Default::default(),
@@ -119,6 +125,8 @@ impl Daemon {
         daemon.store.set_pins(daemon.vault.pins()?);
         daemon.mirrors.set_added(daemon.vault.mirrors()?);
         daemon.history.lock().note(&daemon.stats.served());
+        let contacts = daemon.vault.contacts()?;
+        daemon.member.with(|node, _| node.restore_contact_log(contacts));
         daemon.hand_out_config();
         Ok(daemon)
     }
@@ -157,6 +165,9 @@ impl Daemon {
             .and_then(|()| self.vault.set_quota(&self.gateway.quota()));
         if with_history && saved.is_ok() {
             let _ = self.vault.set_history(&self.history.lock().clone());
+            if let Some(contacts) = self.member.with(|node, _| node.contact_log().cloned()) {
+                let _ = self.vault.set_contacts(&contacts);
+            }
         }
         if self.store.trouble().is_none() {
             self.vault.keep_reserve();

@@ -32,6 +32,8 @@ pub(crate) enum Failure {
     WrongBytes { from_peers: bool },
     #[error("the request says only-if-cached, and the cache has no copy that will do")]
     NotCached,
+    #[error("no member within reach has it")]
+    NoMember,
 }
 
 impl Failure {
@@ -78,6 +80,6 @@ impl Failure {
 
     /// Whether the fault lies on the way to the origin, so that a stale copy may stand in.
     pub(crate) fn is_outage(&self) -> bool {
-        self.status().is_server_error()
+        self.status().is_server_error() && !matches!(self, Self::NoMember)
     }
 }

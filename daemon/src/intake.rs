@@ -1,12 +1,12 @@
-//! Storing a whole object that no client has asked for: one from an export, or a neighbour's last
-//! copy. Nothing is known of it beforehand, so its head must show by itself what it is.
+//! Storing a whole object that no client has asked for: one from an export or a multicast, or a
+//! neighbour's last copy. Nothing is known of it beforehand, so its head must show by itself what it is.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::content::Head;
 use coopcache_proto::registry::{Digest, Nature};
-use coopcache_proto::{Declined, ObjectKey, Provenance, Role};
+use coopcache_proto::{Declined, ObjectKey, Role};
 
 use crate::daemon::Daemon;
 use crate::object::{Chunk, Kept, Meta, Object};
@@ -32,7 +32,7 @@ pub(crate) struct Intake {
     pub meta: Meta,
     pub length: u64,
     pub digest: Option<Digest>,
-    provenance: Provenance,
+    pub target: Target,
 }
 
 impl Intake {
@@ -49,7 +49,38 @@ impl Intake {
         let length = length.filter(|_| is_named_rightly).ok_or(Rejection::Damaged)?;
         daemon.member.judge(&meta.kept.signed.signer(), target.provenance())?;
         let own = Meta::of_content(&daemon.member.identity, &target, Some(length));
-        Ok(Self { meta: own.unwrap_or(meta), length, digest, provenance: target.provenance() })
+        Ok(Self { meta: own.unwrap_or(meta), length, digest, target })
+    }
+
+    /// Whether a member may put it here: it is shared, current, and neither held nor on its way.
+    pub(crate) async fn is_welcome_unasked(&self, daemon: &Daemon) -> bool {
+        let Head { key, url, version, .. } = &self.meta.head;
+        daemon.store.may_share(url, false)
+            && !daemon
+                .member
+                .with(|node, now| node.is_outdated(now, key, *version, self.meta.age()))
+            && daemon.flights.under_way(*key).is_none()
+            && daemon.store.get(*key).await.is_none()
+    }
+
+    /// A mirror may later judge the copy by its head, so no stranger's chunk may hide behind that.
+    pub(crate) fn check_unasked(
+        &self,
+        daemon: &Daemon,
+        index: u32,
+        chunk: &Chunk,
+    ) -> Result<(), Rejection> {
+        let signer = &chunk.seal.signer;
+        let belongs = self.digest.is_some()
+            || *signer == self.meta.kept.signed.signer()
+            || daemon.member.trusts(signer);
+        if !belongs
+            || chunk.data.is_empty()
+            || chunk.seal.check(&self.meta.head, index, &chunk.data).is_err()
+        {
+            return Err(Rejection::Damaged);
+        }
+        Ok(daemon.member.judge(signer, self.target.provenance())?)
     }
 
     /// Stores all of it, or none.
@@ -81,7 +112,7 @@ impl Intake {
             has_room()?;
             let chunk = chunks.chunk(index).await.ok_or(Rejection::Damaged)?;
             chunk.seal.check(&self.meta.head, index, &chunk.data).or(Err(Rejection::Damaged))?;
-            daemon.member.judge(&chunk.seal.signer, self.provenance)?;
+            daemon.member.judge(&chunk.seal.signer, self.target.provenance())?;
             checksum.iter_mut().for_each(|checksum| checksum.update(&chunk.data));
             daemon.store.add_chunk(object, index, chunk, Role::Primary).await;
         }

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use coopcache_control::messages::Event as Report;
+use coopcache_proto::content::Version;
 use coopcache_proto::{
     Address, Declined, Event, Finding, Identity, MeshKey, Name, Node, NodeId, ObjectKey,
     Provenance, SearchId, Source, Take, Time, Trust, TrustMode, Want,
@@ -12,9 +13,10 @@ use coopcache_proto::{
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, mpsc};
 
-use crate::clock;
+use crate::clock::{self, Stamp};
 use crate::net::MeshSocket;
 use crate::stats::Stats;
+use crate::wait::Lookout;
 
 /// Hits that the core has not yet counted. Beyond this they go uncounted, rather than wait.
 const HIT_BACKLOG: usize = 4096;
@@ -32,6 +34,8 @@ pub(crate) enum Notice {
 pub(crate) enum Chore {
     Take(Take),
     Delete(ObjectKey),
+    Doubt { resource: ObjectKey, version: Option<Version>, age: Duration },
+    NoteReturn,
 }
 
 pub(crate) type Inboxes = (mpsc::Sender<Notice>, mpsc::UnboundedSender<Chore>);
@@ -53,6 +57,9 @@ pub(crate) struct Member {
     pub stats: Arc<Stats>,
     /// Opened when there first is a mesh key.
     pub socket: OnceLock<MeshSocket>,
+    pub lookout: Lookout,
+    /// When this node last came back from an absence.
+    returned: RwLock<Option<Stamp>>,
     key: RwLock<Option<MeshKey>>,
     trust: RwLock<Trust>,
     core: Mutex<Core>,
@@ -78,6 +85,8 @@ impl Member {
             identity,
             stats,
             socket: OnceLock::new(),
+            lookout: Lookout::new(),
+            returned: RwLock::default(),
             key: RwLock::default(),
             trust: RwLock::new(trust),
             core: Mutex::new(Core { node, searches: HashMap::new(), alarm: None }),
@@ -111,7 +120,15 @@ impl Member {
                 }
                 Event::Take(take) => drop(self.chores.send(Chore::Take(take))),
                 Event::Evicted(key) => drop(self.chores.send(Chore::Delete(key))),
+                Event::Changed { resource, version, age } => {
+                    drop(self.chores.send(Chore::Doubt { resource, version, age }))
+                }
+                Event::Returned => {
+                    self.set_returned(Some(Stamp::now()));
+                    drop(self.chores.send(Chore::NoteReturn));
+                }
                 Event::NeighbourCame(node) => {
+                    self.lookout.note_meeting();
                     self.stats.report(|| Report::NeighbourCame { node: node.to_string() });
                     drop(self.notices.try_send(Notice::Came(node)));
                 }
@@ -199,6 +216,14 @@ impl Member {
         let core = self.core.lock();
         let mut sought = core.searches.values().filter_map(|search| search.object);
         core.node.key_of(name).or_else(|| Some(sought.find(|(sought, _)| sought == name)?.1))
+    }
+
+    pub(crate) fn returned(&self) -> Option<Stamp> {
+        *self.returned.read()
+    }
+
+    pub(crate) fn set_returned(&self, returned: Option<Stamp>) {
+        *self.returned.write() = returned;
     }
 
     pub(crate) fn mesh_key(&self) -> Option<MeshKey> {

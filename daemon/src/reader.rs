@@ -146,7 +146,7 @@ impl Reader {
         let (object, chunks) = (self.interest.object.clone(), chunks_of(&self.left));
         let offset = (self.left.start % CHUNK_SIZE) as usize;
         let from_offset = |piece: Piece| piece.cut(offset..usize::MAX);
-        let (failures_before, mut losses) = (object.look(|progress| progress.failures.0), 0);
+        let (mut failures_before, mut losses) = (object.look(|progress| progress.failures.0), 0);
         let piece = loop {
             let step = |progress: &mut Progress| match progress.find(chunks.start) {
                 Whereabouts::PastTheEnd => Some(Step::Take(Bytes::new().into())),
@@ -171,6 +171,11 @@ impl Reader {
                 Step::Fill(supplier) => {
                     Fill::new(&self.daemon, &self.ask, &object, supplier).start(None)
                 }
+                // The download that gave up may have been another reader's, which would rather wait.
+                Step::Fail(Failure::NoMember) => {
+                    self.ask.await_company().await?;
+                    failures_before = object.look(|progress| progress.failures.0);
+                }
                 Step::Fail(failure) => return Err(failure),
             }
         };
@@ -178,6 +183,7 @@ impl Reader {
         self.left.start += piece.len() as u64;
         if chunks_of(&self.left) != chunks {
             self.interest.move_to(chunks_of(&self.left));
+            self.ask.wait.as_ref().inspect(|wait| wait.note_progress());
         }
         if let Some(hash) = &mut self.read_so_far {
             let bytes = piece.into_bytes()?;

@@ -32,6 +32,7 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
     let (config, segments) = (daemon.config.get(), segments(daemon));
     let pins = Vec::from_iter(store.pins().into_values().collect::<BTreeSet<_>>());
     let (key, banned) = (member.mesh_key().map(|key| key.fingerprint()), member.trust().banned);
+    let queued = daemon.queue.list().len() as u64;
     member.with(|node, now| Status {
         version: env!("CARGO_PKG_VERSION").into(),
         node: NodeStatus {
@@ -60,6 +61,8 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
             tunnelled: stats.get(Bytes::Tunnelled),
             moved_in: stats.get(Bytes::MovedIn),
             moved_out: stats.get(Bytes::MovedOut),
+            multicast: stats.get(Bytes::Multicast),
+            prefetched: stats.get(Bytes::Prefetched),
         },
         mesh: MeshStatus {
             key,
@@ -73,6 +76,8 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
         datagrams: datagrams(node.counters()),
         declined: stats.declined(),
         mirrors: crate::control::mirrors::list(daemon),
+        queued,
+        power: format!("{:?}", node.power()).to_lowercase(),
     })
 }
 
@@ -109,6 +114,7 @@ pub(crate) fn peers(daemon: &Daemon) -> Vec<Peer> {
             multicast: neighbour.multicast,
             silent_seconds: neighbour.silent_for.as_secs(),
             trusted: trusted.contains(&neighbour.id),
+            community: daemon.member.with(|node, _| node.is_in_community(&neighbour.id)),
             other_wire_version: None,
         })
         .collect();

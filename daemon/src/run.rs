@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_control::{files, paths};
-use coopcache_proto::MeshKey;
+use coopcache_proto::{MeshKey, ObjectKey};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -15,12 +15,14 @@ use tracing::{info, warn};
 use crate::args::Args;
 use crate::config::Config;
 use crate::daemon::{Daemon, StartError};
+use crate::doubts::Attendance;
 use crate::front::Advert;
 use crate::ledger::Ledger;
 use crate::membership::Membership;
+use crate::queue::Queue;
 use crate::reload::{self, Log};
 use crate::state_dir::StateDir;
-use crate::{control, descriptors, front, memory, peer};
+use crate::{chores, control, descriptors, front, memory, power};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
@@ -79,6 +81,7 @@ async fn serve(
     tell_manager(&[NotifyState::Stopping]);
     daemon.member.with(|node, _| node.say_goodbye());
     Ledger::sign(&daemon);
+    Attendance::save(&daemon);
     daemon.save(true);
     let _ = std::fs::remove_file(daemon.state_dir.path().join(paths::CONTROL_SOCKET));
     info!("stopped");
@@ -99,6 +102,8 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     // The key comes first, or each object would have to be named twice.
     if let Some(key) = key {
         Membership::enter(&daemon, key)?;
+        Attendance::resume(&daemon);
+        Attendance::save(&daemon);
     } else {
         info!("in no mesh yet: `coopctl invite` starts one, and `coopctl join KEY` enters one");
     }
@@ -108,7 +113,9 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     tokio::spawn(daemon.member.clone().keep_counting());
     tokio::spawn(daemon.store.clone().keep());
     tokio::spawn(Membership::keep(daemon.clone(), notices));
-    tokio::spawn(peer::do_chores(daemon.clone(), chores));
+    tokio::spawn(chores::run(daemon.clone(), chores));
+    tokio::spawn(power::watch(daemon.clone()));
+    Queue::resume(&daemon)?;
     tokio::spawn(Ledger::keep(daemon.clone()));
     tokio::spawn(front::serve(daemon.clone(), clients));
     tokio::spawn(control::serve(daemon.clone(), control::listen(daemon.state_dir.path())));
@@ -134,7 +141,7 @@ async fn feed_watchdog(daemon: Arc<Daemon>) {
     let Some(patience) = sd_notify::watchdog_enabled() else { return };
     loop {
         daemon.member.with(|_, _| {});
-        daemon.store.pins();
+        daemon.store.has_some(ObjectKey([0; 32]));
         tell_manager(&[NotifyState::Watchdog]);
         tokio::time::sleep(patience / 3).await;
     }

@@ -24,10 +24,12 @@ pub(crate) enum Bytes {
     Tunnelled,
     MovedIn,
     MovedOut,
+    Multicast,
+    Prefetched,
 }
 
 pub(crate) struct Stats {
-    bytes: [AtomicU64; Bytes::MovedOut as usize + 1],
+    bytes: [AtomicU64; Bytes::Prefetched as usize + 1],
     declined: Mutex<BTreeMap<String, u64>>,
     events: broadcast::Sender<Event>,
 }

@@ -11,7 +11,7 @@ use coopcache_proto::{Identity, Lineage, MeshKey, NodeId, Signed, codec};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 12] = [
+pub const TARGETS: [(&str, Target); 13] = [
     ("configuration", coopcached::fuzz::configuration),
     ("datagram", datagram),
     ("frames", coopcached::fuzz::from_the_kernel),
@@ -21,6 +21,7 @@ pub const TARGETS: [(&str, Target); 12] = [
     ("request_head", request_head),
     ("setup", |bytes| coopctl::fuzz(&text(bytes))),
     ("stored", coopcached::fuzz::stored),
+    ("symbols", symbols),
     ("tables", coopsim::fuzz),
     ("transfer", transfer),
     ("url", url),
@@ -30,14 +31,22 @@ fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
-/// Each datagram follows its length.
-fn datagram(mut bytes: &[u8]) {
-    coopcache_proto::fuzz::from_a_member(std::iter::from_fn(|| {
+fn datagram(bytes: &[u8]) {
+    coopcache_proto::fuzz::from_a_member(pieces(bytes));
+}
+
+fn symbols(bytes: &[u8]) {
+    coopcache_proto::fuzz::cast_by_a_member(pieces(bytes));
+}
+
+/// Each follows its length.
+fn pieces(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
         let (&length, rest) = bytes.split_first()?;
         let datagram;
         (datagram, bytes) = rest.split_at(rest.len().min(length.into()));
         Some(datagram)
-    }));
+    })
 }
 
 fn transfer(bytes: &[u8]) {

@@ -19,10 +19,19 @@ impl Budget {
         Self { rate: rate.max(1) as f64, burst, balance: burst, updated: Time::START }
     }
 
+    /// Allows one unit in each `period` on average.
+    pub(crate) fn one_in(period: Duration, burst: u64) -> Self {
+        Self { rate: period.as_secs_f64().recip(), ..Self::new(1, burst) }
+    }
+
+    pub(crate) fn has_some(&mut self, now: Time) -> bool {
+        self.refill(now);
+        self.balance >= 1.0
+    }
+
     /// Spends one unit, if there is one.
     pub fn try_spend(&mut self, now: Time) -> bool {
-        self.refill(now);
-        let allowed = self.balance >= 1.0;
+        let allowed = self.has_some(now);
         self.balance -= f64::from(allowed);
         allowed
     }

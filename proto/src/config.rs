@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Energy;
+
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Shown to other members. It proves nothing.
@@ -21,6 +23,16 @@ pub struct Config {
     /// The least time that neighbours get to answer, however short the measured round trips.
     pub min_wait: Duration,
     pub metric: Metric,
+    /// A node that has heard no member for this long has been away.
+    pub doubt_after: Option<Duration>,
+    /// How long users wait for a member. A meeting within it makes two nodes close.
+    pub tolerable_delay: Duration,
+    /// How long a copy that nobody nearby has is expected to be kept.
+    pub presence_time: Duration,
+    /// Whether copies are dropped when their time is up, and not only to make room.
+    pub presence_drops: bool,
+    pub energy: Energy,
+    pub prefetch: Threshold,
 }
 
 impl Default for Config {
@@ -36,6 +48,12 @@ impl Default for Config {
             max_hops: 6,
             min_wait: Duration::from_millis(40),
             metric: Metric::default(),
+            doubt_after: Some(Duration::from_mins(1)),
+            tolerable_delay: Duration::from_hours(1),
+            presence_time: Duration::from_hours(1),
+            presence_drops: false,
+            energy: Energy::default(),
+            prefetch: Threshold::Median,
         }
     }
 }
@@ -46,7 +64,24 @@ pub enum PolicyName {
     #[default]
     Benefit,
     Split,
+    Community,
+    Presence,
+    Energy,
     Lru,
+}
+
+impl PolicyName {
+    pub const ALL: [Self; 6] =
+        [Self::Benefit, Self::Split, Self::Community, Self::Presence, Self::Energy, Self::Lru];
+}
+
+/// The relative utility from which an object that is multicast for others is kept.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Threshold {
+    /// That of the middling object in the cache.
+    Median,
+    Fixed(f64),
+    Never,
 }
 
 /// The share of the cache that goes to objects which every node keeps.

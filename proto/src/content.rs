@@ -29,7 +29,7 @@ pub fn offset_of(chunk: u32) -> u64 {
 }
 
 /// Chunks with the same version belong to the same bytes, whoever fetched them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Version(pub [u8; 16]);
 
 impl Version {

@@ -2,17 +2,18 @@
 
 use std::time::Duration;
 
+use crate::cast::{Cipher, Gathering, SYMBOL};
 use crate::wire::{Envelope, Header, Lane};
-use crate::{Address, Config, Identity, MeshKey, Node, Time};
+use crate::{Address, Config, Identity, MeshKey, Node, PolicyName, Time};
 
 /// Has a neighbour send each of `datagrams` as it is, and then sealed, as its records.
 pub fn from_a_member<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
     let (key, mut now) = (MeshKey::new([1; 32], None), Time::START);
+    let config = Config { policy: PolicyName::Community, ..Config::default() };
     let address =
         |node: usize| Address { interface: 1, socket: ([10, 0, 0, node as u8], 3143).into() };
     let mut nodes = [0, 1].map(|seed| {
-        let mut node =
-            Node::new(&Config::default(), Identity::from_secret(&[seed; 32]), &[seed; 32]);
+        let mut node = Node::new(&config, Identity::from_secret(&[seed; 32]), &[seed; 32]);
         node.set_mesh_key(now, &key);
         node.set_interfaces(now, &[1]);
         node.handle_timeout(now);
@@ -40,5 +41,16 @@ pub fn from_a_member<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
         }
         now = now + Duration::from_millis(400);
         victim.handle_timeout(now);
+    }
+}
+
+/// Has a member multicast each of `pieces` as a label, before a symbol that repeats it.
+pub fn cast_by_a_member<'a>(pieces: impl Iterator<Item = &'a [u8]>) {
+    let (cipher, mut gathering) = (Cipher::new(&MeshKey::new([1; 32], None)), Gathering::default());
+    for piece in pieces {
+        let plain =
+            Vec::from_iter(piece.iter().chain(piece.iter().rev().cycle().take(SYMBOL)).copied());
+        let symbol = cipher.seal([0; 24], &plain).and_then(|datagram| cipher.open(&datagram));
+        symbol.map(|symbol| gathering.add(symbol, |_| true));
     }
 }

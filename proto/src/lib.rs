@@ -9,7 +9,9 @@
 //! puts on the wire are.
 
 pub mod caching;
+pub mod cast;
 pub mod codec;
+pub mod community;
 pub mod content;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
@@ -20,8 +22,10 @@ pub mod transfer;
 
 mod budget;
 mod catalog;
+mod changes;
 mod chunk_set;
 mod config;
+mod energy;
 mod estimate;
 mod identity;
 mod lineage;
@@ -42,9 +46,11 @@ mod wire;
 mod tests;
 
 pub use budget::Budget;
-pub use catalog::{Holding, Placement, Role, Segment, Standing, Stored};
+pub use catalog::{Holding, LASTING, Placement, Role, Segment, Standing, Stored};
+pub use changes::TooManyReports;
 pub use chunk_set::ChunkSet;
-pub use config::{Config, Lambda, Metric, PolicyName, SearchScheme};
+pub use config::{Config, Lambda, Metric, PolicyName, SearchScheme, Threshold};
+pub use energy::{Energy, Power, Toll};
 pub use estimate::DemandClock;
 pub use identity::{BadNodeId, Identity, NodeId, Signed, Tag};
 pub use lineage::{Handover, Lineage, RekeyError, Roster};

@@ -59,6 +59,10 @@ impl MeshKey {
         self.derive("coopcache 1 datagrams")
     }
 
+    pub(crate) fn cast_key(&self) -> [u8; 32] {
+        self.derive("coopcache 1 casts")
+    }
+
     pub(crate) fn naming(&self) -> Naming {
         Naming(self.derive("coopcache 1 names"))
     }

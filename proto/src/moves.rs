@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use crate::catalog::{Farewell, Outlet, Welcome};
 use crate::content::Version;
-use crate::search::Context;
+use crate::node::Context;
 use crate::wire::{Gift, GiftReply, RecordBody, Unchecked};
-use crate::{Budget, Config, Name, NodeId, ObjectKey, Placement, Tag, Time};
+use crate::{Budget, Config, Event, Name, NodeId, Placement, Power, Tag, Time};
 
 /// Neighbours that are offered one object.
 const MAX_ASKED: usize = 3;
@@ -30,11 +30,6 @@ pub struct Take {
     pub size: u64,
 }
 
-pub(crate) enum MoveEvent {
-    Take(Take),
-    Evicted(ObjectKey),
-}
-
 struct Outgoing {
     gift: Gift,
     /// The last of them is the one that counts now.
@@ -52,7 +47,7 @@ pub(crate) struct Moves {
     budget: Budget,
     outgoing: BTreeMap<Name, Outgoing>,
     incoming: BTreeSet<Name>,
-    pub events: VecDeque<MoveEvent>,
+    pub events: VecDeque<Event>,
 }
 
 impl Moves {
@@ -72,9 +67,13 @@ impl Moves {
     }
 
     /// This node's terms, as a record; nothing if it takes no gifts.
-    pub(crate) fn advert(&self, context: &Context) -> Vec<u8> {
-        let room = (self.rate > 0).then(|| context.catalog.room()).flatten();
-        room.map(|room| room.to_record()).unwrap_or_default()
+    pub(crate) fn advert(&self, context: &Context) -> Option<Vec<u8>> {
+        let room = self.takes_gifts(context).then(|| context.catalog.room()).flatten();
+        room.map(|room| room.to_record())
+    }
+
+    fn takes_gifts(&self, context: &Context) -> bool {
+        self.rate > 0 && context.power == Power::Ample
     }
 
     pub(crate) fn outlet_for(&self, context: &Context, newcomer: &Placement) -> Outlet {
@@ -139,7 +138,7 @@ impl Moves {
                 (outgoing.taken, outgoing.deadline) = (false, context.now + TIME_TO_REPLY);
                 self.outgoing.insert(name, outgoing);
             }
-            None => self.events.extend(context.catalog.dismiss(&name).map(MoveEvent::Evicted)),
+            None => self.events.extend(context.catalog.dismiss(&name).map(Event::Evicted)),
         }
     }
 
@@ -172,7 +171,7 @@ impl Moves {
     pub(crate) fn give_up(&mut self, context: &mut Context) {
         let names = std::mem::take(&mut self.outgoing).into_keys();
         let evicted = names.filter_map(|name| context.catalog.dismiss(&name));
-        self.events.extend(evicted.map(MoveEvent::Evicted));
+        self.events.extend(evicted.map(Event::Evicted));
     }
 
     pub(crate) fn take_gift(
@@ -182,12 +181,14 @@ impl Moves {
         Unchecked { says, signed }: &Unchecked<Gift>,
     ) {
         let mut gift = says.clone();
-        if signed.signer().tag() != sender || !signed.is_authentic() {
-            context.mesh.counters_mut().forged += 1;
+        if !context.is_from(sender, signed) {
             return;
         }
         let name = gift.name;
-        if self.rate == 0 || self.incoming.len() >= MAX_INCOMING || self.incoming.contains(&name) {
+        if !self.takes_gifts(context)
+            || self.incoming.len() >= MAX_INCOMING
+            || self.incoming.contains(&name)
+        {
             gift.bid = 0.0;
         }
         match context.catalog.consider(&gift) {
@@ -197,7 +198,7 @@ impl Moves {
                 let Gift { version, size, .. } = gift;
                 let take = Take { giver: signed.signer(), name, version, size };
                 self.incoming.insert(name);
-                self.events.push_back(MoveEvent::Take(take));
+                self.events.push_back(Event::Take(take));
                 context.mesh.send_to(sender, &GiftReply { name, taking: true }.to_record());
             }
         }
@@ -208,7 +209,7 @@ impl Moves {
         self.incoming.remove(&name);
         if context.catalog.keeps(&name) {
             context.relieve(vec![giver], name);
-            let advert = self.advert(context);
+            let advert = self.advert(context).unwrap_or_default();
             context.mesh.send_to(giver, &advert);
         } else {
             self.reply(context, giver, GiftReply { name, taking: false });
@@ -217,7 +218,7 @@ impl Moves {
 
     /// The giver's idea of this node's room may be a beacon old, so it gets a new one.
     fn reply(&self, context: &mut Context, giver: Tag, reply: GiftReply) {
-        let records = [self.advert(context), reply.to_record()].concat();
+        let records = [self.advert(context).unwrap_or_default(), reply.to_record()].concat();
         context.mesh.send_to(giver, &records);
     }
 

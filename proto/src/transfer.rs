@@ -39,6 +39,9 @@ pub enum Request {
     Rekey(Handover),
     /// As `Open`, for the last copy that you have offered me. Its chunks earn no rebate.
     Take { name: Name },
+    /// As `Get`, from a neighbour that would take the chunk from a multicast too. It tells
+    /// the bytes a second at which its last unicast came, and the 255ths of multicast that it misses.
+    Listen { chunk: u32, rate: Option<u32>, loss: Option<u8> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -64,6 +67,8 @@ pub enum Reply {
     Queued,
     /// What you told me is on my disk.
     Noted,
+    /// The chunk has been multicast. If too little of that arrived, `Get` it.
+    Cast,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

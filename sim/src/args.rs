@@ -39,6 +39,12 @@ pub(crate) enum Command {
     Bound(Bound),
     /// Tells what a mesh would save, and how to set it up
     Plan(Plan),
+    /// Runs every policy on five kinds of network
+    Compare {
+        /// The folder of the traces. Without one, demand is made up
+        #[arg(long, value_name = "DIR", default_value = "../shared/data")]
+        data: PathBuf,
+    },
     /// Tests the claims of the papers behind the schemes
     Reproduce {
         /// [default: all]
@@ -114,13 +120,13 @@ impl Capacity {
 pub(crate) struct Mesh {
     #[command(flatten)]
     pub capacity: Capacity,
-    /// benefit, split, lru, or a baseline: lfu, random, coop [default: the daemon's]
+    /// A value of cache.policy, or a baseline: lfu, random, coop, hybrid, fixed-time [default: the daemon's]
     #[arg(long, value_name = "NAME")]
     pub policy: Option<String>,
     /// What a byte from a peer costs, where one from the origin costs 1 [default: 0.1]
     #[arg(long, value_name = "B", value_parser = share, allow_negative_numbers = true)]
     pub beta: Option<f64>,
-    /// Sets a key of [cache], [cost] or [search], mesh.metric or mesh.overhear; repeat for more
+    /// Sets one of the daemon's keys that steer its decisions; repeat for more
     #[arg(long, value_name = "KEY=VALUE", value_parser = Override::parse)]
     pub set: Vec<Override>,
     /// A table of links: a, b, quality_ab, quality_ba [default: all nodes hear each other]
@@ -144,6 +150,9 @@ pub(crate) struct Mesh {
     /// The share of frames that every link loses
     #[arg(long, value_name = "SHARE", default_value_t = 0.0, value_parser = share)]
     pub loss: f64,
+    /// Requests wait so long for a member, as with `coopctl get --within`
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub within: Option<Duration>,
     /// Idle gaps are cut to this [default: 250ms, or 1m if links change]
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     pub max_gap: Option<Duration>,

@@ -1,7 +1,10 @@
 //! Policies that exist only to be compared with. They run inside the real core.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use coopcache_proto::community::Finder;
 use coopcache_proto::policy::{Item, Outlook, Policy, enough};
 use coopcache_proto::{Config, Identity, Lambda, Name, Node, PolicyName, Role};
 
@@ -12,6 +15,11 @@ pub(crate) enum Baseline {
     Random,
     /// Du, Gupta and Varsamopoulos's COOP: LRU, but copies that the mesh has elsewhere go first.
     Coop,
+    /// Yin and Cao's HybridCache: relays keep small objects too, and what is large and little used
+    /// goes first. Remembering paths, its other half, every node does anyway.
+    Hybrid,
+    /// LRU, and nothing stays longer than `presence.max_time`.
+    FixedTime,
 }
 
 /// All that makes one node differ from another.
@@ -20,11 +28,16 @@ pub(crate) struct Setup {
     pub config: Config,
     /// In place of the configuration's policy.
     pub baseline: Option<Baseline>,
+    pub finder: Option<Finder>,
 }
 
 impl Setup {
     pub(crate) fn new(policy: PolicyName, capacity: u64, beta: f64) -> Self {
-        Self { config: Config { policy, capacity, beta, ..Config::default() }, baseline: None }
+        Self {
+            config: Config { policy, capacity, beta, ..Config::default() },
+            baseline: None,
+            finder: None,
+        }
     }
 
     pub(crate) fn split(capacity: u64, lambda: f64) -> Self {
@@ -40,11 +53,21 @@ impl Setup {
         self
     }
 
+    /// The largest object of which the node keeps a copy when it relays one.
+    pub(crate) fn largest_passing(&self) -> Option<u64> {
+        (self.baseline == Some(Baseline::Hybrid)).then_some(self.config.capacity / 10)
+    }
+
     pub(crate) fn boot(&self, identity: Identity, seed: &[u8; 32]) -> Node {
-        let Some(baseline) = self.baseline else { return Node::new(&self.config, identity, seed) };
+        let Some(baseline) = self.baseline else {
+            let mut node = Node::new(&self.config, identity, seed);
+            self.finder.into_iter().for_each(|finder| node.set_community_finder(finder));
+            return node;
+        };
         let random =
             fastrand::Rng::with_seed(u64::from_le_bytes(std::array::from_fn(|at| seed[at])));
-        let policy = Ranked { baseline, random, items: BTreeMap::new() };
+        let policy =
+            Ranked { baseline, random, longest: self.config.presence_time, items: BTreeMap::new() };
         Node::with_policy(&self.config, identity, seed, Box::new(policy))
     }
 }
@@ -53,6 +76,7 @@ impl Setup {
 struct Ranked {
     baseline: Baseline,
     random: fastrand::Rng,
+    longest: Duration,
     /// With the number of uses.
     items: BTreeMap<Name, (Item, u64)>,
 }
@@ -70,13 +94,21 @@ impl Policy for Ranked {
 
     fn victims(&mut self, _newcomer: &Item, needed: u64, _: &Outlook) -> Option<Vec<Name>> {
         let mut ranked: Vec<_> = self.items.values().collect();
-        ranked.sort_by_cached_key(|(item, uses)| match self.baseline {
+        ranked.sort_by_key(|(item, uses)| Reverse((*uses, item.last_used)));
+        let mut ranked = Vec::from_iter(ranked.into_iter().zip(1..));
+        ranked.sort_by_cached_key(|&((item, uses), order)| match self.baseline {
+            Baseline::Hybrid => (u64::MAX - item.size * order, item.last_used),
+            Baseline::FixedTime => (0, item.last_used),
             Baseline::Lfu => (*uses, item.last_used),
             Baseline::Random => (self.random.u64(..), 0),
             Baseline::Coop => (u64::from(item.role == Role::Primary), item.last_used),
         });
-        let chosen = enough(ranked.into_iter().map(|(item, _)| item), needed)?;
+        let chosen = enough(ranked.into_iter().map(|((item, _), _)| item), needed)?;
         Some(chosen.iter().map(|item| item.name).collect())
+    }
+
+    fn stay(&self, _: &Name, _: &Outlook) -> Option<Duration> {
+        (self.baseline == Baseline::FixedTime).then_some(self.longest)
     }
 
     /// Nothing is pinned in a simulation, so the counts of uses may stay.

@@ -72,6 +72,7 @@ fn run(&Args { json, ref plot, seed, ref command }: &Args) -> Result<(), Error> 
         Command::Zipf(args) => replay::zipf(args, seed),
         Command::Bound(args) => replay::bound(args),
         Command::Plan(args) => plan::plan(args, seed),
+        Command::Compare { data } => reproduce::compare(data, seed),
         Command::Reproduce { group, data } => reproduce::reproduce(*group, data, seed),
     }?;
     progress::end();

@@ -33,6 +33,8 @@ pub(crate) struct Outcome {
     /// Of a byte from a peer.
     mean_hops: f64,
     control_bytes: u64,
+    /// For each request, by the model in `[energy]`.
+    millijoules: f64,
     virtual_seconds: u64,
     /// The shares so far, after so many requests.
     #[serde(skip)]
@@ -122,19 +124,23 @@ pub(crate) fn run(
     prior: Prior,
     asks: impl ExactSizeIterator<Item = (f64, Ask)>,
 ) -> Outcome {
-    let Scenario { setup, air, meetings, max_gap, warm_up, seed, .. } = scenario;
+    let Scenario { setup, air, meetings, max_gap, warm_up, within, seed, .. } = scenario;
     let mut contacts = Contacts { fixed: air.clone(), open: HashMap::new() };
     let mut world = World::new(air, seed, |_| setup.clone());
     world.set_prior(prior);
+    world.tolerable_delay = within;
     let (mut clock, mut began) = (Clock { max_gap, recorded: None, due: world.now() }, world.now());
     let (mut meetings, mut course) = (meetings.iter().peekable(), Vec::new());
     let between_points = (asks.len() - warm_up).div_ceil(POINTS_IN_CHART) as u64;
-    for (number, (seconds, ask)) in asks.enumerate() {
+    let mut advance = |world: &mut World, clock: &mut Clock, seconds: f64| {
         while let Some(meeting) = meetings.next_if(|meeting| meeting.seconds <= seconds) {
             world.run_until(clock.at(meeting.seconds));
-            contacts.apply(meeting, &mut world.air);
+            contacts.apply(meeting, world);
         }
         world.run_until(clock.at(seconds));
+    };
+    for (number, (seconds, ask)) in asks.enumerate() {
+        advance(&mut world, &mut clock, seconds);
         if number == warm_up {
             world.take_tally();
             began = world.now();
@@ -144,6 +150,11 @@ pub(crate) fn run(
         if number >= warm_up && world.tally.requests.is_multiple_of(between_points) {
             course.push((number as f64 + 1.0, world.tally.shares()));
         }
+    }
+    if let Some((within, last)) = within.zip(clock.recorded) {
+        let end = world.now() + within + Duration::from_secs(5);
+        advance(&mut world, &mut clock, last + within.as_secs_f64());
+        world.run_until(end);
     }
     let (tally, beta) = (world.take_tally(), setup.config.beta);
     let (shares, from_peers) =
@@ -160,6 +171,7 @@ pub(crate) fn run(
         cost: shares.cost(beta),
         mean_hops: tally.byte_hops as f64 / from_peers.max(1) as f64,
         control_bytes: tally.control_bytes,
+        millijoules: tally.energy(),
         virtual_seconds: (world.now() - began).as_secs(),
         course,
     }
@@ -188,12 +200,16 @@ struct Contacts {
 }
 
 impl Contacts {
-    fn apply(&mut self, &Meeting { nodes: (a, b), begins, .. }: &Meeting, air: &mut Air) {
+    fn apply(&mut self, &Meeting { nodes: (a, b), begins, .. }: &Meeting, world: &mut World) {
         let open = self.open.entry((a, b)).or_default();
         *open += if begins { 1 } else { -1 };
         if !self.fixed.joins(a, b) {
-            air.set_link(a, b, f64::from(*open > 0));
-            air.set_link(b, a, f64::from(*open > 0));
+            for (from, to) in [(a, b), (b, a)] {
+                world.air.set_link(from, to, f64::from(*open > 0));
+                if begins {
+                    world.come_into_range(from);
+                }
+            }
         }
     }
 }
@@ -221,6 +237,7 @@ impl fmt::Display for Outcome {
         writeln!(f, "Origin   {:.4}", shares.origin)?;
         writeln!(f, "Moved    {:.4}", shares.moved)?;
         writeln!(f, "Cost     {:.4}", self.cost)?;
+        writeln!(f, "Energy   {:.1} mJ a request", self.millijoules)?;
         let control = bytesize::ByteSize(self.control_bytes);
         writeln!(f, "Control  {control} in {} virtual seconds", self.virtual_seconds)
     }

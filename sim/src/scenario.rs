@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use clap::ValueEnum;
-use coopcache_control::settings::{self, Cache, Cost, Override, Search};
+use coopcache_control::settings::{
+    self, Cache, Community, Cost, Energy, Override, Prefetch, Presence, Search,
+};
 use coopcache_proto::{MAX_NEIGHBOURS, Metric};
 use serde::Deserialize;
 
@@ -23,6 +25,10 @@ const GAP_IN_MOTION: Duration = Duration::from_secs(60);
 #[serde(default, deny_unknown_fields)]
 struct Settings {
     cache: Cache,
+    community: Community,
+    presence: Presence,
+    energy: Energy,
+    prefetch: Prefetch,
     cost: Cost,
     search: Search,
     mesh: MeshSettings,
@@ -43,6 +49,7 @@ pub(crate) struct Scenario {
     pub names: Names,
     pub max_gap: Duration,
     pub warm_up: usize,
+    pub within: Option<Duration>,
     pub seed: u64,
 }
 
@@ -69,6 +76,7 @@ impl Scenario {
             names,
             max_gap: mesh.max_gap.unwrap_or(if in_motion { GAP_IN_MOTION } else { GAP_AT_REST }),
             warm_up: mesh.warm_up,
+            within: mesh.within,
             seed,
         })
     }
@@ -108,15 +116,26 @@ fn open_air(mesh: &args::Mesh, nodes: usize, seed: u64) -> Air {
 fn setup(mesh: &args::Mesh) -> Result<(Setup, bool), Error> {
     let baseline = mesh.policy.as_ref().and_then(|name| Baseline::from_str(name, false).ok());
     let policy = mesh.policy.iter().filter(|_| baseline.is_none()).map(|name| Override {
-        flag: "--policy (the baselines are lfu, random and coop)".into(),
+        flag: "--policy (the baselines are lfu, random, coop, hybrid and fixed-time)".into(),
         key: "cache.policy".into(),
         readings: vec![name.as_str().into()],
     });
     let overrides: Vec<_> = policy.chain(mesh.set.iter().cloned()).collect();
-    let Settings { cache, cost, search, mesh: MeshSettings { metric, overhear } } =
-        settings::load(None, &overrides)?;
-    let mut config =
-        settings::core(cache.size.unwrap_or(mesh.capacity.amount()), &cache, &cost, &search);
-    (config.metric, config.beta) = (metric, mesh.beta.unwrap_or(config.beta));
-    Ok((Setup { config, baseline }, overhear))
+    let all: Settings = settings::load(None, &overrides)?;
+    let capacity = all.cache.size.unwrap_or(mesh.capacity.amount());
+    let mut config = settings::core(
+        capacity,
+        &[
+            &all.cache,
+            &all.community,
+            &all.presence,
+            &all.energy,
+            &all.prefetch,
+            &all.cost,
+            &all.search,
+        ],
+    );
+    (config.metric, config.beta) = (all.mesh.metric, mesh.beta.unwrap_or(config.beta));
+    config.tolerable_delay = mesh.within.unwrap_or(config.tolerable_delay);
+    Ok((Setup { config, baseline, finder: None }, all.mesh.overhear))
 }

@@ -12,6 +12,17 @@ pub(crate) fn zipf(objects: usize, alpha: f64) -> Vec<f64> {
     weights.iter().map(|weight| weight / total).collect()
 }
 
+/// Sizes as on the web: log-normal, from 256 bytes to 80 KiB, and about 25 KiB on average.
+pub(crate) fn web_sizes(objects: usize, seed: u64) -> Vec<u64> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let size = |_| {
+        let normal = (-2.0 * (1.0 - random.f64()).ln()).sqrt()
+            * (std::f64::consts::TAU * random.f64()).cos();
+        ((9.8 + normal).exp() as u64).clamp(256, 80 << 10)
+    };
+    (0..objects).map(size).collect()
+}
+
 /// How often each node asks for each object.
 #[derive(Clone)]
 pub(crate) struct Profile {
@@ -38,6 +49,11 @@ impl Profile {
             (0..nodes).map(move |node| (Ask { node, object, size: 1 }, rate))
         };
         Self::new(nodes, (0..).zip(shares).flat_map(of_object).collect())
+    }
+
+    pub(crate) fn with_sizes(mut self, sizes: &[u64]) -> Self {
+        self.rates.iter_mut().for_each(|(ask, _)| ask.size = sizes[ask.object as usize]);
+        self
     }
 
     /// The request counts of a trace.

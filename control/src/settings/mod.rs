@@ -4,9 +4,10 @@
 mod load;
 pub mod values;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use coopcache_proto::{Config, Lambda, PolicyName, SearchScheme};
+use coopcache_proto::{Config, Lambda, PolicyName, SearchScheme, Threshold, Toll};
 pub use load::{ConfigError, Override, load};
 use serde::Deserialize;
 
@@ -20,6 +21,8 @@ pub struct Cache {
     pub lambda: Lambda,
     #[serde(deserialize_with = "values::move_budget")]
     pub move_budget: u64,
+    #[serde(deserialize_with = "values::duration_or_never")]
+    pub doubt_after: Option<Duration>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -39,10 +42,50 @@ pub struct Search {
     pub min_wait: Duration,
 }
 
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Community {
+    #[serde(deserialize_with = "values::duration")]
+    pub delay: Duration,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Presence {
+    #[serde(deserialize_with = "values::duration")]
+    pub max_time: Duration,
+    pub drop: bool,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Energy {
+    #[serde(deserialize_with = "values::amount")]
+    pub send_per_byte: f64,
+    #[serde(deserialize_with = "values::amount")]
+    pub send_per_message: f64,
+    #[serde(deserialize_with = "values::amount")]
+    pub receive_per_byte: f64,
+    #[serde(deserialize_with = "values::amount")]
+    pub receive_per_message: f64,
+    #[serde(deserialize_with = "values::fraction")]
+    pub low_battery: f64,
+    pub power_supply: PathBuf,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Prefetch {
+    #[serde(deserialize_with = "values::radio_rate")]
+    pub multicast_rate: Option<u64>,
+    #[serde(deserialize_with = "values::threshold")]
+    pub threshold: Threshold,
+}
+
 impl Default for Cache {
     fn default() -> Self {
-        let Config { policy, lambda, move_budget, .. } = Config::default();
-        Self { size: None, policy, lambda, move_budget }
+        let Config { policy, lambda, move_budget, doubt_after, .. } = Config::default();
+        Self { size: None, policy, lambda, move_budget, doubt_after }
     }
 }
 
@@ -59,17 +102,92 @@ impl Default for Search {
     }
 }
 
-/// What these sections do not say is left at its default.
-pub fn core(capacity: u64, cache: &Cache, cost: &Cost, search: &Search) -> Config {
-    Config {
-        capacity,
-        policy: cache.policy,
-        lambda: cache.lambda,
-        move_budget: cache.move_budget,
-        beta: cost.beta,
-        scheme: search.scheme,
-        max_hops: search.max_hops,
-        min_wait: search.min_wait,
-        ..Config::default()
+impl Default for Community {
+    fn default() -> Self {
+        Self { delay: Config::default().tolerable_delay }
     }
+}
+
+impl Default for Presence {
+    fn default() -> Self {
+        let Config { presence_time, presence_drops, .. } = Config::default();
+        Self { max_time: presence_time, drop: presence_drops }
+    }
+}
+
+impl Default for Energy {
+    fn default() -> Self {
+        let coopcache_proto::Energy { send, receive } = Default::default();
+        Self {
+            send_per_byte: send.per_byte,
+            send_per_message: send.per_message,
+            receive_per_byte: receive.per_byte,
+            receive_per_message: receive.per_message,
+            low_battery: 0.2,
+            power_supply: "/sys/class/power_supply".into(),
+        }
+    }
+}
+
+impl Default for Prefetch {
+    fn default() -> Self {
+        Self { multicast_rate: Some(750_000), threshold: Config::default().prefetch }
+    }
+}
+
+pub trait Section {
+    fn apply(&self, core: &mut Config);
+}
+
+impl Section for Cache {
+    fn apply(&self, core: &mut Config) {
+        (core.policy, core.lambda) = (self.policy, self.lambda);
+        (core.move_budget, core.doubt_after) = (self.move_budget, self.doubt_after);
+    }
+}
+
+impl Section for Cost {
+    fn apply(&self, core: &mut Config) {
+        core.beta = self.beta;
+    }
+}
+
+impl Section for Search {
+    fn apply(&self, core: &mut Config) {
+        (core.scheme, core.max_hops, core.min_wait) = (self.scheme, self.max_hops, self.min_wait);
+    }
+}
+
+impl Section for Community {
+    fn apply(&self, core: &mut Config) {
+        core.tolerable_delay = self.delay;
+    }
+}
+
+impl Section for Presence {
+    fn apply(&self, core: &mut Config) {
+        (core.presence_time, core.presence_drops) = (self.max_time, self.drop);
+    }
+}
+
+impl Section for Energy {
+    fn apply(&self, core: &mut Config) {
+        core.energy.send =
+            Toll { per_byte: self.send_per_byte, per_message: self.send_per_message };
+        core.energy.receive =
+            Toll { per_byte: self.receive_per_byte, per_message: self.receive_per_message };
+    }
+}
+
+impl Section for Prefetch {
+    fn apply(&self, core: &mut Config) {
+        core.prefetch = self.threshold;
+    }
+}
+
+/// What the sections do not say is left at its default.
+pub fn core(capacity: u64, sections: &[&dyn Section]) -> Config {
+    let mut core = Config { capacity, ..Config::default() };
+    sections.iter().for_each(|section| section.apply(&mut core));
+    core
 }

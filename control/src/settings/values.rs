@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use coopcache_proto::{Lambda, MAX_HOPS};
+use coopcache_proto::{Lambda, MAX_HOPS, Threshold};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
@@ -54,10 +54,48 @@ pub fn rate_limit<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D:
     })
 }
 
-pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+/// A radio's rates are known in bits.
+pub fn radio_rate<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    parsed(input, "\"off\" or a rate of at least 1Mbit/s, such as \"6Mbit/s\"", |text| {
+        let bytes = match text.trim_end_matches("/s").strip_suffix("bit") {
+            _ if text == "off" => return Some(None),
+            Some(bits) => size(bits)? / 8,
+            None => rate(text)?,
+        };
+        (bytes >= 125_000).then_some(Some(bytes))
+    })
+}
+
+pub fn time(text: &str) -> Option<Duration> {
     const TEN_YEARS: Duration = Duration::from_hours(87_600);
-    parsed(input, "a time such as \"40ms\", \"30s\" or \"2h\"", |text| {
-        humantime::parse_duration(text).ok().filter(|time| !time.is_zero() && *time <= TEN_YEARS)
+    humantime::parse_duration(text).ok().filter(|time| !time.is_zero() && *time <= TEN_YEARS)
+}
+
+pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    parsed(input, "a time such as \"40ms\", \"30s\" or \"2h\"", time)
+}
+
+pub fn duration_or_never<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<Duration>, D::Error> {
+    parsed(input, "\"never\" or a time such as \"30s\" or \"2h\"", |text| {
+        if text == "never" { Some(None) } else { time(text).map(Some) }
+    })
+}
+
+fn number(text: &str) -> Option<f64> {
+    text.parse().ok().filter(|number| (0.0..=1e12).contains(number))
+}
+
+pub fn amount<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error> {
+    parsed(input, "a number from 0 up", number)
+}
+
+pub fn threshold<'de, D: Deserializer<'de>>(input: D) -> Result<Threshold, D::Error> {
+    parsed(input, "\"median\", \"never\" or a number from 0 up", |text| match text {
+        "median" => Some(Threshold::Median),
+        "never" => Some(Threshold::Never),
+        _ => number(text).map(Threshold::Fixed),
     })
 }
 

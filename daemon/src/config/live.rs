@@ -36,7 +36,11 @@ impl LiveConfig {
         fixed! {
             node: name, state_dir;
             http: listen;
-            cache: policy, lambda, move_budget;
+            cache: policy, lambda, move_budget, doubt_after;
+            community: delay;
+            presence: max_time, drop;
+            energy: send_per_byte, send_per_message, receive_per_byte, receive_per_message;
+            prefetch: threshold;
             cost: beta;
             ledger: price, relay_share, payer, sponsor, sign, unsigned_limit;
             mesh: key_file, interfaces, port, metric, overhear, upload_slots;

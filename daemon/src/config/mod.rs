@@ -13,7 +13,9 @@ use std::num::NonZeroU16;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use coopcache_control::settings::{self, Cache, Cost, Search};
+use coopcache_control::settings::{
+    self, Cache, Community, Cost, Energy, Prefetch, Presence, Search,
+};
 pub(crate) use coopcache_control::settings::{ConfigError, Override};
 use coopcache_proto::ledger::Terms;
 use coopcache_proto::{Metric, NodeId, TrustMode};
@@ -28,6 +30,10 @@ pub(crate) struct Config {
     pub node: Node,
     pub http: Http,
     pub cache: Cache,
+    pub community: Community,
+    pub presence: Presence,
+    pub energy: Energy,
+    pub prefetch: Prefetch,
     pub cost: Cost,
     pub ledger: Ledger,
     pub mesh: Mesh,
@@ -65,6 +71,8 @@ pub(crate) struct Http {
     pub listen: SocketAddr,
     pub allow: Vec<Network>,
     pub advertise: bool,
+    #[serde(deserialize_with = "values::duration")]
+    pub max_wait: Duration,
 }
 
 #[derive(Debug, Deserialize)]
@@ -127,7 +135,12 @@ pub(crate) struct Uplink {
 
 impl Default for Http {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 3142).into(), allow: Vec::new(), advertise: true }
+        Self {
+            listen: (Ipv4Addr::LOCALHOST, 3142).into(),
+            allow: Vec::new(),
+            advertise: true,
+            max_wait: Duration::from_mins(5),
+        }
     }
 }
 
@@ -193,7 +206,18 @@ impl Config {
         coopcache_proto::Config {
             node_name: self.node_name(),
             metric: self.mesh.metric,
-            ..settings::core(capacity, &self.cache, &self.cost, &self.search)
+            ..settings::core(
+                capacity,
+                &[
+                    &self.cache,
+                    &self.community,
+                    &self.presence,
+                    &self.energy,
+                    &self.prefetch,
+                    &self.cost,
+                    &self.search,
+                ],
+            )
         }
     }
 

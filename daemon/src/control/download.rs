@@ -1,22 +1,20 @@
 //! `coopctl get`, `pin` and `unpin`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use coopcache_control::messages::{Downloaded, Pinned, Reply};
+use coopcache_control::messages::{Downloaded, Pinned, Queued, Reply};
 use coopcache_proto::ObjectKey;
-use coopcache_proto::caching::fields;
-use http::{HeaderMap, HeaderValue, header};
 use http_body_util::BodyExt;
-use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::task::block_in_place;
 use tracing::warn;
 
 use super::{Caller, ControlError};
 use crate::daemon::Daemon;
-use crate::front;
-use crate::target::{self, Target};
-use crate::upstream::MAX_REDIRECTS;
+use crate::front::Errand;
+use crate::queue::Queue;
+use crate::target::Target;
 
 pub(super) async fn get(
     daemon: &Arc<Daemon>,
@@ -27,61 +25,41 @@ pub(super) async fn get(
     download(daemon, caller, Target::parse(url)?, with_body, |_| {}).await
 }
 
-/// `visit` is told of each object on the way, a redirect or an index, before it is fetched.
 async fn download(
     daemon: &Arc<Daemon>,
     caller: &mut Caller,
-    mut target: Target,
+    target: Target,
     with_body: bool,
     visit: impl Fn(ObjectKey) + Send + Sync + 'static,
 ) -> Result<Downloaded, ControlError> {
-    let last = Arc::new(Mutex::new(target.key));
-    let observer: front::Observer = Arc::new({
-        let last = last.clone();
-        move |target: &Target| {
-            *last.lock() = target.key;
-            visit(target.key);
+    let Errand { url, key, status, length, verdict, mut body, .. } =
+        Errand::begin(daemon, target, None, visit).await?;
+    caller.send(&Reply::Download { length }).await?;
+    let mut bytes = 0;
+    while let Some(frame) = body.frame().await {
+        let data = frame?.into_data().unwrap_or_default();
+        bytes += data.len() as u64;
+        caller.send(&Reply::Data(data.len() as u64)).await?;
+        if with_body {
+            caller.0.write_all(&data).await?;
         }
-    });
-    let agent = HeaderValue::from_static(concat!("coopctl/", env!("CARGO_PKG_VERSION")));
-    let headers = HeaderMap::from_iter([
-        (header::USER_AGENT, agent),
-        (header::ACCEPT, HeaderValue::from_static("*/*")),
-    ]);
-    for _ in 0..=MAX_REDIRECTS {
-        let (reply, verdict) =
-            front::fetch(daemon, &target.url, headers.clone(), observer.clone()).await?;
-        let (head, mut body) = reply.into_parts();
-        let location =
-            fields::text(&head.headers, header::LOCATION).filter(|_| head.status.is_redirection());
-        if let Some(next) = location.and_then(|location| target::resolve(&target.url, location)) {
-            target = Target::of(&next)?;
-            continue;
-        }
-        if !head.status.is_success() {
-            return Err(ControlError::Refused(format!("{} answered {}", target.name, head.status)));
-        }
-        let length = fields::content_length(&head.headers);
-        caller.send(&Reply::Download { length }).await?;
-        let mut bytes = 0;
-        while let Some(frame) = body.frame().await {
-            let data = frame?.into_data().unwrap_or_default();
-            bytes += data.len() as u64;
-            caller.send(&Reply::Data(data.len() as u64)).await?;
-            if with_body {
-                caller.0.write_all(&data).await?;
-            }
-        }
-        let (status, cached) = (head.status.as_u16(), daemon.store.has_whole(*last.lock()));
-        return Ok(Downloaded {
-            url: target.name,
-            status,
-            bytes,
-            source: verdict.source().into(),
-            cached,
-        });
     }
-    Err(ControlError::Refused(format!("the URL redirects more than {MAX_REDIRECTS} times")))
+    let (source, cached) = (verdict.source().into(), daemon.store.has_whole(key));
+    Ok(Downloaded { url, status: status.as_u16(), bytes, source, cached })
+}
+
+pub(super) async fn enqueue(
+    daemon: &Arc<Daemon>,
+    url: &str,
+    within: Duration,
+    follow: bool,
+) -> Result<Queued, ControlError> {
+    let target = Target::parse(url)?;
+    let (queued, follower) = block_in_place(|| Queue::add(daemon, target, within))?;
+    if follow {
+        follower.end().await?;
+    }
+    Ok(queued)
 }
 
 /// The pin comes first, so that the object is admitted whatever its popularity. The redirects and
@@ -105,7 +83,7 @@ pub(super) async fn pin(
         Ok(_) => ControlError::Refused(format!(
             "{url} cannot be kept: its origin forbids that, or it does not fit beside the other pins"
         )),
-        Err(ControlError::Fetch(_)) if daemon.store.has_whole(key) => {
+        Err(ControlError::Fetch(failure)) if failure.is_outage() && daemon.store.has_whole(key) => {
             return Ok(Pinned { url, pinned: true });
         }
         Err(error) => error,

@@ -16,7 +16,7 @@ use std::time::Duration;
 use coopcache_control::files::FileError;
 use coopcache_control::messages::{Event, Reply, Request, Usage};
 use coopcache_control::paths;
-use coopcache_proto::BadMeshKey;
+use coopcache_proto::{BadMeshKey, TooManyReports};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
@@ -26,6 +26,7 @@ use tracing::warn;
 use crate::daemon::{Daemon, StartError};
 use crate::failure::Failure;
 use crate::ledger::Ledger;
+use crate::queue::{Queue, QueueError};
 use crate::store::StoreError;
 use crate::target::Target;
 use crate::{front, report};
@@ -47,6 +48,10 @@ enum ControlError {
     File(#[from] FileError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Queue(#[from] QueueError),
+    #[error(transparent)]
+    Report(#[from] TooManyReports),
     #[error(transparent)]
     Key(#[from] BadMeshKey),
     #[error(transparent)]
@@ -125,7 +130,15 @@ async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, Contro
         Request::Get { url, body } => {
             Reply::Downloaded(download::get(daemon, caller, &url, body).await?)
         }
-        Request::Purge { url } => Reply::Purged(purge(daemon, url).await?),
+        Request::Enqueue { url, within_seconds, follow } => Reply::Queue(vec![
+            download::enqueue(daemon, &url, Duration::from_secs(within_seconds), follow).await?,
+        ]),
+        Request::Queue => Reply::Queue(block_in_place(|| daemon.queue.list())),
+        Request::Cancel { url } => {
+            let url = url.as_deref().map(Target::parse).transpose()?.map(|target| target.name);
+            Reply::Queue(block_in_place(|| Queue::cancel(daemon, url))?)
+        }
+        Request::Purge { url, mesh } => Reply::Purged(purge(daemon, url, mesh).await?),
         Request::Pin { url } => Reply::Pinned(download::pin(daemon, caller, &url).await?),
         Request::Unpin { url } => Reply::Pinned(download::unpin(daemon, &url)?),
         Request::Invite => Reply::Mesh(block_in_place(|| membership::invite(daemon))?),
@@ -151,7 +164,7 @@ async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, Contro
     })
 }
 
-async fn purge(daemon: &Daemon, url: Option<String>) -> Result<Usage, ControlError> {
+async fn purge(daemon: &Daemon, url: Option<String>, in_mesh: bool) -> Result<Usage, ControlError> {
     let pins = daemon.store.pins();
     let mut resources = BTreeSet::new();
     if let Some(url) = url {
@@ -169,6 +182,15 @@ async fn purge(daemon: &Daemon, url: Option<String>) -> Result<Usage, ControlErr
                 "{} is pinned; `coopctl unpin` it first",
                 target.name
             )));
+        }
+        if in_mesh {
+            if daemon.member.mesh_key().is_none() || !daemon.store.may_share(&target.name, false) {
+                return Err(ControlError::Refused(
+                    "this node is in no mesh, or mesh.never_share has that host; leave out --mesh"
+                        .into(),
+                ));
+            }
+            daemon.member.with(|node, now| node.report_change(now, &target.key, None))?;
         }
     } else {
         let all = daemon.store.pages().flatten().map(|(key, _)| key.resource());

@@ -69,7 +69,9 @@ impl Fill {
         tokio::spawn(async move {
             let failure = self.run(feed).await.err();
             self.search = None;
-            let is_useless = self.object.look(|it| !it.meta.resumable && !it.is_whole_on_disk());
+            let is_awaited = matches!(failure, Some(Failure::NoMember));
+            let is_useless =
+                !is_awaited && self.object.look(|it| !it.meta.resumable && !it.is_whole_on_disk());
             if is_useless || matches!(failure, Some(Failure::Changed)) {
                 self.daemon.store.discard(&self.object, "it cannot be completed").await;
             }
@@ -100,7 +102,8 @@ impl Fill {
             match result {
                 Ok(next) => feed = next,
                 Err(failure)
-                    if matches!(failure, Failure::Changed) || !self.object.meta().resumable =>
+                    if matches!(failure, Failure::Changed | Failure::NoMember)
+                        || !self.object.meta().resumable =>
                 {
                     return Err(failure);
                 }
@@ -142,13 +145,16 @@ impl Fill {
                 version,
                 avoid,
                 requested: false,
-                will_fetch: meta.resumable,
+                will_fetch: meta.resumable && !self.ask.shuns_origin(),
             };
             if let Found::Sources(sources) =
                 self.search.insert(self.daemon.member.search(want)).outcome().await
             {
                 return Ok(Feed::Peers(None, sources));
             }
+        }
+        if self.ask.shuns_origin() {
+            return Err(Failure::NoMember);
         }
         if !meta.resumable {
             return Err(Failure::Changed);

@@ -5,15 +5,16 @@ use std::collections::{BTreeMap, VecDeque};
 
 use coopcache_proto::content::BadChunk;
 use coopcache_proto::transfer::Refusal;
-use coopcache_proto::{Role, Source};
+use coopcache_proto::{ChunkSet, NodeId, Role, Source};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 
 use super::{Fill, LOOK_AGAIN};
+use crate::cast::Ear;
 use crate::member::Search;
 use crate::object::{Pace, Progress};
-use crate::peer::{Link, PeerError};
+use crate::peer::{Delivery, Link, PeerError};
 
 const MAX_SOURCES: usize = 3;
 /// Requests ahead on each link: one is on the air while the one before is checked and stored.
@@ -23,6 +24,8 @@ struct Swarm<'a> {
     fill: &'a Fill,
     /// The chunks that have been asked for, and of how many sources.
     asked: Mutex<BTreeMap<u32, usize>>,
+    /// A source that multicasts. Any other would only take air from it.
+    caster: Mutex<Option<NodeId>>,
 }
 
 enum Turn {
@@ -33,7 +36,7 @@ enum Turn {
 /// Returns when the run is done or unwanted, or no source is left.
 pub(super) async fn read(fill: &mut Fill, first: Option<Box<Link>>, sources: Vec<Source>) {
     let (mut search, mut strikes) = (fill.search.take(), std::mem::take(&mut fill.strikes));
-    let swarm = Swarm { fill, asked: Mutex::default() };
+    let swarm = Swarm { fill, asked: Mutex::default(), caster: Mutex::default() };
     let mut spare = VecDeque::from(sources);
     let mut hops = first.as_ref().map_or(0, |link| link.source.cost.hops);
     let mut workers: FuturesUnordered<_> =
@@ -52,6 +55,7 @@ pub(super) async fn read(fill: &mut Fill, first: Option<Box<Link>>, sources: Vec
         }
         tokio::select! {
             ended = workers.next() => match ended {
+                Some((_, Err(PeerError::Needless))) => {}
                 Some((source, Err(error))) => strikes.note(&swarm.fill.daemon, &swarm.fill.ask.target.name, &source, &error),
                 Some((_, Ok(()))) | None => break,
             },
@@ -78,22 +82,34 @@ impl Swarm<'_> {
             Err(error) => return (source, Err(error)),
         };
         let result = self.read_from(&mut link).await;
+        self.caster.lock().take_if(|caster| *caster == source.node);
         link.asked.iter().for_each(|&chunk| self.release(chunk));
         (source, result)
     }
 
     async fn read_from(&self, link: &mut Link) -> Result<(), PeerError> {
-        let Fill { daemon, object, .. } = self.fill;
+        let Fill { daemon, ask, object, .. } = self.fill;
         self.agree_on_head(link).await?;
+        let is_neighbour = link.source.route.len() == 1;
+        let ear = is_neighbour
+            .then(|| Ear::open(daemon, object, ask.target.provenance(), link.source.node));
+        let mut missed = ChunkSet::default();
         loop {
-            while link.asked.len() < PIPELINE {
+            let caster = *self.caster.lock();
+            if caster.is_some_and(|caster| caster != link.source.node) && link.asked.is_empty() {
+                return Err(PeerError::Needless);
+            }
+            while link.asked.len() < PIPELINE && caster.is_none_or(|it| it == link.source.node) {
                 let turn = if link.asked.is_empty() {
                     Some(self.wait_for_turn().await)
                 } else {
                     object.look(|it| self.turn(it, false))
                 };
                 match turn {
-                    Some(Turn::Ask(chunk)) => link.ask(chunk).await?,
+                    Some(Turn::Ask(chunk)) => match &ear {
+                        Some(ear) => link.listen_for(chunk, ear.take_loss()).await?,
+                        None => link.ask(chunk).await?,
+                    },
                     Some(Turn::Done) => return Ok(()),
                     None => break,
                 }
@@ -104,9 +120,22 @@ impl Swarm<'_> {
                 received = link.receive() => received?,
                 () = object.wait_for(|progress| self.is_done(progress).then_some(())) => return Ok(()),
             };
+            if let Delivery::Cast = received {
+                // A source that says so of the same chunk again would never give it.
+                let ear = ear
+                    .as_ref()
+                    .filter(|_| !missed.contains(asked))
+                    .ok_or(PeerError::OUT_OF_TURN)?;
+                self.caster.lock().get_or_insert(link.source.node);
+                if !ear.has_heard(asked).await {
+                    missed.insert(asked);
+                    link.ask(asked).await?;
+                    continue;
+                }
+            }
             let stored = async {
                 self.agree_on_head(link).await?;
-                let Some(chunk) = received else { return Ok(()) };
+                let Delivery::Chunk(chunk) = received else { return Ok(()) };
                 if chunk.data.len() != object.meta().head.chunk_len(asked) {
                     return Err(PeerError::from(BadChunk::Length));
                 }

@@ -115,12 +115,19 @@ impl Flight {
             return self.ask_origin().await;
         }
         for round in 0..MAX_SEARCHES {
-            let want = self.want(round == 0);
+            let want = self
+                .want(round == 0 && self.ask.wait.as_ref().is_none_or(|it| it.is_first_search()));
             let sources = match self.search.insert(self.daemon.member.search(want)).outcome().await
             {
                 Found::Sources(sources) => sources,
                 Found::Nobody { stale } => {
                     self.consider_stale(stale).await;
+                    if let Some(outcome) = self.take_unconfirmed().await {
+                        return Ok(outcome);
+                    }
+                    if self.ask.shuns_origin() {
+                        break;
+                    }
                     let (question, mut search) = (self.question(), self.search.take());
                     tokio::select! {
                         reply = origin::send(&self.daemon, &self.ask, &question) => {
@@ -138,7 +145,7 @@ impl Flight {
             }
         }
         self.search = None;
-        self.ask_origin().await
+        if self.ask.shuns_origin() { Err(Failure::NoMember) } else { self.ask_origin().await }
     }
 
     /// Our copy, if it has all that the client needs.

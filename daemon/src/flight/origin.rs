@@ -15,13 +15,12 @@ use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 use super::{Flight, Landed, Outcome, Warrant};
 use crate::ask::Ask;
 use crate::body::Body;
-use crate::clock;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fill::{self, Download, Feed};
 use crate::member::Found;
 use crate::object::{Meta, Object, Via, strong_version};
-use crate::upstream;
+use crate::{clock, doubts, upstream};
 
 /// A reply with more than this in its fields is passed on, not stored.
 const MAX_STORED_FIELDS: usize = 32 * 1024;
@@ -134,9 +133,24 @@ impl Flight {
         {
             return Ok(outcome);
         }
-        match self.describe(question, &reply) {
+        let described = self.describe(question, &reply);
+        self.report_any_change(status, described.as_ref().map(|(meta, _)| meta));
+        match described {
             Some((meta, start)) => Ok(self.keep(question, meta, start, reply).await),
             None => self.pass(question, reply).await,
+        }
+    }
+
+    /// Compares the origin's reply with our copy, or else a member's.
+    fn report_any_change(&self, status: StatusCode, new: Option<&Meta>) {
+        let held = self.held.as_ref().map(|held| held.meta());
+        let offered = self.offer.as_ref().map(|offer| &offer.link.meta);
+        let is_gone = matches!(status.as_u16(), 404 | 410) && !self.ask.is_personal();
+        let has_changed = |old: &&Meta| {
+            new.map_or(is_gone, |new| !status.is_server_error() && old.is_superseded_by(new))
+        };
+        if let Some(old) = held.as_deref().into_iter().chain(offered).find(has_changed) {
+            doubts::report(&self.daemon, old, new);
         }
     }
 

@@ -12,7 +12,8 @@ use super::{Flight, Outcome, Warrant};
 use crate::cache;
 use crate::fill::Feed;
 use crate::object::{Meta, Via};
-use crate::peer::{Link, PeerError};
+use crate::peer::{Delivery, Link, PeerError};
+use crate::wait::Waiter;
 
 /// Sources that one search may cost a connection each.
 const MAX_TRIED: usize = 4;
@@ -44,7 +45,7 @@ impl Flight {
             (None, None) => (0..OPEN_END, true),
         };
         let version = held.map(|held| held.meta().head.version);
-        let will_fetch = known && !self.ask.directives.no_store;
+        let will_fetch = known && !self.ask.directives.no_store && !self.ask.shuns_origin();
         Want {
             key: self.key,
             chunks,
@@ -116,6 +117,20 @@ impl Flight {
         }
     }
 
+    /// A member that was away offers its copies as ones to be confirmed, though HTTP calls them
+    /// fresh. One will do as it is if the origin cannot confirm it, or is not to be asked.
+    pub(super) async fn take_unconfirmed(&mut self) -> Option<Outcome> {
+        let will_do = |Offer { link, .. }: &Offer| {
+            (self.ask.shuns_origin() || !link.meta.is_changeable())
+                && self.will_do(&link.meta)
+                && !self.needs_validation(link)
+        };
+        self.offer.as_ref().filter(|offer| will_do(offer))?;
+        let offer = self.offer.take()?;
+        self.search = None;
+        self.take_offer(offer, Warrant::Freshness).await.ok()
+    }
+
     /// Of the copies that the origin might confirm, the one that it confirmed last is the best bet.
     fn consider(&mut self, offer: Offer) {
         let theirs = &offer.link.meta;
@@ -135,6 +150,7 @@ impl Flight {
     fn needs_validation(&self, link: &Link) -> bool {
         let chunks: usize = self.ask.chunks(&link.meta).iter().map(ExactSizeIterator::len).sum();
         link.source.partial
+            && self.ask.wait.as_ref().is_none_or(|wait| wait.waiter == Waiter::Client)
             && link.meta.resumable
             && self.ask.target.nature.digest().is_none()
             && chunks > 1
@@ -165,6 +181,9 @@ impl Flight {
             _ => {
                 self.ask.usability(theirs) == Usability::Usable
                     && !self.daemon.flights.changed_within(self.ask.target.key, age)
+                    && !self.daemon.member.with(|node, now| {
+                        node.is_outdated(now, &self.key, theirs.head.version, age)
+                    })
             }
         }
     }
@@ -186,10 +205,14 @@ impl Flight {
             needed.map(|run| run.start).filter(|index| link.meta.head.chunks().contains(index))
         {
             link.ask(index).await?;
-            first = link.receive().await?.map(|chunk| (index, chunk));
+            if let Delivery::Chunk(chunk) = link.receive().await? {
+                first = Some((index, chunk));
+            }
         }
         let object = match same.filter(|held| {
-            held.meta().age() <= link.meta.age() && held.meta().head.length.is_some()
+            held.meta().age() <= link.meta.age()
+                && !self.ask.doubts(&held.meta())
+                && held.meta().head.length.is_some()
         }) {
             Some(held) => held.clone(),
             None => self.adopt(link.meta.clone(), Role::Secondary).await,

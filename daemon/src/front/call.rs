@@ -18,6 +18,7 @@ use crate::proof::MAX_WRONG_COPIES;
 use crate::reader::Reader;
 use crate::target::{self, Target};
 use crate::uplink::Client;
+use crate::wait::Wait;
 
 /// A client goes on from one index to the next within this time.
 const RECENT: Duration = Duration::from_secs(300);
@@ -29,6 +30,7 @@ pub(crate) struct Call {
     pub headers: HeaderMap,
     /// Is told of each object before it is fetched.
     pub observer: Option<Observer>,
+    pub wait: Option<Arc<Wait>>,
 }
 
 pub(crate) type Observer = Arc<dyn Fn(&Target) + Send + Sync>;
@@ -70,7 +72,17 @@ impl Call {
         } else {
             Vec::new()
         };
-        Ok(Ask { indexes, ..Ask::new(target, headers, self.client)? })
+        let mut ask = Ask {
+            indexes,
+            returned: self.daemon.member.returned(),
+            ..Ask::new(target, headers, self.client)?
+        };
+        // No member could have what the mesh may not hear of, or what the origin must confirm.
+        ask.wait = self
+            .wait
+            .clone()
+            .filter(|_| ask.is_shareable(&self.daemon) && !ask.directives.no_cache);
+        Ok(ask)
     }
 
     async fn indexes_beside(&self, package: &Target) -> Vec<Arc<Meta>> {

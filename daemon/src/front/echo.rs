@@ -114,8 +114,10 @@ impl Echoes {
         let Some(of) = reply.extensions_mut().remove::<Repeatable>() else { return false };
         let head = render(reply);
         // Whatever rewrote the reply on its way here would not do so again.
-        let is_as_stored = reply.status() == StatusCode::OK && fields::content_length(reply.headers()) == Some(of.length);
-        if !is_as_stored || head.len() > MAX_REPLY_HEAD
+        let is_as_stored = reply.status() == StatusCode::OK
+            && fields::content_length(reply.headers()) == Some(of.length);
+        if !is_as_stored
+            || head.len() > MAX_REPLY_HEAD
             || !reply.headers().contains_key(http::header::DATE)
             || daemon.stats.is_watched()
         {

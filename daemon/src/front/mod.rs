@@ -4,6 +4,7 @@ mod advert;
 mod call;
 mod connection;
 mod echo;
+mod errand;
 mod forward;
 pub(crate) mod line;
 mod pages;
@@ -14,11 +15,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 pub(crate) use advert::Advert;
-pub(crate) use call::{Call, Observer, Recency};
+pub(crate) use call::{Call, Recency};
 use connection::Caller;
 use coopcache_control::messages::Event;
 use coopcache_proto::caching::fields;
 pub(crate) use echo::Echoes;
+pub(crate) use errand::Errand;
 use http::uri::Authority;
 use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header};
 use hyper::body::{Body as _, Incoming};
@@ -34,6 +36,7 @@ use crate::seats::Seats;
 use crate::target::Target;
 use crate::uplink::Client;
 use crate::verdict::Verdict;
+use crate::wait::{Wait, Waiter};
 
 const LISTEN_BACKLOG: u32 = 4096;
 
@@ -119,8 +122,17 @@ async fn route(
             let (is_head, mut headers) =
                 (request.method() == Method::HEAD, request.into_parts().0.headers);
             headers.remove(header::CONTENT_LENGTH);
+            let wait =
+                fields::preferred_wait(&headers).filter(|_| daemon.member.mesh_key().is_some());
+            let wait = wait.map(|time| {
+                Wait::new(
+                    &daemon.member,
+                    Waiter::Client,
+                    time.min(daemon.config.get().http.max_wait),
+                )
+            });
             read(
-                &Call { daemon: daemon.clone(), client, is_head, headers, observer: None },
+                &Call { daemon: daemon.clone(), client, is_head, headers, observer: None, wait },
                 destination,
             )
             .await
@@ -171,30 +183,6 @@ fn is_own(authority: &Authority, own: SocketAddr) -> bool {
     let is_localhost = host.eq_ignore_ascii_case("localhost") && own.ip().is_loopback();
     authority.port_u16().unwrap_or(80) == own.port()
         && (is_localhost || host.parse::<IpAddr>() == Ok(own.ip()))
-}
-
-/// A `GET` that the daemon makes for `coopctl`. A URL at a mirror's upstream goes through the mirror.
-pub(crate) async fn fetch(
-    daemon: &Arc<Daemon>,
-    url: &Uri,
-    headers: HeaderMap,
-    observer: Observer,
-) -> Result<Answered, Failure> {
-    let own = daemon.local_address();
-    let destination = match daemon.mirrors.of_upstream(&own.to_string(), url)? {
-        Some(visit) => Destination::Mirror(visit),
-        None => locate(daemon, url, &headers, own)?,
-    };
-    let call = Call {
-        daemon: daemon.clone(),
-        client: Client::ThisMachine,
-        is_head: false,
-        headers,
-        observer: Some(observer),
-    };
-    let (reply, verdict) = read(&call, destination).await?;
-    report(daemon, &Method::GET, url, reply.status(), verdict);
-    Ok((reply, verdict))
 }
 
 /// What a URL stands for, if it is a mirror's.

@@ -6,8 +6,10 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::Instant;
 
+use coopcache_proto::cast::Cipher;
 use coopcache_proto::{Address, Destination, InterfaceId, MAX_DATAGRAM, Transmit};
 use parking_lot::Mutex;
+use tokio::sync::mpsc;
 use tracing::{debug, warn};
 
 use super::BATCH;
@@ -23,6 +25,8 @@ pub(crate) struct MeshSocket {
     /// `mesh.interfaces` is set: on any other interface only `peers` are heard.
     confined: bool,
     peers: Mutex<Vec<SocketAddr>>,
+    /// Takes the datagrams of casts, since no byte of an object passes through the core.
+    symbols: mpsc::Sender<Vec<u8>>,
     groups: Mutex<BTreeMap<InterfaceId, Groups>>,
     /// Locked until the core has the datagram, so that two readers keep the order of arrival.
     /// With its one spare byte, what is too long is still too long when it has been cut.
@@ -30,12 +34,17 @@ pub(crate) struct MeshSocket {
 }
 
 impl MeshSocket {
-    pub(super) fn open(port: u16, confined: bool) -> io::Result<Self> {
+    pub(super) fn open(
+        port: u16,
+        confined: bool,
+        symbols: mpsc::Sender<Vec<u8>>,
+    ) -> io::Result<Self> {
         Ok(Self {
             port,
             ipv4: Udp::ipv4(port)?,
             ipv6: Udp::ipv6(port)?,
             confined,
+            symbols,
             peers: Mutex::default(),
             groups: Mutex::default(),
             buffer: Mutex::new([0; _]),
@@ -91,7 +100,11 @@ impl MeshSocket {
             let mut buffer = self.buffer.lock();
             match udp.receive(&mut *buffer) {
                 Ok((from, datagram)) if self.take_note_of(&from) => {
-                    member.with(|node, now| node.handle_datagram(now, from, datagram));
+                    if Cipher::is_for(datagram) {
+                        drop(self.symbols.try_send(datagram.into()));
+                    } else {
+                        member.with(|node, now| node.handle_datagram(now, from, datagram));
+                    }
                 }
                 Ok(_) => {}
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return true,

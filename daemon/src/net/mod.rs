@@ -24,12 +24,14 @@ pub(crate) use surroundings::Surroundings;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::net::TcpListener;
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
 
 use crate::daemon::Daemon;
 
 /// A whole class may open its transfers in the same moment.
 const LISTEN_BACKLOG: i32 = 256;
+/// About two multicast chunks.
+const SYMBOL_BACKLOG: usize = 512;
 /// Packets read from one socket before other tasks get their turn.
 const BATCH: usize = 32;
 
@@ -79,13 +81,15 @@ pub(crate) fn start(daemon: &Arc<Daemon>) -> io::Result<()> {
         return Ok(());
     }
     let config = &daemon.config.get().mesh;
-    let opened = MeshSocket::open(config.port.get(), !config.interfaces.is_empty())?;
+    let (symbols, heard) = mpsc::channel(SYMBOL_BACKLOG);
+    let opened = MeshSocket::open(config.port.get(), !config.interfaces.is_empty(), symbols)?;
     let transfers = listen(config.port.get())?;
     daemon.member.socket.get_or_init(|| opened);
 
     follow::start(daemon);
     peers::start(daemon);
     tokio::spawn(mesh_socket::receive(daemon.member.clone()));
+    tokio::spawn(crate::cast::listen(daemon.clone(), heard));
     tokio::spawn(crate::peer::serve(daemon.clone(), transfers));
     Ok(())
 }

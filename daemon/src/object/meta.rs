@@ -7,7 +7,7 @@ use coopcache_proto::content::{Head, MAX_LENGTH, Version};
 use coopcache_proto::registry::Nature;
 use coopcache_proto::transfer::Reply;
 use coopcache_proto::{Identity, ObjectKey, Signed};
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Stamp;
@@ -122,13 +122,43 @@ impl Meta {
         Self { kept: Kept { verified, ..self.kept.clone() }, ..self.clone() }
     }
 
+    /// As old as it must be for no node to use it without a word from the origin.
+    pub(crate) fn expired(&self) -> Self {
+        let Freshness { lifetime, directives } = self.freshness;
+        let grace = directives.stale_while_revalidate.unwrap_or_default();
+        let age =
+            self.age().max(lifetime.saturating_add(grace).saturating_add(Duration::from_secs(1)));
+        Self { kept: Kept { age, stamp: Stamp::now(), ..self.kept.clone() }, ..self.clone() }
+    }
+
+    /// Whether the origin may change it, and can say cheaply that it has not.
+    pub(crate) fn is_changeable(&self) -> bool {
+        self.validator().is_some() && !self.freshness.directives.immutable
+    }
+
+    fn validator(&self) -> Option<&HeaderValue> {
+        self.headers.get(header::ETAG).or(self.headers.get(header::LAST_MODIFIED))
+    }
+
+    /// Whether a later reply shows a change. With nothing to tell by, the reload of a fresh copy does.
+    pub(crate) fn is_superseded_by(&self, new: &Self) -> bool {
+        let lengths = self.head.length.zip(new.head.length);
+        self.status != new.status
+            || self.validator() != new.validator()
+            || lengths.is_some_and(|(old, new)| old != new)
+            || (self.validator().is_none() && self.age() < self.freshness.lifetime)
+    }
+
     pub(crate) fn age(&self) -> Duration {
         self.kept.age.saturating_add(self.kept.stamp.elapsed())
     }
 
     pub(crate) fn to_reply(&self) -> Reply {
-        let age_millis = self.age().as_millis().try_into().unwrap_or(u64::MAX);
-        Reply::Head { head: self.kept.signed.clone(), age_millis }
+        Reply::Head { head: self.kept.signed.clone(), age_millis: self.age_millis() }
+    }
+
+    pub(crate) fn age_millis(&self) -> u64 {
+        self.age().as_millis().try_into().unwrap_or(u64::MAX)
     }
 
     pub(crate) fn is_confirmed_by(&self, reply: &HeaderMap) -> bool {

@@ -36,6 +36,15 @@ pub(crate) struct Link {
     line: Line,
     /// The bytes of chunks that have come, and how long the link took over them.
     timed: (u64, Duration),
+    /// The bytes a second at which the last chunk came, its time in the source's queue included.
+    untold_rate: Option<u32>,
+}
+
+pub(crate) enum Delivery {
+    Chunk(Chunk),
+    Cast,
+    /// The object turned out to end before it.
+    PastTheEnd,
 }
 
 /// A channel on which waiting has its limits.
@@ -44,6 +53,8 @@ struct Line {
     patience: Patience,
     longest_standstill: Duration,
     credit: u64,
+    /// Since when the next chunk has been held up by nothing but the air.
+    due_since: Option<Instant>,
 }
 
 impl Link {
@@ -59,6 +70,7 @@ impl Link {
             patience: Patience::new(daemon.uplink.rate()),
             longest_standstill: daemon.config.get().uplink.timeout,
             credit: 0,
+            due_since: None,
         };
         let name = member.with(|node, _| node.name_of(&key));
         line.channel.send(&Request::Open { name, wait: source.claimant }).await?;
@@ -78,16 +90,35 @@ impl Link {
             target,
             line,
             timed: Default::default(),
+            untold_rate: None,
         })
     }
 
+    /// By unicast.
     pub(crate) async fn ask(&mut self, chunk: u32) -> Result<(), PeerError> {
-        self.asked.push_back(chunk);
-        in_time(self.line.channel.send(&Request::Get { chunk })).await
+        self.request(chunk, Request::Get { chunk }).await
     }
 
-    /// The next chunk that was asked for; `None` if the object turned out to end before it.
-    pub(crate) async fn receive(&mut self) -> Result<Option<Chunk>, PeerError> {
+    /// In whichever way the source finds best. A source that has not been timed yet cannot tell.
+    pub(crate) async fn listen_for(
+        &mut self,
+        chunk: u32,
+        loss: Option<u8>,
+    ) -> Result<(), PeerError> {
+        let rate = self.untold_rate.take();
+        self.request(chunk, Request::Listen { chunk, rate, loss }).await
+    }
+
+    async fn request(&mut self, chunk: u32, request: Request) -> Result<(), PeerError> {
+        if self.asked.is_empty() {
+            self.line.due_since = Some(Instant::now());
+        }
+        self.asked.push_back(chunk);
+        in_time(self.line.channel.send(&request)).await
+    }
+
+    /// The answer to the oldest request.
+    pub(crate) async fn receive(&mut self) -> Result<Delivery, PeerError> {
         let index = *self.asked.front().ok_or(PeerError::OUT_OF_TURN)?;
         let chunk = loop {
             match self.line.reply().await {
@@ -99,18 +130,20 @@ impl Link {
                     self.meta = meta;
                 }
                 Ok(Reply::Chunk { seal, length }) => {
-                    break Some(self.take_chunk(index, seal, length as usize).await?);
+                    break Delivery::Chunk(self.take_chunk(index, seal, length as usize).await?);
                 }
+                Ok(Reply::Cast) => break Delivery::Cast,
                 Err(PeerError::Refused(Refusal::Missing))
                     if index >= self.meta.head.chunks().end =>
                 {
-                    break None;
+                    break Delivery::PastTheEnd;
                 }
                 Ok(_) => return Err(PeerError::OUT_OF_TURN),
                 Err(error) => return Err(error),
             }
         };
         self.asked.pop_front();
+        self.line.due_since = Some(Instant::now());
         Ok(chunk)
     }
 
@@ -125,6 +158,8 @@ impl Link {
         }
         let (mut data, began) = (vec![0; length], Instant::now());
         self.line.read(&mut data).await?;
+        let took = self.line.due_since.unwrap_or(began).elapsed();
+        self.untold_rate = Some((length as f64 / took.as_secs_f64()) as u32);
         self.member.stats.add(stats::Bytes::FromPeers, length);
         seal.check(&self.meta.head, index, &data)?;
         self.member.judge(&seal.signer, self.target.provenance())?;
@@ -172,6 +207,7 @@ impl Line {
                 Reply::Fetching { progress } => {
                     let believed = u64::from(progress).min(MAX_CREDIT - self.credit);
                     self.credit += believed;
+                    self.due_since = None;
                     self.patience.note(began.elapsed(), believed, true)?;
                     if believed > 0 {
                         moved = Instant::now();

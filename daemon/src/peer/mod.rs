@@ -12,8 +12,8 @@ pub(crate) use channel::Channel;
 use coopcache_proto::content::BadChunk;
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Declined, Impatience};
-pub(crate) use link::Link;
-pub(crate) use moves::do_chores;
+pub(crate) use link::{Delivery, Link};
+pub(crate) use moves::take_gift;
 pub(crate) use serve::{passage_meter, serve};
 pub(crate) use uploads::Uploads;
 
@@ -32,10 +32,12 @@ pub(crate) enum PeerError {
     BadChunk(#[from] BadChunk),
     #[error("it has only the start of a download that broke off")]
     DeadEnd,
+    #[error("another source multicasts it")]
+    Needless,
     #[error("{0}")]
     Breach(&'static str),
 }
 
 impl PeerError {
-    const OUT_OF_TURN: Self = Self::Breach("it answered out of turn");
+    pub(crate) const OUT_OF_TURN: Self = Self::Breach("it answered out of turn");
 }

@@ -7,7 +7,6 @@ use std::time::Duration;
 use coopcache_control::messages::Event;
 use coopcache_proto::transfer::{Refusal, Reply, Request};
 use coopcache_proto::{Name, NodeId, ObjectKey, Take};
-use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -18,26 +17,14 @@ use super::uploads::GIVE_UP_AFTER;
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
 use crate::intake::{Chunks, Intake, Rejection};
-use crate::member::Chore;
 use crate::object::{Chunk, Kept, Meta};
 use crate::stats::Bytes;
 
-/// Does what the core asks for, for ever.
-pub(crate) async fn do_chores(daemon: Arc<Daemon>, mut chores: mpsc::UnboundedReceiver<Chore>) {
-    while let Some(chore) = chores.recv().await {
-        match chore {
-            Chore::Delete(key) => daemon.store.let_go(key).await,
-            Chore::Take(offer) => {
-                let daemon = daemon.clone();
-                tokio::spawn(async move {
-                    if let Err(error) = take(&daemon, &offer).await {
-                        debug!("a last copy from {} was not taken: {error}", offer.giver);
-                    }
-                    daemon.member.with(|node, now| node.take_ended(now, &offer));
-                });
-            }
-        }
+pub(crate) async fn take_gift(daemon: Arc<Daemon>, offer: Take) {
+    if let Err(error) = take(&daemon, &offer).await {
+        debug!("a last copy from {} was not taken: {error}", offer.giver);
     }
+    daemon.member.with(|node, now| node.take_ended(now, &offer));
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -51,7 +38,7 @@ enum TakeError {
 }
 
 async fn take(daemon: &Daemon, offer: &Take) -> Result<(), TakeError> {
-    let Daemon { member, store, flights, .. } = daemon;
+    let member = &daemon.member;
     let mut channel = Channel::reach(member, offer.giver, &[offer.giver.tag()]).await?;
     channel.yield_to_others();
     in_time(channel.send(&Request::Take { name: offer.name })).await?;
@@ -68,10 +55,7 @@ async fn take(daemon: &Daemon, offer: &Take) -> Result<(), TakeError> {
     if (name, meta.head.version) != (offer.name, offer.version) || bytes > offer.size {
         return Err(PeerError::Breach("its head is not that of its offer").into());
     }
-    if !store.may_share(&meta.head.url, false)
-        || flights.under_way(meta.head.key).is_some()
-        || store.get(meta.head.key).await.is_some()
-    {
+    if !intake.is_welcome_unasked(daemon).await {
         return Err(TakeError::Unwanted);
     }
     let sole_signer = intake.digest.is_none().then_some(signer);

@@ -76,9 +76,15 @@ async fn answer(
                 }
             }
             (Some(Request::Get { chunk }), Some(session)) => {
-                session.give(&mut channel, chunk).await?.err().map(Reply::Refused)
+                session.give(&mut channel, chunk, false).await?.err().map(Reply::Refused)
             }
-            (Some(Request::Get { .. }), None) => Some(Reply::Refused(Refusal::Missing)),
+            (Some(Request::Listen { chunk, rate, loss }), Some(session)) => {
+                session.listens(rate, loss);
+                session.give(&mut channel, chunk, true).await?.err().map(Reply::Refused)
+            }
+            (Some(Request::Get { .. } | Request::Listen { .. }), None) => {
+                Some(Reply::Refused(Refusal::Missing))
+            }
             (Some(Request::Receipts(receipts)), _) => {
                 noted(block_in_place(|| Ledger::accept(daemon, channel.peer, receipts)))
             }

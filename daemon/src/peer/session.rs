@@ -12,6 +12,8 @@ use coopcache_proto::{Name, NodeId};
 
 use super::PeerError;
 use super::channel::{Channel, in_time};
+use super::uploads::SAY_QUEUED_EVERY;
+use crate::cast::Seat;
 use crate::daemon::Daemon;
 use crate::flight::Outcome;
 use crate::object::{Interest, Progress, Via, Whereabouts};
@@ -23,6 +25,7 @@ pub(super) struct Session {
     daemon: Arc<Daemon>,
     reader: NodeId,
     interest: Interest,
+    seat: Option<Seat>,
     length_told: bool,
     /// How much of what the origin has sent the reader has been told of.
     progress_told: u64,
@@ -49,6 +52,7 @@ impl Session {
             daemon: daemon.clone(),
             reader: channel.peer,
             interest: object.peer_interest(0..0),
+            seat: Seat::take(daemon, &object.meta(), channel.peer),
             length_told: false,
             progress_told: object.look(|progress| progress.from_origin),
             given: 0,
@@ -65,12 +69,19 @@ impl Session {
         in_time(channel.send(&meta.to_reply())).await.map(Ok)
     }
 
+    /// The reader would take its next chunk from a multicast too.
+    pub(super) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
+        self.seat.as_ref().inspect(|seat| seat.listens(rate, loss));
+    }
+
     pub(super) async fn give(
         &mut self,
         channel: &mut Channel,
         index: u32,
+        may_cast: bool,
     ) -> Result<Result<(), Refusal>, PeerError> {
         self.interest.move_to(index..OPEN_END);
+        self.seat.as_ref().inspect(|seat| seat.asks_for(index));
         let object = self.interest.object.clone();
         // Waiting for a chunk that another peer is to bring could go round in a circle.
         let settled = |progress: &mut Progress| match progress.find(index) {
@@ -102,6 +113,26 @@ impl Session {
         let Some(chunk) = chunk else { return Ok(Err(Refusal::Missing)) };
         self.daemon.stats.add(stats::Bytes::ToPeers, chunk.data.len());
         self.given += chunk.data.len() as u64;
+        match &self.seat {
+            Some(seat) if !may_cast => seat.has_missed(index),
+            Some(seat)
+                if saying(channel, seat.cast(&meta, index, &chunk), SAY_QUEUED_EVERY, || {
+                    Reply::Queued
+                })
+                .await? =>
+            {
+                tokio::time::sleep(
+                    self.daemon
+                        .ledger
+                        .credit
+                        .delay_for(self.reader, chunk.data.len())
+                        .min(SAY_QUEUED_EVERY),
+                )
+                .await;
+                return in_time(channel.send(&Reply::Cast)).await.map(Ok);
+            }
+            _ => {}
+        }
         self.daemon.uploads.send(channel, &chunk, &self.daemon.ledger.credit).await?;
         Ok(Ok(()))
     }
@@ -113,11 +144,20 @@ async fn saying_fetching<T>(
     waiting: impl Future<Output = T>,
     mut progress: impl FnMut() -> u32,
 ) -> Result<T, PeerError> {
+    saying(channel, waiting, SAY_FETCHING_EVERY, || Reply::Fetching { progress: progress() }).await
+}
+
+async fn saying<T>(
+    channel: &mut Channel,
+    waiting: impl Future<Output = T>,
+    every: Duration,
+    mut word: impl FnMut() -> Reply,
+) -> Result<T, PeerError> {
     let mut waiting = pin!(waiting);
     loop {
-        match tokio::time::timeout(SAY_FETCHING_EVERY, &mut waiting).await {
+        match tokio::time::timeout(every, &mut waiting).await {
             Ok(result) => return Ok(result),
-            Err(_) => in_time(channel.send(&Reply::Fetching { progress: progress() })).await?,
+            Err(_) => in_time(channel.send(&word())).await?,
         }
     }
 }

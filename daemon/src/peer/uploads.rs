@@ -16,7 +16,7 @@ use crate::ledger::Credit;
 use crate::object::Chunk;
 use crate::{clock, config};
 
-const SAY_QUEUED_EVERY: Duration = Duration::from_secs(1);
+pub(super) const SAY_QUEUED_EVERY: Duration = Duration::from_secs(1);
 const LOOK_FOR_A_LULL_EVERY: Duration = Duration::from_millis(50);
 /// A reader that takes no bytes for this long loses its slot to the others...
 const SLOT_HELD_IDLE: Duration = Duration::from_secs(1);

@@ -24,7 +24,6 @@ pub(super) struct Contents {
     pub in_use: HashMap<ObjectKey, Weak<Object>>,
     /// Objects that are kept open after their last reader has left.
     pub recent: LruCache<ObjectKey, Arc<Object>>,
-    pub pins: BTreeMap<ObjectKey, String>,
 }
 
 impl Contents {
@@ -36,7 +35,6 @@ impl Contents {
             unsaved: BTreeMap::new(),
             in_use: HashMap::new(),
             recent: LruCache::sparse(NonZeroUsize::MIN),
-            pins: BTreeMap::new(),
         }
     }
 

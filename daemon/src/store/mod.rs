@@ -5,13 +5,14 @@ mod contents;
 mod database;
 mod disk;
 mod index;
+mod pins;
 mod read;
 mod record;
 mod upkeep;
 mod vault;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
@@ -64,6 +65,7 @@ pub(crate) struct Store {
     /// Held by whoever changes what is stored, to keep the entries and the core in step.
     changing: Mutex<()>,
     committing: Mutex<()>,
+    pins: Mutex<pins::Pins>,
     /// Work waits for its turn here, and not on a thread of its own.
     readers: Semaphore,
     writers: Semaphore,
@@ -97,6 +99,7 @@ impl Store {
             contents: Mutex::new(Contents::new()),
             changing: Mutex::new(()),
             committing: Mutex::new(()),
+            pins: Mutex::default(),
             readers: Semaphore::new(READERS),
             writers: Semaphore::new(WRITERS),
             changed: Notify::new(),
@@ -196,13 +199,24 @@ impl Store {
         contents.entries.range(resource.all_variants()).any(|(_, it)| it.complete && !it.signpost)
     }
 
-    pub(crate) fn pins(&self) -> BTreeMap<ObjectKey, String> {
-        self.contents.lock().pins.clone()
+    /// Whether any of it is stored.
+    pub(crate) fn has_some(&self, resource: ObjectKey) -> bool {
+        self.contents.lock().entries.range(resource.all_variants()).any(|(_, it)| !it.signpost)
     }
 
-    pub(crate) fn set_pins(&self, pins: BTreeMap<ObjectKey, String>) {
-        self.member.with(|node, _| node.set_pins(pins.keys().copied().collect()));
-        self.contents.lock().pins = pins;
+    fn keys_of(&self, resource: ObjectKey) -> BTreeSet<ObjectKey> {
+        let contents = self.contents.lock();
+        let stored = contents.entries.range(resource.all_variants()).map(|(key, _)| key);
+        let unstored = contents.in_use.keys().filter(|key| key.resource() == resource);
+        stored.chain(unstored).copied().collect()
+    }
+
+    pub(crate) async fn variants(self: &Arc<Self>, resource: ObjectKey) -> Vec<Arc<Object>> {
+        let mut objects = Vec::new();
+        for key in self.keys_of(resource) {
+            objects.extend(self.get(key).await);
+        }
+        objects
     }
 
     /// Whether peers may have an object with this URL, fetched in this way.
@@ -217,13 +231,11 @@ impl Store {
         reason: &'static str,
     ) -> Vec<Entry> {
         self.change(move |store| {
-            let keys: BTreeSet<_> = {
-                let contents = store.contents.lock();
-                let stored = contents.entries.range(resource.all_variants()).map(|(key, _)| key);
-                let unstored = contents.in_use.keys().filter(|key| key.resource() == resource);
-                stored.chain(unstored).copied().collect()
-            };
-            keys.into_iter().filter_map(|key| store.remove(key, reason)).collect()
+            store
+                .keys_of(resource)
+                .into_iter()
+                .filter_map(|key| store.remove(key, reason))
+                .collect()
         })
         .await
     }
@@ -275,10 +287,16 @@ pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
         let _ = (opened.file.slots(), opened.file.read_chunk(0, opened.meta.head.chunk_len(0)));
     }
     if let Some(meta) = codec::decode(bytes).ok().and_then(crate::object::Meta::read) {
-        let _ =
-            (meta.age(), meta.popularity(), Record::new(&meta, 1, 1, Default::default()).holding());
+        let _ = (
+            meta.age(),
+            meta.popularity(),
+            Record::new(&meta, 1, 1, Default::default()).holding(None),
+        );
     }
     if let Ok((record, _)) = codec::decode::<index::Row>(bytes) {
-        let _ = (record.holding(), record.is_sound().then(|| record.footprint()));
+        let _ = (
+            record.holding(Some(crate::clock::Stamp::now())),
+            record.is_sound().then(|| record.footprint()),
+        );
     }
 }

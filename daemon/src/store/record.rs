@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use coopcache_proto::content::{CHUNK_SIZE, MAX_LENGTH, Version};
-use coopcache_proto::{ChunkSet, Holding, ObjectKey};
+use coopcache_proto::{ChunkSet, Holding, LASTING, ObjectKey};
 use serde::{Deserialize, Serialize};
 
 use super::BodyFile;
@@ -82,9 +82,14 @@ impl Record {
         BodyFile::footprint(self.head_room, self.bytes)
     }
 
-    pub(super) fn holding(&self) -> Holding {
+    /// A changeable copy from before this node `returned` is offered as one to be confirmed.
+    pub(super) fn holding(&self, returned: Option<Stamp>) -> Holding {
+        let is_doubted = |time: &Duration| {
+            *time < LASTING && returned.is_some_and(|it| self.stamp.precedes(&it))
+        };
+        let fresh_for = Some(self.fresh_for()).filter(|time| !is_doubted(time)).unwrap_or_default();
         let part = (!self.complete).then(|| self.chunks.clone().into());
-        Holding { version: self.version, fresh_until: clock::now() + self.fresh_for(), part }
+        Holding { version: self.version, fresh_until: clock::now() + fresh_for, part }
     }
 }
 

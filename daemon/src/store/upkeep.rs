@@ -80,9 +80,9 @@ impl Store {
             })
         });
         // The size that suits the disk depends on what is found.
-        self.member.with(|node, _| {
+        self.member.with(|node, now| {
             node.set_capacity(u64::MAX / 4);
-            node.restore(clock, present)
+            node.restore(now, clock, present)
         });
         self.contents.lock().entries = BTreeMap::from_iter(entries);
         self.loaded.store(true, Relaxed);

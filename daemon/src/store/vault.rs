@@ -5,6 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use coopcache_proto::community::ContactLog;
 use coopcache_proto::ledger::{Book, Entry};
 use coopcache_proto::registry::Kind;
 use coopcache_proto::{Lineage, NodeId, ObjectKey, Quota, codec};
@@ -15,12 +16,17 @@ use tracing::warn;
 use super::StoreError;
 use super::database::{Change, Database};
 use crate::config::{Mirror, MirrorSection, Upstream};
+use crate::doubts::Attendance;
 use crate::history::History;
+use crate::queue::Order;
 
 const PIN: &[u8] = b"pin/";
 const BAN: &[u8] = b"ban/";
 const MIRROR: &[u8] = b"mirror/";
 const RECEIPT: &[u8] = b"receipt/";
+const ORDER: &[u8] = b"order/";
+const ATTENDANCE: &[u8] = b"attendance";
+const CONTACTS: &[u8] = b"contacts";
 const LEDGER_ID: &[u8] = b"ledger";
 const LINEAGE: &[u8] = b"lineage";
 const COUNTERS: &[u8] = b"counters";
@@ -167,6 +173,30 @@ impl Vault {
 
     pub(crate) fn set_history(&self, history: &History) -> Result<(), StoreError> {
         self.set_if_changed(HISTORY, history)
+    }
+
+    pub(crate) fn orders(&self) -> Result<Vec<Order>, StoreError> {
+        self.database.values(ORDER)
+    }
+
+    pub(crate) fn set_order(&self, url: &str, order: Option<&Order>) -> Result<(), StoreError> {
+        self.write([([ORDER, &ObjectKey::of(url).0].concat(), order.map(codec::encode))])
+    }
+
+    pub(crate) fn attendance(&self) -> Result<Option<Attendance>, StoreError> {
+        self.database.get(ATTENDANCE)
+    }
+
+    pub(crate) fn set_attendance(&self, attendance: &Attendance) -> Result<(), StoreError> {
+        self.write([(ATTENDANCE.to_vec(), Some(codec::encode(attendance)))])
+    }
+
+    pub(crate) fn contacts(&self) -> Result<ContactLog, StoreError> {
+        self.database.get(CONTACTS).map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn set_contacts(&self, contacts: &ContactLog) -> Result<(), StoreError> {
+        self.set_if_changed(CONTACTS, contacts)
     }
 
     fn set_if_changed<T: PartialEq + Serialize + DeserializeOwned>(

@@ -210,7 +210,7 @@ impl Store {
 
     /// What peers can have of an object.
     pub(super) fn holding(&self, record: &Record) -> Option<Holding> {
-        self.may_share(&record.url, record.personal).then(|| record.holding())
+        self.may_share(&record.url, record.personal).then(|| record.holding(self.member.returned()))
     }
 
     pub(super) fn offer(&self, record: &Record) {

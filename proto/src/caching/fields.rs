@@ -106,3 +106,11 @@ pub fn updated(stored: &HeaderMap, newer: &HeaderMap) -> HeaderMap {
     }
     headers
 }
+
+/// The `wait` of a request's `Prefer` (RFC 7240 §4.3).
+pub fn preferred_wait(headers: &HeaderMap) -> Option<std::time::Duration> {
+    let preferences =
+        list(headers, "prefer").filter_map(|it| it.split(';').next()?.split_once('='));
+    let mut waits = preferences.filter(|(name, _)| name.trim().eq_ignore_ascii_case("wait"));
+    number(waits.next()?.1.trim().trim_matches('"')).map(std::time::Duration::from_secs)
+}

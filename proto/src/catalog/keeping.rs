@@ -87,7 +87,11 @@ impl Catalog {
                 .burden(name)
                 .is_some_and(|own| f64::from(own) * CLEARLY_LIGHTER < f64::from(*burden)),
         });
-        if takes_over { Role::Primary } else { Role::Secondary }
+        match takes_over {
+            true => Role::Primary,
+            false if self.from_strangers.contains(name) => Role::Communal,
+            false => Role::Secondary,
+        }
     }
 
     /// Once a copy that took the primary role over is whole: the way to the member that had it.
@@ -102,8 +106,11 @@ impl Catalog {
 
     /// Makes a copy secondary, because the member at the end of `route` keeps the object.
     pub(crate) fn demote(&mut self, name: Name, route: Option<&[Tag]>) {
+        let by_a_stranger =
+            route.and_then(<[Tag]>::last).is_some_and(|keeper| self.is_stranger(keeper));
+        let role = if by_a_stranger { Role::Communal } else { Role::Secondary };
         if let Some(entry) = self.entries.get_mut(&name) {
-            (entry.role, entry.heir) = (Role::Secondary, route.and_then(sole));
+            (entry.role, entry.heir) = (role, route.and_then(sole));
             self.changed(name);
         }
     }

@@ -10,32 +10,43 @@ macro_rules! outlook {
             capacity: $catalog.capacity.saturating_sub($catalog.pinned_bytes),
             members: $catalog.members,
             demand: &$catalog.demand,
+            now: $catalog.now,
+            presence: &$catalog.presence,
+            upsets: &$catalog.upsets,
+            circle: &$catalog.circle,
             outlet: $outlet,
             size_of: &|name| $catalog.entries.get(name).map(|entry| entry.size),
             held: $catalog.entries.len(),
             item_at: &|position| {
                 let (name, entry) = $catalog.entries.get_index(position)?;
-                entry.item(*name, (&$catalog.pins, &$catalog.leaving), $catalog.overdraft)
+                let exempt = (&$catalog.pins, &$catalog.leaving);
+                entry.item(*name, exempt, ($catalog.now, $catalog.overdraft))
             },
         }
     };
 }
 
+mod drops;
+mod entry;
 mod keeping;
+mod roaming;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
 
+use drops::Drops;
+use entry::Entry;
+pub use entry::{Holding, Placement, Role, Segment, Standing, Stored};
 use indexmap::IndexMap;
 pub(crate) use keeping::{Farewell, Keeper, Outlet, Welcome, sole};
 use lru::LruCache;
-use serde::{Deserialize, Serialize};
+pub use roaming::LASTING;
 
-use crate::content::Version;
-use crate::estimate::{self, Demand, DemandClock, Request};
+use crate::community::Circle;
+use crate::estimate::{Demand, DemandClock, Presence, Request, Upsets};
 use crate::mesh_key::Naming;
-use crate::policy::{Item, Policy};
-use crate::{ChunkSet, Config, Name, ObjectKey, Tag, Time};
+use crate::policy::{Item, Policy, Prefetch};
+use crate::{Config, Name, ObjectKey, Time};
 
 /// Tuning looks at every object, so it waits for at least this many requests, and more in a large cache.
 const LEAST_REQUESTS_BETWEEN_TUNINGS: usize = 64;
@@ -43,94 +54,15 @@ const LEAST_REQUESTS_BETWEEN_TUNINGS: usize = 64;
 const OVERDRAFT_DIVISOR: u64 = 25;
 const KEEPERS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Role {
-    /// It came from the origin, so the mesh relies on this copy.
-    Primary,
-    /// Another member has it too.
-    Secondary,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Segment {
-    Duplicate,
-    Unique,
-}
-
-/// What the store can give to peers of one object.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Holding {
-    pub version: Version,
-    pub fresh_until: Time,
-    /// The chunks present, unless all are.
-    pub part: Option<Box<ChunkSet>>,
-}
-
-/// A request for room.
-#[derive(Clone, Copy, Debug)]
-pub struct Placement {
-    pub key: ObjectKey,
-    pub role: Role,
-    /// The bytes that the object takes from now on.
-    pub size: u64,
-    /// The bytes that it is expected to take in the end. If those would be refused, so are the first.
-    pub final_size: u64,
-}
-
-/// What the core knows of an object that is worth keeping over a restart.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Standing {
-    role: Role,
-    partition: u32,
-    last_used: u64,
-    demand: estimate::Record,
-}
-
-/// For an object that was found on disk with no record.
-impl Default for Standing {
-    fn default() -> Self {
-        Self { role: Role::Primary, partition: 1, last_used: 0, demand: Default::default() }
-    }
-}
-
-/// An object that a store has from before its start.
-#[derive(Clone, Debug)]
-pub struct Stored {
-    pub key: ObjectKey,
-    pub size: u64,
-    pub standing: Standing,
-    pub holding: Option<Holding>,
-}
-
-struct Entry {
-    key: ObjectKey,
-    size: u64,
-    role: Role,
-    /// How many members there were when it was last known to be the only primary copy.
-    partition: u32,
-    last_used: u64,
-    /// `None` if it is not for peers.
-    holding: Option<Holding>,
-    /// The neighbour that is most likely to have a copy too.
-    heir: Option<Tag>,
-}
-
-impl Entry {
-    /// As a policy sees it, unless it is pinned or leaving.
-    fn item(
-        &self,
-        name: Name,
-        (pins, leaving): (&BTreeSet<ObjectKey>, &BTreeMap<Name, u64>),
-        overdraft: u64,
-    ) -> Option<Item> {
-        let &Self { size, last_used, role, .. } = self;
-        let movable = self.is_whole_primary() && size <= overdraft;
-        let item = Item { name, size, value: 0.0, last_used, role, movable, pinned: false };
-        (!pins.contains(&self.key.resource()) && !leaving.contains_key(&name)).then_some(item)
-    }
-}
-
 pub(crate) struct Catalog {
+    pub presence: Presence,
+    now: Time,
+    upsets: Upsets,
+    circle: Circle,
+    /// Objects that the last search found only outside the community.
+    from_strangers: LruCache<Name, ()>,
+    prefetch: Prefetch,
+    drops: Drops,
     naming: Naming,
     capacity: u64,
     /// By all objects but those that are leaving.
@@ -161,6 +93,13 @@ pub(crate) struct Catalog {
 impl Catalog {
     pub(crate) fn new(config: &Config, policy: Box<dyn Policy>) -> Self {
         let mut catalog = Self {
+            presence: Presence::new(config.presence_time),
+            now: Time::START,
+            upsets: Upsets::new(),
+            circle: Circle::default(),
+            from_strangers: LruCache::sparse(KEEPERS_REMEMBERED),
+            prefetch: Prefetch::new(config),
+            drops: Drops::default(),
             naming: Naming::default(),
             capacity: config.capacity,
             used: 0,
@@ -191,6 +130,8 @@ impl Catalog {
     /// No object may be leaving.
     pub(crate) fn set_naming(&mut self, naming: Naming) {
         self.keepers.clear();
+        self.presence.clear();
+        self.drops.rename(|old| self.entries.get(old).map(|entry| naming.name(&entry.key)));
         self.demand.rename(self.entries.iter().map(|(&old, entry)| (old, naming.name(&entry.key))));
         let unsaved = self.unsaved.iter().filter_map(|name| self.entries.get(name));
         self.unsaved = unsaved.map(|entry| naming.name(&entry.key)).collect();
@@ -202,14 +143,28 @@ impl Catalog {
 
     pub(crate) fn set_members(&mut self, members: u32) {
         if std::mem::replace(&mut self.members, members) != members {
-            // Members come in crowds, so leave the work to the next request.
-            self.requests_since_tuning = usize::MAX / 2;
+            self.tune_at_next_request();
         }
     }
 
+    /// Members come in crowds, so the work waits.
+    fn tune_at_next_request(&mut self) {
+        self.requests_since_tuning = usize::MAX / 2;
+    }
+
+    pub(crate) fn set_time(&mut self, now: Time) {
+        self.now = now;
+    }
+
     pub(crate) fn set_pins(&mut self, pins: BTreeSet<ObjectKey>) {
-        self.pins = pins;
-        self.tune();
+        let old = std::mem::replace(&mut self.pins, pins);
+        // A long queue pins many objects that are not here yet, and a tuning looks at all that are.
+        let is_held = |key| self.entries.contains_key(&self.name(key));
+        if old.symmetric_difference(&self.pins).any(is_held) {
+            self.tune();
+        } else {
+            self.tune_at_next_request();
+        }
     }
 
     /// Takes over what a store held at its start. Returns what no longer fits.
@@ -230,6 +185,7 @@ impl Catalog {
             let entry = Entry { key, size, role, partition, last_used, holding, heir: None };
             self.entries.insert(name, entry);
             self.used += size;
+            self.set_drop_time(name);
         }
         self.set_capacity(self.capacity)
     }
@@ -259,8 +215,9 @@ impl Catalog {
 
     pub(crate) fn count_demand(&mut self, name: Name, request: Request) {
         self.demand.count(name, request);
-        self.requests_since_tuning +=
-            if let Request::Hits(hits) = request { hits.into() } else { 1 };
+        let requests = if let Request::Hits(hits) = request { hits } else { 1 };
+        self.requests_since_tuning += usize::from(requests);
+        self.upsets.count_requests(requests);
         self.changed(name);
         self.tune_if_due();
     }
@@ -277,8 +234,8 @@ impl Catalog {
         let name = self.name(&key);
         self.used += self.leaving.remove(&name).unwrap_or(0);
         let (held, role) = match (self.entries.get(&name), role) {
-            (Some(entry), Role::Secondary) => (entry.size, entry.role),
-            (None, Role::Secondary) => (0, self.role_from_peer(&name)),
+            (Some(entry), Role::Secondary | Role::Communal) => (entry.size, entry.role),
+            (None, Role::Secondary | Role::Communal) => (0, self.role_from_peer(&name)),
             // Whatever came from the origin was not to be had from the mesh.
             (entry, Role::Primary) => (entry.map_or(0, |entry| entry.size), role),
         };
@@ -315,6 +272,11 @@ impl Catalog {
         let entry = self.entries.entry(name).or_insert(new);
         (entry.size, entry.role) = (size, role);
         self.used = self.used - held + size;
+        if held == 0 {
+            self.set_drop_time(name)
+        } else {
+            self.put_off_drop(name)
+        }
         self.changed(name);
         Some(victims)
     }
@@ -332,6 +294,7 @@ impl Catalog {
         let entry = self.entries.swap_remove(name)?;
         self.used -= entry.size - self.leaving.remove(name).unwrap_or(0);
         self.policy.remove(name);
+        self.drops.cancel(name);
         self.unsaved.remove(name);
         Some(entry.key)
     }
@@ -362,7 +325,7 @@ impl Catalog {
     }
 
     #[cfg(test)]
-    pub(crate) fn census(&self) -> (&'static str, usize, usize) {
+    pub(crate) fn census(&self) -> crate::node::Census {
         assert!(
             self.unsaved.len() <= self.entries.len()
                 && self.leaving.len() <= self.entries.len()
@@ -384,8 +347,11 @@ impl Catalog {
     }
 
     fn item(&self, name: Name) -> Option<Item> {
-        let item =
-            self.entries.get(&name)?.item(name, (&self.pins, &self.leaving), self.overdraft)?;
+        let item = self.entries.get(&name)?.item(
+            name,
+            (&self.pins, &self.leaving),
+            (self.now, self.overdraft),
+        )?;
         Some(Item { value: self.demand.popularity(&name), ..item })
     }
 

@@ -157,6 +157,11 @@ impl Demand {
         self.counts.get(name).map_or(0.0, |count| self.popularity_of(count))
     }
 
+    /// Its share of all requests.
+    pub(crate) fn share(&self, name: &Name) -> f64 {
+        self.popularity(name) / self.total.max(1.0)
+    }
+
     pub(crate) fn popularities(&self) -> impl Iterator<Item = (&Name, f64)> {
         self.counts.iter().map(|(name, count)| (name, self.popularity_of(count)))
     }

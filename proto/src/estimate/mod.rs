@@ -5,6 +5,7 @@ mod forecast;
 mod habits;
 mod presence;
 mod samples;
+mod upsets;
 
 pub use demand::DemandClock;
 pub(crate) use demand::{Demand, Record, Report, Request};
@@ -12,3 +13,4 @@ pub(crate) use forecast::Forecast;
 pub(crate) use habits::Stream;
 pub(crate) use presence::Presence;
 pub(crate) use samples::Samples;
+pub(crate) use upsets::Upsets;

@@ -4,14 +4,17 @@ use std::time::Duration;
 
 use super::members::{self, Members};
 use super::neighbour::Neighbour;
-use super::{Address, InterfaceId, Mesh, MeshEvent};
+use super::{Address, InterfaceId, Mesh, trickle};
 use crate::codec::Malformed;
-use crate::wire::{Beacon, Goodbye, Heard, MAX_NODE_NAME, RecordBody, RosterDigest};
-use crate::{Tag, Time};
+use crate::wire::{self, Beacon, Goodbye, Heard, MAX_NODE_NAME, RecordBody, RosterDigest};
+use crate::{Event, Tag, Time};
 
 const MAX_LISTED_NEIGHBOURS: usize = 64;
 /// Changes come in crowds, and a count reads every neighbour's beacon.
 const RECOUNT_DELAY: Duration = Duration::from_millis(50);
+const LOOK_AROUND_EVERY: Duration = Duration::from_secs(2);
+/// About three beacons follow a greeting within this time.
+const GREETING_LASTS: Duration = Duration::from_secs(2);
 const PEERS_TRIED_PER_BEACON: usize = 2;
 /// A link is dropped after this many unanswered probes, each of which is repeated.
 const PROBES: u8 = 2;
@@ -27,17 +30,19 @@ impl Mesh {
     }
 
     /// Sends a beacon on every interface, with the `riders` behind it.
-    pub(crate) fn send_beacons(&mut self, now: Time, riders: &[u8]) {
-        self.trickle.sent(now, &mut self.outbox.random);
-        let roster = self.roster.map(|digest| RosterDigest(digest).to_record()).unwrap_or_default();
-        let riders = &[riders, &roster].concat()[..];
+    pub(crate) fn send_beacons(&mut self, now: Time, mut riders: Vec<Vec<u8>>) {
+        let longest = if self.looking_around { LOOK_AROUND_EVERY } else { trickle::LONGEST };
+        self.trickle.sent(now, longest, &mut self.outbox.random);
+        riders.extend(self.roster.map(|digest| RosterDigest(digest).to_record()));
         for interface in self.interfaces() {
-            let records = [&self.beacon(now, interface).to_record(), riders].concat();
-            self.outbox.multicast(interface, &records);
+            for records in wire::pack(self.beacon(now, interface).to_record(), &riders) {
+                self.outbox.multicast(interface, &records);
+            }
         }
         for (tag, address) in self.deaf_neighbours(now) {
-            let records = [&self.beacon(now, address.interface).to_record(), riders].concat();
-            self.outbox.unicast(address, Some(tag), &records);
+            for records in wire::pack(self.beacon(now, address.interface).to_record(), &riders) {
+                self.outbox.unicast(address, Some(tag), &records);
+            }
         }
         let unmet = self.unmet_peers();
         for _ in 0..unmet.len().min(PEERS_TRIED_PER_BEACON) {
@@ -90,10 +95,23 @@ impl Mesh {
 
     /// Welcomes a new link without waiting for the next beacon.
     pub(super) fn greet(&mut self, now: Time, neighbour: Tag, address: Address) {
+        self.last_greeting = Some(now);
         self.recount(now);
         self.hurry_beacon(now);
         let beacon = self.beacon(now, address.interface);
         self.outbox.unicast(address, Some(neighbour), &beacon.to_record());
+    }
+
+    /// Whether a beacon should tell what the older neighbours have heard already.
+    pub(crate) fn has_newcomer(&self, now: Time) -> bool {
+        self.last_greeting.is_some_and(|greeting| now - greeting < GREETING_LASTS)
+    }
+
+    pub(crate) fn set_looking_around(&mut self, now: Time, looking: bool) {
+        self.looking_around = looking;
+        if looking {
+            self.trickle.no_later_than(now + LOOK_AROUND_EVERY);
+        }
     }
 
     pub(crate) fn hurry_beacon(&mut self, now: Time) {
@@ -145,7 +163,7 @@ impl Mesh {
     pub(crate) fn take_roster(&mut self, sender: Tag, &RosterDigest(digest): &RosterDigest) {
         if let Some(neighbour) = self.neighbours.get_mut(&sender) {
             neighbour.roster = Some(digest);
-            self.events.extend((self.roster != Some(digest)).then_some(MeshEvent::RosterDiffers));
+            self.events.extend((self.roster != Some(digest)).then_some(Event::RosterDiffers));
         }
     }
 
@@ -191,7 +209,7 @@ impl Mesh {
     pub(super) fn drop_unlinked(&mut self, now: Time) {
         let before = self.neighbours.len();
         let gone = self.neighbours.extract_if(.., |_, neighbour| neighbour.links.is_empty());
-        self.events.extend(gone.map(|(_, neighbour)| MeshEvent::Went(neighbour.id)));
+        self.events.extend(gone.map(|(_, neighbour)| Event::NeighbourWent(neighbour.id)));
         if self.neighbours.len() != before {
             self.recount(now);
             self.hurry_beacon(now);

@@ -31,7 +31,7 @@ use trickle::Trickle;
 use crate::estimate::Samples;
 use crate::random::Random;
 use crate::wire::{Envelope, MAX_NODE_NAME, Room};
-use crate::{Budget, Config, MeshKey, Metric, NodeId, Tag, Time};
+use crate::{Budget, Config, Event, MeshKey, Metric, NodeId, Tag, Time};
 
 /// Unicast copies of one broadcast; they go to the neighbours that hear us worst.
 const MAX_UNICAST_COPIES: usize = 32;
@@ -68,13 +68,6 @@ pub struct Counters {
     pub other_version: u64,
 }
 
-pub(crate) enum MeshEvent {
-    Came(NodeId),
-    Went(NodeId),
-    RosterDiffers,
-    Behind { node: NodeId, address: Address, epoch: u32 },
-}
-
 /// How lossy a link must be for a broadcast to be sent over it by unicast too, which Wi-Fi retries.
 #[derive(Clone, Copy)]
 pub(crate) enum Insistence {
@@ -108,8 +101,11 @@ pub(crate) struct Mesh {
     challenges: BTreeMap<SocketAddr, admit::Pending>,
     challenge_budget: Budget,
     trickle: Trickle,
+    looking_around: bool,
+    /// When the newest link was made.
+    last_greeting: Option<Time>,
     round_trips: Samples,
-    events: VecDeque<MeshEvent>,
+    events: VecDeque<Event>,
 }
 
 impl Mesh {
@@ -137,6 +133,8 @@ impl Mesh {
                 admit::CHALLENGES_PER_SECOND,
             ),
             trickle: Trickle::new(Time::START),
+            looking_around: false,
+            last_greeting: None,
             round_trips: Samples::default(),
             events: VecDeque::new(),
         }
@@ -209,7 +207,7 @@ impl Mesh {
         self.outbox.queue.pop_front()
     }
 
-    pub(crate) fn poll_event(&mut self) -> Option<MeshEvent> {
+    pub(crate) fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
     }
 
@@ -305,6 +303,15 @@ impl Mesh {
 
     pub(crate) fn member_count(&self) -> u32 {
         self.members.count()
+    }
+
+    pub(crate) fn multicast_delivery(&self, neighbour: Tag) -> f32 {
+        let link = self.neighbours.get(&neighbour).and_then(|it| it.best_link(self.metric));
+        link.map_or(0.0, |link| f32::from(link.outbound) / 255.0)
+    }
+
+    pub(crate) fn neighbour_tags(&self) -> impl Iterator<Item = Tag> {
+        self.neighbours.keys().copied()
     }
 
     /// The usual round trip of a unicast exchange with a neighbour.

@@ -27,11 +27,15 @@ impl Trickle {
         self.due
     }
 
-    pub(super) fn sent(&mut self, now: Time, random: &mut Random) {
-        self.interval = (self.interval * 2).min(LONGEST);
+    pub(super) fn sent(&mut self, now: Time, longest: Duration, random: &mut Random) {
+        self.interval = (self.interval * 2).min(longest);
         let start = self.interval_end.max(now);
         self.due = start + random.late_in(self.interval);
         self.interval_end = start + self.interval;
+    }
+
+    pub(super) fn no_later_than(&mut self, latest: Time) {
+        (self.due, self.interval_end) = (self.due.min(latest), self.interval_end.min(latest));
     }
 
     pub(super) fn reset(&mut self, now: Time, random: &mut Random) {

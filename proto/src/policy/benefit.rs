@@ -4,16 +4,11 @@
 //! Any copy saves β on each of this node's requests. The primary one also saves 1 − β on everyone's.
 //! Rates are forecasts, whose order changes with every request, so victims come from a sample.
 
+use super::sample::Sampler;
 use super::{Item, Market, Outlook, Policy};
 use crate::estimate::{Forecast, Stream};
 use crate::{Name, Role};
 
-/// The worst of this many objects is likely to be among the worst fiftieth.
-const SAMPLE: usize = 64;
-/// A sample has this many times the bytes that are needed.
-const SAMPLE_BYTES: u64 = 16;
-/// A prime, so that steps of this length meet every object once.
-const STRIDE: u64 = 2_654_435_761;
 /// Even where the radio is free, a local hit is a little better than a peer's.
 const LEAST_BETA: f64 = 1e-3;
 /// The usual price follows the last so many evictions.
@@ -21,15 +16,14 @@ const PRICE_MEMORY: f64 = 16.0;
 
 pub(super) struct Benefit {
     beta: f64,
-    /// Where the next sample begins.
-    cursor: u64,
+    sampler: Sampler,
     usual_price: f64,
 }
 
 impl Benefit {
     pub(super) fn new(beta: f64) -> Self {
         let beta = beta.max(LEAST_BETA);
-        Self { beta, cursor: 0, usual_price: 0.0 }
+        Self { beta, sampler: Sampler::default(), usual_price: 0.0 }
     }
 
     fn benefit(&self, forecast: &Forecast, role: Role) -> f64 {
@@ -37,7 +31,7 @@ impl Benefit {
             Role::Primary => {
                 forecast.rate(Stream::Own) + (1.0 - self.beta) * forecast.rate(Stream::Heard)
             }
-            Role::Secondary => self.beta * forecast.rate(Stream::Own),
+            Role::Secondary | Role::Communal => self.beta * forecast.rate(Stream::Own),
         }
     }
 
@@ -64,30 +58,14 @@ impl Benefit {
         outlet: Option<f64>,
         spared: Option<Name>,
     ) -> Option<(Vec<Name>, f64)> {
-        let (count, mut bytes) = (outlook.held as u64, 0);
-        let mut sample = Vec::new();
-        for step in 0..count {
-            if sample.len() >= SAMPLE && bytes / SAMPLE_BYTES >= needed {
-                break;
-            }
-            let item = (outlook.item_at)(((self.cursor + step) % count * STRIDE % count) as usize);
-            if let Some(item) = item.filter(|item| Some(item.name) != spared) {
-                sample.push((self.loss(&item, outlook, outlet), item));
-                bytes += item.size;
-            }
-        }
-        sample.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.last_used.cmp(&b.1.last_used)));
-
-        let (mut chosen, mut lost, mut lacking) = (Vec::new(), 0.0, needed);
-        for (loss, item) in sample {
-            if lacking == 0 {
-                break;
-            }
+        let chosen =
+            self.sampler.least(needed, outlook, spared, |item| self.loss(item, outlook, outlet))?;
+        let (mut lost, mut lacking) = (0.0, needed);
+        for (loss, item) in &chosen {
             lost += loss * item.size.min(lacking) as f64;
             lacking = lacking.saturating_sub(item.size);
-            chosen.push(item.name);
         }
-        (lacking == 0).then(|| (chosen, lost / needed.max(1) as f64))
+        Some((chosen.iter().map(|(_, item)| item.name).collect(), lost / needed.max(1) as f64))
     }
 }
 
@@ -95,7 +73,7 @@ impl Policy for Benefit {
     fn place(&mut self, _item: Item) {}
 
     fn remove(&mut self, _name: &Name) {
-        self.cursor += SAMPLE as u64;
+        self.sampler.advance();
     }
 
     fn victims(&mut self, newcomer: &Item, needed: u64, outlook: &Outlook) -> Option<Vec<Name>> {

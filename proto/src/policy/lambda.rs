@@ -11,11 +11,7 @@ pub(super) fn best(outlook: &Outlook, beta: f64) -> f64 {
         // Alone, a node's best objects are the best to keep, wherever they came from.
         return 1.0;
     }
-    let sized = outlook.demand.popularities().map(|(name, value)| (value, (outlook.size_of)(name)));
-    let demand: Vec<_> = sized.collect();
-    let sizes = || demand.iter().filter_map(|(_, size)| *size);
-    let usual = (sizes().sum::<u64>() / sizes().count().max(1) as u64).max(1);
-    let traffic = Traffic::new(demand.iter().map(|&(value, size)| (value, size.unwrap_or(usual))));
+    let traffic = Traffic::seen(outlook);
     let (capacity, members) = (outlook.capacity as f64, f64::from(outlook.members));
     SplitModel { traffic: &traffic, capacity, members }.best_lambda(beta)
 }
@@ -68,6 +64,16 @@ impl Traffic {
             Some(*total)
         });
         Self([(0.0, 0.0)].into_iter().chain(totals).collect())
+    }
+
+    /// The demand that a node has seen. An object that it does not hold is given the usual size.
+    pub(super) fn seen(outlook: &Outlook) -> Self {
+        let sized =
+            outlook.demand.popularities().map(|(name, value)| (value, (outlook.size_of)(name)));
+        let demand: Vec<_> = sized.collect();
+        let sizes = || demand.iter().filter_map(|(_, size)| *size);
+        let usual = (sizes().sum::<u64>() / sizes().count().max(1) as u64).max(1);
+        Self::new(demand.iter().map(|&(value, size)| (value, size.unwrap_or(usual))))
     }
 
     /// The share of the traffic that the best `bytes` draw.

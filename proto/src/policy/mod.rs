@@ -1,14 +1,24 @@
 //! What a node keeps: the seam behind `cache.policy`.
 
 mod benefit;
+mod community;
+mod energy;
+mod greedy_dual;
 mod lambda;
 mod lru;
+mod presence;
+mod sample;
 mod split;
 
+pub(crate) use energy::Prefetch;
+pub use greedy_dual::{GreedyDual, Utility};
 pub use lambda::{SplitModel, Traffic};
 
-use crate::estimate::Demand;
-use crate::{Config, Name, PolicyName, Role};
+use std::time::Duration;
+
+use crate::community::Circle;
+use crate::estimate::{Demand, Presence, Upsets};
+use crate::{Config, Name, PolicyName, Role, Time};
 
 /// What a policy knows of an object.
 #[derive(Clone, Copy, Debug)]
@@ -20,6 +30,8 @@ pub struct Item {
     /// Counts up with this node's own requests.
     pub last_used: u64,
     pub role: Role,
+    /// It can be used without a word from the origin.
+    pub certain: bool,
     /// If it is evicted, it can be handed to a neighbour.
     pub movable: bool,
     /// Every object must make way for it.
@@ -28,12 +40,28 @@ pub struct Item {
 
 impl Item {
     pub(crate) fn newcomer(name: Name, size: u64, value: f64, role: Role) -> Self {
-        Self { name, size, value, last_used: u64::MAX, role, movable: false, pinned: false }
+        Self {
+            name,
+            size,
+            value,
+            last_used: u64::MAX,
+            role,
+            certain: true,
+            movable: false,
+            pinned: false,
+        }
     }
 
     pub(crate) fn pinned(name: Name) -> Self {
         Self { pinned: true, ..Self::newcomer(name, u64::MAX / 2, 1e200, Role::Primary) }
     }
+}
+
+/// Orders objects by value. The bits of floats that are not negative sort as the floats do.
+type Rank = (u64, Name);
+
+fn rank(item: &Item) -> Rank {
+    (item.value.to_bits(), item.name)
 }
 
 /// What a policy may go by.
@@ -42,6 +70,10 @@ pub struct Outlook<'a> {
     pub(crate) capacity: u64,
     pub(crate) members: u32,
     pub(crate) demand: &'a Demand,
+    pub(crate) now: Time,
+    pub(crate) presence: &'a Presence,
+    pub(crate) upsets: &'a Upsets,
+    pub(crate) circle: &'a Circle,
     /// What neighbours ask for their room, if last copies can be moved there.
     pub(crate) outlet: Option<f64>,
     /// Knows the objects that are held.
@@ -75,6 +107,11 @@ pub trait Policy: Send {
         None
     }
 
+    /// How long to keep an object that has just come, if not until its room is needed.
+    fn stay(&self, _name: &Name, _outlook: &Outlook) -> Option<Duration> {
+        None
+    }
+
     /// A policy that has one passes primary copies from node to node.
     fn market(&self) -> Option<&dyn Market> {
         None
@@ -97,6 +134,9 @@ pub(crate) fn named(config: &Config) -> Box<dyn Policy> {
     match config.policy {
         PolicyName::Benefit => Box::new(benefit::Benefit::new(config.beta)),
         PolicyName::Split => Box::new(split::Split::new(config.lambda, config.beta)),
+        PolicyName::Community => Box::new(community::ThreeAreas::new(config.beta)),
+        PolicyName::Presence => Box::new(presence::Hamlet::new(config)),
+        PolicyName::Energy => Box::new(GreedyDual::new(config.energy)),
         PolicyName::Lru => Box::<lru::Lru>::default(),
     }
 }

@@ -6,15 +6,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Item, Outlook, Policy, lambda};
+use super::{Item, Outlook, Policy, Rank, lambda, rank};
 use crate::{Lambda, Name, Role};
-
-/// Orders objects by value. The bits of floats that are not negative sort as the floats do.
-type Rank = (u64, Name);
-
-fn rank(item: &Item) -> Rank {
-    (item.value.to_bits(), item.name)
-}
 
 pub(super) struct Split {
     setting: Lambda,
@@ -76,7 +69,7 @@ impl Split {
         }
         match item.role {
             Role::Primary => self.unique.insert(rank(item)),
-            Role::Secondary => self.spare.insert(rank(item)),
+            Role::Secondary | Role::Communal => self.spare.insert(rank(item)),
         };
     }
 
@@ -131,13 +124,13 @@ impl Policy for Split {
 
     fn victims(&mut self, newcomer: &Item, needed: u64, _: &Outlook) -> Option<Vec<Name>> {
         let displaced = self.displaced_by(newcomer);
-        let is_spare = newcomer.role == Role::Secondary && displaced.is_none();
+        let is_spare = newcomer.role != Role::Primary && displaced.is_none();
         let spares = self.ascending(&self.spare);
         let chosen = if is_spare {
             super::enough(spares, needed)?
         } else {
             let mut soon_spare = displaced.unwrap_or_default();
-            soon_spare.retain(|item| item.role == Role::Secondary);
+            soon_spare.retain(|item| item.role != Role::Primary);
             let last_of_them = soon_spare.last().map(|item| rank(item));
             let popular = self.ascending(&self.popular);
             let popular = popular

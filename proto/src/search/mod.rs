@@ -15,12 +15,10 @@ use std::time::Duration;
 pub(crate) use searches::Searches;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::Catalog;
 use crate::content::Version;
-use crate::estimate::Presence;
-use crate::mesh::{Mesh, Relay};
-use crate::wire::{Course, Duplicate, RecordBody};
-use crate::{Identity, Name, NodeId, ObjectKey, PathCost, Tag, Time};
+use crate::node::Context;
+use crate::wire::Course;
+use crate::{NodeId, ObjectKey, PathCost, Tag};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SearchId(pub(crate) [u8; 8]);
@@ -73,22 +71,4 @@ pub enum Finding {
 struct Step {
     course: Course,
     wait: Duration,
-}
-
-/// The rest of the node, as a search or a move sees it.
-pub(crate) struct Context<'a> {
-    pub now: Time,
-    pub identity: &'a Identity,
-    pub mesh: &'a mut Mesh,
-    pub relay: &'a mut Relay,
-    pub catalog: &'a mut Catalog,
-    pub presence: &'a mut Presence,
-}
-
-impl Context<'_> {
-    /// Tells the member at the end of `route` that its copy is not the one that the mesh relies on.
-    pub(crate) fn relieve(&mut self, route: Vec<Tag>, name: Name) {
-        let notice = self.identity.sign(&Duplicate { name }).to_record();
-        Relay::send(self.mesh, Course::Path(route), notice);
-    }
 }

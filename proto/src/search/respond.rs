@@ -2,7 +2,6 @@
 
 use super::{Context, Searches, Source, election};
 use crate::catalog::sole;
-use crate::codec::Malformed;
 use crate::content::Version;
 use crate::estimate::Request;
 use crate::identity::Statement;
@@ -19,50 +18,44 @@ impl Searches {
     pub(crate) fn take_carrier(
         &mut self,
         context: &mut Context,
-        sender: Tag,
+        arrival: Arrival,
         (carrier, contents): (&Carrier, &Contents),
-    ) -> Result<(), Malformed> {
-        let mut carrier = carrier.clone();
-        let arrival = context.relay.arrive(context.mesh, sender, &mut carrier)?;
-        if arrival == Arrival::Again {
-            return Ok(());
-        }
+    ) {
         match &contents.answer {
             Some(answer) if arrival == Arrival::Passing => {
-                Self::witness(context, &carrier, &answer.says)
+                Self::witness(context, carrier, &answer.says)
             }
-            Some(answer) => self.take_answer(context, &carrier, answer),
+            Some(answer) => self.take_answer(context, carrier, answer),
             None => {}
         }
         if let Some(claim) = &contents.claim {
-            self.take_claim(context, &carrier, claim);
+            self.take_claim(context, carrier, claim);
         }
         if let Some(notice) = contents.duplicate.as_ref().filter(|_| arrival == Arrival::New)
-            && is_from_source(context, &carrier, &notice.signed)
+            && is_from_source(context, carrier, &notice.signed)
         {
             context.catalog.demote(notice.says.name, Some(&carrier.way_back()));
         }
 
         let mut lag = self.hop_time(context.mesh);
         if let Some(query) = &contents.query {
-            if self.take_query(context, &carrier, query, contents.claim.as_ref())
+            if self.take_query(context, carrier, query, contents.claim.as_ref())
                 || !carrier.can_go_on()
             {
-                return Ok(());
+                return;
             }
             // Steering: nodes that have seen the object go first, and ask its holder directly.
-            lag = lag.mul_f32(1.0 - context.presence.index(context.now, &query.name) / 2.0);
+            lag = lag.mul_f32(1.0 - context.catalog.presence.index(context.now, &query.name) / 2.0);
             if let (Arrival::New, Some(&[holder])) =
-                (arrival, context.presence.route_to_holder(&query.name))
+                (arrival, context.catalog.presence.route_to_holder(&query.name))
             {
-                Relay::steer(context.mesh, &carrier, holder);
+                Relay::steer(context.mesh, carrier, holder);
             }
         }
         if arrival == Arrival::New {
             let search = contents.query.as_ref().map(|query| query.search);
-            context.relay.forward_later(context.now, context.mesh, &carrier, search, lag);
+            context.relay.forward_later(context.now, context.mesh, carrier, search, lag);
         }
-        Ok(())
     }
 
     /// Learns from an answer that a neighbour sent to another node.
@@ -83,7 +76,12 @@ impl Searches {
     /// Its signature is not checked: a false hint costs one datagram, and a check costs every bystander.
     fn witness(context: &mut Context, carrier: &Carrier, answer: &Answer) {
         let (Some(offer), Course::Path(to_asker)) = (answer.offer, &carrier.course) else { return };
-        context.presence.saw(context.now, answer.name, carrier.way_back(), Some(to_asker.len()));
+        context.catalog.presence.saw(
+            context.now,
+            answer.name,
+            carrier.way_back(),
+            Some(to_asker.len()),
+        );
         if offer.usable && offer.whole {
             context.relay.cancel(context.mesh, answer.search);
         }
@@ -100,11 +98,17 @@ impl Searches {
         if query.requested && self.counted.put(query.search, ()).is_none() {
             context.catalog.count_demand(query.name, Request::Query);
         }
+        let insists = matches!(carrier.course, Course::Flood { insist: true, .. });
+        let helps = context.power.helps(insists);
         let (offer, burden) = match query.name {
+            _ if !helps => None,
             Name::UPLINK => self.shares_uplink.then_some((UPLINK_OFFER, None)),
             _ => context.catalog.offer(context.now, query, sole(&carrier.trail)),
         }
         .unzip();
+        if query.requested && offer.is_some() {
+            context.catalog.presence.provided(context.now, query.name, carrier.trail.len());
+        }
         let theirs = || claim.map(|it| election::precedence(&it.signed.signer(), &it.says));
         let mut rivals = self.seekers.values().filter(|seeker| seeker.query.name == query.name);
         let claim =
@@ -122,8 +126,7 @@ impl Searches {
             Relay::send(context.mesh, Course::Path(carrier.way_back()), records);
         }
         // An asker that has not taken our answer by its insistent tries may be avoiding us.
-        let insists = matches!(carrier.course, Course::Flood { insist: true, .. });
-        !insists && offer.is_some_and(|offer| offer.usable && offer.whole)
+        !helps || (!insists && offer.is_some_and(|offer| offer.usable && offer.whole))
     }
 
     fn take_answer(
@@ -142,7 +145,7 @@ impl Searches {
         }
         let source = source_of(context, carrier, signed.signer());
         if let Some(offer) = answer.offer {
-            context.presence.saw(context.now, answer.name, carrier.way_back(), None);
+            context.catalog.presence.saw(context.now, answer.name, carrier.way_back(), None);
             seeker.take_offer(context, source.clone(), (offer, answer.burden));
         }
         if let Some(claim) = answer.claim.as_ref().filter(|claim| claim.name == answer.name) {
@@ -178,9 +181,7 @@ fn is_from_source<T: Statement>(
     carrier: &Carrier,
     signed: &Signed<T>,
 ) -> bool {
-    let genuine = carrier.trail.first() == Some(&signed.signer().tag()) && signed.is_authentic();
-    context.mesh.counters_mut().forged += u64::from(!genuine);
-    genuine
+    carrier.trail.first().is_some_and(|&source| context.is_from(source, signed))
 }
 
 fn source_of(context: &Context, carrier: &Carrier, node: NodeId) -> Source {

@@ -98,7 +98,7 @@ impl Searches {
         avoid: Vec<NodeId>,
     ) -> SearchId {
         let (id, hop_time) = (query.search, self.hop_time(context.mesh));
-        let likely = context.presence.route_to_holder(&query.name);
+        let likely = context.catalog.presence.route_to_holder(&query.name);
         // The member that had the last object often has the next; a neighbour hears the ring anyway.
         let likely = likely.or(self.last_provider.as_deref().filter(|route| route.len() > 1));
         let plan = match self.scheme {

@@ -154,12 +154,15 @@ impl Seeker {
             {
                 context.catalog.note_keeper(self.query.name, Keeper::Nobody);
             }
+            context
+                .catalog
+                .note_sources(self.query.name, self.sources.iter().map(|it| it.node.tag()));
             self.findings.push_back(Finding::Sources(self.sources.clone()));
         } else if let Some((_, rival)) = self.rival.take() {
             self.sources.push(rival);
             self.findings.push_back(Finding::Sources(self.sources.clone()));
         } else {
-            context.presence.forget(&self.query.name);
+            context.catalog.presence.forget(&self.query.name);
             self.findings.push_back(Finding::Nobody { stale: std::mem::take(&mut self.stale) });
             if let Some(claim) = &mut self.claim {
                 claim.fetching = true;
@@ -268,7 +271,7 @@ impl Seeker {
         let name = self.query.name;
         match extra.holder {
             Some(source) => context.relieve(source.route, name),
-            None => context.catalog.demote(name, None),
+            None => context.catalog.demote(name, known.holder.as_ref().map(|it| &it.route[..])),
         }
     }
 

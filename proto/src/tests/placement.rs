@@ -102,7 +102,7 @@ fn demand_outlives_a_restart_into_a_smaller_cache_and_a_new_key() {
         holding: None,
     });
     let after = &mut lone(&config(2, Lambda::Auto, 0.1));
-    assert_eq!(after.restore(clock, saved), [object(1)]);
+    assert_eq!(after.restore(Time::START, clock, saved), [object(1)]);
     after.set_mesh_key(Time::START, &mesh_key());
     assert_eq!(offer(after, 3, 4, Role::Primary, 1), None);
     assert_eq!(offer(after, 3, 2, Role::Primary, 1), Some(vec![object(0)]));

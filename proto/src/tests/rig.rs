@@ -75,6 +75,8 @@ pub(super) struct Rig {
     pub takes: Vec<(usize, Take)>,
     /// What nodes have let go after it waited to be moved.
     pub evicted: Vec<(usize, ObjectKey)>,
+    /// The reports and returns that nodes have told of.
+    pub others: Vec<(usize, Event)>,
     /// For the nodes that are booted next.
     pub config: Config,
     /// The loss of each directed link that exists.
@@ -98,6 +100,7 @@ impl Rig {
             findings: BTreeMap::new(),
             takes: Vec::new(),
             evicted: Vec::new(),
+            others: Vec::new(),
             config,
             links: BTreeMap::new(),
             in_flight: BTreeMap::new(),
@@ -146,6 +149,10 @@ impl Rig {
         for a in nodes.clone() {
             (nodes.start..a).for_each(|b| self.link(a, b, 0.0));
         }
+    }
+
+    pub(super) fn unlink(&mut self, a: usize, b: usize) {
+        self.links.retain(|&link, _| link != (a, b) && link != (b, a));
     }
 
     /// Cuts the nodes below `boundary` off from the rest.
@@ -207,6 +214,7 @@ impl Rig {
                 Event::Found(id, finding) => self.findings.entry(id).or_default().push(finding),
                 Event::Take(take) => self.takes.push((node, take)),
                 Event::Evicted(key) => self.evicted.push((node, key)),
+                Event::Changed { .. } | Event::Returned => self.others.push((node, event)),
                 _ => {}
             }
         }

@@ -6,7 +6,7 @@ use super::*;
 use crate::content::{Head, Seal, Version};
 use crate::ledger::{Account, Receipt, Terms};
 use crate::transfer::{Refusal, Reply, Request};
-use crate::{Identity, MeshKey, Name, ObjectKey, PathCost, SearchId, Tag, codec};
+use crate::{Identity, MeshKey, Name, ObjectKey, PathCost, SearchId, Tag, cast, codec};
 
 fn samples() -> Vec<(&'static str, Vec<u8>)> {
     let identity = Identity::from_secret(&[1; 32]);
@@ -63,6 +63,11 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         (Receipt { account, sequence: 2, bytes: 300 }, crate::Lineage::of(key.clone(), None));
     lineage.rekey(&identity, &[identity.id()], [3; 32], [other].into()).unwrap();
     let demand = crate::estimate::Report { age: 7, counts: [1.0, 2.0, 3.0, 4.0], prior: Some(0.5) };
+    let change = Change { resource: name, variant: name, version: Some(version), nonce: [1; 8] };
+    let block =
+        cast::Block { head: identity.sign(&head), age_millis: 1, seal, data: b"hi".to_vec() };
+    let subject = cast::Subject { sender: tag, name, size: 2, chunk: 0 };
+    let symbols = cast::Cipher::new(&key).encode(subject, &block, 0.5, &[1; 32]);
     vec![
         ("key", key.to_string().into_bytes()),
         ("transfer-key", key.transfer_key().to_vec()),
@@ -101,6 +106,13 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         ("gift", identity.sign(&Gift { name, version, size: 300, bid: 0.25, demand }).to_record()),
         ("gift-reply", GiftReply { name, taking: true }.to_record()),
         ("take", codec::encode(&Request::Take { name })),
+        ("report", ChangeReport { change: identity.sign(&change), age_millis: 300 }.to_record()),
+        ("reports-known", ReportsKnown(vec![[1; 4]]).to_record()),
+        ("reports-wanted", ReportsWanted(vec![[1; 4]]).to_record()),
+        ("contacts", identity.sign(&Contacts(vec![(tag, 128)])).to_record()),
+        ("listen", codec::encode(&Request::Listen { chunk: 7, rate: Some(300), loss: Some(25) })),
+        ("cast", codec::encode(&Reply::Cast)),
+        ("symbol", blake3::hash(&symbols.concat()).as_bytes().to_vec()),
     ]
 }
 
@@ -120,20 +132,15 @@ fn fields_added_later_are_ignored() {
 }
 
 #[test]
-fn the_fullest_beacon_fits_into_a_datagram() {
+fn the_fullest_beacon_fits_into_a_datagram_and_so_do_the_most_records() {
     let (tag, sender) = (Tag([3; 4]), crate::NodeId([1; 32]));
     let beacon = Beacon {
         node_name: "n".repeat(MAX_NODE_NAME),
         neighbours: vec![Heard { node: tag, inbound: 255, outbound: 255 }; 64],
         others: vec![(tag, 2); 64],
     };
-    let records = [
-        beacon.to_record(),
-        Hits(vec![(Name([4; 16]), 255); 16]).to_record(),
-        RosterDigest([1; 4]).to_record(),
-        Room { free: u64::MAX, price: 1.0 }.to_record(),
-    ]
-    .concat();
+    assert!(beacon.to_record().len() <= MAX_RECORDS);
+    let records = [0; MAX_RECORDS];
     let header =
         Header { sender, boot: [7; 8], counter: u64::MAX, lane: Lane::Unicast { to: Some(tag) } };
     assert!(Envelope::new(&MeshKey::new([2; 32], None)).seal([9; 24], &header, &records).is_some());

@@ -144,6 +144,46 @@ pub(crate) struct Duplicate {
     pub name: Name,
 }
 
+/// "The origin has another version of this."
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Change {
+    pub resource: Name,
+    /// The variant that was seen to change; the resource again, if it has none.
+    pub variant: Name,
+    /// `None` if no copy is to be relied on.
+    pub version: Option<Version>,
+    /// Tells it from an earlier report that says the same.
+    pub nonce: [u8; 8],
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ChangeReport {
+    pub change: Signed<Change>,
+    /// Not signed, as each node that passes the report on late adds to it.
+    pub age_millis: u64,
+}
+
+/// The start of a hash of a signed change.
+pub(crate) type ReportId = [u8; 4];
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ReportsKnown(pub Vec<ReportId>);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ReportsWanted(pub Vec<ReportId>);
+
+/// The members that the signer meets most, each with the chance, in 255ths, of a meeting in time.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Contacts(pub Vec<(Tag, u8)>);
+
+impl Statement for Change {
+    const DOMAIN: &'static str = "coopcache 1 change";
+}
+
+impl Statement for Contacts {
+    const DOMAIN: &'static str = "coopcache 1 contacts";
+}
+
 impl Statement for Answer {
     const DOMAIN: &'static str = "coopcache 1 answer";
 }
@@ -179,8 +219,12 @@ record_kinds! {
     Room => ROOM,
     Signed<Gift> => GIFT,
     GiftReply => GIFT_REPLY,
+    ReportsKnown => REPORTS_KNOWN,
+    ReportsWanted => REPORTS_WANTED,
+    Signed<Contacts> => CONTACTS,
     Query => QUERY,
     Signed<Answer> => ANSWER,
     Signed<Claim> => CLAIM,
     Signed<Duplicate> => DUPLICATE,
+    ChangeReport => REPORT,
 }

@@ -12,11 +12,13 @@ pub(crate) use envelope::{Envelope, Header, Lane, Unreadable};
 pub(crate) use messages::*;
 pub use opened::Opened;
 pub(crate) use opened::{Contents, Message, Unchecked};
-pub(crate) use record::RecordBody;
 use record::{Kind, Record, records};
+pub(crate) use record::{RecordBody, pack};
 
 /// The largest UDP payload that every IPv6 link carries unfragmented.
 pub const MAX_DATAGRAM: usize = 1232;
+/// What is left of that for records, after the envelope and the longest header.
+pub(crate) const MAX_RECORDS: usize = 1127;
 /// The longest path that a message can take.
 pub const MAX_HOPS: u8 = 16;
 /// The longest name of a node, in bytes.

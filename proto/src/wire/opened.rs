@@ -23,6 +23,9 @@ pub(crate) enum Message {
     Room(Room),
     Gift(Box<Unchecked<Gift>>),
     GiftReply(GiftReply),
+    ReportsKnown(ReportsKnown),
+    ReportsWanted(ReportsWanted),
+    Contacts(Box<Unchecked<Contacts>>),
 }
 
 /// A statement, and the signature that has yet to be checked.
@@ -38,6 +41,7 @@ pub(crate) struct Contents {
     pub claim: Option<Unchecked<Claim>>,
     pub answer: Option<Unchecked<Answer>>,
     pub duplicate: Option<Unchecked<Duplicate>>,
+    pub report: Option<ChangeReport>,
 }
 
 impl Opened {
@@ -71,6 +75,9 @@ impl Message {
             Kind::ROOM => Self::Room(record.decode()?),
             Kind::GIFT => Self::Gift(Box::new(Unchecked::new(record.decode()?)?)),
             Kind::GIFT_REPLY => Self::GiftReply(record.decode()?),
+            Kind::REPORTS_KNOWN => Self::ReportsKnown(record.decode()?),
+            Kind::REPORTS_WANTED => Self::ReportsWanted(record.decode()?),
+            Kind::CONTACTS => Self::Contacts(Box::new(Unchecked::new(record.decode()?)?)),
             _ => return Ok(None),
         }))
     }
@@ -85,6 +92,7 @@ impl Contents {
                 Kind::CLAIM => contents.claim = Some(Unchecked::new(record.decode()?)?),
                 Kind::ANSWER => contents.answer = Some(Unchecked::new(record.decode()?)?),
                 Kind::DUPLICATE => contents.duplicate = Some(Unchecked::new(record.decode()?)?),
+                Kind::REPORT => contents.report = Some(record.decode()?),
                 _ => {}
             }
         }

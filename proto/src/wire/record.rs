@@ -21,11 +21,15 @@ impl Kind {
     pub(crate) const ROOM: Self = Self(8);
     pub(crate) const GIFT: Self = Self(9);
     pub(crate) const GIFT_REPLY: Self = Self(10);
+    pub(crate) const REPORTS_KNOWN: Self = Self(11);
+    pub(crate) const REPORTS_WANTED: Self = Self(12);
+    pub(crate) const CONTACTS: Self = Self(13);
     // Inside a carrier.
     pub(crate) const QUERY: Self = Self(32);
     pub(crate) const ANSWER: Self = Self(33);
     pub(crate) const CLAIM: Self = Self(34);
     pub(crate) const DUPLICATE: Self = Self(35);
+    pub(crate) const REPORT: Self = Self(36);
 }
 
 pub(crate) trait RecordBody: Serialize + DeserializeOwned {
@@ -61,4 +65,16 @@ pub(crate) fn records(mut bytes: &[u8]) -> Result<Vec<Record<'_>>, Malformed> {
         bytes = rest;
     }
     Ok(records)
+}
+
+/// Puts records into as few datagrams as their order allows.
+pub(crate) fn pack(first: Vec<u8>, others: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let mut datagrams = vec![first];
+    for record in others {
+        match datagrams.last_mut().filter(|last| last.len() + record.len() <= super::MAX_RECORDS) {
+            Some(last) => last.extend(record),
+            None => datagrams.push(record.clone()),
+        }
+    }
+    datagrams
 }

@@ -112,6 +112,7 @@ pub(crate) fn topology(path: &Path, nodes: &mut Names) -> Result<Vec<(usize, usi
 }
 
 /// Two nodes come into range, or leave it.
+#[derive(Clone)]
 pub(crate) struct Meeting {
     pub seconds: f64,
     pub nodes: (usize, usize),

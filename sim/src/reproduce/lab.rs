@@ -23,8 +23,11 @@ pub(super) struct Trial<'a> {
 
 impl Trial<'_> {
     pub(super) fn run(&self, air: Air, setup: impl Fn(usize) -> Setup) -> (World, Tally) {
+        self.run_in(World::new(air, self.seed, setup))
+    }
+
+    pub(super) fn run_in(&self, mut world: World) -> (World, Tally) {
         progress::expect(self.warm_up + self.counted);
-        let mut world = World::new(air, self.seed, setup);
         world.set_prior((self.prior)(self.profile));
         self.profile.play(&mut world, self.warm_up, self.pause);
         let tally = self.profile.play(&mut world, self.counted, self.pause);

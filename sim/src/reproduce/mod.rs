@@ -2,13 +2,19 @@
 
 mod availability;
 mod benefit;
+mod choice;
+mod community;
+mod energy;
+mod finders;
 mod lab;
+mod presence;
 mod selfishness;
 mod split;
 
 use std::fmt;
 use std::path::Path;
 
+pub(crate) use choice::compare;
 use clap::ValueEnum;
 use serde::Serialize;
 use serde_json::Value;
@@ -23,6 +29,9 @@ pub(crate) enum Group {
     Benefit,
     Availability,
     Selfishness,
+    Community,
+    Presence,
+    Energy,
 }
 
 #[derive(Serialize)]
@@ -58,6 +67,9 @@ pub(crate) fn reproduce(only: Option<Group>, data: &Path, seed: u64) -> Result<R
             Group::Benefit => benefit::run(&mut notes)?,
             Group::Availability => availability::run(&mut notes),
             Group::Selfishness => selfishness::run(&mut notes),
+            Group::Community => community::run(&mut notes)?,
+            Group::Presence => presence::run(&mut notes),
+            Group::Energy => energy::run(&mut notes),
         }
     }
     Ok(Report::new(&notes.claims, notes.charts))

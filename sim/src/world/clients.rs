@@ -1,23 +1,19 @@
-//! The part of the daemon that the simulator plays: requests, transfers and the store.
+//! The daemon's requests and transfers, as the simulator plays them.
 //!
 //! Only the searches and offers are real messages. A transfer succeeds if its path stands.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
-use coopcache_proto::content::{OPEN_END, Version};
-use coopcache_proto::{
-    Finding, Holding, ObjectKey, Placement, Role, Segment, Source, Take, Time, Want,
-};
+use coopcache_proto::content::OPEN_END;
+use coopcache_proto::{Energy, Finding, NodeId, Role, Source, Want};
 
-use super::World;
+use super::store::{Edition, key_of};
+use super::{FOR_EVER, World};
 
-/// How long a miss keeps its client after the search, and a move takes beyond its budget's delay.
+/// How long a miss keeps its client after the search.
 const TRANSFER_TIME: Duration = Duration::from_millis(10);
-const MOVE_TIME: Duration = Duration::from_millis(2);
 /// As in the daemon: searches whose sources all fail, before the origin is asked.
 const MAX_SEARCHES: usize = 3;
-const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 
 /// A client's request.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,97 +23,67 @@ pub(crate) struct Ask {
     pub size: u64,
 }
 
-/// What nodes are told of an object's demand when they get it.
-#[derive(Default)]
-pub(crate) enum Prior {
-    #[default]
-    Nothing,
-    /// Each object's share of all requests, as the origin's tag.
-    Tags(Vec<f32>),
-    /// That share, and each node's true part of it.
-    Truth(Vec<f32>, HashMap<(usize, u32), f32>),
-}
-
-#[derive(Default)]
-pub(super) struct Clients {
-    prior: Prior,
-    objects: HashMap<ObjectKey, u32>,
-}
-
-fn key_of(object: u32) -> ObjectKey {
-    ObjectKey::of(&object.to_string())
+impl Ask {
+    pub(super) fn want(&self, requested: bool, avoid: Vec<NodeId>) -> Want {
+        Want {
+            key: key_of(self.object),
+            chunks: 0..OPEN_END,
+            version: None,
+            avoid,
+            requested,
+            will_fetch: true,
+        }
+    }
 }
 
 impl World {
-    pub(crate) fn set_prior(&mut self, prior: Prior) {
-        self.clients.prior = prior;
-        let objects: Vec<_> = self.clients.objects.keys().copied().collect();
-        for (node, key) in
-            (0..self.size()).flat_map(|node| objects.iter().map(move |key| (node, key)))
-        {
-            if self.nodes[node].segment(key).is_some() {
-                self.tell_prior(node, key);
-            }
-        }
-    }
-
-    /// Where the mesh has copies of an object.
-    pub(crate) fn copies(&self, object: u32) -> Vec<Segment> {
-        let key = key_of(object);
-        self.nodes.iter().filter_map(|node| node.segment(&key)).collect()
-    }
-
-    /// Returns when the client has its object.
-    pub(crate) fn request(&mut self, Ask { node, object, size }: Ask) {
-        let key = key_of(object);
+    /// Returns when the client has its object, unless it is willing to wait.
+    pub(crate) fn request(&mut self, ask: Ask) {
         self.tally.requests += 1;
-        if self.nodes[node].segment(&key).is_some() {
-            self.tally.nodes[node].local += size;
-            self.nodes[node].requested(self.now, &key, true);
-            return self.drain(node);
+        if self.serve_locally(ask) {
+            return;
         }
-        self.clients.objects.insert(key, object);
-        let role = match self.find(node, key) {
-            Some((provider, hops)) => {
-                self.tally.nodes[node].peer += size;
-                self.tally.nodes[provider].provided += size;
-                self.tally.byte_hops += size * hops as u64;
-                Role::Secondary
-            }
-            None => {
-                self.tally.nodes[node].origin += size;
-                Role::Primary
-            }
-        };
-        self.store(node, key, size, role);
-        self.drain(node);
+        if let Some(delay) = self.tolerable_delay {
+            return self.await_company(ask, delay);
+        }
+        if !self.find(ask) {
+            self.download(ask);
+        }
         self.run_for(TRANSFER_TIME);
     }
 
-    /// The member that gives the object, and its distance.
-    fn find(&mut self, node: usize, key: ObjectKey) -> Option<(usize, usize)> {
+    pub(super) fn serve_locally(&mut self, ask @ Ask { node, object, size }: Ask) -> bool {
+        let Some(held) = self.held(node, object).filter(|held| self.now < held.fresh_until) else {
+            return false;
+        };
+        self.tally.nodes[node].local += size;
+        self.count_hit(ask, held);
+        self.nodes[node].requested(self.now, &key_of(object), true);
+        self.drain(node);
+        true
+    }
+
+    fn count_hit(&mut self, ask: Ask, edition: Edition) {
+        self.tally.hits += 1;
+        self.tally.stale_hits +=
+            u64::from(edition.version != self.origin.version(ask.object, self.now));
+    }
+
+    /// Returns whether a member has given the object.
+    fn find(&mut self, ask: Ask) -> bool {
         let mut avoid = Vec::new();
         for round in 0..MAX_SEARCHES {
-            let (chunks, requested) = (0..OPEN_END, round == 0);
-            let want = Want {
-                key,
-                chunks,
-                version: None,
-                avoid: avoid.clone(),
-                requested,
-                will_fetch: true,
+            let Some(Finding::Sources(sources)) =
+                self.search(ask.node, ask.want(round == 0, avoid.clone()))
+            else {
+                break;
             };
-            let Some(Finding::Sources(sources)) = self.search(node, want) else { break };
-            for source in sources {
-                if let Some(provider) = self.reach(node, &source, &key) {
-                    self.nodes[node].transferred(&source, 0, Duration::ZERO);
-                    return Some((provider, source.route.len()));
-                }
-                self.nodes[node].transfer_failed(self.now, &source);
-                avoid.push(source.node);
+            if self.read_from(ask, &sources) {
+                return true;
             }
+            avoid.extend(sources.iter().map(|source| source.node));
         }
-        None
+        false
     }
 
     fn search(&mut self, node: usize, want: Want) -> Option<Finding> {
@@ -129,48 +95,90 @@ impl World {
         self.awaited.take()?.1
     }
 
-    fn reach(&self, node: usize, source: &Source, key: &ObjectKey) -> Option<usize> {
-        let hop = |from, tag| self.by_tag.get(tag).copied().filter(|&to| self.air.joins(from, to));
-        let provider = source.route.iter().try_fold(node, hop)?;
-        self.nodes[provider].segment(key).map(|_| provider)
-    }
-
-    fn store(&mut self, node: usize, key: ObjectKey, size: u64, role: Role) {
-        self.tell_prior(node, &key);
-        let placement = Placement { key, role, size, final_size: size };
-        if self.nodes[node].place(self.now, placement).is_some() {
-            let (version, fresh_until) = (Version([0; 16]), Time::START + FOR_EVER);
-            let holding = Holding { version, fresh_until, part: None };
-            self.nodes[node].set_holding(self.now, &key, Some(holding));
-        }
-    }
-
-    fn tell_prior(&mut self, node: usize, key: &ObjectKey) {
-        let object = || self.clients.objects[key];
-        match &self.clients.prior {
-            Prior::Nothing => {}
-            Prior::Tags(shares) => self.nodes[node].set_popularity(key, shares[object() as usize]),
-            Prior::Truth(shares, own) => {
-                let own = own.get(&(node, object())).copied().unwrap_or(0.0);
-                self.nodes[node].set_true_rates(key, shares[object() as usize], own);
+    /// Tries each source, and returns whether one has given the object.
+    pub(super) fn read_from(
+        &mut self,
+        ask @ Ask { node, object, size }: Ask,
+        sources: &[Source],
+    ) -> bool {
+        for source in sources {
+            let path = self.path(node, source).unwrap_or_default();
+            let Some((&provider, relays)) = path.split_last() else {
+                self.nodes[node].transfer_failed(self.now, source);
+                continue;
+            };
+            let Some(theirs) = self.held(provider, object).filter(|it| self.now < it.fresh_until)
+            else {
+                continue;
+            };
+            self.nodes[node].transferred(source, 0, Duration::ZERO);
+            let is_new = self.held(node, object).is_none_or(|ours| ours.version != theirs.version);
+            self.count_transfer(if is_new { size } else { 0 }, path.len());
+            self.count_hit(ask, theirs);
+            if is_new {
+                self.tally.nodes[node].peer += size;
+                self.tally.nodes[provider].provided += size;
+                self.tally.byte_hops += size * path.len() as u64;
+            } else {
+                self.tally.nodes[node].local += size;
             }
+            self.store(ask, Role::Secondary, theirs);
+            for &relay in relays {
+                if self.keeps_passing[relay].is_some_and(|largest| size <= largest) {
+                    self.nodes[relay].requested(self.now, &key_of(object), false);
+                    self.store(Ask { node: relay, ..ask }, Role::Secondary, theirs);
+                }
+            }
+            return true;
+        }
+        false
+    }
+
+    /// The nodes on a source's route, if all its links stand.
+    fn path(&self, mut from: usize, source: &Source) -> Option<Vec<usize>> {
+        let hop = |tag| {
+            from = self.by_tag.get(tag).copied().filter(|&to| self.air.joins(from, to))?;
+            Some(from)
+        };
+        source.route.iter().map(hop).collect()
+    }
+
+    /// Or has the origin confirm the node's copy.
+    pub(super) fn download(&mut self, ask @ Ask { node, object, size }: Ask) {
+        let (version, old) = (self.origin.version(object, self.now), self.held(node, object));
+        let fresh_until = self.now + self.origin.lifetime(object).unwrap_or(FOR_EVER);
+        let edition = Edition { version, confirmed: self.now, fresh_until };
+        let is_new = old.is_none_or(|old| old.version != version);
+        let bytes = if is_new { size } else { 0 };
+        self.tally.transfer_energy +=
+            self.energy.send.of(Energy::HEAD) + self.energy.receive.of(Energy::HEAD + bytes);
+        self.tally.stretch += (2 * Energy::HEAD + bytes) as f64 / size as f64;
+        self.tally.nodes[node].origin += bytes;
+        self.tally.nodes[node].local += size - bytes;
+        if is_new && old.is_some() {
+            let _ =
+                self.nodes[node].report_change(self.now, &key_of(object), Some(edition.version()));
+        }
+        self.store(ask, if is_new { Role::Primary } else { Role::Secondary }, edition);
+        if is_new && self.broadcasts_downloads {
+            (0..self.size()).for_each(|node| self.overhear(Ask { node, ..ask }, edition));
         }
     }
 
-    pub(super) fn time_to_move(&mut self, node: usize, take: &Take) -> Duration {
-        let ends = [node, self.by_tag[&take.giver.tag()]];
-        let [here, there] = ends.map(|end| self.nodes[end].pace_move(self.now, take.size));
-        here.max(there) + MOVE_TIME
+    fn overhear(&mut self, ask @ Ask { node, object, size }: Ask, edition: Edition) {
+        let name = self.nodes[node].name_of(&key_of(object));
+        if self.held(node, object).is_none()
+            && self.nodes[node].wants_unasked(self.now, &name, size)
+        {
+            self.tally.transfer_energy += self.energy.receive.of(Energy::HEAD + size);
+            self.store(ask, Role::Secondary, edition);
+        }
     }
 
-    pub(super) fn end_move(&mut self, node: usize, take: &Take) {
-        let giver = self.by_tag[&take.giver.tag()];
-        self.tally.moved += take.size;
-        let key = self.nodes[giver].key_of(&take.name).filter(|_| self.air.joins(node, giver));
-        if let Some(key) = key {
-            self.store(node, key, take.size, Role::Primary);
-        }
-        self.nodes[node].take_ended(self.now, take);
-        self.drain(node);
+    /// A request and its reply cross each hop.
+    pub(super) fn count_transfer(&mut self, size: u64, hops: usize) {
+        let crossing = |bytes| self.energy.send.of(bytes) + self.energy.receive.of(bytes);
+        self.tally.transfer_energy +=
+            hops as f64 * (crossing(Energy::HEAD) + crossing(Energy::HEAD + size));
     }
 }

@@ -3,7 +3,10 @@
 mod air;
 mod clients;
 mod field;
+mod origin;
+mod store;
 mod tally;
+mod waiting;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap, VecDeque};
@@ -11,12 +14,14 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 pub(crate) use air::Air;
-pub(crate) use clients::{Ask, Prior};
+pub(crate) use clients::Ask;
 use coopcache_proto::{
-    Address, Destination, Event, Finding, Identity, InterfaceId, MeshKey, Node, SearchId, Tag,
-    Take, Time, Transmit,
+    Address, Destination, Energy, Event, Finding, Identity, InterfaceId, MeshKey, Node, SearchId,
+    Tag, Take, Time, Transmit,
 };
 pub(crate) use field::{Field, Walk};
+pub(crate) use origin::{Origin, random_gap};
+pub(crate) use store::Prior;
 pub(crate) use tally::{Shares, Tally};
 
 use crate::baselines::Setup;
@@ -29,6 +34,7 @@ const UNICAST_TRIES: i32 = 7;
 const HEADER_BYTES: u64 = 48;
 /// Long enough for beacons to find every link, and to measure it.
 const TIME_TO_MEET: Duration = Duration::from_secs(60);
+const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 const STEP_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,6 +42,8 @@ enum Alarm {
     Timeout(usize),
     /// A move has ended; its number is a key of `World::takes`.
     Moved(u64),
+    /// Of a node's waiting request.
+    Deadline(usize, u64),
     /// The walkers go on.
     Step,
 }
@@ -44,6 +52,14 @@ pub(crate) struct World {
     pub air: Air,
     pub tally: Tally,
     pub random: fastrand::Rng,
+    pub origin: Origin,
+    /// How long requests wait for a member.
+    pub tolerable_delay: Option<Duration>,
+    /// Every node hears what any gets from the origin, as in a cell with one downlink.
+    pub broadcasts_downloads: bool,
+    energy: Energy,
+    /// For each node, the largest object that it keeps a copy of when it relays one.
+    keeps_passing: Vec<Option<u64>>,
     now: Time,
     nodes: Vec<Node>,
     by_tag: HashMap<Tag, usize>,
@@ -56,7 +72,8 @@ pub(crate) struct World {
     takes_begun: u64,
     /// The search that a client waits for, and its outcome.
     awaited: Option<(SearchId, Option<Finding>)>,
-    clients: clients::Clients,
+    stores: store::Stores,
+    waits: waiting::Waits,
 }
 
 fn address(node: usize) -> Address {
@@ -88,6 +105,7 @@ impl World {
         };
         let nodes: Vec<_> = (0..air.nodes()).filter_map(boot).collect();
         let mut world = Self {
+            keeps_passing: (0..nodes.len()).map(|node| setup(node).largest_passing()).collect(),
             tally: Tally::new(nodes.len()),
             now: Time::START,
             deadlines: vec![None; nodes.len()],
@@ -104,7 +122,12 @@ impl World {
             takes: HashMap::new(),
             takes_begun: 0,
             awaited: None,
-            clients: Default::default(),
+            stores: Default::default(),
+            waits: Default::default(),
+            origin: Origin::default(),
+            tolerable_delay: None,
+            broadcasts_downloads: false,
+            energy: setup(0).config.energy,
         };
         (0..world.nodes.len()).for_each(|node| world.drain(node));
         world.run_for(TIME_TO_MEET);
@@ -136,6 +159,7 @@ impl World {
 
     /// Handles the next event, unless it comes after `end`.
     fn step(&mut self, end: Time) -> bool {
+        self.see_to_waits();
         let alarm = self.alarms.peek().map(|alarm| alarm.0).filter(|&(due, _)| due <= end);
         let limit = alarm.map_or(end, |(due, _)| due);
         if let Some((arrival, from, transmit)) = self.frames.pop_front_if(|frame| frame.0 <= limit)
@@ -159,6 +183,7 @@ impl World {
                     self.end_move(node, &take);
                 }
             }
+            Alarm::Deadline(node, number) => self.reach_deadline(node, number),
             Alarm::Step => {
                 self.air.walk(STEP_TIME, &mut self.random);
                 self.alarms.push(Reverse((due + STEP_TIME, Alarm::Step)));
@@ -180,6 +205,8 @@ impl World {
             if (overheard && !self.air.overhearing) || (loss > 0.0 && self.random.f64() < loss) {
                 continue;
             }
+            self.tally.control_energy +=
+                self.energy.receive.of(datagram.len() as u64 + HEADER_BYTES);
             match overheard {
                 true => self.nodes[to].handle_overheard(self.now, datagram),
                 false => self.nodes[to].handle_opened(self.now, address(from), &opened),
@@ -191,7 +218,9 @@ impl World {
     /// Does what a node asks for.
     fn drain(&mut self, node: usize) {
         while let Some(transmit) = self.nodes[node].poll_transmit() {
-            self.tally.control_bytes += transmit.datagram.len() as u64 + HEADER_BYTES;
+            let bytes = transmit.datagram.len() as u64 + HEADER_BYTES;
+            self.tally.control_bytes += bytes;
+            self.tally.control_energy += self.energy.send.of(bytes);
             self.frames.push_back((self.now + FRAME_TIME, node, transmit));
         }
         while let Some(event) = self.nodes[node].poll_event() {
@@ -199,6 +228,14 @@ impl World {
                 (Event::Found(id, finding), Some((awaited, outcome @ None))) if id == *awaited => {
                     *outcome = Some(finding);
                 }
+                (Event::Found(id, finding), _) if self.waits.expects(&id) => {
+                    self.waits.found.push((node, id, finding))
+                }
+                (Event::NeighbourCame(_), _) => self.waits.met.push(node),
+                (Event::Changed { resource, version, age }, _) => {
+                    self.doubt(node, &resource, version, age)
+                }
+                (Event::Returned, _) => self.doubt_all(node),
                 (Event::Take(take), _) => {
                     let end = self.now + self.time_to_move(node, &take);
                     self.takes_begun += 1;

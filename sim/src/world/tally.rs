@@ -20,6 +20,15 @@ pub(crate) struct Tally {
     /// The bytes from peers, each times its hops.
     pub byte_hops: u64,
     pub control_bytes: u64,
+    /// Requests that a copy has answered without a word from the origin.
+    pub hits: u64,
+    /// Those of them whose object had changed.
+    pub stale_hits: u64,
+    /// Microjoules, by the configured model.
+    pub transfer_energy: f64,
+    pub control_energy: f64,
+    /// The time that requests waited for the origin, each as a multiple of its object's time on the air.
+    pub stretch: f64,
 }
 
 /// Of the bytes requested.
@@ -38,6 +47,11 @@ impl Tally {
 
     pub(crate) fn bytes(&self) -> u64 {
         self.nodes.iter().map(|node| node.local + node.peer + node.origin).sum()
+    }
+
+    /// Millijoules for each request.
+    pub(crate) fn energy(&self) -> f64 {
+        (self.transfer_energy + self.control_energy) / 1e3 / self.requests.max(1) as f64
     }
 
     pub(crate) fn shares(&self) -> Shares {

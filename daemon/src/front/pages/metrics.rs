@@ -86,6 +86,8 @@ impl Collector for Figures {
             ("tunnelled", traffic.tunnelled),
             ("moved_in", traffic.moved_in),
             ("moved_out", traffic.moved_out),
+            ("multicast", traffic.multicast),
+            ("prefetched", traffic.prefetched),
         ];
         page.family(
             Counter,

@@ -1,0 +1,214 @@
+//! The holder's side: who is reading an object, and sending it to all of them at once.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopcache_proto::cast::{self, Block, Cipher, Listener, Subject};
+use coopcache_proto::{Budget, ChunkSet, Destination, InterfaceId, NodeId, Transmit};
+use tokio::sync::watch;
+use tokio::task::block_in_place;
+
+use crate::daemon::Daemon;
+use crate::object::{Chunk, Meta};
+use crate::{clock, stats};
+
+/// A reader takes its first chunk by unicast. The others wait this long for it to join them.
+const GATHERING: Duration = Duration::from_secs(2);
+/// Readers that get this many times the multicast rate are in no crowd worth waiting for.
+const UNCROWDED: f64 = 4.0;
+/// A reader that asks for nothing this long is left out.
+const ABSENT: Duration = Duration::from_secs(10);
+/// Until a reader has told its loss. Beacons measure it too roughly to go by alone.
+const USUAL_LOSS: f64 = 0.12;
+/// What each chunk that a reader has missed adds to its loss.
+const MISS: f64 = 0.1;
+
+struct Reader {
+    /// The chunk that it asked for last, and when.
+    position: (u32, Instant),
+    requests: u32,
+    listener: Option<Listener>,
+    /// What has been multicast while it listened.
+    cast: ChunkSet,
+}
+
+pub(super) struct Audience {
+    interface: InterfaceId,
+    readers: watch::Sender<BTreeMap<u64, Reader>>,
+}
+
+/// One reader's place in an audience.
+pub(crate) struct Seat {
+    daemon: Arc<Daemon>,
+    audience: Arc<Audience>,
+    node: NodeId,
+    id: u64,
+}
+
+impl Seat {
+    /// `None` for a member that is no neighbour.
+    pub(crate) fn take(daemon: &Arc<Daemon>, meta: &Meta, node: NodeId) -> Option<Self> {
+        let interface = daemon.member.with(|core, _| core.address_of(node.tag()))?.interface;
+        let mut audiences = daemon.casts.audiences.lock();
+        audiences.retain(|_, audience| audience.strong_count() > 0);
+        let known = audiences.entry((meta.head.key, meta.head.version, interface)).or_default();
+        let audience = known
+            .upgrade()
+            .unwrap_or_else(|| Arc::new(Audience { interface, readers: Default::default() }));
+        *known = Arc::downgrade(&audience);
+        let id = u64::from_le_bytes(coopcache_control::random());
+        let reader = Reader {
+            position: (0, Instant::now()),
+            requests: 0,
+            listener: None,
+            cast: ChunkSet::default(),
+        };
+        audience.readers.send_modify(|readers| drop(readers.insert(id, reader)));
+        Some(Self { daemon: daemon.clone(), audience, node, id })
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Reader, usize)) {
+        self.audience.readers.send_modify(|readers| {
+            let present = readers.values().filter(|it| it.position.1.elapsed() < ABSENT).count();
+            if let Some(reader) = readers.get_mut(&self.id) {
+                change(reader, present.max(1));
+            }
+        });
+    }
+
+    pub(crate) fn asks_for(&self, chunk: u32) {
+        self.change(|reader, _| {
+            (reader.position, reader.requests) =
+                ((chunk, Instant::now()), reader.requests.saturating_add(1));
+        });
+    }
+
+    /// It has asked for unicast.
+    pub(crate) fn has_missed(&self, chunk: u32) {
+        self.change(|reader, _| {
+            if let Some(listener) = reader.listener.as_mut().filter(|_| reader.cast.contains(chunk))
+            {
+                listener.loss += MISS;
+            }
+        });
+    }
+
+    pub(crate) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
+        let delivery = self.daemon.member.with(|node, _| node.multicast_delivery(&self.node));
+        let first_guess = if delivery > 0.0 { USUAL_LOSS } else { 1.0 };
+        self.change(|reader, present| {
+            // It has had to share the air with the others.
+            let Some(rate) = rate
+                .map(|rate| f64::from(rate) * present as f64)
+                .or(reader.listener.map(|it| it.rate))
+            else {
+                return;
+            };
+            let known = reader.listener.map_or(first_guess, |listener| listener.loss);
+            let loss = loss.map_or(known, |told| known + (f64::from(told) / 255.0 - known) / 4.0);
+            reader.listener = Some(Listener { rate, loss });
+        });
+    }
+
+    /// Sees to it that the reader has had the chunk by multicast, if that pays.
+    pub(crate) async fn cast(&self, meta: &Meta, index: u32, chunk: &Chunk) -> bool {
+        let config = self.daemon.config.get();
+        let Some(rate) = config.prefetch.multicast_rate else { return false };
+        self.gather(rate).await;
+        if !self.has_had(index) && self.plan(index, rate).is_some() {
+            let _air = self.daemon.casts.air.lock().await;
+            if let Some((loss, served)) = self.plan(index, rate).filter(|_| !self.has_had(index))
+                && self.send((meta, index, chunk), loss, rate).await.is_some()
+            {
+                self.audience.readers.send_modify(|readers| {
+                    let served = readers.iter_mut().filter(|(id, _)| served.contains(id));
+                    served.for_each(|(_, reader)| reader.cast.insert(index));
+                });
+            }
+        }
+        self.has_had(index)
+    }
+
+    fn has_had(&self, index: u32) -> bool {
+        self.audience
+            .readers
+            .borrow()
+            .get(&self.id)
+            .is_some_and(|reader| reader.cast.contains(index))
+    }
+
+    async fn gather(&self, rate: u64) {
+        let is_gathered = |readers: &BTreeMap<u64, Reader>| {
+            let is_slow = |it: Listener| it.rate / (readers.len() as f64) < UNCROWDED * rate as f64;
+            let may_wait = readers
+                .get(&self.id)
+                .is_some_and(|own| own.requests <= 2 && own.listener.is_some_and(is_slow));
+            !may_wait
+                || readers.values().all(|it| it.requests > 1 || it.position.1.elapsed() > GATHERING)
+        };
+        let mut readers = self.audience.readers.subscribe();
+        let _ =
+            tokio::time::timeout(GATHERING, async { readers.wait_for(is_gathered).await.is_ok() })
+                .await;
+    }
+
+    /// The loss to provide for and the readers who are served by that, if this one is among them.
+    fn plan(&self, index: u32, rate: u64) -> Option<(f64, Vec<u64>)> {
+        let readers = self.audience.readers.borrow();
+        let lacks_it = |it: &Reader| {
+            it.position.0 <= index && it.position.1.elapsed() < ABSENT && !it.cast.contains(index)
+        };
+        let wanting = readers.iter().filter(|(_, reader)| lacks_it(reader));
+        let (ids, listeners): (Vec<_>, Vec<_>) =
+            wanting.filter_map(|(&id, it)| Some((id, it.listener?))).unzip();
+        let loss = cast::plan(&listeners, rate as f64)?;
+        let served =
+            ids.into_iter().zip(listeners).filter(|(_, it)| it.loss <= loss).map(|(id, _)| id);
+        Some((loss, Vec::from_iter(served))).filter(|(_, served)| served.contains(&self.id))
+    }
+
+    async fn send(
+        &self,
+        (meta, index, chunk): (&Meta, u32, &Chunk),
+        loss: f64,
+        rate: u64,
+    ) -> Option<()> {
+        let Daemon { member, uploads, stats, .. } = &*self.daemon;
+        let (socket, cipher) = (member.socket.get()?, Cipher::new(&member.mesh_key()?));
+        let name = member.with(|node, _| node.name_of(&meta.head.key));
+        let subject = Subject {
+            sender: member.identity.id().tag(),
+            name,
+            size: meta.head.length.unwrap_or(u64::MAX),
+            chunk: index,
+        };
+        let block = Block {
+            head: meta.kept.signed.clone(),
+            age_millis: meta.age_millis(),
+            seal: chunk.seal,
+            data: chunk.data.to_vec(),
+        };
+        let datagrams =
+            block_in_place(|| cipher.encode(subject, &block, loss, &coopcache_control::random()));
+        // A timer is good to a millisecond or two, and the radio's queue takes that much.
+        let mut pace = Budget::new(rate, rate / 200);
+        for datagram in datagrams {
+            let bytes = datagram.len() + cast::HEADERS;
+            let delay = pace.borrow(clock::now(), bytes as u64).max(uploads.delay_for(bytes));
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
+            stats.add(stats::Bytes::Multicast, datagram.len());
+            socket
+                .send(&Transmit { to: Destination::Multicast(self.audience.interface), datagram });
+        }
+        Some(())
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.audience.readers.send_modify(|readers| drop(readers.remove(&self.id)));
+    }
+}

@@ -1,0 +1,127 @@
+//! Passive prefetch: keeping an object that is multicast for others.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use coopcache_proto::cast::{Block, Heard, Subject};
+use coopcache_proto::content::OPEN_END;
+use coopcache_proto::{Name, Role};
+use http::HeaderMap;
+use tokio::time::timeout;
+
+use crate::ask::Ask;
+use crate::clock::Stamp;
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::intake::{Intake, Rejection};
+use crate::object::{Chunk, Kept, Object};
+use crate::reader::Reader;
+use crate::stats;
+use crate::uplink::Client;
+use crate::wait::{Wait, Waiter};
+
+const MAX_AT_ONCE: usize = 4;
+/// A cast is over when no chunk has come for this long.
+const SILENCE: Duration = Duration::from_secs(5);
+const TIME_FOR_THE_REST: Duration = Duration::from_secs(10);
+
+struct Prefetch {
+    intake: Intake,
+    object: Arc<Object>,
+}
+
+#[derive(Default)]
+pub(super) struct Bystander(Vec<(Name, Weak<Prefetch>)>);
+
+impl Bystander {
+    fn under_way(&self, name: &Name) -> Option<Arc<Prefetch>> {
+        self.0.iter().filter(|(of, _)| of == name).find_map(|(_, prefetch)| prefetch.upgrade())
+    }
+
+    pub(super) fn wants(&mut self, daemon: &Daemon, Subject { name, size, .. }: &Subject) -> bool {
+        self.0.retain(|(_, prefetch)| prefetch.strong_count() > 0);
+        self.under_way(name).is_some()
+            || (self.0.len() < MAX_AT_ONCE
+                && daemon.member.key_of(name).is_none()
+                && daemon.member.with(|node, now| node.wants_unasked(now, name, *size)))
+    }
+
+    pub(super) async fn take(&mut self, daemon: &Arc<Daemon>, Heard { subject, block, .. }: Heard) {
+        let prefetch = match self.under_way(&subject.name) {
+            Some(prefetch) => Ok(Some(prefetch)),
+            None => self.begin(daemon, &subject, &block).await,
+        };
+        let added = async {
+            let Some(prefetch) = prefetch? else { return Ok(()) };
+            let chunk = Chunk { seal: block.seal, data: block.data.into() };
+            prefetch.intake.check_unasked(daemon, subject.chunk, &chunk)?;
+            daemon.stats.add(stats::Bytes::Prefetched, chunk.data.len());
+            daemon.store.add_chunk(&prefetch.object, subject.chunk, chunk, Role::Secondary).await;
+            Ok(())
+        };
+        added.await.unwrap_or_else(|rejection: Rejection| daemon.stats.decline(&rejection));
+    }
+
+    async fn begin(
+        &mut self,
+        daemon: &Arc<Daemon>,
+        subject: &Subject,
+        block: &Block,
+    ) -> Result<Option<Arc<Prefetch>>, Rejection> {
+        let age = Duration::from_millis(block.age_millis);
+        let kept = Kept {
+            signed: block.head.clone(),
+            stamp: Stamp::now(),
+            age,
+            personal: false,
+            verified: false,
+        };
+        let intake = Intake::judge(daemon, kept)?;
+        if (daemon.member.with(|node, _| node.name_of(&intake.meta.head.key)), intake.length)
+            != (subject.name, subject.size)
+        {
+            return Err(Rejection::Damaged);
+        }
+        if !intake.is_welcome_unasked(daemon).await {
+            return Ok(None);
+        }
+        let object = daemon.store.admit(intake.meta.clone(), Role::Secondary).await;
+        let prefetch = Arc::new(Prefetch { intake, object });
+        self.0.push((subject.name, Arc::downgrade(&prefetch)));
+        tokio::spawn(prefetch.clone().see_through(daemon.clone()));
+        Ok(Some(prefetch))
+    }
+}
+
+impl Prefetch {
+    /// It is kept whole and checked, or not at all.
+    async fn see_through(self: Arc<Self>, daemon: Arc<Daemon>) {
+        let mut heard = 0;
+        while let Ok(count) = timeout(
+            SILENCE,
+            self.object.wait_for(|it| Some(it.on_disk.count()).filter(|&now| now > heard)),
+        )
+        .await
+        {
+            heard = count;
+        }
+        let is_mostly_here = 2 * heard >= self.intake.meta.head.chunks().end.into();
+        if !is_mostly_here || self.complete(&daemon).await.is_err() {
+            daemon.store.discard(&self.object, "too little of its multicast came").await;
+        }
+    }
+
+    async fn complete(&self, daemon: &Arc<Daemon>) -> Result<(), Failure> {
+        let wait = Some(Wait::new(&daemon.member, Waiter::Prefetch, TIME_FOR_THE_REST));
+        let ask =
+            Ask { wait, ..Ask::new(self.intake.target.clone(), HeaderMap::new(), Client::Lan)? };
+        let mut reader = Reader::new(
+            daemon.clone(),
+            Arc::new(ask),
+            self.object.interest(0..OPEN_END),
+            0..u64::MAX,
+        );
+        while reader.next().await?.is_some() {}
+        Ok(())
+    }
+}

@@ -1,0 +1,109 @@
+//! The listeners' side: putting multicast chunks together, and checking them like any others.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::cast::{Cipher, Gathering, Heard, Subject};
+use coopcache_proto::{NodeId, Provenance, Role};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+
+use super::bystander::Bystander;
+use crate::daemon::Daemon;
+use crate::object::{Chunk, Object};
+use crate::peer::PeerError;
+use crate::stats;
+
+/// The holder's word that it has sent a chunk can overtake the last of it by this much.
+const LAG: Duration = Duration::from_secs(1);
+
+/// While it lives, what `source` multicasts of the object is added to it.
+pub(crate) struct Ear {
+    object: Arc<Object>,
+    provenance: Provenance,
+    source: NodeId,
+    /// In 255ths, since it was last taken.
+    loss: Mutex<Option<u8>>,
+}
+
+impl Ear {
+    pub(crate) fn open(
+        daemon: &Daemon,
+        object: &Arc<Object>,
+        provenance: Provenance,
+        source: NodeId,
+    ) -> Arc<Self> {
+        let ear =
+            Arc::new(Self { object: object.clone(), provenance, source, loss: Mutex::default() });
+        let name = daemon.member.with(|node, _| node.name_of(&object.key));
+        let mut ears = daemon.casts.ears.lock();
+        ears.retain(|(_, ear)| ear.strong_count() > 0);
+        ears.push((name, Arc::downgrade(&ear)));
+        ear
+    }
+
+    fn to(daemon: &Daemon, subject: &Subject) -> Option<Arc<Self>> {
+        let ears = daemon.casts.ears.lock();
+        let mut open = ears
+            .iter()
+            .filter(|(name, _)| *name == subject.name)
+            .filter_map(|(_, ear)| ear.upgrade());
+        open.find(|ear| ear.source.tag() == subject.sender)
+    }
+
+    pub(crate) fn take_loss(&self) -> Option<u8> {
+        self.loss.lock().take()
+    }
+
+    /// Whether a chunk that has been multicast has come.
+    pub(crate) async fn has_heard(&self, chunk: u32) -> bool {
+        tokio::time::timeout(LAG, self.object.wait_for(|it| it.has(chunk).then_some(())))
+            .await
+            .is_ok()
+    }
+
+    async fn take(
+        &self,
+        daemon: &Daemon,
+        Heard { subject, block, loss }: Heard,
+    ) -> Result<(), PeerError> {
+        let (index, length) = (subject.chunk, block.data.len());
+        block.seal.check(&self.object.meta().head, index, &block.data)?;
+        daemon.member.judge(&block.seal.signer, self.provenance)?;
+        *self.loss.lock() = Some((loss * 255.0) as u8);
+        if length > 0 && !self.object.look(|it| it.has(index)) {
+            daemon.stats.add(stats::Bytes::FromPeers, length);
+            daemon.ledger.received(self.source, &[], length);
+            self.object.look(|it| it.arrived_from_peer(self.source, index, length));
+            let chunk = Chunk { seal: block.seal, data: block.data.into() };
+            daemon.store.add_chunk(&self.object, index, chunk, Role::Secondary).await;
+        }
+        Ok(())
+    }
+}
+
+/// Takes the datagrams of casts, for ever.
+pub(crate) async fn listen(daemon: Arc<Daemon>, mut datagrams: mpsc::Receiver<Vec<u8>>) {
+    let (mut gathering, mut bystander) = (Gathering::default(), Bystander::default());
+    let mut cipher = None;
+    while let Some(datagram) = datagrams.recv().await {
+        let Some(key) = daemon.member.mesh_key() else { continue };
+        cipher.take_if(|(made_from, _)| *made_from != key);
+        let Some(symbol) =
+            cipher.get_or_insert_with(|| (key.clone(), Cipher::new(&key))).1.open(&datagram)
+        else {
+            continue;
+        };
+        let is_wanted = |subject: &Subject| match Ear::to(&daemon, subject) {
+            Some(ear) => !ear.object.look(|it| it.has(subject.chunk)),
+            None => bystander.wants(&daemon, subject),
+        };
+        let Some(heard) = gathering.add(symbol, is_wanted) else { continue };
+        match Ear::to(&daemon, &heard.subject) {
+            Some(ear) => {
+                ear.take(&daemon, heard).await.unwrap_or_else(|error| daemon.stats.decline(&error))
+            }
+            None => bystander.take(&daemon, heard).await,
+        }
+    }
+}

@@ -1,0 +1,207 @@
+//! Downloads that wait for a member until their deadline: `coopctl get --within`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_control::messages::Queued;
+use http_body_util::BodyExt;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use tokio::task::{AbortHandle, block_in_place};
+use tracing::{info, warn};
+
+use crate::clock::{Stamp, UNKNOWN_SPAN};
+use crate::daemon::Daemon;
+use crate::failure::Failure;
+use crate::front::Errand;
+use crate::store::StoreError;
+use crate::target::Target;
+use crate::wait::{Wait, Waiter};
+
+const MAX_QUEUED: usize = 1024;
+/// After a failure that may pass, the pause doubles between these.
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY: Duration = Duration::from_mins(2);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum QueueError {
+    #[error("{MAX_QUEUED} downloads are queued already; `coopctl cancel` some")]
+    Full,
+    #[error("{0} is not queued; `coopctl queue` lists what is")]
+    NotQueued(String),
+    #[error("the download was cancelled")]
+    Cancelled,
+    #[error("{0}")]
+    Failed(String),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// What is stored of a download. Its chunks are in the cache.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Order {
+    pub url: String,
+    placed: Stamp,
+    within: Duration,
+}
+
+impl Order {
+    /// After a start with no clock the wait begins anew, as that costs no uplink.
+    fn time_left(&self) -> Duration {
+        self.within.saturating_sub(
+            Some(self.placed.elapsed()).filter(|&it| it < UNKNOWN_SPAN).unwrap_or_default(),
+        )
+    }
+}
+
+#[derive(Clone, Default)]
+struct Course {
+    bytes: u64,
+    length: Option<u64>,
+    trouble: Option<String>,
+    ended: bool,
+}
+
+struct Job {
+    order: Order,
+    course: watch::Receiver<Course>,
+    task: AbortHandle,
+}
+
+impl Job {
+    fn describe(&self) -> Queued {
+        let Course { bytes, length, trouble, ended } = self.course.borrow().clone();
+        let (url, seconds_left) = (self.order.url.clone(), self.order.time_left().as_secs());
+        Queued { url, bytes, length, seconds_left, failed: ended && trouble.is_some(), trouble }
+    }
+}
+
+/// By URL. One that has failed stays until it is cancelled or queued again.
+#[derive(Default)]
+pub(crate) struct Queue(Mutex<BTreeMap<String, Job>>);
+
+/// Tells of a download's end.
+pub(crate) struct Follower(watch::Receiver<Course>);
+
+impl Follower {
+    pub(crate) async fn end(mut self) -> Result<(), QueueError> {
+        let course = self.0.wait_for(|course| course.ended).await.or(Err(QueueError::Cancelled))?;
+        course.trouble.clone().map_or(Ok(()), |trouble| Err(QueueError::Failed(trouble)))
+    }
+}
+
+impl Queue {
+    pub(crate) fn resume(daemon: &Arc<Daemon>) -> Result<(), StoreError> {
+        let mut jobs = daemon.queue.0.lock();
+        jobs.extend(
+            daemon
+                .vault
+                .orders()?
+                .into_iter()
+                .map(|order| (order.url.clone(), start(daemon, order))),
+        );
+        Ok(())
+    }
+
+    /// A URL that is queued already gets the new deadline. Writes to the disk.
+    pub(crate) fn add(
+        daemon: &Arc<Daemon>,
+        target: Target,
+        within: Duration,
+    ) -> Result<(Queued, Follower), QueueError> {
+        let (url, mut jobs) = (target.name, daemon.queue.0.lock());
+        if jobs.len() >= MAX_QUEUED && !jobs.contains_key(&url) {
+            return Err(QueueError::Full);
+        }
+        let order = Order { url: url.clone(), placed: Stamp::now(), within };
+        daemon.vault.set_order(&url, Some(&order))?;
+        let job = start(daemon, order);
+        let added = (job.describe(), Follower(job.course.clone()));
+        jobs.insert(url, job).inspect(|replaced| replaced.task.abort());
+        Ok(added)
+    }
+
+    pub(crate) fn list(&self) -> Vec<Queued> {
+        let mut all = Vec::from_iter(self.0.lock().values().map(Job::describe));
+        all.sort_by_key(|queued| queued.seconds_left);
+        all
+    }
+
+    /// Without a URL, all. Writes to the disk.
+    pub(crate) fn cancel(daemon: &Daemon, url: Option<String>) -> Result<Vec<Queued>, QueueError> {
+        let mut jobs = daemon.queue.0.lock();
+        let urls = url.map_or_else(|| jobs.keys().cloned().collect(), |url| vec![url]);
+        let cancel = |url: String| {
+            if jobs.contains_key(&url) {
+                daemon.vault.set_order(&url, None)?;
+            }
+            let job = jobs.remove(&url).ok_or(QueueError::NotQueued(url))?;
+            job.task.abort();
+            Ok(job.describe())
+        };
+        urls.into_iter().map(cancel).collect()
+    }
+}
+
+fn start(daemon: &Arc<Daemon>, order: Order) -> Job {
+    let (tell, course) = watch::channel(Course::default());
+    let task = tokio::spawn(work(daemon.clone(), order.clone(), tell)).abort_handle();
+    Job { order, course, task }
+}
+
+async fn work(daemon: Arc<Daemon>, order: Order, course: watch::Sender<Course>) {
+    let mut pause = FIRST_RETRY;
+    let trouble = loop {
+        match fetch(&daemon, &order, &course).await {
+            Err(failure) if failure.is_outage() => {
+                course.send_modify(|it| it.trouble = Some(failure.to_string()))
+            }
+            ended => break ended.err().map(|failure| failure.to_string()),
+        }
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(LAST_RETRY);
+    };
+    match &trouble {
+        Some(trouble) => warn!("the queued download of {:?} has failed: {trouble}", order.url),
+        None => block_in_place(|| finish(&daemon, &order)),
+    }
+    course.send_modify(|it| (it.trouble, it.ended) = (trouble, true));
+}
+
+fn finish(daemon: &Daemon, order: &Order) {
+    let mut jobs = daemon.queue.0.lock();
+    if jobs.get(&order.url).is_some_and(|job| job.order.placed == order.placed) {
+        info!("the queued download of {:?} is in the cache", order.url);
+        jobs.remove(&order.url);
+        // If this fails, the order is found done after the next start.
+        let _ = daemon.vault.set_order(&order.url, None);
+    }
+}
+
+async fn fetch(
+    daemon: &Arc<Daemon>,
+    order: &Order,
+    course: &watch::Sender<Course>,
+) -> Result<(), Failure> {
+    let wait = Wait::new(&daemon.member, Waiter::Queue, order.time_left());
+    // What has come must not be evicted while the rest is awaited.
+    let (store, holds) = (daemon.store.clone(), Mutex::new(Vec::new()));
+    let hold = move |key| holds.lock().push(store.hold(key));
+    let mut errand = Errand::begin(daemon, Target::parse(&order.url)?, Some(wait), hold).await?;
+    course.send_replace(Course { length: errand.length, ..Course::default() });
+    let not_kept = || {
+        Failure::bad_request(
+            "it cannot be kept: its origin forbids that, or the cache has no room for it",
+        )
+    };
+    while let Some(frame) = errand.body.frame().await {
+        let bytes = frame?.into_data().unwrap_or_default().len() as u64;
+        course.send_modify(|it| it.bytes += bytes);
+        if !daemon.store.has_some(errand.key) {
+            return Err(not_kept());
+        }
+    }
+    if daemon.store.has_whole(errand.key) { Ok(()) } else { Err(not_kept()) }
+}

@@ -1,0 +1,115 @@
+//! Waiting for a member with a copy, in place of going to the origin.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use coopcache_proto::{Budget, Time};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::clock;
+use crate::failure::Failure;
+use crate::member::Member;
+
+/// A member farther away, or one that gets the object later, makes no stir. So the search is
+/// repeated, at a share of the time since anything happened, within these bounds.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_mins(2);
+const SEARCHES_PER_SECOND: u64 = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Waiter {
+    Client,
+    Queue,
+    /// Nobody has asked for it, so the origin is never asked either.
+    Prefetch,
+}
+
+/// What all waits share.
+pub(crate) struct Lookout {
+    /// Counts the neighbours that have come.
+    meetings: watch::Sender<u64>,
+    waiting: Mutex<usize>,
+    searches: Mutex<Budget>,
+}
+
+impl Lookout {
+    pub(crate) fn new() -> Self {
+        let searches = Budget::new(SEARCHES_PER_SECOND, SEARCHES_PER_SECOND).into();
+        Self { meetings: watch::Sender::default(), waiting: Mutex::default(), searches }
+    }
+
+    pub(crate) fn note_meeting(&self) {
+        self.meetings.send_modify(|count| *count += 1);
+    }
+}
+
+pub(crate) struct Wait {
+    pub waiter: Waiter,
+    until: Time,
+    member: Arc<Member>,
+    /// The meetings that have been searched after, and when anything last happened.
+    news: Mutex<(u64, Time)>,
+    is_counted: AtomicBool,
+}
+
+impl Wait {
+    pub(crate) fn new(member: &Arc<Member>, waiter: Waiter, time: Duration) -> Arc<Self> {
+        let (now, meetings) = (clock::now(), *member.lookout.meetings.borrow());
+        let (member, news) = (member.clone(), (meetings, now).into());
+        Arc::new(Self { waiter, until: now + time, member, news, is_counted: false.into() })
+    }
+
+    pub(crate) fn shuns_origin(&self) -> bool {
+        self.waiter == Waiter::Prefetch || clock::now() < self.until
+    }
+
+    /// However many searches a wait takes, it is one request.
+    pub(crate) fn is_first_search(&self) -> bool {
+        !self.is_counted.swap(true, Relaxed)
+    }
+
+    pub(crate) fn note_progress(&self) {
+        self.news.lock().1 = clock::now();
+    }
+
+    /// Returns when another try is worth making.
+    pub(crate) async fn for_company(&self) -> Result<(), Failure> {
+        let (now, (known, since)) = (clock::now(), *self.news.lock());
+        if now >= self.until {
+            return if self.shuns_origin() { Err(Failure::NoMember) } else { Ok(()) };
+        }
+        let (lookout, _looking) = (&self.member.lookout, Looking::begin(&self.member));
+        let pause = ((now - since) / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE).min(self.until - now);
+        let mut meetings = lookout.meetings.subscribe();
+        let meeting =
+            async { meetings.wait_for(|count| *count != known).await.map(|count| *count) };
+        if let Ok(Ok(count)) = tokio::time::timeout(pause, meeting).await {
+            *self.news.lock() = (count, clock::now());
+        }
+        let turn = lookout.searches.lock().borrow(clock::now(), 1);
+        tokio::time::sleep(turn.min(self.until - clock::now())).await;
+        Ok(())
+    }
+}
+
+/// Keeps beacons frequent while it lives.
+struct Looking<'a>(&'a Member);
+
+impl<'a> Looking<'a> {
+    fn begin(member: &'a Member) -> Self {
+        let mut waiting = member.lookout.waiting.lock();
+        *waiting += 1;
+        member.with(|node, now| node.set_looking_around(now, true));
+        Self(member)
+    }
+}
+
+impl Drop for Looking<'_> {
+    fn drop(&mut self) {
+        let mut waiting = self.0.lookout.waiting.lock();
+        *waiting -= 1;
+        self.0.with(|node, now| node.set_looking_around(now, *waiting > 0));
+    }
+}

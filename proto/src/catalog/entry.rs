@@ -1,0 +1,100 @@
+//! What the core knows of one object that this node holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::content::Version;
+use crate::policy::Item;
+use crate::{ChunkSet, Name, ObjectKey, Tag, Time, estimate};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    /// It came from the origin, so the mesh relies on this copy.
+    Primary,
+    /// Another member has it too.
+    Secondary,
+    /// Only members outside this node's community are known to have it too.
+    Communal,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Segment {
+    Duplicate,
+    Unique,
+}
+
+/// What the store can give to peers of one object.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Holding {
+    pub version: Version,
+    pub fresh_until: Time,
+    /// The chunks present, unless all are.
+    pub part: Option<Box<ChunkSet>>,
+}
+
+/// A request for room.
+#[derive(Clone, Copy, Debug)]
+pub struct Placement {
+    pub key: ObjectKey,
+    pub role: Role,
+    /// The bytes that the object takes from now on.
+    pub size: u64,
+    /// The bytes that it is expected to take in the end. If those would be refused, so are the first.
+    pub final_size: u64,
+}
+
+/// What the core knows of an object that is worth keeping over a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Standing {
+    pub(super) role: Role,
+    pub(super) partition: u32,
+    pub(super) last_used: u64,
+    pub(super) demand: estimate::Record,
+}
+
+/// For an object that was found on disk with no record.
+impl Default for Standing {
+    fn default() -> Self {
+        Self { role: Role::Primary, partition: 1, last_used: 0, demand: Default::default() }
+    }
+}
+
+/// An object that a store has from before its start.
+#[derive(Clone, Debug)]
+pub struct Stored {
+    pub key: ObjectKey,
+    pub size: u64,
+    pub standing: Standing,
+    pub holding: Option<Holding>,
+}
+
+pub(super) struct Entry {
+    pub key: ObjectKey,
+    pub size: u64,
+    pub role: Role,
+    /// How many members there were when it was last known to be the only primary copy.
+    pub partition: u32,
+    pub last_used: u64,
+    /// `None` if it is not for peers.
+    pub holding: Option<Holding>,
+    /// The neighbour that is most likely to have a copy too.
+    pub heir: Option<Tag>,
+}
+
+impl Entry {
+    /// As a policy sees it, unless it is pinned or leaving.
+    pub(super) fn item(
+        &self,
+        name: Name,
+        (pins, leaving): (&BTreeSet<ObjectKey>, &BTreeMap<Name, u64>),
+        (now, overdraft): (Time, u64),
+    ) -> Option<Item> {
+        let &Self { size, last_used, role, .. } = self;
+        let certain = self.holding.as_ref().is_none_or(|holding| now < holding.fresh_until);
+        let movable = self.is_whole_primary() && size <= overdraft;
+        let item =
+            Item { name, size, value: 0.0, last_used, role, certain, movable, pinned: false };
+        (!pins.contains(&self.key.resource()) && !leaving.contains_key(&name)).then_some(item)
+    }
+}

@@ -1,0 +1,162 @@
+//! The daemon's store, as the simulator plays it.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use coopcache_proto::content::Version;
+use coopcache_proto::{Holding, ObjectKey, Placement, Role, Segment, Take, Time};
+
+use super::{Ask, FOR_EVER, World};
+
+/// How long a move takes beyond its budget's delay.
+const MOVE_TIME: Duration = Duration::from_millis(2);
+
+/// What nodes are told of an object's demand when they get it.
+#[derive(Default)]
+pub(crate) enum Prior {
+    #[default]
+    Nothing,
+    /// Each object's share of all requests, as the origin's tag.
+    Tags(Vec<f32>),
+    /// That share, and each node's true part of it.
+    Truth(Vec<f32>, HashMap<(usize, u32), f32>),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Edition {
+    pub version: u32,
+    /// When the origin last vouched for it.
+    pub confirmed: Time,
+    pub fresh_until: Time,
+}
+
+impl Edition {
+    pub(super) fn version(&self) -> Version {
+        Version(u128::from(self.version).to_le_bytes())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Stores {
+    prior: Prior,
+    /// With their sizes.
+    objects: HashMap<ObjectKey, (u32, u64)>,
+    /// What each node got last of each object that changes.
+    editions: HashMap<(usize, u32), Edition>,
+}
+
+pub(super) fn key_of(object: u32) -> ObjectKey {
+    ObjectKey::of(&object.to_string())
+}
+
+impl World {
+    pub(crate) fn set_prior(&mut self, prior: Prior) {
+        self.stores.prior = prior;
+        let objects: Vec<_> = self.stores.objects.iter().map(|(key, it)| (*key, it.0)).collect();
+        for node in 0..self.size() {
+            for (key, object) in &objects {
+                if self.nodes[node].segment(key).is_some() {
+                    self.tell_prior(node, key, *object);
+                }
+            }
+        }
+    }
+
+    /// Where the mesh has copies of an object.
+    pub(crate) fn copies(&self, object: u32) -> Vec<Segment> {
+        let key = key_of(object);
+        self.nodes.iter().filter_map(|node| node.segment(&key)).collect()
+    }
+
+    /// Of all nodes together.
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.nodes.iter().map(|node| node.used_bytes()).sum()
+    }
+
+    /// The request that a node would make for an object that has been seen.
+    pub(super) fn ask_for(&self, node: usize, key: &ObjectKey) -> Ask {
+        let (object, size) = self.stores.objects[key];
+        Ask { node, object, size }
+    }
+
+    pub(super) fn held(&self, node: usize, object: u32) -> Option<Edition> {
+        self.nodes[node].segment(&key_of(object))?;
+        let lasting =
+            Edition { version: 0, confirmed: Time::START, fresh_until: Time::START + FOR_EVER };
+        Some(self.stores.editions.get(&(node, object)).copied().unwrap_or(lasting))
+    }
+
+    pub(super) fn store(&mut self, Ask { node, object, size }: Ask, role: Role, edition: Edition) {
+        let key = key_of(object);
+        self.stores.objects.insert(key, (object, size));
+        self.tell_prior(node, &key, object);
+        if self.nodes[node]
+            .place(self.now, Placement { key, role, size, final_size: size })
+            .is_some()
+        {
+            self.set_edition(node, object, edition);
+        }
+        self.drain(node);
+    }
+
+    pub(super) fn set_edition(&mut self, node: usize, object: u32, edition: Edition) {
+        if self.origin.lifetime(object).is_some() {
+            self.stores.editions.insert((node, object), edition);
+        }
+        let holding =
+            Holding { version: edition.version(), fresh_until: edition.fresh_until, part: None };
+        self.nodes[node].set_holding(self.now, &key_of(object), Some(holding));
+    }
+
+    /// A member has reported, `age` ago, that the origin has `version`.
+    pub(super) fn doubt(
+        &mut self,
+        node: usize,
+        key: &ObjectKey,
+        version: Option<Version>,
+        age: Duration,
+    ) {
+        let object = self.ask_for(node, key).object;
+        let is_outdated =
+            |held: &Edition| Some(held.version()) != version && self.now - held.confirmed >= age;
+        if let Some(held) = self.held(node, object).filter(is_outdated) {
+            self.set_edition(node, object, Edition { fresh_until: self.now, ..held });
+        }
+    }
+
+    pub(super) fn doubt_all(&mut self, node: usize) {
+        let own = self.stores.editions.iter_mut().filter(|((holder, _), _)| *holder == node);
+        own.for_each(|(_, edition)| edition.fresh_until = edition.fresh_until.min(self.now));
+    }
+
+    fn tell_prior(&mut self, node: usize, key: &ObjectKey, object: u32) {
+        match &self.stores.prior {
+            Prior::Nothing => {}
+            Prior::Tags(shares) => self.nodes[node].set_popularity(key, shares[object as usize]),
+            Prior::Truth(shares, own) => {
+                let own = own.get(&(node, object)).copied().unwrap_or(0.0);
+                self.nodes[node].set_true_rates(key, shares[object as usize], own);
+            }
+        }
+    }
+
+    pub(super) fn time_to_move(&mut self, node: usize, take: &Take) -> Duration {
+        let ends = [node, self.by_tag[&take.giver.tag()]];
+        let [here, there] = ends.map(|end| self.nodes[end].pace_move(self.now, take.size));
+        here.max(there) + MOVE_TIME
+    }
+
+    pub(super) fn end_move(&mut self, node: usize, take: &Take) {
+        let giver = self.by_tag[&take.giver.tag()];
+        self.tally.moved += take.size;
+        self.count_transfer(take.size, 1);
+        let key = self.nodes[giver].key_of(&take.name).filter(|_| self.air.joins(node, giver));
+        if let Some(ask) = key.map(|key| self.ask_for(node, &key))
+            && let Some(edition) = self.held(giver, ask.object)
+        {
+            self.store(ask, Role::Primary, edition);
+        }
+        self.nodes[node].take_ended(self.now, take);
+        self.drain(node);
+    }
+}

@@ -1,0 +1,101 @@
+//! One transmission for many neighbours.
+
+use std::net::UdpSocket;
+
+use coopcache_proto::cast::{Block, Cipher, Subject};
+use coopcache_proto::content::{Head, Seal, Version};
+use coopcache_proto::{Config, Identity, MeshKey, ObjectKey};
+use netns_testbed::{Node, Testbed, Topology, wait_until};
+
+use crate::support::*;
+
+#[test]
+fn twelve_neighbours_get_a_file_for_under_two_copies_and_a_bystander_keeps_it() {
+    let builder =
+        Testbed::builder(Topology::full(15).with_multicast_loss(0.1)).link_rate(24_000_000);
+    let bed = start(builder, &["--set", "prefetch.multicast_rate=12Mbit/s"]);
+    let (holder, readers, bystander, thrifty) =
+        (bed.node(0), &bed.nodes()[1..13], bed.node(13), bed.node(14));
+    restart(thrifty, &["--set", "prefetch.threshold=never"]);
+    let file = File::at(&bed, "/lesson", 16 * MIB);
+    file.comes_to(holder, "origin");
+
+    let on_air = || bed.nodes().iter().map(Node::mesh_tx_bytes).sum::<u64>();
+    let before = on_air();
+    let downloads = Vec::from_iter(readers.iter().map(|node| node.spawn_curl(&file.url, &[])));
+    downloads.into_iter().for_each(|download| file.is_in(&download.wait()));
+    wait_until("the bystander has it all", || {
+        listed(bystander).first().is_some_and(|it| it["complete"] == true)
+    });
+    let copies = (on_air() - before) as f64 / file.bytes.len() as f64;
+    println!(
+        "{copies:.2} copies on the air, {} bytes of multicast",
+        figure(holder, "/traffic/multicast")
+    );
+    assert!(copies < 2.0 && file.copies_sent(&bed) == 1.0, "{copies} copies");
+
+    file.comes_to(bystander, "hit");
+    assert!(listed(thrifty).is_empty());
+    assert_eq!(readers[0].json(&["ledger"])["received_bytes"], 16 * MIB);
+}
+
+#[test]
+fn a_multicast_chunk_is_checked_like_any_other() {
+    let bed = mesh(Topology::full(2), &[]);
+    let (listener, member) = (bed.node(0), bed.node(1));
+    let key: MeshKey = std::fs::read_to_string(bed.key_file()).unwrap().trim().parse().unwrap();
+    let identity = Identity::from_secret(&[7; 32]);
+    let mut namer = coopcache_proto::Node::new(&Config::default(), identity.clone(), &[0; 32]);
+    namer.set_mesh_key(Default::default(), &key);
+    let socket = member.enter(|| UdpSocket::bind("[::]:0")).unwrap();
+    let cast = |url: &str, sealed: &[u8], sent: &[u8]| {
+        // Nobody keeps what nobody has asked for.
+        member.ctl(&["get", url]);
+        let headers = vec![("cache-control".into(), b"max-age=600".to_vec())];
+        let head = Head {
+            key: ObjectKey::of(url),
+            url: url.into(),
+            version: Version([1; 16]),
+            length: Some(4),
+            status: 200,
+            headers,
+            age: 0,
+            signpost: false,
+        };
+        let subject = Subject {
+            sender: identity.id().tag(),
+            name: namer.name_of(&head.key),
+            size: 4,
+            chunk: 0,
+        };
+        let block = Block {
+            head: identity.sign(&head),
+            age_millis: 0,
+            seal: Seal::new(&identity, &head, 0, sealed),
+            data: sent.into(),
+        };
+        for datagram in
+            Cipher::new(&key).encode(subject, &block, 0.0, blake3::hash(url.as_bytes()).as_bytes())
+        {
+            socket.send_to(&datagram, member.address_of(listener, 3143)).unwrap();
+        }
+    };
+    let urls = [
+        bed.origin().url("/altered"),
+        bed.origin().tls_url("/untrusted"),
+        bed.origin().url("/sound"),
+    ];
+    cast(&urls[0], b"good", b"evil");
+    cast(&urls[1], b"good", b"good");
+    cast(&urls[2], b"good", b"good");
+    wait_until("only the sound one is kept", || {
+        Vec::from_iter(
+            listed(listener).iter().map(|it| (it["url"].clone(), it["complete"].clone())),
+        ) == [(urls[2].clone().into(), true.into())]
+    });
+    let status = listener.json(&["status"]);
+    assert!(
+        status["declined"].as_object().unwrap().len() == 2 && status["traffic"]["prefetched"] == 4,
+        "{status}"
+    );
+}
