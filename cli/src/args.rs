@@ -76,6 +76,11 @@ pub(crate) enum Command {
     },
     /// Take in an export, under the same trust rules as from a peer
     Import { file: PathBuf },
+    /// List the regions of `search.scheme = "region"`, or as an admin change them for all
+    Region {
+        #[command(subcommand)]
+        edit: Option<crate::region::Edit>,
+    },
     /// Point a tool at the cache
     Setup(crate::setup::Options),
     /// Print the mesh's key, starting a new mesh if this node is in none

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::args::{Args, Command};
 use crate::daemon::Daemon;
-use crate::{Error, archive, doctor, download, get, ledger, setup, show};
+use crate::{Error, archive, doctor, download, get, ledger, region, setup, show};
 
 pub(crate) struct Context {
     state_dir: Option<PathBuf>,
@@ -67,6 +67,7 @@ pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> 
         Command::Peers => Request::Peers,
         Command::Ls => Request::List,
         Command::Queue => Request::Queue,
+        Command::Region { edit } => Request::Regions { edit: edit.map(Into::into) },
         Command::Cancel { url, .. } => Request::Cancel { url },
         Command::Purge { url, mesh } => Request::Purge { url, mesh },
         Command::Pin { url } => Request::Pin { url },
@@ -90,6 +91,7 @@ fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), 
     match reply {
         Reply::Status(status) => context.print(&*status, show::status),
         Reply::Rekeyed(rekeyed) => context.print(&rekeyed, show::rekeyed),
+        Reply::Regions(regions) => context.print(&regions[..], region::show),
         Reply::Peers(peers) => context.print(&peers[..], show::peers),
         Reply::Objects(objects) => context.print(&objects[..], show::objects),
         Reply::Purged(freed) => context.print(&freed, |freed| {

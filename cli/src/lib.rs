@@ -8,6 +8,7 @@ mod doctor;
 mod download;
 mod get;
 mod ledger;
+mod region;
 mod setup;
 mod show;
 

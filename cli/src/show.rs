@@ -1,9 +1,11 @@
 //! The daemon's answers, for people.
 
 use coopcache_control::messages::{
-    Downloaded, Event, Imported, Listed, Named, Peer, Queued, Rekeyed, Served, Status, Usage,
+    Downloaded, Event, Imported, Listed, Named, Peer, Queued, Rekeyed, ReplicationStatus,
+    SearchStatus, Served, Status, Usage,
 };
-use coopcache_control::text::{printable, size, table, time};
+use coopcache_control::text::{printable, size, table, time, word};
+use coopcache_proto::{ReplicationScheme, SearchScheme};
 
 pub(crate) fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
@@ -120,6 +122,22 @@ pub(crate) fn status(status: &Status) -> String {
             ),
         ]),
     }
+    if mesh.key.is_some() {
+        rows.push(("  search", search(&status.search)));
+    }
+    if status.replication.scheme != ReplicationScheme::Off {
+        let ReplicationStatus { scheme, role, partitions, replicas, awaited, .. } =
+            &status.replication;
+        let role = match &**role {
+            "none" => "no round yet".into(),
+            "delegate" => format!("delegate of {}", count(*partitions, "partition")),
+            role => role.to_owned(),
+        };
+        rows.push((
+            "  replicas",
+            format!("{}, {awaited} to come; {}, {role}", usage(*replicas), word(scheme)),
+        ));
+    }
     rows.extend(mesh.banned.iter().map(|id| ("  banned", short(id))));
     let dropped = status
         .datagrams
@@ -151,6 +169,15 @@ pub(crate) fn status(status: &Status) -> String {
         saving(served),
         table(rows.into_iter().map(|(label, text)| [label.into(), text]))
     )
+}
+
+fn search(SearchStatus { scheme, complete, entries, region, .. }: &SearchStatus) -> String {
+    let known = match (scheme, region) {
+        (SearchScheme::Ring, _) => return word(scheme),
+        (_, Some(region)) => format!("in {region}, {} kept here", count(*entries, "key")),
+        (_, None) => format!("{} known", count(*entries, "object")),
+    };
+    format!("{}, {known}{}", word(scheme), if *complete { "" } else { "; the ring for the rest" })
 }
 
 pub(crate) fn peers(peers: &[Peer]) -> String {
@@ -201,6 +228,7 @@ pub(crate) fn objects(objects: &[Listed]) -> String {
     let row = |object: &Listed| {
         let notes = [
             (object.pinned, "pinned"),
+            (object.replica, "replica"),
             (!object.complete, "partial"),
             (!object.shared, "unshared"),
         ];

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 
 use coopcache_proto::registry::Kind;
+use coopcache_proto::{RegionEdit, ReplicationScheme, SearchScheme};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,6 +42,10 @@ pub enum Request {
     },
     Unpin {
         url: String,
+    },
+    /// With no edit, it only lists them.
+    Regions {
+        edit: Option<RegionEdit>,
     },
     Invite,
     Join {
@@ -82,6 +87,7 @@ pub enum Reply {
     Checks(Vec<Check>),
     Objects(Vec<Listed>),
     Queue(Vec<Queued>),
+    Regions(Vec<RegionStatus>),
     Purged(Usage),
     Pinned(Pinned),
     Mesh(Membership),
@@ -121,6 +127,45 @@ pub struct Status {
     pub queued: u64,
     /// `ample`, `low` or `critical`.
     pub power: String,
+    pub search: SearchStatus,
+    pub replication: ReplicationStatus,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SearchStatus {
+    pub scheme: SearchScheme,
+    /// Whether a miss does without the ring, since all members within reach take part in the scheme.
+    pub complete: bool,
+    /// Of the index, or the keys that this node keeps for its region.
+    pub entries: u64,
+    /// Latitude and longitude.
+    pub position: Option<[f64; 2]>,
+    pub region: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReplicationStatus {
+    pub scheme: ReplicationScheme,
+    /// `manager`, `delegate` or `member`; `none` before the first round.
+    pub role: String,
+    /// The start of its id.
+    pub manager: Option<String>,
+    /// Of how many this node is the delegate.
+    pub partitions: u64,
+    /// Whether a round has begun whose jobs have yet to be given out.
+    pub under_way: bool,
+    pub replicas: Usage,
+    /// Replicas that are placed here and have yet to come.
+    pub awaited: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RegionStatus {
+    pub name: String,
+    pub south_west: [f64; 2],
+    pub north_east: [f64; 2],
+    /// Whether this node is in it.
+    pub here: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -202,6 +247,8 @@ pub struct Traffic {
     pub multicast: u64,
     /// Kept of what was multicast for others.
     pub prefetched: u64,
+    /// Fetched from members to be kept as replicas.
+    pub replicated: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -291,6 +338,7 @@ pub struct Listed {
     pub complete: bool,
     pub segment: String,
     pub pinned: bool,
+    pub replica: bool,
     pub shared: bool,
     /// 0 once it is stale.
     pub fresh_seconds: u64,

@@ -9,6 +9,11 @@ pub fn printable(text: &str) -> String {
         .collect()
 }
 
+/// A choice as the configuration spells it.
+pub fn word(choice: impl std::fmt::Debug) -> String {
+    format!("{choice:?}").to_lowercase()
+}
+
 pub fn size(bytes: u64) -> String {
     match bytes.max(1).ilog(1024) {
         0 => format!("{bytes} B"),

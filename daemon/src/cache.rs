@@ -130,6 +130,11 @@ pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, 
         if !std::mem::replace(&mut is_counted, true) && key != ask.target.key {
             count(ask.target.key);
         }
+        if let Some(object) = &stored
+            && doubts::pull(daemon, &object.meta()).await
+        {
+            daemon.store.set_meta(object, object.meta().expired()).await;
+        }
         let miss = match stored.as_ref().map(|object| (object, judge(ask, object))) {
             Some((_, (Usability::Usable, Supply::Lacking))) => Miss::Partial,
             Some((object, (Usability::Usable, supply))) => {

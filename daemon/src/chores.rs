@@ -18,6 +18,8 @@ pub(crate) async fn run(daemon: Arc<Daemon>, mut chores: mpsc::UnboundedReceiver
             Chore::Doubt { resource, version, age } => {
                 doubts::take(&daemon, resource, version, age).await
             }
+            // The vault tells of a failure itself, and the neighbours have the table too.
+            Chore::SaveRegions => drop(block_in_place(|| daemon.save_regions())),
             Chore::NoteReturn => {
                 daemon.echoes.clear();
                 block_in_place(|| Attendance::save(&daemon));

@@ -37,6 +37,16 @@ pub(crate) fn wall() -> Option<SystemTime> {
     unix_time().map(|time| SystemTime::UNIX_EPOCH + time)
 }
 
+/// In local time, if the clock can be believed.
+#[expect(unsafe_code, reason = "only the C library knows the time zone")]
+pub(crate) fn minute_of_day() -> Option<u32> {
+    let (now, mut local) =
+        (unix_time()?.as_secs().try_into().ok()?, std::mem::MaybeUninit::uninit());
+    // SAFETY: both pointers are valid, and the result is null unless `local` has been filled in.
+    let local = unsafe { libc::localtime_r(&now, local.as_mut_ptr()).as_ref() }?;
+    (local.tm_hour * 60 + local.tm_min).try_into().ok()
+}
+
 /// What to add to an error that a wrong clock may have caused.
 pub(crate) fn doubt() -> &'static str {
     if unix_time().is_none() { " (this machine's clock is not set)" } else { "" }

@@ -21,6 +21,7 @@ use crate::mirror::{Mirrors, PackageLists};
 use crate::peer::Uploads;
 use crate::proof::Suspects;
 use crate::queue::Queue;
+use crate::replicas::OwnAsks;
 use crate::state_dir::{StateDir, StateError};
 use crate::stats::Stats;
 use crate::store::{Store, StoreError, Vault};
@@ -71,6 +72,7 @@ pub(crate) struct Daemon {
     pub uploads: Uploads,
     pub casts: Casts,
     pub queue: Queue,
+    pub own_asks: OwnAsks,
     pub gateway: Gateway,
     pub interfaces: net::InUse,
     pub state_dir: StateDir,
@@ -114,6 +116,7 @@ impl Daemon {
             uploads: Uploads::new(&config.get().mesh),
             casts: Casts::default(),
             queue: Queue::default(),
+            own_asks: OwnAsks::new(),
             gateway: Gateway::resume(vault.quota()?),
             interfaces: net::InUse::default(),
             steering: Default::default(),
@@ -137,8 +140,23 @@ impl Daemon {
         self.mirrors.set_configured(&config.mirrors);
         self.echoes.clear();
         self.uploads.set_limit(config.mesh.upload_limit);
+        self.hand_out_admins();
         self.member.set_trust(config.mesh.trust, &config.mesh.trusted);
         self.member.with(|node, _| node.set_shares_uplink(config.uplink.share));
+    }
+
+    /// The nodes in `mesh.admins`, or with none there the one that made the key.
+    pub(crate) fn hand_out_admins(&self) {
+        let mut admins = self.config.get().mesh.admins.clone();
+        if admins.is_empty() {
+            admins.extend(self.member.mesh_key().and_then(|key| key.founder()));
+        }
+        self.member.with(|node, _| node.set_admins(admins));
+    }
+
+    pub(crate) fn save_regions(&self) -> Result<(), StoreError> {
+        let table = self.member.with(|node, _| node.regions().1.cloned());
+        table.map_or(Ok(()), |table| self.vault.set_regions(&table))
     }
 
     /// Where clients on this machine reach the HTTP port.

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use coopcache_control::messages::Event;
-use coopcache_proto::ObjectKey;
-use coopcache_proto::content::Version;
+use coopcache_proto::content::{Head, Version};
 use coopcache_proto::registry::Nature;
+use coopcache_proto::{ObjectKey, SearchScheme};
 use serde::{Deserialize, Serialize};
 use tracing::debug;
 
@@ -89,4 +89,17 @@ pub(crate) async fn take(
             daemon.stats.report(|| Event::Doubted { url: meta.head.url.clone() });
         }
     }
+}
+
+/// Under the region scheme, reports do not come unasked. Returns whether the copy is outdated.
+pub(crate) async fn pull(daemon: &Daemon, meta: &Meta) -> bool {
+    let Head { key, version, url, .. } = &meta.head;
+    let may_change =
+        || !meta.freshness.directives.immutable && daemon.store.may_share(url, meta.kept.personal);
+    if daemon.config.get().search.scheme != SearchScheme::Region || !may_change() {
+        return false;
+    }
+    let Some(mut poll) = daemon.member.poll_for_changes(key) else { return false };
+    poll.outcome().await;
+    daemon.member.with(|node, now| node.is_outdated(now, key, *version, meta.age()))
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::content::Head;
+use coopcache_proto::content::{Head, Seal};
 use coopcache_proto::registry::{Digest, Nature};
 use coopcache_proto::{Declined, ObjectKey, Role};
 
@@ -25,7 +25,7 @@ pub(crate) enum Rejection {
 
 pub(crate) trait Chunks {
     /// They are asked for in order, and checked by the caller.
-    fn chunk(&mut self, index: u32) -> impl Future<Output = Option<Chunk>> + Send;
+    fn chunk(&mut self, intake: &Intake, index: u32) -> impl Future<Output = Option<Chunk>> + Send;
 }
 
 pub(crate) struct Intake {
@@ -64,36 +64,39 @@ impl Intake {
     }
 
     /// A mirror may later judge the copy by its head, so no stranger's chunk may hide behind that.
+    pub(crate) fn has_fit_signer(&self, daemon: &Daemon, Seal { signer, .. }: &Seal) -> bool {
+        self.digest.is_some()
+            || *signer == self.meta.kept.signed.signer()
+            || daemon.member.trusts(signer)
+    }
+
     pub(crate) fn check_unasked(
         &self,
         daemon: &Daemon,
         index: u32,
-        chunk: &Chunk,
+        Chunk { seal, data }: &Chunk,
     ) -> Result<(), Rejection> {
-        let signer = &chunk.seal.signer;
-        let belongs = self.digest.is_some()
-            || *signer == self.meta.kept.signed.signer()
-            || daemon.member.trusts(signer);
-        if !belongs
-            || chunk.data.is_empty()
-            || chunk.seal.check(&self.meta.head, index, &chunk.data).is_err()
+        if !self.has_fit_signer(daemon, seal)
+            || data.is_empty()
+            || seal.check(&self.meta.head, index, data).is_err()
         {
             return Err(Rejection::Damaged);
         }
-        Ok(daemon.member.judge(signer, self.target.provenance())?)
+        Ok(daemon.member.judge(&seal.signer, self.target.provenance())?)
     }
 
     /// Stores all of it, or none.
     pub(crate) async fn store(
         self,
         daemon: &Daemon,
+        role: Role,
         chunks: &mut impl Chunks,
     ) -> Result<(), Rejection> {
         if let Some(share) = self.meta.popularity() {
             daemon.member.with(|node, _| node.set_popularity(&self.meta.head.key, share));
         }
-        let object = daemon.store.admit(self.meta.clone(), Role::Primary).await;
-        let filled = self.fill(daemon, &object, chunks).await;
+        let object = daemon.store.admit(self.meta.clone(), role).await;
+        let filled = self.fill(daemon, &object, role, chunks).await;
         if filled.is_err() {
             daemon.store.discard(&object, "it did not arrive whole").await;
         }
@@ -104,17 +107,18 @@ impl Intake {
         &self,
         daemon: &Daemon,
         object: &Arc<Object>,
+        role: Role,
         chunks: &mut impl Chunks,
     ) -> Result<(), Rejection> {
         let mut checksum = self.digest.as_ref().map(|digest| Checksum::new(digest.algorithm()));
         let has_room = || object.look(|it| it.storing).then_some(()).ok_or(Rejection::NoRoom);
         for index in self.meta.head.chunks() {
             has_room()?;
-            let chunk = chunks.chunk(index).await.ok_or(Rejection::Damaged)?;
+            let chunk = chunks.chunk(self, index).await.ok_or(Rejection::Damaged)?;
             chunk.seal.check(&self.meta.head, index, &chunk.data).or(Err(Rejection::Damaged))?;
             daemon.member.judge(&chunk.seal.signer, self.target.provenance())?;
             checksum.iter_mut().for_each(|checksum| checksum.update(&chunk.data));
-            daemon.store.add_chunk(object, index, chunk, Role::Primary).await;
+            daemon.store.add_chunk(object, index, chunk, role).await;
         }
         if checksum.and_then(|checksum| checksum.digest()) != self.digest {
             return Err(Rejection::Damaged);

@@ -36,6 +36,7 @@ pub(crate) enum Chore {
     Delete(ObjectKey),
     Doubt { resource: ObjectKey, version: Option<Version>, age: Duration },
     NoteReturn,
+    SaveRegions,
 }
 
 pub(crate) type Inboxes = (mpsc::Sender<Notice>, mpsc::UnboundedSender<Chore>);
@@ -58,6 +59,7 @@ pub(crate) struct Member {
     /// Opened when there first is a mesh key.
     pub socket: OnceLock<MeshSocket>,
     pub lookout: Lookout,
+    pub replicas_wanted: Notify,
     /// When this node last came back from an absence.
     returned: RwLock<Option<Stamp>>,
     key: RwLock<Option<MeshKey>>,
@@ -86,6 +88,7 @@ impl Member {
             stats,
             socket: OnceLock::new(),
             lookout: Lookout::new(),
+            replicas_wanted: Notify::new(),
             returned: RwLock::default(),
             key: RwLock::default(),
             trust: RwLock::new(trust),
@@ -123,6 +126,8 @@ impl Member {
                 Event::Changed { resource, version, age } => {
                     drop(self.chores.send(Chore::Doubt { resource, version, age }))
                 }
+                Event::RegionsChanged => drop(self.chores.send(Chore::SaveRegions)),
+                Event::ReplicasWanted => self.replicas_wanted.notify_one(),
                 Event::Returned => {
                     self.set_returned(Some(Stamp::now()));
                     drop(self.chores.send(Chore::NoteReturn));
@@ -197,18 +202,33 @@ impl Member {
         self.begin(None, |node, now| node.search_for_uplink(now, avoid))
     }
 
+    pub(crate) fn search_for_name(self: &Arc<Self>, name: Name) -> Search {
+        self.begin(None, |node, now| node.search_for_name(now, name, Vec::new()))
+    }
+
+    /// `None` if the object's home region need not be asked for changes now.
+    pub(crate) fn poll_for_changes(self: &Arc<Self>, key: &ObjectKey) -> Option<Search> {
+        self.with_core(|core, now| {
+            core.node.poll_for_changes(now, key).map(|id| self.follow(core, id, None))
+        })
+    }
+
     fn begin(
         self: &Arc<Self>,
         key: Option<ObjectKey>,
         start: impl FnOnce(&mut Node, Time) -> SearchId,
     ) -> Search {
-        let (sender, findings) = mpsc::unbounded_channel();
         self.with_core(|core, now| {
             let id = start(&mut core.node, now);
-            let object = key.map(|key| (core.node.name_of(&key), key));
-            core.searches.insert(id, Searching { object, findings: sender });
-            Search { member: self.clone(), id, findings }
+            self.follow(core, id, key)
         })
+    }
+
+    fn follow(self: &Arc<Self>, core: &mut Core, id: SearchId, key: Option<ObjectKey>) -> Search {
+        let (sender, findings) = mpsc::unbounded_channel();
+        let object = key.map(|key| (core.node.name_of(&key), key));
+        core.searches.insert(id, Searching { object, findings: sender });
+        Search { member: self.clone(), id, findings }
     }
 
     /// The object that a peer means: one that is held, or that this node is getting.

@@ -148,6 +148,10 @@ fn put_into_effect(daemon: &Daemon, current: &mut Option<Lineage>, lineage: Line
             daemon.member.identity.id()
         );
         daemon.member.set_mesh_key(lineage.key().clone(), lineage.former_keys());
+        daemon.hand_out_admins();
+        if let Ok(Some(table)) = daemon.vault.regions() {
+            daemon.member.with(|node, now| node.restore_regions(now, table));
+        }
     }
     daemon.member.with(|node, now| node.set_roster_digest(now, lineage.roster_digest()));
     *current = Some(lineage);

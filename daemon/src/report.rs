@@ -3,10 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use coopcache_control::messages::{
-    CacheStatus, Datagrams, Listed, MeshStatus, NodeStatus, Peer, Segments, Status, Traffic,
+    CacheStatus, Datagrams, Listed, MeshStatus, NodeStatus, Peer, RegionStatus, ReplicationStatus,
+    SearchStatus, Segments, Status, Traffic, Usage,
 };
-use coopcache_proto::{Address, Counters, Oddity, Segment};
+use coopcache_proto::{Address, Counters, Duty, Node, Oddity, Position, Region, Segment, Time};
+use data_encoding::HEXLOWER;
 
+use crate::config::Config;
 use crate::daemon::Daemon;
 use crate::stats::Bytes;
 
@@ -63,6 +66,7 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
             moved_out: stats.get(Bytes::MovedOut),
             multicast: stats.get(Bytes::Multicast),
             prefetched: stats.get(Bytes::Prefetched),
+            replicated: stats.get(Bytes::Replicated),
         },
         mesh: MeshStatus {
             key,
@@ -77,7 +81,53 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
         declined: stats.declined(),
         mirrors: crate::control::mirrors::list(daemon),
         queued,
+        search: search(&config, node, now),
+        replication: replication(&config, node),
         power: format!("{:?}", node.power()).to_lowercase(),
+    })
+}
+
+fn search(config: &Config, node: &Node, now: Time) -> SearchStatus {
+    let region = node.position().and_then(|position| node.regions().0.region_at(position));
+    SearchStatus {
+        scheme: config.search.scheme,
+        complete: node.trusts_its_directory(now),
+        entries: node.directory_size() as u64,
+        position: node.position().map(Position::degrees),
+        region: region.map(|region| region.name.clone()),
+    }
+}
+
+fn replication(config: &Config, node: &Node) -> ReplicationStatus {
+    let (duty, (held, awaited)) = (node.duty(), node.replicas());
+    let role = match duty {
+        Duty { manager: None, .. } => "none",
+        Duty { is_manager: true, .. } => "manager",
+        Duty { partitions: 1.., .. } => "delegate",
+        _ => "member",
+    };
+    ReplicationStatus {
+        scheme: config.replication.scheme,
+        role: role.into(),
+        manager: duty.manager.map(|tag| HEXLOWER.encode(&tag.0)),
+        partitions: duty.partitions as u64,
+        under_way: duty.is_under_way,
+        replicas: Usage { objects: held.len() as u64, bytes: held.iter().map(|it| it.size).sum() },
+        awaited: awaited as u64,
+    }
+}
+
+pub(crate) fn regions(daemon: &Daemon) -> Vec<RegionStatus> {
+    daemon.member.with(|node, _| {
+        let table = node.regions().0;
+        let own = node.position().and_then(|position| table.region_at(position));
+        let describe = |it: &Region| RegionStatus {
+            name: it.name.clone(),
+            south_west: it.south_west.degrees(),
+            north_east: it.north_east.degrees(),
+            here: own == Some(it),
+        };
+        table.regions.iter().map(describe).collect()
     })
 }
 
@@ -141,12 +191,15 @@ fn address_text(address: &Address) -> String {
 pub(crate) fn objects(daemon: &Daemon) -> Vec<Listed> {
     let pins = daemon.store.pins();
     let listing = daemon.store.records().filter(|record| !record.signpost).filter_map(|record| {
-        let segment = daemon.member.with(|node, _| node.segment(&record.key))?;
+        let (segment, replica) = daemon
+            .member
+            .with(|node, _| Some((node.segment(&record.key)?, node.is_replica(&record.key))))?;
         Some(Listed {
             bytes: record.bytes,
             complete: record.complete,
             segment: if segment == Segment::Duplicate { "duplicate" } else { "unique" }.into(),
             pinned: pins.contains_key(&record.key.resource()),
+            replica,
             shared: daemon.store.may_share(&record.url, record.personal),
             fresh_seconds: record.fresh_for().as_secs(),
             url: record.url,

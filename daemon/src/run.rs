@@ -22,7 +22,7 @@ use crate::membership::Membership;
 use crate::queue::Queue;
 use crate::reload::{self, Log};
 use crate::state_dir::StateDir;
-use crate::{chores, control, descriptors, front, memory, power};
+use crate::{chores, control, descriptors, front, memory, position, power, replicas};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
@@ -115,6 +115,8 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     tokio::spawn(Membership::keep(daemon.clone(), notices));
     tokio::spawn(chores::run(daemon.clone(), chores));
     tokio::spawn(power::watch(daemon.clone()));
+    tokio::spawn(position::follow(daemon.clone()));
+    tokio::spawn(replicas::fetch_all(daemon.clone()));
     Queue::resume(&daemon)?;
     tokio::spawn(Ledger::keep(daemon.clone()));
     tokio::spawn(front::serve(daemon.clone(), clients));

@@ -26,10 +26,11 @@ pub(crate) enum Bytes {
     MovedOut,
     Multicast,
     Prefetched,
+    Replicated,
 }
 
 pub(crate) struct Stats {
-    bytes: [AtomicU64; Bytes::Prefetched as usize + 1],
+    bytes: [AtomicU64; Bytes::Replicated as usize + 1],
     declined: Mutex<BTreeMap<String, u64>>,
     events: broadcast::Sender<Event>,
 }

@@ -24,6 +24,18 @@ impl Budget {
         Self { rate: period.as_secs_f64().recip(), ..Self::new(1, burst) }
     }
 
+    /// Allows `units` in each `period`, all at once if need be.
+    pub(crate) fn per(period: Duration, units: u64) -> Self {
+        Self { rate: units as f64 / period.as_secs_f64(), ..Self::new(1, units) }
+    }
+
+    pub(crate) fn try_spend_all(&mut self, now: Time, units: u64) -> bool {
+        self.refill(now);
+        let allowed = self.balance >= units as f64;
+        self.balance -= if allowed { units as f64 } else { 0.0 };
+        allowed
+    }
+
     pub(crate) fn has_some(&mut self, now: Time) -> bool {
         self.refill(now);
         self.balance >= 1.0
@@ -31,9 +43,7 @@ impl Budget {
 
     /// Spends one unit, if there is one.
     pub fn try_spend(&mut self, now: Time) -> bool {
-        let allowed = self.has_some(now);
-        self.balance -= f64::from(allowed);
-        allowed
+        self.try_spend_all(now, 1)
     }
 
     /// Spends `units` on credit, and tells how long to wait before using them.

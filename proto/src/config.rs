@@ -20,6 +20,8 @@ pub struct Config {
     pub move_budget: u64,
     pub scheme: SearchScheme,
     pub max_hops: u8,
+    /// In place of the ring, one query to the hop limit. It is there to be compared with.
+    pub floods: bool,
     /// The least time that neighbours get to answer, however short the measured round trips.
     pub min_wait: Duration,
     pub metric: Metric,
@@ -33,6 +35,10 @@ pub struct Config {
     pub presence_drops: bool,
     pub energy: Energy,
     pub prefetch: Threshold,
+    /// Under the region scheme, the longest that a copy is used without polling its home for changes.
+    /// With none, changes are reported to all.
+    pub region_refresh: Option<Duration>,
+    pub replication: Replicating,
 }
 
 impl Default for Config {
@@ -46,6 +52,7 @@ impl Default for Config {
             move_budget: 256 * 1024,
             scheme: SearchScheme::default(),
             max_hops: 6,
+            floods: false,
             min_wait: Duration::from_millis(40),
             metric: Metric::default(),
             doubt_after: Some(Duration::from_mins(1)),
@@ -54,6 +61,8 @@ impl Default for Config {
             presence_drops: false,
             energy: Energy::default(),
             prefetch: Threshold::Median,
+            region_refresh: Some(Duration::from_mins(5)),
+            replication: Replicating::default(),
         }
     }
 }
@@ -67,12 +76,20 @@ pub enum PolicyName {
     Community,
     Presence,
     Energy,
+    Distance,
     Lru,
 }
 
 impl PolicyName {
-    pub const ALL: [Self; 6] =
-        [Self::Benefit, Self::Split, Self::Community, Self::Presence, Self::Energy, Self::Lru];
+    pub const ALL: [Self; 7] = [
+        Self::Benefit,
+        Self::Split,
+        Self::Community,
+        Self::Presence,
+        Self::Energy,
+        Self::Distance,
+        Self::Lru,
+    ];
 }
 
 /// The relative utility from which an object that is multicast for others is kept.
@@ -94,8 +111,52 @@ pub enum Lambda {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SearchScheme {
-    #[default]
     Ring,
+    #[default]
+    Index,
+    Region,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ReplicationScheme {
+    #[default]
+    Off,
+    Tree,
+    Flat,
+}
+
+/// Beacons name a scheme by its place here.
+impl SearchScheme {
+    pub const ALL: [Self; 3] = [Self::Ring, Self::Index, Self::Region];
+}
+
+impl ReplicationScheme {
+    pub const ALL: [Self; 3] = [Self::Off, Self::Tree, Self::Flat];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Replicating {
+    pub scheme: ReplicationScheme,
+    pub period: Duration,
+    /// Of the cache.
+    pub share: f64,
+    /// The bytes that a node fetches for it in a period.
+    pub budget: u64,
+    /// The higher, the sooner a delegate hands a replica off to a larger partition.
+    pub theta: f64,
+}
+
+impl Default for Replicating {
+    fn default() -> Self {
+        Self {
+            scheme: ReplicationScheme::Off,
+            period: Duration::from_hours(1),
+            share: 0.25,
+            budget: 256 << 20,
+            theta: 1.0,
+        }
+    }
 }
 
 /// What makes one path better than another.

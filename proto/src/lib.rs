@@ -37,6 +37,7 @@ mod node;
 mod patience;
 mod quota;
 mod random;
+mod replication;
 mod search;
 mod time;
 mod trust;
@@ -49,7 +50,9 @@ pub use budget::Budget;
 pub use catalog::{Holding, LASTING, Placement, Role, Segment, Standing, Stored};
 pub use changes::TooManyReports;
 pub use chunk_set::ChunkSet;
-pub use config::{Config, Lambda, Metric, PolicyName, SearchScheme, Threshold};
+pub use config::{
+    Config, Lambda, Metric, PolicyName, Replicating, ReplicationScheme, SearchScheme, Threshold,
+};
 pub use energy::{Energy, Power, Toll};
 pub use estimate::DemandClock;
 pub use identity::{BadNodeId, Identity, NodeId, Signed, Tag};
@@ -64,7 +67,11 @@ pub use name::{Name, ObjectKey};
 pub use node::{Event, Node};
 pub use patience::{Impatience, Patience};
 pub use quota::Quota;
-pub use search::{Finding, SearchId, Source, Want};
+pub use replication::{Duty, Replica, is_worth_placing, shortfall};
+pub use search::{
+    BadPosition, Finding, Position, Region, RegionEdit, RegionError, RegionTable, SearchId, Source,
+    Want,
+};
 pub use time::Time;
 pub use trust::{Declined, Provenance, Trust, TrustMode};
 pub use wire::{MAX_DATAGRAM, MAX_HOPS, MAX_NODE_NAME, Opened};

@@ -46,7 +46,7 @@ impl MeshKey {
         Self { epoch: self.epoch.saturating_add(1), secret, founder: Some(maker) }
     }
 
-    pub(crate) fn founder(&self) -> Option<NodeId> {
+    pub fn founder(&self) -> Option<NodeId> {
         self.founder
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::codec;
+use crate::{Tag, codec};
 
 const RESOURCE_LEN: usize = 16;
 
@@ -51,6 +51,11 @@ impl fmt::Debug for ObjectKey {
 pub struct Name(pub [u8; 16]);
 
 impl Name {
+    /// A number by which all nodes rank the members alike for this object.
+    pub(crate) fn lot_of(&self, member: Tag) -> [u8; 8] {
+        codec::prefix(blake3::hash(&[&self.0[..], &member.0].concat()).as_bytes())
+    }
+
     /// What a node that shares its uplink "holds", so that the ordinary search finds it.
     pub(crate) const UPLINK: Self = Self([0; 16]);
 }

@@ -120,7 +120,7 @@ impl Capacity {
 pub(crate) struct Mesh {
     #[command(flatten)]
     pub capacity: Capacity,
-    /// A value of cache.policy, or a baseline: lfu, random, coop, hybrid, fixed-time [default: the daemon's]
+    /// A value of cache.policy, or a baseline: lfu, random, coop, hybrid, fixed-time, path, gd-size [default: the daemon's]
     #[arg(long, value_name = "NAME")]
     pub policy: Option<String>,
     /// What a byte from a peer costs, where one from the origin costs 1 [default: 0.1]

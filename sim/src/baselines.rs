@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use coopcache_proto::community::Finder;
-use coopcache_proto::policy::{Item, Outlook, Policy, enough};
+use coopcache_proto::policy::{GreedyDual, Item, Outlook, Policy, Utility, enough};
 use coopcache_proto::{Config, Identity, Lambda, Name, Node, PolicyName, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -20,6 +20,10 @@ pub(crate) enum Baseline {
     Hybrid,
     /// LRU, and nothing stays longer than `presence.max_time`.
     FixedTime,
+    /// LRU, with no search: a request goes towards the gateway, and all on its way keep the reply.
+    Path,
+    /// Cao and Irani's GreedyDual-Size, with equal costs.
+    GdSize,
 }
 
 /// All that makes one node differ from another.
@@ -55,7 +59,11 @@ impl Setup {
 
     /// The largest object of which the node keeps a copy when it relays one.
     pub(crate) fn largest_passing(&self) -> Option<u64> {
-        (self.baseline == Some(Baseline::Hybrid)).then_some(self.config.capacity / 10)
+        match self.baseline? {
+            Baseline::Hybrid => Some(self.config.capacity / 10),
+            Baseline::Path => Some(u64::MAX),
+            _ => None,
+        }
     }
 
     pub(crate) fn boot(&self, identity: Identity, seed: &[u8; 32]) -> Node {
@@ -64,11 +72,27 @@ impl Setup {
             self.finder.into_iter().for_each(|finder| node.set_community_finder(finder));
             return node;
         };
+        if baseline == Baseline::GdSize {
+            return Node::with_policy(
+                &self.config,
+                identity,
+                seed,
+                Box::new(GreedyDual::new(Smallness)),
+            );
+        }
         let random =
             fastrand::Rng::with_seed(u64::from_le_bytes(std::array::from_fn(|at| seed[at])));
         let policy =
             Ranked { baseline, random, longest: self.config.presence_time, items: BTreeMap::new() };
         Node::with_policy(&self.config, identity, seed, Box::new(policy))
+    }
+}
+
+struct Smallness;
+
+impl Utility for Smallness {
+    fn per_byte(&self, item: &Item, _: &Outlook) -> f64 {
+        (item.size.max(1) as f64).recip()
     }
 }
 
@@ -98,7 +122,7 @@ impl Policy for Ranked {
         let mut ranked = Vec::from_iter(ranked.into_iter().zip(1..));
         ranked.sort_by_cached_key(|&((item, uses), order)| match self.baseline {
             Baseline::Hybrid => (u64::MAX - item.size * order, item.last_used),
-            Baseline::FixedTime => (0, item.last_used),
+            Baseline::FixedTime | Baseline::Path | Baseline::GdSize => (0, item.last_used),
             Baseline::Lfu => (*uses, item.last_used),
             Baseline::Random => (self.random.u64(..), 0),
             Baseline::Coop => (u64::from(item.role == Role::Primary), item.last_used),

@@ -35,6 +35,9 @@ pub(crate) struct Outcome {
     control_bytes: u64,
     /// For each request, by the model in `[energy]`.
     millijoules: f64,
+    /// Of the requests that missed their own cache: the share that a member had, and the mean wait.
+    found: f64,
+    search_millis: f64,
     virtual_seconds: u64,
     /// The shares so far, after so many requests.
     #[serde(skip)]
@@ -172,6 +175,8 @@ pub(crate) fn run(
         mean_hops: tally.byte_hops as f64 / from_peers.max(1) as f64,
         control_bytes: tally.control_bytes,
         millijoules: tally.energy(),
+        found: tally.found as f64 / tally.searches.max(1) as f64,
+        search_millis: tally.search_time.as_secs_f64() * 1e3 / tally.searches.max(1) as f64,
         virtual_seconds: (world.now() - began).as_secs(),
         course,
     }
@@ -238,6 +243,7 @@ impl fmt::Display for Outcome {
         writeln!(f, "Moved    {:.4}", shares.moved)?;
         writeln!(f, "Cost     {:.4}", self.cost)?;
         writeln!(f, "Energy   {:.1} mJ a request", self.millijoules)?;
+        writeln!(f, "Search   finds {:.4}, in {:.1} ms", self.found, self.search_millis)?;
         let control = bytesize::ByteSize(self.control_bytes);
         writeln!(f, "Control  {control} in {} virtual seconds", self.virtual_seconds)
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use coopcache_control::settings::{
-    self, Cache, Community, Cost, Energy, Override, Prefetch, Presence, Search,
+    self, Cache, Community, Cost, Energy, Override, Prefetch, Presence, Region, Replication, Search,
 };
 use coopcache_proto::{MAX_NEIGHBOURS, Metric};
 use serde::Deserialize;
@@ -31,6 +31,8 @@ struct Settings {
     prefetch: Prefetch,
     cost: Cost,
     search: Search,
+    region: Region,
+    replication: Replication,
     mesh: MeshSettings,
 }
 
@@ -116,7 +118,9 @@ fn open_air(mesh: &args::Mesh, nodes: usize, seed: u64) -> Air {
 fn setup(mesh: &args::Mesh) -> Result<(Setup, bool), Error> {
     let baseline = mesh.policy.as_ref().and_then(|name| Baseline::from_str(name, false).ok());
     let policy = mesh.policy.iter().filter(|_| baseline.is_none()).map(|name| Override {
-        flag: "--policy (the baselines are lfu, random, coop, hybrid and fixed-time)".into(),
+        flag:
+            "--policy (the baselines are lfu, random, coop, hybrid, fixed-time, path and gd-size)"
+                .into(),
         key: "cache.policy".into(),
         readings: vec![name.as_str().into()],
     });
@@ -133,6 +137,8 @@ fn setup(mesh: &args::Mesh) -> Result<(Setup, bool), Error> {
             &all.prefetch,
             &all.cost,
             &all.search,
+            &all.region,
+            &all.replication,
         ],
     );
     (config.metric, config.beta) = (all.mesh.metric, mesh.beta.unwrap_or(config.beta));

@@ -102,11 +102,13 @@ impl Profile {
         deck
     }
 
-    /// Makes `count` requests, each after a pause, and tells where their bytes came from.
+    /// Makes `count` requests, a pause apart or as soon as the last is answered, and tells where their bytes came from.
     pub(crate) fn play(&self, world: &mut World, count: usize, pause: Duration) -> Tally {
         world.take_tally();
+        let mut due = world.now();
         for ask in self.deal(count, &mut world.random) {
-            world.run_for(pause);
+            due = due + pause;
+            world.run_until(due);
             world.request(ask);
             crate::progress::advance();
         }

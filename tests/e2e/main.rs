@@ -27,6 +27,7 @@ mod rekey;
 mod reload;
 mod reported;
 mod roaming;
+mod scale;
 mod setup;
 mod sharing;
 mod single_flight;

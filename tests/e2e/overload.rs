@@ -154,6 +154,7 @@ fn a_flood_of_queries_from_a_member_stops_no_client() {
             let search = member.search(
                 now,
                 Want {
+                    thorough: false,
                     key,
                     chunks: 0..OPEN_END,
                     version: None,

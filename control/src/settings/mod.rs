@@ -1,13 +1,18 @@
 //! The sections of the configuration that steer the core, which the daemon and the simulator read
 //! alike. `config/coopcached.toml` explains every key.
 
+mod hours;
 mod load;
 pub mod values;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use coopcache_proto::{Config, Lambda, PolicyName, SearchScheme, Threshold, Toll};
+use coopcache_proto::{
+    Config, Lambda, PolicyName, Position, Replicating, ReplicationScheme, SearchScheme, Threshold,
+    Toll,
+};
+pub use hours::Hours;
 pub use load::{ConfigError, Override, load};
 use serde::Deserialize;
 
@@ -82,6 +87,32 @@ pub struct Prefetch {
     pub threshold: Threshold,
 }
 
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Region {
+    #[serde(deserialize_with = "values::position")]
+    pub position: Option<Position>,
+    pub gpsd: Option<String>,
+    #[serde(deserialize_with = "values::duration_or_never")]
+    pub refresh: Option<Duration>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Replication {
+    pub scheme: ReplicationScheme,
+    #[serde(deserialize_with = "values::period")]
+    pub period: Duration,
+    #[serde(deserialize_with = "values::fraction")]
+    pub share: f64,
+    #[serde(deserialize_with = "values::bytes")]
+    pub budget: u64,
+    #[serde(deserialize_with = "values::hours")]
+    pub hours: Hours,
+    #[serde(deserialize_with = "values::amount")]
+    pub theta: f64,
+}
+
 impl Default for Cache {
     fn default() -> Self {
         let Config { policy, lambda, move_budget, doubt_after, .. } = Config::default();
@@ -135,6 +166,19 @@ impl Default for Prefetch {
     }
 }
 
+impl Default for Region {
+    fn default() -> Self {
+        Self { position: None, gpsd: None, refresh: Config::default().region_refresh }
+    }
+}
+
+impl Default for Replication {
+    fn default() -> Self {
+        let Replicating { scheme, period, share, budget, theta } = Replicating::default();
+        Self { scheme, period, share, budget, hours: Hours::ALWAYS, theta }
+    }
+}
+
 pub trait Section {
     fn apply(&self, core: &mut Config);
 }
@@ -182,6 +226,19 @@ impl Section for Energy {
 impl Section for Prefetch {
     fn apply(&self, core: &mut Config) {
         core.prefetch = self.threshold;
+    }
+}
+
+impl Section for Region {
+    fn apply(&self, core: &mut Config) {
+        core.region_refresh = self.refresh;
+    }
+}
+
+impl Section for Replication {
+    fn apply(&self, core: &mut Config) {
+        let Self { scheme, period, share, budget, theta, .. } = *self;
+        core.replication = Replicating { scheme, period, share, budget, theta };
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use coopcache_proto::{Lambda, MAX_HOPS, Threshold};
+use coopcache_proto::{Lambda, MAX_HOPS, Position, Threshold};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
@@ -112,4 +112,24 @@ pub fn lambda<'de, D: Deserializer<'de>>(input: D) -> Result<Lambda, D::Error> {
 pub fn hops<'de, D: Deserializer<'de>>(input: D) -> Result<u8, D::Error> {
     let expected = format!("a whole number from 0 to {MAX_HOPS}");
     parsed(input, &expected, |text| text.parse().ok().filter(|&hops| hops <= MAX_HOPS))
+}
+
+pub(super) fn bytes<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
+    parsed(input, "a size such as \"512MiB\" or \"2GB\"", size)
+}
+
+pub(super) fn period<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    parsed(input, "a time of at least 5s, such as \"1h\"", |text| {
+        time(text).filter(|time| time.as_secs() >= 5)
+    })
+}
+
+pub(super) fn hours<'de, D: Deserializer<'de>>(input: D) -> Result<super::Hours, D::Error> {
+    parsed(input, "\"always\" or two times of day, such as \"22:30-06:00\"", super::Hours::parse)
+}
+
+pub(super) fn position<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Position>, D::Error> {
+    parsed(input, "a latitude and a longitude in degrees, such as \"53.08,8.80\"", |text| {
+        text.trim_matches(['[', ']']).parse().ok().map(Some)
+    })
 }

@@ -45,6 +45,8 @@ impl LiveConfig {
             ledger: price, relay_share, payer, sponsor, sign, unsigned_limit;
             mesh: key_file, interfaces, port, metric, overhear, upload_slots;
             search: scheme, max_hops, min_wait;
+            region: refresh;
+            replication: scheme, period, share, budget, theta;
             uplink: proxy;
         }
         self.0.send_replace(Arc::new(new));

@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use coopcache_control::settings::{
-    self, Cache, Community, Cost, Energy, Prefetch, Presence, Search,
+    self, Cache, Community, Cost, Energy, Prefetch, Presence, Region, Replication, Search,
 };
 pub(crate) use coopcache_control::settings::{ConfigError, Override};
 use coopcache_proto::ledger::Terms;
@@ -38,6 +38,8 @@ pub(crate) struct Config {
     pub ledger: Ledger,
     pub mesh: Mesh,
     pub search: Search,
+    pub region: Region,
+    pub replication: Replication,
     pub uplink: Uplink,
     #[serde(rename = "mirrors")]
     mirror_sections: BTreeMap<String, MirrorSection>,
@@ -216,6 +218,8 @@ impl Config {
                     &self.prefetch,
                     &self.cost,
                     &self.search,
+                    &self.region,
+                    &self.replication,
                 ],
             )
         }

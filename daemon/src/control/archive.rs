@@ -165,7 +165,7 @@ async fn take(
             return Ok(());
         }
     }
-    intake.store(daemon, caller).await?;
+    intake.store(daemon, coopcache_proto::Role::Primary, caller).await?;
     if !is_signpost {
         (imported.objects, imported.bytes) = (imported.objects + 1, imported.bytes + length);
     }
@@ -173,7 +173,7 @@ async fn take(
 }
 
 impl Chunks for Caller {
-    async fn chunk(&mut self, _index: u32) -> Option<Chunk> {
+    async fn chunk(&mut self, _: &Intake, _index: u32) -> Option<Chunk> {
         let (Entry::Chunk { seal, .. }, data) = self.entry().await? else { return None };
         Some(Chunk { seal, data: data.into() })
     }

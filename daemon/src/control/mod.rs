@@ -16,7 +16,7 @@ use std::time::Duration;
 use coopcache_control::files::FileError;
 use coopcache_control::messages::{Event, Reply, Request, Usage};
 use coopcache_control::paths;
-use coopcache_proto::{BadMeshKey, TooManyReports};
+use coopcache_proto::{BadMeshKey, RegionError, TooManyReports};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::broadcast::error::RecvError;
@@ -52,6 +52,8 @@ enum ControlError {
     Queue(#[from] QueueError),
     #[error(transparent)]
     Report(#[from] TooManyReports),
+    #[error(transparent)]
+    Region(#[from] RegionError),
     #[error(transparent)]
     Key(#[from] BadMeshKey),
     #[error(transparent)]
@@ -141,6 +143,13 @@ async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, Contro
         Request::Purge { url, mesh } => Reply::Purged(purge(daemon, url, mesh).await?),
         Request::Pin { url } => Reply::Pinned(download::pin(daemon, caller, &url).await?),
         Request::Unpin { url } => Reply::Pinned(download::unpin(daemon, &url)?),
+        Request::Regions { edit } => {
+            if let Some(edit) = edit {
+                daemon.member.with(|node, now| node.edit_regions(now, edit))?;
+                block_in_place(|| daemon.save_regions())?;
+            }
+            Reply::Regions(report::regions(daemon))
+        }
         Request::Invite => Reply::Mesh(block_in_place(|| membership::invite(daemon))?),
         Request::Join { key } => Reply::Mesh(block_in_place(|| membership::join(daemon, &key))?),
         Request::Ban { node, lift } => {

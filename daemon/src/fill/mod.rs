@@ -146,6 +146,7 @@ impl Fill {
                 avoid,
                 requested: false,
                 will_fetch: meta.resumable && !self.ask.shuns_origin(),
+                thorough: true,
             };
             if let Found::Sources(sources) =
                 self.search.insert(self.daemon.member.search(want)).outcome().await

@@ -23,6 +23,7 @@ use crate::failure::Failure;
 use crate::fill::{Feed, Fill, Strikes};
 use crate::member::{Found, Search};
 use crate::object::{Interest, Meta, Object, Via};
+use crate::replicas::OwnAsks;
 
 /// Searches whose sources all fail, before the origin is asked whatever the members say.
 const MAX_SEARCHES: usize = 3;
@@ -69,6 +70,9 @@ struct Flight {
     /// The claim on the resource, kept until its signpost is there for the followers to find.
     outdated_claim: Option<Search>,
     strikes: Strikes,
+    /// The last search ended on a directory's word, and did not ask everyone.
+    took_a_shortcut: bool,
+    has_lost_the_origin: bool,
 }
 
 impl Flight {
@@ -83,6 +87,8 @@ impl Flight {
             search: None,
             outdated_claim: None,
             strikes,
+            took_a_shortcut: false,
+            has_lost_the_origin: false,
         };
         // Another flight may have landed since the client looked.
         if let Some(object) = flight.daemon.store.get(key).await {
@@ -103,6 +109,12 @@ impl Flight {
         match flight.find().await {
             Ok(outcome) => outcome,
             Err(failure) if failure.is_outage() => {
+                flight.has_lost_the_origin = true;
+                if flight.took_a_shortcut
+                    && let Ok(outcome) = flight.find().await
+                {
+                    return outcome;
+                }
                 flight.stand_in(Freshness::serves_offline).await.unwrap_or(Outcome::Failed(failure))
             }
             Err(failure) => Outcome::Failed(failure),
@@ -114,9 +126,14 @@ impl Flight {
             self.daemon.member.count_request(self.key, false);
             return self.ask_origin().await;
         }
+        OwnAsks::note(&self.daemon, self.key, &self.ask);
+        self.took_a_shortcut = self.daemon.member.with(|node, now| node.trusts_its_directory(now));
         for round in 0..MAX_SEARCHES {
-            let want = self
-                .want(round == 0 && self.ask.wait.as_ref().is_none_or(|it| it.is_first_search()));
+            let want = self.want(
+                round == 0
+                    && !self.has_lost_the_origin
+                    && self.ask.wait.as_ref().is_none_or(|it| it.is_first_search()),
+            );
             let sources = match self.search.insert(self.daemon.member.search(want)).outcome().await
             {
                 Found::Sources(sources) => sources,
@@ -125,7 +142,7 @@ impl Flight {
                     if let Some(outcome) = self.take_unconfirmed().await {
                         return Ok(outcome);
                     }
-                    if self.ask.shuns_origin() {
+                    if self.shuns_origin() {
                         break;
                     }
                     let (question, mut search) = (self.question(), self.search.take());
@@ -145,7 +162,11 @@ impl Flight {
             }
         }
         self.search = None;
-        if self.ask.shuns_origin() { Err(Failure::NoMember) } else { self.ask_origin().await }
+        if self.shuns_origin() { Err(Failure::NoMember) } else { self.ask_origin().await }
+    }
+
+    fn shuns_origin(&self) -> bool {
+        self.has_lost_the_origin || self.ask.shuns_origin()
     }
 
     /// Our copy, if it has all that the client needs.

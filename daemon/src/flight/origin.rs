@@ -304,6 +304,7 @@ impl Flight {
             avoid: self.strikes.to_avoid(),
             requested: meta.head.key != self.key,
             will_fetch: true,
+            thorough: false,
         };
         let member = &self.daemon.member;
         let worth_it =

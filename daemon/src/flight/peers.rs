@@ -9,11 +9,11 @@ use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Role, Source, Want};
 
 use super::{Flight, Outcome, Warrant};
-use crate::cache;
 use crate::fill::Feed;
 use crate::object::{Meta, Via};
 use crate::peer::{Delivery, Link, PeerError};
 use crate::wait::Waiter;
+use crate::{cache, doubts};
 
 /// Sources that one search may cost a connection each.
 const MAX_TRIED: usize = 4;
@@ -45,7 +45,7 @@ impl Flight {
             (None, None) => (0..OPEN_END, true),
         };
         let version = held.map(|held| held.meta().head.version);
-        let will_fetch = known && !self.ask.directives.no_store && !self.ask.shuns_origin();
+        let will_fetch = known && !self.ask.directives.no_store && !self.shuns_origin();
         Want {
             key: self.key,
             chunks,
@@ -53,6 +53,7 @@ impl Flight {
             avoid: self.strikes.to_avoid(),
             requested,
             will_fetch,
+            thorough: self.has_lost_the_origin,
         }
     }
 
@@ -121,7 +122,7 @@ impl Flight {
     /// fresh. One will do as it is if the origin cannot confirm it, or is not to be asked.
     pub(super) async fn take_unconfirmed(&mut self) -> Option<Outcome> {
         let will_do = |Offer { link, .. }: &Offer| {
-            (self.ask.shuns_origin() || !link.meta.is_changeable())
+            (self.shuns_origin() || !link.meta.is_changeable())
                 && self.will_do(&link.meta)
                 && !self.needs_validation(link)
         };
@@ -165,6 +166,7 @@ impl Flight {
         } else {
             selected == self.key
         };
+        doubts::pull(&self.daemon, meta).await;
         if Some(meta.head.version) == self.ask.given_up {
             return Err(PeerError::DeadEnd);
         }

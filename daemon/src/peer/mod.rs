@@ -13,7 +13,7 @@ use coopcache_proto::content::BadChunk;
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Declined, Impatience};
 pub(crate) use link::{Delivery, Link};
-pub(crate) use moves::take_gift;
+pub(crate) use moves::{copy, take_gift};
 pub(crate) use serve::{passage_meter, serve};
 pub(crate) use uploads::Uploads;
 

@@ -1,12 +1,13 @@
-//! Moving the last copies that the core gives away and takes. Both ends keep to their own budget,
-//! and a move has no upload slot, so no reader ever waits for one.
+//! Objects that travel with no client waiting: replicas, and the last copies that the core gives away
+//! and takes. Both ends of a move keep to their budget, and it has no upload slot, so no reader waits.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_control::messages::Event;
+use coopcache_proto::content::Version;
 use coopcache_proto::transfer::{Refusal, Reply, Request};
-use coopcache_proto::{Name, NodeId, ObjectKey, Take};
+use coopcache_proto::{Name, ObjectKey, Replica, Role, Source, Take};
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -28,7 +29,7 @@ pub(crate) async fn take_gift(daemon: Arc<Daemon>, offer: Take) {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum TakeError {
+pub(crate) enum TakeError {
     #[error(transparent)]
     Peer(#[from] PeerError),
     #[error(transparent)]
@@ -37,60 +38,101 @@ enum TakeError {
     Unwanted,
 }
 
-async fn take(daemon: &Daemon, offer: &Take) -> Result<(), TakeError> {
-    let member = &daemon.member;
-    let mut channel = Channel::reach(member, offer.giver, &[offer.giver.tag()]).await?;
+async fn take(
+    daemon: &Daemon,
+    &Take { giver, name, version, size }: &Take,
+) -> Result<(), TakeError> {
+    let mut channel = Channel::reach(&daemon.member, giver, &[giver.tag()]).await?;
+    let intake =
+        open(daemon, &mut channel, Request::Take { name }, (name, Some(version), size)).await?;
+    let (url, bytes) = (intake.meta.head.url.clone(), intake.length);
+    intake.store(daemon, Role::Primary, &mut Arriving { daemon, channel, is_gift: true }).await?;
+    daemon.stats.report(|| Event::Took { url, node: giver.to_string(), bytes });
+    Ok(())
+}
+
+/// Fetches a replica. Its source is paid as by any reader.
+pub(crate) async fn copy(
+    daemon: &Daemon,
+    source: &Source,
+    &Replica { name, size }: &Replica,
+) -> Result<(), TakeError> {
+    let mut channel = Channel::reach(&daemon.member, source.node, &source.route).await?;
+    let intake = open(
+        daemon,
+        &mut channel,
+        Request::Open { name, wait: false },
+        (name, source.version, size),
+    )
+    .await?;
+    Ok(intake
+        .store(daemon, Role::Secondary, &mut Arriving { daemon, channel, is_gift: false })
+        .await?)
+}
+
+/// Gets the head of an object that is known only by its name, its version and its greatest size.
+async fn open(
+    daemon: &Daemon,
+    channel: &mut Channel,
+    request: Request,
+    (name, version, size): (Name, Option<Version>, u64),
+) -> Result<Intake, TakeError> {
     channel.yield_to_others();
-    in_time(channel.send(&Request::Take { name: offer.name })).await?;
+    in_time(channel.send(&request)).await?;
     let (signed, age) = match in_time(channel.receive()).await? {
         Some(Reply::Head { head, age_millis }) => (head, Duration::from_millis(age_millis)),
         Some(Reply::Refused(refusal)) => return Err(PeerError::from(refusal).into()),
         _ => return Err(PeerError::OUT_OF_TURN.into()),
     };
-    let signer = signed.signer();
-    let kept = Kept { signed, stamp: Stamp::now(), age, personal: false, verified: false };
-    let intake = Intake::judge(daemon, kept)?;
-    let (meta, bytes) = (intake.meta.clone(), intake.length);
-    let name = member.with(|node, _| node.name_of(&meta.head.key));
-    if (name, meta.head.version) != (offer.name, offer.version) || bytes > offer.size {
+    let intake = Intake::judge(
+        daemon,
+        Kept { signed, stamp: Stamp::now(), age, personal: false, verified: false },
+    )?;
+    let head = &intake.meta.head;
+    if (daemon.member.with(|node, _| node.name_of(&head.key)), Some(head.version))
+        != (name, version)
+        || intake.length > size
+    {
         return Err(PeerError::Breach("its head is not that of its offer").into());
     }
-    if !intake.is_welcome_unasked(daemon).await {
-        return Err(TakeError::Unwanted);
-    }
-    let sole_signer = intake.digest.is_none().then_some(signer);
-    intake.store(daemon, &mut Arriving { daemon, channel, meta: &meta, sole_signer }).await?;
-    daemon.stats.report(|| Event::Took {
-        url: meta.head.url,
-        node: offer.giver.to_string(),
-        bytes,
-    });
-    Ok(())
+    if intake.is_welcome_unasked(daemon).await { Ok(intake) } else { Err(TakeError::Unwanted) }
 }
 
 struct Arriving<'a> {
     daemon: &'a Daemon,
     channel: Channel,
-    meta: &'a Meta,
-    /// A mirror may later judge the copy by its head, so no stranger's chunk may hide behind that.
-    sole_signer: Option<NodeId>,
+    is_gift: bool,
 }
 
 impl Chunks for Arriving<'_> {
-    async fn chunk(&mut self, index: u32) -> Option<Chunk> {
-        let mut data = vec![0; self.meta.head.chunk_len(index)];
-        pace(self.daemon, data.len()).await;
+    async fn chunk(&mut self, intake: &Intake, index: u32) -> Option<Chunk> {
+        let mut data = vec![0; intake.meta.head.chunk_len(index)];
+        if self.is_gift {
+            pace(self.daemon, data.len()).await;
+        }
         in_time(self.channel.send(&Request::Get { chunk: index })).await.ok()?;
-        let reply = timeout(GIVE_UP_AFTER, self.channel.receive()).await.ok()?.ok()??;
-        let Reply::Chunk { seal, length } = reply else { return None };
-        let is_alien = |signer| signer != seal.signer && !self.daemon.member.trusts(&seal.signer);
-        if length as usize != data.len() || self.sole_signer.is_some_and(is_alien) {
+        let announcement = async {
+            loop {
+                match self.channel.receive().await.ok()?? {
+                    Reply::Queued => {}
+                    Reply::Chunk { seal, length } => return Some((seal, length)),
+                    _ => return None,
+                }
+            }
+        };
+        let (seal, length) = timeout(GIVE_UP_AFTER, announcement).await.ok()??;
+        if length as usize != data.len() || !intake.has_fit_signer(self.daemon, &seal) {
             return None;
         }
         for piece in data.chunks_mut(PIECE) {
             timeout(GIVE_UP_AFTER, self.channel.receive_bytes(piece)).await.ok()?.ok()?;
         }
-        self.daemon.stats.add(Bytes::MovedIn, data.len());
+        self.daemon
+            .stats
+            .add(if self.is_gift { Bytes::MovedIn } else { Bytes::Replicated }, data.len());
+        if !self.is_gift {
+            self.daemon.ledger.received(self.channel.peer, &self.channel.relays, data.len());
+        }
         Some(Chunk { seal, data: data.into() })
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use coopcache_proto::community::ContactLog;
 use coopcache_proto::ledger::{Book, Entry};
 use coopcache_proto::registry::Kind;
-use coopcache_proto::{Lineage, NodeId, ObjectKey, Quota, codec};
+use coopcache_proto::{Lineage, NodeId, ObjectKey, Quota, RegionTable, Signed, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tracing::warn;
@@ -27,6 +27,7 @@ const RECEIPT: &[u8] = b"receipt/";
 const ORDER: &[u8] = b"order/";
 const ATTENDANCE: &[u8] = b"attendance";
 const CONTACTS: &[u8] = b"contacts";
+const REGIONS: &[u8] = b"regions";
 const LEDGER_ID: &[u8] = b"ledger";
 const LINEAGE: &[u8] = b"lineage";
 const COUNTERS: &[u8] = b"counters";
@@ -189,6 +190,14 @@ impl Vault {
 
     pub(crate) fn set_attendance(&self, attendance: &Attendance) -> Result<(), StoreError> {
         self.write([(ATTENDANCE.to_vec(), Some(codec::encode(attendance)))])
+    }
+
+    pub(crate) fn regions(&self) -> Result<Option<Signed<RegionTable>>, StoreError> {
+        self.database.get(REGIONS)
+    }
+
+    pub(crate) fn set_regions(&self, table: &Signed<RegionTable>) -> Result<(), StoreError> {
+        self.set_if_changed(REGIONS, table)
     }
 
     pub(crate) fn contacts(&self) -> Result<ContactLog, StoreError> {

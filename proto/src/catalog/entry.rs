@@ -80,21 +80,35 @@ pub(super) struct Entry {
     pub holding: Option<Holding>,
     /// The neighbour that is most likely to have a copy too.
     pub heir: Option<Tag>,
+    /// As [`Item::distance`].
+    pub distance: u8,
 }
 
 impl Entry {
-    /// As a policy sees it, unless it is pinned or leaving.
+    /// As a policy sees it, unless it is pinned, a replica or leaving.
     pub(super) fn item(
         &self,
         name: Name,
-        (pins, leaving): (&BTreeSet<ObjectKey>, &BTreeMap<Name, u64>),
+        (pins, replicas, leaving): (&BTreeSet<ObjectKey>, &BTreeSet<Name>, &BTreeMap<Name, u64>),
         (now, overdraft): (Time, u64),
     ) -> Option<Item> {
-        let &Self { size, last_used, role, .. } = self;
+        let &Self { size, last_used, role, distance, .. } = self;
         let certain = self.holding.as_ref().is_none_or(|holding| now < holding.fresh_until);
         let movable = self.is_whole_primary() && size <= overdraft;
-        let item =
-            Item { name, size, value: 0.0, last_used, role, certain, movable, pinned: false };
-        (!pins.contains(&self.key.resource()) && !leaving.contains_key(&name)).then_some(item)
+        let item = Item {
+            name,
+            size,
+            value: 0.0,
+            last_used,
+            role,
+            distance,
+            certain,
+            movable,
+            pinned: false,
+        };
+        (!pins.contains(&self.key.resource())
+            && !replicas.contains(&name)
+            && !leaving.contains_key(&name))
+        .then_some(item)
     }
 }

@@ -62,6 +62,8 @@ impl Catalog {
             primary_among: (entry.role == Role::Primary).then_some(entry.partition),
         })?;
         entry.heir = asker.or(entry.heir);
+        // Its demand has grown, so it may be worth announcing farther.
+        self.note_in_journal(query.name);
         Some((offer, offer.primary_among.and_then(|_| self.burden(&query.name))))
     }
 
@@ -89,7 +91,9 @@ impl Catalog {
         });
         match takes_over {
             true => Role::Primary,
-            false if self.from_strangers.contains(name) => Role::Communal,
+            false if self.provenances.peek(name).is_some_and(|it| it.for_the_community) => {
+                Role::Communal
+            }
             false => Role::Secondary,
         }
     }
@@ -108,7 +112,11 @@ impl Catalog {
     pub(crate) fn demote(&mut self, name: Name, route: Option<&[Tag]>) {
         let by_a_stranger =
             route.and_then(<[Tag]>::last).is_some_and(|keeper| self.is_stranger(keeper));
-        let role = if by_a_stranger { Role::Communal } else { Role::Secondary };
+        let role = if by_a_stranger && self.circle.may_keep_for_all(&name) {
+            Role::Communal
+        } else {
+            Role::Secondary
+        };
         if let Some(entry) = self.entries.get_mut(&name) {
             (entry.role, entry.heir) = (role, route.and_then(sole));
             self.changed(name);

@@ -19,7 +19,7 @@ macro_rules! outlook {
             held: $catalog.entries.len(),
             item_at: &|position| {
                 let (name, entry) = $catalog.entries.get_index(position)?;
-                let exempt = (&$catalog.pins, &$catalog.leaving);
+                let exempt = (&$catalog.pins, &$catalog.replicas, &$catalog.leaving);
                 entry.item(*name, exempt, ($catalog.now, $catalog.overdraft))
             },
         }
@@ -28,7 +28,9 @@ macro_rules! outlook {
 
 mod drops;
 mod entry;
+mod journal;
 mod keeping;
+mod replicas;
 mod roaming;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -40,6 +42,7 @@ pub use entry::{Holding, Placement, Role, Segment, Standing, Stored};
 use indexmap::IndexMap;
 pub(crate) use keeping::{Farewell, Keeper, Outlet, Welcome, sole};
 use lru::LruCache;
+use roaming::Found;
 pub use roaming::LASTING;
 
 use crate::community::Circle;
@@ -59,8 +62,12 @@ pub(crate) struct Catalog {
     now: Time,
     upsets: Upsets,
     circle: Circle,
-    /// Objects that the last search found only outside the community.
-    from_strangers: LruCache<Name, ()>,
+    /// Where the last search for each object found it.
+    provenances: LruCache<Name, Found>,
+    /// Objects that have begun or ceased to be on offer, if a directory wants to know.
+    journal: Option<Vec<Name>>,
+    /// Kept for the mesh, as if pinned.
+    replicas: BTreeSet<Name>,
     prefetch: Prefetch,
     drops: Drops,
     naming: Naming,
@@ -97,7 +104,9 @@ impl Catalog {
             now: Time::START,
             upsets: Upsets::new(),
             circle: Circle::default(),
-            from_strangers: LruCache::sparse(KEEPERS_REMEMBERED),
+            provenances: LruCache::sparse(KEEPERS_REMEMBERED),
+            journal: None,
+            replicas: BTreeSet::new(),
             prefetch: Prefetch::new(config),
             drops: Drops::default(),
             naming: Naming::default(),
@@ -130,6 +139,7 @@ impl Catalog {
     /// No object may be leaving.
     pub(crate) fn set_naming(&mut self, naming: Naming) {
         self.keepers.clear();
+        self.replicas.clear();
         self.presence.clear();
         self.drops.rename(|old| self.entries.get(old).map(|entry| naming.name(&entry.key)));
         self.demand.rename(self.entries.iter().map(|(&old, entry)| (old, naming.name(&entry.key))));
@@ -150,6 +160,10 @@ impl Catalog {
     /// Members come in crowds, so the work waits.
     fn tune_at_next_request(&mut self) {
         self.requests_since_tuning = usize::MAX / 2;
+    }
+
+    pub(crate) fn now(&self) -> Time {
+        self.now
     }
 
     pub(crate) fn set_time(&mut self, now: Time) {
@@ -182,7 +196,9 @@ impl Catalog {
             self.remove(&name);
             self.demand.restore(name, &demand);
             self.own_requests = self.own_requests.max(last_used);
-            let entry = Entry { key, size, role, partition, last_used, holding, heir: None };
+            let entry =
+                Entry { key, size, role, partition, last_used, holding, heir: None, distance: 0 };
+            self.note_in_journal(name);
             self.entries.insert(name, entry);
             self.used += size;
             self.set_drop_time(name);
@@ -243,14 +259,21 @@ impl Catalog {
             |size: u64| (self.used - held).saturating_add(size).saturating_sub(self.capacity);
         let (needed, needed_in_all) = (shortfall(size), shortfall(final_size.max(size)));
 
+        let distance = self.distance_of(&name, role);
         let mut victims = Vec::new();
         if needed > 0 || (held == 0 && needed_in_all > 0) {
             self.contended = true;
             let item = match self.is_pinned(&key) {
                 true => Item::pinned(name),
-                false => {
-                    Item::newcomer(name, final_size.max(size), self.demand.popularity(&name), role)
-                }
+                false => Item {
+                    distance,
+                    ..Item::newcomer(
+                        name,
+                        final_size.max(size),
+                        self.demand.popularity(&name),
+                        role,
+                    )
+                },
             };
             self.policy.remove(&name);
             let mut victims_for =
@@ -268,7 +291,8 @@ impl Catalog {
         }
 
         let (partition, last_used) = (self.members, self.own_requests);
-        let new = Entry { key, size, role, partition, last_used, holding: None, heir: None };
+        let new =
+            Entry { key, size, role, partition, last_used, holding: None, heir: None, distance };
         let entry = self.entries.entry(name).or_insert(new);
         (entry.size, entry.role) = (size, role);
         self.used = self.used - held + size;
@@ -282,8 +306,11 @@ impl Catalog {
     }
 
     pub(crate) fn set_holding(&mut self, name: Name, holding: Option<Holding>) {
-        if let Some(entry) = self.entries.get_mut(&name) {
-            entry.holding = holding;
+        let is_offered = holding.is_some();
+        let was =
+            self.entries.get_mut(&name).map(|entry| std::mem::replace(&mut entry.holding, holding));
+        if was.is_some_and(|was| was.is_some() != is_offered) {
+            self.note_in_journal(name);
         }
         if let Some(item) = self.item(name) {
             self.policy.place(item);
@@ -295,6 +322,7 @@ impl Catalog {
         self.used -= entry.size - self.leaving.remove(name).unwrap_or(0);
         self.policy.remove(name);
         self.drops.cancel(name);
+        self.note_in_journal(*name);
         self.unsaved.remove(name);
         Some(entry.key)
     }
@@ -344,12 +372,13 @@ impl Catalog {
 
     fn is_pinned(&self, key: &ObjectKey) -> bool {
         self.pins.contains(&key.resource())
+            || (!self.replicas.is_empty() && self.replicas.contains(&self.name(key)))
     }
 
     fn item(&self, name: Name) -> Option<Item> {
         let item = self.entries.get(&name)?.item(
             name,
-            (&self.pins, &self.leaving),
+            (&self.pins, &self.replicas, &self.leaving),
             (self.now, self.overdraft),
         )?;
         Some(Item { value: self.demand.popularity(&name), ..item })

@@ -5,10 +5,16 @@ use std::time::Duration;
 use super::Catalog;
 use crate::community::Circle;
 use crate::policy::Item;
-use crate::{Name, Role, Tag};
+use crate::{Name, Role, Source, Tag};
 
 /// A copy that stays fresh this long is one that its origin does not mean to change.
 pub const LASTING: Duration = Duration::from_hours(300 * 24);
+
+pub(super) struct Found {
+    pub for_the_community: bool,
+    /// 0 in this node's region.
+    hops: u8,
+}
 
 impl Catalog {
     pub(crate) fn note_change(&mut self, name: Name) {
@@ -37,13 +43,17 @@ impl Catalog {
         self.circle.strangers > 0 && !self.circle.members.contains(member)
     }
 
-    /// These members have offered an object that this node is about to read.
-    pub(crate) fn note_sources(&mut self, name: Name, mut sources: impl Iterator<Item = Tag>) {
-        if sources.all(|source| self.is_stranger(&source)) {
-            self.from_strangers.put(name, ());
-        } else {
-            self.from_strangers.pop(&name);
-        }
+    /// These members, the best first, have offered an object that this node is about to read.
+    pub(crate) fn note_sources(&mut self, name: Name, sources: &[Source], is_near: bool) {
+        let for_the_community = sources.iter().all(|source| self.is_stranger(&source.node.tag()))
+            && self.circle.may_keep_for_all(&name);
+        let hops = sources.first().filter(|_| !is_near).map_or(0, |best| best.route.len() as u8);
+        self.provenances.put(name, Found { for_the_community, hops });
+    }
+
+    pub(super) fn distance_of(&self, name: &Name, role: Role) -> u8 {
+        let found = self.provenances.peek(name).filter(|_| role != Role::Primary);
+        found.map_or(Item::FARTHEST, |found| found.hops.min(Item::FARTHEST))
     }
 
     pub(crate) fn is_worth_prefetching(&self, name: &Name, size: u64) -> bool {

@@ -18,7 +18,7 @@ use lru::LruCache;
 use crate::codec::Malformed;
 use crate::node::Context;
 use crate::wire::{Contacts, RecordBody, Unchecked};
-use crate::{Config, Tag, Time};
+use crate::{Config, Name, Tag, Time};
 
 const MAX_SUMMARIES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 const MAX_IN_SUMMARY: usize = 48;
@@ -36,12 +36,23 @@ pub type Finder = fn(&Graph) -> Vec<usize>;
 /// A node's community, as it bears on what to keep.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Circle {
+    pub own: Option<Tag>,
     pub members: BTreeSet<Tag>,
     /// How many of them it meets within the tolerable delay, on average.
     pub members_met: f64,
     pub strangers_met: f64,
     /// How many strangers it knows of.
     pub strangers: usize,
+}
+
+impl Circle {
+    /// Members meet too seldom to notice that each has taken a stranger's copy for the community.
+    /// So a lot says which of them may.
+    pub(crate) fn may_keep_for_all(&self, name: &Name) -> bool {
+        self.own.is_some_and(|own| {
+            self.members.iter().all(|member| name.lot_of(own) < name.lot_of(*member))
+        })
+    }
 }
 
 pub(crate) struct Community {
@@ -135,7 +146,7 @@ impl Community {
         let graph = self.graph(own);
         let groups = (self.finder)(&graph);
         let is_divided = graph.modularity(&groups) >= LEAST_MODULARITY;
-        let mut circle = Circle::default();
+        let mut circle = Circle { own: Some(own), ..Circle::default() };
         for ((tag, proximity), group) in self.log.proximities().zip(&groups[1..]) {
             if !is_divided || *group == groups[0] {
                 circle.members.insert(tag);

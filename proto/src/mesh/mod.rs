@@ -8,6 +8,7 @@ mod neighbour;
 mod outbox;
 mod relay;
 mod replay;
+mod routes;
 mod strangers;
 mod trickle;
 
@@ -21,6 +22,7 @@ pub use link::PathCost;
 use members::Members;
 use neighbour::Neighbour;
 pub use neighbour::NeighbourInfo;
+pub(crate) use neighbour::Notes;
 use outbox::Outbox;
 pub use outbox::{Destination, Transmit};
 pub(crate) use relay::{Arrival, Relay};
@@ -30,7 +32,7 @@ use trickle::Trickle;
 
 use crate::estimate::Samples;
 use crate::random::Random;
-use crate::wire::{Envelope, MAX_NODE_NAME, Room};
+use crate::wire::{Carrier, Envelope, MAX_NODE_NAME, Room};
 use crate::{Budget, Config, Event, MeshKey, Metric, NodeId, Tag, Time};
 
 /// Unicast copies of one broadcast; they go to the neighbours that hear us worst.
@@ -106,6 +108,8 @@ pub(crate) struct Mesh {
     last_greeting: Option<Time>,
     round_trips: Samples,
     events: VecDeque<Event>,
+    /// Carriers of this node's own that it has to find the way for, or that are for itself.
+    loopback: VecDeque<Carrier>,
 }
 
 impl Mesh {
@@ -137,6 +141,7 @@ impl Mesh {
             last_greeting: None,
             round_trips: Samples::default(),
             events: VecDeque::new(),
+            loopback: VecDeque::new(),
         }
     }
 
@@ -205,6 +210,10 @@ impl Mesh {
 
     pub(crate) fn poll_transmit(&mut self) -> Option<Transmit> {
         self.outbox.queue.pop_front()
+    }
+
+    pub(crate) fn push_event(&mut self, event: Event) {
+        self.events.push_back(event);
     }
 
     pub(crate) fn poll_event(&mut self) -> Option<Event> {
@@ -352,7 +361,7 @@ impl Mesh {
         self.challenges.len()
     }
 
-    fn has_key(&self) -> bool {
+    pub(crate) fn has_key(&self) -> bool {
         self.outbox.envelope.is_some()
     }
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use super::link::Link;
 use super::replay::ReplayWindow;
 use super::{Address, PathCost};
-use crate::wire::{Beacon, Header, Heard, Lane, Room};
-use crate::{Metric, NodeId, Tag, Time};
+use crate::wire::{Beacon, Header, Heard, Lane, Room, Stance};
+use crate::{Metric, NodeId, Position, ReplicationScheme, SearchScheme, Tag, Time};
 
 /// What `coopctl peers` shows of a neighbour's best link.
 #[derive(Clone, Debug)]
@@ -21,6 +21,20 @@ pub struct NeighbourInfo {
     pub silent_for: Duration,
     /// The digest of its roster.
     pub roster: Option<[u8; 4]>,
+    /// `None` for a scheme that this version does not know.
+    pub search: Option<SearchScheme>,
+    pub replication: Option<ReplicationScheme>,
+    pub position: Option<Position>,
+}
+
+/// What the schemes know of a neighbour. It is forgotten when that leaves or starts anew.
+#[derive(Debug, Default)]
+pub(crate) struct Notes {
+    pub stance: Stance,
+    /// The number up to which the changes to its index are known here.
+    pub index_seen: u64,
+    /// Whether that has ever been all of them.
+    pub has_caught_up: bool,
 }
 
 #[derive(Debug)]
@@ -31,6 +45,7 @@ pub(super) struct Neighbour {
     pub beacon: Beacon,
     pub roster: Option<[u8; 4]>,
     pub room: Option<Room>,
+    pub notes: Notes,
     multicast: ReplayWindow,
     unicast: ReplayWindow,
 }
@@ -43,6 +58,7 @@ impl Neighbour {
             links: Vec::new(),
             roster: None,
             room: None,
+            notes: Notes::default(),
             beacon: Beacon::default(),
             multicast: ReplayWindow::after(multicast_counter),
             unicast: ReplayWindow::after(response.counter),
@@ -88,6 +104,11 @@ impl Neighbour {
             round_trip: link.round_trips.trimmed_mean().map(Duration::from_secs_f32),
             multicast: link.inbound(now) > 0,
             roster: self.roster,
+            search: SearchScheme::ALL.get(usize::from(self.notes.stance.search)).copied(),
+            replication: ReplicationScheme::ALL
+                .get(usize::from(self.notes.stance.replication))
+                .copied(),
+            position: self.notes.stance.position,
             silent_for: now - link.last_heard,
         })
     }

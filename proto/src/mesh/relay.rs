@@ -29,6 +29,8 @@ pub(crate) enum Arrival {
     Cheaper,
     /// It was only passing through, and has been sent on.
     Passing,
+    /// A guided one has come back out of a dead end.
+    Back,
     /// It has been here before.
     Again,
 }
@@ -61,12 +63,38 @@ impl Relay {
     /// Sends records from this node, and returns the id of their carrier.
     pub(crate) fn send(mesh: &mut Mesh, course: Course, records: Vec<u8>) -> CarrierId {
         let id = mesh.random().bytes();
-        Self::pass_on(
-            mesh,
-            Carrier { id, trail: Vec::new(), cost: PathCost::NONE, course, records },
-            &[],
-        );
+        let carrier = Carrier { id, trail: Vec::new(), cost: PathCost::NONE, course, records };
+        match &carrier.course {
+            Course::Guided { .. } => mesh.loopback.push_back(carrier),
+            Course::Path(path) if path.is_empty() => mesh.loopback.push_back(carrier),
+            _ => Self::pass_on(mesh, carrier, &[]),
+        }
         id
+    }
+
+    /// Takes a guided carrier one hop further.
+    pub(crate) fn guide(mesh: &mut Mesh, mut carrier: Carrier, next: Tag) {
+        carrier.trail.push(mesh.tag());
+        mesh.send_to(next, &carrier.to_record());
+    }
+
+    /// Turns a carrier that has come by another course into a flood, which is not for `spared`.
+    pub(crate) fn spread(mesh: &mut Mesh, carrier: &Carrier, spared: &[Tag]) {
+        let hops = MAX_HOPS.saturating_sub(carrier.trail.len() as u8).min(mesh.max_hops);
+        if hops > 0 {
+            Self::pass_on(
+                mesh,
+                Carrier { course: Course::Flood { hops, insist: true }, ..carrier.clone() },
+                spared,
+            );
+        }
+    }
+
+    /// A flood that waits to be forwarded is not for these neighbours.
+    pub(crate) fn spare(&mut self, carrier: &Carrier, spared: Vec<Tag>) {
+        if let Some(waiting) = self.waiting.get_mut(&carrier.id) {
+            waiting.reached.extend(spared);
+        }
     }
 
     /// Adds the last link to the carrier's cost, and sends it on if it follows a path.
@@ -80,10 +108,20 @@ impl Relay {
             Course::Flood { hops, .. } => usize::from(*hops),
             Course::Path(path) if path.first() == Some(&mesh.tag()) => path.len(),
             Course::Path(_) => return Err(Malformed),
+            Course::Guided { .. } => 1,
         };
         let too_long = carrier.trail.len() + ahead > usize::from(MAX_HOPS) + 1;
         if ahead == 0 || too_long || carrier.trail.last() != Some(&sender) {
             return Err(Malformed);
+        }
+        if let (Course::Guided { dead_ends, .. }, [before @ .., back_at, _]) =
+            (&carrier.course, &carrier.trail[..])
+            && *back_at == mesh.tag()
+            && dead_ends.contains(&sender)
+        {
+            carrier.trail.truncate(before.len());
+            carrier.cost = carrier.cost.without(mesh.link_cost(sender).ok_or(Malformed)?);
+            return Ok(Arrival::Back);
         }
         if carrier.trail.iter().any(|&node| node == mesh.tag() || mesh.is_banned(node)) {
             return Ok(Arrival::Again);
@@ -94,6 +132,7 @@ impl Relay {
                 *hops -= 1;
                 self.flood_arrived(mesh, sender, carrier)
             }
+            Course::Guided { .. } => Arrival::New,
             Course::Path(path) if path.len() == 1 => Arrival::New,
             Course::Path(path) => {
                 path.remove(0);
@@ -177,6 +216,7 @@ impl Relay {
                     mesh.send_to(next, &carrier.to_record());
                 }
             }
+            Course::Guided { .. } => {}
             Course::Flood { insist, .. } => {
                 let insistence = if *insist { Insistence::High } else { Insistence::Low };
                 let wanted = |node| !carrier.trail.contains(&node) && !reached.contains(&node);

@@ -3,14 +3,16 @@
 use crate::catalog::Catalog;
 use crate::identity::Statement;
 use crate::mesh::{Mesh, Relay};
-use crate::wire::{Course, Duplicate, RecordBody};
-use crate::{Identity, Name, Power, Signed, Tag, Time};
+use crate::search::Guide;
+use crate::wire::{Carrier, Course, Duplicate, RecordBody};
+use crate::{Identity, Name, Position, Power, Signed, Tag, Time};
 
 pub(super) struct Shared {
     pub identity: Identity,
     pub mesh: Mesh,
     pub relay: Relay,
     pub catalog: Catalog,
+    pub guide: Guide,
     pub power: Power,
 }
 
@@ -21,14 +23,15 @@ pub(crate) struct Context<'a> {
     pub mesh: &'a mut Mesh,
     pub relay: &'a mut Relay,
     pub catalog: &'a mut Catalog,
+    pub guide: &'a mut Guide,
     pub power: Power,
 }
 
 impl Shared {
     pub(super) fn at(&mut self, now: Time) -> Context<'_> {
-        let Self { identity, mesh, relay, catalog, power } = self;
+        let Self { identity, mesh, relay, catalog, guide, power } = self;
         catalog.set_time(now);
-        Context { now, identity, mesh, relay, catalog, power: *power }
+        Context { now, identity, mesh, relay, catalog, guide, power: *power }
     }
 }
 
@@ -37,6 +40,12 @@ impl Context<'_> {
     pub(crate) fn relieve(&mut self, route: Vec<Tag>, name: Name) {
         let notice = self.identity.sign(&Duplicate { name }).to_record();
         Relay::send(self.mesh, Course::Path(route), notice);
+    }
+
+    /// Floods a carrier that has reached its region, inside that.
+    pub(crate) fn spread_in(&mut self, region: Position, carrier: &Carrier) {
+        let outside = self.guide.regions.neighbours_outside(self.mesh, region);
+        Relay::spread(self.mesh, carrier, &outside);
     }
 
     /// Whether `node` has signed the statement. A forgery is counted.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Node;
-use crate::{NodeId, SearchId, Source, Time, Want};
+use crate::{Name, NodeId, SearchId, Source, Time, Want};
 
 /// A shorter transfer says more about latency than about a link's rate.
 const LEAST_TIMED_TRANSFER: u64 = 128 * 1024;
@@ -12,7 +12,9 @@ impl Node {
     /// Begins a search, which reports through [`Event::Found`]. The driver must end it.
     pub fn search(&mut self, now: Time, want: Want) -> SearchId {
         if want.requested {
-            self.shared.catalog.requested(self.shared.catalog.name(&want.key));
+            let name = self.shared.catalog.name(&want.key);
+            self.shared.catalog.requested(name);
+            self.replication.count(name);
         }
         self.searches.start(&mut self.shared.at(now), want)
     }
@@ -24,7 +26,22 @@ impl Node {
 
     /// Begins a search for a member that shares its uplink.
     pub fn search_for_uplink(&mut self, now: Time, avoid: Vec<NodeId>) -> SearchId {
-        self.searches.start_for_uplink(&mut self.shared.at(now), avoid)
+        self.search_for_name(now, Name::UPLINK, avoid)
+    }
+
+    /// Begins a search for a replica, whose URL is not known.
+    pub fn search_for_name(&mut self, now: Time, name: Name, avoid: Vec<NodeId>) -> SearchId {
+        self.searches.start_for_name(&mut self.shared.at(now), name, avoid)
+    }
+
+    /// Whether searches end without the ring, on the word of the index or the regions.
+    pub fn trusts_its_directory(&self, now: Time) -> bool {
+        self.shared.guide.covers_the_mesh(now, &self.shared.mesh)
+    }
+
+    /// The entries of the index, or the keys that this node keeps for its region.
+    pub fn directory_size(&self) -> usize {
+        self.shared.guide.len()
     }
 
     /// Ends a search, and with it any claim to be fetching.

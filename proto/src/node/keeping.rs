@@ -13,6 +13,9 @@ impl Node {
     pub fn requested(&mut self, now: Time, key: &ObjectKey, shareable: bool) {
         let name = self.shared.catalog.name(key);
         self.shared.catalog.requested(name);
+        if shareable {
+            self.replication.count(name);
+        }
         if shareable && self.member_count() > 1 && self.hits.count(name) {
             self.shared.mesh.hurry_beacon(now);
         }
@@ -32,6 +35,7 @@ impl Node {
     /// or `None` if it is not worth the room.
     pub fn place(&mut self, now: Time, placement: Placement) -> Option<Vec<ObjectKey>> {
         let (moves, mut context) = (&mut self.moves, self.shared.at(now));
+        self.replication.note_size(context.catalog, &placement);
         let outlet = moves.outlet_for(&context, &placement);
         let victims = context.catalog.place(placement, outlet);
         moves.begin(&mut context);

@@ -13,6 +13,8 @@ impl Node {
         moves.give_up(&mut context);
         self.shared.catalog.set_naming(key.naming());
         self.changes.start_afresh(now);
+        self.shared.guide.start_afresh(&mut self.shared.catalog);
+        self.replication.start_afresh(now);
         self.hits = Default::default();
     }
 

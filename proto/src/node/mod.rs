@@ -1,10 +1,13 @@
 //! One member of a mesh, as a state machine.
 
+mod carriers;
 mod context;
 mod finding;
 mod hits;
 mod keeping;
 mod membership;
+mod regions;
+mod replicas;
 mod roaming;
 
 use std::time::Duration;
@@ -18,12 +21,13 @@ use crate::changes::Changes;
 use crate::codec::Malformed;
 use crate::community::Community;
 use crate::content::Version;
-use crate::mesh::{Arrival, Mesh, Relay};
+use crate::mesh::{Mesh, Relay};
 use crate::moves::Moves;
 use crate::policy::{self, Policy};
 use crate::random::Random;
-use crate::search::Searches;
-use crate::wire::{Carrier, Contents, Message, Opened};
+use crate::replication::Replication;
+use crate::search::{Guide, Searches};
+use crate::wire::{Message, Opened};
 use crate::{
     Address, Config, Finding, Identity, NodeId, ObjectKey, PolicyName, Power, SearchId, Tag, Take,
     Time, Transmit,
@@ -47,6 +51,10 @@ pub enum Event {
     },
     /// The node was away and may have missed such reports, so all its changeable copies are uncertain.
     Returned,
+    /// There is a new table of regions, to be stored.
+    RegionsChanged,
+    /// [`Node::next_replica`] has something.
+    ReplicasWanted,
     NeighbourCame(NodeId),
     NeighbourWent(NodeId),
     /// A neighbour knows other members than this node does.
@@ -67,6 +75,7 @@ pub struct Node {
     moves: Moves,
     changes: Changes,
     community: Option<Community>,
+    replication: Replication,
     hits: UnreportedHits,
     next_duplicate_check: Option<Time>,
 }
@@ -90,12 +99,14 @@ impl Node {
                 identity,
                 relay: Relay::new(),
                 catalog: Catalog::new(config, policy),
+                guide: Guide::new(config),
                 power: Power::Ample,
             },
             searches: Searches::new(config),
             moves: Moves::new(config),
             changes: Changes::new(config),
             community: (config.policy == PolicyName::Community).then(|| Community::new(config)),
+            replication: Replication::new(config),
             hits: UnreportedHits::default(),
             next_duplicate_check: None,
         }
@@ -143,6 +154,8 @@ impl Node {
         context.catalog.drop_what_is_due();
         context.relay.handle_timeout(now, context.mesh);
         self.searches.handle_timeout(context);
+        self.changes.handle_timeout(now);
+        self.replication.handle_timeout(context);
         self.moves.review(context);
         let beacon_due = context.mesh.beacon_due(now);
         if beacon_due {
@@ -152,7 +165,9 @@ impl Node {
                 self.changes.advert(context),
                 self.community.as_mut().and_then(|community| community.advert(context)),
             ];
-            context.mesh.send_beacons(now, riders.into_iter().flatten().collect());
+            let (directory, next_within) = context.guide.advert(now, context.mesh, context.catalog);
+            context.mesh.send_beacons(now, riders.into_iter().flatten().chain(directory).collect());
+            next_within.inspect(|&time| context.mesh.beacon_within(now, time));
         }
         if self.next_duplicate_check.map_or(beacon_due, |due| due <= now) {
             let busy = self.searches.look_for_duplicates(context);
@@ -167,12 +182,15 @@ impl Node {
             self.shared.catalog.next_drop(),
             self.searches.poll_timeout(),
             self.moves.poll_timeout(),
+            self.changes.pulls.poll_timeout(),
+            self.replication.poll_timeout(),
             self.next_duplicate_check,
         ];
         deadlines.into_iter().flatten().min()
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.settle();
         self.shared.mesh.poll_transmit()
     }
 
@@ -181,11 +199,14 @@ impl Node {
             .or_else(|| self.shared.catalog.poll_dropped().map(Event::Evicted))
             .or_else(|| self.moves.events.pop_front())
             .or_else(|| self.changes.events.pop_front())
+            .or_else(|| self.replication.poll_event())
             .or_else(|| self.searches.poll_finding().map(|(id, finding)| Event::Found(id, finding)))
     }
 
     /// Tells the neighbours that this node is stopping, so that they wait for it no more.
     pub fn say_goodbye(&mut self) {
+        let now = self.shared.catalog.now();
+        self.shared.guide.regions.hand_over(now, &mut self.shared.mesh, true);
         self.shared.mesh.say_goodbye();
     }
 
@@ -210,29 +231,21 @@ impl Node {
             Message::GiftReply(reply) => self.moves.take_reply(context, sender, reply),
             Message::ReportsKnown(known) => self.changes.take_known(context, sender, known),
             Message::ReportsWanted(wanted) => self.changes.take_wanted(context, sender, wanted),
+            Message::Stance(stance) => {
+                context.guide.take_stance(now, context.mesh, sender, *stance)
+            }
+            Message::IndexNews(news) => {
+                context.guide.take_index_news(now, context.mesh, sender, news)
+            }
+            Message::IndexWanted(wanted) => {
+                context.guide.take_index_wanted(now, context.mesh, sender, wanted)
+            }
+            Message::Regions(table) => self.adopt_regions(now, table),
+            Message::MapWanted(wanted) => self.replication.take_map_wanted(context, sender, wanted),
             Message::Contacts(summary) => {
                 if let Some(community) = &mut self.community {
                     community.take_summary(context, sender, summary)?;
                 }
-            }
-        }
-        Ok(())
-    }
-
-    fn take_carrier(
-        &mut self,
-        now: Time,
-        sender: Tag,
-        mut carrier: Carrier,
-        contents: &Contents,
-    ) -> Result<(), Malformed> {
-        let context = &mut self.shared.at(now);
-        match (context.relay.arrive(context.mesh, sender, &mut carrier)?, &contents.report) {
-            (Arrival::New, Some(report)) => self.changes.take_report(context, &carrier, report)?,
-            (Arrival::Again, _) | (_, Some(_)) => {}
-            (arrival, None) => {
-                self.searches.take_carrier(context, arrival, (&carrier, contents));
-                self.moves.review(context);
             }
         }
         Ok(())
@@ -254,7 +267,12 @@ impl Node {
             ("challenges", self.shared.mesh.challenges_open()),
             ("moves", self.moves.len()),
         ];
-        let lasting = [self.hits.census(), self.shared.catalog.census(), self.changes.census()];
+        let lasting = [
+            self.hits.census(),
+            self.shared.catalog.census(),
+            self.changes.census(),
+            self.shared.guide.census(),
+        ];
         let passing = passing.map(|(table, size)| (table, size, in_passing));
         passing
             .into_iter()

@@ -2,6 +2,7 @@
 
 mod benefit;
 mod community;
+mod distance;
 mod energy;
 mod greedy_dual;
 mod lambda;
@@ -30,6 +31,8 @@ pub struct Item {
     /// Counts up with this node's own requests.
     pub last_used: u64,
     pub role: Role,
+    /// The hops from which it came: 0 from this node's region, and the most from the origin.
+    pub distance: u8,
     /// It can be used without a word from the origin.
     pub certain: bool,
     /// If it is evicted, it can be handed to a neighbour.
@@ -39,6 +42,8 @@ pub struct Item {
 }
 
 impl Item {
+    pub(crate) const FARTHEST: u8 = 8;
+
     pub(crate) fn newcomer(name: Name, size: u64, value: f64, role: Role) -> Self {
         Self {
             name,
@@ -46,6 +51,7 @@ impl Item {
             value,
             last_used: u64::MAX,
             role,
+            distance: 0,
             certain: true,
             movable: false,
             pinned: false,
@@ -137,6 +143,7 @@ pub(crate) fn named(config: &Config) -> Box<dyn Policy> {
         PolicyName::Community => Box::new(community::ThreeAreas::new(config.beta)),
         PolicyName::Presence => Box::new(presence::Hamlet::new(config)),
         PolicyName::Energy => Box::new(GreedyDual::new(config.energy)),
+        PolicyName::Distance => Box::new(GreedyDual::new(distance::LeastDistance)),
         PolicyName::Lru => Box::<lru::Lru>::default(),
     }
 }

@@ -4,20 +4,26 @@
 //! fetcher are the same for every scheme.
 
 mod election;
+mod guide;
+mod index;
+mod plan;
+mod region;
+mod registrar;
 mod respond;
 mod ring;
 mod searches;
 mod seeker;
 
 use std::ops::Range;
-use std::time::Duration;
 
+pub(crate) use guide::{Guide, Way};
+pub(crate) use region::course_to;
+pub use region::{BadPosition, Position, Region, RegionEdit, RegionError, RegionTable};
 pub(crate) use searches::Searches;
 use serde::{Deserialize, Serialize};
 
 use crate::content::Version;
 use crate::node::Context;
-use crate::wire::Course;
 use crate::{NodeId, ObjectKey, PathCost, Tag};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -37,6 +43,8 @@ pub struct Want {
     pub requested: bool,
     /// Whether this node will go to the origin, and share what it gets, if no member has it.
     pub will_fetch: bool,
+    /// The origin is no way out, so everyone is to be asked whatever a directory says.
+    pub thorough: bool,
 }
 
 /// A member to read from.
@@ -64,11 +72,4 @@ pub enum Finding {
     Nobody { stale: Vec<Source> },
     /// One more source. After `Nobody` it means that this node need not fetch after all.
     Late(Source),
-}
-
-/// One query, and how long its answers get before the next step.
-#[derive(Clone, Debug)]
-struct Step {
-    course: Course,
-    wait: Duration,
 }

@@ -1,18 +1,28 @@
 //! What a node does with the queries, answers and claims that reach it or pass it by.
 
-use super::{Context, Searches, Source, election};
+use super::{Context, Searches, Source, Way, election};
 use crate::catalog::sole;
 use crate::content::Version;
 use crate::estimate::Request;
 use crate::identity::Statement;
 use crate::mesh::{Arrival, Relay};
 use crate::wire::{
-    self, Answer, Carrier, Claim, Contents, Course, Offer, Query, RecordBody, Unchecked,
+    self, Answer, Carrier, Claim, Contents, Course, Fence, Offer, Pointer, Query, RecordBody,
+    Unchecked, Verdict,
 };
 use crate::{Name, NodeId, Signed, Tag};
 
 const UPLINK_OFFER: Offer =
     Offer { version: Version([0; 16]), usable: true, whole: true, primary_among: None };
+
+/// What a node has done for a query.
+#[derive(PartialEq, Eq)]
+enum Help {
+    None,
+    Some,
+    /// It need go no further, or this node cannot afford to take it there.
+    Enough,
+}
 
 impl Searches {
     pub(crate) fn take_carrier(
@@ -28,8 +38,24 @@ impl Searches {
             Some(answer) => self.take_answer(context, carrier, answer),
             None => {}
         }
-        if let Some(claim) = &contents.claim {
+        if let Some(pointer) = contents.pointer.as_ref().filter(|_| arrival == Arrival::New)
+            && let Some(seeker) = self.seekers.get_mut(&pointer.search)
+        {
+            seeker.take_pointer(context, pointer.carrier, &pointer.verdict, &carrier.way_back());
+            self.collect(pointer.search);
+        }
+        // A guided carrier of this node's own begins here.
+        let is_new_here = arrival != Arrival::Back && !carrier.trail.is_empty();
+        if let Some(claim) = contents.claim.as_ref().filter(|_| is_new_here) {
             self.take_claim(context, carrier, claim);
+        }
+        if let (Course::Guided { .. }, Some(query)) = (&carrier.course, &contents.query) {
+            if !is_new_here
+                || self.take_query(context, carrier, query, contents.claim.as_ref()) == Help::None
+            {
+                Self::guide_query(context, carrier, query, contents);
+            }
+            return;
         }
         if let Some(notice) = contents.duplicate.as_ref().filter(|_| arrival == Arrival::New)
             && is_from_source(context, carrier, &notice.signed)
@@ -39,9 +65,11 @@ impl Searches {
 
         let mut lag = self.hop_time(context.mesh);
         if let Some(query) = &contents.query {
-            if self.take_query(context, carrier, query, contents.claim.as_ref())
-                || !carrier.can_go_on()
-            {
+            let help = self.take_query(context, carrier, query, contents.claim.as_ref());
+            if contents.fence.is_some() && arrival == Arrival::New && help == Help::None {
+                point_to_holders(context, carrier, query);
+            }
+            if help == Help::Enough || !carrier.can_go_on() {
                 return;
             }
             // Steering: nodes that have seen the object go first, and ask its holder directly.
@@ -55,6 +83,25 @@ impl Searches {
         if arrival == Arrival::New {
             let search = contents.query.as_ref().map(|query| query.search);
             context.relay.forward_later(context.now, context.mesh, carrier, search, lag);
+        }
+    }
+
+    /// Sends a query on towards its goal, or tells the asker what is known there.
+    fn guide_query(context: &mut Context, carrier: &Carrier, query: &Query, contents: &Contents) {
+        let verdict = match context.guide.forward(context.mesh, carrier, Some(&query.name)) {
+            Way::Onward => return,
+            Way::Lost => Verdict::Lost,
+            Way::Arrived => context.guide.verdict(context.now, context.mesh, carrier, query.name),
+        };
+        let fence = contents.fence.filter(|_| verdict == Verdict::Spreading);
+        point(context, carrier, query, verdict);
+        if let Some(Fence { region, from }) = fence {
+            point_to_holders(context, carrier, query);
+            if let Some(near) = from.filter(|_| contents.claim.is_some()) {
+                let asker = carrier.trail.first().copied().unwrap_or(context.mesh.tag());
+                context.guide.regions.note_claim(context.now, query.name, asker, near);
+            }
+            context.spread_in(region, carrier);
         }
     }
 
@@ -87,14 +134,14 @@ impl Searches {
         }
     }
 
-    /// Answers if there is anything to say. Returns whether the query need go no further.
+    /// Answers if there is anything to say.
     fn take_query(
         &mut self,
         context: &mut Context,
         carrier: &Carrier,
         query: &Query,
         claim: Option<&Unchecked<Claim>>,
-    ) -> bool {
+    ) -> Help {
         if query.requested && self.counted.put(query.search, ()).is_none() {
             context.catalog.count_demand(query.name, Request::Query);
         }
@@ -113,7 +160,8 @@ impl Searches {
         let mut rivals = self.seekers.values().filter(|seeker| seeker.query.name == query.name);
         let claim =
             rivals.find_map(|seeker| seeker.claim_for(&context.identity.id(), query, theirs()));
-        if offer.is_some() || claim.is_some() {
+        let has_answer = offer.is_some() || claim.is_some();
+        if has_answer {
             let answer = Answer {
                 search: query.search,
                 carrier: carrier.id,
@@ -126,7 +174,13 @@ impl Searches {
             Relay::send(context.mesh, Course::Path(carrier.way_back()), records);
         }
         // An asker that has not taken our answer by its insistent tries may be avoiding us.
-        !helps || (!insists && offer.is_some_and(|offer| offer.usable && offer.whole))
+        match has_answer {
+            _ if !helps || (!insists && offer.is_some_and(|offer| offer.usable && offer.whole)) => {
+                Help::Enough
+            }
+            true => Help::Some,
+            false => Help::None,
+        }
     }
 
     fn take_answer(
@@ -151,6 +205,7 @@ impl Searches {
         if let Some(claim) = answer.claim.as_ref().filter(|claim| claim.name == answer.name) {
             seeker.take_claim(context, source, claim);
         }
+        seeker.take_poor_answer(context, answer.carrier);
         self.collect(answer.search);
     }
 
@@ -172,6 +227,20 @@ impl Searches {
             }
             self.collect(id);
         }
+    }
+}
+
+fn point(context: &mut Context, carrier: &Carrier, query: &Query, verdict: Verdict) {
+    let pointer = Pointer { search: query.search, carrier: carrier.id, verdict };
+    Relay::send(context.mesh, Course::Path(carrier.way_back()), pointer.to_record());
+}
+
+/// From the keys that this node keeps for its region.
+fn point_to_holders(context: &mut Context, carrier: &Carrier, query: &Query) {
+    let asker = carrier.trail.first().copied().unwrap_or(context.mesh.tag());
+    let leads = Vec::from_iter(context.guide.regions.leads(context.now, &query.name));
+    for (_, lead) in leads.into_iter().filter(|(holder, _)| *holder != asker) {
+        point(context, carrier, query, lead);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::Step;
+use super::plan::Step;
 use crate::Tag;
 use crate::wire::Course;
 
@@ -16,7 +16,7 @@ pub(super) fn plan(horizon: u8, hop_time: Duration, likely: Option<&[Tag]>) -> V
     if let Some(route) = likely.filter(|route| route.len() <= usize::from(horizon)) {
         // The first ring costs one frame, so it need not wait for this; the wider ones do.
         let wait = hop_time * (route.len() as u32).saturating_sub(TRIES.into());
-        steps.push_back(Step { course: Course::Path(route.to_vec()), wait });
+        steps.push_back(Step::new(Course::Path(route.to_vec()), wait));
     }
     let mut hops = 1;
     while hops <= horizon {
@@ -28,9 +28,14 @@ pub(super) fn plan(horizon: u8, hop_time: Duration, likely: Option<&[Tag]>) -> V
         for done in 1..=tries {
             let insist = done == TRIES || (hops > 1 && done > 1);
             let grace = if last_ring && done == tries { hop_time } else { Duration::ZERO };
-            steps.push_back(Step { course: Course::Flood { hops, insist }, wait: wait + grace });
+            steps.push_back(Step::new(Course::Flood { hops, insist }, wait + grace));
         }
         hops = if last_ring { horizon + 1 } else { (hops * 2).min(horizon) };
     }
     steps
+}
+
+pub(super) fn flood(hops: u8, hop_time: Duration) -> VecDeque<Step> {
+    let step = Step::new(Course::Flood { hops, insist: false }, hop_time * 2 * hops.into());
+    (hops > 0).then_some(step).into_iter().collect()
 }

@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use lru::LruCache;
 
+use super::plan::Plan;
 use super::seeker::Seeker;
 use super::{Context, Finding, SearchId, Want, ring};
 use crate::estimate::Samples;
 use crate::mesh::Mesh;
 use crate::wire::{Claim, Query};
-use crate::{Config, Name, NodeId, SearchScheme, Tag, Time};
+use crate::{Config, Name, NodeId, Tag, Time};
 
 const MAX_COUNTED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 const LONGEST_HOP_TIME: Duration = Duration::from_millis(500);
@@ -20,7 +21,7 @@ const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 64;
 
 pub(crate) struct Searches {
-    scheme: SearchScheme,
+    floods: bool,
     min_wait: Duration,
     pub(super) seekers: BTreeMap<SearchId, Seeker>,
     lingering: VecDeque<(Time, SearchId)>,
@@ -36,7 +37,7 @@ pub(crate) struct Searches {
 impl Searches {
     pub(crate) fn new(config: &Config) -> Self {
         Self {
-            scheme: config.scheme,
+            floods: config.floods,
             min_wait: config.min_wait,
             seekers: BTreeMap::new(),
             lingering: VecDeque::new(),
@@ -49,11 +50,26 @@ impl Searches {
     }
 
     pub(crate) fn start(&mut self, context: &mut Context, want: Want) -> SearchId {
-        let Want { key, chunks, version, avoid, requested, will_fetch } = want;
+        let Want { key, chunks, version, avoid, requested, will_fetch, thorough } = want;
         let (search, name) = (SearchId(context.mesh.random().bytes()), context.catalog.name(&key));
         let query = Query { search, name, chunk: chunks.start, version, requested };
         let claim = will_fetch.then_some(Claim { name, chunks, fetching: false });
-        self.launch(context, query, claim, avoid)
+        // A directory knows one holder, and that may be this node itself or one that has been tried.
+        let may_conclude =
+            will_fetch && !thorough && avoid.is_empty() && context.catalog.key_of(&name).is_none();
+        self.launch(context, (query, claim), avoid, may_conclude)
+    }
+
+    /// For an object of which only the name is known.
+    pub(crate) fn start_for_name(
+        &mut self,
+        context: &mut Context,
+        name: Name,
+        avoid: Vec<NodeId>,
+    ) -> SearchId {
+        let search = SearchId(context.mesh.random().bytes());
+        let query = Query { search, name, chunk: 0, version: None, requested: false };
+        self.launch(context, (query, None), avoid, false)
     }
 
     pub(crate) fn claim(&mut self, context: &mut Context, want: Want) -> SearchId {
@@ -65,16 +81,6 @@ impl Searches {
         id
     }
 
-    pub(crate) fn start_for_uplink(
-        &mut self,
-        context: &mut Context,
-        avoid: Vec<NodeId>,
-    ) -> SearchId {
-        let search = SearchId(context.mesh.random().bytes());
-        let query = Query { search, name: Name::UPLINK, chunk: 0, version: None, requested: false };
-        self.launch(context, query, None, avoid)
-    }
-
     /// After partitions have merged, asks who else keeps one of this node's primary copies.
     pub(crate) fn look_for_duplicates(&mut self, context: &mut Context) -> bool {
         let Some((name, version, among)) = context.catalog.next_doubtful() else {
@@ -82,7 +88,7 @@ impl Searches {
         };
         let search = SearchId(context.mesh.random().bytes());
         let query = Query { search, name, chunk: 0, version: Some(version), requested: false };
-        self.launch(context, query, None, Vec::new());
+        self.launch(context, (query, None), Vec::new(), false);
         if let Some(seeker) = self.seekers.get_mut(&search) {
             seeker.holds_primary(version, among);
         }
@@ -93,17 +99,30 @@ impl Searches {
     fn launch(
         &mut self,
         context: &mut Context,
-        query: Query,
-        claim: Option<Claim>,
+        (query, claim): (Query, Option<Claim>),
         avoid: Vec<NodeId>,
+        may_conclude: bool,
     ) -> SearchId {
         let (id, hop_time) = (query.search, self.hop_time(context.mesh));
         let likely = context.catalog.presence.route_to_holder(&query.name);
         // The member that had the last object often has the next; a neighbour hears the ring anyway.
         let likely = likely.or(self.last_provider.as_deref().filter(|route| route.len() > 1));
-        let plan = match self.scheme {
-            SearchScheme::Ring => ring::plan(context.mesh.horizon(), hop_time, likely),
+        let ring = if self.floods {
+            ring::flood(context.mesh.horizon(), hop_time)
+        } else {
+            ring::plan(context.mesh.horizon(), hop_time, likely)
         };
+        let (steps, is_conclusive) = match ring.is_empty() || query.name == Name::UPLINK {
+            true => Default::default(),
+            false => context.guide.plan(
+                context.now,
+                (context.mesh, context.catalog),
+                &query.name,
+                may_conclude,
+                hop_time,
+            ),
+        };
+        let plan = Plan::new(steps, is_conclusive, ring, hop_time);
         let mut seeker = Seeker::new(context, (query, claim), avoid, (plan, hop_time));
         seeker.advance(context);
         self.seekers.insert(id, seeker);

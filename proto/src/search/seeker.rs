@@ -4,12 +4,13 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::election::{self, Precedence};
-use super::{Context, Finding, Source, Step};
+use super::plan::{Plan, Step};
+use super::{Context, Finding, Source};
 use crate::catalog::Keeper;
 use crate::content::Version;
 use crate::mesh::Relay;
-use crate::wire::{Claim, Course, Offer, Query, RecordBody};
-use crate::{NodeId, Time};
+use crate::wire::{Claim, Course, Goal, Offer, Query, RecordBody, Verdict};
+use crate::{NodeId, Tag, Time};
 
 const MAX_SOURCES: usize = 16;
 /// After the first good answer, better ones get this long to arrive.
@@ -21,7 +22,6 @@ const YIELDS_WITHIN: Duration = Duration::from_secs(1);
 
 enum Phase {
     Asking {
-        plan: VecDeque<Step>,
         next: Time,
     },
     Gathering {
@@ -48,13 +48,16 @@ pub(super) struct Seeker {
     pub query: Query,
     /// Set if this node would fetch.
     claim: Option<Claim>,
-    /// The query and the signed claim, as each carrier takes them.
-    records: Vec<u8>,
+    plan: Plan,
+    /// The claim as a signed record, once a query has carried it.
+    signed_claim: Option<Vec<u8>>,
     avoid: Vec<NodeId>,
     phase: Phase,
     hop_time: Duration,
     /// When each query to the neighbours left.
     sent: Vec<([u8; 8], Time)>,
+    has_asked: bool,
+    has_left_the_region: bool,
     sources: Vec<Source>,
     stale: Vec<Source>,
     /// The best node that has a better claim than ours.
@@ -68,20 +71,19 @@ impl Seeker {
         context: &Context,
         (query, claim): (Query, Option<Claim>),
         avoid: Vec<NodeId>,
-        (plan, hop_time): (VecDeque<Step>, Duration),
+        (plan, hop_time): (Plan, Duration),
     ) -> Self {
-        let mut records = query.to_record();
-        if let Some(claim) = claim.as_ref().filter(|_| !plan.is_empty()) {
-            records.extend(context.identity.sign(claim).to_record());
-        }
         Self {
             query,
             claim,
-            records,
+            plan,
+            signed_claim: None,
             avoid,
-            phase: Phase::Asking { plan, next: context.now },
+            phase: Phase::Asking { next: context.now },
             hop_time,
             sent: Vec::new(),
+            has_asked: false,
+            has_left_the_region: false,
             sources: Vec::new(),
             stale: Vec::new(),
             rival: None,
@@ -97,7 +99,7 @@ impl Seeker {
 
     pub(super) fn deadline(&self) -> Option<Time> {
         match self.phase {
-            Phase::Asking { next, .. } | Phase::Gathering { until: next } => Some(next),
+            Phase::Asking { next } | Phase::Gathering { until: next } => Some(next),
             Phase::Fetching { announced, next, .. } => (announced < ANNOUNCEMENTS).then_some(next),
             Phase::Settled => None,
         }
@@ -107,12 +109,10 @@ impl Seeker {
         let now = context.now;
         while self.deadline().is_some_and(|deadline| deadline <= now) {
             match &mut self.phase {
-                Phase::Asking { plan, next } => match plan.pop_front() {
-                    Some(Step { course, wait }) => {
-                        *next = now + wait;
-                        let timed = matches!(course, Course::Flood { hops: 1, .. });
-                        let carrier = Relay::send(context.mesh, course, self.records.clone());
-                        self.sent.extend(timed.then_some((carrier, now)));
+                Phase::Asking { next } => match self.plan.next() {
+                    Some(step) => {
+                        *next = now + step.wait;
+                        self.ask(context, step);
                     }
                     None => self.conclude(context),
                 },
@@ -129,6 +129,56 @@ impl Seeker {
                 }
                 Phase::Settled => {}
             }
+        }
+    }
+
+    fn ask(&mut self, context: &mut Context, step: Step) {
+        let mut records = self.query.to_record();
+        if let Some(claim) = self.claim.as_ref().filter(|_| step.claims) {
+            records.extend(
+                &*self.signed_claim.get_or_insert_with(|| context.identity.sign(claim).to_record()),
+            );
+        }
+        records.extend(step.fence.iter().flat_map(RecordBody::to_record));
+        let carrier = Relay::send(context.mesh, step.course.clone(), records);
+        self.sent.extend(
+            matches!(step.course, Course::Flood { hops: 1, .. }).then_some((carrier, context.now)),
+        );
+        self.has_asked = true;
+        self.has_left_the_region |=
+            step.fence.is_none_or(|fence| context.guide.regions.excludes(&fence));
+        self.plan.sent(carrier, step);
+    }
+
+    /// Takes word of a guided query from the member at the end of `route`.
+    pub(super) fn take_pointer(
+        &mut self,
+        context: &mut Context,
+        carrier: [u8; 8],
+        verdict: &Verdict,
+        route: &[Tag],
+    ) {
+        let Phase::Asking { next } = &mut self.phase else { return };
+        if *verdict == Verdict::Nothing && self.plan.goal_of(carrier) == Some(&Goal::Holder) {
+            match self.query.version.is_none() && self.query.chunk == 0 {
+                true => context.guide.found_nothing(context.now, context.mesh, &self.query.name),
+                // It may only lack this part.
+                false => self.plan.doubt(),
+            }
+        }
+        if let Some(wait) = self.plan.hear(carrier, verdict, route) {
+            *next = context.now + wait;
+            self.advance(context);
+        }
+    }
+
+    /// An answer that has not ended the asking: a better copy may be hidden behind that one.
+    pub(super) fn take_poor_answer(&mut self, context: &mut Context, carrier: [u8; 8]) {
+        if matches!(self.phase, Phase::Asking { .. }) {
+            if self.rival.is_none() {
+                self.plan.doubt();
+            }
+            self.take_pointer(context, carrier, &Verdict::Nothing, &[]);
         }
     }
 
@@ -154,9 +204,11 @@ impl Seeker {
             {
                 context.catalog.note_keeper(self.query.name, Keeper::Nobody);
             }
-            context
-                .catalog
-                .note_sources(self.query.name, self.sources.iter().map(|it| it.node.tag()));
+            let is_near = match context.guide.uses_regions() {
+                true => !self.has_left_the_region,
+                false => self.sources.first().is_some_and(|source| source.route.len() == 1),
+            };
+            context.catalog.note_sources(self.query.name, &self.sources, is_near);
             self.findings.push_back(Finding::Sources(self.sources.clone()));
         } else if let Some((_, rival)) = self.rival.take() {
             self.sources.push(rival);
@@ -166,7 +218,18 @@ impl Seeker {
             self.findings.push_back(Finding::Nobody { stale: std::mem::take(&mut self.stale) });
             if let Some(claim) = &mut self.claim {
                 claim.fetching = true;
-                let announced = if self.sent.is_empty() { ANNOUNCEMENTS } else { 0 };
+                // Where a directory has made the choice, only a neighbour that sees another might not know.
+                let announced = match (self.has_asked, self.plan.is_conclusive()) {
+                    (false, _) => ANNOUNCEMENTS,
+                    (true, true) => ANNOUNCEMENTS - u32::from(context.mesh.horizon() > 1),
+                    (true, false) => 0,
+                };
+                if announced == 0
+                    && let Some(step) =
+                        context.guide.registration(context.mesh, &self.query.name, self.hop_time)
+                {
+                    Relay::send(context.mesh, step.course, self.query.to_record());
+                }
                 self.phase = Phase::Fetching { since: context.now, announced, next: context.now };
             }
         }
@@ -290,6 +353,7 @@ impl Seeker {
             }
             Phase::Asking { .. } => {
                 self.rival.is_none()
+                    && self.signed_claim.is_some()
                     && their.is_none_or(|their| election::precedence(own, claim) < their)
             }
             Phase::Gathering { .. } | Phase::Settled => false,

@@ -43,6 +43,7 @@ pub(super) fn want(key: ObjectKey) -> Want {
         avoid: Vec::new(),
         requested: true,
         will_fetch: true,
+        thorough: false,
     }
 }
 
@@ -112,7 +113,11 @@ impl Rig {
     }
 
     pub(super) fn chain(count: usize) -> Self {
-        let mut rig = Self::new(count, Config::default());
+        Self::chain_of(count, Config::default())
+    }
+
+    pub(super) fn chain_of(count: usize, config: Config) -> Self {
+        let mut rig = Self::new(count, config);
         (1..count).for_each(|node| rig.link(node - 1, node, 0.0));
         rig
     }
@@ -121,6 +126,31 @@ impl Rig {
         let mut rig = Self::new(count, config);
         rig.link_all(0..count);
         rig
+    }
+
+    /// Rows of `width` nodes, each linked to those beside, above and below it.
+    pub(super) fn grid(width: usize, height: usize, config: Config) -> Self {
+        let mut rig = Self::new(width * height, config);
+        for node in 0..width * height {
+            let before = [(node % width > 0).then(|| node - 1), node.checked_sub(width)];
+            before.into_iter().flatten().for_each(|other| rig.link(other, node, 0.0));
+        }
+        rig
+    }
+
+    pub(super) fn isolate(&mut self, node: usize) {
+        self.links.retain(|&(a, b), _| a != node && b != node);
+    }
+
+    /// What each node finds first, when all ask at once.
+    pub(super) fn crowd(
+        &mut self,
+        nodes: impl Iterator<Item = usize>,
+        key: ObjectKey,
+    ) -> Vec<Finding> {
+        let searches =
+            Vec::from_iter(nodes.map(|node| self.nodes[node].search(self.now, want(key))));
+        searches.into_iter().map(|id| self.outcome(id)).collect()
     }
 
     /// Runs until beacons have had time to settle.

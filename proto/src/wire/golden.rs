@@ -6,7 +6,10 @@ use super::*;
 use crate::content::{Head, Seal, Version};
 use crate::ledger::{Account, Receipt, Terms};
 use crate::transfer::{Refusal, Reply, Request};
-use crate::{Identity, MeshKey, Name, ObjectKey, PathCost, SearchId, Tag, cast, codec};
+use crate::{
+    Identity, MeshKey, Name, ObjectKey, PathCost, Position, RegionEdit, RegionTable, SearchId, Tag,
+    cast, codec,
+};
 
 fn samples() -> Vec<(&'static str, Vec<u8>)> {
     let identity = Identity::from_secret(&[1; 32]);
@@ -116,10 +119,88 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
     ]
 }
 
+fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
+    let (identity, tag, name, search) =
+        (Identity::from_secret(&[1; 32]), Tag([3; 4]), Name([4; 16]), SearchId([5; 8]));
+    let (near, round) = (Position::new(53.08, -8.8).unwrap(), [6; 4]);
+    let goals = [
+        Goal::Holder,
+        Goal::Registrar { node: tag, not: Some(tag) },
+        Goal::Member { node: tag, via: vec![tag], near: Some(near) },
+        Goal::Region(near),
+    ];
+    let verdicts = [
+        Verdict::Nothing,
+        Verdict::Lost,
+        Verdict::Spreading,
+        Verdict::Try { node: tag, via: vec![tag], near: Some(near) },
+    ];
+    let states = [Listed::At { hops: 1, radius: 6 }, Listed::Dropped, Listed::OutOfReach];
+    let listings = states.map(|state| Listing { stub: [7; 6], holder: tag, state }).into();
+    let mut table = RegionTable::default();
+    table
+        .edit(RegionEdit::Add {
+            name: "r".into(),
+            corners: [near, Position::new(54.0, 9.0).unwrap()],
+        })
+        .unwrap();
+    let wanted = Wanted { name, size: 300, by: vec![(1, 400)] };
+    let letters = [
+        Letter::Links { room: 300, links: vec![(tag, 8)] },
+        Letter::Demand { part: 2, wanted: vec![wanted.clone()] },
+        Letter::Jobs(vec![Job { wanted, replicas: 3, parts: vec![2] }]),
+        Letter::Orders(vec![(name, 300)]),
+        Letter::Declined(vec![name]),
+    ];
+    let map = Map {
+        members: vec![(tag, 300)],
+        links: vec![(0, 1, 8)],
+        parts: vec![Part { members: vec![0], parent: 0, level: 1 }],
+    };
+    vec![
+        (
+            "stance",
+            Stance {
+                search: 2,
+                replication: 1,
+                covers: 6,
+                position: Some(near),
+                table: Some((1, round)),
+            }
+            .to_record(),
+        ),
+        ("guided", codec::encode(&goals.map(|goal| Course::Guided { goal, dead_ends: vec![tag] }))),
+        (
+            "pointers",
+            verdicts
+                .map(|verdict| Pointer { search, carrier: [8; 8], verdict }.to_record())
+                .concat(),
+        ),
+        ("index-news", IndexNews { after: 1, to: 300, told: 301, listings }.to_record()),
+        ("index-wanted", IndexWanted { after: 300 }.to_record()),
+        ("regions", identity.sign(&table).to_record()),
+        ("fence", Fence { region: near, from: Some(near) }.to_record()),
+        ("keys", Keys(vec![(name, tag, near)]).to_record()),
+        ("poll", Poll { search, resource: name }.to_record()),
+        ("polled", Polled { search, ask_again_after_millis: 300 }.to_record()),
+        ("call", identity.sign(&Call { round, scheme: 1, is_over: false }).to_record()),
+        ("map", MapPiece { round, number: 0, count: 1, bytes: codec::encode(&map) }.to_record()),
+        ("map-wanted", MapWanted(round).to_record()),
+        (
+            "parcels",
+            letters
+                .map(|letter| Parcel { round, number: 300, letter: Some(letter) }.to_record())
+                .concat(),
+        ),
+    ]
+}
+
 #[test]
 fn every_message_keeps_its_bytes() {
-    let lines =
-        samples().into_iter().map(|(name, bytes)| format!("{name} {}\n", HEXLOWER.encode(&bytes)));
+    let lines = samples()
+        .into_iter()
+        .chain(samples_of_schemes())
+        .map(|(name, bytes)| format!("{name} {}\n", HEXLOWER.encode(&bytes)));
     assert_eq!(lines.collect::<String>(), include_str!("golden.txt"));
 }
 

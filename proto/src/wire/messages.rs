@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Kind, RecordBody};
+use super::*;
 use crate::content::Version;
 use crate::estimate::Report;
 use crate::identity::Statement;
-use crate::{Name, PathCost, SearchId, Signed, Tag};
+use crate::{Name, PathCost, RegionTable, SearchId, Signed, Tag};
 
 /// "I am here, and these are the members that I know."
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +94,8 @@ pub(crate) enum Course {
     Flood { hops: u8, insist: bool },
     /// Along these nodes, the receiver first.
     Path(Vec<Tag>),
+    /// By the way that each relay thinks best, and back out of the `dead_ends`.
+    Guided { goal: Goal, dead_ends: Vec<Tag> },
 }
 
 /// "Who has this?"
@@ -227,4 +229,17 @@ record_kinds! {
     Signed<Claim> => CLAIM,
     Signed<Duplicate> => DUPLICATE,
     ChangeReport => REPORT,
+    Stance => STANCE,
+    IndexNews => INDEX_NEWS,
+    IndexWanted => INDEX_WANTED,
+    Signed<RegionTable> => REGIONS,
+    MapWanted => MAP_WANTED,
+    Pointer => POINTER,
+    Fence => FENCE,
+    Keys => KEYS,
+    Poll => POLL,
+    Polled => POLLED,
+    Signed<Call> => CALL,
+    MapPiece => MAP_PIECE,
+    Parcel => PARCEL,
 }

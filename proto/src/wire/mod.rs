@@ -1,19 +1,23 @@
 //! The format of datagrams. `docs/protocol.md` describes it; `golden.rs` pins its bytes.
 
+mod directory;
 mod envelope;
 mod messages;
 mod opened;
 mod record;
+mod replication;
 
 #[cfg(test)]
 mod golden;
 
+pub(crate) use directory::*;
 pub(crate) use envelope::{Envelope, Header, Lane, Unreadable};
 pub(crate) use messages::*;
 pub use opened::Opened;
 pub(crate) use opened::{Contents, Message, Unchecked};
 use record::{Kind, Record, records};
 pub(crate) use record::{RecordBody, pack};
+pub(crate) use replication::*;
 
 /// The largest UDP payload that every IPv6 link carries unfragmented.
 pub const MAX_DATAGRAM: usize = 1232;

@@ -1,9 +1,9 @@
 //! A datagram, unsealed and decoded.
 
 use super::*;
-use crate::Signed;
 use crate::codec::Malformed;
 use crate::identity::Statement;
+use crate::{RegionTable, Signed};
 
 /// Nothing in it is believed yet, but that a member sealed it.
 pub struct Opened {
@@ -26,6 +26,11 @@ pub(crate) enum Message {
     ReportsKnown(ReportsKnown),
     ReportsWanted(ReportsWanted),
     Contacts(Box<Unchecked<Contacts>>),
+    Stance(Stance),
+    IndexNews(IndexNews),
+    IndexWanted(IndexWanted),
+    Regions(Box<Unchecked<RegionTable>>),
+    MapWanted(MapWanted),
 }
 
 /// A statement, and the signature that has yet to be checked.
@@ -42,6 +47,14 @@ pub(crate) struct Contents {
     pub answer: Option<Unchecked<Answer>>,
     pub duplicate: Option<Unchecked<Duplicate>>,
     pub report: Option<ChangeReport>,
+    pub call: Option<Unchecked<Call>>,
+    pub pointer: Option<Pointer>,
+    pub fence: Option<Fence>,
+    pub keys: Option<Keys>,
+    pub poll: Option<Poll>,
+    pub polled: Option<Polled>,
+    pub map_piece: Option<MapPiece>,
+    pub parcel: Option<Parcel>,
 }
 
 impl Opened {
@@ -51,6 +64,19 @@ impl Opened {
             all.split_first().filter(|it| it.0.kind == Kind::HEADER).ok_or(Malformed)?;
         let messages = rest.iter().filter_map(|record| Message::decode(record).transpose());
         Ok(Self { header: first.decode()?, messages: messages.collect() })
+    }
+
+    /// Whether it carries a report of a change, or a poll for one, or the answer.
+    pub fn is_about_changes(&self) -> bool {
+        let is_so = |it: &Contents| it.report.is_some() || it.poll.is_some() || it.polled.is_some();
+        self.sound_messages().any(|message| matches!(message, Message::Carrier(_, it) if is_so(it)))
+    }
+
+    /// Whether it belongs to a round of replication.
+    pub fn is_about_replicas(&self) -> bool {
+        let is_so =
+            |it: &Contents| it.call.is_some() || it.map_piece.is_some() || it.parcel.is_some();
+        self.sound_messages().any(|message| matches!(message, Message::Carrier(_, it) if is_so(it)))
     }
 
     pub(crate) fn sound_messages(&self) -> impl Iterator<Item = &Message> {
@@ -78,13 +104,18 @@ impl Message {
             Kind::REPORTS_KNOWN => Self::ReportsKnown(record.decode()?),
             Kind::REPORTS_WANTED => Self::ReportsWanted(record.decode()?),
             Kind::CONTACTS => Self::Contacts(Box::new(Unchecked::new(record.decode()?)?)),
+            Kind::STANCE => Self::Stance(record.decode()?),
+            Kind::INDEX_NEWS => Self::IndexNews(record.decode()?),
+            Kind::INDEX_WANTED => Self::IndexWanted(record.decode()?),
+            Kind::REGIONS => Self::Regions(Box::new(Unchecked::new(record.decode()?)?)),
+            Kind::MAP_WANTED => Self::MapWanted(record.decode()?),
             _ => return Ok(None),
         }))
     }
 }
 
 impl Contents {
-    fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         let mut contents = Self::default();
         for record in records(bytes)? {
             match record.kind {
@@ -93,6 +124,14 @@ impl Contents {
                 Kind::ANSWER => contents.answer = Some(Unchecked::new(record.decode()?)?),
                 Kind::DUPLICATE => contents.duplicate = Some(Unchecked::new(record.decode()?)?),
                 Kind::REPORT => contents.report = Some(record.decode()?),
+                Kind::CALL => contents.call = Some(Unchecked::new(record.decode()?)?),
+                Kind::POINTER => contents.pointer = Some(record.decode()?),
+                Kind::FENCE => contents.fence = Some(record.decode()?),
+                Kind::KEYS => contents.keys = Some(record.decode()?),
+                Kind::POLL => contents.poll = Some(record.decode()?),
+                Kind::POLLED => contents.polled = Some(record.decode()?),
+                Kind::MAP_PIECE => contents.map_piece = Some(record.decode()?),
+                Kind::PARCEL => contents.parcel = Some(record.decode()?),
                 _ => {}
             }
         }

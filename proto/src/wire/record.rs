@@ -24,12 +24,25 @@ impl Kind {
     pub(crate) const REPORTS_KNOWN: Self = Self(11);
     pub(crate) const REPORTS_WANTED: Self = Self(12);
     pub(crate) const CONTACTS: Self = Self(13);
+    pub(crate) const STANCE: Self = Self(14);
+    pub(crate) const INDEX_NEWS: Self = Self(15);
+    pub(crate) const INDEX_WANTED: Self = Self(16);
+    pub(crate) const REGIONS: Self = Self(17);
+    pub(crate) const MAP_WANTED: Self = Self(18);
     // Inside a carrier.
     pub(crate) const QUERY: Self = Self(32);
     pub(crate) const ANSWER: Self = Self(33);
     pub(crate) const CLAIM: Self = Self(34);
     pub(crate) const DUPLICATE: Self = Self(35);
     pub(crate) const REPORT: Self = Self(36);
+    pub(crate) const POINTER: Self = Self(37);
+    pub(crate) const FENCE: Self = Self(38);
+    pub(crate) const KEYS: Self = Self(39);
+    pub(crate) const POLL: Self = Self(40);
+    pub(crate) const POLLED: Self = Self(41);
+    pub(crate) const CALL: Self = Self(42);
+    pub(crate) const MAP_PIECE: Self = Self(43);
+    pub(crate) const PARCEL: Self = Self(44);
 }
 
 pub(crate) trait RecordBody: Serialize + DeserializeOwned {

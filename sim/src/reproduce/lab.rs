@@ -4,10 +4,12 @@ use std::sync::Mutex;
 use std::thread;
 use std::time::Duration;
 
+use super::Notebook;
 use crate::baselines::Setup;
-use crate::progress;
+use crate::input::{self, Names};
 use crate::workload::Profile;
 use crate::world::{Air, Prior, Tally, World};
+use crate::{Error, progress};
 
 /// Requests from a fixed profile: some to fill the caches, and then some that count.
 #[derive(Clone, Copy)]
@@ -38,6 +40,18 @@ impl Trial<'_> {
     pub(super) fn run_in_one_room(&self, setup: &Setup) -> (World, Tally) {
         self.run(Air::full(self.profile.nodes, 0.0), |_| setup.clone())
     }
+}
+
+/// A community's mesh, if the folder of the traces has it.
+pub(super) fn topology(notes: &Notebook, city: &str) -> Result<Option<Air>, Error> {
+    let (path, mut names) = (notes.data.join(format!("topology-{city}.csv")), Names::default());
+    if !path.exists() {
+        return Ok(None);
+    }
+    let links = input::topology(&path, &mut names)?;
+    let mut air = Air::silent(names.len(), 0.0);
+    links.into_iter().for_each(|(from, to, quality)| air.set_link(from, to, quality));
+    Ok(Some(air))
 }
 
 /// Does `work` for each of `jobs`, on every core.

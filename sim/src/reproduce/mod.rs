@@ -6,8 +6,11 @@ mod choice;
 mod community;
 mod energy;
 mod finders;
+mod index;
 mod lab;
 mod presence;
+mod region;
+mod replication;
 mod selfishness;
 mod split;
 
@@ -32,6 +35,9 @@ pub(crate) enum Group {
     Community,
     Presence,
     Energy,
+    Index,
+    Region,
+    Replication,
 }
 
 #[derive(Serialize)]
@@ -70,6 +76,9 @@ pub(crate) fn reproduce(only: Option<Group>, data: &Path, seed: u64) -> Result<R
             Group::Community => community::run(&mut notes)?,
             Group::Presence => presence::run(&mut notes),
             Group::Energy => energy::run(&mut notes),
+            Group::Index => index::run(&mut notes)?,
+            Group::Region => region::run(&mut notes),
+            Group::Replication => replication::run(&mut notes)?,
         }
     }
     Ok(Report::new(&notes.claims, notes.charts))

@@ -1,6 +1,9 @@
 //! Who hears whom.
 
+use std::collections::VecDeque;
 use std::time::Duration;
+
+use coopcache_proto::Position;
 
 use super::Field;
 
@@ -68,6 +71,54 @@ impl Air {
             reached.iter().filter(|&&reached| reached).count()
         };
         (0..self.nodes()).map(reach).sum::<usize>() as f64 / self.nodes() as f64
+    }
+
+    /// The nodes after `from` on a shortest way to `to`.
+    pub(crate) fn way(&self, from: usize, to: usize) -> Option<Vec<usize>> {
+        let (mut next, mut queue) = (vec![None; self.nodes()], VecDeque::from([to]));
+        while let Some(at) = queue.pop_front().filter(|_| from != to && next[from].is_none()) {
+            for &(other, _) in &self.links[at] {
+                if other != to && next[other].is_none() && self.joins(at, other) {
+                    next[other] = Some(at);
+                    queue.push_back(other);
+                }
+            }
+        }
+        let way = Vec::from_iter(std::iter::successors(next[from], |&at| next[at]));
+        (from == to || !way.is_empty()).then_some(way)
+    }
+
+    pub(super) fn positions(&self) -> impl Iterator<Item = Position> {
+        self.field.iter().flat_map(Field::positions)
+    }
+
+    /// Of its field, in metres.
+    pub(super) fn side(&self) -> Option<f64> {
+        self.field.as_ref().map(Field::side)
+    }
+
+    /// Stands the nodes of a topology on a field, so that the distances follow the hops. Each is
+    /// placed by its hops from two pairs of nodes that are far apart.
+    pub(super) fn guess_positions(&mut self) {
+        if self.field.is_some() {
+            return;
+        }
+        let hops = |from| {
+            Vec::from_iter(
+                (0..self.nodes()).map(|to| self.way(from, to).map_or(0.0, |way| way.len() as f64)),
+            )
+        };
+        let most = |score: &dyn Fn(usize) -> f64| {
+            (0..self.nodes()).max_by(|&a, &b| score(a).total_cmp(&score(b))).unwrap_or(0)
+        };
+        let any = hops(0);
+        let west = hops(most(&|node| any[node]));
+        let east = hops(most(&|node| west[node]));
+        let south = hops(most(&|node| west[node].min(east[node])));
+        let north = hops(most(&|node| south[node] + west[node].min(east[node]) / 2.0));
+        let points =
+            (0..self.nodes()).map(|node| [south[node] - north[node], west[node] - east[node]]);
+        self.field = Some(Field::of_points(points.collect()));
     }
 
     pub(super) fn moves(&self) -> bool {

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use coopcache_proto::content::OPEN_END;
-use coopcache_proto::{Energy, Finding, NodeId, Role, Source, Want};
+use coopcache_proto::{Energy, Finding, NodeId, Role, SearchId, Source, Want};
 
 use super::store::{Edition, key_of};
 use super::{FOR_EVER, World};
@@ -32,6 +32,7 @@ impl Ask {
             avoid,
             requested,
             will_fetch: true,
+            thorough: false,
         }
     }
 }
@@ -39,14 +40,23 @@ impl Ask {
 impl World {
     /// Returns when the client has its object, unless it is willing to wait.
     pub(crate) fn request(&mut self, ask: Ask) {
+        self.fetch_replicas();
         self.tally.requests += 1;
+        if self.held(ask.node, ask.object).is_some() {
+            self.poll_for_changes(ask);
+        }
         if self.serve_locally(ask) {
             return;
         }
         if let Some(delay) = self.tolerable_delay {
             return self.await_company(ask, delay);
         }
-        if !self.find(ask) {
+        let began = self.now;
+        let is_found = self.find(ask);
+        self.tally.search_time += self.now - began;
+        self.tally.searches += 1;
+        self.tally.found += u64::from(is_found);
+        if !is_found {
             self.download(ask);
         }
         self.run_for(TRANSFER_TIME);
@@ -71,6 +81,9 @@ impl World {
 
     /// Returns whether a member has given the object.
     fn find(&mut self, ask: Ask) -> bool {
+        if self.asks_only_on_the_way {
+            return self.find_on_the_way(ask);
+        }
         let mut avoid = Vec::new();
         for round in 0..MAX_SEARCHES {
             let Some(Finding::Sources(sources)) =
@@ -78,6 +91,7 @@ impl World {
             else {
                 break;
             };
+            self.poll_for_changes(ask);
             if self.read_from(ask, &sources) {
                 return true;
             }
@@ -88,6 +102,18 @@ impl World {
 
     fn search(&mut self, node: usize, want: Want) -> Option<Finding> {
         let id = self.nodes[node].search(self.now, want);
+        self.outcome(node, id)
+    }
+
+    fn poll_for_changes(&mut self, Ask { node, object, .. }: Ask) {
+        if self.origin.lifetime(object).is_some()
+            && let Some(id) = self.nodes[node].poll_for_changes(self.now, &key_of(object))
+        {
+            self.outcome(node, id);
+        }
+    }
+
+    pub(super) fn outcome(&mut self, node: usize, id: SearchId) -> Option<Finding> {
         self.awaited = Some((id, None));
         self.drain(node);
         while matches!(self.awaited, Some((_, None))) && self.step(self.now + FOR_EVER) {}
@@ -96,46 +122,76 @@ impl World {
     }
 
     /// Tries each source, and returns whether one has given the object.
-    pub(super) fn read_from(
-        &mut self,
-        ask @ Ask { node, object, size }: Ask,
-        sources: &[Source],
-    ) -> bool {
-        for source in sources {
-            let path = self.path(node, source).unwrap_or_default();
-            let Some((&provider, relays)) = path.split_last() else {
-                self.nodes[node].transfer_failed(self.now, source);
-                continue;
+    pub(super) fn read_from(&mut self, ask: Ask, sources: &[Source]) -> bool {
+        sources.iter().any(|source| {
+            let Some(path) = self.path(ask.node, source) else {
+                self.nodes[ask.node].transfer_failed(self.now, source);
+                return false;
             };
-            let Some(theirs) = self.held(provider, object).filter(|it| self.now < it.fresh_until)
-            else {
-                continue;
-            };
-            self.nodes[node].transferred(source, 0, Duration::ZERO);
-            let is_new = self.held(node, object).is_none_or(|ours| ours.version != theirs.version);
-            self.count_transfer(if is_new { size } else { 0 }, path.len());
-            self.count_hit(ask, theirs);
-            if is_new {
-                self.tally.nodes[node].peer += size;
-                self.tally.nodes[provider].provided += size;
-                self.tally.byte_hops += size * path.len() as u64;
-            } else {
-                self.tally.nodes[node].local += size;
-            }
-            self.store(ask, Role::Secondary, theirs);
-            for &relay in relays {
-                if self.keeps_passing[relay].is_some_and(|largest| size <= largest) {
-                    self.nodes[relay].requested(self.now, &key_of(object), false);
-                    self.store(Ask { node: relay, ..ask }, Role::Secondary, theirs);
-                }
-            }
-            return true;
+            self.nodes[ask.node].transferred(source, 0, Duration::ZERO);
+            self.take_over(ask, &path)
+        })
+    }
+
+    /// From the node at the end of `path`, if that has a copy which will do.
+    fn take_over(&mut self, ask @ Ask { node, object, size }: Ask, path: &[usize]) -> bool {
+        let Some((&provider, relays)) = path.split_last() else { return false };
+        let Some(theirs) =
+            self.held(provider, object).filter(|it| self.is_usable(node, object, it))
+        else {
+            return false;
+        };
+        let is_new = self.held(node, object).is_none_or(|ours| ours.version != theirs.version);
+        self.count_transfer(if is_new { size } else { 0 }, path.len());
+        self.count_hit(ask, theirs);
+        if is_new {
+            self.tally.nodes[node].peer += size;
+            self.tally.nodes[provider].provided += size;
+            self.tally.byte_hops += size * path.len() as u64;
+        } else {
+            self.tally.nodes[node].local += size;
         }
-        false
+        self.store(ask, Role::Secondary, theirs);
+        self.pass_through(relays, ask, theirs);
+        true
+    }
+
+    fn is_usable(&self, node: usize, object: u32, copy: &Edition) -> bool {
+        self.now < copy.fresh_until
+            && !self.nodes[node].is_outdated(
+                self.now,
+                &key_of(object),
+                copy.version(),
+                self.now - copy.confirmed,
+            )
+    }
+
+    fn pass_through(&mut self, relays: &[usize], ask: Ask, edition: Edition) {
+        for &relay in relays {
+            if self.keeps_passing[relay].is_some_and(|largest| ask.size <= largest) {
+                self.nodes[relay].requested(self.now, &key_of(ask.object), false);
+                self.store(Ask { node: relay, ..ask }, Role::Secondary, edition);
+            }
+        }
+    }
+
+    /// Path caching asks nobody, but whoever is on the way to the gateway may answer.
+    fn find_on_the_way(&mut self, ask: Ask) -> bool {
+        let way = self.way_to_gateway(ask.node);
+        self.nodes[ask.node].requested(self.now, &key_of(ask.object), false);
+        let has_it =
+            |&node: &usize| self.held(node, ask.object).is_some_and(|it| self.now < it.fresh_until);
+        let Some(hops) = way.iter().position(has_it) else { return false };
+        self.nodes[way[hops]].requested(self.now, &key_of(ask.object), false);
+        self.take_over(ask, &way[..=hops])
+    }
+
+    fn way_to_gateway(&self, node: usize) -> Vec<usize> {
+        self.gateway.and_then(|gateway| self.air.way(node, gateway)).unwrap_or_default()
     }
 
     /// The nodes on a source's route, if all its links stand.
-    fn path(&self, mut from: usize, source: &Source) -> Option<Vec<usize>> {
+    pub(super) fn path(&self, mut from: usize, source: &Source) -> Option<Vec<usize>> {
         let hop = |tag| {
             from = self.by_tag.get(tag).copied().filter(|&to| self.air.joins(from, to))?;
             Some(from)
@@ -155,6 +211,10 @@ impl World {
         self.tally.stretch += (2 * Energy::HEAD + bytes) as f64 / size as f64;
         self.tally.nodes[node].origin += bytes;
         self.tally.nodes[node].local += size - bytes;
+        let way = self.way_to_gateway(node);
+        self.count_transfer(bytes, way.len());
+        self.tally.origin_byte_hops += bytes * (way.len() as u64 + 1);
+        self.pass_through(&way, ask, edition);
         if is_new && old.is_some() {
             let _ =
                 self.nodes[node].report_change(self.now, &key_of(object), Some(edition.version()));

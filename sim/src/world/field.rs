@@ -1,5 +1,7 @@
 //! Nodes on a square, which hear those in range and may walk between random waypoints.
 
+use coopcache_proto::Position;
+
 /// Metres.
 type Point = [f64; 2];
 
@@ -41,9 +43,36 @@ impl Field {
         Self { side, walk, walkers: (0..nodes).map(place).collect() }
     }
 
+    /// Nodes at rest, spread so as to fill a square.
+    pub(super) fn of_points(points: Vec<Point>) -> Self {
+        let mut field = Self::new(points.len(), 1000.0, None, 0);
+        for axis in 0..2 {
+            let mut order = Vec::from_iter(0..points.len());
+            order.sort_by(|&a, &b| points[a][axis].total_cmp(&points[b][axis]));
+            for (rank, node) in order.into_iter().enumerate() {
+                field.walkers[node].at[axis] = field.side * rank as f64 / points.len() as f64;
+            }
+        }
+        field
+    }
+
     /// The side at which a node far from the edges has so many neighbours.
     pub(crate) fn side_for(nodes: usize, neighbours: f64) -> f64 {
         Self::RANGE * (std::f64::consts::PI * nodes as f64 / neighbours).sqrt()
+    }
+
+    /// The field lies on the equator.
+    pub(super) fn position(metres: Point) -> Position {
+        let [north, east] = metres.map(|metres| (metres / 111_320.0).clamp(0.0, 90.0));
+        Position::new(north, east).expect("both are within range")
+    }
+
+    pub(super) fn positions(&self) -> impl Iterator<Item = Position> {
+        self.walkers.iter().map(|walker| Self::position(walker.at))
+    }
+
+    pub(super) fn side(&self) -> f64 {
+        self.side
     }
 
     pub(super) fn moves(&self) -> bool {

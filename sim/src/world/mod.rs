@@ -4,6 +4,7 @@ mod air;
 mod clients;
 mod field;
 mod origin;
+mod schemes;
 mod store;
 mod tally;
 mod waiting;
@@ -16,15 +17,15 @@ use std::time::Duration;
 pub(crate) use air::Air;
 pub(crate) use clients::Ask;
 use coopcache_proto::{
-    Address, Destination, Energy, Event, Finding, Identity, InterfaceId, MeshKey, Node, SearchId,
-    Tag, Take, Time, Transmit,
+    Address, Destination, Energy, Event, Finding, Identity, InterfaceId, MeshKey, Node, NodeId,
+    SearchId, SearchScheme, Tag, Take, Time, Transmit,
 };
 pub(crate) use field::{Field, Walk};
 pub(crate) use origin::{Origin, random_gap};
 pub(crate) use store::Prior;
 pub(crate) use tally::{Shares, Tally};
 
-use crate::baselines::Setup;
+use crate::baselines::{Baseline, Setup};
 
 const INTERFACE: InterfaceId = 1;
 const FRAME_TIME: Duration = Duration::from_micros(700);
@@ -57,6 +58,11 @@ pub(crate) struct World {
     pub tolerable_delay: Option<Duration>,
     /// Every node hears what any gets from the origin, as in a cell with one downlink.
     pub broadcasts_downloads: bool,
+    /// The one node that has an uplink, if not all have.
+    pub gateway: Option<usize>,
+    asks_only_on_the_way: bool,
+    admin: NodeId,
+    wanting_replicas: Vec<usize>,
     energy: Energy,
     /// For each node, the largest object that it keeps a copy of when it relays one.
     keeps_passing: Vec<Option<u64>>,
@@ -94,10 +100,12 @@ impl World {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut secret = || std::array::from_fn(|_| random.u8(..));
         let (key, mut by_tag) = (MeshKey::new(secret(), None), HashMap::new());
+        let mut admin = NodeId([0; 32]);
         let boot = |index| {
             let mut identities = std::iter::repeat_with(|| Identity::from_secret(&secret()));
             let identity = identities.find(|new| !by_tag.contains_key(&new.id().tag()))?;
             by_tag.insert(identity.id().tag(), index);
+            admin = if index == 0 { identity.id() } else { admin };
             let mut node = setup(index).boot(identity, &secret());
             node.set_mesh_key(Time::START, &key);
             node.set_interfaces(Time::START, &[INTERFACE]);
@@ -128,9 +136,17 @@ impl World {
             tolerable_delay: None,
             broadcasts_downloads: false,
             energy: setup(0).config.energy,
+            gateway: None,
+            asks_only_on_the_way: setup(0).baseline == Some(Baseline::Path),
+            admin,
+            wanting_replicas: Vec::new(),
         };
         (0..world.nodes.len()).for_each(|node| world.drain(node));
         world.run_for(TIME_TO_MEET);
+        if setup(0).config.scheme == SearchScheme::Region {
+            world.air.guess_positions();
+            world.draw_regions();
+        }
         world.take_tally();
         world
     }
@@ -186,6 +202,7 @@ impl World {
             Alarm::Deadline(node, number) => self.reach_deadline(node, number),
             Alarm::Step => {
                 self.air.walk(STEP_TIME, &mut self.random);
+                self.tell_positions();
                 self.alarms.push(Reverse((due + STEP_TIME, Alarm::Step)));
             }
         }
@@ -198,6 +215,8 @@ impl World {
             Destination::Unicast(address) => Some(node_at(*address)),
         };
         let Some(opened) = self.nodes[from].open(datagram) else { return };
+        self.tally.change_messages += u64::from(opened.is_about_changes());
+        self.tally.replica_messages += u64::from(opened.is_about_replicas());
         for at in 0..self.air.links_from(from).len() {
             let (to, loss) = self.air.links_from(from)[at];
             let overheard = target.is_some_and(|target| target != to);
@@ -235,6 +254,7 @@ impl World {
                 (Event::Changed { resource, version, age }, _) => {
                     self.doubt(node, &resource, version, age)
                 }
+                (Event::ReplicasWanted, _) => self.wanting_replicas.push(node),
                 (Event::Returned, _) => self.doubt_all(node),
                 (Event::Take(take), _) => {
                     let end = self.now + self.time_to_move(node, &take);

@@ -41,6 +41,12 @@ impl Origin {
         self.0.get(object as usize).map(|it| it.lifetime)
     }
 
+    pub(super) fn change(&mut self, object: u32) {
+        if let Some(it) = self.0.get_mut(object as usize) {
+            it.version += 1;
+        }
+    }
+
     pub(super) fn version(&mut self, object: u32, now: Time) -> u32 {
         let Some(it) = self.0.get_mut(object as usize) else { return 0 };
         while it.next_change <= now {

@@ -32,8 +32,12 @@ pub(super) struct Edition {
 
 impl Edition {
     pub(super) fn version(&self) -> Version {
-        Version(u128::from(self.version).to_le_bytes())
+        version(self.version)
     }
+}
+
+pub(super) fn version(number: u32) -> Version {
+    Version(u128::from(number).to_le_bytes())
 }
 
 #[derive(Default)]
@@ -74,9 +78,8 @@ impl World {
     }
 
     /// The request that a node would make for an object that has been seen.
-    pub(super) fn ask_for(&self, node: usize, key: &ObjectKey) -> Ask {
-        let (object, size) = self.stores.objects[key];
-        Ask { node, object, size }
+    pub(super) fn ask_for(&self, node: usize, key: &ObjectKey) -> Option<Ask> {
+        self.stores.objects.get(key).map(|&(object, size)| Ask { node, object, size })
     }
 
     pub(super) fn held(&self, node: usize, object: u32) -> Option<Edition> {
@@ -116,7 +119,7 @@ impl World {
         version: Option<Version>,
         age: Duration,
     ) {
-        let object = self.ask_for(node, key).object;
+        let Some(Ask { object, .. }) = self.ask_for(node, key) else { return };
         let is_outdated =
             |held: &Edition| Some(held.version()) != version && self.now - held.confirmed >= age;
         if let Some(held) = self.held(node, object).filter(is_outdated) {
@@ -151,7 +154,7 @@ impl World {
         self.tally.moved += take.size;
         self.count_transfer(take.size, 1);
         let key = self.nodes[giver].key_of(&take.name).filter(|_| self.air.joins(node, giver));
-        if let Some(ask) = key.map(|key| self.ask_for(node, &key))
+        if let Some(ask) = key.and_then(|key| self.ask_for(node, &key))
             && let Some(edition) = self.held(giver, ask.object)
         {
             self.store(ask, Role::Primary, edition);

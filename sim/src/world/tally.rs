@@ -1,5 +1,7 @@
 //! Where the bytes came from.
 
+use std::time::Duration;
+
 use serde::Serialize;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,6 +31,15 @@ pub(crate) struct Tally {
     pub control_energy: f64,
     /// The time that requests waited for the origin, each as a multiple of its object's time on the air.
     pub stretch: f64,
+    pub searches: u64,
+    /// Those that ended with a member's copy.
+    pub found: u64,
+    pub search_time: Duration,
+    /// As `byte_hops`, the uplink counting as one.
+    pub origin_byte_hops: u64,
+    /// Datagrams.
+    pub change_messages: u64,
+    pub replica_messages: u64,
 }
 
 /// Of the bytes requested.

@@ -1,6 +1,7 @@
 //! `coopctl doctor`: the usual troubles of the machine. Those of the mesh are in [`mesh`].
 
 mod mesh;
+mod schemes;
 
 use coopcache_control::messages::{Check, Level};
 use coopcache_control::text::{size, time};
@@ -20,7 +21,11 @@ pub(super) async fn examine(daemon: &Daemon) -> Vec<Check> {
     let surroundings = block_in_place(Surroundings::look).unwrap_or_default();
     let running = Check::ok("daemon", format!("the proxy is on {}", daemon.listen));
     let machine = [running, disk(daemon), clock(daemon), uplink(daemon, &surroundings)];
-    machine.into_iter().chain(mesh::examine(daemon, &surroundings).await).collect()
+    machine
+        .into_iter()
+        .chain(mesh::examine(daemon, &surroundings).await)
+        .chain(schemes::examine(daemon))
+        .collect()
 }
 
 fn disk(daemon: &Daemon) -> Check {

@@ -88,6 +88,7 @@ impl Collector for Figures {
             ("moved_out", traffic.moved_out),
             ("multicast", traffic.multicast),
             ("prefetched", traffic.prefetched),
+            ("replicated", traffic.replicated),
         ];
         page.family(
             Counter,

@@ -4,6 +4,8 @@
 //! A report is flooded once. Beacons then name it for a while, so that a node which the flood missed
 //! asks for it. A node that has heard nobody for long cannot know what it missed, and doubts all.
 
+mod pull;
+
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -14,6 +16,7 @@ use crate::codec::{self, Malformed};
 use crate::content::Version;
 use crate::mesh::Relay;
 use crate::node::Context;
+use crate::search::course_to;
 use crate::wire::{
     Carrier, Change, ChangeReport, Course, RecordBody, ReportId, ReportsKnown, ReportsWanted,
 };
@@ -28,6 +31,7 @@ const MAX_PER_RESOURCE: usize = 8;
 const BURST_PER_SIGNER: u64 = 64;
 const GAP_PER_SIGNER: Duration = Duration::from_secs(10);
 const MAX_SIGNERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const REPAIR_WITHIN: Duration = Duration::from_millis(200);
 /// Relays wait only as long as it takes to hear each other.
 const LAG: Duration = Duration::from_millis(10);
 
@@ -41,9 +45,16 @@ struct Logged {
     change: Change,
     came: Time,
     age_then: Duration,
+    /// It is meant for its resource's regions and for those who poll them, and not for all.
+    is_regional: bool,
 }
 
 impl Logged {
+    fn to_record(&self, now: Time) -> Vec<u8> {
+        ChangeReport { change: self.signed.clone(), age_millis: self.age(now).as_millis() as u64 }
+            .to_record()
+    }
+
     fn age(&self, now: Time) -> Duration {
         self.age_then + (now - self.came)
     }
@@ -58,6 +69,7 @@ pub(crate) struct Changes {
     /// Identities cost nothing, so all signers share a budget too.
     all_signers: Budget,
     repairs: Budget,
+    pub pulls: pull::Pulls,
     pub events: VecDeque<Event>,
 }
 
@@ -70,6 +82,7 @@ impl Changes {
             signers: LruCache::sparse(MAX_SIGNERS),
             all_signers: Budget::new(1, MAX_LOGGED as u64),
             repairs: Budget::new(BURST_PER_SIGNER, MAX_LOGGED as u64),
+            pulls: pull::Pulls::new(config),
             events: VecDeque::new(),
         }
     }
@@ -97,12 +110,24 @@ impl Changes {
         }
         let change = Change { resource, variant, version, nonce: context.mesh.random().bytes() };
         let report = ChangeReport { change: context.identity.sign(&change), age_millis: 0 };
-        Relay::send(
-            context.mesh,
-            Course::Flood { hops: MAX_HOPS, insist: true },
-            report.to_record(),
-        );
-        self.enter(context, &report, change);
+        let is_regional = version.is_some() && self.pulls.are_made(context);
+        if is_regional {
+            for fence in context.guide.regions.fences(&resource) {
+                Relay::send(
+                    context.mesh,
+                    course_to(fence.region),
+                    [report.to_record(), fence.to_record()].concat(),
+                );
+            }
+        } else {
+            Relay::send(
+                context.mesh,
+                Course::Flood { hops: MAX_HOPS, insist: true },
+                report.to_record(),
+            );
+            context.mesh.hurry_beacon(context.now);
+        }
+        self.enter(context.now, &report, change, is_regional);
         Ok(())
     }
 
@@ -111,6 +136,7 @@ impl Changes {
         context: &mut Context,
         carrier: &Carrier,
         report: &ChangeReport,
+        is_regional: bool,
     ) -> Result<(), Malformed> {
         let (signer, change) = (report.change.signer(), report.change.unverified()?);
         let age = Duration::from_millis(report.age_millis);
@@ -131,7 +157,11 @@ impl Changes {
         }));
         context.catalog.note_change(variant);
         context.relay.forward_later(context.now, context.mesh, carrier, None, LAG);
-        self.enter(context, report, change);
+        // Where all hear the reporter, its own beacons do the repairs.
+        if !is_regional && context.mesh.horizon() > 1 {
+            context.mesh.beacon_within(context.now, REPAIR_WITHIN);
+        }
+        self.enter(context.now, report, change, is_regional);
         Ok(())
     }
 
@@ -144,8 +174,8 @@ impl Changes {
                 < MAX_PER_RESOURCE
     }
 
-    fn enter(&mut self, context: &mut Context, report: &ChangeReport, change: Change) {
-        let (came, signed) = (context.now, report.change.clone());
+    fn enter(&mut self, came: Time, report: &ChangeReport, change: Change, is_regional: bool) {
+        let signed = report.change.clone();
         let fresh = || Budget::one_in(GAP_PER_SIGNER, BURST_PER_SIGNER);
         self.signers.get_or_insert_mut(signed.signer(), fresh).try_spend(came);
         self.all_signers.try_spend(came);
@@ -153,8 +183,14 @@ impl Changes {
             self.log.pop_front();
         }
         let age_then = Duration::from_millis(report.age_millis);
-        self.log.push_back(Logged { id: id_of(&signed), signed, change, came, age_then });
-        context.mesh.hurry_beacon(came);
+        self.log.push_back(Logged {
+            id: id_of(&signed),
+            signed,
+            change,
+            came,
+            age_then,
+            is_regional,
+        });
     }
 
     fn knows(&self, id: ReportId) -> bool {
@@ -181,7 +217,9 @@ impl Changes {
     pub(crate) fn advert(&mut self, context: &Context) -> Option<Vec<u8>> {
         let now = context.now;
         self.log.retain(|logged| logged.age(now) < LOGGED_FOR);
-        let is_news = |it: &&Logged| now - it.came < NAMED_FOR || context.mesh.has_newcomer(now);
+        let is_news = |it: &&Logged| {
+            !it.is_regional && (now - it.came < NAMED_FOR || context.mesh.has_newcomer(now))
+        };
         let ids = Vec::from_iter(self.log.iter().filter(is_news).map(|logged| logged.id));
         (!ids.is_empty()).then(|| ReportsKnown(ids).to_record())
     }
@@ -206,9 +244,7 @@ impl Changes {
     ) {
         let wanted = self.log.iter().rev().filter(|logged| ids.contains(&logged.id));
         for logged in wanted.take_while(|_| self.repairs.try_spend(context.now)) {
-            let age_millis = logged.age(context.now).as_millis() as u64;
-            let report = ChangeReport { change: logged.signed.clone(), age_millis };
-            Relay::send(context.mesh, Course::Path(vec![sender]), report.to_record());
+            Relay::send(context.mesh, Course::Path(vec![sender]), logged.to_record(context.now));
         }
     }
 

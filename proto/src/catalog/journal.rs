@@ -1,0 +1,51 @@
+//! What a directory needs to know of the objects held.
+
+use super::Catalog;
+use crate::Name;
+
+/// Assumed while the cache is empty.
+const USUAL_SIZE: u64 = 64 * 1024;
+
+impl Catalog {
+    /// Starts with all that is on offer.
+    pub(crate) fn keep_journal(&mut self) {
+        self.journal = Some(self.offered().collect());
+    }
+
+    pub(super) fn note_in_journal(&mut self, name: Name) {
+        if let Some(journal) = &mut self.journal {
+            journal.push(name);
+        }
+    }
+
+    pub(crate) fn take_journal(&mut self) -> Vec<Name> {
+        self.journal.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    pub(crate) fn offered(&self) -> impl Iterator<Item = Name> {
+        self.entries.iter().filter(|(_, entry)| entry.holding.is_some()).map(|(name, _)| *name)
+    }
+
+    /// One that is still coming will be large, whatever it is now.
+    pub(crate) fn offered_size(&self, name: &Name) -> Option<u64> {
+        let entry = self.entries.get(name)?;
+        Some(if entry.holding.as_ref()?.part.is_some() {
+            entry.size.max(USUAL_SIZE)
+        } else {
+            entry.size
+        })
+    }
+
+    pub(crate) fn usual_size(&self) -> u64 {
+        self.used.checked_div(self.entries.len() as u64).unwrap_or(USUAL_SIZE)
+    }
+
+    /// About how many have been seen lately.
+    pub(crate) fn requests_for(&self, name: &Name) -> f64 {
+        self.demand.popularity(name)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+}

@@ -1,0 +1,130 @@
+//! A round's map, with the cheapest ways across it.
+
+use crate::wire::{Map, Part};
+use crate::{MAX_HOPS, Tag};
+
+pub(super) const MAX_MEMBERS: usize = 255;
+const FAR: u16 = u16::MAX / 2;
+
+pub(super) struct Atlas {
+    map: Map,
+    /// From each member to each: the cost, and the first hop.
+    ways: Vec<Vec<(u16, u8)>>,
+}
+
+impl Atlas {
+    /// `None` unless every number in the map names something.
+    pub(super) fn new(map: Map) -> Option<Self> {
+        let count = map.members.len();
+        let exists = |member: &u8| usize::from(*member) < count;
+        let is_sound = |(at, part): (usize, &Part)| {
+            usize::from(part.parent) < at.max(1)
+                && !part.members.is_empty()
+                && part.members.iter().all(exists)
+        };
+        let has_sound_links = map.links.iter().all(|(a, b, _)| exists(a) && exists(b));
+        if count > MAX_MEMBERS
+            || map.parts.is_empty()
+            || !has_sound_links
+            || !map.parts.iter().enumerate().all(is_sound)
+        {
+            return None;
+        }
+        let mut ways = vec![vec![(FAR, 0); count]; count];
+        for (from, to, cost) in
+            map.links.iter().flat_map(|&(a, b, cost)| [(a, b, cost), (b, a, cost)])
+        {
+            ways[usize::from(from)][usize::from(to)] = (cost.max(1).into(), to);
+        }
+        (0..count).for_each(|member| ways[member][member] = (0, member as u8));
+        // Floyd and Warshall.
+        for via in 0..count {
+            let onward = ways[via].clone();
+            for row in &mut ways {
+                let (so_far, first) = row[via];
+                row.iter_mut()
+                    .zip(&onward)
+                    .for_each(|(way, rest)| *way = (*way).min((so_far + rest.0, first)));
+            }
+        }
+        Some(Self { map, ways })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.map.members.len()
+    }
+
+    pub(super) fn number_of(&self, tag: Tag) -> Option<u8> {
+        self.map.members.iter().position(|member| member.0 == tag).map(|number| number as u8)
+    }
+
+    pub(super) fn room(&self, member: u8) -> u64 {
+        self.map.members[usize::from(member)].1
+    }
+
+    pub(super) fn total_room(&self) -> f64 {
+        self.map.members.iter().map(|member| member.1 as f64).sum()
+    }
+
+    pub(super) fn cost(&self, from: u8, to: u8) -> u16 {
+        self.ways[usize::from(from)][usize::from(to)].0
+    }
+
+    pub(super) fn route(&self, from: u8, to: u8) -> Option<Vec<Tag>> {
+        let hops = std::iter::successors(Some(from), |&at| {
+            (at != to).then(|| self.ways[usize::from(at)][usize::from(to)].1)
+        });
+        let route = Vec::from_iter(
+            hops.skip(1).take(MAX_HOPS.into()).map(|at| self.map.members[usize::from(at)].0),
+        );
+        (self.cost(from, to) < FAR && route.len() < usize::from(MAX_HOPS)).then_some(route)
+    }
+
+    pub(super) fn part(&self, part: u16) -> Option<&Part> {
+        self.map.parts.get(usize::from(part))
+    }
+
+    pub(super) fn parts(&self) -> impl Iterator<Item = (u16, &Part)> {
+        (0..=u16::MAX).zip(&self.map.parts)
+    }
+
+    /// The smallest partition in which a member has company.
+    pub(super) fn home_of(&self, member: u8) -> u16 {
+        let shared = self
+            .parts()
+            .filter(|(_, part)| part.members.len() > 1 && part.members.contains(&member));
+        shared.min_by_key(|(_, part)| part.members.len()).map_or(0, |(number, _)| number)
+    }
+
+    /// The partitions that get one each of so many replicas, or of the next fewer that there is a cut for.
+    pub(super) fn parts_for(&self, replicas: u8) -> Vec<u16> {
+        if self.map.parts.last().is_some_and(|part| part.level == 0) {
+            let mut parts = Vec::new();
+            self.descend(0, replicas.into(), &mut parts);
+            return parts;
+        }
+        let level =
+            self.parts().map(|(_, part)| part.level).filter(|&level| level <= replicas).max();
+        self.parts()
+            .filter(|(_, part)| Some(part.level) == level)
+            .map(|(number, _)| number)
+            .collect()
+    }
+
+    /// Algorithm 2, but no half gets more replicas than it has members.
+    fn descend(&self, from: u16, replicas: usize, found: &mut Vec<u16>) {
+        let mut halves =
+            self.parts().skip(usize::from(from) + 1).filter(|(_, part)| part.parent == from);
+        match (replicas, halves.next().zip(halves.next())) {
+            (0, _) => {}
+            (1, _) | (_, None) => found.push(from),
+            (_, Some(((left, first), (right, second)))) => {
+                let to_left = (replicas / 2)
+                    .max(replicas.saturating_sub(second.members.len()))
+                    .min(first.members.len());
+                self.descend(left, to_left, found);
+                self.descend(right, replicas - to_left, found);
+            }
+        }
+    }
+}

@@ -1,0 +1,306 @@
+//! EPCOR (Shen, *Utility Based Resource Aware Framework for Information Caching and Sharing*, ch. 4):
+//! what members hold rides on beacons, each object as far as it pays.
+//!
+//! A node keeps only the nearest holder of each object, and passes on only changes to that, so news
+//! of a common object dies within a hop or two. Changes are numbered. A neighbour that sees a gap,
+//! or is new, asks for the entries that have changed since the last number that it saw.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Duration;
+
+use crate::catalog::Catalog;
+use crate::mesh::Mesh;
+use crate::wire::{IndexNews, IndexWanted, Listed, Listing, RecordBody, Stub};
+use crate::{Budget, Name, Tag, Time};
+
+pub(super) const MAX_ENTRIES: usize = 65_536;
+const PER_RECORD: usize = 80;
+const RECORDS_PER_BEACON: usize = 4;
+/// What one node sends to announce an object, and later to withdraw it.
+const BYTES_TO_ANNOUNCE: f64 = 26.0;
+/// What a request costs beyond the object's own bytes.
+const BYTES_TO_ASK: f64 = 512.0;
+/// A withdrawal is remembered so long, for a neighbour that has missed it.
+const MOURNING: Duration = Duration::from_mins(2);
+/// After an entry has found no room, the index is not relied on for so long.
+const FULL_FOR: Duration = Duration::from_hours(1);
+/// Changes wait for others this long for each member, so the beacons of a mesh keep one pace.
+const GATHERING_PER_MEMBER: Duration = Duration::from_millis(150);
+
+#[derive(Clone, Copy, PartialEq)]
+struct Entry {
+    holder: Tag,
+    /// The neighbour that told of it, or this node.
+    via: Tag,
+    /// From here.
+    hops: u8,
+    state: Listed,
+    /// Of its last change, or 0 if the neighbours have never been told of it.
+    number: u64,
+}
+
+impl Entry {
+    fn is_live(&self) -> bool {
+        matches!(self.state, Listed::At { .. })
+    }
+
+    fn goes_further(&self) -> bool {
+        matches!(self.state, Listed::At { hops, radius } if hops < radius)
+    }
+}
+
+pub(super) struct Index {
+    entries: HashMap<Stub, Entry>,
+    changes: BTreeMap<u64, Stub>,
+    numbered: u64,
+    /// The last number that a beacon has carried.
+    told: u64,
+    /// Withdrawals up to this number are forgotten at this time.
+    burial: (u64, Time),
+    neighbours: BTreeSet<Tag>,
+    full_until: Time,
+    repairs: Budget,
+}
+
+fn stub(name: &Name) -> Stub {
+    std::array::from_fn(|at| name.0[at])
+}
+
+/// The hops within which announcing an object costs less than the requests for it are likely to save.
+pub(super) fn radius(mesh: &Mesh, size: u64, requests: f64) -> u8 {
+    let saved = (size as f64 + BYTES_TO_ASK) * requests.max(1.0);
+    let pays = |hops: &u8| mesh.members_within(hops - 1) * BYTES_TO_ANNOUNCE <= saved;
+    (1..=mesh.max_hops()).take_while(pays).last().unwrap_or(0)
+}
+
+impl Index {
+    pub(super) fn new() -> Self {
+        Self {
+            entries: HashMap::new(),
+            changes: BTreeMap::new(),
+            numbered: 0,
+            told: 0,
+            burial: (0, Time::START),
+            neighbours: BTreeSet::new(),
+            full_until: Time::START,
+            repairs: Budget::new(200, 1000),
+        }
+    }
+
+    /// The next hop towards the nearest holder, and its distance.
+    pub(super) fn way_to(&self, name: &Name) -> Option<(Tag, u8)> {
+        self.entries
+            .get(&stub(name))
+            .filter(|it| it.is_live() && it.hops > 0)
+            .map(|it| (it.via, it.hops))
+    }
+
+    /// Whether all that should be in it is, and the neighbours have been told.
+    pub(super) fn is_whole(&self, now: Time) -> bool {
+        now >= self.full_until
+            && self.changes.range(self.told + 1..).nth(PER_RECORD * RECORDS_PER_BEACON).is_none()
+    }
+
+    /// An object has come here or gone, or its demand has grown.
+    pub(super) fn review_own(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        catalog: &Catalog,
+        name: &Name,
+    ) {
+        let (own, stub) = (mesh.tag(), stub(name));
+        match catalog.offered_size(name) {
+            // Such a cache would leave no room for the others', nor could it spare the memory.
+            Some(_) if catalog.len() > MAX_ENTRIES / 2 => self.full_until = now + FULL_FOR,
+            Some(size) => {
+                let state =
+                    Listed::At { hops: 0, radius: radius(mesh, size, catalog.requests_for(name)) };
+                self.set(
+                    now,
+                    mesh,
+                    stub,
+                    Entry { holder: own, via: own, hops: 0, state, number: 0 },
+                );
+            }
+            None => self.withdraw(now, mesh, stub, Listed::Dropped, |entry| entry.holder == own),
+        }
+    }
+
+    /// A query has found nothing where the index led it.
+    pub(super) fn strike(&mut self, now: Time, mesh: &mut Mesh, name: &Name) {
+        self.withdraw(now, mesh, stub(name), Listed::Dropped, |entry| entry.hops > 0);
+    }
+
+    fn withdraw(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        stub: Stub,
+        state: Listed,
+        applies: impl Fn(&Entry) -> bool,
+    ) {
+        if let Some(&entry) =
+            self.entries.get(&stub).filter(|entry| entry.is_live() && applies(entry))
+        {
+            self.set(now, mesh, stub, Entry { state, ..entry });
+        }
+    }
+
+    fn set(&mut self, now: Time, mesh: &mut Mesh, stub: Stub, new: Entry) {
+        let old = self.entries.get(&stub).copied();
+        if old.is_none() && self.entries.len() >= MAX_ENTRIES {
+            self.full_until = now + FULL_FOR;
+            return;
+        }
+        self.entries.insert(stub, Entry { number: old.map_or(0, |old| old.number), ..new });
+        let is_news = old.is_none_or(|old| (old.holder, old.state) != (new.holder, new.state));
+        // What ends here would be news only to the neighbours nearer its holder, who have it.
+        if is_news
+            && (new.goes_further() || !new.is_live() || old.is_some_and(|old| old.goes_further()))
+        {
+            self.tell_again(now, mesh, stub);
+        }
+    }
+
+    fn tell_again(&mut self, now: Time, mesh: &mut Mesh, stub: Stub) {
+        if let Some(entry) = self.entries.get_mut(&stub).filter(|entry| entry.number <= self.told) {
+            self.numbered += 1;
+            self.changes.remove(&std::mem::replace(&mut entry.number, self.numbered));
+            self.changes.insert(self.numbered, stub);
+            mesh.beacon_within(now, GATHERING_PER_MEMBER * mesh.member_count());
+        }
+    }
+
+    pub(super) fn take_news(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, news: &IndexNews) {
+        let Some(notes) = mesh.notes_on(sender) else { return };
+        let (has_gap, is_new) = (news.after > notes.index_seen, news.to > notes.index_seen);
+        if !has_gap {
+            notes.index_seen = notes.index_seen.max(news.to);
+        }
+        let after = notes.index_seen;
+        notes.has_caught_up |= after >= news.told;
+        if is_new && after < news.told && (!has_gap || news.to == news.told) {
+            mesh.send_to(sender, &IndexWanted { after }.to_record());
+        }
+        self.neighbours.insert(sender);
+        for &listing in news.listings.iter().filter(|_| is_new && !has_gap) {
+            self.take_listing(now, mesh, sender, listing);
+        }
+    }
+
+    fn take_listing(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        via: Tag,
+        Listing { stub, holder, state }: Listing,
+    ) {
+        let known = self.entries.get(&stub).copied();
+        let their_hops = match state {
+            Listed::At { hops, radius }
+                if holder != mesh.tag() && hops < radius.min(mesh.max_hops()) =>
+            {
+                let (hops, radius) = (hops + 1, radius.min(mesh.max_hops()));
+                let is_better = |known: Entry| match known.state {
+                    Listed::At { .. } if known.via == via => true,
+                    Listed::At { .. } => {
+                        let penalty =
+                            |via| 2 * u8::from(known.hops > 0 && !mesh.is_well_linked(via));
+                        hops + penalty(via) < known.hops + penalty(known.via)
+                    }
+                    // From farther off, it is this node's own old word coming back.
+                    _ => {
+                        known.holder != holder
+                            || hops <= known.hops + u8::from(known.state == Listed::OutOfReach)
+                    }
+                };
+                if known.is_none_or(is_better) {
+                    return self.set(
+                        now,
+                        mesh,
+                        stub,
+                        Entry { holder, via, hops, state: Listed::At { hops, radius }, number: 0 },
+                    );
+                }
+                hops - 1
+            }
+            Listed::At { hops, .. } => hops,
+            Listed::Dropped | Listed::OutOfReach => u8::MAX,
+        };
+        match known.filter(Entry::is_live) {
+            Some(known) if known.via == via => {
+                let state = if state == Listed::Dropped { state } else { Listed::OutOfReach };
+                self.set(now, mesh, stub, Entry { state, ..known });
+            }
+            // The same news is on its way here.
+            Some(known) if state == Listed::Dropped && known.holder == holder && known.hops > 0 => {
+            }
+            Some(known) if known.goes_further() && their_hops > known.hops + 1 => {
+                self.tell_again(now, mesh, stub)
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn take_wanted(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        sender: Tag,
+        &IndexWanted { after }: &IndexWanted,
+    ) {
+        if after < self.told && self.repairs.try_spend(now) {
+            mesh.send_to(sender, &self.news(after, self.told).to_record());
+        }
+    }
+
+    /// As many of the changes between these numbers as fit into a datagram.
+    fn news(&self, after: u64, last: u64) -> IndexNews {
+        let mut changes =
+            self.changes.range(after..=last).skip_while(|(number, _)| **number == after);
+        let listing = |(_, &stub): (_, &Stub)| {
+            self.entries.get(&stub).map(|it| Listing { stub, holder: it.holder, state: it.state })
+        };
+        let listings = changes.by_ref().take(PER_RECORD).filter_map(listing).collect();
+        let to = changes.next().map_or(last, |(number, _)| number - 1);
+        IndexNews { after, to, told: self.told.max(to), listings }
+    }
+
+    pub(super) fn advert(&mut self, now: Time, mesh: &mut Mesh) -> Vec<Vec<u8>> {
+        self.tidy(now, mesh);
+        let mut records = Vec::new();
+        while records.is_empty()
+            || (self.told < self.numbered && records.len() < RECORDS_PER_BEACON)
+        {
+            let news = self.news(self.told, self.numbered);
+            self.told = news.to;
+            records.push(news.to_record());
+        }
+        records
+    }
+
+    pub(super) fn has_backlog(&self) -> bool {
+        self.told < self.numbered
+    }
+
+    fn tidy(&mut self, now: Time, mesh: &mut Mesh) {
+        let gone =
+            Vec::from_iter(self.neighbours.extract_if(.., |&tag| mesh.address_of(tag).is_none()));
+        if !gone.is_empty() {
+            let cut_off = self.entries.iter().filter(|(_, entry)| gone.contains(&entry.via));
+            for stub in BTreeSet::from_iter(cut_off.map(|(stub, _)| *stub)) {
+                self.withdraw(now, mesh, stub, Listed::OutOfReach, |_| true);
+            }
+        }
+        if now >= self.burial.1 {
+            let last = std::mem::replace(&mut self.burial, (self.told, now + MOURNING)).0;
+            self.entries.retain(|_, entry| entry.is_live() || entry.number > last);
+            self.changes.retain(|_, stub| self.entries.contains_key(stub));
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len().max(self.changes.len())
+    }
+}

@@ -1,0 +1,123 @@
+//! EPCOR beside path caching (Shen, §4.5), and what each search scheme costs as the mesh grows.
+
+use std::time::Duration;
+
+use coopcache_proto::{PolicyName, SearchScheme};
+
+use super::lab::{Trial, each, topology};
+use super::{Notebook, rounded};
+use crate::Error;
+use crate::baselines::{Baseline, Setup};
+use crate::workload::{self, Profile};
+use crate::world::{Air, Field, Prior, Tally, World};
+
+const OBJECTS: usize = 3000;
+/// About 60 objects.
+const CAPACITY: u64 = 1_500_000;
+const BETWEEN_REQUESTS: Duration = Duration::from_secs(30);
+
+/// Each node makes so many requests, of which the second half count.
+fn measure(
+    air: &Air,
+    setup: &Setup,
+    (requests, gateway): (usize, Option<usize>),
+    seed: u64,
+) -> Tally {
+    let nodes = air.nodes();
+    let profile = Profile::uniform(nodes, &workload::zipf(OBJECTS, 0.8))
+        .with_sizes(&workload::web_sizes(OBJECTS, seed));
+    let (half, pause) = (nodes * requests / 2, BETWEEN_REQUESTS / nodes as u32);
+    let mut world = World::new(air.clone(), seed, |_| setup.clone());
+    world.gateway = gateway;
+    Trial {
+        profile: &profile,
+        prior: |_| Prior::Nothing,
+        warm_up: half,
+        counted: half,
+        pause,
+        seed,
+    }
+    .run_in(world)
+    .1
+}
+
+fn random_mesh(nodes: usize, seed: u64) -> Air {
+    Air::on_field(Field::new(nodes, Field::side_for(nodes, 10.0), None, seed), 0.05)
+}
+
+/// For each request, the control bytes; of the misses, the share found and the milliseconds.
+#[derive(Clone, Copy)]
+struct Costs([f64; 3]);
+
+impl Costs {
+    fn of(tally: &Tally) -> Self {
+        let [found, millis] = [tally.found as f64, tally.search_time.as_secs_f64() * 1e3]
+            .map(|sum| sum / tally.searches as f64);
+        Self([tally.control_bytes as f64 / tally.requests as f64, found, millis])
+    }
+}
+
+pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
+    let seed = notes.seed;
+    let setup = |scheme: Option<SearchScheme>| {
+        Setup::new(PolicyName::Lru, CAPACITY, 0.1).with(|it| {
+            (it.scheme, it.floods) = (scheme.unwrap_or(SearchScheme::Ring), scheme.is_none())
+        })
+    };
+    let cell = Air::on_field(Field::new(120, 1500.0 * 250.0 / 200.0, None, seed), 0.0);
+    let gateway = (0..120).max_by_key(|&node| {
+        (0..120).filter_map(|to| cell.way(node, to)).map(|way| way.len()).sum::<usize>()
+    });
+    let [index, path] = each(
+        [
+            setup(Some(SearchScheme::Index)),
+            Setup::of(Baseline::Path, CAPACITY).with(|it| it.scheme = SearchScheme::Ring),
+        ],
+        |setup| measure(&cell, &setup, (120, gateway), seed).energy(),
+    );
+    notes.claim(
+        "With one gateway at the edge, the index saves this share of path caching's energy",
+        0.4,
+        rounded(1.0 - index / path),
+        index <= 0.62 * path,
+    );
+
+    let mut meshes = vec![
+        ("100 nodes", random_mesh(100, seed), 120),
+        ("1,000 nodes", random_mesh(1000, seed), 12),
+    ];
+    meshes.insert(1, ("100 nodes, briefly", random_mesh(100, seed), 12));
+    meshes.extend(topology(notes, "leipzig")?.map(|air| ("Leipzig", air, 120)));
+    let mut of_the_index = Vec::new();
+    for (name, air, requests) in meshes {
+        let schemes =
+            [None, Some(SearchScheme::Ring), Some(SearchScheme::Index), Some(SearchScheme::Region)];
+        let all @ [flood, _, index, _] = each(schemes, |scheme| {
+            Costs::of(&measure(&air, &setup(scheme), (requests, None), seed))
+        });
+        let row = |(scheme, Costs([bytes, found, millis]))| {
+            format!("{scheme}: {bytes:.0} bytes, {found:.3} found, {millis:.0} ms")
+        };
+        let measured =
+            Vec::from_iter(["flooding", "ring", "index", "region"].into_iter().zip(all).map(row))
+                .join("; ");
+        let claim = format!(
+            "On {name}, the index finds nearly what flooding does, for far fewer control bytes a request"
+        );
+        notes.claim(
+            &claim,
+            "not in the paper: 95% of it, for a fifth",
+            measured,
+            index.0[1] >= 0.95 * flood.0[1] && index.0[0] <= flood.0[0] / 5.0,
+        );
+        of_the_index.push(index.0[0]);
+    }
+    let growth = of_the_index[2] / of_the_index[1];
+    notes.claim(
+        "From 100 to 1,000 nodes, its bytes for each node grow by this factor",
+        "not in the paper: at most 2",
+        rounded(growth),
+        growth <= 2.0,
+    );
+    Ok(())
+}

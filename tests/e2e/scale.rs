@@ -1,0 +1,240 @@
+//! The search and replication schemes, on a community's mesh.
+
+use std::io::Write;
+use std::net::TcpListener;
+use std::path::Path;
+
+use netns_testbed::{Node, Signal, Testbed, Topology, wait_until};
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+/// The 27 routers of Bremen's mesh, or without the recorded data a chain of five.
+fn town() -> Topology {
+    let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/topology-bremen.csv");
+    if file.exists() {
+        return Topology::from_file(file).unwrap();
+    }
+    eprintln!("the recorded topology is not here, so a chain stands in");
+    Topology::chain(5)
+}
+
+fn hops(topology: &Topology, from: usize, to: usize) -> usize {
+    (0..).find(|&hops| from == to || topology.within(from, hops).contains(&to)).unwrap()
+}
+
+fn status(node: &Node, pointer: &str) -> Value {
+    node.json(&["status"]).pointer(pointer).unwrap().clone()
+}
+
+fn search_check(node: &Node) -> Value {
+    let checks: Value = serde_json::from_slice(&node.ctl(&["--json", "doctor"]).stdout).unwrap();
+    checks.as_array().unwrap().iter().find(|check| check["check"] == "search").unwrap().clone()
+}
+
+/// Makes node 0 the admin of all, and stands each node where `place` says.
+fn with_regions(bed: &Testbed, place: impl Fn(usize) -> String) {
+    let admins = format!("mesh.admins=[\"{}\"]", id_of(bed.node(0)));
+    for node in bed.nodes() {
+        let position = format!("region.position={}", place(node.index()));
+        restart(node, &["--set", "search.scheme=region", "--set", &admins, "--set", &position]);
+    }
+}
+
+#[test]
+fn each_search_scheme_finds_what_is_held() {
+    let topology = town();
+    let last = topology.nodes() - 1;
+    let bed = mesh(topology.clone(), &["--set", "search.scheme=ring"]);
+    for scheme in ["ring", "index", "region"] {
+        let file = |node: &Node| File::at(&bed, &format!("/{scheme}/{}", node.index()), 20 * KIB);
+        let files = Vec::from_iter(bed.nodes().iter().map(file));
+        files.iter().zip(bed.nodes()).for_each(|(file, node)| file.goes_to(node));
+        if scheme == "index" {
+            bed.nodes().iter().for_each(|node| restart(node, &[]));
+        } else if scheme == "region" {
+            // The map gives no places, so they follow the hops from two routers.
+            with_regions(&bed, |node| {
+                format!(
+                    "53.0{}{node:02},8.0{}{node:02}",
+                    hops(&topology, 0, node),
+                    hops(&topology, last, node)
+                )
+            });
+            for edit in [
+                &["add", "west", "53.0,8.0", "53.04,8.06"][..],
+                &["split", "west", "north"],
+                &["split", "west", "east"],
+            ] {
+                bed.node(0).json(&[&["region"], edit].concat());
+            }
+        }
+        for node in bed.nodes().iter().filter(|_| scheme != "ring") {
+            wait_until("all take part in the scheme", || status(node, "/search/complete") == true);
+        }
+        for (file, holder) in files.iter().zip(0..) {
+            file.goes_to(bed.node((holder + 3) % files.len()));
+        }
+        // Some links lose most frames, and a transfer over one may fail.
+        let found = files.iter().filter(|file| file.copies_sent(&bed) == 1.0).count();
+        println!("{scheme}: {found} of {} found", files.len());
+        assert!(found * 100 >= files.len() * 85, "{scheme}: {found} of {}", files.len());
+    }
+}
+
+/// Each node's three objects are at one far corner, and it keeps none of them by itself.
+fn replicas_lower_the_hops(scheme: &str, kills_the_manager: bool) {
+    let (topology, setting) = (town(), format!("replication.scheme={scheme}"));
+    let count = topology.nodes();
+    let bed = mesh(
+        topology.clone(),
+        &["--set", &setting, "--set", "replication.period=40s", "--set", "search.min_wait=100ms"],
+    );
+    let files =
+        Vec::from_iter((0..6).map(|number| File::at(&bed, &format!("/{number}"), 10 * KIB)));
+    let wants = |node: usize| files.iter().skip(node % 4).take(3);
+    files.iter().for_each(|file| file.goes_to(bed.node(count - 1)));
+    for node in &bed.nodes()[..count - 1] {
+        wants(node.index()).for_each(|file| (0..4).for_each(|_| file.goes_to(node)));
+        node.json(&["purge"]);
+    }
+
+    let mut alive = Vec::from_iter(bed.nodes());
+    if kills_the_manager {
+        let mut manager = None;
+        wait_until("a round is under way", || {
+            let replication = status(bed.node(0), "/replication");
+            manager = replication["manager"]
+                .as_str()
+                .filter(|_| replication["under_way"] == true)
+                .map(str::to_owned);
+            manager.is_some()
+        });
+        let victim =
+            alive.iter().position(|node| id_of(node).starts_with(manager.as_ref().unwrap()));
+        alive.remove(victim.unwrap()).kill();
+    }
+    let mean_hops = || {
+        let held = Vec::from_iter(alive.iter().map(|node| (node.index(), listed(node))));
+        let nearest = |node: usize, file: &File| {
+            let holders =
+                held.iter().filter(|(_, objects)| objects.iter().any(|it| it["url"] == file.url));
+            holders.map(|(holder, _)| hops(&topology, node, *holder)).min().unwrap_or(count)
+        };
+        let all = alive
+            .iter()
+            .flat_map(|node| wants(node.index()).map(|file| nearest(node.index(), file)));
+        all.sum::<usize>() as f64 / (3 * alive.len()) as f64
+    };
+    let before = (0..count).map(|node| hops(&topology, node, count - 1)).sum::<usize>() as f64
+        / count as f64;
+    wait_until("replicas have halved the hops", || mean_hops() <= before / 2.0);
+    println!("{scheme}: {before:.2} hops, then {:.2}", mean_hops());
+    let roles = Vec::from_iter(alive.iter().map(|node| status(node, "/replication/role")));
+    assert!(roles.contains(&json!("manager")) && roles.contains(&json!("delegate")), "{roles:?}");
+    let keeper =
+        alive.iter().find(|node| figure(node, "/replication/replicas/objects") > 0).unwrap();
+    assert!(listed(keeper).iter().any(|it| it["replica"] == true));
+    assert!(text(&keeper.ctl(&["status"]).stdout).contains("replicas"));
+}
+
+#[test]
+fn replicas_lower_the_hops_under_either_scheme() {
+    std::thread::scope(|scope| {
+        ["tree", "flat"]
+            .map(|scheme| _ = scope.spawn(move || replicas_lower_the_hops(scheme, false)))
+    });
+}
+
+#[test]
+fn they_do_so_too_when_the_manager_is_killed_in_mid_round() {
+    std::thread::scope(|scope| {
+        ["tree", "flat"]
+            .map(|scheme| _ = scope.spawn(move || replicas_lower_the_hops(scheme, true)))
+    });
+}
+
+#[test]
+fn replicas_wait_for_their_hours_and_only_what_its_own_clients_asked_for_takes_a_node_to_the_origin()
+ {
+    let bed = Testbed::builder(Topology::full(2)).build().unwrap();
+    let (node, config) = (bed.node(0), bed.dir().join("hours.toml"));
+    let args = ["--set", "replication.scheme=tree", "--set", "replication.period=6s"];
+    let _set_clock = with_false_clock(node, "@2027-01-01 12:00:00");
+    std::fs::write(&config, "[replication]\nhours = \"22:00-06:00\"").unwrap();
+    node.start(&[&args[..], &["--config", config.to_str().unwrap()]].concat());
+    bed.node(1).start(&args);
+    let file =
+        File::shaped(&bed, "/daily", 10 * KIB, |it| it.header("Cache-Control", "max-age=99999999"));
+    wait_until("it is placed", || {
+        (0..3).for_each(|_| file.goes_to(node));
+        node.json(&["purge"]);
+        figure(node, "/replication/awaited") == 1
+    });
+    assert!(listed(node).is_empty());
+    std::fs::write(&config, "[replication]\nhours = \"11:00-13:00\"").unwrap();
+    node.signal(Signal::SIGHUP);
+    wait_until("it has come", || listed(node).first().is_some_and(|it| it["replica"] == true));
+    assert_eq!(figure(bed.node(1), "/traffic/from_origin"), 0);
+}
+
+#[test]
+fn a_position_comes_from_gpsd_and_without_one_the_ring_still_shares() {
+    let bed = mesh(Topology::full(2), &[]);
+    with_regions(&bed, |_| "-33.9,18.4".into());
+    let (admin, walker) = (bed.node(0), bed.node(1));
+    admin.json(&["region", "add", "cape", "-34,18", "-33,19"]);
+    admin.json(&["region", "add", "bremen", "53,8", "54,9"]);
+    assert_fails(&admin.ctl(&["region", "add", "again", "53.5,8.5", "55,9"]), "overlap");
+    assert_fails(&walker.ctl(&["region", "delete", "cape"]), "mesh.admins");
+    wait_until("the table has come", || status(walker, "/search/region") == "cape");
+
+    let admins = format!("mesh.admins=[\"{}\"]", id_of(admin));
+    restart(
+        walker,
+        &["--set", "search.scheme=region", "--set", &admins, "--set", "region.gpsd=127.0.0.1"],
+    );
+    assert_eq!(walker.json(&["region"]).as_array().unwrap().len(), 2);
+    wait_until("doctor says why", || {
+        search_check(admin)["finding"].as_str().unwrap().contains("no position")
+    });
+    assert!(search_check(walker)["finding"].as_str().unwrap().contains("ring search"));
+    let file = File::at(&bed, "/file", KIB);
+    file.comes_to(walker, "origin");
+    file.comes_to(admin, "peer");
+
+    let receiver = walker.enter(|| TcpListener::bind("127.0.0.1:5000")).unwrap();
+    let mut gpsd = walker
+        .command("gpsd")
+        .args(["--foreground", "--nowait", "tcp://127.0.0.1:5000"])
+        .spawn()
+        .unwrap();
+    let (mut line, mut second) = (receiver.accept().unwrap().0, 0);
+    wait_until("gpsd's fix is used", || {
+        second += 1;
+        let fix = format!(
+            "GPRMC,12{:02}{:02},A,5304.800,N,00848.000,E,0.0,0.0,231226,,",
+            second / 60 % 60,
+            second % 60
+        );
+        write!(line, "${fix}*{:02X}\r\n", fix.bytes().fold(0, |sum, byte| sum ^ byte)).unwrap();
+        status(walker, "/search/position") == json!([53.08, 8.8])
+    });
+    assert_eq!(status(walker, "/search/region"), "bremen");
+    wait_until("all is well", || search_check(walker)["level"] == "ok");
+    gpsd.kill().and_then(|()| gpsd.wait()).unwrap();
+    wait_until("the fix is gone", || status(walker, "/search/position").is_null());
+}
+
+#[test]
+fn doctor_names_a_neighbour_with_other_schemes() {
+    let bed = mesh(Topology::full(2), &[]);
+    restart(bed.node(1), &["--set", "search.scheme=ring", "--set", "replication.scheme=flat"]);
+    wait_until("doctor says so", || {
+        let said = text(&bed.node(0).ctl(&["doctor"]).stdout);
+        said.contains("same search.scheme") && said.contains("same replication.scheme")
+    });
+    let file = File::at(&bed, "/file", KIB);
+    file.comes_to(bed.node(1), "origin");
+    file.comes_to(bed.node(0), "peer");
+}
