@@ -65,7 +65,7 @@ fn keys_stay_in_their_region_when_their_keeper_leaves_and_the_replica_stands_in_
     rig.run_for(seconds(10));
     assert!(
         rig.nodes[keeper].directory_size() == 0
-            && keys(&rig).iter().sum::<usize>() == before.iter().sum(),
+            && keys(&rig).iter().sum::<usize>() == before.iter().sum::<usize>(),
         "{before:?}"
     );
 
