@@ -81,6 +81,8 @@ pub(crate) enum Command {
         #[command(subcommand)]
         edit: Option<crate::region::Edit>,
     },
+    /// Show the firewall's rules, own and imported, and the packets that they have dropped
+    Firewall,
     /// Point a tool at the cache
     Setup(crate::setup::Options),
     /// Print the mesh's key, starting a new mesh if this node is in none

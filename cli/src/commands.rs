@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::args::{Args, Command};
 use crate::daemon::Daemon;
-use crate::{Error, archive, doctor, download, get, ledger, region, setup, show};
+use crate::{Error, archive, doctor, download, firewall, get, ledger, region, setup, show};
 
 pub(crate) struct Context {
     state_dir: Option<PathBuf>,
@@ -65,6 +65,7 @@ pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> 
         Command::Watch => return watch(context),
         Command::Status => Request::Status,
         Command::Peers => Request::Peers,
+        Command::Firewall => Request::Firewall,
         Command::Ls => Request::List,
         Command::Queue => Request::Queue,
         Command::Region { edit } => Request::Regions { edit: edit.map(Into::into) },
@@ -92,6 +93,7 @@ fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), 
         Reply::Status(status) => context.print(&*status, show::status),
         Reply::Rekeyed(rekeyed) => context.print(&rekeyed, show::rekeyed),
         Reply::Regions(regions) => context.print(&regions[..], region::show),
+        Reply::Firewall(status) => context.print(&status, firewall::show),
         Reply::Peers(peers) => context.print(&peers[..], show::peers),
         Reply::Objects(objects) => context.print(&objects[..], show::objects),
         Reply::Purged(freed) => context.print(&freed, |freed| {

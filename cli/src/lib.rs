@@ -6,6 +6,7 @@ mod commands;
 mod daemon;
 mod doctor;
 mod download;
+mod firewall;
 mod get;
 mod ledger;
 mod region;

@@ -2,10 +2,13 @@
 //!
 //! `coopctl --json` prints these structures, so their fields can be added to but never changed.
 
+mod firewall;
+
 use std::collections::BTreeMap;
 
 use coopcache_proto::registry::Kind;
 use coopcache_proto::{RegionEdit, ReplicationScheme, SearchScheme};
+pub use firewall::{FirewallStatus, ImportedRule, OwnRule};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -14,6 +17,7 @@ pub enum Request {
     Status,
     Peers,
     Doctor,
+    Firewall,
     List,
     /// With `body` the bytes are sent; without, only their counts.
     Get {
@@ -85,6 +89,7 @@ pub enum Reply {
     Status(Box<Status>),
     Peers(Vec<Peer>),
     Checks(Vec<Check>),
+    Firewall(FirewallStatus),
     Objects(Vec<Listed>),
     Queue(Vec<Queued>),
     Regions(Vec<RegionStatus>),

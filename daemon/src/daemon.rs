@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use crate::cast::Casts;
 use crate::config::{Config, ConfigError, LiveConfig};
+use crate::firewall::Enforcer;
 use crate::flight::Flights;
 use crate::front::Echoes;
 use crate::history::History;
@@ -74,6 +75,7 @@ pub(crate) struct Daemon {
     pub queue: Queue,
     pub own_asks: OwnAsks,
     pub gateway: Gateway,
+    pub firewall: Enforcer,
     pub interfaces: net::InUse,
     pub state_dir: StateDir,
     /// Held by a command that changes keys, pins or bans, so that disk and memory agree.
@@ -118,6 +120,7 @@ impl Daemon {
             queue: Queue::default(),
             own_asks: OwnAsks::new(),
             gateway: Gateway::resume(vault.quota()?),
+            firewall: Enforcer::default(),
             interfaces: net::InUse::default(),
             steering: Default::default(),
             member,

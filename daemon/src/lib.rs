@@ -17,6 +17,7 @@ mod descriptors;
 mod doubts;
 mod failure;
 mod fill;
+mod firewall;
 mod flight;
 mod front;
 #[cfg(feature = "fuzz")]

@@ -60,6 +60,7 @@ pub(crate) struct Member {
     pub socket: OnceLock<MeshSocket>,
     pub lookout: Lookout,
     pub replicas_wanted: Notify,
+    pub rules_changed: Notify,
     /// When this node last came back from an absence.
     returned: RwLock<Option<Stamp>>,
     key: RwLock<Option<MeshKey>>,
@@ -89,6 +90,7 @@ impl Member {
             socket: OnceLock::new(),
             lookout: Lookout::new(),
             replicas_wanted: Notify::new(),
+            rules_changed: Notify::new(),
             returned: RwLock::default(),
             key: RwLock::default(),
             trust: RwLock::new(trust),
@@ -128,6 +130,7 @@ impl Member {
                 }
                 Event::RegionsChanged => drop(self.chores.send(Chore::SaveRegions)),
                 Event::ReplicasWanted => self.replicas_wanted.notify_one(),
+                Event::RulesChanged => self.rules_changed.notify_one(),
                 Event::Returned => {
                     self.set_returned(Some(Stamp::now()));
                     drop(self.chores.send(Chore::NoteReturn));

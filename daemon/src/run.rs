@@ -22,7 +22,7 @@ use crate::membership::Membership;
 use crate::queue::Queue;
 use crate::reload::{self, Log};
 use crate::state_dir::StateDir;
-use crate::{chores, control, descriptors, front, memory, position, power, replicas};
+use crate::{chores, control, descriptors, firewall, front, memory, position, power, replicas};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
@@ -79,6 +79,7 @@ async fn serve(
         }
     }
     tell_manager(&[NotifyState::Stopping]);
+    block_in_place(|| daemon.firewall.stop(&daemon));
     daemon.member.with(|node, _| node.say_goodbye());
     Ledger::sign(&daemon);
     Attendance::save(&daemon);
@@ -117,6 +118,7 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     tokio::spawn(power::watch(daemon.clone()));
     tokio::spawn(position::follow(daemon.clone()));
     tokio::spawn(replicas::fetch_all(daemon.clone()));
+    tokio::spawn(firewall::enforce(daemon.clone()));
     Queue::resume(&daemon)?;
     tokio::spawn(Ledger::keep(daemon.clone()));
     tokio::spawn(front::serve(daemon.clone(), clients));

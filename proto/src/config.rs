@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Energy;
+use crate::firewall::Firewalling;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -39,6 +40,7 @@ pub struct Config {
     /// With none, changes are reported to all.
     pub region_refresh: Option<Duration>,
     pub replication: Replicating,
+    pub firewall: Option<Firewalling>,
 }
 
 impl Default for Config {
@@ -63,6 +65,7 @@ impl Default for Config {
             prefetch: Threshold::Median,
             region_refresh: Some(Duration::from_mins(5)),
             replication: Replicating::default(),
+            firewall: None,
         }
     }
 }

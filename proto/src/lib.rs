@@ -13,6 +13,7 @@ pub mod cast;
 pub mod codec;
 pub mod community;
 pub mod content;
+pub mod firewall;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
 pub mod ledger;

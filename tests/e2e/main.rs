@@ -9,6 +9,7 @@ mod commands;
 mod conformance;
 mod doctor;
 mod faults;
+mod firewall;
 mod formats;
 mod gateway;
 mod hits;

@@ -48,6 +48,7 @@ impl LiveConfig {
             region: refresh;
             replication: scheme, period, share, budget, theta;
             uplink: proxy;
+            firewall: enable, threshold, hops, lifetime, table_size, admission, theta, sigma;
         }
         self.0.send_replace(Arc::new(new));
         held_back

@@ -1,5 +1,6 @@
 //! The configuration: `config/coopcached.toml` explains every key.
 
+mod firewall;
 mod live;
 mod mirrors;
 mod values;
@@ -41,6 +42,7 @@ pub(crate) struct Config {
     pub region: Region,
     pub replication: Replication,
     pub uplink: Uplink,
+    pub firewall: firewall::Firewall,
     #[serde(rename = "mirrors")]
     mirror_sections: BTreeMap<String, MirrorSection>,
     #[serde(skip)]
@@ -195,6 +197,10 @@ impl Default for Uplink {
 pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config, ConfigError> {
     let mut config: Config = settings::load(file, overrides)?;
     config.mirrors = Mirror::all(&config.mirror_sections).map_err(ConfigError::Conflict)?;
+    config
+        .firewall
+        .compile()
+        .map_err(|error| ConfigError::Conflict(format!("firewall.rules: {error}")))?;
     Ok(config)
 }
 
@@ -208,6 +214,7 @@ impl Config {
         coopcache_proto::Config {
             node_name: self.node_name(),
             metric: self.mesh.metric,
+            firewall: self.firewall.core(),
             ..settings::core(
                 capacity,
                 &[

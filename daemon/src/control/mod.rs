@@ -29,7 +29,7 @@ use crate::ledger::Ledger;
 use crate::queue::{Queue, QueueError};
 use crate::store::StoreError;
 use crate::target::Target;
-use crate::{front, report};
+use crate::{firewall, front, report};
 
 const MAX_REQUEST: u64 = 64 * 1024;
 const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(2);
@@ -126,6 +126,7 @@ impl Caller {
 async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, ControlError> {
     Ok(match caller.request().await? {
         Request::Status => Reply::Status(Box::new(block_in_place(|| report::status(daemon)))),
+        Request::Firewall => Reply::Firewall(block_in_place(|| firewall::report(daemon))),
         Request::Peers => Reply::Peers(report::peers(daemon)),
         Request::Doctor => Reply::Checks(doctor::examine(daemon).await),
         Request::List => Reply::Objects(block_in_place(|| report::objects(daemon))),

@@ -2,9 +2,10 @@
 
 use super::Node;
 use crate::codec::Malformed;
+use crate::firewall::Firewall;
 use crate::mesh::Arrival;
 use crate::search::Way;
-use crate::wire::{Carrier, Contents, Course};
+use crate::wire::{Carrier, Contents, Course, Errand};
 use crate::{Tag, Time};
 
 impl Node {
@@ -55,37 +56,25 @@ impl Node {
         }
         let is_for_here = matches!(arrival, Arrival::New | Arrival::Back);
         match contents {
-            Contents {
-                report: None,
-                polled: None,
-                poll: None,
-                keys: None,
-                call: None,
-                map_piece: None,
-                parcel: None,
-                ..
-            } => {
+            Contents { errand: None, report: None, polled: None, .. } => {
                 self.searches.take_carrier(context, arrival, (carrier, contents));
                 self.moves.review(context);
             }
             _ if !is_for_here => {}
-            Contents { keys: Some(keys), .. } => context.guide.regions.take_keys(now, keys),
-            Contents { poll: Some(poll), .. } => self.changes.take_poll(context, carrier, poll),
-            Contents { call: Some(call), .. } => self.replication.take_call(context, carrier, call),
-            Contents { map_piece: Some(piece), .. } => {
-                self.replication.take_map_piece(context, carrier, piece)
-            }
-            Contents { parcel: Some(parcel), .. } => {
-                self.replication.take_parcel(context, carrier, parcel)
-            }
+            Contents { errand: Some(errand), .. } => match errand {
+                Errand::Keys(keys) => context.guide.regions.take_keys(now, keys),
+                Errand::Poll(poll) => self.changes.take_poll(context, carrier, poll),
+                Errand::Call(call) => self.replication.take_call(context, carrier, call),
+                Errand::MapPiece(piece) => self.replication.take_map_piece(context, carrier, piece),
+                Errand::Parcel(parcel) => self.replication.take_parcel(context, carrier, parcel),
+                Errand::Firewall(errand) => {
+                    Firewall::take_errand(self.firewall.as_mut(), context, carrier, errand)
+                }
+            },
             Contents { report, polled, .. } => {
                 if let Some(report) = report {
-                    self.changes.take_report(
-                        context,
-                        carrier,
-                        report,
-                        fence.is_some() || polled.is_some(),
-                    )?;
+                    let is_regional = fence.is_some() || polled.is_some();
+                    self.changes.take_report(context, carrier, report, is_regional)?;
                 }
                 polled.as_ref().inspect(|polled| self.changes.take_polled(now, polled));
             }

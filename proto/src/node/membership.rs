@@ -44,6 +44,9 @@ impl Node {
 
     pub fn set_banned(&mut self, now: Time, banned: &BTreeSet<NodeId>) {
         self.shared.mesh.set_banned(now, banned);
+        if let Some(firewall) = &mut self.firewall {
+            firewall.set_banned(banned);
+        }
     }
 
     pub fn set_shares_uplink(&mut self, shares: bool) {

@@ -3,6 +3,7 @@
 mod carriers;
 mod context;
 mod finding;
+mod firewall;
 mod hits;
 mod keeping;
 mod membership;
@@ -21,13 +22,14 @@ use crate::changes::Changes;
 use crate::codec::Malformed;
 use crate::community::Community;
 use crate::content::Version;
+use crate::firewall::Firewall;
 use crate::mesh::{Mesh, Relay};
 use crate::moves::Moves;
 use crate::policy::{self, Policy};
 use crate::random::Random;
 use crate::replication::Replication;
 use crate::search::{Guide, Searches};
-use crate::wire::{Message, Opened};
+use crate::wire::{Message, Opened, Rules};
 use crate::{
     Address, Config, Finding, Identity, NodeId, ObjectKey, PolicyName, Power, SearchId, Tag, Take,
     Time, Transmit,
@@ -55,6 +57,8 @@ pub enum Event {
     RegionsChanged,
     /// [`Node::next_replica`] has something.
     ReplicasWanted,
+    /// The firewall has imported other rules.
+    RulesChanged,
     NeighbourCame(NodeId),
     NeighbourWent(NodeId),
     /// A neighbour knows other members than this node does.
@@ -76,6 +80,7 @@ pub struct Node {
     changes: Changes,
     community: Option<Community>,
     replication: Replication,
+    firewall: Option<Firewall>,
     hits: UnreportedHits,
     next_duplicate_check: Option<Time>,
 }
@@ -107,6 +112,7 @@ impl Node {
             changes: Changes::new(config),
             community: (config.policy == PolicyName::Community).then(|| Community::new(config)),
             replication: Replication::new(config),
+            firewall: config.firewall.map(Firewall::new),
             hits: UnreportedHits::default(),
             next_duplicate_check: None,
         }
@@ -156,18 +162,30 @@ impl Node {
         self.searches.handle_timeout(context);
         self.changes.handle_timeout(now);
         self.replication.handle_timeout(context);
+        if let Some(firewall) = &mut self.firewall {
+            firewall.handle_timeout(context);
+        }
         self.moves.review(context);
         let beacon_due = context.mesh.beacon_due(now);
         if beacon_due {
-            let riders = [
-                self.moves.advert(context),
-                self.hits.advert(),
-                self.changes.advert(context),
-                self.community.as_mut().and_then(|community| community.advert(context)),
-            ];
-            let (directory, next_within) = context.guide.advert(now, context.mesh, context.catalog);
-            context.mesh.send_beacons(now, riders.into_iter().flatten().chain(directory).collect());
-            next_within.inspect(|&time| context.mesh.beacon_within(now, time));
+            let mut riders = Vec::from_iter(
+                [
+                    self.moves.advert(context),
+                    self.hits.advert(),
+                    self.changes.advert(context),
+                    self.community.as_mut().and_then(|community| community.advert(context)),
+                ]
+                .into_iter()
+                .flatten(),
+            );
+            let directory = context.guide.advert(now, context.mesh, context.catalog);
+            let rules =
+                self.firewall.as_mut().map(|it| it.advert(context.mesh.tag())).unwrap_or_default();
+            riders.extend(directory.0.into_iter().chain(rules.0));
+            context.mesh.send_beacons(now, riders);
+            for backlog_pace in directory.1.into_iter().chain(rules.1) {
+                context.mesh.beacon_within(now, backlog_pace);
+            }
         }
         if self.next_duplicate_check.map_or(beacon_due, |due| due <= now) {
             let busy = self.searches.look_for_duplicates(context);
@@ -184,6 +202,7 @@ impl Node {
             self.moves.poll_timeout(),
             self.changes.pulls.poll_timeout(),
             self.replication.poll_timeout(),
+            self.firewall.as_ref().and_then(Firewall::poll_timeout),
             self.next_duplicate_check,
         ];
         deadlines.into_iter().flatten().min()
@@ -200,6 +219,7 @@ impl Node {
             .or_else(|| self.moves.events.pop_front())
             .or_else(|| self.changes.events.pop_front())
             .or_else(|| self.replication.poll_event())
+            .or_else(|| self.firewall.as_mut()?.poll_event())
             .or_else(|| self.searches.poll_finding().map(|(id, finding)| Event::Found(id, finding)))
     }
 
@@ -242,6 +262,11 @@ impl Node {
             }
             Message::Regions(table) => self.adopt_regions(now, table),
             Message::MapWanted(wanted) => self.replication.take_map_wanted(context, sender, wanted),
+            Message::Rules(rules) => {
+                if let Some(firewall) = &mut self.firewall {
+                    firewall.take_rules(context, sender, Rules::clone(rules));
+                }
+            }
             Message::Contacts(summary) => {
                 if let Some(community) = &mut self.community {
                     community.take_summary(context, sender, summary)?;
@@ -278,6 +303,7 @@ impl Node {
             .into_iter()
             .chain(lasting)
             .chain(self.community.iter().flat_map(Community::census))
+            .chain(self.firewall.iter().flat_map(Firewall::census))
             .collect()
     }
 

@@ -42,9 +42,11 @@ impl Atlas {
             let onward = ways[via].clone();
             for row in &mut ways {
                 let (so_far, first) = row[via];
-                row.iter_mut()
-                    .zip(&onward)
-                    .for_each(|(way, rest)| *way = (*way).min((so_far + rest.0, first)));
+                for (way, rest) in
+                    row.iter_mut().zip(&onward).filter(|(way, rest)| so_far + rest.0 < way.0)
+                {
+                    *way = (so_far + rest.0, first);
+                }
             }
         }
         Some(Self { map, ways })

@@ -25,7 +25,7 @@ use round::Round;
 use crate::catalog::Catalog;
 use crate::mesh::Relay;
 use crate::node::Context;
-use crate::wire::{Call, Carrier, MapPiece, MapWanted, Parcel, RecordBody, Unchecked};
+use crate::wire::{Call, Carrier, Course, MapPiece, MapWanted, Parcel, RecordBody, Unchecked};
 use crate::{Budget, Config, Event, Name, Placement, Replicating, ReplicationScheme, Tag, Time};
 
 /// A round takes a third of a short period, and under a minute of a long one.
@@ -177,8 +177,13 @@ impl Replication {
         piece: &MapPiece,
     ) {
         let own = self.round.as_mut().filter(|round| round.id == piece.round);
-        if own.is_none_or(|round| round.take_map_piece(context, piece)) {
-            context.relay.forward_later(context.now, context.mesh, carrier, None, LAG);
+        match (own.map(|round| round.take_map_piece(context, piece)), &carrier.course) {
+            (Some(false), _) => {}
+            // It has come as a repair, so those behind this node have missed it too.
+            (Some(true), Course::Path(_)) => {
+                _ = Relay::send(context.mesh, round::REACH, piece.to_record())
+            }
+            _ => context.relay.forward_later(context.now, context.mesh, carrier, None, LAG),
         }
     }
 

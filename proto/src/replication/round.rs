@@ -21,7 +21,7 @@ pub(super) const REACH: Course = Course::Flood { hops: MAX_HOPS / 2, insist: tru
 /// Until then a better manager's call replaces this one.
 pub(super) const ELECTION_ENDS: u32 = 2;
 const MAP_IS_MADE: u32 = 6;
-const MAP_IS_MISSED: u32 = 8;
+const MAP_IS_MISSED: u32 = 7;
 /// From here, each beat passes the demand of partitions twice as large up.
 const DEMAND_RISES: u32 = 10;
 const JOBS_ARE_GIVEN: u32 = 24;
@@ -117,7 +117,7 @@ impl Round {
         match (beat, &mut self.delegate) {
             (ELECTION_ENDS, _) => self.send_links(context, holdings.room(context)),
             (MAP_IS_MADE, _) if is_manager => self.make_map(context),
-            (MAP_IS_MISSED..JOBS_ARE_GIVEN, None) if beat.is_multiple_of(2) && !is_manager => {
+            (MAP_IS_MISSED..JOBS_ARE_GIVEN, None) if !is_manager => {
                 context.mesh.send_to(self.to_manager[0], &MapWanted(self.id).to_record());
             }
             (DEMAND_RISES..JOBS_ARE_GIVEN, Some(delegate)) => {
@@ -164,9 +164,11 @@ impl Round {
         }
         let links = Vec::from_iter(costs.into_iter().map(|((a, b), cost)| (a, b, cost)));
         let members = Vec::from_iter(accounts.iter().map(|(tag, (room, _))| (*tag, *room)));
+
         if members.len() < 2 {
             return;
         }
+
         let bytes = codec::encode(&Map {
             parts: partition(self.config.scheme, members.len(), &links),
             members,

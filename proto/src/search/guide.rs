@@ -15,7 +15,9 @@ use crate::wire::{
 use crate::{Config, MAX_HOPS, Name, Position, SearchScheme, Tag, Time};
 
 /// A carrier that has backed out of so many gives up: its region may well be empty.
-const MAX_DEAD_ENDS: usize = 16;
+const MAX_DEAD_ENDS: usize = 32;
+/// From here a trail loses its loops, or wandering along a void would use up the hops.
+const LONG_TRAIL: usize = 12;
 /// How soon a beacon follows one that could not carry all.
 const BACKLOG_PACE: Duration = Duration::from_millis(500);
 
@@ -253,6 +255,8 @@ impl Guide {
 
     /// Sends a guided carrier on, unless this is its end. `name` is what it asks for.
     pub(crate) fn forward(&self, mesh: &mut Mesh, carrier: &Carrier, name: Option<&Name>) -> Way {
+        let shortened = without_loop(mesh, carrier);
+        let carrier = shortened.as_ref().unwrap_or(carrier);
         let Course::Guided { goal, dead_ends } = &carrier.course else { return Way::Arrived };
         let has_hops_left = carrier.trail.len() + 1 < usize::from(MAX_HOPS);
         let is_open = |tag: Tag| {
@@ -332,6 +336,16 @@ impl Guide {
     pub(crate) fn census(&self) -> crate::node::Census {
         ("directory", self.len(), index::MAX_ENTRIES)
     }
+}
+
+/// The carrier as if it had come straight from the earliest neighbour on its trail.
+fn without_loop(mesh: &Mesh, carrier: &Carrier) -> Option<Carrier> {
+    let Course::Guided { goal, dead_ends } = &carrier.course else { return None };
+    let is_near = |tag: &Tag| carrier.trail.len() >= LONG_TRAIL && mesh.is_well_linked(*tag);
+    let (trail, skipped) = carrier.trail.split_at(carrier.trail.iter().position(is_near)? + 1);
+    let dead_ends = Some([dead_ends, skipped].concat()).filter(|it| it.len() <= MAX_DEAD_ENDS)?;
+    let course = Course::Guided { goal: goal.clone(), dead_ends };
+    Some(Carrier { trail: trail.into(), course, ..carrier.clone() })
 }
 
 /// Even one that is farther off than this node, but over a poor link only if there is no other.

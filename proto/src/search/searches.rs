@@ -55,8 +55,12 @@ impl Searches {
         let query = Query { search, name, chunk: chunks.start, version, requested };
         let claim = will_fetch.then_some(Claim { name, chunks, fetching: false });
         // A directory knows one holder, and that may be this node itself or one that has been tried.
-        let may_conclude =
-            will_fetch && !thorough && avoid.is_empty() && context.catalog.key_of(&name).is_none();
+        // Nor does it know who is fetching which part.
+        let may_conclude = will_fetch
+            && !thorough
+            && query.chunk == 0
+            && avoid.is_empty()
+            && context.catalog.key_of(&name).is_none();
         self.launch(context, (query, claim), avoid, may_conclude)
     }
 

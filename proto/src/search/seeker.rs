@@ -190,7 +190,11 @@ impl Seeker {
 
     fn conclude(&mut self, context: &mut Context) {
         let metric = context.mesh.metric();
-        let by_cost = |a: &Source, b: &Source| a.cost.by(metric).total_cmp(&b.cost.by(metric));
+        // Of equals, the quickest to answer would get all the work and all the rebates.
+        let lot = |source: &Source| self.query.name.lot_of(source.node.tag());
+        let by_cost = |a: &Source, b: &Source| {
+            a.cost.by(metric).total_cmp(&b.cost.by(metric)).then_with(|| lot(a).cmp(&lot(b)))
+        };
         self.sources.sort_by(by_cost);
         self.stale.sort_by(by_cost);
         self.phase = Phase::Settled;

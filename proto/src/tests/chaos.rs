@@ -32,8 +32,23 @@ impl Chaos {
                 rig.takes.retain(|take| take.0 != a);
                 rig.nodes[a] = rig.boot(a);
             }
+            6 | 7 => {
+                // Regions come and go, and their nodes wander between them.
+                let at = |degrees: usize| Position::new(degrees as f64, degrees as f64).unwrap();
+                rig.nodes.iter_mut().for_each(|node| node.set_admins(vec![identity(0).id()]));
+                (0..NODES).for_each(|node| {
+                    rig.nodes[node].set_position(rig.now, Some(at((node + b) % NODES)))
+                });
+                let name = a.to_string();
+                let edit = if a <= b {
+                    RegionEdit::Add { name, corners: [at(a), at(a + 1)] }
+                } else {
+                    RegionEdit::Delete { name }
+                };
+                let _ = rig.nodes[0].edit_regions(rig.now, edit);
+            }
             _ if a == b => {}
-            6..=20 => rig.link(a, b, loss),
+            8..=21 => rig.link(a, b, loss),
             _ => rig.link_one_way(a, b, if loss < 0.3 { 1.0 } else { 0.0 }),
         }
     }
@@ -94,8 +109,17 @@ impl Chaos {
 }
 
 fn run(seed: u64, steps: usize) {
-    let policy = [PolicyName::Benefit, PolicyName::Split][seed as usize % 2];
-    let mut rig = Rig::new(NODES, Config { capacity: CACHED * SIZE, policy, ..Config::default() });
+    let policy = PolicyName::ALL[seed as usize % PolicyName::ALL.len()];
+    let scheme = SearchScheme::ALL[seed as usize % 3];
+    let replication = Replicating {
+        scheme: ReplicationScheme::ALL[seed as usize / 2 % 3],
+        period: seconds(60),
+        ..Replicating::default()
+    };
+    let mut rig = Rig::new(
+        NODES,
+        Config { capacity: CACHED * SIZE, policy, scheme, replication, ..Config::default() },
+    );
     rig.random = fastrand::Rng::with_seed(seed);
     rig.link_all(0..NODES);
     let (mut chaos, zipf) = (Chaos { rig, open: Vec::new(), from_peers: 0 }, Zipf::new(300));
@@ -134,11 +158,11 @@ fn run(seed: u64, steps: usize) {
 
 #[test]
 fn every_request_ends_and_every_table_stays_bounded() {
-    (0..4).for_each(|seed| run(seed, 1500));
+    (0..7).for_each(|seed| run(seed, 1000));
 }
 
 #[test]
 #[ignore = "takes several minutes"]
 fn the_same_at_length() {
-    (4..24).for_each(|seed| run(seed, 30_000));
+    (7..28).for_each(|seed| run(seed, 30_000));
 }

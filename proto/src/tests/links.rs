@@ -46,8 +46,8 @@ fn the_size_of_a_large_mesh_is_estimated() {
 fn a_restart_and_a_goodbye_are_noticed_at_once() {
     let mut rig = Rig::chain(2).settled();
     rig.nodes[1] = rig.boot(1);
-    rig.run_for(seconds(1));
     rig.store(1, object(0), Role::Primary);
+    rig.run_for(seconds(1));
     assert_eq!(rig.request(0, object(0)), Served::ByPeer);
     rig.nodes[1].say_goodbye();
     rig.run_for(std::time::Duration::from_millis(1));

@@ -4,6 +4,8 @@ mod bad_input;
 mod benefit;
 mod changes;
 mod chaos;
+mod firewall;
+mod firewall_rules;
 mod index;
 mod links;
 mod placement;

@@ -22,6 +22,11 @@ pub(super) fn object(number: usize) -> ObjectKey {
     ObjectKey::of(&format!("http://example.test/{number}"))
 }
 
+/// For tests of the ring itself, and those that look for an object in the instant that it is stored.
+pub(super) fn by_ring() -> Config {
+    Config { scheme: SearchScheme::Ring, ..Config::default() }
+}
+
 pub(super) fn mesh_key() -> MeshKey {
     MeshKey::new([42; 32], None)
 }

@@ -116,6 +116,7 @@ fn a_low_battery_serves_and_relays_as_a_last_resort_and_a_critical_one_not_at_al
     let mut rig = Rig::full(3, Config::default()).settled();
     [1, 2].into_iter().for_each(|node| rig.store(node, object(0), Role::Secondary));
     rig.store(1, object(1), Role::Primary);
+    rig.run_for(seconds(5));
     let holders = |rig: &mut Rig, number| {
         Vec::from_iter(rig.find(0, want(object(number))).0.into_iter().flat_map(|it| it.route))
     };
@@ -131,6 +132,7 @@ fn a_low_battery_serves_and_relays_as_a_last_resort_and_a_critical_one_not_at_al
     rig.unlink(0, 3);
     let mut rig = rig.settled();
     (0..12).for_each(|number| rig.store(3, object(number), Role::Primary));
+    rig.run_for(seconds(5));
     rig.nodes[1].set_power(Power::Low);
     assert!((0..10).all(|number| holders(&mut rig, number) == route(&[2, 3])));
     rig.nodes[2].set_power(Power::Critical);

@@ -9,7 +9,7 @@ const UNTIL_LINKS_ARE_MEASURED: Duration = Duration::from_secs(1200);
 
 #[test]
 fn a_holder_is_found_as_far_as_max_hops_and_no_farther() {
-    let mut rig = Rig::chain(8).settled();
+    let mut rig = Rig::chain_of(8, by_ring()).settled();
     (6..8).for_each(|node| rig.store(node, object(node), Role::Primary));
     assert_eq!(rig.find(0, want(object(6))).0[0].route, route(&[1, 2, 3, 4, 5, 6]));
     assert_eq!(rig.find(0, want(object(7))).0, []);
@@ -17,13 +17,13 @@ fn a_holder_is_found_as_far_as_max_hops_and_no_farther() {
 
 #[test]
 fn with_no_member_in_range_there_is_no_wait() {
-    let mut rig = Rig::new(1, Config::default()).settled();
+    let mut rig = Rig::new(1, by_ring()).settled();
     assert_eq!(rig.find(0, want(object(0))), (Vec::new(), Duration::ZERO));
 }
 
 #[test]
 fn under_loss_misses_are_quick_and_copies_are_found() {
-    let mut rig = Rig::full(8, Config::default());
+    let mut rig = Rig::full(8, by_ring());
     rig.multicast_loss = 0.1;
     let mut rig = rig.settled();
     let mut delays: Vec<_> = (0..101).map(|n| rig.find(0, want(object(n))).1).collect();
@@ -39,7 +39,7 @@ fn under_loss_misses_are_quick_and_copies_are_found() {
 
 #[test]
 fn a_new_link_that_has_been_lucky_is_not_taken_for_perfect() {
-    let mut rig = Rig::chain(3);
+    let mut rig = Rig::chain_of(3, by_ring());
     rig.run_for(seconds(5));
     rig.multicast_loss = 1.0;
     rig.store(2, object(0), Role::Primary);
@@ -48,7 +48,7 @@ fn a_new_link_that_has_been_lucky_is_not_taken_for_perfect() {
 
 #[test]
 fn the_wait_grows_when_an_access_point_delays_multicast() {
-    let mut rig = Rig::chain(2);
+    let mut rig = Rig::chain_of(2, by_ring());
     rig.multicast_delay = Duration::from_millis(200);
     rig.run_for(UNTIL_LINKS_ARE_MEASURED);
     let served = [0, 1, 2].map(|n| {
@@ -61,7 +61,7 @@ fn the_wait_grows_when_an_access_point_delays_multicast() {
 
 #[test]
 fn where_all_hear_all_nobody_forwards() {
-    let mut rig = Rig::full(10, Config::default());
+    let mut rig = Rig::full(10, by_ring());
     rig.run_for(UNTIL_LINKS_ARE_MEASURED);
     rig.capture = Some(Vec::new());
     let before = rig.datagrams_sent();
@@ -72,7 +72,7 @@ fn where_all_hear_all_nobody_forwards() {
 
 #[test]
 fn the_last_provider_is_asked_first() {
-    let mut rig = Rig::chain(6).settled();
+    let mut rig = Rig::chain_of(6, by_ring()).settled();
     (0..2).for_each(|n| rig.store(5, object(n), Role::Primary));
     let (sources, by_rings) = rig.find(0, want(object(0)));
     rig.nodes[0].transferred(&sources[0], SIZE, seconds(1));
@@ -82,7 +82,7 @@ fn the_last_provider_is_asked_first() {
 
 #[test]
 fn a_partial_holder_answers_for_its_chunks_only() {
-    let mut rig = Rig::chain(3).settled();
+    let mut rig = Rig::chain_of(3, by_ring()).settled();
     (1..3).for_each(|node| rig.store(node, object(0), Role::Secondary));
     let mut part = ChunkSet::default();
     part.insert(0);
@@ -97,7 +97,7 @@ fn a_partial_holder_answers_for_its_chunks_only() {
 
 #[test]
 fn a_stale_copy_is_reported_but_does_not_end_the_search() {
-    let mut rig = Rig::chain(2).settled();
+    let mut rig = Rig::chain_of(2, by_ring()).settled();
     rig.store(1, object(0), Role::Primary);
     rig.nodes[1].set_holding(
         Time::START,
@@ -110,7 +110,7 @@ fn a_stale_copy_is_reported_but_does_not_end_the_search() {
 
 #[test]
 fn a_holder_beyond_an_avoided_one_is_found() {
-    let mut rig = Rig::chain(3).settled();
+    let mut rig = Rig::chain_of(3, by_ring()).settled();
     (1..3).for_each(|node| rig.store(node, object(0), Role::Secondary));
     let (sources, _) = rig.find(0, Want { avoid: vec![identity(1).id()], ..want(object(0)) });
     assert_eq!(sources[0].route, route(&[1, 2]));
@@ -131,9 +131,9 @@ fn fetchers(rig: &mut Rig, key: ObjectKey, spread: Duration) -> usize {
 
 #[test]
 fn nodes_that_miss_together_elect_one_fetcher() {
-    let mut crowd = Rig::full(30, Config::default());
+    let mut crowd = Rig::full(30, by_ring());
     crowd.multicast_loss = 0.2;
-    for mut rig in [crowd.settled(), Rig::chain(6).settled()] {
+    for mut rig in [crowd.settled(), Rig::chain_of(6, by_ring()).settled()] {
         for round in 0..30 {
             let spread = Duration::from_millis([0, 20, 200][round % 3]);
             assert_eq!(fetchers(&mut rig, object(round), spread), 1, "round {round}");
@@ -156,7 +156,7 @@ fn after_a_fetcher_has_left_the_node_farthest_behind_takes_over() {
 fn overheard_answers_tell_of_copies_and_cancel_forwarding() {
     for overhearing in [false, true] {
         // 0 asks through 1 and 2. Both 3, which holds it, and 4 hear that; 4 could tell 5.
-        let mut rig = Rig::new(6, Config::default());
+        let mut rig = Rig::new(6, by_ring());
         [0..2, 1..3, 2..5, 4..6].into_iter().for_each(|nodes| rig.link_all(nodes));
         rig.overhearing = overhearing;
         let mut rig = rig.settled();
@@ -170,7 +170,7 @@ fn overheard_answers_tell_of_copies_and_cancel_forwarding() {
 
 #[test]
 fn only_a_member_that_shares_its_uplink_offers_it() {
-    let mut rig = Rig::chain(3).settled();
+    let mut rig = Rig::chain_of(3, by_ring()).settled();
     rig.nodes[2].set_shares_uplink(true);
     let id = rig.nodes[0].search_for_uplink(rig.now, Vec::new());
     assert!(

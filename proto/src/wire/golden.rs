@@ -8,7 +8,7 @@ use crate::ledger::{Account, Receipt, Terms};
 use crate::transfer::{Refusal, Reply, Request};
 use crate::{
     Identity, MeshKey, Name, ObjectKey, PathCost, Position, RegionEdit, RegionTable, SearchId, Tag,
-    cast, codec,
+    cast, codec, firewall,
 };
 
 fn samples() -> Vec<(&'static str, Vec<u8>)> {
@@ -195,11 +195,36 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
     ]
 }
 
+fn samples_of_the_firewall() -> Vec<(&'static str, Vec<u8>)> {
+    let (identity, edition, nonce) = (Identity::from_secret(&[1; 32]), [7; 8], [9; 12]);
+    let (round, to) = (RuleRound { edition, number: 300 }, firewall::address_of(&identity.id()));
+    let rule = BusyRule {
+        number: 300,
+        pattern: firewall::Pattern([(1, u128::MAX), (6, 6), (22, 300), (0, 65535)]),
+        rate: 1.5,
+    };
+    let bulletin =
+        Bulletin { round, page: 300, to, hop_limit: 6, lifetime_millis: 300, rules: vec![rule] };
+    let rules = Rules {
+        bulletin: identity.sign(&bulletin),
+        trail: vec![Tag([3; 4])],
+        admitted_at: vec![1],
+    };
+    vec![
+        ("rules", rules.to_record()),
+        ("rules-wanted", RulesWanted([10, 0, 0, 5].into()).to_record()),
+        ("round-wanted", RoundWanted { nonce, dropped: vec![(300, 300)], edition }.to_record()),
+        ("warrant", identity.sign(&Warrant { nonce, round }).to_record()),
+        ("revocation", identity.sign(&Revocation(edition)).to_record()),
+    ]
+}
+
 #[test]
 fn every_message_keeps_its_bytes() {
     let lines = samples()
         .into_iter()
         .chain(samples_of_schemes())
+        .chain(samples_of_the_firewall())
         .map(|(name, bytes)| format!("{name} {}\n", HEXLOWER.encode(&bytes)));
     assert_eq!(lines.collect::<String>(), include_str!("golden.txt"));
 }

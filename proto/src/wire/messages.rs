@@ -242,4 +242,9 @@ record_kinds! {
     Signed<Call> => CALL,
     MapPiece => MAP_PIECE,
     Parcel => PARCEL,
+    Rules => RULES,
+    RulesWanted => RULES_WANTED,
+    RoundWanted => ROUND_WANTED,
+    Signed<Warrant> => WARRANT,
+    Signed<Revocation> => REVOCATION,
 }

@@ -2,6 +2,7 @@
 
 mod directory;
 mod envelope;
+mod firewall;
 mod messages;
 mod opened;
 mod record;
@@ -12,9 +13,10 @@ mod golden;
 
 pub(crate) use directory::*;
 pub(crate) use envelope::{Envelope, Header, Lane, Unreadable};
+pub(crate) use firewall::*;
 pub(crate) use messages::*;
 pub use opened::Opened;
-pub(crate) use opened::{Contents, Message, Unchecked};
+pub(crate) use opened::{Contents, Errand, Message, Unchecked};
 use record::{Kind, Record, records};
 pub(crate) use record::{RecordBody, pack};
 pub(crate) use replication::*;

@@ -31,6 +31,7 @@ pub(crate) enum Message {
     IndexWanted(IndexWanted),
     Regions(Box<Unchecked<RegionTable>>),
     MapWanted(MapWanted),
+    Rules(Box<Rules>),
 }
 
 /// A statement, and the signature that has yet to be checked.
@@ -47,14 +48,20 @@ pub(crate) struct Contents {
     pub answer: Option<Unchecked<Answer>>,
     pub duplicate: Option<Unchecked<Duplicate>>,
     pub report: Option<ChangeReport>,
-    pub call: Option<Unchecked<Call>>,
+    pub polled: Option<Polled>,
     pub pointer: Option<Pointer>,
     pub fence: Option<Fence>,
-    pub keys: Option<Keys>,
-    pub poll: Option<Poll>,
-    pub polled: Option<Polled>,
-    pub map_piece: Option<MapPiece>,
-    pub parcel: Option<Parcel>,
+    pub errand: Option<Errand>,
+}
+
+/// A record that has its carrier to itself, but for a fence.
+pub(crate) enum Errand {
+    Keys(Keys),
+    Poll(Poll),
+    Call(Unchecked<Call>),
+    MapPiece(MapPiece),
+    Parcel(Parcel),
+    Firewall(FirewallErrand),
 }
 
 impl Opened {
@@ -68,14 +75,17 @@ impl Opened {
 
     /// Whether it carries a report of a change, or a poll for one, or the answer.
     pub fn is_about_changes(&self) -> bool {
-        let is_so = |it: &Contents| it.report.is_some() || it.poll.is_some() || it.polled.is_some();
+        let is_so = |it: &Contents| {
+            it.report.is_some() || it.polled.is_some() || matches!(it.errand, Some(Errand::Poll(_)))
+        };
         self.sound_messages().any(|message| matches!(message, Message::Carrier(_, it) if is_so(it)))
     }
 
     /// Whether it belongs to a round of replication.
     pub fn is_about_replicas(&self) -> bool {
-        let is_so =
-            |it: &Contents| it.call.is_some() || it.map_piece.is_some() || it.parcel.is_some();
+        let is_so = |it: &Contents| {
+            matches!(it.errand, Some(Errand::Call(_) | Errand::MapPiece(_) | Errand::Parcel(_)))
+        };
         self.sound_messages().any(|message| matches!(message, Message::Carrier(_, it) if is_so(it)))
     }
 
@@ -109,6 +119,7 @@ impl Message {
             Kind::INDEX_WANTED => Self::IndexWanted(record.decode()?),
             Kind::REGIONS => Self::Regions(Box::new(Unchecked::new(record.decode()?)?)),
             Kind::MAP_WANTED => Self::MapWanted(record.decode()?),
+            Kind::RULES => Self::Rules(Box::new(record.decode()?)),
             _ => return Ok(None),
         }))
     }
@@ -124,18 +135,32 @@ impl Contents {
                 Kind::ANSWER => contents.answer = Some(Unchecked::new(record.decode()?)?),
                 Kind::DUPLICATE => contents.duplicate = Some(Unchecked::new(record.decode()?)?),
                 Kind::REPORT => contents.report = Some(record.decode()?),
-                Kind::CALL => contents.call = Some(Unchecked::new(record.decode()?)?),
+                Kind::POLLED => contents.polled = Some(record.decode()?),
                 Kind::POINTER => contents.pointer = Some(record.decode()?),
                 Kind::FENCE => contents.fence = Some(record.decode()?),
-                Kind::KEYS => contents.keys = Some(record.decode()?),
-                Kind::POLL => contents.poll = Some(record.decode()?),
-                Kind::POLLED => contents.polled = Some(record.decode()?),
-                Kind::MAP_PIECE => contents.map_piece = Some(record.decode()?),
-                Kind::PARCEL => contents.parcel = Some(record.decode()?),
-                _ => {}
+                _ => contents.errand = Errand::decode(&record)?.or(contents.errand),
             }
         }
         Ok(contents)
+    }
+}
+
+impl Errand {
+    fn decode(record: &Record) -> Result<Option<Self>, Malformed> {
+        use FirewallErrand as Of;
+        Ok(Some(match record.kind {
+            Kind::KEYS => Self::Keys(record.decode()?),
+            Kind::POLL => Self::Poll(record.decode()?),
+            Kind::CALL => Self::Call(Unchecked::new(record.decode()?)?),
+            Kind::MAP_PIECE => Self::MapPiece(record.decode()?),
+            Kind::PARCEL => Self::Parcel(record.decode()?),
+            Kind::RULES => Self::Firewall(Of::Rules(record.decode()?)),
+            Kind::RULES_WANTED => Self::Firewall(Of::RulesWanted(record.decode()?)),
+            Kind::ROUND_WANTED => Self::Firewall(Of::RoundWanted(record.decode()?)),
+            Kind::WARRANT => Self::Firewall(Of::Warrant(Unchecked::new(record.decode()?)?)),
+            Kind::REVOCATION => Self::Firewall(Of::Revocation(Unchecked::new(record.decode()?)?)),
+            _ => return Ok(None),
+        }))
     }
 }
 

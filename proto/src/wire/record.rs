@@ -29,6 +29,8 @@ impl Kind {
     pub(crate) const INDEX_WANTED: Self = Self(16);
     pub(crate) const REGIONS: Self = Self(17);
     pub(crate) const MAP_WANTED: Self = Self(18);
+    /// Also inside a carrier.
+    pub(crate) const RULES: Self = Self(19);
     // Inside a carrier.
     pub(crate) const QUERY: Self = Self(32);
     pub(crate) const ANSWER: Self = Self(33);
@@ -43,6 +45,10 @@ impl Kind {
     pub(crate) const CALL: Self = Self(42);
     pub(crate) const MAP_PIECE: Self = Self(43);
     pub(crate) const PARCEL: Self = Self(44);
+    pub(crate) const RULES_WANTED: Self = Self(45);
+    pub(crate) const ROUND_WANTED: Self = Self(46);
+    pub(crate) const WARRANT: Self = Self(47);
+    pub(crate) const REVOCATION: Self = Self(48);
 }
 
 pub(crate) trait RecordBody: Serialize + DeserializeOwned {

@@ -6,6 +6,7 @@ mod choice;
 mod community;
 mod energy;
 mod finders;
+mod firewall;
 mod index;
 mod lab;
 mod presence;
@@ -38,6 +39,7 @@ pub(crate) enum Group {
     Index,
     Region,
     Replication,
+    Firewall,
 }
 
 #[derive(Serialize)]
@@ -79,6 +81,7 @@ pub(crate) fn reproduce(only: Option<Group>, data: &Path, seed: u64) -> Result<R
             Group::Index => index::run(&mut notes)?,
             Group::Region => region::run(&mut notes),
             Group::Replication => replication::run(&mut notes)?,
+            Group::Firewall => firewall::run(&mut notes),
         }
     }
     Ok(Report::new(&notes.claims, notes.charts))

@@ -1,4 +1,4 @@
-//! Nodes on a square, which hear those in range and may walk between random waypoints.
+//! Nodes on a field, which hear those in range and may walk between random waypoints.
 
 use coopcache_proto::Position;
 
@@ -24,7 +24,7 @@ struct Walker {
 
 #[derive(Clone)]
 pub(crate) struct Field {
-    side: f64,
+    sides: [f64; 2],
     walk: Option<Walk>,
     walkers: Vec<Walker>,
 }
@@ -34,13 +34,17 @@ impl Field {
     pub(crate) const RANGE: f64 = 250.0;
 
     pub(crate) fn new(nodes: usize, side: f64, walk: Option<Walk>, seed: u64) -> Self {
+        Self::oblong(nodes, [side; 2], walk, seed)
+    }
+
+    pub(crate) fn oblong(nodes: usize, sides: [f64; 2], walk: Option<Walk>, seed: u64) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         let place = |_| {
-            let at = [random.f64() * side, random.f64() * side];
+            let at = sides.map(|side| random.f64() * side);
             let resting = walk.map_or(0.0, |walk| random.f64() * walk.pause);
             Walker { at, goal: at, speed: 0.0, resting }
         };
-        Self { side, walk, walkers: (0..nodes).map(place).collect() }
+        Self { sides, walk, walkers: (0..nodes).map(place).collect() }
     }
 
     /// Nodes at rest, spread so as to fill a square.
@@ -50,7 +54,8 @@ impl Field {
             let mut order = Vec::from_iter(0..points.len());
             order.sort_by(|&a, &b| points[a][axis].total_cmp(&points[b][axis]));
             for (rank, node) in order.into_iter().enumerate() {
-                field.walkers[node].at[axis] = field.side * rank as f64 / points.len() as f64;
+                field.walkers[node].at[axis] =
+                    field.sides[axis] * rank as f64 / points.len() as f64;
             }
         }
         field
@@ -72,7 +77,7 @@ impl Field {
     }
 
     pub(super) fn side(&self) -> f64 {
-        self.side
+        self.sides[0].max(self.sides[1])
     }
 
     pub(super) fn moves(&self) -> bool {
@@ -89,7 +94,7 @@ impl Field {
             } else if walker.resting > 0.0 {
                 (walker.at, walker.resting) = (walker.goal, walker.resting - seconds);
             } else {
-                walker.goal = [random.f64() * self.side, random.f64() * self.side];
+                walker.goal = self.sides.map(|side| random.f64() * side);
                 (walker.speed, walker.resting) = (walk.speed * (0.5 + random.f64()), walk.pause);
             }
         }

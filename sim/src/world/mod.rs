@@ -3,6 +3,7 @@
 mod air;
 mod clients;
 mod field;
+mod firewall;
 mod origin;
 mod schemes;
 mod store;

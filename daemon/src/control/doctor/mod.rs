@@ -7,10 +7,10 @@ use coopcache_control::messages::{Check, Level};
 use coopcache_control::text::{size, time};
 use tokio::task::block_in_place;
 
-use crate::clock;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::net::Surroundings;
+use crate::{clock, firewall};
 
 /// Certificates are seldom made valid from more than an hour before they are first used.
 const HARMLESS_SKEW: f64 = 3600.0;
@@ -25,6 +25,7 @@ pub(super) async fn examine(daemon: &Daemon) -> Vec<Check> {
         .into_iter()
         .chain(mesh::examine(daemon, &surroundings).await)
         .chain(schemes::examine(daemon))
+        .chain(block_in_place(|| firewall::check(daemon)))
         .collect()
 }
 

@@ -19,7 +19,7 @@ use crate::{Identity, Name, NodeId, Signed, Tag, Time};
 
 const MAX_KEYS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 const HOLDERS_PER_KEY: usize = 2;
-const KEYS_PER_CARRIER: usize = 30;
+const KEYS_PER_CARRIER: usize = 28;
 /// So many objects are registered on each beacon, and more beacons follow while any wait.
 const KEYS_PER_BEACON: usize = 120;
 const REGISTER_EVERY: Duration = Duration::from_mins(30);

@@ -1,0 +1,156 @@
+//! Keeps the daemon's own nftables table in step with the core's rules, and tells the core of the hits.
+
+mod nft;
+mod report;
+mod script;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::firewall::Denial;
+use nft::NftError;
+use parking_lot::Mutex;
+pub(crate) use report::{check, report};
+use tokio::task::block_in_place;
+use tracing::{info, warn};
+
+use crate::daemon::Daemon;
+
+const READ_EVERY: Duration = Duration::from_secs(2);
+/// Rules come page by page, and each run of nft is a process.
+const GATHERING: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(crate) struct Enforcer(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// `None` while it is not known what the kernel has.
+    installed: Option<Installed>,
+    trouble: Option<String>,
+    has_stopped: bool,
+    dropped_for_itself: u64,
+    dropped_for_others: u64,
+}
+
+#[derive(Default)]
+struct Installed {
+    own: Counted,
+    bound: Vec<IpAddr>,
+    imported: Counted,
+    /// When each imported rule ends.
+    ends: Vec<coopcache_proto::Time>,
+}
+
+/// Rules, and the packets of each that the core has been told of.
+#[derive(Default)]
+struct Counted {
+    denials: Vec<Denial>,
+    packets: Vec<u64>,
+}
+
+impl Counted {
+    fn new(denials: Vec<Denial>) -> Self {
+        Self { packets: vec![0; denials.len()], denials }
+    }
+
+    fn news(&mut self, counters: Vec<(usize, u64)>) -> Vec<(usize, u64)> {
+        let new = |(place, packets): (usize, u64)| {
+            let before = std::mem::replace(self.packets.get_mut(place)?, packets);
+            (packets > before).then(|| (place, packets - before))
+        };
+        counters.into_iter().filter_map(new).collect()
+    }
+}
+
+pub(crate) async fn enforce(daemon: Arc<Daemon>) {
+    let mut config = daemon.config.watch();
+    while daemon.config.get().firewall.enable {
+        block_in_place(|| daemon.firewall.tend(&daemon));
+        tokio::select! {
+            () = tokio::time::sleep(READ_EVERY) => {}
+            () = daemon.member.rules_changed.notified() => tokio::time::sleep(GATHERING).await,
+            _ = config.changed() => {}
+        }
+    }
+}
+
+impl Enforcer {
+    fn tend(&self, daemon: &Daemon) {
+        let state = &mut *self.0.lock();
+        if state.has_stopped {
+            return;
+        }
+        // The table is gone if somebody has flushed the rule set. It is then made anew.
+        let installed = state.installed.take().and_then(|it| state.count(daemon, it).ok());
+        let outcome = install(daemon, installed).map(|installed| state.installed = Some(installed));
+        let trouble = outcome.err().map(|error| error.to_string());
+        match (&state.trouble, &trouble) {
+            (None, Some(trouble)) => warn!("the firewall drops nothing: {trouble}"),
+            (Some(_), None) => info!("the firewall is in force"),
+            _ => {}
+        }
+        state.trouble = trouble;
+    }
+
+    /// Revokes what this node has exported, and takes its table away.
+    pub(crate) fn stop(&self, daemon: &Daemon) {
+        let mut state = self.0.lock();
+        state.has_stopped = true;
+        daemon.member.with(|node, now| node.set_denials(now, Vec::new()));
+        if state.installed.is_some()
+            && let Err(error) = nft::apply(&script::removal())
+        {
+            warn!("the table {} stays: {error}", script::TABLE);
+        }
+    }
+}
+
+impl State {
+    fn count(&mut self, daemon: &Daemon, mut installed: Installed) -> Result<Installed, NftError> {
+        let reading = nft::read()?;
+        let (own, imported) =
+            (installed.own.news(reading.own), installed.imported.news(reading.imported));
+        self.dropped_for_itself += own.iter().map(|it| it.1).sum::<u64>();
+        self.dropped_for_others += imported.iter().map(|it| it.1).sum::<u64>();
+        let imported = Vec::from_iter(
+            imported
+                .into_iter()
+                .map(|(place, packets)| (installed.imported.denials[place], packets)),
+        );
+        daemon.member.with(|node, now| {
+            node.count_drops(now, &own, &imported);
+            reading.forwarded.iter().for_each(|&address| node.forwards_to(now, address));
+        });
+        Ok(installed)
+    }
+}
+
+/// Writes what differs from `installed`.
+fn install(daemon: &Daemon, installed: Option<Installed>) -> Result<Installed, NftError> {
+    let config = daemon.config.get();
+    let (own, bindings) =
+        (config.firewall.denials(&daemon.member.identity.id()), config.firewall.bindings());
+    let (bound, mut script) = (Vec::from_iter(bindings.keys().copied()), String::new());
+    let mut installed =
+        installed.filter(|it| it.own.denials == own && it.bound == bound).unwrap_or_else(|| {
+            script = script::table(config.mesh.port.get(), &own, &bound);
+            Installed { own: Counted::new(own.clone()), bound, ..Installed::default() }
+        });
+    let (now, (denials, ends)): (_, (Vec<_>, Vec<_>)) = daemon.member.with(|node, now| {
+        node.set_denials(now, own);
+        node.set_bindings(bindings);
+        let imported = node.firewall().into_iter().flat_map(|firewall| firewall.imported());
+        (now, imported.map(|(denial, rule)| (*denial, rule.until)).unzip())
+    });
+    if (&denials, &ends) != (&installed.imported.denials, &installed.ends) {
+        let timed = denials.iter().zip(&ends).map(|(&denial, &end)| (denial, end - now));
+        script += &script::imports(&Vec::from_iter(timed));
+        (installed.imported, installed.ends) = (Counted::new(denials), ends);
+    }
+    if !script.is_empty() {
+        nft::apply(&script)?;
+    }
+    Ok(installed)
+}

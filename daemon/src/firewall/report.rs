@@ -1,0 +1,72 @@
+//! The firewall, for `coopctl firewall` and `coopctl doctor`.
+
+use coopcache_control::messages::{Check, FirewallStatus, ImportedRule, Level, OwnRule};
+use coopcache_proto::firewall::{self, Denial, Imported, Own};
+
+use crate::daemon::Daemon;
+
+pub(crate) fn report(daemon: &Daemon) -> FirewallStatus {
+    let state = daemon.firewall.0.lock();
+    let mut status = FirewallStatus {
+        enabled: daemon.config.get().firewall.enable,
+        trouble: state.trouble.clone(),
+        address: firewall::address_of(&daemon.member.identity.id()).to_string(),
+        dropped_for_itself: state.dropped_for_itself,
+        dropped_for_others: state.dropped_for_others,
+        ..FirewallStatus::default()
+    };
+    daemon.member.with(|node, now| {
+        let Some(firewall) = node.firewall() else { return };
+        let own = |(denial, own): &(Denial, Own)| OwnRule {
+            to: denial.to.to_string(),
+            rule: denial.to_string(),
+            exported: own.is_exported,
+            packets_per_second: own.rate(),
+            dropped_here: own.dropped_here,
+            dropped_on_the_way: own.dropped_on_the_way,
+        };
+        let imported = |(denial, rule): (&Denial, &Imported)| ImportedRule {
+            to: denial.to.to_string(),
+            rule: denial.to_string(),
+            owner: rule.owner.to_string(),
+            hops: rule.hops,
+            expires_in_seconds: (rule.until - now).as_secs(),
+            dropped: rule.dropped,
+        };
+        status.own = firewall.own().iter().map(own).collect();
+        status.imported = firewall.imported().iter().map(imported).collect();
+        status.refused = firewall.refused();
+    });
+    status
+}
+
+pub(crate) fn check(daemon: &Daemon) -> Option<Check> {
+    let status = Some(report(daemon)).filter(|status| status.enabled)?;
+    let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+    let is_here = |rule: &OwnRule| interfaces.iter().any(|it| it.ip().to_string() == rule.to);
+    Some(match status.trouble {
+        Some(trouble) => Check::new(
+            "firewall",
+            Level::Problem,
+            format!("the firewall drops nothing: {trouble}"),
+            "It needs nftables 1.0, Linux 5.7 and CAP_NET_ADMIN. Under systemd, see the drop-in firewall.conf.",
+        ),
+        None if !status.own.is_empty() && !status.own.iter().any(is_here) => Check::new(
+            "firewall",
+            Level::Warning,
+            "firewall.rules apply to no address that this machine has",
+            format!(
+                "List its addresses in firewall.addresses, or give an interface {}.",
+                status.address
+            ),
+        ),
+        None => Check::ok(
+            "firewall",
+            format!(
+                "{} rules of its own and {} of others are in force",
+                status.own.len(),
+                status.imported.len()
+            ),
+        ),
+    })
+}
