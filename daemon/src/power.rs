@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use coopcache_control::text::word;
 use coopcache_proto::Power;
 use tokio::task::block_in_place;
 use tracing::info;
@@ -22,7 +23,7 @@ pub(crate) async fn watch(daemon: Arc<Daemon>) {
         let power = charge
             .map_or(Power::Ample, |charge| Power::of_battery(charge, config.energy.low_battery));
         if daemon.member.with(|node, _| node.power()) != power {
-            info!("power is now {}", format!("{power:?}").to_lowercase());
+            info!("power is now {}", word(power));
             daemon.member.with(|node, _| node.set_power(power));
         }
         let _ = tokio::time::timeout(LOOK_EVERY, reloads.changed()).await;

@@ -6,6 +6,7 @@ use coopcache_control::messages::{
     CacheStatus, Datagrams, Listed, MeshStatus, NodeStatus, Peer, RegionStatus, ReplicationStatus,
     SearchStatus, Segments, Status, Traffic, Usage,
 };
+use coopcache_control::text::word;
 use coopcache_proto::{Address, Counters, Duty, Node, Oddity, Position, Region, Segment, Time};
 use data_encoding::HEXLOWER;
 
@@ -48,7 +49,7 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
         cache: CacheStatus {
             size: store.capacity(),
             used: node.used_bytes(),
-            policy: format!("{:?}", config.cache.policy).to_lowercase(),
+            policy: word(config.cache.policy),
             lambda: node.lambda(),
             pins,
             trouble: store.trouble(),
@@ -83,7 +84,7 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
         queued,
         search: search(&config, node, now),
         replication: replication(&config, node),
-        power: format!("{:?}", node.power()).to_lowercase(),
+        power: word(node.power()),
     })
 }
 

@@ -3,13 +3,30 @@
 use std::time::Duration;
 
 use crate::cast::{Cipher, Gathering, SYMBOL};
+use crate::firewall::{Admission, Firewalling};
 use crate::wire::{Envelope, Header, Lane};
-use crate::{Address, Config, Identity, MeshKey, Node, PolicyName, Time};
+use crate::{
+    Address, Config, Identity, MeshKey, Node, PolicyName, Replicating, ReplicationScheme, Time,
+};
 
 /// Has a neighbour send each of `datagrams` as it is, and then sealed, as its records.
 pub fn from_a_member<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
     let (key, mut now) = (MeshKey::new([1; 32], None), Time::START);
-    let config = Config { policy: PolicyName::Community, ..Config::default() };
+    let replication = Replicating {
+        scheme: ReplicationScheme::Tree,
+        period: Duration::from_secs(5),
+        ..Replicating::default()
+    };
+    let admission = Admission::Srp { theta: 0.5 };
+    let firewall = Some(Firewalling {
+        threshold: 1.0,
+        hops: 6,
+        lifetime: Duration::from_secs(10),
+        table_size: 2,
+        admission,
+    });
+    let config =
+        Config { policy: PolicyName::Community, replication, firewall, ..Config::default() };
     let address =
         |node: usize| Address { interface: 1, socket: ([10, 0, 0, node as u8], 3143).into() };
     let mut nodes = [0, 1].map(|seed| {

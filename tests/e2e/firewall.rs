@@ -1,10 +1,9 @@
 //! The cooperative firewall, on a routed chain: a sender with no daemon, three routers, and a host.
 
-use std::io::ErrorKind;
 use std::net::{IpAddr, UdpSocket};
 use std::time::Duration;
 
-use netns_testbed::{Node, Routing, Signal, Testbed, Topology, wait_until};
+use netns_testbed::{Node, Signal, Testbed, Topology, wait_until};
 use serde_json::Value;
 
 use crate::support::*;
@@ -44,9 +43,34 @@ fn nft(node: &Node, command: &str) -> String {
     run(node.command("nft").arg(command))
 }
 
+/// Gives a node an address, and the others a route to it.
+fn route(bed: &Testbed, address: IpAddr, owner: usize) {
+    for (node, index) in bed.nodes().iter().zip(0..) {
+        let next = bed.node(if index < owner { index + 1 } else { index.max(1) - 1 });
+        let command = match index == owner {
+            true => format!("address add {address} dev lo"),
+            false => format!(
+                "route add {address} via inet6 {} dev {}",
+                next.mesh_address(),
+                node.mesh_interface()
+            ),
+        };
+        run(node.command("ip").args(command.split(' ')));
+    }
+}
+
 impl Chain {
     fn new() -> Self {
-        let bed = Testbed::builder(Topology::chain(5)).routing(Routing::Babeld).build().unwrap();
+        let bed = Testbed::builder(Topology::chain(5)).build().unwrap();
+        // Fixed routes, since a routing daemon on a busy machine loses a wanted packet now and then.
+        for node in bed.nodes() {
+            for key in ["ipv4/ip_forward", "ipv6/conf/all/forwarding"] {
+                node.enter(|| std::fs::write(format!("/proc/sys/net/{key}"), "1")).unwrap();
+            }
+        }
+        for (node, address) in [(0, "10.9.0.1"), (0, "fd09::1"), (HOST, "fd09::5")] {
+            route(&bed, address.parse().unwrap(), node);
+        }
         for node in &bed.nodes()[1..] {
             // It sees what comes in before any other table does.
             nft(
@@ -59,37 +83,15 @@ impl Chain {
         }
         wait_for_neighbours(bed.node(2), 2);
         wait_for_neighbours(bed.node(3), 2);
-        Self { address: bed.node(HOST).routed_address(), bed }
+        Self { address: "fd09::5".parse().unwrap(), bed }
     }
 
     fn routers(&self) -> &[Node] {
         &self.bed.nodes()[1..HOST]
     }
 
-    /// Routes another address of the host's along the chain.
     fn readdress(&mut self, address: IpAddr) {
-        let ip = |node: usize, command: String| {
-            run(self.bed.node(node).command("ip").args(command.split(' ')))
-        };
-        let interface = self.bed.node(0).mesh_interface();
-        ip(HOST, format!("address add {address} dev lo"));
-        ip(0, "address add 10.9.0.1 dev lo".into());
-        for node in 0..=HOST {
-            let forwarding = "net.ipv4.ip_forward=1 net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.all.send_redirects=0";
-            for (key, value) in forwarding.split(' ').filter_map(|it| it.split_once('=')) {
-                let path = format!("/proc/sys/{}", key.replace('.', "/"));
-                self.bed.node(node).enter(|| std::fs::write(path, value)).unwrap();
-            }
-            if let Some(next) = self.bed.nodes().get(node + 1) {
-                ip(
-                    node,
-                    format!(
-                        "route add {address} via inet6 {} dev {interface}",
-                        next.mesh_address()
-                    ),
-                );
-            }
-        }
+        route(&self.bed, address, HOST);
         self.address = address;
     }
 
@@ -109,13 +111,11 @@ impl Chain {
         let counts = || Vec::from_iter((1..=HOST).map(|node| self.unwanted_at(node)));
         let before = counts();
         for number in 0..20 {
-            [UNWANTED, WANTED].map(|port| sender.send_to(&[number], (self.address, port)).unwrap());
+            for port in [UNWANTED, WANTED] {
+                sender.send_to(&[number], (self.address, port)).unwrap();
+            }
             let mut packet = [0];
-            while receiver
-                .recv(&mut packet)
-                .inspect_err(|it| assert_eq!(it.kind(), ErrorKind::Interrupted))
-                .is_err()
-            {}
+            receiver.recv(&mut packet).unwrap();
             assert_eq!(packet, [number]);
         }
         counts().iter().zip(before).filter(|(now, before)| *now > before).count()
@@ -157,7 +157,6 @@ fn unwanted_packets_stop_at_the_first_router_until_the_rule_is_revoked() {
     nft(first, "delete table inet coopcache");
     chain.wait_until_the_first_router_drops();
 
-    // Its rules for TCP keep it talking, so only a revocation ends this one before its time.
     let left = || firewall(first)["imported"][0]["expires_in_seconds"].as_u64();
     wait_until("the rule has just been renewed", || chain.reach() == 1 && left() >= Some(13));
     reconfigure(host, r#"rules = ["deny tcp"]"#);

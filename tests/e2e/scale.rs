@@ -20,7 +20,19 @@ fn town() -> Topology {
 }
 
 fn hops(topology: &Topology, from: usize, to: usize) -> usize {
-    (0..).find(|&hops| from == to || topology.within(from, hops).contains(&to)).unwrap()
+    let (mut reached, mut hops) = (vec![from], 0);
+    while !reached.contains(&to) {
+        let is_near = |&node: &usize| {
+            reached.iter().any(|&it| it == node || topology.quality(it, node) > 0.1)
+        };
+        (reached, hops) = ((0..topology.nodes()).filter(is_near).collect(), hops + 1);
+    }
+    hops
+}
+
+/// A miss on the widest ring takes seconds.
+fn on_all(nodes: &[Node], work: impl Fn(&Node) + Sync) {
+    std::thread::scope(|scope| nodes.iter().for_each(|node| _ = scope.spawn(|| work(node))));
 }
 
 fn status(node: &Node, pointer: &str) -> Value {
@@ -49,7 +61,7 @@ fn each_search_scheme_finds_what_is_held() {
     for scheme in ["ring", "index", "region"] {
         let file = |node: &Node| File::at(&bed, &format!("/{scheme}/{}", node.index()), 20 * KIB);
         let files = Vec::from_iter(bed.nodes().iter().map(file));
-        files.iter().zip(bed.nodes()).for_each(|(file, node)| file.goes_to(node));
+        on_all(bed.nodes(), |node| files[node.index()].goes_to(node));
         if scheme == "index" {
             bed.nodes().iter().for_each(|node| restart(node, &[]));
         } else if scheme == "region" {
@@ -72,9 +84,7 @@ fn each_search_scheme_finds_what_is_held() {
         for node in bed.nodes().iter().filter(|_| scheme != "ring") {
             wait_until("all take part in the scheme", || status(node, "/search/complete") == true);
         }
-        for (file, holder) in files.iter().zip(0..) {
-            file.goes_to(bed.node((holder + 3) % files.len()));
-        }
+        on_all(bed.nodes(), |node| files[(node.index() + 3) % files.len()].goes_to(node));
         // Some links lose most frames, and a transfer over one may fail.
         let found = files.iter().filter(|file| file.copies_sent(&bed) == 1.0).count();
         println!("{scheme}: {found} of {} found", files.len());
@@ -94,10 +104,10 @@ fn replicas_lower_the_hops(scheme: &str, kills_the_manager: bool) {
         Vec::from_iter((0..6).map(|number| File::at(&bed, &format!("/{number}"), 10 * KIB)));
     let wants = |node: usize| files.iter().skip(node % 4).take(3);
     files.iter().for_each(|file| file.goes_to(bed.node(count - 1)));
-    for node in &bed.nodes()[..count - 1] {
+    on_all(&bed.nodes()[..count - 1], |node| {
         wants(node.index()).for_each(|file| (0..4).for_each(|_| file.goes_to(node)));
         node.json(&["purge"]);
-    }
+    });
 
     let mut alive = Vec::from_iter(bed.nodes());
     if kills_the_manager {

@@ -22,7 +22,10 @@ use crate::wire::{
 };
 use crate::{Budget, Config, Event, MAX_HOPS, Name, NodeId, ObjectKey, Signed, Tag, Time};
 
-const MAX_LOGGED: usize = 256;
+/// A region answers polls from its log, so this must hold most of an hour's.
+const MAX_LOGGED: usize = 1024;
+/// As many as one record can name.
+const BURST_OF_ALL: usize = 256;
 const LOGGED_FOR: Duration = Duration::from_hours(1);
 /// Long enough for a link that is silent, but not yet given up, to come back.
 const NAMED_FOR: Duration = Duration::from_secs(90);
@@ -80,8 +83,8 @@ impl Changes {
             in_touch: Default::default(),
             log: VecDeque::new(),
             signers: LruCache::sparse(MAX_SIGNERS),
-            all_signers: Budget::new(1, MAX_LOGGED as u64),
-            repairs: Budget::new(BURST_PER_SIGNER, MAX_LOGGED as u64),
+            all_signers: Budget::new(1, BURST_OF_ALL as u64),
+            repairs: Budget::new(BURST_PER_SIGNER, BURST_OF_ALL as u64),
             pulls: pull::Pulls::new(config),
             events: VecDeque::new(),
         }
@@ -220,7 +223,9 @@ impl Changes {
         let is_news = |it: &&Logged| {
             !it.is_regional && (now - it.came < NAMED_FOR || context.mesh.has_newcomer(now))
         };
-        let ids = Vec::from_iter(self.log.iter().filter(is_news).map(|logged| logged.id));
+        let ids = Vec::from_iter(
+            self.log.iter().rev().filter(is_news).take(BURST_OF_ALL).map(|logged| logged.id),
+        );
         (!ids.is_empty()).then(|| ReportsKnown(ids).to_record())
     }
 

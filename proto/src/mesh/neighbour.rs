@@ -31,6 +31,8 @@ pub struct NeighbourInfo {
 #[derive(Debug, Default)]
 pub(crate) struct Notes {
     pub stance: Stance,
+    /// Whether that has come from the neighbour.
+    pub has_stance: bool,
     /// The number up to which the changes to its index are known here.
     pub index_seen: u64,
     /// Whether that has ever been all of them.

@@ -1,5 +1,5 @@
-//! The seam behind `search.scheme`: what a scheme knows of where objects are, which queries it
-//! makes of that, and which way it sends the queries of others.
+//! The seam behind `search.scheme`: what a scheme knows of where objects are, and which queries it
+//! makes of that.
 
 use std::time::Duration;
 
@@ -8,35 +8,25 @@ use super::plan::{ACROSS_A_REGION, Step, UNKNOWN_WAY};
 use super::region::Regions;
 use super::registrar::{self, Register};
 use crate::catalog::Catalog;
-use crate::mesh::{Mesh, Notes, Relay};
-use crate::wire::{
-    Carrier, Course, Fence, Goal, IndexNews, IndexWanted, RecordBody, Stance, Verdict,
-};
-use crate::{Config, MAX_HOPS, Name, Position, SearchScheme, Tag, Time};
+use crate::mesh::{Mesh, Notes};
+use crate::wire::{Course, Fence, Goal, IndexNews, IndexWanted, RecordBody, Stance};
+use crate::{Config, MAX_HOPS, Name, SearchScheme, Tag, Time};
 
-/// A carrier that has backed out of so many gives up: its region may well be empty.
-const MAX_DEAD_ENDS: usize = 32;
-/// From here a trail loses its loops, or wandering along a void would use up the hops.
-const LONG_TRAIL: usize = 12;
 /// How soon a beacon follows one that could not carry all.
 const BACKLOG_PACE: Duration = Duration::from_millis(500);
 
-/// What has become of a guided carrier at this node.
-#[derive(PartialEq, Eq)]
-pub(crate) enum Way {
-    Onward,
-    Arrived,
-    Lost,
-}
+/// Each node waits for the slowest of its neighbours, so news of cover must get over lossy links.
+const COVER_REPEATS: u8 = 4;
 
 pub(crate) struct Guide {
     scheme: SearchScheme,
-    index: Option<Index>,
-    register: Register,
+    pub(super) index: Option<Index>,
+    pub(super) register: Register,
     /// Every node passes the table on, whatever its scheme.
     pub regions: Regions,
     /// As the last beacon had it.
     stance: Stance,
+    repeats_left: u8,
 }
 
 impl Guide {
@@ -52,6 +42,7 @@ impl Guide {
             register: Register::new(),
             regions: Regions::new(),
             stance,
+            repeats_left: 0,
         }
     }
 
@@ -85,23 +76,27 @@ impl Guide {
             .as_ref()
             .map_or(self.uses_regions() && self.regions.is_ready(), |it| it.is_whole(now));
         let beyond = |(tag, notes): (Tag, &Notes)| {
-            let is_in_step = match self.index {
-                Some(_) => notes.has_caught_up || !mesh.is_well_linked(tag),
-                None => notes.stance.table == self.regions.edition,
-            };
-            if notes.stance.search == self.stance.search && is_in_step {
-                notes.stance.covers
-            } else {
-                0
+            let is_in_step = self.index.is_some() || notes.stance.table == self.regions.edition;
+            match (notes.stance.search == self.stance.search, mesh.is_well_linked(tag)) {
+                (true, true) if is_in_step => notes.stance.covers,
+                // Its beacons are too few to wait for.
+                (true, false) => MAX_HOPS,
+                _ => 0,
             }
         };
+        // Neighbours come and go all the time, so one that has not spoken yet is this node's affair alone.
+        let heard = mesh.notes().filter(|(_, notes)| notes.has_stance);
         // 1 stands for this node alone.
-        if is_ready { mesh.notes().map(beyond).min().unwrap_or(0).min(MAX_HOPS) + 1 } else { 0 }
+        if is_ready { heard.map(beyond).fold(MAX_HOPS, u8::min) + 1 } else { 0 }
     }
 
     /// Whether a search that the scheme's own queries do not settle can do without the ring.
     pub(crate) fn covers_the_mesh(&self, now: Time, mesh: &Mesh) -> bool {
+        let is_known =
+            |notes: &Notes| notes.has_stance && (notes.has_caught_up || self.index.is_none());
         self.covers(now, mesh) > mesh.horizon()
+            && mesh.notes().any(|(_, notes)| is_known(notes))
+            && mesh.notes().all(|(tag, notes)| is_known(notes) || !mesh.is_well_linked(tag))
     }
 
     /// The records for a beacon, and how soon another must follow.
@@ -120,19 +115,27 @@ impl Guide {
             }
         };
         let position = self.regions.position.filter(|_| self.scheme == SearchScheme::Region);
-        self.stance = Stance {
-            covers: self.covers(now, mesh),
-            position,
-            table: self.regions.edition,
-            ..self.stance
-        };
+        let (covers, enough) = (self.covers(now, mesh), mesh.max_hops());
+        let is_heard_by_all = mesh.neighbour_tags().all(|tag| mesh.multicast_delivery(tag) > 0.99);
+        self.repeats_left =
+            match covers.min(enough) == self.stance.covers.min(enough) || is_heard_by_all {
+                true => self.repeats_left.saturating_sub(1),
+                false => COVER_REPEATS,
+            };
+        self.stance = Stance { covers, position, table: self.regions.edition, ..self.stance };
         records.push(self.stance.to_record());
-        (records, has_backlog.then_some(BACKLOG_PACE))
+        (
+            records,
+            has_backlog
+                .then_some(BACKLOG_PACE)
+                .or((self.repeats_left > 0).then(|| 2 * cover_pace(mesh))),
+        )
     }
 
     pub(crate) fn take_stance(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, stance: Stance) {
         let Some(notes) = mesh.notes_on(sender) else { return };
-        let is_news = std::mem::replace(&mut notes.stance, stance) != stance;
+        let is_news = !notes.has_stance || notes.stance != stance;
+        (notes.stance, notes.has_stance) = (stance, true);
         if let Some(table) = self.regions.table().1.filter(|_| stance.table < self.regions.edition)
         {
             mesh.send_to(sender, &table.to_record());
@@ -150,7 +153,7 @@ impl Guide {
         let enough = mesh.max_hops();
         let is_unregistered = self.uses_regions() && !self.regions.is_ready();
         if is_unregistered || self.covers(now, mesh).min(enough) != self.stance.covers.min(enough) {
-            mesh.beacon_within(now, BACKLOG_PACE.max(BACKLOG_PACE / 16 * mesh.member_count()));
+            mesh.beacon_within(now, cover_pace(mesh));
         }
     }
 
@@ -161,13 +164,8 @@ impl Guide {
         sender: Tag,
         news: &IndexNews,
     ) {
-        let Some(index) = &mut self.index else { return };
-        let has_caught_up =
-            |mesh: &mut Mesh| mesh.notes_on(sender).is_some_and(|it| it.has_caught_up);
-        let had_caught_up = has_caught_up(mesh);
-        index.take_news(now, mesh, sender, news);
-        if has_caught_up(mesh) != had_caught_up {
-            self.tell_of_cover(now, mesh);
+        if let Some(index) = &mut self.index {
+            index.take_news(now, mesh, sender, news);
         }
     }
 
@@ -253,80 +251,6 @@ impl Guide {
         }
     }
 
-    /// Sends a guided carrier on, unless this is its end. `name` is what it asks for.
-    pub(crate) fn forward(&self, mesh: &mut Mesh, carrier: &Carrier, name: Option<&Name>) -> Way {
-        let shortened = without_loop(mesh, carrier);
-        let carrier = shortened.as_ref().unwrap_or(carrier);
-        let Course::Guided { goal, dead_ends } = &carrier.course else { return Way::Arrived };
-        let has_hops_left = carrier.trail.len() + 1 < usize::from(MAX_HOPS);
-        let is_open = |tag: Tag| {
-            has_hops_left
-                && !carrier.trail.contains(&tag)
-                && !dead_ends.contains(&tag)
-                && mesh.address_of(tag).is_some()
-        };
-        let (next, may_back_out) = match *goal {
-            Goal::Holder => {
-                match self.index.as_ref().zip(name).and_then(|(index, name)| index.way_to(name)) {
-                    Some((via, _)) if !carrier.trail.contains(&via) => {
-                        (Some(via).filter(|&via| is_open(via)), false)
-                    }
-                    _ => return Way::Arrived,
-                }
-            }
-            Goal::Registrar { node, .. } | Goal::Member { node, .. } if node == mesh.tag() => {
-                return Way::Arrived;
-            }
-            Goal::Registrar { node, .. } => (mesh.toward(node, is_open), false),
-            Goal::Member { node, ref via, near } => {
-                let hinted = || {
-                    near.map_or_else(
-                        || via.iter().copied().rfind(|&tag| is_open(tag)),
-                        |near| nearest_to(near, mesh, is_open),
-                    )
-                };
-                (mesh.toward(node, is_open).or_else(hinted), near.is_some())
-            }
-            Goal::Region(centre) if self.uses_regions() && self.regions.own() == Some(centre) => {
-                return Way::Arrived;
-            }
-            Goal::Region(centre) => (nearest_to(centre, mesh, is_open), true),
-        };
-        // Trying each way in turn gets round a void of any shape, which the right-hand rule does
-        // only where radio ranges are circles.
-        let back = carrier.trail.last().filter(|_| may_back_out && dead_ends.len() < MAX_DEAD_ENDS);
-        match (next, back) {
-            (Some(next), _) => Relay::guide(mesh, carrier.clone(), next),
-            (None, Some(&back)) => {
-                let course = Course::Guided {
-                    goal: goal.clone(),
-                    dead_ends: [dead_ends, &[mesh.tag()][..]].concat(),
-                };
-                Relay::guide(mesh, Carrier { course, ..carrier.clone() }, back);
-            }
-            (None, None) => return Way::Lost,
-        }
-        Way::Onward
-    }
-
-    /// What a query's goal can tell its asker, having no copy itself.
-    pub(super) fn verdict(
-        &mut self,
-        now: Time,
-        mesh: &Mesh,
-        carrier: &Carrier,
-        name: Name,
-    ) -> Verdict {
-        let asker = carrier.trail.first().copied().unwrap_or(mesh.tag());
-        match carrier.course {
-            Course::Guided { goal: Goal::Registrar { not, .. }, .. } => {
-                self.register.ask(now, name, (asker, carrier.way_back()), not)
-            }
-            Course::Guided { goal: Goal::Region(_), .. } => Verdict::Spreading,
-            _ => Verdict::Nothing,
-        }
-    }
-
     /// The entries of the index, or the keys that are kept here.
     pub(crate) fn len(&self) -> usize {
         self.index.as_ref().map_or(self.regions.len(), Index::len)
@@ -338,20 +262,6 @@ impl Guide {
     }
 }
 
-/// The carrier as if it had come straight from the earliest neighbour on its trail.
-fn without_loop(mesh: &Mesh, carrier: &Carrier) -> Option<Carrier> {
-    let Course::Guided { goal, dead_ends } = &carrier.course else { return None };
-    let is_near = |tag: &Tag| carrier.trail.len() >= LONG_TRAIL && mesh.is_well_linked(*tag);
-    let (trail, skipped) = carrier.trail.split_at(carrier.trail.iter().position(is_near)? + 1);
-    let dead_ends = Some([dead_ends, skipped].concat()).filter(|it| it.len() <= MAX_DEAD_ENDS)?;
-    let course = Course::Guided { goal: goal.clone(), dead_ends };
-    Some(Carrier { trail: trail.into(), course, ..carrier.clone() })
-}
-
-/// Even one that is farther off than this node, but over a poor link only if there is no other.
-fn nearest_to(goal: Position, mesh: &Mesh, is_open: impl Fn(Tag) -> bool) -> Option<Tag> {
-    let placed = mesh.notes().filter(|(tag, _)| is_open(*tag)).filter_map(|(tag, notes)| {
-        Some((!mesh.is_well_linked(tag), notes.stance.position?.distance_to(goal), tag))
-    });
-    placed.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))).map(|it| it.2)
+fn cover_pace(mesh: &Mesh) -> Duration {
+    BACKLOG_PACE.max(BACKLOG_PACE / 16 * mesh.member_count())
 }

@@ -4,6 +4,7 @@
 //! fetcher are the same for every scheme.
 
 mod election;
+mod forward;
 mod guide;
 mod index;
 mod plan;
@@ -16,7 +17,8 @@ mod seeker;
 
 use std::ops::Range;
 
-pub(crate) use guide::{Guide, Way};
+pub(crate) use forward::Way;
+pub(crate) use guide::Guide;
 pub(crate) use region::course_to;
 pub use region::{BadPosition, Position, Region, RegionEdit, RegionError, RegionTable};
 pub(crate) use searches::Searches;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
-use coopcache_control::text::table;
+use coopcache_control::text::{table, word};
 use coopcache_proto::PolicyName;
 use serde::Serialize;
 
@@ -76,14 +76,7 @@ impl fmt::Display for Rows {
             let [room, fixed, walkers, groups] =
                 [it.one_room, it.fixed_mesh, it.walkers, it.groups]
                     .map(|cost| format!("{cost:.3}"));
-            [
-                format!("{:?}", it.policy).to_lowercase(),
-                room,
-                fixed,
-                walkers,
-                groups,
-                format!("{:.1}", it.millijoules),
-            ]
+            [word(it.policy), room, fixed, walkers, groups, format!("{:.1}", it.millijoules)]
         };
         writeln!(f, "{}", table([heading].into_iter().chain(self.0.iter().map(row))))
     }

@@ -20,7 +20,7 @@ const TABLE: usize = 100;
 const EXPORTED: usize = 14 * TABLE;
 const PACKETS_PER_SECOND: f64 = 100_000.0;
 const ROUND: Duration = Duration::from_secs(20);
-const ROUNDS_TO_SETTLE: usize = 3;
+const ROUNDS_TO_SETTLE: usize = 2;
 const THETAS: [f64; 6] = [0.0, 0.2, 0.4, 0.6, 0.8, 1.0];
 const SIGMAS: [u8; 6] = [0, 2, 3, 4, 6, 10];
 
@@ -51,7 +51,7 @@ fn measure(admission: Admission, speed: Option<f64>, seed: u64) -> (Ratios, Rati
     });
     world.deny(RULES);
     let hits = shares.iter().map(|share| (share * PACKETS_PER_SECOND * ROUND.as_secs_f64()) as u64);
-    let (hits, counted) = (Vec::from_iter(hits.enumerate()), if speed.is_some() { 12 } else { 1 });
+    let (hits, counted) = (Vec::from_iter(hits.enumerate()), if speed.is_some() { 3 } else { 1 });
     let (mut ours, mut bounds, mut ways) = (Ratios::default(), Ratios::default(), 0.0);
     progress::expect(ROUNDS_TO_SETTLE + counted);
     for round in 0..ROUNDS_TO_SETTLE + counted {

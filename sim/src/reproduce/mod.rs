@@ -20,6 +20,7 @@ use std::path::Path;
 
 pub(crate) use choice::compare;
 use clap::ValueEnum;
+use coopcache_control::text::word;
 use serde::Serialize;
 use serde_json::Value;
 
@@ -130,7 +131,7 @@ fn listed(figures: impl IntoIterator<Item = f64>) -> String {
 
 impl fmt::Display for Group {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
+        f.write_str(&word(self))
     }
 }
 
