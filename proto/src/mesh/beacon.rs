@@ -24,6 +24,10 @@ const ENOUGH_ROUND_TRIPS: usize = 5;
 /// Below this share of multicast, in 255ths, beacons are also sent by unicast.
 const BEACONS_LOST: u8 = 25;
 
+/// A long sample of the members is most of a beacon. While it stays the same, only every fourth has it.
+const LONG_SAMPLE: usize = 32;
+const SAMPLE_EVERY: u32 = 4;
+
 impl Mesh {
     pub(crate) fn beacon_due(&self, now: Time) -> bool {
         self.has_key() && self.trickle.due() <= now
@@ -34,8 +38,11 @@ impl Mesh {
         let longest = if self.looking_around { LOOK_AROUND_EVERY } else { trickle::LONGEST };
         self.trickle.sent(now, longest, &mut self.outbox.random);
         riders.extend(self.roster.map(|digest| RosterDigest(digest).to_record()));
+        let is_brief = self.may_leave_the_sample_out(now);
         for interface in self.interfaces() {
-            for records in wire::pack(self.beacon(now, interface).to_record(), &riders) {
+            let mut beacon = self.beacon(now, interface);
+            beacon.others.take_if(|_| is_brief);
+            for records in wire::pack(beacon.to_record(), &riders) {
                 self.outbox.multicast(interface, &records);
             }
         }
@@ -53,6 +60,15 @@ impl Mesh {
         if let Some((tag, address)) = self.least_timed_link() {
             self.challenge(now, address, Some(tag));
         }
+    }
+
+    fn may_leave_the_sample_out(&mut self, now: Time) -> bool {
+        let sample = Vec::from_iter(self.members.sample());
+        let is_same = sample == self.told.0 && !self.has_newcomer(now);
+        self.told = (sample, if is_same { self.told.1.wrapping_add(1) } else { 0 });
+        self.told.0.len() >= LONG_SAMPLE
+            && self.told.1 > 2
+            && !self.told.1.is_multiple_of(SAMPLE_EVERY)
     }
 
     /// Neighbours with which multicast does not work, in one direction or the other.
@@ -89,7 +105,7 @@ impl Mesh {
         neighbours.truncate(MAX_LISTED_NEIGHBOURS);
         let unlisted =
             |&(member, _): &(Tag, u8)| neighbours.iter().all(|heard| heard.node != member);
-        let others = self.members.sample().filter(unlisted).collect();
+        let others = Some(self.members.sample().filter(unlisted).collect());
         Beacon { node_name: self.node_name.clone(), neighbours, others }
     }
 
@@ -126,7 +142,7 @@ impl Mesh {
     ) -> Result<(), Malformed> {
         if beacon.node_name.len() > MAX_NODE_NAME
             || beacon.neighbours.len() > MAX_LISTED_NEIGHBOURS
-            || beacon.others.len() > members::SAMPLE
+            || beacon.others.as_ref().is_some_and(|others| others.len() > members::SAMPLE)
         {
             return Err(Malformed);
         }
@@ -137,11 +153,16 @@ impl Mesh {
             tags.sort_unstable();
             tags
         };
-        let changed = neighbour.beacon.others != beacon.others
+        let changed = (beacon.others.is_some() && neighbour.beacon.others != beacon.others)
             || (neighbour.beacon.neighbours != beacon.neighbours
                 && listed(&neighbour.beacon) != listed(beacon));
         let crowded = beacon.neighbours.len() == MAX_LISTED_NEIGHBOURS;
-        neighbour.beacon.clone_from(beacon);
+        let others = beacon.others.clone().or(neighbour.beacon.others.take());
+        neighbour.beacon = Beacon {
+            others,
+            node_name: beacon.node_name.clone(),
+            neighbours: beacon.neighbours.clone(),
+        };
         let reported = neighbour.hears(own).map(|heard| heard.inbound);
         if let Some(link) = neighbour.link_at(&from) {
             // Where the list had no room for us, take the link to be symmetric.

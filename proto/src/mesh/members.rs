@@ -24,7 +24,7 @@ impl Members {
         let mut distances = BTreeMap::new();
         for (neighbour, beacon) in neighbours {
             let theirs = beacon.neighbours.iter().map(|heard| (heard.node, 1));
-            let all = theirs.chain(beacon.others.iter().copied()).chain([(neighbour, 0)]);
+            let all = theirs.chain(beacon.others.iter().flatten().copied()).chain([(neighbour, 0)]);
             // The limit also ends the counting to infinity after a member has left.
             for (member, hops) in all.filter(|&(member, hops)| member != own && hops < max_hops) {
                 let distance = distances.entry(member).or_insert(u8::MAX);

@@ -103,6 +103,8 @@ pub(crate) struct Mesh {
     challenges: BTreeMap<SocketAddr, admit::Pending>,
     challenge_budget: Budget,
     trickle: Trickle,
+    /// What the last beacon had of the members, and how many in a row have had the same.
+    told: (Vec<(Tag, u8)>, u32),
     looking_around: bool,
     /// When the newest link was made.
     last_greeting: Option<Time>,
@@ -137,6 +139,7 @@ impl Mesh {
                 admit::CHALLENGES_PER_SECOND,
             ),
             trickle: Trickle::new(Time::START),
+            told: Default::default(),
             looking_around: false,
             last_greeting: None,
             round_trips: Samples::default(),

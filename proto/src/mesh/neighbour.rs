@@ -35,6 +35,8 @@ pub(crate) struct Notes {
     pub has_stance: bool,
     /// The number up to which the changes to its index are known here.
     pub index_seen: u64,
+    /// Those that are known beyond a gap.
+    pub index_ahead: std::ops::Range<u64>,
     /// Whether that has ever been all of them.
     pub has_caught_up: bool,
 }

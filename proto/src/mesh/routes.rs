@@ -11,8 +11,15 @@ impl Mesh {
     pub(crate) fn toward(&self, member: Tag, is_open: impl Fn(Tag) -> bool) -> Option<Tag> {
         let ways = self.neighbours.iter().filter(|(tag, _)| is_open(**tag)).filter_map(
             |(&tag, neighbour)| {
-                let listed =
-                    || neighbour.beacon.others.iter().find(|it| it.0 == member).map(|it| it.1);
+                let listed = || {
+                    neighbour
+                        .beacon
+                        .others
+                        .iter()
+                        .flatten()
+                        .find(|it| it.0 == member)
+                        .map(|it| it.1)
+                };
                 let hops = if tag == member {
                     0
                 } else {

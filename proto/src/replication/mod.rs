@@ -25,7 +25,9 @@ use round::Round;
 use crate::catalog::Catalog;
 use crate::mesh::Relay;
 use crate::node::Context;
-use crate::wire::{Call, Carrier, Course, MapPiece, MapWanted, Parcel, RecordBody, Unchecked};
+use crate::wire::{
+    Call, Carrier, Course, MapPiece, MapWanted, Parcel, RecordBody, RoundId, Unchecked,
+};
 use crate::{Budget, Config, Event, Name, Placement, Replicating, ReplicationScheme, Tag, Time};
 
 /// A round takes a third of a short period, and under a minute of a long one.
@@ -113,17 +115,12 @@ impl Replication {
                 // Nobody has answered, so these are kept for nobody.
                 self.holdings.drop_unrenewed(context.catalog);
             }
-            let call = Call {
-                round: context.mesh.random().bytes(),
-                scheme: self.config.scheme as u8,
-                is_over: false,
-            };
-            Relay::send(context.mesh, round::REACH, context.identity.sign(&call).to_record());
-            self.join(context, &call, (own, Vec::new()));
+            let id = context.mesh.random().bytes();
+            self.join(context, id, (own, Vec::new()));
         }
     }
 
-    fn join(&mut self, context: &mut Context, call: &Call, manager: (Tag, Vec<Tag>)) {
+    fn join(&mut self, context: &mut Context, id: RoundId, manager: (Tag, Vec<Tag>)) {
         let (now, own) = (context.now, context.mesh.tag());
         // A round that replaces a broken one uses the same counts.
         if self.period_began.is_some_and(|began| now - began >= self.config.period / 2) {
@@ -131,7 +128,7 @@ impl Replication {
             self.period_began = Some(now);
         }
         self.holdings.begin_round();
-        let round = self.round.insert(Round::new(now, call.round, manager, self.config, self.beat));
+        let round = self.round.insert(Round::new(now, id, manager, self.config, self.beat));
         let due =
             if round.manager == own { now + self.config.period } else { round.at(round::OVERDUE) };
         self.next_call = Some(due + self.stagger(own));
@@ -158,12 +155,14 @@ impl Replication {
         let stagger = self.stagger(context.mesh.tag());
         match &mut self.round {
             _ if !takes_part => {}
-            Some(round) if call.is_over && (round.id, round.manager) == (call.round, manager) => {
-                round.is_over = true;
-                self.next_call = Some(round.began + self.config.period + stagger);
+            Some(round) if (round.id, round.manager) == (call.round, manager) => {
+                if call.is_over {
+                    round.is_over = true;
+                    self.next_call = Some(round.began + self.config.period + stagger);
+                }
             }
             round if !call.is_over && round.as_ref().is_none_or(may_replace) => {
-                self.join(context, call, (manager, carrier.way_back()))
+                self.join(context, call.round, (manager, carrier.way_back()))
             }
             _ => return,
         }

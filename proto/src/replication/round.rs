@@ -19,12 +19,13 @@ use crate::{MAX_HOPS, Replicating, Tag, Time, codec};
 /// Any two members can then reach each other through the manager.
 pub(super) const REACH: Course = Course::Flood { hops: MAX_HOPS / 2, insist: true };
 /// Until then a better manager's call replaces this one.
-pub(super) const ELECTION_ENDS: u32 = 2;
-const MAP_IS_MADE: u32 = 6;
-const MAP_IS_MISSED: u32 = 7;
+pub(super) const ELECTION_ENDS: u32 = 3;
+const MAP_IS_MADE: u32 = 7;
+const MAP_IS_MISSED: u32 = 8;
 /// From here, each beat passes the demand of partitions twice as large up.
 const DEMAND_RISES: u32 = 10;
 const JOBS_ARE_GIVEN: u32 = 24;
+const LAST_CALL: u32 = JOBS_ARE_GIVEN + 2;
 /// A round whose jobs have not been given out by then has lost its manager.
 pub(super) const OVERDUE: u32 = 28;
 pub(super) const ENDS: u32 = 44;
@@ -68,7 +69,7 @@ impl Round {
             delegate: None,
             config,
             beat,
-            next_beat: ELECTION_ENDS,
+            next_beat: 0,
             to_manager,
             post: Post::new(id, beat.min(Duration::from_secs(1))),
             accounts: BTreeMap::new(),
@@ -115,6 +116,8 @@ impl Round {
     fn keep_time(&mut self, context: &mut Context, holdings: &mut Holdings, beat: u32) {
         let (now, is_manager) = (context.now, self.to_manager.is_empty());
         match (beat, &mut self.delegate) {
+            // Those whom one flood misses would hold a round of their own.
+            (..ELECTION_ENDS, _) if is_manager => self.call(context),
             (ELECTION_ENDS, _) => self.send_links(context, holdings.room(context)),
             (MAP_IS_MADE, _) if is_manager => self.make_map(context),
             (MAP_IS_MISSED..JOBS_ARE_GIVEN, None) if !is_manager => {
@@ -126,14 +129,17 @@ impl Round {
             (JOBS_ARE_GIVEN, Some(delegate)) if is_manager => {
                 delegate.give_out_jobs(now, &mut self.post);
                 self.is_over = true;
-                let call = Call { round: self.id, scheme: self.config.scheme as u8, is_over: true };
-                let record = context.identity.sign(&call).to_record();
-                // A member that misses it would hold an election.
-                (0..2).for_each(|_| _ = Relay::send(context.mesh, REACH, record.clone()));
+                self.call(context);
             }
+            (JOBS_ARE_GIVEN..=LAST_CALL, _) if is_manager && self.is_over => self.call(context),
             (ENDS, _) if self.is_over => holdings.drop_unrenewed(context.catalog),
             _ => {}
         }
+    }
+
+    fn call(&self, context: &mut Context) {
+        let call = Call { round: self.id, scheme: self.config.scheme as u8, is_over: self.is_over };
+        Relay::send(context.mesh, REACH, context.identity.sign(&call).to_record());
     }
 
     fn send_links(&mut self, context: &Context, room: u64) {

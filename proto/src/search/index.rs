@@ -3,7 +3,7 @@
 //!
 //! A node keeps only the nearest holder of each object, and passes on only changes to that, so news
 //! of a common object dies within a hop or two. Changes are numbered. A neighbour that sees a gap,
-//! or is new, asks for the entries that have changed since the last number that it saw.
+//! or is new, asks for the entries whose last change it has missed.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
@@ -25,7 +25,7 @@ const MOURNING: Duration = Duration::from_mins(2);
 /// After an entry has found no room, the index is not relied on for so long.
 const FULL_FOR: Duration = Duration::from_hours(1);
 /// Changes wait for others this long for each member, so the beacons of a mesh keep one pace.
-const GATHERING_PER_MEMBER: Duration = Duration::from_millis(150);
+const GATHERING_PER_MEMBER: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq)]
 struct Entry {
@@ -174,17 +174,25 @@ impl Index {
 
     pub(super) fn take_news(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, news: &IndexNews) {
         let Some(notes) = mesh.notes_on(sender) else { return };
-        let (has_gap, is_new) = (news.after > notes.index_seen, news.to > notes.index_seen);
+        let (has_gap, is_unseen) = (news.after > notes.index_seen, news.to > notes.index_seen);
+        let ahead = &mut notes.index_ahead;
+        let is_new = is_unseen && (!has_gap || news.to > ahead.end);
         if !has_gap {
             notes.index_seen = notes.index_seen.max(news.to);
+        } else if is_new {
+            *ahead = if news.after == ahead.end { ahead.start } else { news.after }..news.to;
+        }
+        if notes.index_seen >= ahead.start {
+            notes.index_seen = notes.index_seen.max(ahead.end);
         }
         let after = notes.index_seen;
+        let to = if ahead.start > after { ahead.start } else { news.told };
         notes.has_caught_up |= after >= news.told;
-        if is_new && after < news.told && (!has_gap || news.to == news.told) {
-            mesh.send_to(sender, &IndexWanted { after }.to_record());
+        if is_unseen && after < news.told && (!has_gap || news.to == news.told) {
+            mesh.send_to(sender, &IndexWanted { after, to }.to_record());
         }
         self.neighbours.insert(sender);
-        for &listing in news.listings.iter().filter(|_| is_new && !has_gap) {
+        for &listing in news.listings.iter().filter(|_| is_new) {
             self.take_listing(now, mesh, sender, listing);
         }
     }
@@ -248,10 +256,11 @@ impl Index {
         now: Time,
         mesh: &mut Mesh,
         sender: Tag,
-        &IndexWanted { after }: &IndexWanted,
+        &IndexWanted { after, to }: &IndexWanted,
     ) {
-        if after < self.told && self.repairs.try_spend(now) {
-            mesh.send_to(sender, &self.news(after, self.told).to_record());
+        let last = to.min(self.told);
+        if after < last && self.repairs.try_spend(now) {
+            mesh.send_to(sender, &self.news(after, last).to_record());
         }
     }
 

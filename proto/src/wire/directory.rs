@@ -85,6 +85,7 @@ pub(crate) enum Listed {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct IndexWanted {
     pub after: u64,
+    pub to: u64,
 }
 
 /// Keeps a flood inside the region that has this centre.

@@ -34,7 +34,8 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         burden: Some(0.5),
     };
     let heard = Heard { node: tag, inbound: 255, outbound: 128 };
-    let beacon = Beacon { node_name: "n".into(), neighbours: vec![heard], others: vec![(tag, 2)] };
+    let beacon =
+        Beacon { node_name: "n".into(), neighbours: vec![heard], others: Some(vec![(tag, 2)]) };
     let carrier = |course| Carrier {
         id: [8; 8],
         trail: vec![tag],
@@ -177,7 +178,7 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
                 .concat(),
         ),
         ("index-news", IndexNews { after: 1, to: 300, told: 301, listings }.to_record()),
-        ("index-wanted", IndexWanted { after: 300 }.to_record()),
+        ("index-wanted", IndexWanted { after: 300, to: 301 }.to_record()),
         ("regions", identity.sign(&table).to_record()),
         ("fence", Fence { region: near, from: Some(near) }.to_record()),
         ("keys", Keys(vec![(name, tag, near)]).to_record()),
@@ -243,7 +244,7 @@ fn the_fullest_beacon_fits_into_a_datagram_and_so_do_the_most_records() {
     let beacon = Beacon {
         node_name: "n".repeat(MAX_NODE_NAME),
         neighbours: vec![Heard { node: tag, inbound: 255, outbound: 255 }; 64],
-        others: vec![(tag, 2); 64],
+        others: Some(vec![(tag, 2); 64]),
     };
     assert!(beacon.to_record().len() <= MAX_RECORDS);
     let records = [0; MAX_RECORDS];

@@ -15,8 +15,8 @@ use crate::{Name, PathCost, RegionTable, SearchId, Signed, Tag};
 pub(crate) struct Beacon {
     pub node_name: String,
     pub neighbours: Vec<Heard>,
-    /// A sample of the other members, each with its distance in hops.
-    pub others: Vec<(Tag, u8)>,
+    /// A sample of the other members, each with its distance in hops; `None` if it is as before.
+    pub others: Option<Vec<(Tag, u8)>>,
 }
 
 /// The shares of multicast that cross a link, in 255ths. 0 means that none does.
