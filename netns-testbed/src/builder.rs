@@ -13,6 +13,7 @@ use crate::origin::Origin;
 use crate::routing::{self, BATMAN_INTERFACE, Routing};
 use crate::testbed::Testbed;
 use crate::topology::{MAX_NODES, Topology};
+use crate::turn::Turn;
 use crate::uplink;
 
 /// The choices for a [`Testbed`]. By default: veth, IPv6 link-local, no routing and no throttle.
@@ -24,6 +25,7 @@ pub struct Builder {
     uplink_rate: Option<u64>,
     link_rate: Option<u64>,
     seed: u64,
+    alone: bool,
 }
 
 /// What the nodes' network stacks are made of.
@@ -48,7 +50,14 @@ impl Layers {
 
 impl Builder {
     pub(crate) fn new(topology: Topology) -> Self {
-        Self { topology, layers: Layers::default(), uplink_rate: None, link_rate: None, seed: 0 }
+        Self {
+            topology,
+            layers: Layers::default(),
+            uplink_rate: None,
+            link_rate: None,
+            seed: 0,
+            alone: false,
+        }
     }
 
     /// Chooses the medium. For radios, see [`with_radios`](crate::with_radios).
@@ -87,9 +96,16 @@ impl Builder {
         self
     }
 
+    /// Waits until this process has no other testbed, and keeps others waiting.
+    pub fn alone(mut self) -> Self {
+        self.alone = true;
+        self
+    }
+
     /// Builds the network, and returns once packets cross every good link and route.
     pub fn build(self) -> Result<Testbed> {
         self.check()?;
+        let _turn = Turn::wait(self.alone);
         let janitor = Janitor::hire()?;
         let namespaces = (0..self.topology.nodes())
             .map(|_| Namespace::new(&janitor))
@@ -111,7 +127,8 @@ impl Builder {
         }
 
         let topology = Mutex::new(self.topology);
-        let bed = Testbed { air, nodes, origin, topology, layers: self.layers, key, janitor };
+        let bed =
+            Testbed { air, nodes, origin, topology, layers: self.layers, key, janitor, _turn };
         bed.wait_for_paths()?;
         Ok(bed)
     }

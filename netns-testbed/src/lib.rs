@@ -34,6 +34,7 @@ mod routing;
 mod testbed;
 mod tool;
 mod topology;
+mod turn;
 mod uplink;
 mod wait;
 

@@ -13,6 +13,7 @@ use crate::node::Node;
 use crate::origin::Origin;
 use crate::routing::{Routing, answers};
 use crate::topology::Topology;
+use crate::turn::Turn;
 use crate::wait::poll;
 
 /// How far a daemon looks by default (`search.max_hops`).
@@ -28,6 +29,7 @@ pub struct Testbed {
     pub(crate) layers: Layers,
     pub(crate) key: Arc<MeshKey>,
     pub(crate) janitor: Janitor,
+    pub(crate) _turn: Turn,
 }
 
 impl Testbed {

@@ -17,6 +17,7 @@ struct Chain {
     bed: Testbed,
     /// The host's.
     address: IpAddr,
+    receiver: UdpSocket,
 }
 
 fn firewall(node: &Node) -> Value {
@@ -83,7 +84,9 @@ impl Chain {
         }
         wait_for_neighbours(bed.node(2), 2);
         wait_for_neighbours(bed.node(3), 2);
-        Self { address: "fd09::5".parse().unwrap(), bed }
+        let receiver = bed.node(HOST).enter(|| UdpSocket::bind(("::", WANTED))).unwrap();
+        receiver.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        Self { address: "fd09::5".parse().unwrap(), bed, receiver }
     }
 
     fn routers(&self) -> &[Node] {
@@ -104,10 +107,7 @@ impl Chain {
     /// node that any of the others have reached.
     fn reach(&self) -> usize {
         let any = if self.address.is_ipv4() { "0.0.0.0" } else { "::" };
-        let bind =
-            |node: usize, port| self.bed.node(node).enter(|| UdpSocket::bind((any, port))).unwrap();
-        let (sender, receiver) = (bind(0, 0), bind(HOST, WANTED));
-        receiver.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        let sender = self.bed.node(0).enter(|| UdpSocket::bind((any, 0))).unwrap();
         let counts = || Vec::from_iter((1..=HOST).map(|node| self.unwanted_at(node)));
         let before = counts();
         for number in 0..20 {
@@ -115,7 +115,7 @@ impl Chain {
                 sender.send_to(&[number], (self.address, port)).unwrap();
             }
             let mut packet = [0];
-            receiver.recv(&mut packet).unwrap();
+            self.receiver.recv(&mut packet).unwrap();
             assert_eq!(packet, [number]);
         }
         counts().iter().zip(before).filter(|(now, before)| *now > before).count()

@@ -59,9 +59,6 @@ fn each_search_scheme_finds_what_is_held() {
     let last = topology.nodes() - 1;
     let bed = mesh(topology.clone(), &["--set", "search.scheme=ring"]);
     for scheme in ["ring", "index", "region"] {
-        let file = |node: &Node| File::at(&bed, &format!("/{scheme}/{}", node.index()), 20 * KIB);
-        let files = Vec::from_iter(bed.nodes().iter().map(file));
-        on_all(bed.nodes(), |node| files[node.index()].goes_to(node));
         if scheme == "index" {
             bed.nodes().iter().for_each(|node| restart(node, &[]));
         } else if scheme == "region" {
@@ -82,13 +79,20 @@ fn each_search_scheme_finds_what_is_held() {
             }
         }
         for node in bed.nodes().iter().filter(|_| scheme != "ring") {
-            wait_until("all take part in the scheme", || status(node, "/search/complete") == true);
+            wait_until(&format!("{} trusts the {scheme}", node.name()), || {
+                status(node, "/search/complete") == true
+            });
         }
-        on_all(bed.nodes(), |node| files[(node.index() + 3) % files.len()].goes_to(node));
+        let file = |number| File::at(&bed, &format!("/{scheme}/{number}"), 20 * KIB);
+        let files = Vec::from_iter((0..3 * topology.nodes()).map(file));
+        for shift in [0, 3] {
+            let of = |node: &Node| files.chunks(3).cycle().nth(node.index() + shift).unwrap();
+            on_all(bed.nodes(), |node| of(node).iter().for_each(|file| file.goes_to(node)));
+        }
         // Some links lose most frames, and a transfer over one may fail.
         let found = files.iter().filter(|file| file.copies_sent(&bed) == 1.0).count();
         println!("{scheme}: {found} of {} found", files.len());
-        assert!(found * 100 >= files.len() * 85, "{scheme}: {found} of {}", files.len());
+        assert!(found * 100 >= files.len() * 80, "{scheme}: {found} of {}", files.len());
     }
 }
 

@@ -42,8 +42,9 @@ impl Table {
         if let Some(old) = self.rules.remove(&denial) {
             (new.dropped, new.reported) = (old.dropped, old.reported);
         }
-        if matches!(self.admission, Admission::Par { sigma } if new.hops - new.admitted_at < sigma)
-        {
+        // To the letter, Algorithm 2 counts the owner as a holder, which leaves the nearest routers empty.
+        let is_held_within = |hops| new.is_duplicate() && new.hops - new.admitted_at < hops;
+        if matches!(self.admission, Admission::Par { sigma } if is_held_within(sigma)) {
             return;
         }
         let victim = (self.rules.len() >= self.size).then(|| self.victim_for(&new));

@@ -24,7 +24,13 @@ impl Guide {
         let shortened = without_loop(mesh, carrier);
         let carrier = shortened.as_ref().unwrap_or(carrier);
         let Course::Guided { goal, dead_ends } = &carrier.course else { return Way::Arrived };
-        let has_hops_left = carrier.trail.len() + 1 < usize::from(MAX_HOPS);
+        // A registrar may point to a member that is within its own reach, but not the asker's.
+        let limit = if matches!(goal, Goal::Member { near: None, .. }) {
+            mesh.max_hops()
+        } else {
+            MAX_HOPS
+        };
+        let has_hops_left = carrier.trail.len() < usize::from(limit.min(MAX_HOPS - 1));
         let is_open = |tag: Tag| {
             has_hops_left
                 && !carrier.trail.contains(&tag)

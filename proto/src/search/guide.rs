@@ -8,7 +8,7 @@ use super::plan::{ACROSS_A_REGION, Step, UNKNOWN_WAY};
 use super::region::Regions;
 use super::registrar::{self, Register};
 use crate::catalog::Catalog;
-use crate::mesh::{Mesh, Notes};
+use crate::mesh::{Insistence, Mesh, Notes};
 use crate::wire::{Course, Fence, Goal, IndexNews, IndexWanted, RecordBody, Stance};
 use crate::{Config, MAX_HOPS, Name, SearchScheme, Tag, Time};
 
@@ -16,7 +16,7 @@ use crate::{Config, MAX_HOPS, Name, SearchScheme, Tag, Time};
 const BACKLOG_PACE: Duration = Duration::from_millis(500);
 
 /// Each node waits for the slowest of its neighbours, so news of cover must get over lossy links.
-const COVER_REPEATS: u8 = 4;
+const COVER_REPEATS: u8 = 3;
 
 pub(crate) struct Guide {
     scheme: SearchScheme,
@@ -124,6 +124,9 @@ impl Guide {
             };
         self.stance = Stance { covers, position, table: self.regions.edition, ..self.stance };
         records.push(self.stance.to_record());
+        if self.repeats_left > 0 {
+            mesh.broadcast(&self.stance.to_record(), Insistence::High, |_| true);
+        }
         (
             records,
             has_backlog

@@ -84,7 +84,7 @@ fn par_keeps_copies_sigma_hops_apart() {
     let mut rig = chain(5, Firewalling { admission: Admission::Par { sigma: 2 }, ..SETTINGS });
     export(&mut rig, owner_s_address(), 12);
     let held = Vec::from_iter((1..5).map(|node| ports_held(&rig, node)));
-    assert_eq!(held, [&[][..], &[0, 1, 2, 3], &[4, 5, 6, 7], &[0, 1, 2, 3]]);
+    assert_eq!(held, [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 2, 3], [4, 5, 6, 7]]);
 }
 
 #[test]

@@ -23,6 +23,8 @@ const KEYS_PER_CARRIER: usize = 28;
 /// So many objects are registered on each beacon, and more beacons follow while any wait.
 const KEYS_PER_BEACON: usize = 120;
 const REGISTER_EVERY: Duration = Duration::from_mins(30);
+/// Keys that meet a node with an older table, or a poor link, are lost. So at first they go more often.
+const FIRST_REPEAT: Duration = Duration::from_secs(20);
 const KEY_LASTS: Duration = REGISTER_EVERY.saturating_mul(3);
 /// The key of a member that is only about to fetch.
 const CLAIM_LASTS: Duration = Duration::from_mins(1);
@@ -40,6 +42,7 @@ pub(crate) struct Regions {
     keys: LruCache<Name, Vec<(Tag, Position, Time)>>,
     unregistered: BTreeSet<Name>,
     next_registration: Time,
+    gap: Duration,
     /// Whether all that this node held when the table came has been registered.
     has_registered: bool,
 }
@@ -56,6 +59,7 @@ impl Regions {
             keys: LruCache::sparse(MAX_KEYS),
             unregistered: BTreeSet::new(),
             next_registration: Time::START,
+            gap: FIRST_REPEAT,
             has_registered: false,
         }
     }
@@ -97,7 +101,8 @@ impl Regions {
     }
 
     pub(super) fn register_anew(&mut self) {
-        (self.next_registration, self.has_registered) = (Time::START, false);
+        (self.next_registration, self.gap, self.has_registered) =
+            (Time::START, FIRST_REPEAT, false);
     }
 
     pub(super) fn is_ready(&self) -> bool {
@@ -184,7 +189,8 @@ impl Regions {
         }
         if now >= self.next_registration {
             self.unregistered.extend(catalog.offered());
-            self.next_registration = now + REGISTER_EVERY;
+            self.next_registration = now + self.gap;
+            self.gap = REGISTER_EVERY.min(self.gap * 8);
         }
         let mut by_region = BTreeMap::<_, Vec<_>>::new();
         for name in std::iter::from_fn(|| self.unregistered.pop_first()).take(KEYS_PER_BEACON) {
