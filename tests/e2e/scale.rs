@@ -62,21 +62,15 @@ fn each_search_scheme_finds_what_is_held() {
         if scheme == "index" {
             bed.nodes().iter().for_each(|node| restart(node, &[]));
         } else if scheme == "region" {
-            // The map gives no places, so they follow the hops from two routers.
+            // The map gives no places, so they follow the hops from a router in each half of the town.
             with_regions(&bed, |node| {
                 format!(
-                    "53.0{}{node:02},8.0{}{node:02}",
-                    hops(&topology, 0, node),
-                    hops(&topology, last, node)
+                    "53.0{}{node:02},8.5",
+                    5 + hops(&topology, 0, node) - hops(&topology, last, node)
                 )
             });
-            for edit in [
-                &["add", "west", "53.0,8.0", "53.04,8.06"][..],
-                &["split", "west", "north"],
-                &["split", "west", "east"],
-            ] {
-                bed.node(0).json(&[&["region"], edit].concat());
-            }
+            bed.node(0).json(&["region", "add", "south", "53,8", "53.035,9"]);
+            bed.node(0).json(&["region", "add", "north", "53.035,8", "53.1,9"]);
         }
         for node in bed.nodes().iter().filter(|_| scheme != "ring") {
             wait_until(&format!("{} trusts the {scheme}", node.name()), || {
@@ -201,6 +195,11 @@ fn a_position_comes_from_gpsd_and_without_one_the_ring_still_shares() {
     admin.json(&["region", "add", "bremen", "53,8", "54,9"]);
     assert_fails(&admin.ctl(&["region", "add", "again", "53.5,8.5", "55,9"]), "overlap");
     assert_fails(&walker.ctl(&["region", "delete", "cape"]), "mesh.admins");
+    assert_eq!(admin.json(&["region", "split", "bremen", "half"]).as_array().unwrap().len(), 3);
+    admin.json(&["region", "merge", "bremen", "half"]);
+    wait_until("the last table has come", || {
+        walker.json(&["region"]).as_array().unwrap().len() == 2
+    });
     wait_until("the table has come", || status(walker, "/search/region") == "cape");
 
     let admins = format!("mesh.admins=[\"{}\"]", id_of(admin));
