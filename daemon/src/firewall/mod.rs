@@ -99,7 +99,8 @@ impl Enforcer {
         let mut state = self.0.lock();
         state.has_stopped = true;
         daemon.member.with(|node, now| node.set_denials(now, Vec::new()));
-        if daemon.config.get().firewall.enable && let Err(error) = nft::apply(&script::removal())
+        if daemon.config.get().firewall.enable
+            && let Err(error) = nft::apply(&script::removal())
         {
             warn!("the table {} stays: {error}", script::TABLE);
         }

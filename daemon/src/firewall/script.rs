@@ -44,7 +44,8 @@ pub(super) fn table(mesh_port: u16, own: &[Denial], bound: &[IpAddr]) -> String 
         let derived = (suffix == 6).then(|| format!("{DERIVED_PREFIX}/16"));
         let bound = bound.iter().filter(|it| suffix_of(**it) == suffix).map(|it| plain(*it));
         // The ranges of a set must not overlap.
-let owned = Vec::from_iter(bound.filter(|it| !it.starts_with("fdcc:")).chain(derived)).join(", ");
+        let owned =
+            Vec::from_iter(bound.filter(|it| !it.starts_with("fdcc:")).chain(derived)).join(", ");
         if !owned.is_empty() {
             forward +=
                 &format!("{ip} daddr {{ {owned} }} update @{FORWARDED}{suffix} {{ {ip} daddr }}\n");
