@@ -54,7 +54,9 @@ impl Table {
         if victim == Some(None) || self.rules.keys().any(overlaps) {
             return;
         }
-        victim.flatten().inspect(|victim| drop(self.rules.remove(victim)));
+        if let Some(victim) = victim.flatten() {
+            self.rules.remove(&victim);
+        }
         self.rules.insert(denial, new);
     }
 
