@@ -97,6 +97,10 @@ fn nearly_every_object_of_a_neighbour_is_found_with_a_tenth_of_multicast_lost() 
     assert!(found.count() >= 98);
 }
 
+/// Under the index, answers also pass through a bystander that is the object's registrar.
+pub(crate) const BY_RING: [&str; 2] = ["--set", "search.scheme=ring"];
+pub(crate) const DEAF: [&str; 4] = ["--set", "search.scheme=ring", "--set", "mesh.overhear=false"];
+
 /// Node 1 takes a file from node 0. Returns what node 2, which takes no part, then knows.
 pub(crate) fn bystander_learns(bed: &Testbed, overhear: bool) -> bool {
     assert_eq!(
@@ -118,6 +122,6 @@ pub(crate) fn bystander_learns(bed: &Testbed, overhear: bool) -> bool {
 
 #[test]
 fn a_bystander_on_a_hub_learns_of_a_copy_only_by_overhearing() {
-    assert!(bystander_learns(&mesh(Topology::full(3), &[]), true));
-    assert!(!bystander_learns(&mesh(Topology::full(3), &["--set", "mesh.overhear=false"]), false));
+    assert!(bystander_learns(&mesh(Topology::full(3), &BY_RING), true));
+    assert!(!bystander_learns(&mesh(Topology::full(3), &DEAF), false));
 }

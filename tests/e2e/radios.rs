@@ -2,7 +2,7 @@
 
 use netns_testbed::{Medium, Routing, Testbed, Topology, wait_until, with_radios};
 
-use crate::links::{bystander_learns, ends_share};
+use crate::links::{BY_RING, DEAF, bystander_learns, ends_share};
 use crate::support::*;
 
 fn on_radios(medium: Medium, topology: Topology, args: &[&str]) -> Testbed {
@@ -10,14 +10,14 @@ fn on_radios(medium: Medium, topology: Topology, args: &[&str]) -> Testbed {
 }
 
 fn overhears(medium: Medium) {
-    let bed = on_radios(medium, Topology::full(3), &[]);
+    let bed = on_radios(medium, Topology::full(3), &BY_RING);
     assert!(bystander_learns(&bed, true));
     let monitors = || run(bed.node(2).command("iw").arg("dev")).matches("type monitor").count();
     assert_eq!(monitors(), 1);
     bed.node(2).kill();
     wait_until("the monitor interface is gone", || monitors() == 0);
 
-    bed.node(2).start(&["--set", "mesh.overhear=false"]);
+    bed.node(2).start(&DEAF);
     wait_for_neighbours(bed.node(2), 2);
     assert!(!bystander_learns(&bed, false));
 }

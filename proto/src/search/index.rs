@@ -112,7 +112,7 @@ impl Index {
         let (own, stub) = (mesh.tag(), stub(name));
         match catalog.offered_size(name) {
             // Such a cache would leave no room for the others', nor could it spare the memory.
-            Some(_) if catalog.len() > MAX_ENTRIES / 2 => self.full_until = now + FULL_FOR,
+            Some(_) if catalog.len() > MAX_ENTRIES / 2 => self.give_up_own(now, own),
             Some(size) => {
                 let state =
                     Listed::At { hops: 0, radius: radius(mesh, size, catalog.requests_for(name)) };
@@ -124,6 +124,15 @@ impl Index {
                 );
             }
             None => self.withdraw(now, mesh, stub, Listed::Dropped, |entry| entry.holder == own),
+        }
+    }
+
+    /// The neighbours keep what they were told, and strike out what proves wrong.
+    fn give_up_own(&mut self, now: Time, own: Tag) {
+        if std::mem::replace(&mut self.full_until, now + FULL_FOR) <= now {
+            self.entries.retain(|_, entry| entry.holder != own);
+            self.entries.shrink_to_fit();
+            self.changes.retain(|_, stub| self.entries.contains_key(stub));
         }
     }
 
