@@ -14,7 +14,7 @@ fn twelve_neighbours_get_a_file_for_under_two_copies_and_a_bystander_keeps_it() 
     // Listeners that are short of the processor miss datagrams, on top of the 10%.
     let builder =
         Testbed::builder(Topology::full(15).with_multicast_loss(0.1)).link_rate(24_000_000).alone();
-    let bed = start(builder, &[]);
+    let bed = start(builder, &["--set", "prefetch.multicast_rate=12Mbit/s"]);
     let (holder, readers, bystander, thrifty) =
         (bed.node(0), &bed.nodes()[1..13], bed.node(13), bed.node(14));
     restart(thrifty, &["--set", "prefetch.threshold=never"]);
