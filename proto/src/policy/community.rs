@@ -2,8 +2,9 @@
 //! Management in Mobile Ecosystems*, §5.4.1). A share λ of the space has the objects that every node
 //! keeps, a share μ those that the community keeps once, and the rest those that all keep once.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 
+use super::area::Area;
 use super::{Item, Outlook, Policy, Rank, Traffic, rank};
 use crate::community::Circle;
 use crate::{Name, Role};
@@ -17,52 +18,6 @@ enum Standing {
     OnceInAll,
     OnceInCommunity,
     Everywhere,
-}
-
-/// Of the objects that apply to it, the longest run from the top that fits.
-#[derive(Default)]
-struct Area {
-    quota: u64,
-    used: u64,
-    inside: BTreeMap<Rank, u64>,
-    outside: BTreeMap<Rank, u64>,
-}
-
-impl Area {
-    fn apply(&mut self, item: &Item) {
-        if item.size <= self.quota && !self.inside.contains_key(&rank(item)) {
-            self.outside.insert(rank(item), item.size);
-        }
-    }
-
-    fn withdraw(&mut self, item: &Item) {
-        self.used -= self.inside.remove(&rank(item)).unwrap_or(0);
-        self.outside.remove(&rank(item));
-    }
-
-    /// Returns the objects that have come in or gone out.
-    fn settle(&mut self) -> Vec<Name> {
-        let mut moved = Vec::new();
-        loop {
-            let best = self.outside.last_key_value().map(|(&rank, &size)| (rank, size));
-            let worst = self.inside.first_key_value().map(|(&rank, &size)| (rank, size));
-            match (best, worst) {
-                (Some((best, size)), _) if self.used + size <= self.quota => {
-                    self.outside.remove(&best);
-                    self.inside.insert(best, size);
-                    self.used += size;
-                    moved.push(best.1);
-                }
-                (Some((best, _)), Some((worst, size))) if best > worst => {
-                    self.inside.remove(&worst);
-                    self.outside.insert(worst, size);
-                    self.used -= size;
-                    moved.push(worst.1);
-                }
-                _ => return moved,
-            }
-        }
-    }
 }
 
 #[derive(Default)]
@@ -85,7 +40,7 @@ impl ThreeAreas {
         let mut moved = self.everywhere.settle();
         moved.push(changed);
         for (item, _) in moved.iter().filter_map(|name| self.items.get(name)) {
-            if item.role == Role::Secondary || self.everywhere.inside.contains_key(&rank(item)) {
+            if item.role == Role::Secondary || self.everywhere.has(item) {
                 self.community.withdraw(item);
             } else {
                 self.community.apply(item);
@@ -96,8 +51,8 @@ impl ThreeAreas {
             let Some((item, standing)) = self.items.get_mut(&name) else { continue };
             self.order.remove(&(*standing, rank(item)));
             *standing = match item.role {
-                _ if self.everywhere.inside.contains_key(&rank(item)) => Standing::Everywhere,
-                _ if self.community.inside.contains_key(&rank(item)) => Standing::OnceInCommunity,
+                _ if self.everywhere.has(item) => Standing::Everywhere,
+                _ if self.community.has(item) => Standing::OnceInCommunity,
                 Role::Primary => Standing::OnceInAll,
                 Role::Secondary | Role::Communal => Standing::Spare,
             };
@@ -151,8 +106,7 @@ impl Policy for ThreeAreas {
         let share = |caches: f64| traffic.share_of_best(caches * capacity);
         let costs = splits.map(|split| (split, cost(split, self.beta, outlook.circle, share)));
         let [lambda, mu] = costs.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default().0;
-        let area =
-            |share: f64| Area { quota: (share * capacity).round() as u64, ..Area::default() };
+        let area = |share| Area::new(share, outlook.capacity);
         *self =
             Self { lambda, everywhere: area(lambda), community: area(mu), ..Self::new(self.beta) };
     }

@@ -1,5 +1,6 @@
 //! What a node keeps: the seam behind `cache.policy`.
 
+mod area;
 mod benefit;
 mod community;
 mod distance;

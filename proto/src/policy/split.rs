@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use super::area::Area;
 use super::{Item, Outlook, Policy, Rank, lambda, rank};
 use crate::{Lambda, Name, Role};
 
@@ -13,13 +14,8 @@ pub(super) struct Split {
     setting: Lambda,
     beta: f64,
     lambda: f64,
-    /// λ in bytes.
-    quota: u64,
     items: HashMap<Name, Item>,
-    popular: BTreeSet<Rank>,
-    popular_bytes: u64,
-    /// Objects that are not popular, but small enough to become so. All rank below the popular ones.
-    hopeful: BTreeSet<Rank>,
+    popular: Area,
     spare: BTreeSet<Rank>,
     unique: BTreeSet<Rank>,
 }
@@ -30,112 +26,77 @@ impl Split {
             setting,
             beta,
             lambda: 0.0,
-            quota: 0,
             items: HashMap::new(),
-            popular: BTreeSet::new(),
-            popular_bytes: 0,
-            hopeful: BTreeSet::new(),
+            popular: Area::default(),
             spare: BTreeSet::new(),
             unique: BTreeSet::new(),
         }
     }
 
-    fn ascending<'a>(
+    fn items_of<'a>(
         &'a self,
-        ranks: &'a BTreeSet<Rank>,
-    ) -> impl DoubleEndedIterator<Item = &'a Item> {
-        ranks.iter().filter_map(|(_, name)| self.items.get(name))
+        ranks: impl IntoIterator<Item = &'a Rank>,
+    ) -> impl Iterator<Item = &'a Item> {
+        ranks.into_iter().filter_map(|(_, name)| self.items.get(name))
     }
 
-    fn unfile(&mut self, item: &Item) {
-        if self.popular.remove(&rank(item)) {
-            self.popular_bytes -= item.size;
+    fn unfile(&mut self, name: &Name) {
+        if let Some(item) = self.items.remove(name) {
+            self.popular.withdraw(&item);
+            self.spare.remove(&rank(&item));
+            self.unique.remove(&rank(&item));
         }
-        for ranks in [&mut self.hopeful, &mut self.spare, &mut self.unique] {
-            ranks.remove(&rank(item));
-        }
     }
 
-    fn file_as_popular(&mut self, item: &Item) {
-        self.unfile(item);
-        self.popular.insert(rank(item));
-        self.popular_bytes += item.size;
-    }
-
-    fn file_as_ordinary(&mut self, item: &Item) {
-        self.unfile(item);
-        if item.size <= self.quota {
-            self.hopeful.insert(rank(item));
-        }
-        match item.role {
-            Role::Primary => self.unique.insert(rank(item)),
-            Role::Secondary | Role::Communal => self.spare.insert(rank(item)),
-        };
-    }
-
-    /// Makes the popular objects the longest run from the top that fits the quota.
-    fn rebalance(&mut self) {
-        loop {
-            let worst = self.ascending(&self.popular).next().copied();
-            let best = self.ascending(&self.hopeful).next_back().copied();
-            match (worst, best) {
-                (Some(worst), _) if self.popular_bytes > self.quota => {
-                    self.file_as_ordinary(&worst)
-                }
-                (Some(worst), Some(best)) if rank(&best) > rank(&worst) => {
-                    self.file_as_ordinary(&worst)
-                }
-                (_, Some(best)) if self.popular_bytes + best.size <= self.quota => {
-                    self.file_as_popular(&best)
-                }
-                _ => return,
+    /// Files the object that has changed, and those that this moves in or out of the popular ones.
+    fn settle(&mut self, changed: Name) {
+        for name in self.popular.settle().into_iter().chain([changed]) {
+            let Some(item) = self.items.get(&name) else { continue };
+            let ordinary =
+                if item.role == Role::Primary { &mut self.unique } else { &mut self.spare };
+            if self.popular.has(item) {
+                ordinary.remove(&rank(item));
+            } else {
+                ordinary.insert(rank(item));
             }
         }
     }
 
     /// The popular objects that `newcomer` would push out of the quota, if it would get in.
     fn displaced_by(&self, newcomer: &Item) -> Option<Vec<&Item>> {
-        let outranked = self.hopeful.last().is_some_and(|best| *best > rank(newcomer));
-        let lesser = self.ascending(&self.popular).take_while(|item| item.value < newcomer.value);
-        let overflow = (self.popular_bytes + newcomer.size).saturating_sub(self.quota);
-        super::enough(lesser, overflow).filter(|_| !outranked)
+        let lesser =
+            self.items_of(self.popular.ranks()).take_while(|item| item.value < newcomer.value);
+        super::enough(lesser, self.popular.overflow(newcomer)?)
     }
 }
 
 impl Policy for Split {
     fn place(&mut self, item: Item) {
-        if let Some(old) = self.items.insert(item.name, item) {
-            self.unfile(&old);
-        }
-        self.file_as_ordinary(&item);
-        if item.size <= self.quota && self.popular.first().is_some_and(|worst| rank(&item) > *worst)
-        {
-            self.file_as_popular(&item);
-        }
-        self.rebalance();
+        self.unfile(&item.name);
+        self.items.insert(item.name, item);
+        self.popular.apply(&item);
+        self.settle(item.name);
     }
 
     fn remove(&mut self, name: &Name) {
-        if let Some(item) = self.items.remove(name) {
-            self.unfile(&item);
-            self.rebalance();
-        }
+        self.unfile(name);
+        self.settle(*name);
     }
 
     fn victims(&mut self, newcomer: &Item, needed: u64, _: &Outlook) -> Option<Vec<Name>> {
         let displaced = self.displaced_by(newcomer);
         let is_spare = newcomer.role != Role::Primary && displaced.is_none();
-        let spares = self.ascending(&self.spare);
+        let spares = self.items_of(&self.spare);
         let chosen = if is_spare {
             super::enough(spares, needed)?
         } else {
             let mut soon_spare = displaced.unwrap_or_default();
             soon_spare.retain(|item| item.role != Role::Primary);
             let last_of_them = soon_spare.last().map(|item| rank(item));
-            let popular = self.ascending(&self.popular);
+            let popular = self.items_of(self.popular.ranks());
             let popular = popular
                 .filter(|item| item.role == Role::Primary || Some(rank(item)) > last_of_them);
-            let all = spares.chain(soon_spare).chain(self.ascending(&self.unique)).chain(popular);
+            let all = spares.chain(soon_spare).chain(self.items_of(&self.unique)).chain(popular);
             super::enough(all, needed)?
         };
 
@@ -159,11 +120,11 @@ impl Policy for Split {
             Lambda::Fixed(lambda) => lambda,
             Lambda::Auto => lambda::best(outlook, self.beta),
         };
-        self.quota = (self.lambda * outlook.capacity as f64).round() as u64;
+        self.popular = Area::new(self.lambda, outlook.capacity);
     }
 
     fn is_for_everyone(&self, name: &Name) -> bool {
-        self.items.get(name).is_some_and(|item| self.popular.contains(&rank(item)))
+        self.items.get(name).is_some_and(|item| self.popular.has(item))
     }
 
     fn lambda(&self) -> Option<f64> {
