@@ -9,8 +9,9 @@ use coopcache_proto::NodeId;
 use coopcache_proto::firewall::{
     self, Admission, DERIVED_PREFIX, Denial, Firewalling, LONGEST_LIFETIME, Rule, TooIntricate,
 };
-use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+
+use super::values::Written;
 
 const LARGEST_TABLE: usize = 4096;
 
@@ -18,9 +19,9 @@ const LARGEST_TABLE: usize = 4096;
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Firewall {
     pub enable: bool,
-    rules: Vec<WrittenRule>,
+    rules: Vec<Written<Rule>>,
     addresses: Vec<HostAddress>,
-    bindings: BTreeMap<HostAddress, Owner>,
+    bindings: BTreeMap<HostAddress, Written<NodeId>>,
     #[serde(deserialize_with = "amount")]
     pub threshold: f64,
     #[serde(deserialize_with = "reach")]
@@ -94,31 +95,6 @@ impl Firewall {
     pub(crate) fn bindings(&self) -> BTreeMap<IpAddr, NodeId> {
         self.bindings.iter().map(|(address, owner)| (address.0, owner.0)).collect()
     }
-}
-
-#[derive(Debug)]
-struct WrittenRule(Rule);
-
-impl<'de> Deserialize<'de> for WrittenRule {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        explained(input).map(Self)
-    }
-}
-
-#[derive(Debug)]
-struct Owner(NodeId);
-
-impl<'de> Deserialize<'de> for Owner {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        explained(input).map(Self)
-    }
-}
-
-fn explained<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
-    input: D,
-) -> Result<T, D::Error> {
-    let text = String::deserialize(input)?;
-    text.parse().map_err(|error| D::Error::custom(format!("{text:?}: {error}")))
 }
 
 /// Routing daemons and neighbour discovery use the other kinds, and no router forwards to them.

@@ -1,6 +1,8 @@
 //! The kinds of value that only the daemon's configuration has, and what is said when one is wrong.
 
+use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
 
 use coopcache_control::settings::values::parsed;
 pub(super) use coopcache_control::settings::values::{duration, fraction, rate_limit, size_limit};
@@ -30,11 +32,19 @@ pub(super) fn node_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<St
     })
 }
 
+/// A value whose own parser says what is wrong with it.
+#[derive(Debug)]
+pub(super) struct Written<T>(pub T);
+
+impl<'de, T: FromStr<Err: Display>> Deserialize<'de> for Written<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(input)?;
+        text.parse().map(Self).map_err(|error| D::Error::custom(format!("{text:?}: {error}")))
+    }
+}
+
 pub(super) fn node_ids<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<NodeId>, D::Error> {
-    let parse = |text: &String| {
-        text.parse().map_err(|error| D::Error::custom(format!("{text:?}: {error}")))
-    };
-    Vec::<String>::deserialize(input)?.iter().map(parse).collect()
+    Ok(Vec::<Written<_>>::deserialize(input)?.into_iter().map(|id| id.0).collect())
 }
 
 /// An address, or a range of them.

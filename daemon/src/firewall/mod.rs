@@ -5,7 +5,7 @@ mod report;
 mod script;
 
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use coopcache_proto::firewall::Denial;
@@ -15,6 +15,7 @@ pub(crate) use report::{check, report};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
+use crate::config::Config;
 use crate::daemon::Daemon;
 
 const READ_EVERY: Duration = Duration::from_secs(2);
@@ -36,6 +37,7 @@ struct State {
 
 #[derive(Default)]
 struct Installed {
+    config: Weak<Config>,
     own: Counted,
     bound: Vec<IpAddr>,
     imported: Counted,
@@ -128,19 +130,13 @@ impl State {
 }
 
 /// Writes what differs from `installed`.
-fn install(daemon: &Daemon, installed: Option<Installed>) -> Result<Installed, NftError> {
-    let config = daemon.config.get();
-    let (own, bindings) =
-        (config.firewall.denials(&daemon.member.identity.id()), config.firewall.bindings());
-    let (bound, mut script) = (Vec::from_iter(bindings.keys().copied()), String::new());
-    let mut installed =
-        installed.filter(|it| it.own.denials == own && it.bound == bound).unwrap_or_else(|| {
-            script = script::table(config.mesh.port.get(), &own, &bound);
-            Installed { own: Counted::new(own.clone()), bound, ..Installed::default() }
-        });
+fn install(daemon: &Daemon, mut installed: Option<Installed>) -> Result<Installed, NftError> {
+    let (config, mut script) = (daemon.config.get(), String::new());
+    let mut installed = match installed.take_if(|it| it.config.as_ptr() == Arc::as_ptr(&config)) {
+        Some(installed) => installed,
+        None => configure(daemon, &config, installed, &mut script),
+    };
     let (now, (denials, ends)): (_, (Vec<_>, Vec<_>)) = daemon.member.with(|node, now| {
-        node.set_denials(now, own);
-        node.set_bindings(bindings);
         let imported = node.firewall().into_iter().flat_map(|firewall| firewall.imported());
         (now, imported.map(|(denial, rule)| (*denial, rule.until)).unzip())
     });
@@ -153,4 +149,26 @@ fn install(daemon: &Daemon, installed: Option<Installed>) -> Result<Installed, N
         nft::apply(&script)?;
     }
     Ok(installed)
+}
+
+/// Takes in a configuration. If that changes the table, `script` makes it anew.
+fn configure(
+    daemon: &Daemon,
+    config: &Arc<Config>,
+    before: Option<Installed>,
+    script: &mut String,
+) -> Installed {
+    let (own, bindings) =
+        (config.firewall.denials(&daemon.member.identity.id()), config.firewall.bindings());
+    let bound = Vec::from_iter(bindings.keys().copied());
+    let installed =
+        before.filter(|it| it.own.denials == own && it.bound == bound).unwrap_or_else(|| {
+            *script = script::table(config.mesh.port.get(), &own, &bound);
+            Installed { own: Counted::new(own.clone()), bound, ..Installed::default() }
+        });
+    daemon.member.with(|node, now| {
+        node.set_denials(now, own);
+        node.set_bindings(bindings);
+    });
+    Installed { config: Arc::downgrade(config), ..installed }
 }

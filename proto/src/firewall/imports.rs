@@ -86,9 +86,11 @@ impl Imports {
     }
 
     pub(super) fn set_bindings(&mut self, bindings: BTreeMap<IpAddr, NodeId>) {
-        self.retain(|denial, rule| owns(&bindings, &rule.owner, denial.to));
-        self.bindings = bindings;
-        self.sought.clear();
+        if bindings != self.bindings {
+            self.retain(|denial, rule| owns(&bindings, &rule.owner, denial.to));
+            self.bindings = bindings;
+            self.sought.clear();
+        }
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(&Denial, &Imported) -> bool) {

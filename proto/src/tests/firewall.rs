@@ -117,6 +117,18 @@ fn a_router_that_comes_late_asks_even_past_a_member_with_no_firewall() {
 }
 
 #[test]
+fn an_address_with_no_rules_is_asked_about_again_only_when_the_bindings_change() {
+    let (mut rig, plain) = (chain(2, SETTINGS), IpAddr::from([10, 0, 0, 5]));
+    let mut asks_with = |owner: usize| {
+        while rig.nodes[1].poll_transmit().is_some() {}
+        rig.nodes[1].set_bindings(BTreeMap::from([(plain, identity(owner).id())]));
+        rig.nodes[1].forwards_to(rig.now, plain);
+        rig.nodes[1].poll_transmit().is_some()
+    };
+    assert_eq!([0, 0, 3].map(&mut asks_with), [true, false, true]);
+}
+
+#[test]
 fn an_address_must_be_derived_from_the_key_or_bound_to_it() {
     let (mut rig, plain) = (chain(4, SETTINGS), IpAddr::from([10, 0, 0, 5]));
     export(&mut rig, address_of(&identity(3).id()), 1);
