@@ -30,15 +30,19 @@ pub struct NeighbourInfo {
 /// What the schemes know of a neighbour. It is forgotten when that leaves or starts anew.
 #[derive(Debug, Default)]
 pub(crate) struct Notes {
-    pub stance: Stance,
-    /// Whether that has come from the neighbour.
-    pub has_stance: bool,
+    pub stance: Option<Stance>,
     /// The number up to which the changes to its index are known here.
     pub index_seen: u64,
     /// Those that are known beyond a gap.
     pub index_ahead: std::ops::Range<u64>,
     /// Whether that has ever been all of them.
     pub has_caught_up: bool,
+}
+
+impl Notes {
+    pub(crate) fn position(&self) -> Option<Position> {
+        self.stance?.position
+    }
 }
 
 #[derive(Debug)]
@@ -100,6 +104,8 @@ impl Neighbour {
 
     pub(super) fn info(&self, now: Time, metric: Metric) -> Option<NeighbourInfo> {
         let link = self.best_link(metric)?;
+        // One that names no schemes searches by ring, and places no replicas.
+        let stance = self.notes.stance.unwrap_or_default();
         Some(NeighbourInfo {
             id: self.id,
             name: self.beacon.node_name.clone(),
@@ -108,11 +114,9 @@ impl Neighbour {
             round_trip: link.round_trips.trimmed_mean().map(Duration::from_secs_f32),
             multicast: link.inbound(now) > 0,
             roster: self.roster,
-            search: SearchScheme::ALL.get(usize::from(self.notes.stance.search)).copied(),
-            replication: ReplicationScheme::ALL
-                .get(usize::from(self.notes.stance.replication))
-                .copied(),
-            position: self.notes.stance.position,
+            search: SearchScheme::ALL.get(usize::from(stance.search)).copied(),
+            replication: ReplicationScheme::ALL.get(usize::from(stance.replication)).copied(),
+            position: stance.position,
             silent_for: now - link.last_heard,
         })
     }

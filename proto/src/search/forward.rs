@@ -113,7 +113,7 @@ fn without_loop(mesh: &Mesh, carrier: &Carrier) -> Option<Carrier> {
 /// Even one that is farther off than this node, but over a poor link only if there is no other.
 fn nearest_to(goal: Position, mesh: &Mesh, is_open: impl Fn(Tag) -> bool) -> Option<Tag> {
     let placed = mesh.notes().filter(|(tag, _)| is_open(*tag)).filter_map(|(tag, notes)| {
-        Some((!mesh.is_well_linked(tag), notes.stance.position?.distance_to(goal), tag))
+        Some((!mesh.is_well_linked(tag), notes.position()?.distance_to(goal), tag))
     });
     placed.min_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1))).map(|it| it.2)
 }

@@ -75,17 +75,17 @@ impl Guide {
             .index
             .as_ref()
             .map_or(self.uses_regions() && self.regions.is_ready(), |it| it.is_whole(now));
-        let beyond = |(tag, notes): (Tag, &Notes)| {
-            let is_in_step = self.index.is_some() || notes.stance.table == self.regions.edition;
-            match (notes.stance.search == self.stance.search, mesh.is_well_linked(tag)) {
-                (true, true) if is_in_step => notes.stance.covers,
+        let beyond = |(tag, theirs): (Tag, Stance)| {
+            let is_in_step = self.index.is_some() || theirs.table == self.regions.edition;
+            match (theirs.search == self.stance.search, mesh.is_well_linked(tag)) {
+                (true, true) if is_in_step => theirs.covers,
                 // Its beacons are too few to wait for.
                 (true, false) => MAX_HOPS,
                 _ => 0,
             }
         };
         // Neighbours come and go all the time, so one that has not spoken yet is this node's affair alone.
-        let heard = mesh.notes().filter(|(_, notes)| notes.has_stance);
+        let heard = mesh.notes().filter_map(|(tag, notes)| Some((tag, notes.stance?)));
         // 1 stands for this node alone.
         if is_ready { heard.map(beyond).fold(MAX_HOPS, u8::min) + 1 } else { 0 }
     }
@@ -93,7 +93,7 @@ impl Guide {
     /// Whether a search that the scheme's own queries do not settle can do without the ring.
     pub(crate) fn covers_the_mesh(&self, now: Time, mesh: &Mesh) -> bool {
         let is_known =
-            |notes: &Notes| notes.has_stance && (notes.has_caught_up || self.index.is_none());
+            |notes: &Notes| notes.stance.is_some() && (notes.has_caught_up || self.index.is_none());
         self.covers(now, mesh) > mesh.horizon()
             && mesh.notes().any(|(_, notes)| is_known(notes))
             && mesh.notes().all(|(tag, notes)| is_known(notes) || !mesh.is_well_linked(tag))
@@ -137,8 +137,7 @@ impl Guide {
 
     pub(crate) fn take_stance(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, stance: Stance) {
         let Some(notes) = mesh.notes_on(sender) else { return };
-        let is_news = !notes.has_stance || notes.stance != stance;
-        (notes.stance, notes.has_stance) = (stance, true);
+        let is_news = notes.stance.replace(stance) != Some(stance);
         if let Some(table) = self.regions.table().1.filter(|_| stance.table < self.regions.edition)
         {
             mesh.send_to(sender, &table.to_record());

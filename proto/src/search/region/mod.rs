@@ -13,7 +13,7 @@ use lru::LruCache;
 pub use table::{BadPosition, Position, Region, RegionEdit, RegionError, RegionTable};
 
 use crate::catalog::Catalog;
-use crate::mesh::{Mesh, Relay};
+use crate::mesh::{Mesh, Notes, Relay};
 use crate::wire::{Course, Fence, Goal, Keys, RecordBody, Unchecked, Verdict};
 use crate::{Identity, Name, NodeId, Signed, Tag, Time};
 
@@ -124,7 +124,7 @@ impl Regions {
 
     pub(crate) fn neighbours_outside(&self, mesh: &Mesh, region: Position) -> Vec<Tag> {
         let outside =
-            mesh.notes().filter(|(_, notes)| self.centre_at(notes.stance.position) != Some(region));
+            mesh.notes().filter(|(_, notes)| self.centre_at(notes.position()) != Some(region));
         outside.map(|(tag, _)| tag).collect()
     }
 
@@ -183,7 +183,8 @@ impl Regions {
         }
         let Some(position) = self.position.filter(|_| self.own().is_some()) else { return false };
         // Keys that set out before the neighbours have said where they stand would be lost.
-        let is_in_step = |(_, notes): (_, &crate::mesh::Notes)| notes.stance.table == self.edition;
+        let is_in_step =
+            |(_, notes): (_, &Notes)| notes.stance.is_some_and(|it| it.table == self.edition);
         if !self.has_registered && (mesh.has_newcomer(now) || !mesh.notes().any(is_in_step)) {
             return mesh.has_newcomer(now);
         }
@@ -209,7 +210,7 @@ impl Regions {
         let Some(region) = self.keeps_for else { return };
         let inside = mesh
             .notes()
-            .filter_map(|(tag, notes)| Some((tag, notes.stance.position?)))
+            .filter_map(|(tag, notes)| Some((tag, notes.position()?)))
             .filter(|it| self.centre_at(Some(it.1)) == Some(region));
         let heir =
             inside.min_by(|a, b| a.1.distance_to(region).total_cmp(&b.1.distance_to(region)));
