@@ -23,14 +23,30 @@ const ABSENT: Duration = Duration::from_secs(10);
 const USUAL_LOSS: f64 = 0.12;
 /// What each chunk that a reader has missed adds to its loss.
 const MISS: f64 = 0.1;
+/// The weight of a reader's latest figure. A chunk that lay in its socket seems to have taken no time.
+const LATEST: f64 = 0.25;
 
 struct Reader {
     /// The chunk that it asked for last, and when.
     position: (u32, Instant),
     requests: u32,
-    listener: Option<Listener>,
+    /// The share of multicast that it misses, if it listens.
+    loss: Option<f64>,
+    /// The seconds that a byte of unicast to it takes of the air, once that has been timed.
+    airtime: Option<f64>,
     /// What has been multicast while it listened.
     cast: ChunkSet,
+}
+
+impl Reader {
+    fn is_present(&self) -> bool {
+        self.position.1.elapsed() < ABSENT
+    }
+
+    fn is_served_by_cast(&self) -> bool {
+        let chunk = self.position.0;
+        self.cast.contains(chunk) || self.cast.contains(chunk.saturating_sub(1))
+    }
 }
 
 pub(super) struct Audience {
@@ -61,24 +77,20 @@ impl Seat {
         let reader = Reader {
             position: (0, Instant::now()),
             requests: 0,
-            listener: None,
+            loss: None,
+            airtime: None,
             cast: ChunkSet::default(),
         };
         audience.readers.send_modify(|readers| drop(readers.insert(id, reader)));
         Some(Self { daemon: daemon.clone(), audience, node, id })
     }
 
-    fn change(&self, change: impl FnOnce(&mut Reader, usize)) {
-        self.audience.readers.send_modify(|readers| {
-            let present = readers.values().filter(|it| it.position.1.elapsed() < ABSENT).count();
-            if let Some(reader) = readers.get_mut(&self.id) {
-                change(reader, present.max(1));
-            }
-        });
+    fn change(&self, change: impl FnOnce(&mut Reader)) {
+        self.audience.readers.send_modify(|readers| _ = readers.get_mut(&self.id).map(change));
     }
 
     pub(crate) fn asks_for(&self, chunk: u32) {
-        self.change(|reader, _| {
+        self.change(|reader| {
             (reader.position, reader.requests) =
                 ((chunk, Instant::now()), reader.requests.saturating_add(1));
         });
@@ -86,10 +98,9 @@ impl Seat {
 
     /// It has asked for unicast.
     pub(crate) fn has_missed(&self, chunk: u32) {
-        self.change(|reader, _| {
-            if let Some(listener) = reader.listener.as_mut().filter(|_| reader.cast.contains(chunk))
-            {
-                listener.loss += MISS;
+        self.change(|reader| {
+            if let Some(loss) = reader.loss.as_mut().filter(|_| reader.cast.contains(chunk)) {
+                *loss += MISS;
             }
         });
     }
@@ -97,18 +108,24 @@ impl Seat {
     pub(crate) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
         let delivery = self.daemon.member.with(|node, _| node.multicast_delivery(&self.node));
         let first_guess = if delivery > 0.0 { USUAL_LOSS } else { 1.0 };
-        self.change(|reader, present| {
-            // It has had to share the air with the others.
-            let Some(rate) = rate
-                .map(|rate| f64::from(rate) * present as f64)
-                .or(reader.listener.map(|it| it.rate))
-            else {
-                return;
-            };
-            let known = reader.listener.map_or(first_guess, |listener| listener.loss);
-            let loss = loss.map_or(known, |told| known + (f64::from(told) / 255.0 - known) / 4.0);
-            reader.listener = Some(Listener { rate, loss });
+        let sharers = self.streams() as f64;
+        let blend = |known: f64, told: f64| known + (told - known) * LATEST;
+        self.change(|reader| {
+            let known = reader.loss.unwrap_or(first_guess);
+            reader.loss = Some(loss.map_or(known, |told| blend(known, f64::from(told) / 255.0)));
+            if let Some(told) = rate.map(|rate| (f64::from(rate.max(1)) * sharers).recip()) {
+                reader.airtime = Some(reader.airtime.map_or(told, |known| blend(known, told)));
+            }
         });
+    }
+
+    /// Among how many the air is shared. All the readers that multicast serves count as one.
+    fn streams(&self) -> usize {
+        let readers = self.audience.readers.borrow();
+        let others = readers.iter().filter(|(id, it)| **id != self.id && it.is_present());
+        let (by_cast, by_unicast): (Vec<_>, Vec<_>) =
+            others.partition(|(_, it)| it.is_served_by_cast());
+        1 + by_unicast.len() + by_cast.len().min(1)
     }
 
     /// Sees to it that the reader has had the chunk by multicast, if that pays.
@@ -140,10 +157,11 @@ impl Seat {
 
     async fn gather(&self, rate: u64) {
         let is_gathered = |readers: &BTreeMap<u64, Reader>| {
-            let is_slow = |it: Listener| it.rate / (readers.len() as f64) < UNCROWDED * rate as f64;
+            let is_slow =
+                |airtime: f64| airtime * readers.len() as f64 * UNCROWDED * rate as f64 > 1.0;
             let may_wait = readers
                 .get(&self.id)
-                .is_some_and(|own| own.requests <= 2 && own.listener.is_some_and(is_slow));
+                .is_some_and(|own| own.requests <= 2 && own.airtime.is_some_and(is_slow));
             !may_wait
                 || readers.values().all(|it| it.requests > 1 || it.position.1.elapsed() > GATHERING)
         };
@@ -156,12 +174,16 @@ impl Seat {
     /// The loss to provide for and the readers who are served by that, if this one is among them.
     fn plan(&self, index: u32, rate: u64) -> Option<(f64, Vec<u64>)> {
         let readers = self.audience.readers.borrow();
-        let lacks_it = |it: &Reader| {
-            it.position.0 <= index && it.position.1.elapsed() < ABSENT && !it.cast.contains(index)
-        };
+        let lacks_it =
+            |it: &Reader| it.position.0 <= index && it.is_present() && !it.cast.contains(index);
         let wanting = readers.iter().filter(|(_, reader)| lacks_it(reader));
+        // One that has not been timed yet is taken to be like the others.
+        let timed = Vec::from_iter(readers.values().filter_map(|it| it.airtime));
+        let usual = (!timed.is_empty()).then(|| timed.iter().sum::<f64>() / timed.len() as f64);
+        let listener =
+            |it: &Reader| Some(Listener { rate: it.airtime.or(usual)?.recip(), loss: it.loss? });
         let (ids, listeners): (Vec<_>, Vec<_>) =
-            wanting.filter_map(|(&id, it)| Some((id, it.listener?))).unzip();
+            wanting.filter_map(|(&id, it)| Some((id, listener(it)?))).unzip();
         let loss = cast::plan(&listeners, rate as f64)?;
         let served =
             ids.into_iter().zip(listeners).filter(|(_, it)| it.loss <= loss).map(|(id, _)| id);
