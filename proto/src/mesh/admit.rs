@@ -200,7 +200,8 @@ impl Mesh {
                 if known.is_none() {
                     self.events.push_back(Event::NeighbourCame(header.sender));
                 }
-                self.neighbours.insert(tag, Neighbour::new(header, response.multicast_counter));
+                self.neighbours
+                    .insert(tag, Neighbour::new(now, header, response.multicast_counter));
             }
         }
         let Some(neighbour) = self.neighbours.get_mut(&tag) else { return false };

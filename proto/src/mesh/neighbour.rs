@@ -30,7 +30,10 @@ pub struct NeighbourInfo {
 /// What the schemes know of a neighbour. It is forgotten when that leaves or starts anew.
 #[derive(Debug, Default)]
 pub(crate) struct Notes {
+    pub met: Time,
     pub stance: Option<Stance>,
+    /// When that was last heard.
+    pub stance_heard: Time,
     /// The number up to which the changes to its index are known here.
     pub index_seen: u64,
     /// Those that are known beyond a gap.
@@ -59,14 +62,14 @@ pub(super) struct Neighbour {
 }
 
 impl Neighbour {
-    pub(super) fn new(response: &Header, multicast_counter: u64) -> Self {
+    pub(super) fn new(now: Time, response: &Header, multicast_counter: u64) -> Self {
         Self {
             id: response.sender,
             boot: response.boot,
             links: Vec::new(),
             roster: None,
             room: None,
-            notes: Notes::default(),
+            notes: Notes { met: now, ..Notes::default() },
             beacon: Beacon::default(),
             multicast: ReplayWindow::after(multicast_counter),
             unicast: ReplayWindow::after(response.counter),

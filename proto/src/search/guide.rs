@@ -18,6 +18,10 @@ const BACKLOG_PACE: Duration = Duration::from_millis(500);
 /// Each node waits for the slowest of its neighbours, so news of cover must get over lossy links.
 const COVER_REPEATS: u8 = 3;
 
+/// How long a neighbour is waited for: two beacons at their slowest. A link that delivers next to nothing
+/// cannot be measured, and so passes for a good one.
+const PATIENCE: Duration = Duration::from_secs(40);
+
 pub(crate) struct Guide {
     scheme: SearchScheme,
     pub(super) index: Option<Index>,
@@ -75,28 +79,32 @@ impl Guide {
             .index
             .as_ref()
             .map_or(self.uses_regions() && self.regions.is_ready(), |it| it.is_whole(now));
-        let beyond = |(tag, theirs): (Tag, Stance)| {
+        let beyond = |(tag, notes): (Tag, &Notes)| {
+            // Neighbours come and go all the time, so one that has not spoken yet is this node's affair alone.
+            let theirs = notes.stance?;
+            let is_current = mesh.is_well_linked(tag) && now - notes.stance_heard < PATIENCE;
             let is_in_step = self.index.is_some() || theirs.table == self.regions.edition;
-            match (theirs.search == self.stance.search, mesh.is_well_linked(tag)) {
+            Some(match (theirs.search == self.stance.search, is_current) {
                 (true, true) if is_in_step => theirs.covers,
                 // Its beacons are too few to wait for.
                 (true, false) => MAX_HOPS,
                 _ => 0,
-            }
+            })
         };
-        // Neighbours come and go all the time, so one that has not spoken yet is this node's affair alone.
-        let heard = mesh.notes().filter_map(|(tag, notes)| Some((tag, notes.stance?)));
         // 1 stands for this node alone.
-        if is_ready { heard.map(beyond).fold(MAX_HOPS, u8::min) + 1 } else { 0 }
+        if is_ready { mesh.notes().filter_map(beyond).fold(MAX_HOPS, u8::min) + 1 } else { 0 }
     }
 
     /// Whether a search that the scheme's own queries do not settle can do without the ring.
     pub(crate) fn covers_the_mesh(&self, now: Time, mesh: &Mesh) -> bool {
         let is_known =
             |notes: &Notes| notes.stance.is_some() && (notes.has_caught_up || self.index.is_none());
+        let is_awaited = |(tag, notes): (Tag, &Notes)| {
+            !is_known(notes) && mesh.is_well_linked(tag) && now - notes.met < PATIENCE
+        };
         self.covers(now, mesh) > mesh.horizon()
             && mesh.notes().any(|(_, notes)| is_known(notes))
-            && mesh.notes().all(|(tag, notes)| is_known(notes) || !mesh.is_well_linked(tag))
+            && !mesh.notes().any(is_awaited)
     }
 
     /// The records for a beacon, and how soon another must follow.
@@ -138,6 +146,7 @@ impl Guide {
     pub(crate) fn take_stance(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, stance: Stance) {
         let Some(notes) = mesh.notes_on(sender) else { return };
         let is_news = notes.stance.replace(stance) != Some(stance);
+        notes.stance_heard = now;
         if let Some(table) = self.regions.table().1.filter(|_| stance.table < self.regions.edition)
         {
             mesh.send_to(sender, &table.to_record());

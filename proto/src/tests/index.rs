@@ -139,3 +139,21 @@ fn a_member_that_announces_without_end_fills_a_bounded_table_and_hides_nothing()
     assert_eq!(rig.nodes[1].directory_size(), 65_536);
     assert!(cost(&mut rig, 0, 0).0.is_some());
 }
+
+#[test]
+fn a_neighbour_that_is_hardly_ever_heard_is_not_waited_for() {
+    for seed in 0..20 {
+        let mut rig = Rig::grid(3, 3, Config::default());
+        rig.random.seed(seed);
+        [(0, 8), (2, 6), (1, 7), (3, 5)].into_iter().for_each(|(a, b)| rig.link(a, b, 0.9));
+        (0..9).for_each(|node| rig.store(node, object(node), Role::Primary));
+        rig.run_for(seconds(70));
+        // One that is met only now is given its time.
+        let trusting = (0..40).map(|_| {
+            rig.run_for(seconds(1));
+            Vec::from_iter(rig.nodes.iter().map(|node| node.trusts_its_directory(rig.now)))
+        });
+        let trusting = Vec::from_iter(trusting);
+        assert!((0..9).all(|node| trusting.iter().any(|all| all[node])), "seed {seed}");
+    }
+}
