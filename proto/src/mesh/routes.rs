@@ -53,6 +53,12 @@ impl Mesh {
         self.link_cost(neighbour).is_some_and(|cost| cost.ml >= POOR_LINK)
     }
 
+    /// Whether `member` is a neighbour, and its link better than a way of this cost.
+    pub(crate) fn is_nearer_than(&self, member: Tag, cost: PathCost) -> bool {
+        let is_better = |link: PathCost| link.by(self.metric) < cost.by(self.metric);
+        self.link_costs().any(|(tag, link)| tag == member && is_better(link))
+    }
+
     /// Of the links that are not in doubt.
     pub(crate) fn link_costs(&self) -> impl Iterator<Item = (Tag, PathCost)> {
         self.best_links().filter(|(_, link)| link.probes == 0).map(|(tag, link)| (tag, link.cost))

@@ -171,6 +171,12 @@ impl Searches {
                 burden: burden.flatten(),
             };
             let records = context.identity.sign(&answer).to_record();
+            // The query missed a link that may still work. If this copy arrives, it does.
+            if let [asker, _, ..] = carrier.trail[..]
+                && context.mesh.is_nearer_than(asker, carrier.cost)
+            {
+                Relay::send(context.mesh, Course::Path(vec![asker]), records.clone());
+            }
             Relay::send(context.mesh, Course::Path(carrier.way_back()), records);
         }
         // An asker that has not taken our answer by its insistent tries may be avoiding us.

@@ -71,6 +71,19 @@ fn where_all_hear_all_nobody_forwards() {
 }
 
 #[test]
+fn a_holder_in_range_is_read_directly_though_the_query_came_round_about() {
+    let mut rig = Rig::new(4, by_ring());
+    rig.link_all(0..3);
+    // So that node 1 has a reason to forward.
+    rig.link(1, 3, 0.0);
+    let mut rig = rig.settled();
+    rig.store(0, object(0), Role::Primary);
+    rig.link_one_way(2, 0, 1.0);
+    let (sources, _) = rig.find(2, want(object(0)));
+    assert_eq!(sources[0].route, route(&[0]));
+}
+
+#[test]
 fn the_last_provider_is_asked_first() {
     let mut rig = Rig::chain_of(6, by_ring()).settled();
     (0..2).for_each(|n| rig.store(5, object(n), Role::Primary));
