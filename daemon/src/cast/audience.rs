@@ -49,6 +49,12 @@ impl Reader {
     }
 }
 
+/// A reader that has not been timed yet is taken to be like the others.
+fn usual_airtime(readers: &BTreeMap<u64, Reader>) -> Option<f64> {
+    let timed = Vec::from_iter(readers.values().filter_map(|it| it.airtime));
+    (!timed.is_empty()).then(|| timed.iter().sum::<f64>() / timed.len() as f64)
+}
+
 pub(super) struct Audience {
     interface: InterfaceId,
     readers: watch::Sender<BTreeMap<u64, Reader>>,
@@ -159,11 +165,14 @@ impl Seat {
         let is_gathered = |readers: &BTreeMap<u64, Reader>| {
             let is_slow =
                 |airtime: f64| airtime * readers.len() as f64 * UNCROWDED * rate as f64 > 1.0;
-            let may_wait = readers
-                .get(&self.id)
-                .is_some_and(|own| own.requests <= 2 && own.airtime.is_some_and(is_slow));
+            let may_wait = readers.get(&self.id).is_some_and(|own| {
+                own.requests <= 2
+                    && own.airtime.or_else(|| usual_airtime(readers)).is_some_and(is_slow)
+            });
             !may_wait
-                || readers.values().all(|it| it.requests > 1 || it.position.1.elapsed() > GATHERING)
+                || readers
+                    .values()
+                    .all(|it| it.loss.is_some() || it.position.1.elapsed() > GATHERING)
         };
         let mut readers = self.audience.readers.subscribe();
         let _ =
@@ -177,9 +186,7 @@ impl Seat {
         let lacks_it =
             |it: &Reader| it.position.0 <= index && it.is_present() && !it.cast.contains(index);
         let wanting = readers.iter().filter(|(_, reader)| lacks_it(reader));
-        // One that has not been timed yet is taken to be like the others.
-        let timed = Vec::from_iter(readers.values().filter_map(|it| it.airtime));
-        let usual = (!timed.is_empty()).then(|| timed.iter().sum::<f64>() / timed.len() as f64);
+        let usual = usual_airtime(&readers);
         let listener =
             |it: &Reader| Some(Listener { rate: it.airtime.or(usual)?.recip(), loss: it.loss? });
         let (ids, listeners): (Vec<_>, Vec<_>) =
