@@ -1,16 +1,18 @@
 //! The cooperative firewall, on a routed chain: a sender with no daemon, three routers, and a host.
 
-use std::net::{IpAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::time::Duration;
 
 use netns_testbed::{Node, Signal, Testbed, Topology, wait_until};
 use serde_json::Value;
+use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::support::*;
 
 const WANTED: u16 = 7000;
 const UNWANTED: u16 = 7001;
 const HOST: usize = 4;
+const ECHO_REQUEST: [u8; 8] = [128, 0, 0, 0, 0, 0, 0, 0];
 const DENY: &str = r#"rules = ["accept udp port 7000", "deny udp"]"#;
 
 struct Chain {
@@ -222,6 +224,27 @@ fn a_rule_that_denies_everything_leaves_the_mesh_s_own_protocol_alone() {
     let file = File::at(&chain.bed, "/file", 300 * KIB);
     file.comes_to(host, "origin");
     file.comes_to(sender, "peer");
+}
+
+#[test]
+fn a_span_of_protocols_is_denied_and_the_one_beside_it_is_not() {
+    let chain = Chain::new();
+    chain.bind_to(HOST);
+    let (sender, host) = (chain.bed.node(0), chain.bed.node(HOST));
+    let rules = r#"rules = ["accept tcp", "accept udp port 7000", "deny"]"#;
+    reconfigure(host, &format!("{rules}\naddresses = [\"{}\"]", chain.address));
+    chain.wait_until_the_first_router_drops();
+    let listener = host.enter(|| TcpListener::bind((chain.address, 0))).unwrap();
+    sender.enter(|| TcpStream::connect(listener.local_addr().unwrap())).unwrap();
+
+    let icmp = || Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::ICMPV6));
+    let (icmp, to) = (sender.enter(icmp).unwrap(), SocketAddr::from((chain.address, 0)).into());
+    wait_until("the first router drops pings too", || {
+        (0..20).for_each(|_| _ = icmp.send_to(&ECHO_REQUEST, &to).unwrap());
+        let imported = firewall(chain.bed.node(1))["imported"].take();
+        imported.as_array().unwrap().iter().filter(|it| it["dropped"].as_u64() > Some(0)).count()
+            == 2
+    });
 }
 
 #[test]

@@ -141,8 +141,8 @@ fn install(daemon: &Daemon, mut installed: Option<Installed>) -> Result<Installe
         (now, imported.map(|(denial, rule)| (*denial, rule.until)).unzip())
     });
     if (&denials, &ends) != (&installed.imported.denials, &installed.ends) {
-        let timed = denials.iter().zip(&ends).map(|(&denial, &end)| (denial, end - now));
-        script += &script::imports(&Vec::from_iter(timed));
+        let lifetimes = Vec::from_iter(ends.iter().map(|&end| end - now));
+        script += &script::imports(&installed.imported.denials, &denials, &lifetimes);
         (installed.imported, installed.ends) = (Counted::new(denials), ends);
     }
     if !script.is_empty() {

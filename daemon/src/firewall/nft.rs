@@ -78,7 +78,7 @@ pub(super) fn read() -> Result<Reading, NftError> {
         let elements = set.elem.iter().map(|wrapped| &wrapped.elem);
         let count =
             |it: &Element| Some((it.comment.as_ref()?.parse().ok()?, it.counter.as_ref()?.packets));
-        match set.name.trim_end_matches(['4', '6']) {
+        match set.name.split('_').next().unwrap_or_default() {
             OWN => reading.own.extend(elements.filter_map(count)),
             IMPORTED => reading.imported.extend(elements.filter_map(count)),
             FORWARDED => reading

@@ -1,8 +1,9 @@
 //! What nft is told. It is made of addresses and numbers alone, so nobody's text can become syntax.
 //!
-//! Each kind of rule is one set of ranges, which a packet is looked up in once. Each element's comment
-//! is its place in the list that it came from.
+//! Each kind of rule has a chain, and in it a set of ranges for each span of protocols. Each element's
+//! comment is its place in the list that it came from.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -14,8 +15,10 @@ pub(super) const IMPORTED: &str = "imported";
 /// The addresses that may have rules, and that packets were forwarded to of late.
 pub(super) const FORWARDED: &str = "forwarded";
 
-/// A suffix for the sets' names, and nft's words for the header and its addresses.
-const FAMILIES: [(u8, &str, &str); 2] = [(4, "ip", "ipv4_addr"), (6, "ip6", "ipv6_addr")];
+/// nft's words for a header and for its addresses.
+type Family = (&'static str, &'static str);
+const IPV4: Family = ("ip", "ipv4_addr");
+const IPV6: Family = ("ip6", "ipv6_addr");
 
 /// It first makes the table, so that there is one to delete.
 pub(super) fn removal() -> String {
@@ -30,65 +33,100 @@ pub(super) fn table(mesh_port: u16, own: &[Denial], bound: &[IpAddr]) -> String 
          icmpv6 type {{ packet-too-big, nd-neighbor-solicit, nd-neighbor-advert }} accept
          icmp type destination-unreachable icmp code frag-needed accept"
     );
-    let (mut sets, mut input, mut forward) = (String::new(), String::new(), String::new());
-    for (suffix, ip, address) in FAMILIES {
-        let key = format!("type {address} . {address} . inet_proto . inet_service . inet_service");
-        let packet = format!("{ip} daddr . {ip} saddr . meta l4proto . th dport . th sport");
+    let (mut sets, mut forward) = (String::new(), String::new());
+    for family @ (ip, address) in [IPV4, IPV6] {
         sets += &format!(
-            "set {OWN}{suffix} {{ {key}; flags interval; counter; }}
-             set {IMPORTED}{suffix} {{ {key}; flags interval, timeout; counter; }}
-             set {FORWARDED}{suffix} {{ type {address}; flags dynamic, timeout; timeout 10s; size 1024; }}\n"
+            "set {FORWARDED}_{ip} {{ type {address}; flags dynamic, timeout; timeout 10s; size 1024; }}\n"
         );
-        input += &format!("{packet} @{OWN}{suffix} drop\n");
-        forward += &format!("{packet} @{IMPORTED}{suffix} drop\n");
-        let derived = (suffix == 6).then(|| format!("{DERIVED_PREFIX}/16"));
-        let bound = bound.iter().filter(|it| suffix_of(**it) == suffix).map(|it| plain(*it));
+        let derived = (family == IPV6).then(|| format!("{DERIVED_PREFIX}/16"));
+        let bound = bound.iter().filter(|it| family_of(**it) == family).map(|it| plain(*it));
         // The ranges of a set must not overlap.
         let owned =
             Vec::from_iter(bound.filter(|it| !it.starts_with("fdcc:")).chain(derived)).join(", ");
         if !owned.is_empty() {
             forward +=
-                &format!("{ip} daddr {{ {owned} }} update @{FORWARDED}{suffix} {{ {ip} daddr }}\n");
+                &format!("{ip} daddr {{ {owned} }} update @{FORWARDED}_{ip} {{ {ip} daddr }}\n");
         }
     }
-    let elements = String::from_iter(
-        own.iter().zip(0..).map(|(denial, place)| element(OWN, denial, "", place)),
-    );
     format!(
         "{}table {TABLE} {{
            {sets}
-           chain input {{ type filter hook input priority filter - 10;\n iifname lo accept\n {exempt}\n {input} }}
-           chain forward {{ type filter hook forward priority filter - 10;\n {exempt}\n {forward} }}
-         }}\n{elements}",
-        removal()
+           chain {OWN} {{ }}
+           chain {IMPORTED} {{ }}
+           chain input {{ type filter hook input priority filter - 10;\n iifname lo accept\n {exempt}\n jump {OWN}\n }}
+           chain forward {{ type filter hook forward priority filter - 10;\n {exempt}\n jump {IMPORTED}\n {forward} }}
+         }}\n{}",
+        removal(),
+        refill(OWN, &[], own, &[])
     )
 }
 
-/// Replaces the imported rules. The kernel ends each after its time.
-pub(super) fn imports(rules: &[(Denial, Duration)]) -> String {
-    let flushes = FAMILIES.map(|(suffix, ..)| format!("flush set {TABLE} {IMPORTED}{suffix}\n"));
-    let add = |((denial, left), place): (&(Denial, Duration), usize)| {
+/// Replaces the imported rules `before`. The kernel ends each of the new ones after its time.
+pub(super) fn imports(before: &[Denial], denials: &[Denial], lifetimes: &[Duration]) -> String {
+    refill(IMPORTED, before, denials, lifetimes)
+}
+
+/// The denials that share a set.
+///
+/// The protocol is no part of the set's key: for `meta l4proto` in a key of ranges, nft 1.0.6 makes
+/// code that newer kernels refuse.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Group {
+    family: Family,
+    protocols: Span,
+}
+
+impl Group {
+    fn of(denial: &Denial) -> Self {
+        let [_, protocols, ..] = denial.pattern.0;
+        Self { family: family_of(denial.to), protocols }
+    }
+
+    fn set(&self, chain: &str) -> String {
+        format!("{chain}_{}_{}_{}", self.family.0, self.protocols.0, self.protocols.1)
+    }
+}
+
+fn refill(chain: &str, before: &[Denial], denials: &[Denial], lifetimes: &[Duration]) -> String {
+    let [old, new] = [before, denials].map(|all| BTreeSet::from_iter(all.iter().map(Group::of)));
+    let mut script = format!("flush chain {TABLE} {chain}\n");
+    for group in &old {
+        let verb = if new.contains(group) { "flush" } else { "delete" };
+        script += &format!("{verb} set {TABLE} {}\n", group.set(chain));
+    }
+    for group in &new {
+        let (set, (ip, address)) = (group.set(chain), group.family);
+        let protocols = numbers(group.protocols);
+        script += &format!(
+            "add set {TABLE} {set} {{ type {address} . {address} . inet_service . inet_service; flags interval, timeout; counter; }}
+             add rule {TABLE} {chain} meta l4proto {protocols} {ip} daddr . {ip} saddr . th dport . th sport @{set} drop\n"
+        );
+    }
+    for (place, denial) in denials.iter().enumerate() {
+        let [_, _, ports @ ..] = denial.pattern.0;
+        let (set, to) = (Group::of(denial).set(chain), plain(denial.to));
+        let (sources, ports) = (range(denial.sources().map(plain)), ports.map(numbers).join(" . "));
         // A timeout of 0 would be none.
-        element(IMPORTED, denial, &format!("timeout {}ms", left.as_millis().max(10)), place)
-    };
-    flushes.into_iter().chain(rules.iter().zip(0..).map(add)).collect()
+        let timeout =
+            lifetimes.get(place).map(|it| format!("timeout {}ms", it.as_millis().max(10)));
+        script += &format!(
+            "add element {TABLE} {set} {{ {to} . {sources} . {ports} {} comment \"{place}\" }}\n",
+            timeout.unwrap_or_default()
+        );
+    }
+    script
 }
 
-fn element(set: &str, denial: &Denial, timeout: &str, place: usize) -> String {
-    let range =
-        |[first, last]: [String; 2]| if first == last { first } else { format!("{first}-{last}") };
-    let [_, numbers @ ..] = denial.pattern.0;
-    let numbers =
-        numbers.map(|(low, high): Span| range([low, high].map(|it| it.to_string()))).join(" . ");
-    let (suffix, to, sources) =
-        (suffix_of(denial.to), plain(denial.to), range(denial.sources().map(plain)));
-    format!(
-        "add element {TABLE} {set}{suffix} {{ {to} . {sources} . {numbers} {timeout} comment \"{place}\" }}\n"
-    )
+fn range([first, last]: [String; 2]) -> String {
+    if first == last { first } else { format!("{first}-{last}") }
 }
 
-fn suffix_of(address: IpAddr) -> u8 {
-    if address.is_ipv4() { 4 } else { 6 }
+fn numbers((low, high): Span) -> String {
+    range([low, high].map(|it| it.to_string()))
+}
+
+fn family_of(address: IpAddr) -> Family {
+    if address.is_ipv4() { IPV4 } else { IPV6 }
 }
 
 /// nft does not read every short form of an IPv6 address.
