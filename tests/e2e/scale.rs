@@ -57,7 +57,8 @@ fn with_regions(bed: &Testbed, place: impl Fn(usize) -> String) {
 fn each_search_scheme_finds_what_is_held() {
     let topology = town();
     let last = topology.nodes() - 1;
-    let bed = mesh(topology.clone(), &["--set", "search.scheme=ring"]);
+    // 27 daemons need both cores of a small machine.
+    let bed = start(Testbed::builder(topology.clone()).alone(), &["--set", "search.scheme=ring"]);
     for scheme in ["ring", "index", "region"] {
         if scheme == "index" {
             bed.nodes().iter().for_each(|node| restart(node, &[]));
