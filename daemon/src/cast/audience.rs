@@ -9,6 +9,7 @@ use coopcache_proto::{Budget, ChunkSet, Destination, InterfaceId, NodeId, Transm
 use tokio::sync::watch;
 use tokio::task::block_in_place;
 
+use super::Ear;
 use crate::daemon::Daemon;
 use crate::object::{Chunk, Meta};
 use crate::{clock, stats};
@@ -102,18 +103,23 @@ impl Seat {
         });
     }
 
+    fn hears(&self) -> Option<bool> {
+        self.daemon.member.with(|node, _| node.hears_multicast(&self.node))
+    }
+
     /// It has asked for unicast.
     pub(crate) fn has_missed(&self, chunk: u32) {
+        let miss = if self.hears() == Some(true) { MISS } else { 1.0 };
         self.change(|reader| {
             if let Some(loss) = reader.loss.as_mut().filter(|_| reader.cast.contains(chunk)) {
-                *loss += MISS;
+                *loss += miss;
             }
         });
     }
 
     pub(crate) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
-        let delivery = self.daemon.member.with(|node, _| node.multicast_delivery(&self.node));
-        let first_guess = if delivery > 0.0 { USUAL_LOSS } else { 1.0 };
+        // One that is given unicast runs ahead of the casts, and so never corrects a poor guess.
+        let first_guess = if self.hears() == Some(false) { 1.0 } else { USUAL_LOSS };
         let sharers = self.streams() as f64;
         let blend = |known: f64, told: f64| known + (told - known) * LATEST;
         self.change(|reader| {
@@ -138,6 +144,10 @@ impl Seat {
     pub(crate) async fn cast(&self, meta: &Meta, index: u32, chunk: &Chunk) -> bool {
         let config = self.daemon.config.get();
         let Some(rate) = config.prefetch.multicast_rate else { return false };
+        // Casting is left to this node's own source: two casters would split the crowd.
+        if Ear::is_open(&self.daemon, &meta.head.key) {
+            return false;
+        }
         self.gather(rate).await;
         if !self.has_had(index) && self.plan(index, rate).is_some() {
             let _air = self.daemon.casts.air.lock().await;

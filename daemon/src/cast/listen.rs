@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::cast::{Cipher, Gathering, Heard, Subject};
-use coopcache_proto::{NodeId, Provenance, Role};
+use coopcache_proto::{NodeId, ObjectKey, Provenance, Role};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
@@ -49,6 +49,11 @@ impl Ear {
             .filter(|(name, _)| *name == subject.name)
             .filter_map(|(_, ear)| ear.upgrade());
         open.find(|ear| ear.source.tag() == subject.sender)
+    }
+
+    pub(super) fn is_open(daemon: &Daemon, key: &ObjectKey) -> bool {
+        let ears = daemon.casts.ears.lock();
+        ears.iter().filter_map(|(_, ear)| ear.upgrade()).any(|ear| ear.object.key == *key)
     }
 
     pub(crate) fn take_loss(&self) -> Option<u8> {

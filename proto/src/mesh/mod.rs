@@ -322,6 +322,12 @@ impl Mesh {
         link.map_or(0.0, |link| f32::from(link.outbound) / 255.0)
     }
 
+    pub(crate) fn hears_multicast(&self, neighbour: Tag) -> Option<bool> {
+        let link = self.neighbours.get(&neighbour)?.best_link(self.metric)?;
+        let hears = link.outbound > 0;
+        (hears || !link.is_young(self.outbox.multicast_counter)).then_some(hears)
+    }
+
     pub(crate) fn neighbour_tags(&self) -> impl Iterator<Item = Tag> {
         self.neighbours.keys().copied()
     }

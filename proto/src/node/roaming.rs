@@ -81,8 +81,8 @@ impl Node {
         self.power() == Power::Ample && self.shared.at(now).catalog.is_worth_prefetching(name, size)
     }
 
-    /// The share of this node's multicast that a neighbour says it gets.
-    pub fn multicast_delivery(&self, neighbour: &NodeId) -> f32 {
-        self.shared.mesh.multicast_delivery(neighbour.tag())
+    /// Whether a neighbour gets any of this node's multicast; `None` while it is too early to tell.
+    pub fn hears_multicast(&self, neighbour: &NodeId) -> Option<bool> {
+        self.shared.mesh.hears_multicast(neighbour.tag())
     }
 }

@@ -126,3 +126,16 @@ fn a_banned_member_is_not_heard_even_through_a_relay() {
     assert_eq!(rig.request(0, object(1)), Served::ByOrigin);
     assert!(rig.nodes[0].counters().banned > 0);
 }
+
+#[test]
+fn a_neighbour_counts_as_deaf_only_after_many_multicasts() {
+    let mut rig = Rig::full(2, Config::default()).settled();
+    let hears = |rig: &Rig| rig.nodes[0].hears_multicast(&identity(1).id());
+    assert_eq!(hears(&rig), Some(true));
+    rig.multicast_loss = 1.0;
+    rig.nodes[0] = rig.boot(0);
+    rig.run_for(seconds(30));
+    assert_eq!(hears(&rig), None);
+    rig.run_for(seconds(1200));
+    assert_eq!(hears(&rig), Some(false));
+}
