@@ -17,7 +17,7 @@ use crate::stats;
 /// The holder's word that it has sent a chunk can overtake the last of it by this much.
 const LAG: Duration = Duration::from_secs(1);
 
-/// While it lives, what `source` multicasts of the object is added to it.
+/// While it lives, what is multicast of the object is added to it.
 pub(crate) struct Ear {
     object: Arc<Object>,
     provenance: Provenance,
@@ -44,11 +44,11 @@ impl Ear {
 
     fn to(daemon: &Daemon, subject: &Subject) -> Option<Arc<Self>> {
         let ears = daemon.casts.ears.lock();
-        let mut open = ears
+        let open = ears
             .iter()
             .filter(|(name, _)| *name == subject.name)
             .filter_map(|(_, ear)| ear.upgrade());
-        open.find(|ear| ear.source.tag() == subject.sender)
+        open.max_by_key(|ear| ear.source.tag() == subject.sender)
     }
 
     pub(super) fn is_open(daemon: &Daemon, key: &ObjectKey) -> bool {
@@ -73,12 +73,23 @@ impl Ear {
         Heard { subject, block, loss }: Heard,
     ) -> Result<(), PeerError> {
         let (index, length) = (subject.chunk, block.data.len());
-        block.seal.check(&self.object.meta().head, index, &block.data)?;
+        let (meta, is_asked) = (self.object.meta(), subject.sender == self.source.tag());
+        // A cast for others spares the source its work, but only the head's signer may vouch for it.
+        let is_of_use =
+            block.seal.signer == meta.kept.signed.signer() && block.head == meta.kept.signed;
+        if !is_asked && !is_of_use {
+            return Ok(());
+        }
+        block.seal.check(&meta.head, index, &block.data)?;
         daemon.member.judge(&block.seal.signer, self.provenance)?;
-        *self.loss.lock() = Some((loss * 255.0) as u8);
+        if is_asked {
+            *self.loss.lock() = Some((loss * 255.0) as u8);
+        }
         if length > 0 && !self.object.look(|it| it.has(index)) {
             daemon.stats.add(stats::Bytes::FromPeers, length);
-            daemon.ledger.received(self.source, &[], length);
+            if is_asked {
+                daemon.ledger.received(self.source, &[], length);
+            }
             self.object.look(|it| it.arrived_from_peer(self.source, index, length));
             let chunk = Chunk { seal: block.seal, data: block.data.into() };
             daemon.store.add_chunk(&self.object, index, chunk, Role::Secondary).await;
