@@ -103,6 +103,9 @@ fn explain(message: &str) -> String {
     let what = match message.split(' ').take(2).collect::<Vec<_>>()[..] {
         ["unknown", "field"] => "key",
         ["unknown", "variant"] => "value",
+        ["duplicate", "key"] => {
+            return "duplicate key: this key or [section] stands above too; merge the two".into();
+        }
         _ => return message.trim().to_owned(),
     };
     let mut quoted = message.split('`').skip(1).step_by(2);

@@ -58,6 +58,7 @@ fn settings_need_no_quotes_and_win_over_the_file() {
 fn a_mistake_is_located_and_the_nearest_choice_named() {
     for (file, settings, start) in [
         ("\n[cache]\nsiez = 1", &[][..], "c.toml:3: unknown key `siez`; did you mean `size`?"),
+        ("[cache]\n[cache]", &[], "c.toml:2: duplicate key: this key or [section] stands above"),
         ("[chache]", &[], "c.toml:1: unknown key `chache`; did you mean `cache`?"),
         (
             "[mesh]\ntrust = 'strcit'",
