@@ -31,8 +31,9 @@ pub(super) const WAITING_FOR_CLIENT: Duration = Duration::from_millis(200);
 /// ...and this long while the client waits for us.
 const WAITING_FOR_US: Duration = Duration::from_secs(5);
 
-/// What the kernel holds for a slow client. With less than two packets of 64 KiB, it can stall.
-const UNSENT: u32 = 256 * 1024;
+/// What the kernel holds for a client. Less is quicker for a crowd, but under two packets of 64 KiB
+/// it can stall.
+const UNSENT: u32 = 144 * 1024;
 /// A longer request is never taken for a repeat.
 const READ_AHEAD: usize = 2048;
 
