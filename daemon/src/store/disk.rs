@@ -1,5 +1,6 @@
 //! The folder of the objects' files, and the disk that it is on.
 
+use std::collections::HashSet;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
@@ -124,15 +125,10 @@ impl Disk {
         })
     }
 
-    /// In order.
-    pub(super) fn list_files(&self) -> Vec<u64> {
+    pub(super) fn list_files(&self) -> HashSet<u64> {
         let entries = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
         let files = entries(&self.objects).flat_map(|folder| entries(&folder.path()));
-        let mut files: Vec<_> = files
-            .filter_map(|file| u64::from_str_radix(file.file_name().to_str()?, 16).ok())
-            .collect();
-        files.sort_unstable();
-        files
+        files.filter_map(|file| u64::from_str_radix(file.file_name().to_str()?, 16).ok()).collect()
     }
 
     /// What a file says of itself. Its chunks are not hashed: that happens before each is used.

@@ -1,6 +1,6 @@
 //! Starting from what is on disk, writing the index in batches, and sitting out a failing disk.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -57,19 +57,18 @@ impl Store {
             if is_writable { self.discard_index(&error) } else { Err(error) }?;
             self.index.read()
         })?;
-        let files = self.disk.list_files();
-        let mut is_settled = vec![false; files.len()];
+        let mut unsettled = self.disk.list_files();
         let (mut entries, mut damage) = (Vec::new(), None);
         let rows = rows.map_while(|row| row.map_err(|error| damage = Some(error)).ok());
         let present = rows.filter_map(|(record, standing)| {
-            let Some(position) =
-                files.binary_search(&record.file).ok().filter(|_| record.is_sound())
-            else {
+            if !record.is_sound() || !unsettled.contains(&record.file) {
                 self.contents.lock().unsaved.insert(record.key, None);
                 return None;
-            };
+            }
             // More of a partial object may have been written since.
-            is_settled[position] = record.complete;
+            if record.complete {
+                unsettled.remove(&record.file);
+            }
             entries.push((record.key, record.entry()));
             self.contents.lock().note_particulars(&record);
             Some(Stored {
@@ -88,8 +87,7 @@ impl Store {
         self.loaded.store(true, Relaxed);
         let replaced = damage.map_or(Ok(()), |error| self.discard_index(&error));
 
-        let unsettled = files.iter().zip(is_settled).filter(|(_, is_settled)| !is_settled);
-        for (count, (&file, _)) in unsettled.enumerate() {
+        for (count, file) in BTreeSet::from_iter(unsettled).into_iter().enumerate() {
             self.recover(file);
             if count % BATCH_SIZE == BATCH_SIZE - 1 {
                 // A failure shows again at the next commit.

@@ -376,7 +376,11 @@ impl Catalog {
     }
 
     fn item(&self, name: Name) -> Option<Item> {
-        let item = self.entries.get(&name)?.item(
+        self.item_of(name, self.entries.get(&name)?)
+    }
+
+    fn item_of(&self, name: Name, entry: &Entry) -> Option<Item> {
+        let item = entry.item(
             name,
             (&self.pins, &self.replicas, &self.leaving),
             (self.now, self.overdraft),
@@ -410,8 +414,8 @@ impl Catalog {
         let pinned = self.entries.values().filter(|entry| self.is_pinned(&entry.key));
         self.pinned_bytes = pinned.map(|entry| entry.size).sum();
         self.policy.retune(&outlook!(self));
-        for &name in self.entries.keys() {
-            if let Some(item) = self.item(name) {
+        for (&name, entry) in &self.entries {
+            if let Some(item) = self.item_of(name, entry) {
                 self.policy.place(item);
             }
         }
