@@ -8,12 +8,15 @@ mod glibc {
     /// Larger blocks come from the kernel, and go back to it. By default the bound grows with use.
     const LARGEST_BLOCK: i32 = 512 * 1024;
     const KEPT_FREE: i32 = 1 << 20;
+    /// A freed block that is set aside for its size is not joined to its neighbours.
+    const LARGEST_SET_ASIDE: i32 = 0;
 
     pub(crate) fn be_frugal() {
         for (setting, value) in [
             (libc::M_ARENA_MAX, ARENAS),
             (libc::M_MMAP_THRESHOLD, LARGEST_BLOCK),
             (libc::M_TRIM_THRESHOLD, KEPT_FREE),
+            (libc::M_MXFAST, LARGEST_SET_ASIDE),
         ] {
             // SAFETY: it takes two numbers, and is called before there is a second thread.
             unsafe { libc::mallopt(setting, value) };

@@ -11,6 +11,7 @@ mod record;
 mod upkeep;
 mod vault;
 mod write;
+mod writer;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -30,6 +31,7 @@ pub(crate) use read::Checked;
 pub(crate) use record::{Entry, Record};
 use tokio::sync::{Notify, Semaphore};
 pub(crate) use vault::Vault;
+use writer::Writer;
 
 use crate::config::LiveConfig;
 use crate::member::Member;
@@ -38,8 +40,6 @@ use crate::object::Object;
 /// Whoever goes through all objects takes this many at a time, so that hits need not wait.
 const PAGE: usize = 512;
 const READERS: usize = 8;
-/// One writes at a time, and the next stands ready.
-const WRITERS: usize = 2;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {cause}", path.display())]
@@ -68,7 +68,7 @@ pub(crate) struct Store {
     pins: Mutex<pins::Pins>,
     /// Work waits for its turn here, and not on a thread of its own.
     readers: Semaphore,
-    writers: Semaphore,
+    writer: Writer,
     changed: Notify,
     batch_full: Notify,
     /// Whether what was on disk at the start has been taken in.
@@ -101,7 +101,7 @@ impl Store {
             committing: Mutex::new(()),
             pins: Mutex::default(),
             readers: Semaphore::new(READERS),
-            writers: Semaphore::new(WRITERS),
+            writer: Writer::start(),
             changed: Notify::new(),
             batch_full: Notify::new(),
             loaded: false.into(),
@@ -121,12 +121,13 @@ impl Store {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> T {
-        let (_turn, store) = (self.writers.acquire().await, self.clone());
-        blocking(move || {
-            let _changing = store.changing.lock();
-            work(&store)
-        })
-        .await
+        let store = self.clone();
+        self.writer
+            .run(move || {
+                let _changing = store.changing.lock();
+                work(&store)
+            })
+            .await
     }
 
     pub(crate) fn capacity(&self) -> u64 {

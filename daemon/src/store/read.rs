@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use coopcache_proto::{ChunkSet, ObjectKey, Time};
 use tracing::warn;
 
@@ -21,7 +22,7 @@ pub(crate) struct Checked {
     chunks: ChunkSet,
     since: Time,
     revision: Option<Revision>,
-    resident: Option<bytes::Bytes>,
+    resident: Option<Bytes>,
 }
 
 impl Checked {
@@ -35,8 +36,13 @@ impl Checked {
     }
 
     /// After a write of our own.
-    pub(super) fn wrote(&mut self, index: u32, revision: Option<Revision>) {
-        self.revision = revision;
+    pub(super) fn wrote(
+        &mut self,
+        index: u32,
+        revision: Option<Revision>,
+        resident: Option<Bytes>,
+    ) {
+        (self.revision, self.resident) = (revision, resident);
         self.chunks.insert(index);
     }
 }

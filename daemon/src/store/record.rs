@@ -28,8 +28,9 @@ pub(crate) struct Record {
     fresh_for: Duration,
 }
 
-/// The little of a record that stays in memory.
+/// The little of a record that stays in memory. Padding would add a third to it.
 #[derive(Clone, Copy)]
+#[repr(Rust, packed)]
 pub(crate) struct Entry {
     pub(super) file: u64,
     pub bytes: u64,

@@ -3,10 +3,12 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use coopcache_control::messages::Event;
 use coopcache_proto::{ChunkSet, Holding, ObjectKey, Placement, Role};
 use tracing::warn;
 
+use super::body_file::SMALL;
 use super::upkeep::BATCH_SIZE;
 use super::{BodyFile, Record, Store};
 use crate::descriptors;
@@ -118,7 +120,13 @@ impl Store {
             file.write_chunk(index, chunk).map_err(|error| self.suffer(&self.disk.error(error)))
         };
         if placed && write().is_ok() {
-            object.look(|it| it.checked.wrote(index, file.revision()));
+            // The client that waits for a small body need not have it read back.
+            let resident = meta
+                .head
+                .length
+                .is_some_and(|length| length <= SMALL)
+                .then(|| Bytes::copy_from_slice(&chunk.data));
+            object.look(|it| it.checked.wrote(index, file.revision(), resident));
             return Some(record);
         }
         // Free the room, but let readers who come now still join the download.
