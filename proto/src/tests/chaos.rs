@@ -162,7 +162,7 @@ fn every_request_ends_and_every_table_stays_bounded() {
 }
 
 #[test]
-#[ignore = "takes several minutes"]
+#[ignore = "takes about 20 minutes"]
 fn the_same_at_length() {
     (7..28).for_each(|seed| run(seed, 30_000));
 }
