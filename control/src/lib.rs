@@ -2,6 +2,7 @@
 //! files that people write are read.
 
 pub mod files;
+pub mod line;
 pub mod messages;
 pub mod paths;
 pub mod settings;

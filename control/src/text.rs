@@ -25,6 +25,13 @@ pub fn size(bytes: u64) -> String {
     }
 }
 
+pub fn bit_rate(bits_per_second: u64) -> String {
+    match bits_per_second {
+        ..999_500 => format!("{} kbit/s", (bits_per_second + 500) / 1000),
+        _ => format!("{} Mbit/s", (bits_per_second as f64 / 1e5).round() / 10.0),
+    }
+}
+
 pub fn time(seconds: u64) -> String {
     match seconds {
         ..120 => format!("{seconds} s"),

@@ -9,6 +9,9 @@ pub(crate) const ORIGIN: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
 /// Holds every [`routed`] address.
 pub(crate) const ROUTED_PREFIX: &str = "fd77::/64";
 
+/// Holds every [`uplink`] address.
+pub(crate) const UPLINK_PREFIX: &str = "198.18.0.0/16";
+
 /// An Ethernet or 802.11 address.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Mac(pub(crate) [u8; 6]);
@@ -43,6 +46,11 @@ pub(crate) fn mesh_ipv4(node: usize) -> Ipv4Addr {
 pub(crate) fn uplink(node: usize) -> Ipv4Addr {
     let [high, low] = host(node).to_be_bytes();
     Ipv4Addr::new(198, 18, high, low)
+}
+
+pub(crate) fn node_behind_uplink(address: Ipv4Addr) -> Option<usize> {
+    let [198, 18, high, low] = address.octets() else { return None };
+    usize::from(u16::from_be_bytes([high, low])).checked_sub(1)
 }
 
 fn host(node: usize) -> u16 {

@@ -2,6 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
+use coopcache_control::line::{LineModel, Lines};
+
 use crate::addresses;
 use crate::air::{self, Air, INTERFACE, Medium};
 use crate::daemon::MeshKey;
@@ -23,6 +25,7 @@ pub struct Builder {
     topology: Topology,
     layers: Layers,
     uplink_rate: Option<u64>,
+    lines: Option<Lines>,
     link_rate: Option<u64>,
     seed: u64,
     alone: bool,
@@ -34,6 +37,7 @@ pub(crate) struct Layers {
     pub(crate) medium: Medium,
     pub(crate) routing: Routing,
     pub(crate) ipv4_only: bool,
+    pub(crate) has_lines: bool,
 }
 
 impl Layers {
@@ -54,6 +58,7 @@ impl Builder {
             topology,
             layers: Layers::default(),
             uplink_rate: None,
+            lines: None,
             link_rate: None,
             seed: 0,
             alone: false,
@@ -84,13 +89,25 @@ impl Builder {
         self
     }
 
+    /// Puts all nodes behind one line.
+    pub fn uplink(self, line: LineModel) -> Self {
+        let lines = Lines::shared(line, self.topology.nodes());
+        self.uplinks(lines)
+    }
+
+    /// Puts each node behind one of several lines.
+    pub fn uplinks(mut self, lines: Lines) -> Self {
+        (self.lines, self.layers.has_lines) = (Some(lines), true);
+        self
+    }
+
     /// Limits what each node sends into the mesh.
     pub fn link_rate(mut self, bits_per_second: u64) -> Self {
         self.link_rate = Some(bits_per_second);
         self
     }
 
-    /// Seeds the radios' losses. On veth the kernel draws them, and takes no seed.
+    /// Seeds the losses of radios and lines. On veth the kernel draws them, and takes no seed.
     pub fn seed(mut self, seed: u64) -> Self {
         self.seed = seed;
         self
@@ -116,8 +133,11 @@ impl Builder {
         air.apply(&self.topology)?;
 
         let internet = Namespace::new(&janitor)?;
-        uplink::connect(&internet, &namespaces)?;
-        let origin = Origin::in_namespace(internet, self.uplink_rate)?;
+        let lines = match self.lines.clone() {
+            Some(lines) => Some(uplink::connect_over(lines, self.seed, &internet, &namespaces)?),
+            None => uplink::connect(&internet, &namespaces).map(|()| None)?,
+        };
+        let origin = Origin::in_namespace(internet, self.uplink_rate, lines.is_some())?;
 
         let key = Arc::new(MeshKey::new(janitor.dir()));
         let mut nodes = Vec::new();
@@ -127,8 +147,17 @@ impl Builder {
         }
 
         let topology = Mutex::new(self.topology);
-        let bed =
-            Testbed { air, nodes, origin, topology, layers: self.layers, key, janitor, _turn };
+        let bed = Testbed {
+            air,
+            nodes,
+            origin,
+            lines,
+            topology,
+            layers: self.layers,
+            key,
+            janitor,
+            _turn,
+        };
         bed.wait_for_paths()?;
         Ok(bed)
     }
@@ -138,6 +167,8 @@ impl Builder {
             "a testbed has from 1 to 1023 nodes"
         } else if self.uplink_rate == Some(0) || self.link_rate == Some(0) {
             "a rate must be above zero: leave it out for no limit"
+        } else if self.lines.as_ref().is_some_and(|it| it.of_node.len() != self.topology.nodes()) {
+            "the lines are for another number of nodes"
         } else if self.layers.ipv4_only && self.layers.routing == Routing::Babeld {
             "babeld speaks over IPv6: leave out either it or `ipv4_only`"
         } else {

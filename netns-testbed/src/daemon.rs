@@ -52,6 +52,8 @@ pub(crate) struct Daemon {
     state_dir: PathBuf,
     log_file: PathBuf,
     process: Mutex<Option<Child>>,
+    /// In place of this workspace's.
+    pub program: Mutex<Option<PathBuf>>,
     pub environment: Mutex<Vec<(String, OsString)>>,
 }
 
@@ -63,6 +65,7 @@ impl Daemon {
             state_dir: dir.join("state"),
             log_file: dir.join("coopcached.log"),
             process: Mutex::default(),
+            program: Mutex::default(),
             environment: Mutex::default(),
         }
     }
@@ -79,7 +82,8 @@ impl Daemon {
             let log = File::options().create(true).append(true).open(&self.log_file);
             log.while_trying_to("open the daemon's log")
         };
-        let mut command = self.namespace.command(binary("coopcached")?);
+        let program = self.program.lock().unwrap().clone();
+        let mut command = self.namespace.command(program.map_or_else(|| binary("coopcached"), Ok)?);
         command.arg("--state-dir").arg(&self.state_dir).args(args);
         command.envs(self.environment.lock().unwrap().clone());
         command.stdout(open_log()?).stderr(open_log()?);

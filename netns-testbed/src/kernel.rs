@@ -15,6 +15,7 @@ impl Module {
     /// By default it would put two radios in the host's own namespace.
     pub(crate) const HWSIM: Self = Self { name: "mac80211_hwsim", parameters: &["radios=0"] };
     pub(crate) const BATMAN: Self = Self { name: "batman_adv", parameters: &[] };
+    pub(crate) const TUN: Self = Self { name: "tun", parameters: &[] };
 
     pub(crate) fn load(&self) -> Result<()> {
         let present = Path::new("/sys/module").join(self.name).exists()

@@ -1,4 +1,5 @@
-//! Real daemons in network namespaces, joined by a lossy medium and fed by a throttled origin.
+//! Real daemons in network namespaces, joined by a lossy medium and fed by an origin
+//! behind a slow line.
 //!
 //! ```no_run
 //! use netns_testbed::{Resource, Testbed, Topology, seeded_bytes};
@@ -21,6 +22,7 @@ mod addresses;
 mod air;
 mod binaries;
 mod builder;
+mod crowd;
 mod curl;
 mod daemon;
 mod error;
@@ -41,6 +43,8 @@ mod wait;
 pub use air::{Capture, Medium};
 pub use binaries::binary;
 pub use builder::Builder;
+pub use coopcache_control::line::{LineModel, Lines};
+pub use crowd::{Crowd, Fetched, Route};
 pub use curl::{Download, PROXY, Reply};
 pub use error::{Error, Result};
 pub use guest::{in_guest, radios_available, rerun_in_guest, with_radios};

@@ -127,7 +127,7 @@ impl Node {
     /// Plugs or unplugs `uplink0`.
     #[track_caller]
     pub fn set_uplink(&self, up: bool) {
-        must(uplink::set(&self.namespace, up));
+        must(uplink::set(&self.namespace, up, self.layers));
     }
 
     /// The bytes that it has sent on its mesh interface, headers included.
@@ -180,6 +180,11 @@ impl Node {
     /// Sets a variable for the daemon's next starts, such as `SSL_CERT_FILE`.
     pub fn set_env(&self, name: &str, value: impl AsRef<OsStr>) {
         self.daemon.environment.lock().unwrap().push((name.into(), value.as_ref().into()));
+    }
+
+    /// Has the daemon's next starts run another build of `coopcached`.
+    pub fn set_program(&self, program: impl Into<PathBuf>) {
+        *self.daemon.program.lock().unwrap() = Some(program.into());
     }
 
     /// Sends `SIGTERM` and waits for the daemon to exit.

@@ -14,6 +14,7 @@ use crate::origin::Origin;
 use crate::routing::{Routing, answers};
 use crate::topology::Topology;
 use crate::turn::Turn;
+use crate::uplink::DelayLines;
 use crate::wait::poll;
 
 /// How far a daemon looks by default (`search.max_hops`).
@@ -25,6 +26,7 @@ pub struct Testbed {
     pub(crate) air: Box<dyn Air>,
     pub(crate) nodes: Vec<Node>,
     pub(crate) origin: Origin,
+    pub(crate) lines: Option<DelayLines>,
     pub(crate) topology: Mutex<Topology>,
     pub(crate) layers: Layers,
     pub(crate) key: Arc<MeshKey>,
@@ -71,6 +73,22 @@ impl Testbed {
         let mut topology = self.topology.lock().unwrap();
         topology.set_link(a, b, up);
         must(self.air.apply(&topology));
+    }
+
+    /// Has the line that a node is behind drop everything in silence, or work again.
+    #[track_caller]
+    pub fn set_line(&self, node: usize, up: bool) {
+        self.lines.as_ref().expect("the testbed was built with a line").set_cut(node, !up);
+    }
+
+    /// The lines' own outages count from the latest call, and none comes before the first.
+    pub fn start_outages(&self) {
+        self.lines.as_ref().inspect(|lines| lines.start_the_clock());
+    }
+
+    /// What the lines have brought to the nodes, headers and retransmissions included.
+    pub fn line_bytes(&self) -> u64 {
+        self.lines.as_ref().map_or(0, DelayLines::delivered_bytes)
     }
 
     /// Starts recording every frame on the air.

@@ -73,7 +73,11 @@ fn accept(socket: &TcpListener, site: &Arc<Site>, tls: Option<&Arc<ServerConfig>
 
 fn serve(stream: &TcpStream, site: &Site, tls: Option<Arc<ServerConfig>>) -> io::Result<()> {
     stream.set_nodelay(true)?;
-    SockRef::from(stream).set_send_buffer_size(SEND_BUFFER)?;
+    // Over a long round trip a small buffer would limit the window too.
+    match site.is_far {
+        true => SockRef::from(stream).set_tcp_notsent_lowat(SEND_BUFFER as u32 / 2)?,
+        false => SockRef::from(stream).set_send_buffer_size(SEND_BUFFER)?,
+    }
     let client = stream.peer_addr()?.ip();
     let Some(config) = tls else {
         return connection::serve(stream, client, site);

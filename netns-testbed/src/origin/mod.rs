@@ -17,6 +17,7 @@ use std::sync::{Arc, OnceLock};
 pub use gate::Gate;
 pub use request::Request;
 pub use resource::Resource;
+use socket2::SockRef;
 
 use crate::addresses::ORIGIN;
 use crate::error::{Context, Result, must};
@@ -24,6 +25,8 @@ use crate::namespace::Namespace;
 use listener::Listener;
 use site::Site;
 use tls::Authority;
+
+const BACKLOG: i32 = 4096;
 
 /// The same bytes for the same seed, which neither compress nor repeat.
 pub fn seeded_bytes(seed: u64, length: usize) -> Vec<u8> {
@@ -47,15 +50,19 @@ impl Origin {
     /// An unthrottled origin on a free port of 127.0.0.1. It needs no root.
     #[track_caller]
     pub fn on_loopback() -> Self {
-        must(Self::new(None, None))
+        must(Self::new(None, Site::new(None, false)))
     }
 
-    pub(crate) fn in_namespace(namespace: Namespace, rate: Option<u64>) -> Result<Self> {
-        Self::new(Some(namespace), rate)
+    pub(crate) fn in_namespace(
+        namespace: Namespace,
+        rate: Option<u64>,
+        is_far: bool,
+    ) -> Result<Self> {
+        Self::new(Some(namespace), Site::new(rate, is_far))
     }
 
-    fn new(namespace: Option<Namespace>, bytes_per_second: Option<u64>) -> Result<Self> {
-        let site = Arc::new(Site::new(bytes_per_second));
+    fn new(namespace: Option<Namespace>, site: Site) -> Result<Self> {
+        let site = Arc::new(site);
         let plain = Listener::start(bind(namespace.as_ref(), 80)?, Arc::clone(&site), None)?;
         Ok(Self { site, namespace, plain, secure: OnceLock::new() })
     }
@@ -72,7 +79,15 @@ impl Origin {
 
     /// The `https://` URL of `path`. The first call opens the TLS listener.
     pub fn tls_url(&self, path: &str) -> String {
-        format!("https://{}{path}", authority(self.secure().0.address(), 443))
+        format!("https://{}{path}", authority(self.tls_address(), 443))
+    }
+
+    pub(crate) fn tls_address(&self) -> SocketAddr {
+        self.secure().0.address()
+    }
+
+    pub(crate) fn tls_client(&self) -> rustls::ClientConfig {
+        self.secure().1.client()
     }
 
     /// A PEM file with the fresh CA that vouches for [`Self::tls_url`].
@@ -152,6 +167,7 @@ fn bind(namespace: Option<&Namespace>, usual_port: u16) -> Result<TcpListener> {
         Some(namespace) => namespace.enter(|| TcpListener::bind((IpAddr::V4(ORIGIN), usual_port))),
         None => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)),
     }
+    .and_then(|socket| SockRef::from(&socket).listen(BACKLOG).map(|()| socket))
     .while_trying_to("open the origin's port")
 }
 

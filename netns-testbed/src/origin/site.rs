@@ -18,11 +18,13 @@ pub(super) struct Site {
     /// Each request, with the body bytes sent in reply so far.
     log: Mutex<Vec<(Request, Arc<AtomicU64>)>>,
     pub(super) throttle: Option<Throttle>,
+    /// Its clients are a long round trip away.
+    pub(super) is_far: bool,
 }
 
 impl Site {
-    pub(super) fn new(bytes_per_second: Option<u64>) -> Self {
-        Self { throttle: bytes_per_second.map(Throttle::new), ..Self::default() }
+    pub(super) fn new(bytes_per_second: Option<u64>, is_far: bool) -> Self {
+        Self { throttle: bytes_per_second.map(Throttle::new), is_far, ..Self::default() }
     }
 
     pub(super) fn put(&self, path: &str, resource: Resource) {

@@ -9,6 +9,8 @@ use crate::network::Network;
 use crate::{Result, programs, size};
 
 const PATH: &str = "/update.img";
+/// Like a geostationary satellite's.
+const SATELLITE: &str = "4Mbit,600ms";
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -16,15 +18,16 @@ pub(crate) struct Options {
     network: Network,
 
     /// The size of the file that every node wants
-    #[arg(long, default_value = "16MiB", value_parser = size::parse)]
+    #[arg(long, default_value = "4MiB", value_parser = size::parse)]
     size: u64,
 }
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     programs::ensure_built()?;
-    options.network.run(|bed| {
+    options.network.or_behind(SATELLITE.parse()?).run(|bed| {
         println!("Starting coopcached on each, and waiting until they have found each other.");
         bed.try_start_all(&[])?;
+        bed.start_outages();
 
         let file = seeded_bytes(0, usize::try_from(options.size)?);
         bed.origin().put(PATH, Resource::new(&file));

@@ -2,13 +2,17 @@
 
 use std::process::ExitCode;
 
-use netns_testbed::{Medium, Testbed, Topology, in_guest, radios_available, rerun_in_guest};
+use coopcache_control::line::LineFlags;
+use netns_testbed::{
+    LineModel, Lines, Medium, Testbed, Topology, in_guest, radios_available, rerun_in_guest,
+};
 
 use crate::{Result, size};
 
 const DEFAULT_NODES: u16 = 4;
+const DEFAULT_UPLINK_RATE: u64 = 4 << 20;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(crate) struct Network {
     /// Run in the QEMU guest, whatever this kernel has
     #[arg(long)]
@@ -30,18 +34,31 @@ pub(crate) struct Network {
     #[arg(long, value_enum, default_value_t)]
     medium: Medium,
 
-    /// What the origin sends in a second, to all nodes together
-    #[arg(long, default_value = "4MiB", value_name = "SIZE", value_parser = size::parse)]
-    uplink_rate: u64,
+    #[command(flatten)]
+    line: LineFlags,
+
+    /// In place of a line: what the origin sends in a second, to all nodes together, with no delay
+    #[arg(long, value_name = "SIZE", value_parser = size::parse, conflicts_with = "uplink")]
+    uplink_rate: Option<u64>,
 }
 
 impl Network {
+    /// The same network, behind `line` unless the options choose an uplink.
+    pub(crate) fn or_behind(&self, line: LineModel) -> Self {
+        let mut network = self.clone();
+        if network.uplink_rate.is_none() {
+            network.line.uplink.get_or_insert(line);
+        }
+        network
+    }
+
     /// Runs `scenario` on this network: here, or in the guest if this kernel has no radios for it.
     pub(crate) fn run(
         &self,
         scenario: impl FnOnce(&Testbed) -> Result<ExitCode>,
     ) -> Result<ExitCode> {
         let topology = self.topology()?;
+        let lines = self.line.lines(topology.nodes())?;
         if self.in_guest && !in_guest() {
             return Ok(rerun_in_guest()?.into());
         }
@@ -50,8 +67,15 @@ impl Network {
             return Ok(rerun_in_guest()?.into());
         }
         let builder = Testbed::builder(topology).medium(self.medium);
-        let bed = builder.uplink_rate(self.uplink_rate).build()?;
-        println!("{}", self.describe(bed.nodes().len()));
+        let rate = self.uplink_rate.unwrap_or(DEFAULT_UPLINK_RATE);
+        let (builder, uplink) = match lines {
+            Some(lines) => (builder.uplinks(lines.clone()), describe(&lines)),
+            None => {
+                (builder.uplink_rate(rate), format!("share an uplink of {}/s", size::show(rate)))
+            }
+        };
+        let bed = builder.build()?;
+        println!("{} {uplink}.", self.describe(bed.nodes().len()));
         scenario(&bed)
     }
 
@@ -75,12 +99,18 @@ impl Network {
             Medium::Ibss => "802.11 ad hoc",
             Medium::Mesh80211s => "802.11s",
         };
-        format!(
-            "{nodes} nodes ({}, {medium}, {:.0}% loss) share an uplink of {}/s.",
-            self.topology,
-            self.loss * 100.0,
-            size::show(self.uplink_rate),
-        )
+        format!("{nodes} nodes ({}, {medium}, {:.0}% loss)", self.topology, self.loss * 100.0)
+    }
+}
+
+fn describe(lines: &Lines) -> String {
+    match &lines.models[..] {
+        [line] => format!("share one line of {line}"),
+        all => {
+            let mut kinds = Vec::from_iter(all.iter().map(ToString::to_string));
+            kinds.dedup();
+            format!("are behind {} lines of {}", all.len(), kinds.join("; "))
+        }
     }
 }
 

@@ -41,6 +41,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
         if daemons {
             bed.try_start_all(&[])?;
         }
+        bed.start_outages();
         let commands = write_node_commands(bed, daemons)?;
         let url = bed.origin().url(SAMPLE_PATH);
         match options.command.as_slice() {

@@ -4,6 +4,7 @@ mod caches;
 mod footprint;
 mod mesh;
 mod speed;
+mod uplink;
 
 use std::process::ExitCode;
 
@@ -16,10 +17,19 @@ use crate::{Result, programs};
 pub(crate) struct Options {
     /// Which to run [default: all]
     benchmarks: Vec<Benchmark>,
+
+    #[command(flatten)]
+    uplink: uplink::Options,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Benchmark {
+    /// All nodes ask at once behind one bad line, beside one machine with no cache
+    Uplink,
+    /// A node with a fast line follows a fetcher with a slow one
+    Overtake,
+    /// A radio that comes and goes, and a slow radio beside a slower uplink
+    Radio,
     /// Hits and misses, beside nginx, Varnish and Squid
     Speed,
     /// Memory, time to start, time to evict and bytes written
@@ -48,6 +58,9 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     }
     for benchmark in chosen {
         match benchmark {
+            Benchmark::Uplink => uplink::crowds(&options.uplink)?,
+            Benchmark::Overtake => uplink::overtake()?,
+            Benchmark::Radio => uplink::radios()?,
             Benchmark::Speed => speed::run()?,
             Benchmark::Footprint => footprint::run()?,
             Benchmark::Million => footprint::many_objects(1_000_000)?,
