@@ -2,9 +2,9 @@
 
 use coopcache_control::messages::{
     Downloaded, Event, Imported, Listed, Named, Peer, Queued, Rekeyed, ReplicationStatus,
-    SearchStatus, Served, Status, Usage,
+    SearchStatus, Served, Status, UplinkStatus, Usage,
 };
-use coopcache_control::text::{printable, size, table, time, word};
+use coopcache_control::text::{bit_rate, printable, size, table, time, word};
 use coopcache_proto::{ReplicationScheme, SearchScheme};
 
 pub(crate) fn count(number: u64, thing: &str) -> String {
@@ -24,6 +24,15 @@ fn saving(&Served { local, peer, origin }: &Served) -> String {
     let filled = (percent * 30 / 100) as usize;
     let bar = format!("[{}{}]", "#".repeat(filled), ".".repeat(30 - filled));
     format!("Uplink saved: {percent}%  {bar}  {} of {}", size(saved), size(all))
+}
+
+fn uplink(&UplinkStatus { down, bits_per_second, rtt_ms }: &UplinkStatus) -> Option<String> {
+    if down {
+        return Some("down: stale copies stand in, and downloads wait for it".into());
+    }
+    let rate =
+        bits_per_second.map(|rate| format!("{} at best, ", bit_rate(rate))).unwrap_or_default();
+    rtt_ms.map(|millis| format!("{rate}round trip {millis} ms"))
 }
 
 pub(crate) fn status(status: &Status) -> String {
@@ -53,6 +62,7 @@ pub(crate) fn status(status: &Status) -> String {
             ),
         ),
     ];
+    rows.extend(uplink(&status.uplink).map(|text| ("Uplink", text)));
     if traffic.moved_in > 0 || traffic.moved_out > 0 {
         let (taken, given) = (size(traffic.moved_in), size(traffic.moved_out));
         rows.push(("Moved", format!("{taken} of last copies taken, {given} handed on")));

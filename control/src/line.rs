@@ -75,7 +75,7 @@ impl fmt::Display for LineModel {
         if self.loss > 0.0 {
             write!(f, ", {}% loss", (self.loss * 1e6).round() / 1e4)?;
         }
-        let dead = |outage: &Range<Duration>| (outage.end - outage.start).as_secs_f64();
+        let dead = |outage: &Range<Duration>| (outage.end - outage.start).as_millis() as f64 / 1e3;
         self.outages.iter().try_for_each(|outage| write!(f, ", dead for {} s", dead(outage)))
     }
 }

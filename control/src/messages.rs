@@ -134,6 +134,17 @@ pub struct Status {
     pub power: String,
     pub search: SearchStatus,
     pub replication: ReplicationStatus,
+    #[serde(default)]
+    pub uplink: UplinkStatus,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct UplinkStatus {
+    /// Whether this node, or a member that may share its line, has found that nothing crosses it.
+    pub down: bool,
+    /// The most that it has been seen to carry in the last ten minutes.
+    pub bits_per_second: Option<u64>,
+    pub rtt_ms: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -297,6 +308,8 @@ pub struct Peer {
     pub trusted: bool,
     /// Whether it is in this node's community; `None` unless the policy is `community`.
     pub community: Option<bool>,
+    /// Whether it is behind the same uplink; `None` until a probe or an outage has shown that.
+    pub shares_line: Option<bool>,
     /// Set for a machine that cannot be understood, of which only the address is known.
     pub other_wire_version: Option<u8>,
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use coopcache_proto::caching::range::{self, MAX_RANGES, Spec};
 use coopcache_proto::caching::{self, Directives, Usability, conditional, fields};
 use coopcache_proto::content::{OPEN_END, Version, chunks_of};
+use coopcache_proto::fetch::Audience;
 use coopcache_proto::registry::Nature;
 use http::{HeaderMap, StatusCode, header};
 
@@ -31,6 +32,10 @@ pub(crate) struct Ask {
     /// When this node last came back from an absence.
     pub returned: Option<Stamp>,
     pub wait: Option<Arc<Wait>>,
+    /// Whom it is for.
+    pub audience: Audience,
+    /// The daemon has other ways to go on, so it does not wait out an outage for this.
+    pub is_dispensable: bool,
 }
 
 /// How much of an object the reply holds.
@@ -72,6 +77,8 @@ impl Ask {
             indexes: Vec::new(),
             returned: None,
             wait: None,
+            audience: Audience::Clients,
+            is_dispensable: false,
         })
     }
 
@@ -85,6 +92,11 @@ impl Ask {
             wait: self.wait.clone(),
             ..*self
         }
+    }
+
+    /// The same for work that nobody waits for.
+    pub(crate) fn in_background(&self) -> Self {
+        Self { wait: None, audience: Audience::Background, ..self.for_whole() }
     }
 
     pub(crate) fn plain_headers(&self) -> HeaderMap {
@@ -165,7 +177,10 @@ impl Ask {
 
     /// Keeps the start of the reply coming until a reader takes over.
     pub(crate) fn interest_in(&self, object: &Arc<Object>) -> Interest {
-        object.interest(self.chunks(&object.meta()).first().cloned().unwrap_or_default())
+        object.interest(
+            self.chunks(&object.meta()).first().cloned().unwrap_or_default(),
+            self.audience,
+        )
     }
 
     /// The first run of chunks that the reply needs and the object lacks.

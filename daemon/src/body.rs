@@ -16,7 +16,6 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::{Frame, Incoming, SizeHint};
 
 use crate::failure::Failure;
-use crate::stats::{self, Stats};
 
 /// Bytes of a file that are known to be right, and to be in the page cache.
 pub(crate) struct Span {
@@ -132,9 +131,8 @@ pub(crate) fn incoming(body: Incoming) -> Body {
     Body::Frames(body.map_err(|error| Failure::broken(&error)).boxed_unsync())
 }
 
-pub(crate) fn counted(body: Body, stats: Arc<Stats>, count: stats::Bytes) -> Body {
-    let count =
-        move |frame: &Frame<Bytes>| stats.add(count, frame.data_ref().map_or(0, Bytes::len));
+pub(crate) fn counted(body: Body, count: impl Fn(usize) + Send + 'static) -> Body {
+    let count = move |frame: &Frame<Bytes>| count(frame.data_ref().map_or(0, Bytes::len));
     Body::Frames(body.inspect_frame(count).boxed_unsync())
 }
 

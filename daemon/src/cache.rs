@@ -85,6 +85,12 @@ pub(crate) async fn peek(daemon: &Daemon, ask: &Ask) -> Option<Answer> {
     Some(Answer::stored(ask, &object, Supply::Here))
 }
 
+/// Whether a `HEAD` could be answered from a stale copy.
+pub(crate) async fn can_stand_in(daemon: &Daemon, ask: &Ask) -> bool {
+    let meta = look_up(daemon, ask).await.1.map(|object| object.meta());
+    meta.is_some_and(|meta| meta.freshness.serves_offline(meta.age()))
+}
+
 /// Takes in what the origin said to a `HEAD` (RFC 9111 §4.3.5). Returns a stale copy to answer
 /// from, if it said nothing.
 pub(crate) async fn after_head(
@@ -142,7 +148,7 @@ pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, 
                 return Ok(Answer::stored(ask, object, supply));
             }
             Some((object, (Usability::WhileRevalidating, Supply::Here))) => {
-                refresh(daemon.clone(), Arc::new(Ask { wait: None, ..ask.for_whole() }), key);
+                refresh(daemon.clone(), Arc::new(ask.in_background()), key);
                 return Ok(Answer::stored(ask, object, Supply::Here));
             }
             Some((_, (Usability::Refused, _))) => Miss::Request,
@@ -209,7 +215,7 @@ fn refresh(daemon: Arc<Daemon>, ask: Arc<Ask>, key: ObjectKey) {
             Outcome::Object(Landed { interest, .. })
                 if interest.object.look(|it| it.storing && !it.is_whole_on_disk()) =>
             {
-                interest.object.interest(0..OPEN_END)
+                interest.object.interest(0..OPEN_END, ask.audience)
             }
             _ => return,
         };

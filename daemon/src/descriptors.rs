@@ -11,6 +11,8 @@ const PER_CLIENT: usize = 3;
 const MAX_CLIENTS: usize = 4096;
 const MAX_OPEN_OBJECTS: usize = 256;
 const MAX_GREETING: usize = 128;
+/// Each follower has a connection for each object, and a class may want dozens from one fetcher.
+const MEMBERS: (usize, usize) = (128, 2048);
 
 /// The usual soft limit is 1,024.
 pub(crate) fn raise_limit() {
@@ -31,6 +33,10 @@ pub(crate) fn for_clients() -> usize {
 /// Connections to the mesh's port that have proved nothing yet.
 pub(crate) fn for_greetings() -> usize {
     eighth().clamp(2, MAX_GREETING)
+}
+
+pub(crate) fn for_members() -> usize {
+    eighth().clamp(MEMBERS.0, MEMBERS.1)
 }
 
 pub(crate) fn for_open_objects() -> NonZeroUsize {

@@ -1,6 +1,14 @@
 //! Why a client cannot have what it asked for, in words that it is shown.
 
+use coopcache_proto::fetch::OriginFault;
 use http::StatusCode;
+
+/// Why a member that shares its uplink did not carry a connection.
+pub(crate) struct GatewayRefusal {
+    pub text: String,
+    /// It would say the same again.
+    pub is_final: bool,
+}
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Failure {
@@ -14,6 +22,11 @@ pub(crate) enum Failure {
     NoAddress { host: String, cause: String },
     #[error("cannot reach the origin {host}: {cause}")]
     Unreachable { host: String, cause: String },
+    /// A parent proxy or a gateway was there, and said no.
+    #[error("cannot reach the origin {host}: {cause}")]
+    NotCarried { host: String, cause: String },
+    #[error("the origin answered {0}")]
+    Unavailable(StatusCode),
     #[error("the origin {0} refused the connection")]
     Refused(String),
     #[error("the origin {0} timed out")]
@@ -24,6 +37,8 @@ pub(crate) enum Failure {
     Broken(String),
     #[error("the object changed at the origin during the download; ask again")]
     Changed,
+    #[error("bytes that a member passed on early differ from the whole chunk; ask again")]
+    Retracted,
     #[error("the cache's disk does not give back what is written to it")]
     Disk,
     #[error("the upstream's reply is of no use: {0}")]
@@ -65,17 +80,42 @@ impl Failure {
 
     /// Whether the origin was not even reached, so that another node's uplink may do better.
     pub(crate) fn is_no_way_out(&self) -> bool {
-        matches!(self, Self::NoAddress { .. } | Self::Unreachable { .. } | Self::Timeout(_))
+        matches!(
+            self,
+            Self::NoAddress { .. }
+                | Self::Unreachable { .. }
+                | Self::NotCarried { .. }
+                | Self::Timeout(_)
+        )
+    }
+
+    /// What it means for another try.
+    pub(crate) fn fault(&self) -> OriginFault {
+        match self {
+            Self::NoAddress { .. } | Self::Unreachable { .. } => OriginFault::NoWay,
+            Self::Timeout(_) => OriginFault::Timeout,
+            // A captive portal is an outage that shows as a wrong certificate.
+            Self::Refused(_) | Self::Unavailable(_) | Self::Tls { .. } => OriginFault::Unavailable,
+            Self::Broken(_) | Self::Upstream(_) | Self::NotCarried { .. } => OriginFault::Broken,
+            _ => OriginFault::Final,
+        }
     }
 
     /// Adds why a member that shares its uplink was of no help, if there was one.
-    pub(crate) fn and_no_gateway(mut self, refusal: Option<String>) -> Self {
-        if let (Self::NoAddress { cause, .. } | Self::Unreachable { cause, .. }, Some(refusal)) =
-            (&mut self, refusal)
-        {
-            *cause = format!("{cause}; {refusal}");
+    pub(crate) fn and_no_gateway(self, refusal: Option<GatewayRefusal>) -> Self {
+        match (self, refusal) {
+            (
+                Self::NoAddress { host, cause } | Self::Unreachable { host, cause },
+                Some(refusal),
+            ) => {
+                let cause = format!("{cause}; {}", refusal.text);
+                match refusal.is_final {
+                    true => Self::NotCarried { host, cause },
+                    false => Self::Unreachable { host, cause },
+                }
+            }
+            (failure, _) => failure,
         }
-        self
     }
 
     /// Whether the fault lies on the way to the origin, so that a stale copy may stand in.

@@ -59,7 +59,7 @@ impl Intake {
             && !daemon
                 .member
                 .with(|node, now| node.is_outdated(now, key, *version, self.meta.age()))
-            && daemon.flights.under_way(*key).is_none()
+            && !daemon.flights.is_under_way(*key)
             && daemon.store.get(*key).await.is_none()
     }
 

@@ -14,6 +14,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, mpsc};
 
 use crate::clock::{self, Stamp};
+use crate::line::SharedLine;
 use crate::net::MeshSocket;
 use crate::stats::Stats;
 use crate::wait::Lookout;
@@ -59,6 +60,7 @@ pub(crate) struct Member {
     /// Opened when there first is a mesh key.
     pub socket: OnceLock<MeshSocket>,
     pub lookout: Lookout,
+    pub line: SharedLine,
     pub replicas_wanted: Notify,
     pub rules_changed: Notify,
     /// When this node last came back from an absence.
@@ -85,6 +87,7 @@ impl Member {
         node.set_banned(clock::now(), &banned);
         let trust = Trust { mode: TrustMode::default(), trusted: BTreeSet::new(), banned };
         Self {
+            line: SharedLine::new(identity.id()),
             identity,
             stats,
             socket: OnceLock::new(),
@@ -128,6 +131,7 @@ impl Member {
                 Event::Changed { resource, version, age } => {
                     drop(self.chores.send(Chore::Doubt { resource, version, age }))
                 }
+                Event::Line(from, news) => self.line.with(|line, now| line.hear(now, from, news)),
                 Event::RegionsChanged => drop(self.chores.send(Chore::SaveRegions)),
                 Event::ReplicasWanted => self.replicas_wanted.notify_one(),
                 Event::RulesChanged => self.rules_changed.notify_one(),
@@ -231,7 +235,7 @@ impl Member {
         let (sender, findings) = mpsc::unbounded_channel();
         let object = key.map(|key| (core.node.name_of(&key), key));
         core.searches.insert(id, Searching { object, findings: sender });
-        Search { member: self.clone(), id, findings }
+        Search { member: self.clone(), id, findings, is_claim: false }
     }
 
     /// The object that a peer means: one that is held, or that this node is getting.
@@ -294,6 +298,7 @@ pub(crate) struct Search {
     member: Arc<Member>,
     id: SearchId,
     findings: mpsc::UnboundedReceiver<Finding>,
+    is_claim: bool,
 }
 
 pub(crate) enum Found {
@@ -306,9 +311,17 @@ impl Search {
         match self.findings.recv().await {
             Some(Finding::Sources(sources)) => Found::Sources(sources),
             Some(Finding::Late(source)) => Found::Sources(vec![source]),
-            Some(Finding::Nobody { stale }) => Found::Nobody { stale },
+            Some(Finding::Nobody { stale }) => {
+                self.is_claim = true;
+                Found::Nobody { stale }
+            }
             None => Found::Nobody { stale: Vec::new() },
         }
+    }
+
+    /// Whether it has found nobody, so that members take this node to be fetching.
+    pub(crate) fn is_claim(&self) -> bool {
+        self.is_claim
     }
 
     /// A source that turns up after the outcome. Most often none ever does.

@@ -31,12 +31,14 @@ pub(crate) struct Reader {
     read_so_far: Option<Box<blake3::Hasher>>,
     restarts: u32,
     check: Option<Box<Check>>,
+    /// While it has had unsealed bytes of its present chunk: the count of retractions before those.
+    retractions: Option<u64>,
 }
 
 /// For content that has yet to be found to match its digest.
 struct Check {
     checksum: Checksum,
-    /// The latest bytes wait here, so that the last ones go out only after the match.
+    /// The last bytes wait here, and go out only after the match.
     held: Option<Bytes>,
 }
 
@@ -72,12 +74,13 @@ impl Reader {
             read_so_far: unprovable.then(Box::default),
             restarts: 0,
             check,
+            retractions: None,
         }
     }
 
     pub(crate) fn seek(&mut self, bytes: Range<u64>) {
         self.interest.move_to(chunks_of(&bytes));
-        (self.left, self.read_so_far) = (bytes, None);
+        (self.left, self.read_so_far, self.retractions) = (bytes, None, None);
     }
 
     pub(crate) fn is_done(&self) -> bool {
@@ -120,8 +123,17 @@ impl Reader {
             };
             if let Some(bytes) = piece.map(Piece::into_bytes).transpose()? {
                 check.checksum.update(&bytes);
-                let Some(earlier) = check.held.replace(bytes) else { continue };
-                return Ok(Some(earlier.into()));
+                // While the length is unknown, any piece may be the last.
+                let may_be_last =
+                    object.meta().head.length.is_none_or(|length| self.left.start >= length);
+                match (check.held.take(), may_be_last) {
+                    (None, false) => return Ok(Some(bytes.into())),
+                    (earlier, _) => {
+                        check.held = Some(bytes);
+                        let Some(earlier) = earlier else { continue };
+                        return Ok(Some(earlier.into()));
+                    }
+                }
             }
             if check.checksum.digest().as_ref() == self.ask.target.nature.digest() {
                 daemon.store.set_verified(&object).await;
@@ -148,12 +160,18 @@ impl Reader {
         let from_offset = |piece: Piece| piece.cut(offset..usize::MAX);
         let (mut failures_before, mut losses) = (object.look(|progress| progress.failures.0), 0);
         let piece = loop {
+            let seen = &mut self.retractions;
             let step = |progress: &mut Progress| match progress.find(chunks.start) {
+                _ if seen.is_some_and(|count| count != progress.tails.retractions()) => {
+                    Some(Step::Fail(Failure::Retracted))
+                }
                 Whereabouts::PastTheEnd => Some(Step::Take(Bytes::new().into())),
                 Whereabouts::Memory(chunk) => Some(Step::Take(from_offset(chunk.data.into()))),
                 Whereabouts::Disk => Some(Step::Load),
-                Whereabouts::Coming(supplier) => Progress::tail(supplier, chunks.start, offset)
-                    .map(|tail| Step::Take(tail.into())),
+                Whereabouts::Coming(_) => progress.tails.read(chunks.start, offset).map(|tail| {
+                    *seen = Some(progress.tails.retractions());
+                    Step::Take(tail.into())
+                }),
                 Whereabouts::Nowhere => Some(match &progress.failures {
                     (count, Some(failure)) if *count > failures_before => {
                         Step::Fail(failure.clone())
@@ -168,13 +186,16 @@ impl Reader {
                     None if losses < MAX_LOSSES => losses += 1,
                     None => return Err(Failure::Disk),
                 },
-                Step::Fill(supplier) => {
-                    Fill::new(&self.daemon, &self.ask, &object, supplier).start(None)
-                }
+                Step::Fill(supplier) => Fill::anew(&self.daemon, &self.ask, &object, supplier),
                 // The download that gave up may have been another reader's, which would rather wait.
                 Step::Fail(Failure::NoMember) => {
                     self.ask.await_company().await?;
                     failures_before = object.look(|progress| progress.failures.0);
+                }
+                Step::Fail(Failure::Retracted) => {
+                    self.daemon.stats.decline(&"its early bytes were not those of its chunk");
+                    self.daemon.suspects.note(object.key, object.look(|it| it.sources.clone()));
+                    return Err(Failure::Retracted);
                 }
                 Step::Fail(failure) => return Err(failure),
             }
@@ -182,6 +203,7 @@ impl Reader {
         let mut piece = piece.cut(0..(self.left.end - self.left.start).min(CHUNK_SIZE) as usize);
         self.left.start += piece.len() as u64;
         if chunks_of(&self.left) != chunks {
+            self.retractions = None;
             self.interest.move_to(chunks_of(&self.left));
             self.ask.wait.as_ref().inspect(|wait| wait.note_progress());
         }
@@ -210,7 +232,7 @@ impl Reader {
             return Err(Failure::Changed);
         }
         // The interest reaches to the end from the start, so that the download does not stop between.
-        let until_the_end = interest.object.interest(chunks_of(&self.left));
+        let until_the_end = interest.object.interest(chunks_of(&self.left), self.ask.audience);
         let mut again =
             Self::new(self.daemon.clone(), self.ask.clone(), interest, self.start..self.left.start);
         again.read_so_far = Some(Box::default());
@@ -220,7 +242,7 @@ impl Reader {
         {
             return Err(Failure::Changed);
         }
-        self.interest = until_the_end;
+        (self.interest, self.retractions) = (until_the_end, again.retractions);
         Ok(())
     }
 }

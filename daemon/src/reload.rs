@@ -4,6 +4,7 @@ use std::io;
 
 use tracing::level_filters::LevelFilter;
 use tracing::{info, warn};
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::reload;
 use tracing_subscriber::util::SubscriberInitExt;
@@ -14,15 +15,17 @@ use crate::daemon::Daemon;
 use crate::front::Advert;
 
 /// Sets how much is logged.
-pub(crate) struct Log(Box<dyn Fn(LevelFilter)>);
+pub(crate) struct Log(Box<dyn Fn(Targets)>);
 
-fn filter(level: LogLevel) -> LevelFilter {
-    match level {
+fn filter(level: LogLevel) -> Targets {
+    let level = match level {
         LogLevel::Error => LevelFilter::ERROR,
         LogLevel::Warn => LevelFilter::WARN,
         LogLevel::Info => LevelFilter::INFO,
         LogLevel::Debug => LevelFilter::DEBUG,
-    }
+    };
+    // HTTP/2 would write a line for each frame.
+    Targets::new().with_default(level).with_target("h2", level.min(LevelFilter::INFO))
 }
 
 impl Log {

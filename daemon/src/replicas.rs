@@ -38,7 +38,7 @@ impl OwnAsks {
                 .own_asks
                 .0
                 .lock()
-                .put(key, Arc::new(Ask { wait: None, indexes: Vec::new(), ..ask.for_whole() }));
+                .put(key, Arc::new(Ask { indexes: Vec::new(), ..ask.in_background() }));
         }
     }
 }

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use coopcache_control::messages::{
     CacheStatus, Datagrams, Listed, MeshStatus, NodeStatus, Peer, RegionStatus, ReplicationStatus,
-    SearchStatus, Segments, Status, Traffic, Usage,
+    SearchStatus, Segments, Status, Traffic, UplinkStatus, Usage,
 };
 use coopcache_control::text::word;
+use coopcache_proto::fetch::Sharing;
 use coopcache_proto::{Address, Counters, Duty, Node, Oddity, Position, Region, Segment, Time};
 use data_encoding::HEXLOWER;
 
@@ -85,6 +86,11 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
         search: search(&config, node, now),
         replication: replication(&config, node),
         power: word(node.power()),
+        uplink: member.line.with(|line, now| UplinkStatus {
+            down: line.is_down(now),
+            bits_per_second: line.rate(now).map(|rate| (rate * 8.0) as u64),
+            rtt_ms: line.measured_round_trip().map(|time| time.as_millis() as u64),
+        }),
     })
 }
 
@@ -166,6 +172,8 @@ pub(crate) fn peers(daemon: &Daemon) -> Vec<Peer> {
             silent_seconds: neighbour.silent_for.as_secs(),
             trusted: trusted.contains(&neighbour.id),
             community: daemon.member.with(|node, _| node.is_in_community(&neighbour.id)),
+            shares_line: (daemon.member.line.with(|line, now| line.sharing(now, &neighbour.id)))
+                .map(|sharing| sharing == Sharing::Shared),
             other_wire_version: None,
         })
         .collect();

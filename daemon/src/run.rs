@@ -22,7 +22,9 @@ use crate::membership::Membership;
 use crate::queue::Queue;
 use crate::reload::{self, Log};
 use crate::state_dir::StateDir;
-use crate::{chores, control, descriptors, firewall, front, memory, position, power, replicas};
+use crate::{
+    chores, control, descriptors, firewall, front, line, memory, position, power, replicas,
+};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
@@ -113,6 +115,7 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     tokio::spawn(daemon.member.clone().keep_time());
     tokio::spawn(daemon.member.clone().keep_counting());
     tokio::spawn(daemon.store.clone().keep());
+    tokio::spawn(line::keep(daemon.clone()));
     tokio::spawn(Membership::keep(daemon.clone(), notices));
     tokio::spawn(chores::run(daemon.clone(), chores));
     tokio::spawn(power::watch(daemon.clone()));

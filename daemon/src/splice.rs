@@ -1,5 +1,6 @@
 //! Tuning and joining TCP connections.
 
+use std::any::Any;
 use std::io;
 use std::time::Duration;
 
@@ -9,9 +10,9 @@ use tokio::net::TcpStream;
 
 const BUFFER: usize = 32 * 1024;
 
-pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin + Any {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin + Any> Stream for T {}
 
 /// Sends small messages at once, and notices within two minutes that the far end has vanished.
 pub(crate) fn tune(stream: &TcpStream) {

@@ -1,10 +1,11 @@
 //! Waiting for a member with a copy, in place of going to the origin.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use coopcache_proto::{Budget, Time};
+use coopcache_proto::Budget;
+use coopcache_proto::fetch::{self, Audience};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -12,10 +13,6 @@ use crate::clock;
 use crate::failure::Failure;
 use crate::member::Member;
 
-/// A member farther away, or one that gets the object later, makes no stir. So the search is
-/// repeated, at a share of the time since anything happened, within these bounds.
-const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
-const LONGEST_PAUSE: Duration = Duration::from_mins(2);
 const SEARCHES_PER_SECOND: u64 = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,22 +44,34 @@ impl Lookout {
 
 pub(crate) struct Wait {
     pub waiter: Waiter,
-    until: Time,
     member: Arc<Member>,
-    /// The meetings that have been searched after, and when anything last happened.
-    news: Mutex<(u64, Time)>,
+    schedule: Mutex<fetch::Wait>,
+    /// The meetings that have been searched after.
+    meetings: AtomicU64,
     is_counted: AtomicBool,
 }
 
 impl Wait {
     pub(crate) fn new(member: &Arc<Member>, waiter: Waiter, time: Duration) -> Arc<Self> {
-        let (now, meetings) = (clock::now(), *member.lookout.meetings.borrow());
-        let (member, news) = (member.clone(), (meetings, now).into());
-        Arc::new(Self { waiter, until: now + time, member, news, is_counted: false.into() })
+        Arc::new(Self {
+            waiter,
+            member: member.clone(),
+            schedule: fetch::Wait::new(clock::now(), time).into(),
+            meetings: (*member.lookout.meetings.borrow()).into(),
+            is_counted: false.into(),
+        })
+    }
+
+    pub(crate) fn audience(&self) -> Audience {
+        if self.waiter == Waiter::Client { Audience::Clients } else { Audience::Background }
+    }
+
+    fn time_left(&self) -> Duration {
+        self.schedule.lock().time_left(clock::now())
     }
 
     pub(crate) fn shuns_origin(&self) -> bool {
-        self.waiter == Waiter::Prefetch || clock::now() < self.until
+        self.waiter == Waiter::Prefetch || !self.time_left().is_zero()
     }
 
     /// However many searches a wait takes, it is one request.
@@ -71,25 +80,26 @@ impl Wait {
     }
 
     pub(crate) fn note_progress(&self) {
-        self.news.lock().1 = clock::now();
+        self.schedule.lock().note_news(clock::now());
     }
 
     /// Returns when another try is worth making.
     pub(crate) async fn for_company(&self) -> Result<(), Failure> {
-        let (now, (known, since)) = (clock::now(), *self.news.lock());
-        if now >= self.until {
+        if self.time_left().is_zero() {
             return if self.shuns_origin() { Err(Failure::NoMember) } else { Ok(()) };
         }
         let (lookout, _looking) = (&self.member.lookout, Looking::begin(&self.member));
-        let pause = ((now - since) / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE).min(self.until - now);
+        let (pause, known) =
+            (self.schedule.lock().pause(clock::now()), self.meetings.load(Relaxed));
         let mut meetings = lookout.meetings.subscribe();
         let meeting =
             async { meetings.wait_for(|count| *count != known).await.map(|count| *count) };
         if let Ok(Ok(count)) = tokio::time::timeout(pause, meeting).await {
-            *self.news.lock() = (count, clock::now());
+            self.meetings.store(count, Relaxed);
+            self.note_progress();
         }
         let turn = lookout.searches.lock().borrow(clock::now(), 1);
-        tokio::time::sleep(turn.min(self.until - clock::now())).await;
+        tokio::time::sleep(turn.min(self.time_left())).await;
         Ok(())
     }
 }

@@ -50,6 +50,7 @@ fn pieces(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 fn transfer(bytes: &[u8]) {
+    let _ = coopcache_proto::transfer::decode_greeting(bytes);
     let (own, mut lineage) =
         (Identity::from_secret(&[1; 32]).id(), Lineage::of(MeshKey::new([1; 32], None), None));
     match codec::decode(bytes) {

@@ -13,6 +13,7 @@ pub mod cast;
 pub mod codec;
 pub mod community;
 pub mod content;
+pub mod fetch;
 pub mod firewall;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
@@ -35,7 +36,6 @@ mod mesh_key;
 mod moves;
 mod name;
 mod node;
-mod patience;
 mod quota;
 mod random;
 mod replication;
@@ -66,7 +66,6 @@ pub use mesh_key::{BadMeshKey, MeshKey};
 pub use moves::Take;
 pub use name::{Name, ObjectKey};
 pub use node::{Event, Node};
-pub use patience::{Impatience, Patience};
 pub use quota::Quota;
 pub use replication::{Duty, Replica, is_worth_placing, shortfall};
 pub use search::{

@@ -4,13 +4,14 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::codec::{self, Malformed};
 use crate::content::{Head, Seal};
 use crate::identity::Statement;
 use crate::ledger::Receipt;
 use crate::{Handover, Name, Roster, Signed, Tag};
 
 /// Each side's first message. It ties a node's identity to one side of one handshake.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hello {
     pub handshake_hash: Vec<u8>,
     pub initiator: bool,
@@ -18,6 +19,31 @@ pub struct Hello {
 
 impl Statement for Hello {
     const DOMAIN: &'static str = "coopcache 1 hello";
+}
+
+/// What a side can do beyond the first version. It follows the signed [`Hello`] in the same
+/// message, where that version does not look.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Features(u32);
+
+impl Features {
+    /// It takes [`Reply::Part`].
+    pub const PARTS: Self = Self(1);
+    /// Nobody is waiting for what it reads on this connection.
+    pub const BACKGROUND: Self = Self(2);
+
+    #[must_use]
+    pub fn with(self, more: Self) -> Self {
+        Self(self.0 | more.0)
+    }
+
+    pub fn has(self, feature: Self) -> bool {
+        self.0 & feature.0 == feature.0
+    }
+}
+
+pub fn decode_greeting(bytes: &[u8]) -> Result<(Signed<Hello>, Features), Malformed> {
+    codec::decode(bytes).or_else(|_| Ok((codec::decode(bytes)?, Features::default())))
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -54,7 +80,7 @@ pub enum Reply {
         head: Signed<Head>,
         age_millis: u64,
     },
-    /// `length` bytes of data follow.
+    /// The chunk has `length` bytes. Those that no `Part` has brought follow.
     Chunk {
         seal: Seal,
         length: u32,
@@ -69,6 +95,10 @@ pub enum Reply {
     Noted,
     /// The chunk has been multicast. If too little of that arrived, `Get` it.
     Cast,
+    /// The next `length` bytes of the chunk follow, as I have just had them from the origin.
+    Part {
+        length: u32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
+use coopcache_control::line::LineFlags;
 use coopcache_control::settings::{Override, values};
 use coopcache_proto::MAX_HOPS;
 
@@ -110,6 +111,10 @@ impl Capacity {
         self.cache_size.or(self.cache_objects.map(|count| count as u64)).unwrap_or(0)
     }
 
+    pub(crate) fn counts_objects(&self) -> bool {
+        self.cache_size.is_none()
+    }
+
     /// What an object of so many bytes counts as.
     pub(crate) fn size_of(&self, bytes: u64) -> u64 {
         if self.cache_size.is_some() { bytes } else { 1 }
@@ -150,10 +155,12 @@ pub(crate) struct Mesh {
     /// The share of frames that every link loses
     #[arg(long, value_name = "SHARE", default_value_t = 0.0, value_parser = share)]
     pub loss: f64,
+    #[command(flatten)]
+    pub line: LineFlags,
     /// Requests wait so long for a member, as with `coopctl get --within`
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     pub within: Option<Duration>,
-    /// Idle gaps are cut to this [default: 250ms, or 1m if links change]
+    /// Idle gaps are cut to this [default: 250ms, or 1m if links change or there is an uplink]
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     pub max_gap: Option<Duration>,
     /// So many requests at the start are not counted

@@ -39,9 +39,20 @@ pub(crate) struct Outcome {
     found: f64,
     search_millis: f64,
     virtual_seconds: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    uplink: Option<OverTheLine>,
     /// The shares so far, after so many requests.
     #[serde(skip)]
     course: Vec<(f64, Shares)>,
+}
+
+#[derive(Serialize)]
+struct OverTheLine {
+    /// All that crossed it, probes and broken downloads included.
+    bytes: u64,
+    failed: u64,
+    mean_miss_seconds: f64,
+    longest_silence_seconds: f64,
 }
 
 pub(crate) fn replay(args: &args::Replay, seed: u64) -> Result<Report, Error> {
@@ -127,9 +138,10 @@ pub(crate) fn run(
     prior: Prior,
     asks: impl ExactSizeIterator<Item = (f64, Ask)>,
 ) -> Outcome {
-    let Scenario { setup, air, meetings, max_gap, warm_up, within, seed, .. } = scenario;
+    let Scenario { setup, air, lines, meetings, max_gap, warm_up, within, seed, .. } = scenario;
     let mut contacts = Contacts { fixed: air.clone(), open: HashMap::new() };
     let mut world = World::new(air, seed, |_| setup.clone());
+    let has_lines = lines.map(|lines| world.set_lines(lines)).is_some();
     world.set_prior(prior);
     world.tolerable_delay = within;
     let (mut clock, mut began) = (Clock { max_gap, recorded: None, due: world.now() }, world.now());
@@ -159,6 +171,9 @@ pub(crate) fn run(
         advance(&mut world, &mut clock, last + within.as_secs_f64());
         world.run_until(end);
     }
+    if has_lines {
+        world.run_downloads();
+    }
     let (tally, beta) = (world.take_tally(), setup.config.beta);
     let (shares, from_peers) =
         (tally.shares(), tally.nodes.iter().map(|node| node.peer).sum::<u64>());
@@ -178,6 +193,12 @@ pub(crate) fn run(
         found: tally.found as f64 / tally.searches.max(1) as f64,
         search_millis: tally.search_time.as_secs_f64() * 1e3 / tally.searches.max(1) as f64,
         virtual_seconds: (world.now() - began).as_secs(),
+        uplink: has_lines.then(|| OverTheLine {
+            bytes: tally.line_bytes,
+            failed: tally.failed,
+            mean_miss_seconds: tally.miss_time.as_secs_f64() / tally.searches.max(1) as f64,
+            longest_silence_seconds: tally.longest_silence.as_secs_f64(),
+        }),
         course,
     }
 }
@@ -244,6 +265,15 @@ impl fmt::Display for Outcome {
         writeln!(f, "Cost     {:.4}", self.cost)?;
         writeln!(f, "Energy   {:.1} mJ a request", self.millijoules)?;
         writeln!(f, "Search   finds {:.4}, in {:.1} ms", self.found, self.search_millis)?;
+        if let Some(OverTheLine { bytes, failed, mean_miss_seconds, longest_silence_seconds }) =
+            self.uplink
+        {
+            writeln!(f, "Uplink   {}, with {failed} requests failed", bytesize::ByteSize(bytes))?;
+            writeln!(
+                f,
+                "Waiting  {mean_miss_seconds:.1} s a miss, and silences up to {longest_silence_seconds:.1} s"
+            )?;
+        }
         let control = bytesize::ByteSize(self.control_bytes);
         writeln!(f, "Control  {control} in {} virtual seconds", self.virtual_seconds)
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use clap::ValueEnum;
+use coopcache_control::line::Lines;
 use coopcache_control::settings::{
     self, Cache, Community, Cost, Energy, Override, Prefetch, Presence, Region, Replication, Search,
 };
@@ -18,7 +19,7 @@ use crate::{Error, args};
 const USUAL_NEIGHBOURS: f64 = 10.0;
 /// The core fades demand by requests, not by time, so where links stand a gap brings only beacons.
 const GAP_AT_REST: Duration = Duration::from_millis(250);
-/// Long enough for a neighbour that has gone to be missed.
+/// Long enough for a neighbour that has gone to be missed, and for most downloads to end.
 const GAP_IN_MOTION: Duration = Duration::from_secs(60);
 
 #[derive(Default, Deserialize)]
@@ -46,6 +47,7 @@ struct MeshSettings {
 pub(crate) struct Scenario {
     pub setup: Setup,
     pub air: Air,
+    pub lines: Option<Lines>,
     pub meetings: Vec<Meeting>,
     /// Those that the files give the nodes.
     pub names: Names,
@@ -70,13 +72,22 @@ impl Scenario {
         };
         links.into_iter().flatten().for_each(|(from, to, quality)| air.set_link(from, to, quality));
         air.overhearing = overhearing;
-        let in_motion = meetings.is_some() || mesh.speed.is_some();
+        let lines =
+            mesh.line.lines(air.nodes()).map_err(|error| Error::Usage(error.to_string()))?;
+        if lines.is_some()
+            && (mesh.capacity.counts_objects() || setup.baseline == Some(Baseline::Path))
+        {
+            let problem = "--uplink needs sizes in bytes and searches: give --cache-size, and a policy other than path";
+            return Err(Error::Usage(problem.into()));
+        }
+        let takes_time = meetings.is_some() || mesh.speed.is_some() || lines.is_some();
         Ok(Self {
             setup,
             air,
+            lines,
             meetings: meetings.unwrap_or_default(),
             names,
-            max_gap: mesh.max_gap.unwrap_or(if in_motion { GAP_IN_MOTION } else { GAP_AT_REST }),
+            max_gap: mesh.max_gap.unwrap_or(if takes_time { GAP_IN_MOTION } else { GAP_AT_REST }),
             warm_up: mesh.warm_up,
             within: mesh.within,
             seed,

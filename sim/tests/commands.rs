@@ -196,3 +196,26 @@ fn the_bound_and_lru_match_figures_that_were_computed_elsewhere() {
     assert!(number(&replay("--beta 0.1"), "cost") <= 0.95 * number(&lru, "cost"));
     assert!(number(&replay("--beta 0"), "origin") <= 1.05 * 0.260);
 }
+
+#[test]
+fn a_replay_over_a_line_pays_once_for_a_crowd_and_waits_out_an_outage() {
+    let rows = String::from_iter((0..4).map(|client| format!("0,{client},update,1000000\n")));
+    let folder = folder_with(&[("crowd.csv", &format!("time_s,client,object,bytes\n{rows}"))]);
+    let replay = "replay --requests crowd.csv --cache-size 1GB --uplink 1Mbit,600ms";
+    let over = |flags: &str| json(folder.path(), &format!("{replay}{flags}"))["uplink"].clone();
+    let (steady, broken) = (over(""), over(" --outage 3s,45s"));
+    for found in [&steady, &broken] {
+        assert!((1e6..1.1e6).contains(&number(found, "bytes")) && found["failed"] == 0, "{found}");
+    }
+    assert!((8.0..14.0).contains(&number(&steady, "mean_miss_seconds")), "{steady}");
+    assert!((45.0..52.0).contains(&number(&broken, "longest_silence_seconds")), "{broken}");
+
+    for (flags, problem) in
+        [(" --uplink-of 4=2Mbit,1s", "from 0 to 3"), (" --outage 3s", "START,LENGTH")]
+    {
+        let output = coopsim(folder.path(), &format!("{replay}{flags}"));
+        assert!(
+            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(problem)
+        );
+    }
+}

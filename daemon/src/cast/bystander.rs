@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use coopcache_proto::cast::{Block, Heard, Subject};
 use coopcache_proto::content::OPEN_END;
+use coopcache_proto::fetch::Audience;
 use coopcache_proto::{Name, Role};
 use http::HeaderMap;
 use tokio::time::timeout;
@@ -113,12 +114,15 @@ impl Prefetch {
 
     async fn complete(&self, daemon: &Arc<Daemon>) -> Result<(), Failure> {
         let wait = Some(Wait::new(&daemon.member, Waiter::Prefetch, TIME_FOR_THE_REST));
-        let ask =
-            Ask { wait, ..Ask::new(self.intake.target.clone(), HeaderMap::new(), Client::Lan)? };
+        let ask = Ask {
+            wait,
+            audience: Audience::Background,
+            ..Ask::new(self.intake.target.clone(), HeaderMap::new(), Client::Lan)?
+        };
         let mut reader = Reader::new(
             daemon.clone(),
             Arc::new(ask),
-            self.object.interest(0..OPEN_END),
+            self.object.interest(0..OPEN_END, Audience::Background),
             0..u64::MAX,
         );
         while reader.next().await?.is_some() {}

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::{Fill, LOOK_AGAIN};
 use crate::cast::Ear;
+use crate::fetch::Driver;
 use crate::member::Search;
 use crate::object::{Pace, Progress};
 use crate::peer::{Delivery, Link, PeerError};
@@ -35,8 +36,10 @@ enum Turn {
 
 /// Returns when the run is done or unwanted, or no source is left.
 pub(super) async fn read(fill: &mut Fill, first: Option<Box<Link>>, sources: Vec<Source>) {
-    let (mut search, mut strikes) = (fill.search.take(), std::mem::take(&mut fill.strikes));
+    let mut search = fill.search.take();
     let swarm = Swarm { fill, asked: Mutex::default(), caster: Mutex::default() };
+    // The flight may have had only the start of its first chunk.
+    swarm.asked.lock().extend(first.iter().flat_map(|link| &link.asked).map(|&chunk| (chunk, 1)));
     let mut spare = VecDeque::from(sources);
     let mut hops = first.as_ref().map_or(0, |link| link.source.cost.hops);
     let mut workers: FuturesUnordered<_> =
@@ -55,15 +58,12 @@ pub(super) async fn read(fill: &mut Fill, first: Option<Box<Link>>, sources: Vec
         }
         tokio::select! {
             ended = workers.next() => match ended {
-                Some((_, Err(PeerError::Needless))) => {}
-                Some((source, Err(error))) => strikes.note(&swarm.fill.daemon, &swarm.fill.ask.target.name, &source, &error),
-                Some((_, Ok(()))) | None => break,
+                Some((_, Ok(()) | Err(PeerError::StepEnded))) | None => break,
+                Some((source, Err(error))) => swarm.fill.driver.source_failed(&source, &error),
             },
-            source = Search::late(&mut search) => spare.push_back(source),
+            source = Search::late(&mut search) => spare.extend(swarm.fill.driver.believable(vec![source])),
         }
     }
-    drop(workers);
-    fill.strikes = strikes;
 }
 
 impl Swarm<'_> {
@@ -72,10 +72,10 @@ impl Swarm<'_> {
         source: Source,
         link: Option<Box<Link>>,
     ) -> (Source, Result<(), PeerError>) {
-        let Fill { daemon, ask, object, .. } = self.fill;
+        let Fill { driver, object, .. } = self.fill;
         let opened = match link {
             Some(link) => Ok(*link),
-            None => Link::open(daemon, source.clone(), &ask.target, object.key).await,
+            None => Link::open(driver, source.clone(), object.key).await,
         };
         let mut link = match opened {
             Ok(link) => link,
@@ -88,8 +88,9 @@ impl Swarm<'_> {
     }
 
     async fn read_from(&self, link: &mut Link) -> Result<(), PeerError> {
-        let Fill { daemon, ask, object, .. } = self.fill;
+        let (Driver { daemon, ask, .. }, object) = (&*self.fill.driver, &self.fill.object);
         self.agree_on_head(link).await?;
+        self.show_part(link, 0);
         let is_neighbour = link.source.route.len() == 1;
         let ear = is_neighbour
             .then(|| Ear::open(daemon, object, ask.target.provenance(), link.source.node));
@@ -120,6 +121,10 @@ impl Swarm<'_> {
                 received = link.receive() => received?,
                 () = object.wait_for(|progress| self.is_done(progress).then_some(())) => return Ok(()),
             };
+            if let Delivery::Part { from } = received {
+                self.show_part(link, from);
+                continue;
+            }
             if let Delivery::Cast = received {
                 // A source that says so of the same chunk again would never give it.
                 let ear = ear
@@ -149,9 +154,20 @@ impl Swarm<'_> {
         }
     }
 
+    fn show_part(&self, link: &Link, from: usize) {
+        if let (Some(&chunk), start @ [_, ..]) = (link.asked.front(), link.start_of_chunk()) {
+            self.fill.object.change(|it| {
+                // A source that does not know the length yet must not go beyond it.
+                if start.len() < it.meta.head.chunk_len(chunk) {
+                    it.show_from_peer(link.source.node, chunk, start, from);
+                }
+            });
+        }
+    }
+
     /// The source must have our version, and may know its length before we do.
     async fn agree_on_head(&self, link: &Link) -> Result<(), PeerError> {
-        let Fill { daemon, object, .. } = self.fill;
+        let (daemon, object) = (&self.fill.driver.daemon, &self.fill.object);
         let ours = object.meta();
         if !ours.has_same_bytes(&link.meta.head) {
             return Err(Refusal::Missing.into());
@@ -180,7 +196,7 @@ impl Swarm<'_> {
 
     fn is_done(&self, progress: &Progress) -> bool {
         progress
-            .first_missing(&self.fill.left_in(progress))
+            .first_missing(&progress.run_of(self.fill.supplier))
             .is_none_or(|first| progress.pace(first) == Pace::Stop)
     }
 
@@ -188,7 +204,7 @@ impl Swarm<'_> {
         if self.is_done(progress) {
             return Some(Turn::Done);
         }
-        let (left, mut asked) = (self.fill.left_in(progress), self.asked.lock());
+        let (left, mut asked) = (progress.run_of(self.fill.supplier), self.asked.lock());
         let first = progress.first_missing(&left);
         let mut missing =
             std::iter::successors(first, |chunk| progress.first_missing(&(chunk + 1..left.end)));

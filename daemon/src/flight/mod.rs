@@ -9,24 +9,26 @@ use std::sync::Arc;
 
 use coopcache_proto::caching::{Freshness, Usability};
 use coopcache_proto::content::OPEN_END;
-use coopcache_proto::{ObjectKey, Role};
+use coopcache_proto::fetch::{self, Event, StandIn, Step};
+use coopcache_proto::registry::Nature;
+use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, Response};
 use parking_lot::Mutex;
-use peers::{Offer, Sought};
-pub(crate) use table::Flights;
+use peers::Offer;
+use table::Stage;
+pub(crate) use table::{Flights, Waiters};
+use tokio::sync::watch;
 
 use crate::ask::{Ask, Supply};
 use crate::body::Body;
 use crate::cache;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::fill::{Feed, Fill, Strikes};
-use crate::member::{Found, Search};
+use crate::fetch::{Driver, Subject};
+use crate::fill::{Feed, Fill};
+use crate::member::{Found, Member, Search};
 use crate::object::{Interest, Meta, Object, Via};
 use crate::replicas::OwnAsks;
-
-/// Searches whose sources all fail, before the origin is asked whatever the members say.
-const MAX_SEARCHES: usize = 3;
 
 pub(crate) enum Outcome {
     Object(Landed),
@@ -69,104 +71,133 @@ struct Flight {
     search: Option<Search>,
     /// The claim on the resource, kept until its signpost is there for the followers to find.
     outdated_claim: Option<Search>,
-    strikes: Strikes,
-    /// The last search ended on a directory's word, and did not ask everyone.
-    took_a_shortcut: bool,
-    has_lost_the_origin: bool,
+    driver: Arc<Driver>,
+    stage: watch::Sender<Stage>,
+    /// The last search was made with no mind to ask the origin after it.
+    shuns_origin: bool,
 }
 
 impl Flight {
-    async fn fly(daemon: Arc<Daemon>, ask: Arc<Ask>, key: ObjectKey) -> Outcome {
-        let strikes = Strikes::new(&daemon, key);
-        let mut flight = Self {
-            daemon,
-            ask,
+    fn new(
+        daemon: &Arc<Daemon>,
+        ask: &Arc<Ask>,
+        key: ObjectKey,
+        waiters: Arc<Waiters>,
+        stage: watch::Sender<Stage>,
+    ) -> Self {
+        let subject = Subject::Head { waiters, stand_in: StandIn::None, body: None };
+        Self {
+            daemon: daemon.clone(),
+            ask: ask.clone(),
             key,
             held: None,
             offer: None,
             search: None,
             outdated_claim: None,
-            strikes,
-            took_a_shortcut: false,
-            has_lost_the_origin: false,
-        };
+            driver: Driver::new(daemon, ask, key, subject),
+            stage,
+            shuns_origin: false,
+        }
+    }
+
+    async fn fly(mut self) -> Outcome {
         // Another flight may have landed since the client looked.
-        if let Some(object) = flight.daemon.store.get(key).await {
-            let (meta, (usability, supply)) = (object.meta(), cache::judge(&flight.ask, &object));
+        if let Some(object) = self.daemon.store.get(self.key).await {
+            let (meta, (usability, supply)) = (object.meta(), cache::judge(&self.ask, &object));
             match (usability, supply) {
                 _ if meta.head.signpost => return Outcome::Signpost(object),
-                _ if !flight.ask.may_use(&meta) => {}
+                _ if !self.ask.may_use(&meta) => {}
                 (_, Supply::Lacking) if !meta.resumable => {}
                 (Usability::Usable, Supply::Here) => {
-                    return Outcome::Object(flight.land(&object, None, Warrant::Freshness));
+                    return Outcome::Object(self.land(&object, None, Warrant::Freshness));
                 }
                 (Usability::Usable, Supply::Coming(via)) => {
-                    return Outcome::Object(flight.land(&object, via, Warrant::Freshness));
+                    return Outcome::Object(self.land(&object, via, Warrant::Freshness));
                 }
-                _ => flight.held = Some(object),
+                _ => self.held = Some(object),
             }
         }
-        match flight.find().await {
+        match self.find().await {
             Ok(outcome) => outcome,
             Err(failure) if failure.is_outage() => {
-                flight.has_lost_the_origin = true;
-                if flight.took_a_shortcut
-                    && let Ok(outcome) = flight.find().await
-                {
-                    return outcome;
-                }
-                flight.stand_in(Freshness::serves_offline).await.unwrap_or(Outcome::Failed(failure))
+                self.stand_in(Freshness::serves_offline).await.unwrap_or(Outcome::Failed(failure))
             }
             Err(failure) => Outcome::Failed(failure),
         }
     }
 
+    /// Takes the core's steps until one brings a head.
     async fn find(&mut self) -> Result<Outcome, Failure> {
-        if !self.ask.is_shareable(&self.daemon) {
-            self.daemon.member.count_request(self.key, false);
-            return self.ask_origin().await;
+        match self.ask.is_shareable(&self.daemon) {
+            true => OwnAsks::note(&self.daemon, self.key, &self.ask),
+            false => self.daemon.member.count_request(self.key, false),
         }
-        OwnAsks::note(&self.daemon, self.key, &self.ask);
-        self.took_a_shortcut = self.daemon.member.with(|node, now| node.trusts_its_directory(now));
-        for round in 0..MAX_SEARCHES {
-            let want = self.want(
-                round == 0
-                    && !self.has_lost_the_origin
-                    && self.ask.wait.as_ref().is_none_or(|it| it.is_first_search()),
-            );
-            let sources = match self.search.insert(self.daemon.member.search(want)).outcome().await
-            {
-                Found::Sources(sources) => sources,
-                Found::Nobody { stale } => {
-                    self.consider_stale(stale).await;
-                    if let Some(outcome) = self.take_unconfirmed().await {
-                        return Ok(outcome);
-                    }
-                    if self.shuns_origin() {
-                        break;
-                    }
-                    let (question, mut search) = (self.question(), self.search.take());
-                    tokio::select! {
-                        reply = origin::send(&self.daemon, &self.ask, &question) => {
-                            self.search = search;
-                            return self.take_reply(&question, reply?).await;
-                        }
-                        source = Search::late(&mut search) => vec![source],
-                    }
+        let mut is_first_search = true;
+        loop {
+            self.set_needs(self.possible_stand_in(), None);
+            let step = self.driver.next_step();
+            let follows =
+                matches!(&step, Step::Read(sources) if sources.iter().all(|it| it.claimant));
+            self.stage.send_replace(if follows { Stage::Following } else { Stage::OnItsOwn });
+            let outcome = match step {
+                Step::Search { avoid, will_fetch, thorough } => {
+                    let requested = std::mem::take(&mut is_first_search)
+                        && self.ask.wait.as_ref().is_none_or(|wait| wait.is_first_search());
+                    self.shuns_origin = !will_fetch;
+                    self.search(Member::search, Want { avoid, requested, thorough, ..self.want() })
+                        .await
                 }
+                Step::Claim => self.search(Member::claim, self.want()).await,
+                Step::Read(sources) => self.take_from(sources).await,
+                Step::AskOrigin { .. } => self.ask_origin().await?,
+                Step::Pause(time) => {
+                    tokio::time::sleep(time).await;
+                    None
+                }
+                Step::GiveUp(defeat) => return Err(self.driver.failure(defeat)),
             };
-            match self.take_from(sources).await {
-                Sought::Taken(outcome) => return Ok(*outcome),
-                Sought::NeedsOrigin => break,
-                Sought::Failed => self.search = None,
+            if let Some(outcome) = outcome {
+                return Ok(outcome);
             }
         }
-        self.search = None;
-        if self.shuns_origin() { Err(Failure::NoMember) } else { self.ask_origin().await }
     }
 
-    fn shuns_origin(&self) -> bool {
-        self.has_lost_the_origin || self.ask.shuns_origin()
+    async fn search(
+        &mut self,
+        begin: fn(&Arc<Member>, Want) -> Search,
+        want: Want,
+    ) -> Option<Outcome> {
+        self.search = None;
+        match self.search.insert(begin(&self.daemon.member, want)).outcome().await {
+            Found::Sources(sources) => self.driver.found(sources),
+            Found::Nobody { stale } => {
+                self.consider_stale(stale).await;
+                if let Some(outcome) = self.take_unconfirmed().await {
+                    return Some(outcome);
+                }
+                self.driver.tell(Event::Found(Vec::new()));
+            }
+        }
+        None
+    }
+
+    fn set_needs(&self, allowed: StandIn, awaited: Option<fetch::Body>) {
+        self.driver.change_subject(|subject| {
+            if let Subject::Head { stand_in, body, .. } = subject {
+                (*stand_in, *body) = (allowed, awaited);
+            }
+        });
+    }
+
+    fn possible_stand_in(&self) -> StandIn {
+        let serves = |meta: &Meta| meta.freshness.serves_offline(meta.age());
+        let has_copy = self.offer.as_ref().is_some_and(|offer| serves(&offer.link.meta))
+            || self.sufficient().is_some_and(|held| serves(&held.meta()));
+        match has_copy {
+            true if self.ask.target.nature != Nature::Ordinary => StandIn::Urgent,
+            _ if has_copy || self.ask.is_dispensable => StandIn::Allowed,
+            _ => StandIn::None,
+        }
     }
 
     /// Our copy, if it has all that the client needs.
@@ -232,9 +263,7 @@ impl Flight {
             Some(progress.add_supplier(progress.gap(&wanted)))
         });
         if let Some(supplier) = supplier {
-            let mut fill = Fill::new(&self.daemon, &self.ask, object, supplier);
-            (fill.search, fill.strikes) = (self.search.take(), std::mem::take(&mut self.strikes));
-            fill.start(Some(feed));
+            Fill::start(self.driver.clone(), object, supplier, self.search.take(), Some(feed));
         }
     }
 }

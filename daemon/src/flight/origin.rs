@@ -8,7 +8,7 @@ use coopcache_proto::caching::{self, conditional, fields, vary};
 use coopcache_proto::content::{
     CHUNK_SIZE, Head, MAX_LENGTH, OPEN_END, Version, chunks_of, offset_of,
 };
-use coopcache_proto::registry::Nature;
+use coopcache_proto::fetch::Event;
 use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
@@ -17,6 +17,7 @@ use crate::ask::Ask;
 use crate::body::Body;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::fetch::Reviews;
 use crate::fill::{self, Download, Feed};
 use crate::member::Found;
 use crate::object::{Meta, Object, Via, strong_version};
@@ -27,33 +28,21 @@ const MAX_STORED_FIELDS: usize = 32 * 1024;
 /// A reply longer than this is worth a search, if it comes without one.
 const WORTH_A_SEARCH: u64 = 2 * CHUNK_SIZE;
 
-pub(super) struct Question {
+struct Question {
     headers: HeaderMap,
     /// The copy whose validators it carries.
     about: Option<Arc<Meta>>,
-    /// It is for a package manager, which would give up soon, and a stale copy would do.
-    is_urgent: bool,
 }
 
-pub(super) struct Reply {
+struct Reply {
     head: http::response::Parts,
     body: Body,
     age: Duration,
 }
 
-pub(super) async fn send(
-    daemon: &Daemon,
-    ask: &Ask,
-    question: &Question,
-) -> Result<Reply, Failure> {
+async fn send(daemon: &Daemon, ask: &Ask, question: &Question) -> Result<Reply, Failure> {
     let began = Instant::now();
-    let sending = upstream::send(daemon, ask, question.headers.clone());
-    let reply = if question.is_urgent {
-        daemon.uplink.briefly(&ask.target.url, sending).await
-    } else {
-        sending.await
-    };
-    let (head, body) = reply?.into_parts();
+    let (head, body) = upstream::send(daemon, ask, question.headers.clone()).await?.into_parts();
     let age = caching::initial_age(head.status, &head.headers, began.elapsed(), clock::wall());
     Ok(Reply { head, body, age })
 }
@@ -77,19 +66,27 @@ fn only(headers: &HeaderMap, names: &[impl AsRef<str>]) -> HeaderMap {
 }
 
 impl Flight {
-    pub(super) async fn ask_origin(&mut self) -> Result<Outcome, Failure> {
+    /// `None` if the core is to say what comes next.
+    pub(super) async fn ask_origin(&mut self) -> Result<Option<Outcome>, Failure> {
+        // A search that found only members who could not help is no claim.
+        self.search.take_if(|search| !search.is_claim());
         let question = self.question();
-        let reply = send(&self.daemon, &self.ask, &question).await?;
-        self.take_reply(&question, reply).await
+        let sending = send(&self.daemon, &self.ask, &question);
+        match self.driver.wait_for_origin(&mut Reviews::of(None), &mut self.search, sending).await {
+            Some(Ok(reply)) => {
+                self.driver.tell(Event::OriginSent);
+                return self.take_reply(&question, reply).await.map(Some);
+            }
+            Some(Err(failure)) => self.driver.origin_failed(failure),
+            None => {}
+        }
+        Ok(None)
     }
 
-    pub(super) fn question(&self) -> Question {
+    fn question(&self) -> Question {
         let mut headers = self.ask.plain_headers();
         let offered = self.offer.as_ref().map(|offer| Arc::new(offer.link.meta.clone()));
         let candidate = offered.or_else(|| self.sufficient().map(|held| held.meta()));
-        let can_stand_in =
-            candidate.as_ref().is_some_and(|meta| meta.freshness.serves_offline(meta.age()));
-        let is_urgent = can_stand_in && self.ask.target.nature != Nature::Ordinary;
         let about =
             candidate.filter(|meta| conditional::ask_if_changed(&meta.headers, &mut headers));
         if about.is_none()
@@ -97,8 +94,12 @@ impl Flight {
             && let Some(gap) =
                 held.look(|it| Some(it.gap(&self.ask.first_gap(it).filter(|_| it.meta.resumable)?)))
         {
-            fill::ask_for_chunks(&held.meta(), &gap, &mut headers);
-            return Question { headers, about: Some(held.meta()), is_urgent };
+            fill::ask_for_bytes(
+                &held.meta(),
+                &(offset_of(gap.start)..offset_of(gap.end)),
+                &mut headers,
+            );
+            return Question { headers, about: Some(held.meta()) };
         }
         if about.is_none() {
             headers.extend(only(
@@ -112,14 +113,10 @@ impl Flight {
             headers.insert(header::RANGE, range);
             headers.extend(only(&self.ask.headers, &[header::IF_RANGE]));
         }
-        Question { headers, about, is_urgent }
+        Question { headers, about }
     }
 
-    pub(super) async fn take_reply(
-        &mut self,
-        question: &Question,
-        reply: Reply,
-    ) -> Result<Outcome, Failure> {
+    async fn take_reply(&mut self, question: &Question, reply: Reply) -> Result<Outcome, Failure> {
         let (status, headers) = (reply.head.status, &reply.head.headers);
         if status == StatusCode::NOT_MODIFIED
             && let Some(old) = question.about.as_ref().filter(|old| old.is_confirmed_by(headers))
@@ -301,7 +298,7 @@ impl Flight {
             key: meta.head.key,
             chunks,
             version,
-            avoid: self.strikes.to_avoid(),
+            avoid: self.driver.avoided(),
             requested: meta.head.key != self.key,
             will_fetch: true,
             thorough: false,
@@ -313,7 +310,10 @@ impl Flight {
         let found = search.outcome().await;
         self.outdated_claim = self.search.replace(search);
         match found {
-            Found::Sources(sources) => Some(Feed::Peers(None, sources)),
+            Found::Sources(sources) => {
+                let sources = self.driver.believable(sources);
+                (!sources.is_empty()).then_some(Feed::Peers(None, sources))
+            }
             Found::Nobody { .. } => None,
         }
     }
@@ -350,7 +350,7 @@ impl Flight {
             reply = send(
                 &self.daemon,
                 &self.ask,
-                &Question { headers: self.ask.headers.clone(), about: None, is_urgent: false },
+                &Question { headers: self.ask.headers.clone(), about: None },
             )
             .await?;
         }

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use coopcache_proto::caching::range::Spec;
 use coopcache_proto::caching::{Usability, vary};
-use coopcache_proto::content::{OPEN_END, chunks_of};
+use coopcache_proto::content::{OPEN_END, chunks_of, offset_of};
+use coopcache_proto::fetch::{Body, Event, StandIn};
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Role, Source, Want};
 
@@ -24,15 +25,9 @@ pub(super) struct Offer {
     pub others: Vec<Source>,
 }
 
-pub(super) enum Sought {
-    Taken(Box<Outcome>),
-    /// Members cannot answer this request by themselves.
-    NeedsOrigin,
-    Failed,
-}
-
 impl Flight {
-    pub(super) fn want(&self, requested: bool) -> Want {
+    /// What is missing, for a search that is no news to the mesh.
+    pub(super) fn want(&self) -> Want {
         let held =
             self.held.as_ref().filter(|held| cache::judge(&self.ask, held).0 == Usability::Usable);
         let gap = held.and_then(|held| {
@@ -45,20 +40,22 @@ impl Flight {
             (None, None) => (0..OPEN_END, true),
         };
         let version = held.map(|held| held.meta().head.version);
-        let will_fetch = known && !self.ask.directives.no_store && !self.shuns_origin();
+        let will_fetch = known && !self.ask.directives.no_store && !self.shuns_origin;
+        let avoid = self.driver.avoided();
         Want {
             key: self.key,
             chunks,
             version,
-            avoid: self.strikes.to_avoid(),
-            requested,
+            avoid,
+            requested: false,
             will_fetch,
-            thorough: self.has_lost_the_origin,
+            thorough: false,
         }
     }
 
-    pub(super) async fn take_from(&mut self, sources: Vec<Source>) -> Sought {
-        let (mut sources, mut verdict) = (VecDeque::from(sources), Sought::Failed);
+    pub(super) async fn take_from(&mut self, sources: Vec<Source>) -> Option<Outcome> {
+        self.search.take_if(|search| search.is_claim());
+        let (mut sources, mut needs_origin) = (VecDeque::from(sources), false);
         for _ in 0..MAX_TRIED {
             let Some(source) = sources.pop_front() else { break };
             let taken = match self.open(&source).await {
@@ -74,7 +71,7 @@ impl Flight {
                 }
                 Ok(link) => {
                     self.consider(Offer { link, others: sources.clone().into() });
-                    verdict = Sought::NeedsOrigin;
+                    needs_origin = true;
                     // No other member's copy is likely to be new enough for such a request.
                     if self.ask.directives.no_cache
                         || self.ask.directives.max_age.is_some_and(|age| age.is_zero())
@@ -83,17 +80,23 @@ impl Flight {
                     }
                     continue;
                 }
-                Err(PeerError::Refused(Refusal::NotShared)) => return Sought::NeedsOrigin,
+                Err(PeerError::Refused(Refusal::NotShared)) => {
+                    needs_origin = true;
+                    break;
+                }
                 Err(error) => Err(error),
             };
             match taken {
-                Ok(outcome) => return Sought::Taken(Box::new(outcome)),
-                Err(error) => {
-                    self.strikes.note(&self.daemon, &self.ask.target.name, &source, &error)
-                }
+                Ok(outcome) => return Some(outcome),
+                Err(PeerError::StepEnded) => return None,
+                Err(error) => self.driver.source_failed(&source, &error),
             }
         }
-        verdict
+        if needs_origin {
+            self.search = None;
+            self.driver.tell(Event::NeedsOrigin);
+        }
+        None
     }
 
     /// Each version that we lack is worth a connection, since it may spare us the download.
@@ -111,9 +114,7 @@ impl Flight {
                     let others = sources.iter().filter(|other| other.version == source.version);
                     self.consider(Offer { link, others: others.cloned().collect() });
                 }
-                Err(error) => {
-                    self.strikes.note(&self.daemon, &self.ask.target.name, &source, &error)
-                }
+                Err(error) => self.driver.source_failed(&source, &error),
             }
         }
     }
@@ -122,7 +123,7 @@ impl Flight {
     /// fresh. One will do as it is if the origin cannot confirm it, or is not to be asked.
     pub(super) async fn take_unconfirmed(&mut self) -> Option<Outcome> {
         let will_do = |Offer { link, .. }: &Offer| {
-            (self.shuns_origin() || !link.meta.is_changeable())
+            (self.shuns_origin || !link.meta.is_changeable())
                 && self.will_do(&link.meta)
                 && !self.needs_validation(link)
         };
@@ -158,7 +159,7 @@ impl Flight {
     }
 
     async fn open(&self, source: &Source) -> Result<Link, PeerError> {
-        let link = Link::open(&self.daemon, source.clone(), &self.ask.target, self.key).await?;
+        let link = Link::open(&self.driver, source.clone(), self.key).await?;
         let (meta, resource) = (&link.meta, self.ask.target.key);
         let selected = vary::key(resource, &meta.headers, &self.ask.headers);
         let fits = if meta.head.signpost {
@@ -190,7 +191,7 @@ impl Flight {
         }
     }
 
-    /// The first chunk comes before the head is believed, so that a member who cannot deliver
+    /// The first bytes come before the head is believed, so that a member who cannot deliver
     /// leaves no trace, and `Cache-Status` names the true source.
     pub(super) async fn take_offer(
         &mut self,
@@ -206,8 +207,15 @@ impl Flight {
         if let Some(index) =
             needed.map(|run| run.start).filter(|index| link.meta.head.chunks().contains(index))
         {
+            let (position, end) = (offset_of(index), link.meta.head.length);
+            self.set_needs(
+                StandIn::None,
+                Some(Body { position, end, is_seekable: link.meta.resumable }),
+            );
             link.ask(index).await?;
-            if let Delivery::Chunk(chunk) = link.receive().await? {
+            let delivery = link.receive().await;
+            self.set_needs(self.possible_stand_in(), None);
+            if let Delivery::Chunk(chunk) = delivery? {
                 first = Some((index, chunk));
             }
         }

@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use coopcache_proto::ObjectKey;
+use coopcache_proto::fetch::Audience;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -20,21 +22,71 @@ const CHANGES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub(crate) struct Flights {
     /// By object, and by whether credentials fetch it.
-    under_way: Mutex<HashMap<(ObjectKey, bool), Ticket>>,
+    under_way: Mutex<HashMap<(ObjectKey, bool), Entry>>,
     /// When a client of ours last changed a resource at its origin.
     changes: Mutex<LruCache<ObjectKey, Stamp>>,
 }
 
 #[derive(Clone)]
-pub(crate) struct Ticket(watch::Receiver<Option<Arc<Outcome>>>);
+struct Entry {
+    stage: watch::Receiver<Stage>,
+    waiters: Arc<Waiters>,
+}
+
+pub(super) enum Stage {
+    /// It is searching, or asking the origin.
+    OnItsOwn,
+    Following,
+    Landed(Arc<Outcome>),
+}
+
+/// How many of each audience wait for a flight.
+#[derive(Default)]
+pub(crate) struct Waiters([AtomicUsize; 4]);
+
+impl Waiters {
+    pub(crate) fn audience(&self) -> Audience {
+        let all = [Audience::Members, Audience::Clients, Audience::Background];
+        all.into_iter()
+            .find(|it| self.0[*it as usize].load(Relaxed) > 0)
+            .unwrap_or(Audience::Nobody)
+    }
+}
+
+/// One waiter's place.
+pub(crate) struct Ticket {
+    entry: Entry,
+    audience: Audience,
+}
 
 impl Ticket {
-    pub(crate) async fn outcome(mut self) -> Arc<Outcome> {
-        let landed =
-            self.0.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
-        landed.unwrap_or_else(|| {
+    fn new(entry: &Entry, audience: Audience) -> Self {
+        entry.waiters.0[audience as usize].fetch_add(1, Relaxed);
+        Self { entry: entry.clone(), audience }
+    }
+
+    pub(crate) async fn outcome(self) -> Arc<Outcome> {
+        self.until(|stage| matches!(stage, Stage::Landed(_))).await.unwrap_or_else(|| {
             Arc::new(Outcome::Failed(Failure::Broken("the daemon is stopping".into())))
         })
+    }
+
+    /// `None` as soon as the flight follows another member.
+    pub(crate) async fn outcome_from_origin(self) -> Option<Arc<Outcome>> {
+        self.until(|stage| !matches!(stage, Stage::OnItsOwn)).await
+    }
+
+    async fn until(mut self, has_come: fn(&Stage) -> bool) -> Option<Arc<Outcome>> {
+        match &*self.entry.stage.wait_for(has_come).await.ok()? {
+            Stage::Landed(outcome) => Some(outcome.clone()),
+            _ => None,
+        }
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.entry.waiters.0[self.audience as usize].fetch_sub(1, Relaxed);
     }
 }
 
@@ -57,27 +109,34 @@ impl Flights {
     ) -> (Ticket, bool) {
         let (slot, mut under_way) = ((key, ask.is_personal()), self.under_way.lock());
         let first = match under_way.get(&slot) {
-            Some(ticket) if !alone => return (ticket.clone(), false),
+            Some(entry) if !alone => return (Ticket::new(entry, ask.audience), false),
             other => other.is_none(),
         };
-        let (sender, receiver) = watch::channel(None);
+        let (sender, stage) = watch::channel(Stage::OnItsOwn);
+        let entry = Entry { stage, waiters: Arc::default() };
+        let ticket = Ticket::new(&entry, ask.audience);
+        let flight = Flight::new(daemon, ask, key, entry.waiters.clone(), sender.clone());
         if first {
-            under_way.insert(slot, Ticket(receiver.clone()));
+            under_way.insert(slot, entry);
         }
-        let (daemon, ask) = (daemon.clone(), ask.clone());
+        let daemon = daemon.clone();
         tokio::spawn(async move {
-            let outcome = Flight::fly(daemon.clone(), ask, key).await;
+            let outcome = flight.fly().await;
             if first {
                 daemon.flights.under_way.lock().remove(&slot);
             }
-            sender.send_replace(Some(Arc::new(outcome)));
+            sender.send_replace(Stage::Landed(Arc::new(outcome)));
         });
-        (Ticket(receiver), true)
+        (ticket, true)
     }
 
     /// The flight that a peer may wait for.
-    pub(crate) fn under_way(&self, key: ObjectKey) -> Option<Ticket> {
-        self.under_way.lock().get(&(key, false)).cloned()
+    pub(crate) fn follow(&self, key: ObjectKey, audience: Audience) -> Option<Ticket> {
+        self.under_way.lock().get(&(key, false)).map(|entry| Ticket::new(entry, audience))
+    }
+
+    pub(crate) fn is_under_way(&self, key: ObjectKey) -> bool {
+        self.under_way.lock().contains_key(&(key, false))
     }
 
     pub(crate) fn note_change(&self, resource: ObjectKey) {

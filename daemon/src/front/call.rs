@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::caching::{self, conditional};
+use coopcache_proto::fetch::Audience;
 use coopcache_proto::registry::Nature;
 use http::{HeaderMap, Method, Request, Response, header};
 
@@ -74,6 +75,7 @@ impl Call {
         };
         let mut ask = Ask {
             indexes,
+            audience: self.wait.as_ref().map_or(Audience::Clients, |wait| wait.audience()),
             returned: self.daemon.member.returned(),
             ..Ask::new(target, headers, self.client)?
         };
@@ -112,7 +114,11 @@ impl Call {
                 let mut request = Request::new(body::full(""));
                 (*request.method_mut(), *request.headers_mut()) =
                     (Method::HEAD, ask.headers.clone());
-                let relayed = forward::relay(&self.daemon, &ask.target, request, self.client).await;
+                let relaying = forward::relay(&self.daemon, &ask.target, request, self.client);
+                let relayed = match cache::can_stand_in(&self.daemon, &ask).await {
+                    true => forward::unless_cut_off(&self.daemon, &ask.target, relaying).await,
+                    false => relaying.await,
+                };
                 let said = relayed
                     .as_ref()
                     .map(|(reply, _)| (reply.status(), reply.headers().clone()))
@@ -162,7 +168,7 @@ impl Call {
                     let mut reader = Reader::new(
                         daemon.clone(),
                         whole,
-                        interest.object.interest(0..0),
+                        interest.object.interest(0..0, ask.audience),
                         0..u64::MAX,
                     );
                     while reader.next().await?.is_some() {}
@@ -184,6 +190,7 @@ impl Call {
         headers.remove(header::CACHE_CONTROL);
         headers.remove(header::PRAGMA);
         let mut ask = self.ask(target, headers).await?;
+        ask.is_dispensable = true;
         ask.directives.max_stale = match recency {
             Recency::Any => Some(Duration::MAX),
             Recency::Recent => Some(RECENT),

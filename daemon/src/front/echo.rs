@@ -13,6 +13,7 @@ use bytes::Bytes;
 use coopcache_proto::Time;
 use coopcache_proto::caching::fields;
 use coopcache_proto::content::{CHUNK_SIZE, OPEN_END};
+use coopcache_proto::fetch::Audience;
 use coopcache_proto::registry::Nature;
 use http::{Response, StatusCode};
 use parking_lot::RwLock;
@@ -208,7 +209,7 @@ impl Echo {
             let mut reader = Reader::new(
                 daemon.clone(),
                 ask.clone(),
-                object.interest(1..OPEN_END),
+                object.interest(1..OPEN_END, Audience::Clients),
                 CHUNK_SIZE..*length,
             );
             while let Some(piece) = Box::pin(reader.serve()).await.map_err(io::Error::other)? {

@@ -17,7 +17,7 @@ use crate::splice::splice;
 use crate::target::{self, Target};
 use crate::uplink::Client;
 use crate::verdict::{Miss, Verdict};
-use crate::{cache, stats};
+use crate::{cache, line, stats};
 
 pub(super) async fn relay(
     daemon: &Daemon,
@@ -25,6 +25,11 @@ pub(super) async fn relay(
     request: Request<Body>,
     client: Client,
 ) -> Result<Answered, Failure> {
+    // What a package manager asks on the side, such as an audit, must not hold up an offline install.
+    let host = line::host_of(&target.url).filter(|_| target.mirror.is_some());
+    if let Some(host) = host.filter(|host| daemon.member.line.is_silent(host)) {
+        return Err(Failure::Timeout(host.name.to_string()));
+    }
     let (head, upload) = request.into_parts();
     let mut request = Request::new(upload);
     (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
@@ -35,6 +40,20 @@ pub(super) async fn relay(
     }
     let miss = if head.method == Method::HEAD { Miss::Other } else { Miss::Method };
     Ok(super::reply::passed(daemon, reply, miss))
+}
+
+/// Gives up on a request as soon as the line is known to be dead.
+pub(super) async fn unless_cut_off(
+    daemon: &Daemon,
+    target: &Target,
+    relaying: impl Future<Output = Result<Answered, Failure>>,
+) -> Result<Answered, Failure> {
+    let Some(host) = line::host_of(&target.url) else { return relaying.await };
+    tokio::select! {
+        biased;
+        () = daemon.member.line.falls_silent(&host) => Err(Failure::Timeout(host.name.to_string())),
+        relayed = relaying => relayed,
+    }
 }
 
 /// RFC 9111 §4.4. An origin speaks only for itself.
@@ -61,10 +80,11 @@ pub(super) async fn connect(
         ));
     };
     let origin = daemon.uplink.tunnel(&host, port, client).await?;
-    let stats = Arc::clone(&daemon.stats);
+    let member = Arc::clone(&daemon.member);
     *caller.tunnel.lock() = Some(Box::pin(async move {
         let meter = |bytes| {
-            stats.add(stats::Bytes::Tunnelled, bytes);
+            member.stats.add(stats::Bytes::Tunnelled, bytes);
+            member.line.used_by_people();
             Ok(Duration::ZERO)
         };
         if let Ok(client) = hyper::upgrade::on(request).await {

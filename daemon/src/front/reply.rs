@@ -70,8 +70,12 @@ pub(super) async fn to_get(
 
 /// An origin's reply, as it is.
 pub(super) fn passed(daemon: &Daemon, reply: Response<Body>, miss: Miss) -> Answered {
-    let counted = |body| body::counted(body, daemon.stats.clone(), stats::Bytes::ServedOrigin);
-    (reply.map(counted), Verdict::origin(miss))
+    let member = daemon.member.clone();
+    let count = move |bytes| {
+        member.stats.add(stats::Bytes::ServedOrigin, bytes);
+        member.line.used_by_people();
+    };
+    (reply.map(|body| body::counted(body, count)), Verdict::origin(miss))
 }
 
 pub(super) fn to_head(ask: &Ask, answer: Answer) -> Answered {

@@ -29,7 +29,7 @@ use tokio::sync::{mpsc, watch};
 use crate::daemon::Daemon;
 
 /// A whole class may open its transfers in the same moment.
-const LISTEN_BACKLOG: i32 = 256;
+const LISTEN_BACKLOG: i32 = 2048;
 /// About two multicast chunks.
 const SYMBOL_BACKLOG: usize = 512;
 /// Packets read from one socket before other tasks get their turn.

@@ -2,6 +2,7 @@
 
 mod meta;
 mod progress;
+mod tail;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use coopcache_proto::ObjectKey;
 use coopcache_proto::content::Seal;
+use coopcache_proto::fetch::Audience;
 pub(crate) use meta::{Kept, Meta, strong_version};
 use parking_lot::Mutex;
 pub(crate) use progress::{Pace, Progress, Via, Whereabouts};
@@ -65,20 +67,24 @@ impl Object {
         }
     }
 
-    /// Declares an interest in `chunks`. Downloads go on only while someone has one.
-    pub(crate) fn interest(self: &Arc<Self>, chunks: Range<u32>) -> Interest {
-        Interest {
-            id: self.change(|progress| progress.add_reader(chunks, true)),
-            object: self.clone(),
-        }
+    /// Declares an interest in `chunks`. Downloads go on only while a reader on this node has one.
+    pub(crate) fn interest(self: &Arc<Self>, chunks: Range<u32>, audience: Audience) -> Interest {
+        self.add_reader(chunks, true, audience)
     }
 
     /// A peer's interest hurries a download along, but does not keep it going.
-    pub(crate) fn peer_interest(self: &Arc<Self>, chunks: Range<u32>) -> Interest {
-        Interest {
-            id: self.change(|progress| progress.add_reader(chunks, false)),
-            object: self.clone(),
-        }
+    pub(crate) fn peer_interest(self: &Arc<Self>, audience: Audience) -> Interest {
+        self.add_reader(0..0, false, audience)
+    }
+
+    fn add_reader(
+        self: &Arc<Self>,
+        chunks: Range<u32>,
+        is_client: bool,
+        audience: Audience,
+    ) -> Interest {
+        let id = self.change(|progress| progress.add_reader(chunks, is_client, audience));
+        Interest { id, object: self.clone() }
     }
 }
 

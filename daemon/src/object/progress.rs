@@ -5,10 +5,11 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use coopcache_proto::content::{NEAR, OPEN_END};
+use coopcache_proto::content::{NEAR, OPEN_END, offset_of};
+use coopcache_proto::fetch::{Audience, Body};
 use coopcache_proto::{ChunkSet, NodeId, Time};
 
+use super::tail::Tails;
 use super::{Chunk, Meta};
 use crate::failure::Failure;
 use crate::store::Checked;
@@ -33,6 +34,7 @@ struct Reader {
     chunks: Range<u32>,
     moved: Instant,
     is_client: bool,
+    audience: Audience,
 }
 
 /// A task that is bringing in a run of chunks.
@@ -41,8 +43,6 @@ pub(crate) struct Supplier {
     pub chunks: Range<u32>,
     /// `None` while it looks for a source.
     pub via: Option<Via>,
-    /// The start of its first chunk, as far as the origin has sent it.
-    pub tail: Vec<u8>,
 }
 
 pub(crate) enum Whereabouts<'a> {
@@ -67,6 +67,7 @@ pub(crate) struct Progress {
     pub on_disk: ChunkSet,
     pub checked: Checked,
     pub in_memory: BTreeMap<u32, Chunk>,
+    pub tails: Tails,
     /// Whether the store takes further chunks of it.
     pub storing: bool,
     /// Cleared when the origin turns out to ignore `Range`.
@@ -93,6 +94,7 @@ impl Progress {
             on_disk,
             checked: Checked::default(),
             in_memory: BTreeMap::new(),
+            tails: Tails::default(),
             storing,
             origin_has_ranges: true,
             suppliers: BTreeMap::new(),
@@ -157,7 +159,7 @@ impl Progress {
 
     pub(crate) fn add_supplier(&mut self, chunks: Range<u32>) -> u64 {
         self.next_id += 1;
-        self.suppliers.insert(self.next_id, Supplier { chunks, via: None, tail: Vec::new() });
+        self.suppliers.insert(self.next_id, Supplier { chunks, via: None });
         self.next_id
     }
 
@@ -167,10 +169,7 @@ impl Progress {
         for (start, supplier) in
             starts.collect::<Vec<_>>().into_iter().zip(self.suppliers.values_mut())
         {
-            if start != Some(supplier.chunks.start) {
-                supplier.chunks.start = start.unwrap_or(supplier.chunks.end);
-                supplier.tail.clear();
-            }
+            supplier.chunks.start = start.unwrap_or(supplier.chunks.end);
         }
     }
 
@@ -194,13 +193,43 @@ impl Progress {
         }
     }
 
-    /// The bytes from `offset` on of a chunk that is still arriving.
-    pub(crate) fn tail(supplier: &Supplier, chunk: u32, offset: usize) -> Option<Bytes> {
-        let rest = supplier
-            .tail
-            .get(offset..)
-            .filter(|rest| supplier.chunks.start == chunk && !rest.is_empty());
-        rest.map(Bytes::copy_from_slice)
+    /// What a supplier has still to bring.
+    pub(crate) fn run_of(&self, supplier: u64) -> Range<u32> {
+        self.suppliers.get(&supplier).map(|it| it.chunks.clone()).unwrap_or_default()
+    }
+
+    /// The same in bytes, for the core.
+    pub(crate) fn body_for(&self, supplier: u64) -> Body {
+        let run = self.run_of(supplier);
+        let run_end = (run.end < self.meta.head.chunks().end).then(|| offset_of(run.end));
+        Body {
+            position: offset_of(run.start) + self.tails.len(run.start) as u64,
+            end: run_end.or(self.meta.head.length),
+            is_seekable: self.is_seekable(),
+        }
+    }
+
+    pub(crate) fn audience(&self) -> Audience {
+        self.readers.values().map(|reader| reader.audience).max().unwrap_or(Audience::Nobody)
+    }
+
+    /// `start` is all that this connection and those before it have brought of the chunk, of which
+    /// what lies before `from` has been shown.
+    pub(crate) fn show_from_origin(&mut self, chunk: u32, start: &[u8], from: usize) {
+        if self.is_next(chunk) {
+            self.tails.show(chunk, start, from, Via::Origin);
+        }
+    }
+
+    pub(crate) fn show_from_peer(&mut self, source: NodeId, chunk: u32, start: &[u8], from: usize) {
+        if self.is_next(chunk) {
+            let new = self.tails.show(chunk, start, from, Via::Peer);
+            self.note_from_peer(source, new);
+        }
+    }
+
+    fn is_next(&self, chunk: u32) -> bool {
+        self.suppliers.values().any(|it| it.chunks.start == chunk && !it.chunks.is_empty())
     }
 
     pub(crate) fn arrived_from_origin(&mut self, bytes: usize) {
@@ -210,9 +239,13 @@ impl Progress {
 
     pub(crate) fn arrived_from_peer(&mut self, source: NodeId, chunk: u32, bytes: usize) {
         if !self.has(chunk) {
-            self.unserved[Via::Peer as usize] += bytes as u64;
-            self.sources.extend((self.sources.len() < MAX_SOURCES).then_some(source));
+            self.note_from_peer(source, bytes.saturating_sub(self.tails.len(chunk)));
         }
+    }
+
+    fn note_from_peer(&mut self, source: NodeId, bytes: usize) {
+        self.unserved[Via::Peer as usize] += bytes as u64;
+        self.sources.extend((self.sources.len() < MAX_SOURCES).then_some(source));
     }
 
     /// Splits bytes given to a client into those from peers and those from the origin. Each
@@ -225,9 +258,15 @@ impl Progress {
         })
     }
 
-    pub(super) fn add_reader(&mut self, chunks: Range<u32>, is_client: bool) -> u64 {
+    pub(super) fn add_reader(
+        &mut self,
+        chunks: Range<u32>,
+        is_client: bool,
+        audience: Audience,
+    ) -> u64 {
         self.next_id += 1;
-        self.readers.insert(self.next_id, Reader { chunks, moved: Instant::now(), is_client });
+        self.readers
+            .insert(self.next_id, Reader { chunks, moved: Instant::now(), is_client, audience });
         self.next_id
     }
 
@@ -245,6 +284,11 @@ impl Progress {
     pub(super) fn release_memory(&mut self) {
         let around =
             |next: u32| next.saturating_sub(AHEAD_IN_MEMORY)..next.saturating_add(MEMORY_LAG);
+        // A reader may have had some of a tail, and must learn if its chunk turns out otherwise.
+        self.tails.retain(|chunk| {
+            self.readers.values().any(|reader| reader.chunks.start == chunk)
+                || self.suppliers.values().any(|supplier| supplier.chunks.start == chunk)
+        });
         self.in_memory.retain(|chunk, _| {
             self.readers.values().any(|reader| around(reader.chunks.start).contains(chunk))
                 || self.suppliers.values().any(|supplier| supplier.chunks.contains(chunk))

@@ -3,8 +3,9 @@
 use std::io;
 use std::time::Duration;
 
-use coopcache_proto::transfer::{Hello, Refusal, Reply, Request};
-use coopcache_proto::{Address, Impatience, MeshKey, NodeId, Patience, Signed, Tag, codec};
+use coopcache_proto::fetch::{LEAST_SILENCE, SourceFault};
+use coopcache_proto::transfer::{self, Features, Hello, Refusal, Reply, Request};
+use coopcache_proto::{Address, MeshKey, NodeId, Tag, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use socket2::SockRef;
@@ -28,6 +29,8 @@ pub(crate) struct Channel {
     pub relays: Vec<NodeId>,
     /// The key that it was opened under.
     pub(super) key: MeshKey,
+    /// What the peer has said that it can do.
+    pub(super) features: Features,
     stream: Secure,
 }
 
@@ -39,17 +42,27 @@ impl Channel {
         node: NodeId,
         route: &[Tag],
     ) -> Result<Self, PeerError> {
+        Self::reach_with(member, node, route, Features::default()).await
+    }
+
+    pub(super) async fn reach_with(
+        member: &Member,
+        node: NodeId,
+        route: &[Tag],
+        features: Features,
+    ) -> Result<Self, PeerError> {
         let (&first, further) = route.split_first().ok_or(Refusal::Unreachable)?;
         let key = member.mesh_key().ok_or(Refusal::Unreachable)?;
-        let mut channel =
-            in_time(async { Self::greet(member, dial(member, first).await?, &key, true).await })
-                .await?;
+        let mut channel = in_time(async {
+            Self::greet(member, dial(member, first).await?, &key, Some(features)).await
+        })
+        .await?;
         let mut relays = Vec::new();
         for &next in further {
             relays.push(channel.peer);
             let extend = async {
                 channel.join(&Request::Relay { next }).await?;
-                Self::greet(member, channel.into_socket(), &key, true).await
+                Self::greet(member, channel.into_socket(), &key, Some(features)).await
             };
             channel = in_time(extend).await?;
         }
@@ -63,9 +76,11 @@ impl Channel {
         address: Address,
         key: &MeshKey,
     ) -> Result<Self, PeerError> {
-        in_time(async { Self::greet(member, connect(&address).await?, key, true).await })
-            .await?
-            .expecting(node)
+        in_time(async {
+            Self::greet(member, connect(&address).await?, key, Some(Features::default())).await
+        })
+        .await?
+        .expecting(node)
     }
 
     fn expecting(self, node: NodeId) -> Result<Self, PeerError> {
@@ -76,24 +91,31 @@ impl Channel {
         }
     }
 
+    /// The side that has connected tells its features.
     pub(super) async fn greet(
         member: &Member,
         socket: TcpStream,
         key: &MeshKey,
-        initiator: bool,
+        features: Option<Features>,
     ) -> Result<Self, PeerError> {
+        let (initiator, features) = (features.is_some(), features.unwrap_or_default());
         let (stream, handshake_hash) =
             Secure::handshake(socket, &key.transfer_key(), initiator).await?;
-        let mut channel =
-            Self { peer: member.identity.id(), relays: Vec::new(), key: key.clone(), stream };
+        let mut channel = Self {
+            peer: member.identity.id(),
+            relays: Vec::new(),
+            key: key.clone(),
+            features,
+            stream,
+        };
         let ours = Hello { handshake_hash, initiator };
-        channel.send(&member.identity.sign(&ours)).await?;
-        let theirs: Signed<Hello> =
-            channel.receive().await?.ok_or(PeerError::Breach("its greeting is malformed"))?;
+        channel.send(&(member.identity.sign(&ours), features)).await?;
+        let (theirs, features) = transfer::decode_greeting(&channel.receive_message().await?)
+            .or(Err(PeerError::Breach("its greeting is malformed")))?;
         if theirs.verified() != Some(Hello { initiator: !initiator, ..ours }) {
             return Err(PeerError::Breach("its greeting is not signed for this connection"));
         }
-        channel.peer = theirs.signer();
+        (channel.peer, channel.features) = (theirs.signer(), features);
         if member.is_banned(&channel.peer) {
             Err(coopcache_proto::Declined::Banned.into())
         } else {
@@ -119,7 +141,7 @@ impl Channel {
         };
         match tokio::time::timeout(TIME_TO_STORE, exchange)
             .await
-            .map_err(|_| Impatience::Stalled)??
+            .map_err(|_| SourceFault::Silent)??
         {
             Some(Reply::Noted) => Ok(()),
             Some(Reply::Refused(refusal)) => Err(refusal.into()),
@@ -128,19 +150,33 @@ impl Channel {
     }
 
     pub(crate) async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+        self.send_with(message, &[]).await
+    }
+
+    /// A message and the data that it announces, in as few packets as may be.
+    pub(super) async fn send_with(
+        &mut self,
+        message: &impl Serialize,
+        data: &[u8],
+    ) -> io::Result<()> {
         let bytes = codec::encode(message);
-        self.send_bytes(&[&(bytes.len() as u32).to_be_bytes()[..], &bytes].concat()).await
+        self.stream.write_all(&[&(bytes.len() as u32).to_be_bytes()[..], &bytes].concat()).await?;
+        self.send_bytes(data).await
     }
 
     /// `None` is a message that this version does not know.
     pub(super) async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        Ok(codec::decode(&self.receive_message().await?).ok())
+    }
+
+    async fn receive_message(&mut self) -> io::Result<Vec<u8>> {
         let length = self.stream.read_u32().await?;
         if length > MAX_MESSAGE {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "a message is too long"));
         }
         let mut bytes = vec![0; length as usize];
         self.receive_bytes(&mut bytes).await?;
-        Ok(codec::decode(&bytes).ok())
+        Ok(bytes)
     }
 
     pub(super) async fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -180,12 +216,12 @@ async fn connect(address: &Address) -> Result<TcpStream, PeerError> {
     Ok(socket)
 }
 
-/// A peer that is silent for a whole window has stalled.
+/// For a step that a peer which is alive takes at once.
 pub(super) async fn in_time<T, E: Into<PeerError>>(
     step: impl Future<Output = Result<T, E>>,
 ) -> Result<T, PeerError> {
-    tokio::time::timeout(Patience::WINDOW, step)
+    tokio::time::timeout(LEAST_SILENCE, step)
         .await
-        .map_err(|_| Impatience::Stalled)?
+        .map_err(|_| SourceFault::Silent)?
         .map_err(Into::into)
 }

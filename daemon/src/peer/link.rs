@@ -1,28 +1,27 @@
-//! Reading one object from one member, and believing none of it unchecked.
+//! Reading one object from one member, and believing no more of it than the trust rules allow.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopcache_proto::content::{BadChunk, CHUNK_SIZE, Head, MAX_LENGTH, Seal};
-use coopcache_proto::transfer::{Refusal, Reply, Request};
-use coopcache_proto::{Impatience, ObjectKey, Patience, Signed, Source};
+use coopcache_proto::content::{BadChunk, Head, MAX_LENGTH, Seal};
+use coopcache_proto::fetch::{Audience, Event, Sign};
+use coopcache_proto::transfer::{Features, Refusal, Reply, Request};
+use coopcache_proto::{ObjectKey, Signed, Source};
 
 use super::PeerError;
 use super::channel::{Channel, in_time};
 use super::noise::PIECE;
 use crate::clock::Stamp;
-use crate::daemon::Daemon;
-use crate::ledger::Ledger;
+use crate::fetch::{Driver, Reviews};
 use crate::member::Member;
 use crate::object::{Chunk, Kept, Meta};
 use crate::stats;
 use crate::target::Target;
 
-/// A source says once a second that we are queued. After so many times, another may do better.
-const MAX_QUEUED: u32 = 30;
-/// Progress is only claimed, so no more than this is believed before a chunk bears it out.
-const MAX_CREDIT: u64 = 2 * CHUNK_SIZE;
+/// A whole chunk that takes longer than this over the radio is shown as it comes. A quicker one is
+/// checked first, so that a wrong one can be replaced unseen.
+const SLOW_CHUNK: Duration = Duration::from_secs(1);
 
 pub(crate) struct Link {
     pub source: Source,
@@ -30,9 +29,7 @@ pub(crate) struct Link {
     pub meta: Meta,
     /// The chunks asked for and not yet here.
     pub asked: VecDeque<u32>,
-    member: Arc<Member>,
-    ledger: Arc<Ledger>,
-    target: Target,
+    incoming: Incoming,
     line: Line,
     /// The bytes of chunks that have come, and how long the link took over them.
     timed: (u64, Duration),
@@ -40,58 +37,67 @@ pub(crate) struct Link {
     untold_rate: Option<u32>,
 }
 
+/// The chunk that was asked for first, as far as it has come.
+#[derive(Default)]
+struct Incoming {
+    data: Vec<u8>,
+    /// How much of that has been delivered in parts.
+    shown: usize,
+    /// Once the source has it whole: its seal, and when and at which byte the rest began.
+    sealed: Option<(Seal, Instant, usize)>,
+}
+
 pub(crate) enum Delivery {
     Chunk(Chunk),
+    /// [`Link::start_of_chunk`] has grown beyond `from`. The chunk is still asked for.
+    Part {
+        from: usize,
+    },
     Cast,
     /// The object turned out to end before it.
     PastTheEnd,
 }
 
-/// A channel on which waiting has its limits.
+/// A channel on which the download's driver sees every sign of life.
 struct Line {
     channel: Channel,
-    patience: Patience,
-    longest_standstill: Duration,
-    credit: u64,
+    driver: Arc<Driver>,
+    reviews: Reviews,
+    handshake: Duration,
     /// Since when the next chunk has been held up by nothing but the air.
     due_since: Option<Instant>,
 }
 
 impl Link {
     pub(crate) async fn open(
-        daemon: &Daemon,
+        driver: &Arc<Driver>,
         source: Source,
-        target: &Target,
         key: ObjectKey,
     ) -> Result<Self, PeerError> {
-        let (member, target) = (daemon.member.clone(), target.clone());
+        let (member, target, began) = (&driver.daemon.member, &driver.ask.target, Instant::now());
+        let features = match driver.audience() {
+            Audience::Background => Features::PARTS.with(Features::BACKGROUND),
+            _ => Features::PARTS,
+        };
         let mut line = Line {
-            channel: Channel::reach(&member, source.node, &source.route).await?,
-            patience: Patience::new(daemon.uplink.rate()),
-            longest_standstill: daemon.config.get().uplink.timeout,
-            credit: 0,
+            channel: Channel::reach_with(member, source.node, &source.route, features).await?,
+            driver: driver.clone(),
+            reviews: Reviews::of(Some(source.node)),
+            handshake: began.elapsed(),
             due_since: None,
         };
         let name = member.with(|node, _| node.name_of(&key));
         line.channel.send(&Request::Open { name, wait: source.claimant }).await?;
+        line.begin_to_wait();
         let Reply::Head { head, age_millis } = line.reply().await? else {
             return Err(PeerError::OUT_OF_TURN);
         };
-        let meta = check_head(&member, &target, head, age_millis)?;
+        let meta = check_head(member, target, head, age_millis)?;
         if meta.head.key != key || meta.head.url != target.name {
             return Err(PeerError::Breach("its head is another object's"));
         }
-        Ok(Self {
-            source,
-            meta,
-            asked: VecDeque::new(),
-            member,
-            ledger: daemon.ledger.clone(),
-            target,
-            line,
-            timed: Default::default(),
-            untold_rate: None,
-        })
+        let (asked, incoming, timed) = Default::default();
+        Ok(Self { source, meta, asked, incoming, line, timed, untold_rate: None })
     }
 
     /// By unicast.
@@ -117,25 +123,55 @@ impl Link {
         in_time(self.line.channel.send(&request)).await
     }
 
-    /// The answer to the oldest request.
+    /// No seal covers it yet. The channel proves who sent it, and that member's word will do.
+    pub(crate) fn start_of_chunk(&self) -> &[u8] {
+        &self.incoming.data[..self.incoming.shown]
+    }
+
+    /// The answer to the oldest request, or the next part of that.
     pub(crate) async fn receive(&mut self) -> Result<Delivery, PeerError> {
         let index = *self.asked.front().ok_or(PeerError::OUT_OF_TURN)?;
-        let chunk = loop {
+        self.line.begin_to_wait();
+        let delivery = loop {
+            let (length, count) = (self.meta.head.chunk_len(index), self.incoming.data.len());
+            if let Some((seal, began, _)) = self.incoming.sealed {
+                if count == length {
+                    break Delivery::Chunk(self.take_chunk(index, seal)?);
+                }
+                self.line
+                    .read(&mut self.incoming.data, PIECE.min(length - count), Sign::Bytes)
+                    .await?;
+                let is_slow = began.elapsed() >= SLOW_CHUNK && self.incoming.data.len() < length;
+                if is_slow && self.judge(&self.source.node).is_ok() {
+                    return Ok(self.part());
+                }
+                continue;
+            }
             match self.line.reply().await {
                 Ok(Reply::Head { head, age_millis }) if self.meta.head.length.is_none() => {
-                    let meta = check_head(&self.member, &self.target, head, age_millis)?;
-                    if meta.head.length.is_none() || !self.meta.has_same_bytes(&meta.head) {
-                        return Err(PeerError::Breach("its head changed to another version"));
-                    }
-                    self.meta = meta;
+                    self.take_length(head, age_millis)?
                 }
-                Ok(Reply::Chunk { seal, length }) => {
-                    break Delivery::Chunk(self.take_chunk(index, seal, length as usize).await?);
-                }
-                Ok(Reply::Cast) => break Delivery::Cast,
-                Err(PeerError::Refused(Refusal::Missing))
-                    if index >= self.meta.head.chunks().end =>
+                Ok(Reply::Part { length: more })
+                    if more > 0 && (more as usize) < length.saturating_sub(count) =>
                 {
+                    self.judge(&self.source.node)?;
+                    self.line.due_since = None;
+                    self.line.read(&mut self.incoming.data, more as usize, Sign::Part).await?;
+                    return Ok(self.part());
+                }
+                Ok(Reply::Chunk { seal, length: whole })
+                    if whole as usize == length && length >= count.max(1) =>
+                {
+                    self.judge(&seal.signer)?;
+                    self.incoming.data.reserve_exact(length - count);
+                    self.incoming.sealed = Some((seal, Instant::now(), count));
+                }
+                Ok(Reply::Part { .. } | Reply::Chunk { .. }) => return Err(BadChunk::Length.into()),
+                Ok(Reply::Cast) if count == 0 => {
+                    self.line.heard(Sign::Bytes(length as u64));
+                    break Delivery::Cast;
+                }
+                Err(PeerError::Refused(Refusal::Missing)) if length == 0 && count == 0 => {
                     break Delivery::PastTheEnd;
                 }
                 Ok(_) => return Err(PeerError::OUT_OF_TURN),
@@ -144,27 +180,41 @@ impl Link {
         };
         self.asked.pop_front();
         self.line.due_since = Some(Instant::now());
-        Ok(chunk)
+        Ok(delivery)
     }
 
-    async fn take_chunk(
-        &mut self,
-        index: u32,
-        seal: Seal,
-        length: usize,
-    ) -> Result<Chunk, PeerError> {
-        if length == 0 || length != self.meta.head.chunk_len(index) {
-            return Err(BadChunk::Length.into());
+    fn judge(&self, node: &coopcache_proto::NodeId) -> Result<(), PeerError> {
+        let Driver { daemon, ask, .. } = &*self.line.driver;
+        Ok(daemon.member.judge(node, ask.target.provenance())?)
+    }
+
+    fn part(&mut self) -> Delivery {
+        Delivery::Part {
+            from: std::mem::replace(&mut self.incoming.shown, self.incoming.data.len()),
         }
-        let (mut data, began) = (vec![0; length], Instant::now());
-        self.line.read(&mut data).await?;
-        let took = self.line.due_since.unwrap_or(began).elapsed();
-        self.untold_rate = Some((length as f64 / took.as_secs_f64()) as u32);
-        self.member.stats.add(stats::Bytes::FromPeers, length);
+    }
+
+    fn take_length(&mut self, head: Signed<Head>, age_millis: u64) -> Result<(), PeerError> {
+        let Driver { daemon, ask, .. } = &*self.line.driver;
+        let meta = check_head(&daemon.member, &ask.target, head, age_millis)?;
+        if meta.head.length.is_none() || !self.meta.has_same_bytes(&meta.head) {
+            return Err(PeerError::Breach("its head changed to another version"));
+        }
+        self.meta = meta;
+        Ok(())
+    }
+
+    fn take_chunk(&mut self, index: u32, seal: Seal) -> Result<Chunk, PeerError> {
+        let Incoming { data, sealed, .. } = std::mem::take(&mut self.incoming);
         seal.check(&self.meta.head, index, &data)?;
-        self.member.judge(&seal.signer, self.target.provenance())?;
-        self.ledger.received(self.source.node, &self.line.channel.relays, length);
-        self.timed = (self.timed.0 + length as u64, self.timed.1 + began.elapsed());
+        let ledger = &self.line.driver.daemon.ledger;
+        ledger.received(self.source.node, &self.line.channel.relays, data.len());
+        // A chunk that came in parts has timed the source's uplink, and not the radio.
+        if let Some((_, began, 0)) = sealed {
+            let took = self.line.due_since.unwrap_or(began).elapsed();
+            self.untold_rate = Some((data.len() as f64 / took.as_secs_f64()) as u32);
+            self.timed = (self.timed.0 + data.len() as u64, self.timed.1 + began.elapsed());
+        }
         Ok(Chunk { seal, data: data.into() })
     }
 }
@@ -173,7 +223,8 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         if self.timed.0 > 0 {
-            self.member.with(|node, _| node.transferred(&self.source, self.timed.0, self.timed.1));
+            let member = &self.line.driver.daemon.member;
+            member.with(|node, _| node.transferred(&self.source, self.timed.0, self.timed.1));
         }
     }
 }
@@ -198,43 +249,44 @@ fn check_head(
 }
 
 impl Line {
+    fn begin_to_wait(&self) {
+        self.driver.tell(Event::Asked { node: self.channel.peer, handshake: self.handshake });
+    }
+
+    fn heard(&self, sign: Sign) {
+        self.driver.tell(Event::Heard(self.channel.peer, sign));
+    }
+
     /// The next reply that is more than a sign of life.
     async fn reply(&mut self) -> Result<Reply, PeerError> {
-        let (mut queued, mut moved) = (0, Instant::now());
         loop {
-            let began = Instant::now();
-            match in_time(self.channel.receive()).await?.ok_or(PeerError::OUT_OF_TURN)? {
+            let reply = self.driver.wait(&mut self.reviews, self.channel.receive()).await??;
+            match reply.ok_or(PeerError::OUT_OF_TURN)? {
                 Reply::Fetching { progress } => {
-                    let believed = u64::from(progress).min(MAX_CREDIT - self.credit);
-                    self.credit += believed;
                     self.due_since = None;
-                    self.patience.note(began.elapsed(), believed, true)?;
-                    if believed > 0 {
-                        moved = Instant::now();
-                    } else if moved.elapsed() > self.longest_standstill {
-                        return Err(Impatience::Stalled.into());
-                    }
+                    self.heard(Sign::Fetching(progress.into()));
                 }
-                Reply::Queued if queued < MAX_QUEUED => queued += 1,
-                Reply::Queued => return Err(Refusal::Busy.into()),
+                Reply::Queued => self.heard(Sign::Queued),
                 Reply::Refused(refusal) => return Err(refusal.into()),
                 reply => return Ok(reply),
             }
         }
     }
 
-    async fn read(&mut self, data: &mut [u8]) -> Result<(), PeerError> {
-        for piece in data.chunks_mut(PIECE) {
-            let began = Instant::now();
-            in_time(self.channel.receive_bytes(piece)).await?;
-            // What was believed as progress does not count twice, nor does the time that it takes.
-            let credited = self.credit.min(piece.len() as u64);
-            self.credit -= credited;
-            if credited == 0 {
-                self.patience.note(began.elapsed(), piece.len() as u64, false)?;
-            }
-        }
-        self.credit = 0;
+    /// Adds `count` bytes to `data`.
+    async fn read(
+        &mut self,
+        data: &mut Vec<u8>,
+        count: usize,
+        sign: fn(u64) -> Sign,
+    ) -> Result<(), PeerError> {
+        let start = data.len();
+        data.resize(start + count, 0);
+        self.driver
+            .wait(&mut self.reviews, self.channel.receive_bytes(&mut data[start..]))
+            .await??;
+        self.driver.daemon.stats.add(stats::Bytes::FromPeers, count);
+        self.heard(sign(count as u64));
         Ok(())
     }
 }

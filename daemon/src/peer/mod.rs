@@ -9,13 +9,16 @@ mod session;
 mod uploads;
 
 pub(crate) use channel::Channel;
+use coopcache_proto::Declined;
 use coopcache_proto::content::BadChunk;
+use coopcache_proto::fetch::SourceFault;
 use coopcache_proto::transfer::Refusal;
-use coopcache_proto::{Declined, Impatience};
 pub(crate) use link::{Delivery, Link};
 pub(crate) use moves::{copy, take_gift};
 pub(crate) use serve::{passage_meter, serve};
 pub(crate) use uploads::Uploads;
+
+use crate::fetch::Interruption;
 
 /// Why a source is left.
 #[derive(Debug, thiserror::Error)]
@@ -25,7 +28,9 @@ pub(crate) enum PeerError {
     #[error(transparent)]
     Refused(#[from] Refusal),
     #[error(transparent)]
-    Impatient(#[from] Impatience),
+    Left(#[from] SourceFault),
+    #[error("the download has gone another way")]
+    StepEnded,
     #[error(transparent)]
     Declined(#[from] Declined),
     #[error(transparent)]
@@ -40,4 +45,27 @@ pub(crate) enum PeerError {
 
 impl PeerError {
     pub(crate) const OUT_OF_TURN: Self = Self::Breach("it answered out of turn");
+
+    /// `None` if the source has done nothing wrong.
+    pub(crate) fn fault(&self) -> Option<SourceFault> {
+        Some(match self {
+            Self::Needless | Self::StepEnded => return None,
+            Self::Left(fault) => *fault,
+            Self::Refused(Refusal::Busy) => SourceFault::Busy,
+            Self::Connection(_) | Self::Refused(Refusal::Unreachable) => SourceFault::Broken,
+            Self::Refused(_) => SourceFault::Missing,
+            Self::Declined(_) | Self::BadChunk(_) | Self::DeadEnd | Self::Breach(_) => {
+                SourceFault::Unfit
+            }
+        })
+    }
+}
+
+impl From<Interruption> for PeerError {
+    fn from(interruption: Interruption) -> Self {
+        match interruption {
+            Interruption::EndStep => Self::StepEnded,
+            Interruption::Leave(fault) => fault.into(),
+        }
+    }
 }

@@ -26,12 +26,11 @@ use crate::{descriptors, stats};
 
 /// A handshake over a poor link takes about this long.
 const TIME_TO_GREET: Duration = Duration::from_secs(1);
-const MAX_MEMBERS_CONNECTED: usize = 128;
 
 pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
     // Anyone can open a connection, so those that have proved nothing yet have a bound of their own.
     let greetings = Seats::new(descriptors::for_greetings, TIME_TO_GREET);
-    let connected = Arc::new(Semaphore::new(MAX_MEMBERS_CONNECTED));
+    let connected = Arc::new(Semaphore::new(descriptors::for_members()));
     loop {
         let (socket, from, seat) = greetings.accept(&listener, || daemon.store.close_idle()).await;
         let (daemon, connected) = (daemon.clone(), connected.clone());
@@ -39,7 +38,7 @@ pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
             let converse = async {
                 let key = daemon.member.mesh_key().ok_or(Refusal::Unreachable)?;
                 let mut channel =
-                    in_time(Channel::greet(&daemon.member, socket, &key, false)).await?;
+                    in_time(Channel::greet(&daemon.member, socket, &key, None)).await?;
                 let request = in_time(channel.receive()).await?;
                 drop(greeting);
                 match connected.try_acquire() {

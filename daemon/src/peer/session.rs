@@ -5,9 +5,11 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use coopcache_control::messages::Event;
 use coopcache_proto::content::OPEN_END;
-use coopcache_proto::transfer::{Refusal, Reply};
+use coopcache_proto::fetch::Audience;
+use coopcache_proto::transfer::{Features, Refusal, Reply};
 use coopcache_proto::{Name, NodeId};
 
 use super::PeerError;
@@ -16,10 +18,12 @@ use super::uploads::SAY_QUEUED_EVERY;
 use crate::cast::Seat;
 use crate::daemon::Daemon;
 use crate::flight::Outcome;
-use crate::object::{Interest, Progress, Via, Whereabouts};
+use crate::object::{Chunk, Interest, Progress, Via, Whereabouts};
 use crate::stats;
 
-const SAY_FETCHING_EVERY: Duration = Duration::from_millis(200);
+const SAY_FETCHING_EVERY: Duration = Duration::from_millis(500);
+/// A packet for each follower of each packet from the origin would waste the air.
+const GAP_BETWEEN_PARTS: Duration = Duration::from_millis(100);
 
 pub(super) struct Session {
     daemon: Arc<Daemon>,
@@ -40,8 +44,16 @@ impl Session {
         wait: bool,
     ) -> Result<Result<Self, Refusal>, PeerError> {
         let Some(key) = daemon.member.key_of(&name) else { return Ok(Err(Refusal::Missing)) };
-        let landed = match daemon.flights.under_way(key).filter(|_| wait) {
-            Some(flight) => Some(saying_fetching(channel, flight.outcome(), || 0).await?),
+        let is_background = channel.features.has(Features::BACKGROUND);
+        let audience = if is_background { Audience::Background } else { Audience::Members };
+        let landed = match daemon.flights.follow(key, audience).filter(|_| wait) {
+            // A flight that has turned to another member is no source, and the reader had better find that one.
+            Some(flight) => {
+                match saying_fetching(channel, flight.outcome_from_origin(), || 0).await? {
+                    None => return Ok(Err(Refusal::Missing)),
+                    landed => landed,
+                }
+            }
             None => None,
         };
         if matches!(landed.as_deref(), Some(Outcome::Pass(_))) {
@@ -51,7 +63,7 @@ impl Session {
         let mut session = Self {
             daemon: daemon.clone(),
             reader: channel.peer,
-            interest: object.peer_interest(0..0),
+            interest: object.peer_interest(audience),
             seat: Seat::take(daemon, &object.meta(), channel.peer),
             length_told: false,
             progress_told: object.look(|progress| progress.from_origin),
@@ -83,22 +95,7 @@ impl Session {
         self.interest.move_to(index..OPEN_END);
         self.seat.as_ref().inspect(|seat| seat.asks_for(index));
         let object = self.interest.object.clone();
-        // Waiting for a chunk that another peer is to bring could go round in a circle.
-        let settled = |progress: &mut Progress| match progress.find(index) {
-            Whereabouts::Coming(supplier) if supplier.via != Some(Via::Peer) => None,
-            Whereabouts::Memory(chunk) => Some((Some(chunk), false)),
-            whereabouts => Some((None, matches!(whereabouts, Whereabouts::Disk))),
-        };
-        let told = &mut self.progress_told;
-        let mut progress = || {
-            let now = object.look(|progress| progress.from_origin);
-            (now - std::mem::replace(told, now)).try_into().unwrap_or(u32::MAX)
-        };
-        let chunk = match saying_fetching(channel, object.wait_for(settled), &mut progress).await? {
-            (None, true) => self.daemon.store.read(&object, index).await,
-            (chunk, _) => chunk,
-        };
-        progress();
+        let (chunk, sent) = self.await_chunk(channel, index).await?;
 
         let meta = object.meta();
         if meta.kept.personal {
@@ -111,9 +108,8 @@ impl Session {
             return Ok(Err(refusal));
         }
         let Some(chunk) = chunk else { return Ok(Err(Refusal::Missing)) };
-        self.daemon.stats.add(stats::Bytes::ToPeers, chunk.data.len());
-        self.given += chunk.data.len() as u64;
-        match &self.seat {
+        self.count(chunk.data.len().saturating_sub(sent));
+        match self.seat.as_ref().filter(|_| sent == 0) {
             Some(seat) if !may_cast => seat.has_missed(index),
             Some(seat)
                 if saying(channel, seat.cast(&meta, index, &chunk), SAY_QUEUED_EVERY, || {
@@ -133,8 +129,80 @@ impl Session {
             }
             _ => {}
         }
-        self.daemon.uploads.send(channel, &chunk, &self.daemon.ledger.credit).await?;
+        self.daemon.uploads.send(channel, &chunk, sent, &self.daemon.ledger.credit).await?;
         Ok(Ok(()))
+    }
+
+    /// Waits while the chunk is on its way from the origin, and passes on what has come of it. Also
+    /// returns how many bytes that was.
+    async fn await_chunk(
+        &mut self,
+        channel: &mut Channel,
+        index: u32,
+    ) -> Result<(Option<Chunk>, usize), PeerError> {
+        let (object, takes_parts) =
+            (self.interest.object.clone(), channel.features.has(Features::PARTS));
+        let mut sent = 0;
+        loop {
+            let next = async {
+                if sent > 0 {
+                    let settled = object.wait_for(|progress| Next::of(progress, index, None));
+                    let _ = tokio::time::timeout(GAP_BETWEEN_PARTS, settled).await;
+                }
+                object
+                    .wait_for(|progress| Next::of(progress, index, takes_parts.then_some(sent)))
+                    .await
+            };
+            let told = &mut self.progress_told;
+            let mut progress = || {
+                let now = object.look(|progress| progress.from_origin);
+                (now - std::mem::replace(told, now)).try_into().unwrap_or(u32::MAX)
+            };
+            let next = saying_fetching(channel, next, &mut progress).await?;
+            progress();
+            match next {
+                Next::Part(part) => {
+                    self.daemon
+                        .uploads
+                        .send_part(channel, &part, &self.daemon.ledger.credit)
+                        .await?;
+                    self.count(part.len());
+                    sent += part.len();
+                }
+                Next::Disk => return Ok((self.daemon.store.read(&object, index).await, sent)),
+                Next::Settled(chunk) => return Ok((chunk, sent)),
+            }
+        }
+    }
+
+    fn count(&mut self, bytes: usize) {
+        self.daemon.stats.add(stats::Bytes::ToPeers, bytes);
+        self.given += bytes as u64;
+    }
+}
+
+/// What there is to send of a chunk.
+enum Next {
+    Part(Bytes),
+    Disk,
+    Settled(Option<Chunk>),
+}
+
+impl Next {
+    /// `None` while there is nothing. Parts are given from `part_from` on, if that is set.
+    fn of(progress: &Progress, index: u32, part_from: Option<usize>) -> Option<Self> {
+        match progress.find(index) {
+            // Waiting for a chunk that another peer is to bring could go round in a circle.
+            Whereabouts::Coming(supplier) if supplier.via != Some(Via::Peer) => {
+                // Where the length has only just become known, the tail is all of the last chunk.
+                let is_part = progress.tails.len(index) < progress.meta.head.chunk_len(index);
+                let from = part_from.filter(|_| is_part && !progress.meta.kept.personal)?;
+                progress.tails.read_own(index, from).map(Self::Part)
+            }
+            Whereabouts::Memory(chunk) => Some(Self::Settled(Some(chunk))),
+            Whereabouts::Disk => Some(Self::Disk),
+            _ => Some(Self::Settled(None)),
+        }
     }
 }
 

@@ -56,13 +56,39 @@ impl Uploads {
         }
     }
 
-    /// A slot is held for one chunk, so that readers take turns.
+    /// Sends what has come of a chunk so far. That takes no slot, since the uplink paces it.
+    pub(super) async fn send_part(
+        &self,
+        channel: &mut Channel,
+        part: &[u8],
+        credit: &Credit,
+    ) -> io::Result<()> {
+        for piece in part.chunks(PIECE) {
+            let delay =
+                self.delay_for(piece.len()).max(credit.delay_for(channel.peer, piece.len()));
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
+            let announcement = Reply::Part { length: piece.len() as u32 };
+            timeout(GIVE_UP_AFTER, channel.send_with(&announcement, piece)).await??;
+        }
+        Ok(())
+    }
+
+    /// Sends a chunk but for the `sent` bytes that went in parts. A slot is held for one chunk, so
+    /// that readers take turns.
     pub(super) async fn send(
         &self,
         channel: &mut Channel,
         chunk: &Chunk,
+        sent: usize,
         credit: &Credit,
     ) -> io::Result<()> {
+        let announcement = Reply::Chunk { seal: chunk.seal, length: chunk.data.len() as u32 };
+        let rest = chunk.data.get(sent..).unwrap_or_default();
+        if rest.is_empty() {
+            return timeout(GIVE_UP_AFTER, channel.send(&announcement)).await?;
+        }
         let mut turn = pin!(self.slots.acquire());
         let mut slot = loop {
             match timeout(SAY_QUEUED_EVERY, &mut turn).await {
@@ -70,8 +96,7 @@ impl Uploads {
                 Err(_) => timeout(SLOT_HELD_IDLE, channel.send(&Reply::Queued)).await??,
             }
         };
-        let announcement = Reply::Chunk { seal: chunk.seal, length: chunk.data.len() as u32 };
-        for (position, piece) in chunk.data.chunks(PIECE).enumerate() {
+        for (position, piece) in rest.chunks(PIECE).enumerate() {
             let for_receipts = credit.delay_for(channel.peer, piece.len());
             // A reader that does not sign must not hold up those that do.
             slot.take_if(|_| !for_receipts.is_zero());
@@ -80,10 +105,10 @@ impl Uploads {
                 tokio::time::sleep(delay).await;
             }
             let mut sending = pin!(async {
-                if position == 0 {
-                    channel.send(&announcement).await?;
+                match position {
+                    0 => channel.send_with(&announcement, piece).await,
+                    _ => channel.send_bytes(piece).await,
                 }
-                channel.send_bytes(piece).await
             });
             match timeout(SLOT_HELD_IDLE, &mut sending).await {
                 Ok(sent) => sent?,

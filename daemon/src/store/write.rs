@@ -80,12 +80,14 @@ impl Store {
                 }
                 store.set_record(record);
                 object.change(|progress| {
+                    progress.tails.settle(index, &chunk.data);
                     progress.on_disk.insert(index);
                     progress.advance_suppliers();
                 });
             } else {
                 object.change(|progress| {
                     progress.storing = false;
+                    progress.tails.settle(index, &chunk.data);
                     progress.in_memory.insert(index, chunk);
                     progress.advance_suppliers();
                 });

@@ -1,71 +1,121 @@
 //! Connections for hyper's pool, with TLS where the URL asks for it.
 
 use std::io;
+use std::num::NonZeroUsize;
 use std::pin::Pin;
 use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 
 use http::Uri;
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
+use lru::LruCache;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
+use super::metered::{History, Metered};
 use super::ways::{Exposure, Ways};
 use super::{Client, parent};
-use crate::clock;
 use crate::failure::Failure;
 use crate::splice::Stream;
+use crate::{clock, line};
 
-/// The roots are read at the first use: many nodes never speak TLS.
-static TLS: LazyLock<TlsConnector> = LazyLock::new(|| {
+const HTTP2: &[u8] = b"h2";
+const HTTP1: &[u8] = b"http/1.1";
+const HOSTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const HTTP2_SHUNNED_FOR: Duration = Duration::from_hours(1);
+
+/// With HTTP/2 and without. The two share the sessions that spare later handshakes their
+/// certificates. The roots are read at the first use: many nodes never speak TLS.
+static TLS: LazyLock<[TlsConnector; 2]> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     #[allow(deprecated, reason = "the post-quantum provider is several times the size of ring")]
     let config = ClientConfig::builder();
-    Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into()
+    let config = config.with_root_certificates(roots).with_no_client_auth();
+    [&[HTTP2, HTTP1][..], &[HTTP1]].map(|protocols| {
+        let mut config = config.clone();
+        config.alpn_protocols = protocols.iter().map(|name| name.to_vec()).collect();
+        Arc::new(config).into()
+    })
 });
+
+/// The hosts that offer HTTP/2 and then fail at it.
+pub(super) struct Http1Hosts(Mutex<LruCache<String, Instant>>);
+
+impl Http1Hosts {
+    pub(super) fn new() -> Self {
+        Self(LruCache::sparse(HOSTS_REMEMBERED).into())
+    }
+
+    pub(super) fn add(&self, host: &str) {
+        self.0.lock().put(host.to_owned(), Instant::now());
+    }
+
+    fn has(&self, host: &str) -> bool {
+        self.0.lock().peek(host).is_some_and(|added| added.elapsed() < HTTP2_SHUNNED_FOR)
+    }
+}
 
 #[derive(Clone)]
 pub(super) struct Connector {
     pub ways: Arc<Ways>,
+    pub http1_hosts: Arc<Http1Hosts>,
     pub client: Client,
     pub has_credentials: bool,
+    /// Whether it may use the connection that a check has left.
+    pub takes_spares: bool,
 }
 
 impl Connector {
     async fn connect(self, url: Uri) -> Result<TokioIo<Line>, Failure> {
-        let host = url.host().unwrap_or_default();
-        if url.scheme_str() != Some("https") {
-            if let Some(proxy) = self.ways.parent_for(host).filter(|_| self.client.may_name(host)) {
-                return Ok(TokioIo::new(Line {
-                    stream: Box::new(parent::connect(proxy).await?),
-                    to_parent: true,
-                }));
-            }
-            let exposure =
-                if self.has_credentials { Exposure::Credentials } else { Exposure::Content };
-            return self
-                .ways
-                .connect(host, url.port_u16().unwrap_or(80), self.client, exposure)
-                .await
-                .map(Line::to_origin);
+        let (name, is_tls) = (url.host().unwrap_or_default(), url.scheme_str() == Some("https"));
+        let (host, port) = (line::host_of(&url), line::port_of(&url));
+        let parent = self.ways.parent_for(name).filter(|_| !is_tls && self.client.may_name(name));
+        let spare = host
+            .as_ref()
+            .filter(|_| self.takes_spares)
+            .and_then(|host| self.ways.take_spare(host, self.client));
+        let history = Arc::new(History::new(spare.is_some()));
+        let exposure = match (is_tls, self.has_credentials) {
+            (true, _) => Exposure::Nothing,
+            (false, false) => Exposure::Content,
+            (false, true) => Exposure::Credentials,
+        };
+        let stream = match (parent, spare) {
+            (Some(proxy), _) => Box::new(parent::connect(&self.ways.names, proxy).await?),
+            (None, Some(spare)) => spare,
+            (None, None) => self.ways.connect(name, port, self.client, exposure).await?,
+        };
+        let stream = Metered::new(stream, self.ways.member.clone(), host, history.clone());
+        let mut line = Line {
+            stream: Box::new(stream),
+            history,
+            to_parent: parent.is_some(),
+            is_http2: false,
+        };
+        if is_tls {
+            line = self.secure(name, line).await?;
         }
-        let insecure = |cause: &dyn std::error::Error| Failure::Tls {
-            host: host.to_owned(),
-            cause: cause.to_string() + clock::doubt(),
+        Ok(TokioIo::new(line))
+    }
+
+    async fn secure(&self, host: &str, line: Line) -> Result<Line, Failure> {
+        let insecure = |cause: &dyn std::error::Error| {
+            // The address may have been a captive portal's.
+            self.ways.names.forget(host);
+            Failure::Tls { host: host.to_owned(), cause: cause.to_string() + clock::doubt() }
         };
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
             .map_err(|error| insecure(&error))?;
-        let stream = self
-            .ways
-            .connect(host, url.port_u16().unwrap_or(443), self.client, Exposure::Nothing)
-            .await?;
-        Ok(Line::to_origin(Box::new(
-            TLS.connect(name, stream).await.map_err(|error| insecure(&error))?,
-        )))
+        let tls = &TLS[usize::from(self.http1_hosts.has(host))];
+        let stream = tls.connect(name, line.stream).await.map_err(|error| insecure(&error))?;
+        let is_http2 = stream.get_ref().1.alpn_protocol() == Some(HTTP2);
+        Ok(Line { stream: Box::new(stream), is_http2, ..line })
     }
 }
 
@@ -87,17 +137,14 @@ pub(super) struct Line {
     stream: Box<dyn Stream>,
     /// Requests on it carry whole URLs.
     to_parent: bool,
-}
-
-impl Line {
-    fn to_origin(stream: Box<dyn Stream>) -> TokioIo<Self> {
-        TokioIo::new(Self { stream, to_parent: false })
-    }
+    is_http2: bool,
+    history: Arc<History>,
 }
 
 impl Connection for Line {
     fn connected(&self) -> Connected {
-        Connected::new().proxy(self.to_parent)
+        let connected = Connected::new().proxy(self.to_parent).extra(self.history.clone());
+        if self.is_http2 { connected.negotiated_h2() } else { connected }
     }
 }
 

@@ -1,13 +1,18 @@
 //! A TCP connection to a host, over this node's own uplink.
 
+use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddr;
-use std::time::Duration;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
+use futures_util::future::OptionFuture;
 use futures_util::stream::FuturesUnordered;
 use tokio::net::TcpStream;
 
+use super::names::{Lookup, Names};
 use crate::failure::Failure;
 use crate::splice;
 
@@ -15,33 +20,53 @@ use crate::splice;
 const STAGGER: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 
-/// The name is looked up once, so the address that is checked is the address that is used.
+/// Also returns how long the handshake took. Each address is checked before it is tried.
 pub(super) async fn dial(
+    names: &Arc<Names>,
     host: &str,
     port: u16,
     allowed: impl Fn(SocketAddr) -> bool,
-) -> Result<TcpStream, Failure> {
-    let found = tokio::net::lookup_host((host.trim_matches(['[', ']']), port)).await;
-    let found = found
-        .map_err(|error| Failure::NoAddress { host: host.to_owned(), cause: error.to_string() })?;
-    let mut untried = alternate_families(found.filter(|&address| allowed(address)))
-        .into_iter()
-        .take(MAX_ADDRESSES);
-    let mut attempts = FuturesUnordered::new();
-    let mut failure = Failure::Forbidden(host.to_owned());
+) -> Result<(TcpStream, Duration), Failure> {
+    let (mut untried, mut known) = (VecDeque::new(), Vec::new());
+    let mut add = |untried: &mut VecDeque<_>, found: &[IpAddr]| {
+        let found = found.iter().map(|&ip| SocketAddr::new(ip, port));
+        let new = alternate_families(found.filter(|it| allowed(*it) && !known.contains(it)));
+        known.extend(&new);
+        untried.extend(new.into_iter().take(MAX_ADDRESSES));
+    };
+    // Old addresses are tried while the name is looked up again.
+    let Lookup { remembered, fresh } = names.look_up(host);
+    let (mut is_looking, mut fresh) = (fresh.is_some(), pin!(OptionFuture::from(fresh)));
+    add(&mut untried, &remembered);
+    let (mut attempts, mut failure) = (FuturesUnordered::new(), None);
     loop {
-        attempts.extend(untried.next().map(TcpStream::connect));
-        match tokio::time::timeout(STAGGER, attempts.next()).await {
-            Ok(Some(Ok(stream))) => {
-                splice::tune(&stream);
-                return Ok(stream);
+        attempts.extend(untried.pop_front().map(|address| async move {
+            let began = Instant::now();
+            TcpStream::connect(address).await.map(|stream| (stream, address, began.elapsed()))
+        }));
+        if attempts.is_empty() && !is_looking {
+            names.doubt(host);
+            return Err(failure.unwrap_or_else(|| Failure::Forbidden(host.to_owned())));
+        }
+        tokio::select! {
+            Some(attempt) = attempts.next() => match attempt {
+                Ok((stream, address, took)) => {
+                    splice::tune(&stream);
+                    names.prefer(host, address.ip());
+                    return Ok((stream, took));
+                }
+                // A refusal shows that the host was reached, which says more than any other error.
+                Err(_) if matches!(failure, Some(Failure::Refused(_))) => {}
+                Err(error) => failure = Some(explain(host, port, &error)),
+            },
+            Some(answer) = &mut fresh, if is_looking => {
+                is_looking = false;
+                match answer {
+                    Ok(found) => add(&mut untried, &found),
+                    Err(cause) => _ = failure.get_or_insert(Failure::NoAddress { host: host.to_owned(), cause }),
+                }
             }
-            // A refusal shows that the host was reached, which says more than any other error.
-            Ok(Some(Err(error))) if !matches!(failure, Failure::Refused(_)) => {
-                failure = explain(host, port, &error)
-            }
-            Ok(None) => return Err(failure),
-            Ok(Some(Err(_))) | Err(_) => {}
+            () = tokio::time::sleep(STAGGER), if !untried.is_empty() => {}
         }
     }
 }

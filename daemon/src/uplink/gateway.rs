@@ -13,7 +13,7 @@ use super::dial::dial;
 use super::reach;
 use crate::config::Uplink;
 use crate::daemon::Daemon;
-use crate::failure::Failure;
+use crate::failure::{Failure, GatewayRefusal};
 use crate::member::{Found, Member};
 use crate::peer::{Channel, PeerError, passage_meter};
 use crate::splice::{Stream, splice};
@@ -28,7 +28,7 @@ pub(super) async fn tunnel(
     host: &str,
     port: u16,
     readable: Option<Provenance>,
-) -> Result<impl Stream + use<>, Option<String>> {
+) -> Result<impl Stream + use<>, Option<GatewayRefusal>> {
     let (mut tried, mut problem) = (Vec::new(), None);
     for _ in 0..SEARCHES {
         let Found::Sources(gateways) = member.search_for_uplink(tried.clone()).outcome().await
@@ -40,7 +40,13 @@ pub(super) async fn tunnel(
             match ask(member, &gateway, host, port, readable).await {
                 Ok(channel) => return Ok(channel.into_stream()),
                 Err(error) => {
-                    problem = Some(format!("member {:.8} did not carry it: {error}", gateway.node))
+                    let text = format!("member {:.8} did not carry it: {error}", gateway.node);
+                    let is_final = matches!(
+                        error,
+                        PeerError::Refused(Refusal::Forbidden | Refusal::QuotaSpent)
+                            | PeerError::Declined(_)
+                    );
+                    problem = Some(GatewayRefusal { text, is_final });
                 }
             }
         }
@@ -100,13 +106,12 @@ impl Gateway {
         };
         channel.send(&Reply::Joined).await?;
         let passage = passage_meter(daemon, &channel, stats::Bytes::SharedUplink);
-        let meter = |bytes| match daemon.gateway.charge(
-            &daemon.config.get().uplink,
-            member,
-            bytes as u64,
-        ) {
-            true => passage(bytes),
-            false => Err(io::ErrorKind::QuotaExceeded.into()),
+        let meter = |bytes| {
+            daemon.member.line.used_by_people();
+            match daemon.gateway.charge(&daemon.config.get().uplink, member, bytes as u64) {
+                true => passage(bytes),
+                false => Err(io::ErrorKind::QuotaExceeded.into()),
+            }
         };
         splice(channel.into_stream(), origin, meter).await
     }
@@ -125,11 +130,12 @@ impl Gateway {
             return Err(Refusal::QuotaSpent);
         }
         let is_listed = |address| reach::is_listed(address, &config.allow);
+        let names = &daemon.uplink.ways.names;
         let dialing =
-            dial(host, port, |address| is_listed(address) || reach::is_public_web(address));
+            dial(names, host, port, |address| is_listed(address) || reach::is_public_web(address));
         match tokio::time::timeout(config.timeout, dialing).await {
             // A router's own public address leads to its administration page.
-            Ok(Ok(origin)) => match (origin.local_addr(), origin.peer_addr()) {
+            Ok(Ok((origin, _))) => match (origin.local_addr(), origin.peer_addr()) {
                 (Ok(ours), Ok(theirs)) if ours.ip() != theirs.ip() || is_listed(theirs) => {
                     Ok(origin)
                 }

@@ -3,23 +3,25 @@
 mod connector;
 mod dial;
 mod gateway;
+mod metered;
+mod names;
 mod parent;
+mod pools;
 mod reach;
 mod ways;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use connector::Connector;
-use coopcache_proto::caching::{self, fields};
+use coopcache_proto::caching::fields;
+use coopcache_proto::fetch::Host;
 use data_encoding::HEXLOWER;
 pub(crate) use gateway::Gateway;
-use http::{HeaderMap, HeaderValue, Request, Response, Uri, header};
+use http::{HeaderMap, HeaderValue, Request, Response, header};
 use hyper::body::Body as _;
-use hyper_util::client::legacy::Client as Pool;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
+use pools::Pools;
 pub(crate) use reach::Client;
 use socket2::{Domain, Socket, Type};
 use ways::{Exposure, Ways};
@@ -30,13 +32,6 @@ use crate::failure::Failure;
 use crate::member::Member;
 use crate::splice::Stream;
 use crate::{clock, stats};
-
-const MAX_REPLY_FIELDS: usize = 256;
-/// How long a failure to get out stands for the uplink's rate.
-const OUTAGE_REMEMBERED: Duration = Duration::from_secs(30);
-/// pip gives up after 15 s.
-const BRIEF_WAIT: Duration = Duration::from_secs(10);
-const BRIEF_WAIT_IN_OUTAGE: Duration = Duration::from_secs(2);
 
 /// How the latest requests went, for `coopctl doctor`.
 #[derive(Clone, Default)]
@@ -49,10 +44,7 @@ pub(crate) struct Experience {
 
 pub(crate) struct Uplink {
     ways: Arc<Ways>,
-    /// By client and by credentials: a connection that one may use, another may not.
-    pools: [[Pool<Connector, Body>; 2]; 3],
-    rate: Mutex<Option<f64>>,
-    last_outage: Mutex<Option<Instant>>,
+    pools: Pools,
     experience: Mutex<Experience>,
 }
 
@@ -63,27 +55,13 @@ impl Uplink {
             parent: config.get().uplink.proxy.clone(),
             config,
             member,
+            names: Arc::default(),
+            spare: Mutex::default(),
             own_failed: false.into(),
             last_reached: Mutex::default(),
             via,
         });
-        let pool = |client, has_credentials| {
-            Pool::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
-                .pool_idle_timeout(Duration::from_secs(30))
-                .pool_max_idle_per_host(8)
-                .http1_title_case_headers(true)
-                .http1_max_headers(MAX_REPLY_FIELDS)
-                .build(Connector { ways: ways.clone(), client, has_credentials })
-        };
-        Self {
-            pools: [Client::ThisMachine, Client::Lan, Client::Referred]
-                .map(|client| [pool(client, false), pool(client, true)]),
-            rate: Mutex::default(),
-            last_outage: Mutex::default(),
-            experience: Mutex::default(),
-            ways,
-        }
+        Self { pools: Pools::new(ways.clone()), experience: Mutex::default(), ways }
     }
 
     /// Returns the reply as soon as its head is here, without the fields meant for this hop.
@@ -110,15 +88,8 @@ impl Uplink {
         if let Some(credentials) = parent.and_then(|proxy| proxy.authorization.as_ref()) {
             fields::set(request.headers_mut(), header::PROXY_AUTHORIZATION, credentials);
         }
-        let pool =
-            &self.pools[client as usize][usize::from(caching::has_credentials(request.headers()))];
-        let reply = match tokio::time::timeout(patience, pool.request(request)).await {
-            Ok(reply) => reply.map_err(|error| Failure::broken(&error)),
-            Err(_) => Err(Failure::Timeout(host)),
-        };
-        *self.last_outage.lock() =
-            reply.as_ref().is_err_and(Failure::is_no_way_out).then(Instant::now);
-
+        let reply = tokio::time::timeout(patience, self.pools.send(request, client)).await;
+        let reply = reply.unwrap_or(Err(Failure::Timeout(host)));
         self.experience.lock().last = Some(reply.as_ref().map(drop).map_err(Clone::clone));
 
         let (mut head, body) = reply?.into_parts();
@@ -136,26 +107,19 @@ impl Uplink {
         let stats = self.ways.member.stats.clone();
         Ok(Response::from_parts(
             head,
-            body::counted(body::incoming(body), stats, stats::Bytes::FromOrigin),
+            body::counted(body, move |bytes| stats.add(stats::Bytes::FromOrigin, bytes)),
         ))
     }
 
-    /// Cuts short the wait for an origin where a stale copy will do, and more so during an outage.
-    pub(crate) async fn briefly<T>(
-        &self,
-        url: &Uri,
-        sending: impl Future<Output = Result<T, Failure>>,
-    ) -> Result<T, Failure> {
-        let was_out = self.is_out();
-        tokio::time::timeout(if was_out { BRIEF_WAIT_IN_OUTAGE } else { BRIEF_WAIT }, sending)
-            .await
-            .unwrap_or_else(|_| {
-                // Only the longer wait counts, or a slow uplink would never be seen to be back.
-                if !was_out {
-                    *self.last_outage.lock() = Some(Instant::now());
-                }
-                Err(Failure::Timeout(url.host().unwrap_or_default().into()))
-            })
+    /// Finds out for the line whether a host answers.
+    pub(crate) fn check(&self, host: Host, may_borrow: bool) {
+        let ways = self.ways.clone();
+        tokio::spawn(async move { ways.check(host, may_borrow).await });
+    }
+
+    /// Requests that are under way keep theirs.
+    pub(crate) fn drop_connections(&self) {
+        self.pools.drop_connections();
     }
 
     /// The `Date` of a reply that a cache on the way has kept says nothing of the present.
@@ -187,10 +151,6 @@ impl Uplink {
         self.ways.own_failed.load(Relaxed)
     }
 
-    fn is_out(&self) -> bool {
-        self.last_outage.lock().is_some_and(|at| at.elapsed() < OUTAGE_REMEMBERED)
-    }
-
     /// The far side of a `CONNECT`.
     pub(crate) async fn tunnel(
         &self,
@@ -209,14 +169,5 @@ impl Uplink {
     /// Whether a request has been through this daemon before.
     pub(crate) fn has_sent(&self, request: &HeaderMap) -> bool {
         fields::list(request, header::VIA).any(|hop| self.ways.via == hop)
-    }
-
-    /// Bytes a second of the latest download that was long enough to tell; 0 during an outage.
-    pub(crate) fn rate(&self) -> Option<f64> {
-        if self.is_out() { Some(0.0) } else { *self.rate.lock() }
-    }
-
-    pub(crate) fn measured(&self, bytes: u64, waited: Duration) {
-        *self.rate.lock() = Some(bytes as f64 / waited.as_secs_f64().max(1e-3));
     }
 }

@@ -1,30 +1,34 @@
 //! `uplink.proxy`: an HTTP proxy that is the only way out.
 
+use std::sync::Arc;
+
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::dial::dial;
+use super::names::Names;
 use crate::config::ParentProxy;
 use crate::failure::Failure;
 
 const MAX_REPLY_HEAD: usize = 16 * 1024;
 
-pub(super) async fn connect(proxy: &ParentProxy) -> Result<TcpStream, Failure> {
+pub(super) async fn connect(names: &Arc<Names>, proxy: &ParentProxy) -> Result<TcpStream, Failure> {
     let cause = |failure: Failure| Failure::Unreachable {
         host: "through uplink.proxy".into(),
         cause: failure.to_string(),
     };
-    dial(&proxy.host, proxy.port, |_| true).await.map_err(cause)
+    Ok(dial(names, &proxy.host, proxy.port, |_| true).await.map_err(cause)?.0)
 }
 
 /// `via` lets a proxy that leads back here be noticed.
 pub(super) async fn tunnel(
+    names: &Arc<Names>,
     proxy: &ParentProxy,
     host: &str,
     port: u16,
     via: &str,
 ) -> Result<TcpStream, Failure> {
-    let mut socket = connect(proxy).await?;
+    let mut socket = connect(names, proxy).await?;
     let credentials = proxy
         .authorization
         .as_ref()
@@ -44,12 +48,15 @@ pub(super) async fn tunnel(
             String::from_utf8_lossy(&head).lines().next().unwrap_or_default().to_owned(),
         )
     };
-    let cause = match exchange.await {
-        Ok(status) if status.split(' ').nth(1).is_some_and(|code| code.starts_with('2')) => {
-            return Ok(socket);
-        }
+    let class = |status: &str| status.split(' ').nth(1).and_then(|code| code.chars().next());
+    let (host, answer) = (format!("{host}:{port}"), exchange.await);
+    let cause = match &answer {
         Ok(status) => format!("uplink.proxy answered {status:?}"),
         Err(error) => format!("uplink.proxy broke off: {error}"),
     };
-    Err(Failure::Unreachable { host: format!("{host}:{port}"), cause })
+    match answer.as_deref().ok().and_then(class) {
+        Some('2') => Ok(socket),
+        Some('4') => Err(Failure::NotCarried { host, cause }),
+        _ => Err(Failure::Unreachable { host, cause }),
+    }
 }

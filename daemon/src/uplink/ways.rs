@@ -4,23 +4,31 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use coopcache_proto::Provenance;
+use coopcache_proto::fetch::Host;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
 use super::dial::dial;
+use super::names::{self, Names};
 use super::{Client, gateway, parent, reach};
 use crate::config::{LiveConfig, ParentProxy};
 use crate::failure::Failure;
+use crate::line;
 use crate::member::Member;
 use crate::splice::Stream;
 
-/// How long this node's own uplink has before a member's is tried too...
+/// The least that this node's own uplink has before a member's is tried too...
 const HEAD_START: Duration = Duration::from_secs(3);
-/// ...and how long if it failed the last time.
+/// ...and the least if it failed the last time.
 const HEAD_START_AFTER_FAILURE: Duration = Duration::from_millis(300);
+
+/// The checks of a dead line overlap, so each need not last long.
+const LONGEST_CHECK: Duration = Duration::from_secs(10);
+/// Servers soon close a connection on which no request comes.
+const SPARE_KEPT: Duration = Duration::from_secs(5);
 
 /// What a member would see, if it carried the connection.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +42,9 @@ pub(super) struct Ways {
     pub config: LiveConfig,
     pub parent: Option<ParentProxy>,
     pub member: Arc<Member>,
+    pub names: Arc<Names>,
+    /// The connection that the last check made. The request that follows saves a round trip by it.
+    pub spare: Mutex<Option<(Host, Box<dyn Stream>, Instant)>>,
     pub own_failed: AtomicBool,
     /// Where this node's own uplink last led.
     pub last_reached: Mutex<Option<SocketAddr>>,
@@ -52,15 +63,19 @@ impl Ways {
         host: &str,
         port: u16,
         client: Client,
-    ) -> Result<TcpStream, Failure> {
+    ) -> Result<(TcpStream, Duration), Failure> {
         let is_listed = |address| {
             client == Client::Referred && reach::is_listed(address, &self.config.get().uplink.allow)
         };
         match self.parent_for(host) {
             Some(_) if !client.may_name(host) => Err(Failure::Forbidden(host.into())),
-            Some(proxy) => parent::tunnel(proxy, host, port, &self.via).await,
+            Some(proxy) => {
+                let began = Instant::now();
+                let stream = parent::tunnel(&self.names, proxy, host, port, &self.via).await?;
+                Ok((stream, began.elapsed()))
+            }
             None => {
-                let stream = dial(host, port, |address| {
+                let (stream, took) = dial(&self.names, host, port, |address| {
                     client.may_reach(address.ip()) || is_listed(address)
                 })
                 .await?;
@@ -72,10 +87,67 @@ impl Ways {
                     && port == self.config.get().http.listen.port()
                 {
                     true => Err(Failure::bad_request("the request leads back to this proxy")),
-                    false => Ok(stream),
+                    false => Ok((stream, took)),
                 }
             }
         }
+    }
+
+    async fn connect_over_own(
+        &self,
+        host: &str,
+        port: u16,
+        client: Client,
+    ) -> Result<Box<dyn Stream>, Failure> {
+        let (stream, took) = self.connect_directly(host, port, client).await?;
+        self.own_failed.store(false, Relaxed);
+        *self.last_reached.lock() = stream.peer_addr().ok();
+        self.note_answer(host, port, Some(took));
+        Ok(Box::new(stream))
+    }
+
+    fn note_answer(&self, host: &str, port: u16, round_trip: Option<Duration>) {
+        if let Some(host) = line::host(host, port) {
+            self.member.line.with(|line, now| line.connected(now, &host, round_trip));
+        }
+    }
+
+    /// Finds out for the line whether a host answers.
+    pub(super) async fn check(&self, host: Host, may_borrow: bool) {
+        let (began, Host { name, port }) = (Instant::now(), &host);
+        let exposure = if *port == 443 { Exposure::Nothing } else { Exposure::Content };
+        let connecting = async {
+            match may_borrow {
+                true => self.connect(name, *port, Client::Lan, exposure).await,
+                false => self.connect_over_own(name, *port, Client::Lan).await,
+            }
+        };
+        match tokio::time::timeout(LONGEST_CHECK, connecting).await {
+            // A member's uplink is not fit for every request, nor a tunnel for plain ones.
+            Ok(Ok(_)) if self.own_failed.load(Relaxed) || self.parent.is_some() => {}
+            Ok(Ok(stream)) => {
+                *self.spare.lock() = Some((host, stream, Instant::now()));
+                tokio::time::sleep(SPARE_KEPT).await;
+                self.spare.lock().take_if(|(.., made)| made.elapsed() >= SPARE_KEPT);
+            }
+            Ok(Err(Failure::NotCarried { .. })) if self.parent.is_some() => {
+                self.note_answer(name, *port, None)
+            }
+            Ok(Err(failure)) if failure.is_no_way_out() => {
+                // However long it took, "no such name" is an answer and no silence.
+                let took =
+                    if names::is_unknown(&failure) { Duration::ZERO } else { began.elapsed() };
+                self.member.line.with(|line, now| line.unreachable(now, &host, took))
+            }
+            // Even a refusal has crossed the line.
+            Ok(Err(_)) => self.note_answer(name, *port, None),
+            Err(_) => {}
+        }
+    }
+
+    pub(super) fn take_spare(&self, wanted: &Host, client: Client) -> Option<Box<dyn Stream>> {
+        let fits = |(host, ..): &mut (Host, _, _)| host == wanted && client != Client::Referred;
+        self.spare.lock().take_if(fits).map(|(_, stream, _)| stream)
     }
 
     pub(super) async fn connect(
@@ -85,21 +157,21 @@ impl Ways {
         client: Client,
         exposure: Exposure,
     ) -> Result<Box<dyn Stream>, Failure> {
-        let mut own = pin!(async {
-            let stream = self.connect_directly(host, port, client).await?;
-            self.own_failed.store(false, Relaxed);
-            *self.last_reached.lock() = stream.peer_addr().ok();
-            Ok::<Box<dyn Stream>, _>(Box::new(stream))
-        });
+        let mut own = pin!(self.connect_over_own(host, port, client));
         if exposure == Exposure::Credentials || !self.config.get().may_share_host(host) {
             return own.await;
         }
-        let head_start =
-            if self.own_failed.load(Relaxed) { HEAD_START_AFTER_FAILURE } else { HEAD_START };
+        let round_trip =
+            self.member.line.with(|line, _| line.measured_round_trip()).unwrap_or_default();
+        let head_start = match self.own_failed.load(Relaxed) {
+            true => HEAD_START_AFTER_FAILURE.max(round_trip * 5 / 4),
+            false => HEAD_START.max(2 * round_trip),
+        };
         let provenance = (exposure == Exposure::Content).then_some(Provenance::Http);
         let mut shared = pin!(async {
             let tunnel = gateway::tunnel(&self.member, host, port, provenance).await?;
             self.own_failed.store(true, Relaxed);
+            self.note_answer(host, port, None);
             Ok::<Box<dyn Stream>, _>(Box::new(tunnel))
         });
         let early = tokio::time::timeout(head_start, &mut own).await;

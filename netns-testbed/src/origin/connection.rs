@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use super::gate::Verdict;
+use super::resource::NO_REPLY;
 use super::site::Site;
 use super::{Request, Resource};
 
@@ -28,6 +29,9 @@ pub(super) fn serve(stream: impl Read + Write, client: IpAddr, site: &Site) -> i
         };
         let sent = site.record(&request);
         let reply = site.resource_for(&request).narrowed_to(&request);
+        if reply.status == NO_REPLY {
+            return Ok(());
+        }
         Sender { stream: stream.get_mut(), site, reply: &reply, sent: &sent }.answer(&request)?;
         if !request.keep_alive || reply.get("connection") == Some("close") {
             return Ok(());

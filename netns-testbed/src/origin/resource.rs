@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use super::Request;
 
+pub(super) const NO_REPLY: u16 = 0;
+
 /// A reply that the origin can give. Cloning it shares the body.
 #[derive(Clone)]
 #[must_use]
@@ -29,6 +31,11 @@ impl Resource {
     /// A 404 that says nothing about caching.
     pub fn not_found() -> Self {
         Self::bare("not found\n").status(404)
+    }
+
+    /// No reply at all: the connection is closed.
+    pub fn hang_up() -> Self {
+        Self::bare("").status(NO_REPLY)
     }
 
     pub(super) fn bare(body: impl AsRef<[u8]>) -> Self {

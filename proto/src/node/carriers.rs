@@ -67,6 +67,7 @@ impl Node {
                 Errand::Call(call) => self.replication.take_call(context, carrier, call),
                 Errand::MapPiece(piece) => self.replication.take_map_piece(context, carrier, piece),
                 Errand::Parcel(parcel) => self.replication.take_parcel(context, carrier, parcel),
+                Errand::Line(news) => super::line::take(context, carrier, news),
                 Errand::Firewall(errand) => {
                     Firewall::take_errand(self.firewall.as_mut(), context, carrier, errand)
                 }

@@ -6,6 +6,7 @@ mod finding;
 mod firewall;
 mod hits;
 mod keeping;
+mod line;
 mod membership;
 mod regions;
 mod replicas;
@@ -22,6 +23,7 @@ use crate::changes::Changes;
 use crate::codec::Malformed;
 use crate::community::Community;
 use crate::content::Version;
+use crate::fetch::LineNews;
 use crate::firewall::Firewall;
 use crate::mesh::{Mesh, Relay};
 use crate::moves::Moves;
@@ -59,6 +61,8 @@ pub enum Event {
     ReplicasWanted,
     /// The firewall has imported other rules.
     RulesChanged,
+    /// A member's word on its uplink, for [`Line::hear`](crate::fetch::Line::hear).
+    Line(NodeId, LineNews),
     NeighbourCame(NodeId),
     NeighbourWent(NodeId),
     /// A neighbour knows other members than this node does.

@@ -72,6 +72,6 @@ pub enum Finding {
     /// It is for this node to fetch, and others follow it until it ends the search. The members in
     /// `stale` have copies that a conditional request might revive.
     Nobody { stale: Vec<Source> },
-    /// One more source. After `Nobody` it means that this node need not fetch after all.
+    /// One more source. After `Nobody` it means that this node could leave the fetching to another.
     Late(Source),
 }

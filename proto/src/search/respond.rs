@@ -221,7 +221,10 @@ impl Searches {
         carrier: &Carrier,
         Unchecked { says: claim, signed }: &Unchecked<Claim>,
     ) {
-        let concerned = self.seekers.iter().filter(|(_, seeker)| seeker.query.name == claim.name);
+        let (own, claimant) = (context.identity.id(), signed.signer());
+        let concerned = self.seekers.iter().filter(|(_, seeker)| {
+            seeker.query.name == claim.name && seeker.is_moved_by(&own, &claimant, claim)
+        });
         let concerned: Vec<_> = concerned.map(|(&id, _)| id).collect();
         if concerned.is_empty() || !is_from_source(context, carrier, signed) {
             return;

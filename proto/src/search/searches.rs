@@ -16,6 +16,8 @@ use crate::{Config, Name, NodeId, Tag, Time};
 
 const MAX_COUNTED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 const LONGEST_HOP_TIME: Duration = Duration::from_millis(500);
+/// What one query takes of the air at 24 Mbit/s, and of a router's processor.
+const QUERY_TIME: Duration = Duration::from_micros(300);
 /// An ended search still listens this long: answers that come too late show that the wait is too short.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 64;
@@ -128,6 +130,7 @@ impl Searches {
         };
         let plan = Plan::new(steps, is_conclusive, ring, hop_time);
         let mut seeker = Seeker::new(context, (query, claim), avoid, (plan, hop_time));
+        seeker.crowding = self.crowding(context.mesh);
         seeker.advance(context);
         self.seekers.insert(id, seeker);
         self.collect(id);
@@ -157,6 +160,14 @@ impl Searches {
         (mesh.round_trip().max(of_queries) * 2).min(LONGEST_HOP_TIME).max(self.min_wait / 4)
     }
 
+    /// When a whole class asks for many things at once, answers queue behind everybody's queries.
+    fn crowding(&self, mesh: &Mesh) -> Duration {
+        let others =
+            self.seekers.values().filter(|seeker| seeker.is_asking()).count().saturating_sub(1);
+        let queries = others.saturating_mul(mesh.neighbour_tags().count());
+        QUERY_TIME.saturating_mul(queries.try_into().unwrap_or(u32::MAX)).min(LONGEST_HOP_TIME)
+    }
+
     #[cfg(test)]
     pub(crate) fn len(&self) -> usize {
         self.seekers.len().max(self.lingering.len()) + self.findings.len()
@@ -172,7 +183,9 @@ impl Searches {
 
     pub(crate) fn handle_timeout(&mut self, context: &mut Context) {
         self.expire(context.now);
+        let crowding = self.crowding(context.mesh);
         for (&id, seeker) in &mut self.seekers {
+            seeker.crowding = crowding;
             seeker.advance(context);
             self.findings.extend(seeker.findings.drain(..).map(|finding| (id, finding)));
         }

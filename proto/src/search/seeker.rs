@@ -17,8 +17,6 @@ const MAX_SOURCES: usize = 16;
 const GATHERING: Duration = Duration::from_millis(2);
 /// A new fetcher says so this many times, at growing gaps, in case a rival has missed all before.
 const ANNOUNCEMENTS: u32 = 4;
-/// A fetcher gives way to a rival only this early; later, too much would be lost.
-const YIELDS_WITHIN: Duration = Duration::from_secs(1);
 
 enum Phase {
     Asking {
@@ -28,7 +26,6 @@ enum Phase {
         until: Time,
     },
     Fetching {
-        since: Time,
         announced: u32,
         next: Time,
     },
@@ -54,9 +51,13 @@ pub(super) struct Seeker {
     avoid: Vec<NodeId>,
     phase: Phase,
     hop_time: Duration,
+    /// What each wait is longer by, since other queries are ahead of this one.
+    pub crowding: Duration,
     /// When each query to the neighbours left.
     sent: Vec<([u8; 8], Time)>,
     has_asked: bool,
+    /// How far the last flood went.
+    flooded: Option<u8>,
     has_left_the_region: bool,
     sources: Vec<Source>,
     stale: Vec<Source>,
@@ -81,8 +82,10 @@ impl Seeker {
             avoid,
             phase: Phase::Asking { next: context.now },
             hop_time,
+            crowding: Duration::ZERO,
             sent: Vec::new(),
             has_asked: false,
+            flooded: None,
             has_left_the_region: false,
             sources: Vec::new(),
             stale: Vec::new(),
@@ -100,9 +103,13 @@ impl Seeker {
     pub(super) fn deadline(&self) -> Option<Time> {
         match self.phase {
             Phase::Asking { next } | Phase::Gathering { until: next } => Some(next),
-            Phase::Fetching { announced, next, .. } => (announced < ANNOUNCEMENTS).then_some(next),
+            Phase::Fetching { announced, next } => (announced < ANNOUNCEMENTS).then_some(next),
             Phase::Settled => None,
         }
+    }
+
+    pub(super) fn is_asking(&self) -> bool {
+        matches!(self.phase, Phase::Asking { .. })
     }
 
     pub(super) fn advance(&mut self, context: &mut Context) {
@@ -111,13 +118,13 @@ impl Seeker {
             match &mut self.phase {
                 Phase::Asking { next } => match self.plan.next() {
                     Some(step) => {
-                        *next = now + step.wait;
+                        *next = now + step.wait + self.crowding * u32::from(!step.wait.is_zero());
                         self.ask(context, step);
                     }
                     None => self.conclude(context),
                 },
                 Phase::Gathering { .. } => self.conclude(context),
-                Phase::Fetching { announced, next, .. } => {
+                Phase::Fetching { announced, next } => {
                     *announced += 1;
                     *next = now + self.hop_time * 3u32.pow(*announced - 1);
                     // The first goes to the edge; rivals farther than a hop are rare enough for that.
@@ -133,6 +140,12 @@ impl Seeker {
     }
 
     fn ask(&mut self, context: &mut Context, step: Step) {
+        // A rival asks too, and a crowd that all said everything three times would drown the answers.
+        let hops = if let Course::Flood { hops, .. } = step.course { Some(hops) } else { None };
+        let is_repeat = hops.is_some() && std::mem::replace(&mut self.flooded, hops) == hops;
+        if is_repeat && self.rival.is_some() && !self.crowding.is_zero() {
+            return;
+        }
         let mut records = self.query.to_record();
         if let Some(claim) = self.claim.as_ref().filter(|_| step.claims) {
             records.extend(
@@ -234,7 +247,7 @@ impl Seeker {
                 {
                     Relay::send(context.mesh, step.course, self.query.to_record());
                 }
-                self.phase = Phase::Fetching { since: context.now, announced, next: context.now };
+                self.phase = Phase::Fetching { announced, next: context.now };
             }
         }
     }
@@ -270,6 +283,16 @@ impl Seeker {
         {
             self.stale.push(source);
         }
+    }
+
+    /// Whether a claim could change anything, and so is worth the check of its signature.
+    pub(super) fn is_moved_by(&self, own: &NodeId, node: &NodeId, theirs: &Claim) -> bool {
+        if theirs.fetching {
+            return true;
+        }
+        let to_beat = self.rival.as_ref().map(|(best, _)| *best);
+        let to_beat = to_beat.or(self.claim.as_ref().map(|ours| election::precedence(own, ours)));
+        self.is_asking() && to_beat.is_none_or(|best| election::precedence(node, theirs) < best)
     }
 
     pub(super) fn take_claim(&mut self, context: &mut Context, source: Source, theirs: &Claim) {
@@ -312,7 +335,6 @@ impl Seeker {
                 self.phase = Phase::Gathering { until: context.now + GATHERING }
             }
             Phase::Gathering { .. } => {}
-            Phase::Fetching { since, .. } if context.now - since > YIELDS_WITHIN => return,
             Phase::Fetching { .. } | Phase::Settled => {
                 self.findings.push_back(Finding::Late(source.clone()))
             }

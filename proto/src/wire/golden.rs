@@ -5,7 +5,7 @@ use data_encoding::HEXLOWER;
 use super::*;
 use crate::content::{Head, Seal, Version};
 use crate::ledger::{Account, Receipt, Terms};
-use crate::transfer::{Refusal, Reply, Request};
+use crate::transfer::{Features, Hello, Refusal, Reply, Request, decode_greeting};
 use crate::{
     Identity, MeshKey, Name, ObjectKey, PathCost, Position, RegionEdit, RegionTable, SearchId, Tag,
     cast, codec, firewall,
@@ -220,12 +220,51 @@ fn samples_of_the_firewall() -> Vec<(&'static str, Vec<u8>)> {
     ]
 }
 
+fn samples_of_lines() -> Vec<(&'static str, Vec<u8>)> {
+    use crate::fetch::{LineNews, ProbeVerdict};
+    let identity = Identity::from_secret(&[1; 32]);
+    let verdicts = [
+        ProbeVerdict::Open,
+        ProbeVerdict::SameLine,
+        ProbeVerdict::NoBetter,
+        ProbeVerdict::Faster { rate: 300 },
+        ProbeVerdict::Stalled,
+    ];
+    let news = [
+        LineNews::Down,
+        LineNews::Up,
+        LineNews::Probing { fetcher: identity.id(), has_begun: true },
+        LineNews::Carries(300),
+        LineNews::Probed { fetcher: identity.id(), verdict: ProbeVerdict::Open, bytes: 300 },
+        LineNews::Background,
+        LineNews::Busy,
+    ];
+    vec![
+        ("line", identity.sign(&LineNews::Down).to_record()),
+        ("line-news", codec::encode(&news)),
+        ("probe-verdicts", codec::encode(&verdicts)),
+        ("features", codec::encode(&Features::PARTS.with(Features::BACKGROUND))),
+        ("part", codec::encode(&Reply::Part { length: 300 })),
+    ]
+}
+
+#[test]
+fn a_greeting_is_understood_with_features_and_without() {
+    let hello =
+        Identity::from_secret(&[1; 32]).sign(&Hello { handshake_hash: vec![1], initiator: true });
+    let (bare, longer) = (codec::encode(&hello), codec::encode(&(&hello, Features::PARTS)));
+    assert_eq!(decode_greeting(&bare), Ok((hello.clone(), Features::default())));
+    assert_eq!(decode_greeting(&longer), Ok((hello.clone(), Features::PARTS)));
+    assert_eq!(codec::decode(&longer), Ok(hello));
+}
+
 #[test]
 fn every_message_keeps_its_bytes() {
     let lines = samples()
         .into_iter()
         .chain(samples_of_schemes())
         .chain(samples_of_the_firewall())
+        .chain(samples_of_lines())
         .map(|(name, bytes)| format!("{name} {}\n", HEXLOWER.encode(&bytes)));
     assert_eq!(lines.collect::<String>(), include_str!("golden.txt"));
 }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::*;
 use crate::content::Version;
 use crate::estimate::Report;
+use crate::fetch::LineNews;
 use crate::identity::Statement;
 use crate::{Name, PathCost, RegionTable, SearchId, Signed, Tag};
 
@@ -247,4 +248,5 @@ record_kinds! {
     RoundWanted => ROUND_WANTED,
     Signed<Warrant> => WARRANT,
     Signed<Revocation> => REVOCATION,
+    Signed<LineNews> => LINE,
 }

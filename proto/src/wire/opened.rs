@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::codec::Malformed;
+use crate::fetch::LineNews;
 use crate::identity::Statement;
 use crate::{RegionTable, Signed};
 
@@ -62,6 +63,7 @@ pub(crate) enum Errand {
     MapPiece(MapPiece),
     Parcel(Parcel),
     Firewall(FirewallErrand),
+    Line(Unchecked<LineNews>),
 }
 
 impl Opened {
@@ -154,6 +156,7 @@ impl Errand {
             Kind::CALL => Self::Call(Unchecked::new(record.decode()?)?),
             Kind::MAP_PIECE => Self::MapPiece(record.decode()?),
             Kind::PARCEL => Self::Parcel(record.decode()?),
+            Kind::LINE => Self::Line(Unchecked::new(record.decode()?)?),
             Kind::RULES => Self::Firewall(Of::Rules(record.decode()?)),
             Kind::RULES_WANTED => Self::Firewall(Of::RulesWanted(record.decode()?)),
             Kind::ROUND_WANTED => Self::Firewall(Of::RoundWanted(record.decode()?)),

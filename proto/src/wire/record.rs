@@ -49,6 +49,7 @@ impl Kind {
     pub(crate) const ROUND_WANTED: Self = Self(46);
     pub(crate) const WARRANT: Self = Self(47);
     pub(crate) const REVOCATION: Self = Self(48);
+    pub(crate) const LINE: Self = Self(49);
 }
 
 pub(crate) trait RecordBody: Serialize + DeserializeOwned {

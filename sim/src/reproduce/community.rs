@@ -82,6 +82,7 @@ impl Society {
         let scenario = Scenario {
             setup: setup.with(|config| (config.beta, config.tolerable_delay) = (BETA, delay)),
             air: Air::silent(self.nodes, 0.0),
+            lines: None,
             meetings: self.meetings.clone(),
             names: Names::default(),
             max_gap: Duration::MAX,

@@ -40,6 +40,11 @@ impl Air {
         }
     }
 
+    #[cfg(test)]
+    pub(super) fn is_lossy(&self) -> bool {
+        self.loss > 0.0
+    }
+
     pub(crate) fn nodes(&self) -> usize {
         self.links.len()
     }

@@ -12,8 +12,6 @@ use super::{FOR_EVER, World};
 
 /// How long a miss keeps its client after the search.
 const TRANSFER_TIME: Duration = Duration::from_millis(10);
-/// As in the daemon: searches whose sources all fail, before the origin is asked.
-const MAX_SEARCHES: usize = 3;
 
 /// A client's request.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,7 +36,7 @@ impl Ask {
 }
 
 impl World {
-    /// Returns when the client has its object, unless it is willing to wait.
+    /// Returns when the client has its object, unless it is willing to wait or there are lines.
     pub(crate) fn request(&mut self, ask: Ask) {
         self.fetch_replicas();
         self.tally.requests += 1;
@@ -48,16 +46,17 @@ impl World {
         if self.serve_locally(ask) {
             return;
         }
-        if let Some(delay) = self.tolerable_delay {
-            return self.await_company(ask, delay);
-        }
-        let began = self.now;
-        let is_found = self.find(ask);
-        self.tally.search_time += self.now - began;
-        self.tally.searches += 1;
-        self.tally.found += u64::from(is_found);
-        if !is_found {
-            self.download(ask);
+        if self.asks_only_on_the_way && self.tolerable_delay.is_none() {
+            let is_found = self.find_on_the_way(ask);
+            self.tally.searches += 1;
+            self.tally.found += u64::from(is_found);
+            (!is_found).then(|| self.download(ask));
+        } else {
+            self.begin_download(ask);
+            if !self.is_one_at_a_time() {
+                return;
+            }
+            self.run_downloads();
         }
         self.run_for(TRANSFER_TIME);
     }
@@ -79,33 +78,7 @@ impl World {
             u64::from(edition.version != self.origin.version(ask.object, self.now));
     }
 
-    /// Returns whether a member has given the object.
-    fn find(&mut self, ask: Ask) -> bool {
-        if self.asks_only_on_the_way {
-            return self.find_on_the_way(ask);
-        }
-        let mut avoid = Vec::new();
-        for round in 0..MAX_SEARCHES {
-            let Some(Finding::Sources(sources)) =
-                self.search(ask.node, ask.want(round == 0, avoid.clone()))
-            else {
-                break;
-            };
-            self.poll_for_changes(ask);
-            if self.read_from(ask, &sources) {
-                return true;
-            }
-            avoid.extend(sources.iter().map(|source| source.node));
-        }
-        false
-    }
-
-    fn search(&mut self, node: usize, want: Want) -> Option<Finding> {
-        let id = self.nodes[node].search(self.now, want);
-        self.outcome(node, id)
-    }
-
-    fn poll_for_changes(&mut self, Ask { node, object, .. }: Ask) {
+    pub(super) fn poll_for_changes(&mut self, Ask { node, object, .. }: Ask) {
         if self.origin.lifetime(object).is_some()
             && let Some(id) = self.nodes[node].poll_for_changes(self.now, &key_of(object))
         {
@@ -121,26 +94,24 @@ impl World {
         self.awaited.take()?.1
     }
 
-    /// Tries each source, and returns whether one has given the object.
-    pub(super) fn read_from(&mut self, ask: Ask, sources: &[Source]) -> bool {
-        sources.iter().any(|source| {
-            let Some(path) = self.path(ask.node, source) else {
-                self.nodes[ask.node].transfer_failed(self.now, source);
-                return false;
-            };
-            self.nodes[ask.node].transferred(source, 0, Duration::ZERO);
-            self.take_over(ask, &path)
-        })
+    /// From the node at the end of `path`, if that has a copy which will do.
+    pub(super) fn take_over(
+        &mut self,
+        ask @ Ask { node, object, .. }: Ask,
+        path: &[usize],
+    ) -> bool {
+        let theirs = path.last().and_then(|&provider| self.held(provider, object));
+        let theirs = theirs.filter(|it| self.is_usable(node, object, it));
+        theirs.inspect(|theirs| self.receive(ask, path, *theirs)).is_some()
     }
 
-    /// From the node at the end of `path`, if that has a copy which will do.
-    fn take_over(&mut self, ask @ Ask { node, object, size }: Ask, path: &[usize]) -> bool {
-        let Some((&provider, relays)) = path.split_last() else { return false };
-        let Some(theirs) =
-            self.held(provider, object).filter(|it| self.is_usable(node, object, it))
-        else {
-            return false;
-        };
+    pub(super) fn receive(
+        &mut self,
+        ask @ Ask { node, object, size }: Ask,
+        path: &[usize],
+        theirs: Edition,
+    ) {
+        let Some((&provider, relays)) = path.split_last() else { return };
         let is_new = self.held(node, object).is_none_or(|ours| ours.version != theirs.version);
         self.count_transfer(if is_new { size } else { 0 }, path.len());
         self.count_hit(ask, theirs);
@@ -153,7 +124,6 @@ impl World {
         }
         self.store(ask, Role::Secondary, theirs);
         self.pass_through(relays, ask, theirs);
-        true
     }
 
     fn is_usable(&self, node: usize, object: u32, copy: &Edition) -> bool {
@@ -200,7 +170,7 @@ impl World {
     }
 
     /// Or has the origin confirm the node's copy.
-    pub(super) fn download(&mut self, ask @ Ask { node, object, size }: Ask) {
+    pub(super) fn download(&mut self, ask @ Ask { node, object, size }: Ask) -> Edition {
         let (version, old) = (self.origin.version(object, self.now), self.held(node, object));
         let fresh_until = self.now + self.origin.lifetime(object).unwrap_or(FOR_EVER);
         let edition = Edition { version, confirmed: self.now, fresh_until };
@@ -223,6 +193,7 @@ impl World {
         if is_new && self.broadcasts_downloads {
             (0..self.size()).for_each(|node| self.overhear(Ask { node, ..ask }, edition));
         }
+        edition
     }
 
     fn overhear(&mut self, ask @ Ask { node, object, size }: Ask, edition: Edition) {

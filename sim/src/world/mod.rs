@@ -2,13 +2,18 @@
 
 mod air;
 mod clients;
+mod downloads;
 mod field;
 mod firewall;
+mod lines;
 mod origin;
 mod schemes;
 mod store;
 mod tally;
-mod waiting;
+mod tcp;
+
+#[cfg(test)]
+mod tests;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap, VecDeque};
@@ -17,6 +22,7 @@ use std::time::Duration;
 
 pub(crate) use air::Air;
 pub(crate) use clients::Ask;
+use coopcache_proto::fetch::Line;
 use coopcache_proto::{
     Address, Destination, Energy, Event, Finding, Identity, InterfaceId, MeshKey, Node, NodeId,
     SearchId, SearchScheme, Tag, Take, Time, Transmit,
@@ -44,8 +50,9 @@ enum Alarm {
     Timeout(usize),
     /// A move has ended; its number is a key of `World::takes`.
     Moved(u64),
-    /// Of a node's waiting request.
-    Deadline(usize, u64),
+    /// A download's pause or wait is over.
+    Resume(downloads::Key),
+    Review,
     /// The walkers go on.
     Step,
 }
@@ -80,7 +87,10 @@ pub(crate) struct World {
     /// The search that a client waits for, and its outcome.
     awaited: Option<(SearchId, Option<Finding>)>,
     stores: store::Stores,
-    waits: waiting::Waits,
+    downloads: downloads::Downloads,
+    /// What each node knows of its uplink.
+    line_knowledge: Vec<Line>,
+    network: Option<lines::Network>,
 }
 
 fn address(node: usize) -> Address {
@@ -101,12 +111,13 @@ impl World {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut secret = || std::array::from_fn(|_| random.u8(..));
         let (key, mut by_tag) = (MeshKey::new(secret(), None), HashMap::new());
-        let mut admin = NodeId([0; 32]);
+        let (mut admin, mut line_knowledge) = (NodeId([0; 32]), Vec::new());
         let boot = |index| {
             let mut identities = std::iter::repeat_with(|| Identity::from_secret(&secret()));
             let identity = identities.find(|new| !by_tag.contains_key(&new.id().tag()))?;
             by_tag.insert(identity.id().tag(), index);
             admin = if index == 0 { identity.id() } else { admin };
+            line_knowledge.push(Line::new(identity.id()));
             let mut node = setup(index).boot(identity, &secret());
             node.set_mesh_key(Time::START, &key);
             node.set_interfaces(Time::START, &[INTERFACE]);
@@ -132,7 +143,9 @@ impl World {
             takes_begun: 0,
             awaited: None,
             stores: Default::default(),
-            waits: Default::default(),
+            downloads: Default::default(),
+            line_knowledge,
+            network: None,
             origin: Origin::default(),
             tolerable_delay: None,
             broadcasts_downloads: false,
@@ -176,13 +189,25 @@ impl World {
 
     /// Handles the next event, unless it comes after `end`.
     fn step(&mut self, end: Time) -> bool {
-        self.see_to_waits();
+        let downloads = self.downloads.all.len();
+        self.see_to_downloads();
+        // Whoever waits for a download must see its end before time goes on.
+        if self.downloads.all.len() < downloads {
+            return true;
+        }
         let alarm = self.alarms.peek().map(|alarm| alarm.0).filter(|&(due, _)| due <= end);
         let limit = alarm.map_or(end, |(due, _)| due);
+        let packet = self.next_packet().filter(|&due| due <= limit);
+        let limit = packet.unwrap_or(limit);
         if let Some((arrival, from, transmit)) = self.frames.pop_front_if(|frame| frame.0 <= limit)
         {
             self.now = arrival;
             self.deliver(from, &transmit);
+            return true;
+        }
+        if let Some(due) = packet {
+            self.now = self.now.max(due);
+            self.handle_packet();
             return true;
         }
         let Some((due, alarm)) = alarm else { return false };
@@ -200,7 +225,8 @@ impl World {
                     self.end_move(node, &take);
                 }
             }
-            Alarm::Deadline(node, number) => self.reach_deadline(node, number),
+            Alarm::Resume(download) => _ = self.resume(download),
+            Alarm::Review => _ = self.review_all(),
             Alarm::Step => {
                 self.air.walk(STEP_TIME, &mut self.random);
                 self.tell_positions();
@@ -248,10 +274,14 @@ impl World {
                 (Event::Found(id, finding), Some((awaited, outcome @ None))) if id == *awaited => {
                     *outcome = Some(finding);
                 }
-                (Event::Found(id, finding), _) if self.waits.expects(&id) => {
-                    self.waits.found.push((node, id, finding))
+                (Event::Found(id, finding), _) if self.downloads.searches.contains_key(&id) => {
+                    self.downloads.found.push((id, finding))
                 }
-                (Event::NeighbourCame(_), _) => self.waits.met.push(node),
+                (Event::NeighbourCame(_), _) => self.downloads.met.push(node),
+                (Event::Line(from, news), _) => {
+                    self.line_knowledge[node].hear(self.now, from, news);
+                    self.do_line_tasks(node);
+                }
                 (Event::Changed { resource, version, age }, _) => {
                     self.doubt(node, &resource, version, age)
                 }

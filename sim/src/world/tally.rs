@@ -35,6 +35,14 @@ pub(crate) struct Tally {
     /// Those that ended with a member's copy.
     pub found: u64,
     pub search_time: Duration,
+    /// From each request that missed to its last byte.
+    pub miss_time: Duration,
+    /// That any client has waited for its next byte.
+    pub longest_silence: Duration,
+    /// Requests that were given up.
+    pub failed: u64,
+    /// All that has crossed the lines, probes and broken downloads included.
+    pub line_bytes: u64,
     /// As `byte_hops`, the uplink counting as one.
     pub origin_byte_hops: u64,
     /// Datagrams.

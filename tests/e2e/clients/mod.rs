@@ -3,6 +3,7 @@
 mod containers;
 mod models;
 mod packages;
+mod slow_line;
 
 use std::fs;
 use std::path::Path;

@@ -84,7 +84,20 @@ fn uplink(daemon: &Daemon, surroundings: &Surroundings) -> Check {
     let has_way_out = !surroundings.ways_out.is_empty()
         || daemon.uplink.has_route()
         || daemon.config.get().uplink.proxy.is_some();
+    let (is_down, since) = daemon
+        .member
+        .line
+        .with(|line, now| (line.is_down(now), line.down_since().map(|it| now - it)));
     match daemon.uplink.experience().last {
+        _ if is_down => {
+            let finding = match since {
+                Some(span) => {
+                    format!("no uplink: nothing has crossed it for {}", time(span.as_secs()))
+                }
+                None => "no uplink, says a member that may be behind the same one".to_owned(),
+            };
+            Check::new("uplink", Level::Problem, finding, advice)
+        }
         Some(Err(failure)) if failure.is_no_way_out() => Check::new(
             "uplink",
             Level::Problem,

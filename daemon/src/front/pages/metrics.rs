@@ -70,7 +70,10 @@ fn write(kind: MetricType, mut line: MetricEncoder, value: u64) -> fmt::Result {
 impl Collector for Figures {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let Self {
-            status: Status { cache, segments, served, traffic, mesh, datagrams, declined, node, .. },
+            status:
+                Status {
+                    uplink, cache, segments, served, traffic, mesh, datagrams, declined, node, ..
+                },
             peers,
             totals,
         } = self;
@@ -123,6 +126,7 @@ impl Collector for Figures {
                 "1 while the disk takes no objects.",
                 cache.trouble.is_some().into(),
             ),
+            (Gauge, "uplink_down", "1 while nothing crosses the uplink.", uplink.down.into()),
             (Gauge, "members", "Members within reach, this node included.", mesh.members),
             (Gauge, "neighbours", "Members one hop away.", mesh.neighbours),
             (Gauge, "uptime_seconds", "Time since the start.", node.uptime_seconds),

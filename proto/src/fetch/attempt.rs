@@ -1,0 +1,255 @@
+//! This node's own requests to the origin: when to make one, to drop it, and to try again.
+
+use std::time::Duration;
+
+use super::{
+    Audience, Defeat, Fetch, Line, Needs, Order, OriginFault, Plan, REVIEW_EVERY, StandIn, Step,
+    pause_after,
+};
+use crate::Time;
+use crate::content::CHUNK_SIZE;
+
+/// Tries of an origin that answers and yet brings nothing new.
+const MAX_FRUITLESS_TRIES: u32 = 3;
+/// A client bears this many times the silence that a follower does. A new connection pays again
+/// for what was on its way, so it is not made lightly.
+const CLIENTS_BEAR: u32 = 3;
+/// The longest that a sender's TCP waits between two tries (RFC 6298 §2.5, as Linux has it).
+const LONGEST_RETRANSMISSION: Duration = Duration::from_mins(2);
+/// A download that replaced a fetcher's must be this many times as fast to go on.
+const WORTH_A_SECOND_COPY: f64 = 1.25;
+
+/// One request, from its start to the end of its reply.
+#[derive(Debug)]
+pub(super) struct Attempt {
+    began: Time,
+    answered: Option<Time>,
+    heard: Time,
+    /// When it last had the line checked.
+    checked: Time,
+    /// The last moment of an outage that has come since anything was heard.
+    cut_off: Option<Time>,
+    /// Since when its pace has been timed, and where the body was then.
+    timed: Option<(Time, u64)>,
+    /// It is so short that people can wait for its end.
+    is_slice: bool,
+}
+
+impl Attempt {
+    /// Whether giving way to another fetcher would waste next to nothing.
+    pub(super) fn has_cost_little(&self, now: Time, line: &Line, needs: &Needs) -> bool {
+        self.answered.is_none()
+            || now - self.began <= line.round_trip().max(Duration::from_secs(1))
+            || needs.body.is_some_and(|body| body.position <= body.left().min(CHUNK_SIZE) / 4)
+    }
+}
+
+impl Fetch {
+    pub(super) fn turn_to_origin(&mut self, now: Time, line: &mut Line, needs: &Needs) -> Step {
+        if let Some(defeat) = self.last_resort {
+            return Step::GiveUp(defeat);
+        }
+        if !needs.may_use_origin {
+            return Step::GiveUp(Defeat::NoMember);
+        }
+        self.plan = Plan::Origin;
+        if let Some(since) = self.outage(now, line).filter(|_| self.is_silent(now, line)) {
+            if self.is_past_bridging(now, line, needs, since) {
+                return self.give_up(now, line, needs, Defeat::Silence);
+            }
+            // A member with a copy may come before the line does.
+            if self.may_search(needs) && self.looks.is_due(now) {
+                self.plan = Plan::Search;
+            }
+            return Step::Pause(REVIEW_EVERY);
+        }
+        let is_background = needs.audience == Audience::Background && self.host.is_some();
+        if is_background && line.must_yield(now) {
+            self.has_yielded = true;
+            return Step::Pause(REVIEW_EVERY);
+        }
+        let is_slice =
+            is_background && self.has_yielded && needs.body.is_some_and(|it| it.is_seekable);
+        self.attempt = Some(Attempt {
+            began: now,
+            answered: None,
+            heard: now,
+            checked: now,
+            cut_off: None,
+            timed: None,
+            is_slice,
+        });
+        self.note_use(now, line, needs);
+        Step::AskOrigin { at_most: is_slice.then(|| line.slice()) }
+    }
+
+    fn note_use(&self, now: Time, line: &mut Line, needs: &Needs) {
+        if needs.audience > Audience::Background && self.host.is_some() {
+            line.used_by_people(now);
+        }
+    }
+
+    pub(super) fn origin_sent(&mut self, now: Time, line: &mut Line, needs: &Needs) {
+        if let Some(attempt) = &mut self.attempt {
+            attempt.answered.get_or_insert(now);
+            (attempt.heard, attempt.cut_off) = (now, None);
+        }
+        self.has_begun = true;
+        self.note_use(now, line, needs);
+    }
+
+    pub(super) fn origin_failed(
+        &mut self,
+        now: Time,
+        line: &mut Line,
+        needs: &Needs,
+        fault: OriginFault,
+    ) {
+        let began = self.attempt.take().map_or(now, |attempt| attempt.began);
+        if let (Some(host), OriginFault::NoWay | OriginFault::Timeout) = (&self.host, fault) {
+            line.check(now, host);
+        }
+        let (since, tries) = self.failing.map_or((began, 1), |(since, tries)| (since, tries + 1));
+        // The time that a download ran well is no part of its failure.
+        let since = if tries == 1 && needs.body.is_some() { now } else { since };
+        self.failing = Some((since, tries));
+        let is_within = |timeouts| now - since < self.timeout.saturating_mul(timeouts);
+        let is_crowded_out =
+            self.host.as_ref().is_some_and(|host| line.has_sent_since(host, began));
+        let tries_again = match (fault, self.has_begun && needs.body.is_some()) {
+            (OriginFault::Final, _) => false,
+            _ if needs.stand_in != StandIn::None || needs.audience == Audience::Nobody => false,
+            (OriginFault::NoWay | OriginFault::Timeout, _) if self.is_silent(now, line) => true,
+            (OriginFault::NoWay, true) => !self.is_past_bridging(now, line, needs, since),
+            (OriginFault::Unavailable, true) => is_within(2),
+            (OriginFault::Timeout, false) => is_crowded_out && is_within(4),
+            _ => needs.body.is_some() && tries < MAX_FRUITLESS_TRIES,
+        };
+        if self.return_to_outrun_fetcher(now, line) {
+            self.plan = Plan::Search;
+        } else if tries_again {
+            self.plan = if self.looks.is_due(now) { Plan::Search } else { Plan::Origin };
+            self.pause = Some(pause_after(tries));
+        } else {
+            self.plan = Plan::GiveUp(Defeat::OriginFailed);
+        }
+    }
+
+    fn return_to_outrun_fetcher(&mut self, now: Time, line: &mut Line) -> bool {
+        let outrun = self.outrun.take().inspect(|(fetcher, rate)| {
+            self.failed.forgive(fetcher);
+            line.proved_no_better(now, fetcher, *rate);
+        });
+        outrun.is_some()
+    }
+
+    pub(super) fn review_origin(
+        &mut self,
+        now: Time,
+        line: &mut Line,
+        needs: &Needs,
+    ) -> Option<Order> {
+        let Attempt { answered, heard, is_slice, .. } = *self.attempt.as_ref()?;
+        if needs.audience == Audience::Background
+            && self.host.is_some()
+            && !is_slice
+            && let Some(body) = needs.body
+            && line.must_yield(now)
+        {
+            self.has_yielded = true;
+            self.attempt.as_mut()?.heard = now;
+            return if body.is_seekable { self.end_step(Plan::Origin) } else { Some(Order::Hold) };
+        }
+        if self.outage(now, line).is_none() {
+            self.note_use(now, line, needs);
+        }
+        if self.is_crawling(now, line, needs) == Some(true) {
+            self.has_replaced_a_crawl = true;
+            return self.end_step(Plan::Origin);
+        }
+        if now - heard >= line.patience() || self.is_silent(now, line) {
+            return self.review_silence(now, line, needs);
+        }
+        let running_for = now - answered?;
+        if running_for >= line.window() && self.host.is_some() {
+            line.measure(now);
+        }
+        if let Some((_, rate)) = self.outrun.filter(|_| running_for >= 2 * line.window()) {
+            if line.own_rate(now) >= WORTH_A_SECOND_COPY * rate {
+                self.outrun = None;
+            } else if needs.body?.is_seekable && self.return_to_outrun_fetcher(now, line) {
+                return self.end_step(Plan::Search);
+            }
+        }
+        let has_reason = self.lost.is_some() || line.is_outrun(now, None);
+        if has_reason && needs.body?.is_seekable { self.look_around(now, needs) } else { None }
+    }
+
+    /// A sender that was starved in a full queue may crawl long after that has drained. So may a
+    /// slow server, which is why a new connection is tried only once.
+    fn is_crawling(&mut self, now: Time, line: &Line, needs: &Needs) -> Option<bool> {
+        let body = needs.body.filter(|body| body.is_seekable && !self.has_replaced_a_crawl)?;
+        let timed = &mut self.attempt.as_mut().filter(|_| self.host.is_some())?.timed;
+        timed.get_or_insert((now, body.position));
+        let (since, from) = timed.take_if(|(since, _)| now - *since >= line.standstill(1))?;
+        let rate = body.position.saturating_sub(from) as f64 / (now - since).as_secs_f64();
+        let is_long = body.left() as f64 > rate * line.standstill(1).as_secs_f64();
+        // A timing that has run on while a slow reader was waited for says nothing.
+        let is_timely = now - since < line.standstill(1) + 2 * REVIEW_EVERY;
+        Some(rate > 0.0 && is_long && is_timely && line.is_all_but_idle(now))
+    }
+
+    /// A new connection tells a dead line from a dead connection, and both from a slow origin.
+    fn review_silence(&mut self, now: Time, line: &mut Line, needs: &Needs) -> Option<Order> {
+        let outage = self.outage(now, line);
+        let heard = self.attempt.as_ref()?.heard;
+        let factor = if needs.audience == Audience::Members { 1 } else { CLIENTS_BEAR };
+        let standstill = line.standstill(factor).max(line.standstill_among_others(
+            now,
+            heard,
+            self.timeout,
+            line.standstill(1),
+        ));
+        let attempt = self.attempt.as_mut()?;
+        let silence = now - attempt.heard;
+        if let Some(host) = &self.host
+            && now - attempt.checked >= line.patience().max(silence / 2)
+        {
+            attempt.checked = now;
+            line.check(now, host);
+        }
+        if let Some(since) = outage {
+            // In a full queue a few handshakes in a row may be lost.
+            if !line.has_carried_since(since) {
+                attempt.cut_off = Some(now);
+            }
+            // An attempt that will fail at once does so by itself, or finds a member's uplink.
+            let is_futile = needs.body.is_some() || self.is_silent(now, line);
+            let is_over = is_futile && self.is_past_bridging(now, line, needs, since);
+            return if is_over { self.end_step(Plan::GiveUp(Defeat::Silence)) } else { None };
+        }
+        let may_ask_again = needs.body.is_none_or(|body| body.is_seekable);
+        let fruitless = self.failing.map_or(0, |(_, tries)| tries);
+        let bearable = match (attempt.cut_off, needs.body) {
+            // The sender has backed off for as long as the line was gone.
+            (Some(_), _) if may_ask_again => return self.end_step(Plan::Origin),
+            (Some(end), _) => {
+                let dead_for = end - attempt.heard;
+                dead_for + dead_for.min(LONGEST_RETRANSMISSION) + self.timeout
+            }
+            (None, Some(_))
+                if may_ask_again && line.has_answered_since(self.host.as_ref(), attempt.heard) =>
+            {
+                (standstill * 4u32.pow(fruitless.min(4))).min(self.timeout)
+            }
+            (None, _) => self.timeout,
+        };
+        (silence >= bearable).then(|| {
+            self.origin_failed(now, line, needs, OriginFault::Timeout);
+            if let Plan::GiveUp(defeat) = &mut self.plan {
+                *defeat = Defeat::Silence;
+            }
+            Order::EndStep
+        })
+    }
+}

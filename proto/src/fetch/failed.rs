@@ -1,0 +1,80 @@
+//! The members that one download has found wanting.
+
+use std::collections::BTreeMap;
+
+use crate::NodeId;
+
+const MAX_REMEMBERED: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SourceFault {
+    #[error("the peer has fallen silent")]
+    Silent,
+    #[error("the peer sends next to nothing")]
+    Trickle,
+    #[error("the peer's download stands still, though the origin answers")]
+    Stalled,
+    #[error("the peer downloads much more slowly than this node can")]
+    Slower,
+    #[error("the peer is serving too many others")]
+    Busy,
+    #[error("the peer does not have the next part")]
+    Missing,
+    #[error("the connection to the peer broke")]
+    Broken,
+    #[error("what the peer sent cannot be believed")]
+    Unfit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Standing {
+    /// It may have been the radio, so the member gets another try.
+    Mishap,
+    SecondMishap,
+    Out,
+}
+
+#[derive(Debug)]
+pub(super) struct FailedSources {
+    members: BTreeMap<NodeId, Standing>,
+    is_round_counted: bool,
+}
+
+impl FailedSources {
+    pub(super) fn without(suspects: impl IntoIterator<Item = NodeId>) -> Self {
+        let members = suspects.into_iter().map(|node| (node, Standing::Out)).collect();
+        Self { members, is_round_counted: false }
+    }
+
+    pub(super) fn begin_round(&mut self) {
+        self.is_round_counted = false;
+    }
+
+    /// Returns whether this is the first fault since the last search that has cost time.
+    pub(super) fn note(&mut self, node: NodeId, fault: SourceFault) -> bool {
+        let standing = match (fault, self.members.get(&node)) {
+            (SourceFault::Busy, _) => return false,
+            (SourceFault::Stalled | SourceFault::Slower | SourceFault::Unfit, _) => Standing::Out,
+            (_, Some(Standing::Out)) => Standing::Out,
+            (_, Some(_)) => Standing::SecondMishap,
+            (_, None) => Standing::Mishap,
+        };
+        if self.members.len() < MAX_REMEMBERED {
+            self.members.insert(node, standing);
+        }
+        fault != SourceFault::Missing && !std::mem::replace(&mut self.is_round_counted, true)
+    }
+
+    pub(super) fn to_avoid(&self) -> Vec<NodeId> {
+        let avoided = self.members.iter().filter(|(_, standing)| **standing != Standing::Mishap);
+        avoided.map(|(node, _)| *node).collect()
+    }
+
+    pub(super) fn forget_mishaps(&mut self) {
+        self.members.retain(|_, standing| *standing == Standing::Out);
+    }
+
+    pub(super) fn forgive(&mut self, node: &NodeId) {
+        self.members.remove(node);
+    }
+}

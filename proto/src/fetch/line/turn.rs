@@ -1,0 +1,151 @@
+//! One probe at a time in the mesh, and all of them within a share of what the line carries.
+
+use std::time::Duration;
+
+use super::{Line, LineNews, ProbeVerdict, is_within};
+use crate::fetch::REVIEW_EVERY;
+use crate::{NodeId, Time};
+
+/// A turn ends by itself unless its holder says that it is still at it.
+const LEASE: Duration = Duration::from_secs(6);
+/// Probes may cost this share of an object in advance...
+const ADVANCE: f64 = 0.03;
+/// ...and this share of what the line carries pays them off.
+const REPAYMENT: f64 = 0.02;
+/// A member's word for the cost of its probe is believed up to this.
+const LARGEST_COST: u64 = 1 << 20;
+/// A member could keep the turn for ever, so after one to three times this it is not waited for.
+const LONGEST_WAIT: Duration = Duration::from_mins(2);
+
+#[derive(Debug, Default)]
+pub(super) struct Turns {
+    tickets: u64,
+    own: Option<Own>,
+    /// The member whose turn it is, and when that ends.
+    other: Option<(NodeId, Time)>,
+    /// The bytes of probes that have not been paid off.
+    debt: f64,
+    repaid: Time,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Own {
+    ticket: u64,
+    fetcher: NodeId,
+    has_begun: bool,
+    told: Time,
+}
+
+impl Turns {
+    fn repay(&mut self, now: Time, line_rate: f64) {
+        let elapsed = now - std::mem::replace(&mut self.repaid, now);
+        self.debt = (self.debt - REPAYMENT * line_rate * elapsed.as_secs_f64()).max(0.0);
+    }
+
+    pub(super) fn note_end(
+        &mut self,
+        now: Time,
+        prober: &NodeId,
+        verdict: ProbeVerdict,
+        bytes: u64,
+    ) {
+        if let Some((_, end)) = self.other.as_mut().filter(|(node, _)| node == prober) {
+            *end = now;
+        }
+        // A probe that was faster took nothing from the fetcher's line.
+        if !matches!(verdict, ProbeVerdict::Faster { .. }) {
+            self.repaid = if self.debt > 0.0 { self.repaid } else { now };
+            self.debt += bytes.min(LARGEST_COST) as f64;
+        }
+    }
+}
+
+impl Line {
+    pub(in crate::fetch) fn new_ticket(&mut self) -> u64 {
+        self.turns.tickets += 1;
+        self.turns.tickets
+    }
+
+    /// Whether a probe may begin. One that is next to free has no `length` to be measured against.
+    pub(in crate::fetch) fn take_turn(
+        &mut self,
+        now: Time,
+        (ticket, fetcher): (u64, NodeId),
+        wanted_since: Time,
+        length: Option<u64>,
+    ) -> bool {
+        if let Some(own) = self.turns.own.as_mut().filter(|own| now - own.told < LEASE) {
+            // A rival that began at the same moment has been heard by the next review.
+            let is_ours = own.ticket == ticket && now - own.told >= REVIEW_EVERY / 2;
+            if is_ours {
+                (own.has_begun, own.told) = (true, now);
+                self.tell(LineNews::Probing { fetcher, has_begun: true });
+            }
+            return is_ours;
+        }
+        self.turns.repay(now, self.best_total.map_or(0.0, |(rate, _)| rate));
+        let lot = f64::from(self.id.0[31]) / 255.0;
+        // Those who wait must not all speak at once, and a near way out is the likeliest to be fast.
+        let hesitation = self.round_trip() / 4 + REVIEW_EVERY.mul_f64(lot);
+        let is_free = self.turns.other.is_none_or(|(_, end)| now >= end + hesitation);
+        let is_affordable = length.is_none_or(|length| self.turns.debt <= ADVANCE * length as f64);
+        let is_overdue = now - wanted_since >= LONGEST_WAIT.mul_f64(1.0 + 2.0 * lot);
+        if (is_free && is_affordable) || is_overdue {
+            self.turns.own = Some(Own { ticket, fetcher, has_begun: is_overdue, told: now });
+            self.tell(LineNews::Probing { fetcher, has_begun: is_overdue });
+        }
+        is_overdue
+    }
+
+    /// Whether the probe has been given the turn, and has let its moment pass.
+    pub(in crate::fetch) fn is_turn_unused(&self, now: Time, ticket: u64) -> bool {
+        self.turns.own.is_some_and(|own| own.ticket == ticket && now - own.told > 3 * REVIEW_EVERY)
+    }
+
+    /// Returns whether the turn is still this probe's.
+    pub(in crate::fetch) fn keep_turn(&mut self, now: Time, ticket: u64) -> bool {
+        let is_ours = |own: &&mut Own| own.ticket == ticket && now - own.told < LEASE;
+        let Some(own) = self.turns.own.as_mut().filter(is_ours) else { return false };
+        if now - own.told >= LEASE / 4 {
+            let fetcher = own.fetcher;
+            own.told = now;
+            self.tell(LineNews::Probing { fetcher, has_begun: true });
+        }
+        true
+    }
+
+    pub(in crate::fetch) fn end_turn(
+        &mut self,
+        now: Time,
+        ticket: u64,
+        fetcher: NodeId,
+        verdict: ProbeVerdict,
+        bytes: u64,
+    ) {
+        let had_turn = self.turns.own.take_if(|own| own.ticket == ticket).is_some();
+        if had_turn || bytes > 0 {
+            self.arrivals.take_if(|_| self.turns.own.is_none());
+            self.turns.note_end(now, &self.id, verdict, bytes);
+            self.learn_from_probe(now, fetcher, verdict);
+            self.tell(LineNews::Probed { fetcher, verdict, bytes });
+        }
+    }
+
+    pub(super) fn hear_probing(&mut self, now: Time, from: NodeId, has_begun: bool) {
+        let own = self.turns.own.filter(|own| is_within(now, Some(own.told), LEASE));
+        match own {
+            // It cannot have heard us.
+            Some(Own { has_begun: true, fetcher, .. }) if !has_begun => {
+                self.tell(LineNews::Probing { fetcher, has_begun: true })
+            }
+            Some(own) if own.has_begun || (!has_begun && self.id < from) => {}
+            _ => {
+                let is_ahead = |(holder, end): (NodeId, Time)| end > now && holder < from;
+                if has_begun || own.is_some() || !self.turns.other.is_some_and(is_ahead) {
+                    self.turns.other = Some((from, now + LEASE));
+                }
+                self.turns.own = None;
+            }
+        }
+    }
+}

@@ -1,0 +1,245 @@
+//! Finding out, for a few bytes, whether this node has a better way out than a fetcher.
+//!
+//! The first request is for a handful of packets. They leave the origin together, so their spacing
+//! shows the most that this node's line carries, whoever else is using it. On a line that the
+//! fetcher fills, that ends the matter. Otherwise up to two longer requests must show the rate.
+
+use std::time::Duration;
+
+use super::line::{Arrivals, ProbeVerdict};
+use super::{Fetch, Line, Order, SourceFault};
+use crate::{NodeId, Time};
+
+/// Enough to see that the origin serves.
+const SIGN_OF_LIFE: u64 = 1024;
+/// From four packets to what a sender's first window holds beside a head (RFC 6928).
+const TRAIN: (u64, u64) = (5 * 1024, 12 * 1024);
+/// At the fetcher's rate a train takes this long, which a busy machine can still time.
+const TRAIN_TIME: f64 = 0.15;
+const LEAST_SAMPLE: u64 = 64 * 1024;
+/// Beyond that least, a sample is at most this share of the object.
+const LARGEST_SAMPLE_SHARE: u64 = 20;
+/// What the fetcher brings in so many round trips, a better line brings in spite of slow start.
+const SAMPLE_ROUND_TRIPS: f64 = 6.0;
+const LAST_REQUEST: u32 = 3;
+/// A line is worth a sample if it could carry this many times what the fetchers bring...
+const HEADROOM: f64 = 4.0;
+/// ...and worth a second download if it does carry this many.
+pub(super) const ADVANTAGE: f64 = 2.0;
+/// A fetcher whose line is as wide as ours is held back by loss or by the server, as we would soon
+/// be. That is only its word, so a great advantage counts all the same.
+const ADVANTAGE_ON_A_LIKE_LINE: f64 = 16.0;
+
+#[derive(Clone, Copy)]
+struct Theirs {
+    /// What the fetchers bring.
+    rate: f64,
+    /// What this one says that its line could.
+    capacity: Option<f64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Doubt {
+    /// Nothing has come from the fetcher since then.
+    Standstill(Time),
+    /// An object of this length is coming slowly.
+    Pace { length: u64 },
+}
+
+#[derive(Debug)]
+pub(super) struct Probe {
+    pub fetcher: NodeId,
+    doubt: Doubt,
+    wanted_since: Time,
+    /// The number by which the line knows it.
+    ticket: u64,
+    requests: u32,
+    spent: u64,
+    /// By the spacing of the first request's packets.
+    capacity: Option<f64>,
+    state: State,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum State {
+    AwaitingTurn,
+    /// The next request is for so many bytes.
+    Ready(u64),
+    Running(u64),
+    Ended(Option<SourceFault>),
+}
+
+impl Fetch {
+    /// Takes the probe a step further.
+    pub(super) fn probe(
+        &mut self,
+        now: Time,
+        line: &mut Line,
+        fetcher: NodeId,
+        doubt: Doubt,
+    ) -> Option<Order> {
+        let is_outdated = |probe: &Probe| match (probe.doubt, doubt) {
+            (Doubt::Pace { .. }, Doubt::Pace { .. }) => probe.state == State::Ended(None),
+            (old, new) => old != new && !matches!(probe.state, State::Running(_)),
+        };
+        if self.probe.as_ref().is_some_and(is_outdated) {
+            self.end_probe(now, line);
+        }
+        let is_pace = matches!(doubt, Doubt::Pace { .. });
+        if self.probe.is_none() {
+            if is_pace && !line.is_worth_probing(now) {
+                return None;
+            }
+            // That gives the round trip, and a connection for the first request.
+            self.host.as_ref().inspect(|host| line.check(now, host));
+        }
+        let probe = self.probe.get_or_insert_with(|| Probe {
+            fetcher,
+            doubt,
+            wanted_since: now,
+            ticket: line.new_ticket(),
+            requests: 0,
+            spent: 0,
+            capacity: None,
+            state: State::AwaitingTurn,
+        });
+        match probe.state {
+            _ if probe.fetcher != fetcher => None,
+            State::AwaitingTurn => {
+                let (length, first) = match doubt {
+                    Doubt::Standstill(_) => (None, SIGN_OF_LIFE),
+                    Doubt::Pace { length } => {
+                        let train = (line.followed_peak(now) * TRAIN_TIME) as u64;
+                        (Some(length), train.clamp(TRAIN.0, TRAIN.1))
+                    }
+                };
+                let has_turn = line.is_checked(self.host.as_ref())
+                    && (!is_pace || line.is_worth_probing(now))
+                    && line.take_turn(now, (probe.ticket, fetcher), probe.wanted_since, length);
+                has_turn.then(|| probe.request(line, first))
+            }
+            State::Ready(bytes) if line.keep_turn(now, probe.ticket) => {
+                Some(probe.request(line, bytes))
+            }
+            State::Ready(_) => {
+                self.end_probe(now, line);
+                None
+            }
+            State::Running(_) => None,
+            State::Ended(fault) => {
+                if fault == Some(SourceFault::Slower) {
+                    self.outrun = Some((fetcher, line.followed_peak(now)));
+                }
+                fault.map(Order::Leave)
+            }
+        }
+    }
+
+    /// A request that is out keeps the turn, whatever has become of the doubt. A turn that is not
+    /// used is given back.
+    pub(super) fn keep_probing(&mut self, now: Time, line: &mut Line) {
+        match self.probe {
+            Some(Probe { ticket, state: State::Running(_), .. }) => _ = line.keep_turn(now, ticket),
+            Some(Probe { ticket, state: State::AwaitingTurn, .. })
+                if line.is_turn_unused(now, ticket) =>
+            {
+                self.end_probe(now, line)
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn probed(&mut self, now: Time, line: &mut Line, bytes: u64) {
+        let Some(probe @ &mut Probe { state: State::Running(asked), .. }) = self.probe.as_mut()
+        else {
+            return;
+        };
+        probe.spent += bytes;
+        let (theirs, arrivals) = (line.followed_peak(now), line.take_arrivals());
+        let verdict = match probe.doubt {
+            Doubt::Standstill(since)
+                if bytes > 0
+                    && !self
+                        .watches
+                        .get(&probe.fetcher)
+                        .is_some_and(|it| it.has_moved_since(since)) =>
+            {
+                ProbeVerdict::Stalled
+            }
+            Doubt::Standstill(_) => ProbeVerdict::Open,
+            Doubt::Pace { length } => {
+                let theirs =
+                    Theirs { rate: theirs, capacity: line.capacity_of(now, &probe.fetcher) };
+                match probe.judge(&arrivals, (asked, bytes), length, theirs, line.round_trip()) {
+                    Ok(verdict) => verdict,
+                    Err(next) => return probe.state = State::Ready(next),
+                }
+            }
+        };
+        probe.state = State::Ended(match verdict {
+            ProbeVerdict::Stalled => Some(SourceFault::Stalled),
+            ProbeVerdict::Faster { .. } => Some(SourceFault::Slower),
+            _ => None,
+        });
+        line.end_turn(now, probe.ticket, probe.fetcher, verdict, std::mem::take(&mut probe.spent));
+    }
+
+    /// A probe that is cut short has cost what it asked for.
+    pub(super) fn end_probe(&mut self, now: Time, line: &mut Line) {
+        if let Some(Probe { ticket, fetcher, spent, state, .. }) = self.probe.take() {
+            let asked = if let State::Running(bytes) = state { bytes } else { 0 };
+            line.end_turn(now, ticket, fetcher, ProbeVerdict::Open, spent + asked);
+        }
+    }
+}
+
+impl Probe {
+    pub(super) fn has_shown_a_stall(&self, fetcher: NodeId, since: Time) -> bool {
+        (self.fetcher, self.doubt) == (fetcher, Doubt::Standstill(since))
+            && self.state == State::Ended(Some(SourceFault::Stalled))
+    }
+
+    fn request(&mut self, line: &mut Line, bytes: u64) -> Order {
+        self.requests += 1;
+        self.state = State::Running(bytes);
+        line.record_arrivals();
+        Order::Probe(bytes)
+    }
+
+    /// The verdict, or else the size of the next request.
+    fn judge(
+        &mut self,
+        arrivals: &Arrivals,
+        (asked, got): (u64, u64),
+        length: u64,
+        theirs: Theirs,
+        round_trip: Duration,
+    ) -> Result<ProbeVerdict, u64> {
+        let (is_train, is_all) = (self.requests == 1, got < asked || got >= length);
+        let capacity = *self.capacity.get_or_insert_with(|| arrivals.burst_rate(got));
+        let is_like_theirs = theirs.capacity.is_some_and(|theirs| capacity < HEADROOM * theirs);
+        let advantage = if is_like_theirs { ADVANTAGE_ON_A_LIKE_LINE } else { ADVANTAGE };
+        let (ours, needed) = (arrivals.sustained_rate(got, round_trip), advantage * theirs.rate);
+        if got > 0 && ours >= needed && (!is_train || is_all) {
+            return Ok(ProbeVerdict::Faster { rate: ours as u64 });
+        }
+        if is_all {
+            return Ok(ProbeVerdict::NoBetter);
+        }
+        if !is_train {
+            // A connection that is still in slow start may double its rate yet.
+            let may_grow = 2.0 * ours >= needed && self.requests < LAST_REQUEST;
+            return if may_grow { Err(asked * 5 / 2) } else { Ok(ProbeVerdict::NoBetter) };
+        }
+        let sample = (theirs.rate * SAMPLE_ROUND_TRIPS * round_trip.as_secs_f64()) as u64;
+        let sample = sample.min(length / LARGEST_SAMPLE_SHARE).max(LEAST_SAMPLE);
+        let could_show = 2.0 * sample as f64 / round_trip.as_secs_f64().max(1e-3);
+        match capacity >= needed.max(HEADROOM * theirs.rate) && could_show >= needed {
+            true => Err(sample),
+            false if is_like_theirs || capacity < HEADROOM * theirs.rate => {
+                Ok(ProbeVerdict::SameLine)
+            }
+            false => Ok(ProbeVerdict::NoBetter),
+        }
+    }
+}

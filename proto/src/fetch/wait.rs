@@ -1,0 +1,37 @@
+//! Waiting for a member with a copy, in place of going to the origin.
+
+use std::time::Duration;
+
+use crate::Time;
+
+/// A member farther away, or one that gets the object later, makes no stir. So the search is
+/// repeated, at a share of the time since anything happened, within these bounds.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_mins(2);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Wait {
+    until: Time,
+    last_news: Time,
+}
+
+impl Wait {
+    pub fn new(now: Time, time: Duration) -> Self {
+        Self { until: now + time, last_news: now }
+    }
+
+    /// The origin may be asked when this is zero.
+    pub fn time_left(&self, now: Time) -> Duration {
+        self.until - now
+    }
+
+    /// A neighbour has come, or a chunk.
+    pub fn note_news(&mut self, now: Time) {
+        self.last_news = now;
+    }
+
+    /// How long until the next search, unless a neighbour comes first.
+    pub fn pause(&self, now: Time) -> Duration {
+        ((now - self.last_news) / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE).min(self.time_left(now))
+    }
+}
