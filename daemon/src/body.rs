@@ -81,6 +81,14 @@ pub(crate) enum Body {
 type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 
 impl Body {
+    fn into_stream(self) -> BoxStream<'static, Result<Piece, Failure>> {
+        match self {
+            Self::Ready(piece) => futures_util::stream::iter(piece.map(Ok)).boxed(),
+            Self::Pieces(pieces) => pieces,
+            Self::Frames(frames) => frames.into_data_stream().map_ok(Piece::from).boxed(),
+        }
+    }
+
     /// The next frame, with `to_bytes` saying what becomes of a piece.
     pub(crate) fn poll_with(
         &mut self,
@@ -140,6 +148,11 @@ pub(crate) fn stream<P: Into<Piece> + 'static>(
     pieces: impl Stream<Item = Result<P, Failure>> + Send + 'static,
 ) -> Body {
     Body::Pieces(pieces.map_ok(P::into).boxed())
+}
+
+/// A body that is yet to be made.
+pub(crate) fn later(making: impl Future<Output = Result<Body, Failure>> + Send + 'static) -> Body {
+    stream(futures_util::stream::once(making).map_ok(Body::into_stream).try_flatten())
 }
 
 /// For the few replies that are read whole.

@@ -25,10 +25,10 @@ fn a_get_on_a_kept_connection_that_the_origin_closes_is_sent_again_and_a_post_is
         assert_eq!(node.curl(&bed.origin().url(path), args).status, status, "{path}");
         assert_eq!(bed.origin().requests(path).len(), requests, "{path}");
     }
-    // A new connection that is closed is the origin's answer.
+    // When the new connection is closed too, that is the origin's answer.
     bed.origin().put("/never", Resource::hang_up());
     assert_eq!(node.curl(&bed.origin().url("/never"), &[]).status, 502);
-    assert_eq!(bed.origin().requests("/never").len(), 1);
+    assert_eq!(bed.origin().requests("/never").len(), 2);
 }
 
 /// nginx on the node's loopback. It ends each connection after three requests.

@@ -123,6 +123,8 @@ impl Swarm<'_> {
             };
             if let Delivery::Part { from } = received {
                 self.show_part(link, from);
+            }
+            if let Delivery::Part { .. } | Delivery::Fetching = received {
                 continue;
             }
             if let Delivery::Cast = received {

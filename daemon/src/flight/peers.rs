@@ -213,7 +213,11 @@ impl Flight {
                 Some(Body { position, end, is_seekable: link.meta.resumable }),
             );
             link.ask(index).await?;
-            let delivery = link.receive().await;
+            let mut delivery = link.receive().await;
+            // A fetcher's head goes to the client at once, unless it would replace a copy of ours.
+            while self.held.is_some() && matches!(delivery, Ok(Delivery::Fetching)) {
+                delivery = link.receive().await;
+            }
             self.set_needs(self.possible_stand_in(), None);
             if let Delivery::Chunk(chunk) = delivery? {
                 first = Some((index, chunk));

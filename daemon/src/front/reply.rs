@@ -3,9 +3,11 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_proto::caching::fields::{self, set};
+use coopcache_proto::content::chunks_of;
 use data_encoding::HEXLOWER;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
@@ -13,7 +15,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use super::Answered;
 use super::echo::Repeatable;
 use crate::ask::{Ask, Selection};
-use crate::body::{self, Body};
+use crate::body::{self, Body, Piece};
 use crate::cache::Answer;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -21,6 +23,9 @@ use crate::object::{Meta, Via};
 use crate::reader::Reader;
 use crate::stats;
 use crate::verdict::{Miss, Verdict};
+
+/// Any longer, and the waits for the head and for the body would add up in a client's time-out.
+const HEAD_HELD_BACK: Duration = Duration::from_millis(500);
 
 /// A body is a list of these: text of our own, and then bytes of the object.
 type Section = (String, Range<u64>);
@@ -51,10 +56,32 @@ pub(super) async fn to_get(
     let Some((text, bytes)) = sections.pop_front() else { return Ok((reply, verdict)) };
 
     // Until the first bytes are here, a failure can still be a status of its own.
+    let is_coming = matches!(verdict, Verdict::Answered { forward: Some(_), .. })
+        && interest.object.look(|it| !it.has(chunks_of(&bytes).start));
     let mut reader = Reader::new(daemon.clone(), ask.clone(), interest, bytes);
-    let first = reader.serve().await?;
+    if !is_coming {
+        let first = reader.serve().await?;
+        return Ok((reply.map(|_| body_from(text, first, reader, sections)), verdict));
+    }
+    let mut beginning = Box::pin(async move {
+        let first = reader.serve().await?;
+        Ok::<_, Failure>(body_from(text, first, reader, sections))
+    });
+    let body = match tokio::time::timeout(HEAD_HELD_BACK, &mut beginning).await {
+        Ok(body) => body?,
+        Err(_) => body::later(beginning),
+    };
+    Ok((reply.map(|_| body), verdict))
+}
+
+fn body_from(
+    text: String,
+    first: Option<Piece>,
+    reader: Reader,
+    sections: VecDeque<Section>,
+) -> Body {
     if text.is_empty() && sections.is_empty() && reader.is_done() {
-        return Ok((reply.map(|_| Body::Ready(first)), verdict));
+        return Body::Ready(first);
     }
     let first = [Bytes::from(text).into()].into_iter().chain(first);
     let rest = stream::try_unfold((reader, sections), |(mut reader, mut sections)| async move {
@@ -65,7 +92,7 @@ pub(super) async fn to_get(
         });
         Ok(piece.map(|piece| (piece, (reader, sections))))
     });
-    Ok((reply.map(|_| body::stream(stream::iter(first).map(Ok).chain(rest))), verdict))
+    body::stream(stream::iter(first).map(Ok).chain(rest))
 }
 
 /// An origin's reply, as it is.

@@ -18,6 +18,9 @@ use super::interfaces::Interface;
 use super::udp::Udp;
 use crate::member::Member;
 
+/// A search must not time out on an answer that lies behind a crowd's queries.
+const BATCHES_BEFORE_A_TIMEOUT: usize = 8;
+
 pub(crate) struct MeshSocket {
     port: u16,
     ipv4: Udp,
@@ -90,7 +93,7 @@ impl MeshSocket {
     /// Gives the core a bounded number of the datagrams that have arrived, without waiting for more.
     pub(crate) fn read_waiting(&self, member: &Member) {
         for udp in self.ipv6.iter().chain([&self.ipv4]) {
-            self.read_batch(udp, member);
+            let _ = (0..BATCHES_BEFORE_A_TIMEOUT).any(|_| self.read_batch(udp, member));
         }
     }
 

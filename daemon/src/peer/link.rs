@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use coopcache_proto::content::{BadChunk, Head, MAX_LENGTH, Seal};
 use coopcache_proto::fetch::{Audience, Event, Sign};
 use coopcache_proto::transfer::{Features, Refusal, Reply, Request};
-use coopcache_proto::{ObjectKey, Signed, Source};
+use coopcache_proto::{NodeId, ObjectKey, Signed, Source};
 
 use super::PeerError;
 use super::channel::{Channel, in_time};
@@ -53,6 +53,8 @@ pub(crate) enum Delivery {
     Part {
         from: usize,
     },
+    /// The source has nothing yet, and waits for the origin.
+    Fetching,
     Cast,
     /// The object turned out to end before it.
     PastTheEnd,
@@ -89,8 +91,12 @@ impl Link {
         let name = member.with(|node, _| node.name_of(&key));
         line.channel.send(&Request::Open { name, wait: source.claimant }).await?;
         line.begin_to_wait();
-        let Reply::Head { head, age_millis } = line.reply().await? else {
-            return Err(PeerError::OUT_OF_TURN);
+        let (head, age_millis) = loop {
+            match line.reply().await? {
+                Reply::Head { head, age_millis } => break (head, age_millis),
+                Reply::Fetching { .. } => {}
+                _ => return Err(PeerError::OUT_OF_TURN),
+            }
         };
         let meta = check_head(member, target, head, age_millis)?;
         if meta.head.key != key || meta.head.url != target.name {
@@ -128,7 +134,7 @@ impl Link {
         &self.incoming.data[..self.incoming.shown]
     }
 
-    /// The answer to the oldest request, or the next part of that.
+    /// The answer to the oldest request, or word of how it is coming on.
     pub(crate) async fn receive(&mut self) -> Result<Delivery, PeerError> {
         let index = *self.asked.front().ok_or(PeerError::OUT_OF_TURN)?;
         self.line.begin_to_wait();
@@ -167,6 +173,7 @@ impl Link {
                     self.incoming.sealed = Some((seal, Instant::now(), count));
                 }
                 Ok(Reply::Part { .. } | Reply::Chunk { .. }) => return Err(BadChunk::Length.into()),
+                Ok(Reply::Fetching { .. }) => return Ok(Delivery::Fetching),
                 Ok(Reply::Cast) if count == 0 => {
                     self.line.heard(Sign::Bytes(length as u64));
                     break Delivery::Cast;
@@ -183,7 +190,7 @@ impl Link {
         Ok(delivery)
     }
 
-    fn judge(&self, node: &coopcache_proto::NodeId) -> Result<(), PeerError> {
+    fn judge(&self, node: &NodeId) -> Result<(), PeerError> {
         let Driver { daemon, ask, .. } = &*self.line.driver;
         Ok(daemon.member.judge(node, ask.target.provenance())?)
     }
@@ -257,14 +264,15 @@ impl Line {
         self.driver.tell(Event::Heard(self.channel.peer, sign));
     }
 
-    /// The next reply that is more than a sign of life.
+    /// The next reply but `Queued`.
     async fn reply(&mut self) -> Result<Reply, PeerError> {
         loop {
             let reply = self.driver.wait(&mut self.reviews, self.channel.receive()).await??;
             match reply.ok_or(PeerError::OUT_OF_TURN)? {
-                Reply::Fetching { progress } => {
+                reply @ Reply::Fetching { progress } => {
                     self.due_since = None;
                     self.heard(Sign::Fetching(progress.into()));
+                    return Ok(reply);
                 }
                 Reply::Queued => self.heard(Sign::Queued),
                 Reply::Refused(refusal) => return Err(refusal.into()),

@@ -35,6 +35,16 @@ pub(super) struct Attempt {
     is_slice: bool,
 }
 
+/// The failures since the body last grew.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Failing {
+    since: Time,
+    tries: u32,
+    /// Those for which neither an outage nor a full queue is to blame.
+    fruitless: u32,
+    refusing_since: Option<Time>,
+}
+
 impl Attempt {
     /// Whether giving way to another fetcher would waste next to nothing.
     pub(super) fn has_cost_little(&self, now: Time, line: &Line, needs: &Needs) -> bool {
@@ -54,7 +64,10 @@ impl Fetch {
         }
         self.plan = Plan::Origin;
         if let Some(since) = self.outage(now, line).filter(|_| self.is_silent(now, line)) {
-            if self.is_past_bridging(now, line, needs, since) {
+            // However long the line has been gone, it may have come back just now.
+            let has_had_a_check =
+                now - self.began >= line.time_for_a_check() || needs.stand_in != StandIn::None;
+            if has_had_a_check && self.is_past_bridging(now, line, needs, since) {
                 return self.give_up(now, line, needs, Defeat::Silence);
             }
             // A member with a copy may come before the line does.
@@ -105,24 +118,40 @@ impl Fetch {
         needs: &Needs,
         fault: OriginFault,
     ) {
-        let began = self.attempt.take().map_or(now, |attempt| attempt.began);
+        let heard = self.attempt.take().map_or(now, |attempt| attempt.heard);
         if let (Some(host), OriginFault::NoWay | OriginFault::Timeout) = (&self.host, fault) {
             line.check(now, host);
         }
-        let (since, tries) = self.failing.map_or((began, 1), |(since, tries)| (since, tries + 1));
-        // The time that a download ran well is no part of its failure.
-        let since = if tries == 1 && needs.body.is_some() { now } else { since };
-        self.failing = Some((since, tries));
-        let is_within = |timeouts| now - since < self.timeout.saturating_mul(timeouts);
-        let is_crowded_out =
-            self.host.as_ref().is_some_and(|host| line.has_sent_since(host, began));
-        let tries_again = match (fault, self.has_begun && needs.body.is_some()) {
-            (OriginFault::Final, _) => false,
-            _ if needs.stand_in != StandIn::None || needs.audience == Audience::Nobody => false,
-            (OriginFault::NoWay | OriginFault::Timeout, _) if self.is_silent(now, line) => true,
-            (OriginFault::NoWay, true) => !self.is_past_bridging(now, line, needs, since),
-            (OriginFault::Unavailable, true) => is_within(2),
-            (OriginFault::Timeout, false) => is_crowded_out && is_within(4),
+        let is_crowded_out = fault == OriginFault::Timeout
+            && self
+                .host
+                .as_ref()
+                .is_some_and(|it| line.has_sent_since(it, heard + line.patience()));
+        let is_origins_doing = matches!(fault, OriginFault::Timeout | OriginFault::Broken)
+            && !is_crowded_out
+            && !self.is_silent(now, line);
+        let failing = self.failing.get_or_insert(Failing {
+            since: now,
+            tries: 0,
+            fruitless: 0,
+            refusing_since: None,
+        });
+        failing.tries += 1;
+        failing.fruitless += u32::from(is_origins_doing);
+        failing.refusing_since =
+            (fault == OriginFault::Unavailable).then(|| failing.refusing_since.unwrap_or(now));
+        let Failing { since, tries, fruitless, refusing_since } = *failing;
+        let is_resuming = self.has_begun && needs.body.is_some();
+        let tries_again = match fault {
+            OriginFault::Final => false,
+            _ if self.is_past_bridging(now, line, needs, since) => false,
+            OriginFault::NoWay | OriginFault::Timeout if self.is_silent(now, line) => true,
+            _ if is_crowded_out => true,
+            OriginFault::NoWay if is_resuming => true,
+            OriginFault::Unavailable if is_resuming => {
+                refusing_since.is_some_and(|since| now - since < self.timeout.saturating_mul(2))
+            }
+            _ if is_origins_doing => needs.body.is_some() && fruitless < MAX_FRUITLESS_TRIES,
             _ => needs.body.is_some() && tries < MAX_FRUITLESS_TRIES,
         };
         if self.return_to_outrun_fetcher(now, line) {
@@ -204,12 +233,9 @@ impl Fetch {
         let outage = self.outage(now, line);
         let heard = self.attempt.as_ref()?.heard;
         let factor = if needs.audience == Audience::Members { 1 } else { CLIENTS_BEAR };
-        let standstill = line.standstill(factor).max(line.standstill_among_others(
-            now,
-            heard,
-            self.timeout,
-            line.standstill(1),
-        ));
+        let among_others =
+            line.standstill_among_others(now, heard, self.timeout, line.standstill(1));
+        let standstill = line.standstill(factor).max(among_others);
         let attempt = self.attempt.as_mut()?;
         let silence = now - attempt.heard;
         if let Some(host) = &self.host
@@ -229,7 +255,7 @@ impl Fetch {
             return if is_over { self.end_step(Plan::GiveUp(Defeat::Silence)) } else { None };
         }
         let may_ask_again = needs.body.is_none_or(|body| body.is_seekable);
-        let fruitless = self.failing.map_or(0, |(_, tries)| tries);
+        let fruitless = self.failing.map_or(0, |failing| failing.fruitless);
         let bearable = match (attempt.cut_off, needs.body) {
             // The sender has backed off for as long as the line was gone.
             (Some(_), _) if may_ask_again => return self.end_step(Plan::Origin),

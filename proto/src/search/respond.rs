@@ -142,6 +142,7 @@ impl Searches {
         query: &Query,
         claim: Option<&Unchecked<Claim>>,
     ) -> Help {
+        self.note_query(context.now);
         if query.requested && self.counted.put(query.search, ()).is_none() {
             context.catalog.count_demand(query.name, Request::Query);
         }
@@ -209,7 +210,7 @@ impl Searches {
             seeker.take_offer(context, source.clone(), (offer, answer.burden));
         }
         if let Some(claim) = answer.claim.as_ref().filter(|claim| claim.name == answer.name) {
-            seeker.take_claim(context, source, claim);
+            seeker.take_answering_claim(context, source, claim);
         }
         seeker.take_poor_answer(context, answer.carrier);
         self.collect(answer.search);

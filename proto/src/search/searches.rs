@@ -18,6 +18,8 @@ const MAX_COUNTED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 const LONGEST_HOP_TIME: Duration = Duration::from_millis(500);
 /// What one query takes of the air at 24 Mbit/s, and of a router's processor.
 const QUERY_TIME: Duration = Duration::from_micros(300);
+/// So many a second hold nothing up.
+const USUAL_QUERIES: f32 = 128.0;
 /// An ended search still listens this long: answers that come too late show that the wait is too short.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_LINGERING: usize = 64;
@@ -31,6 +33,8 @@ pub(crate) struct Searches {
     pub(super) counted: LruCache<SearchId, ()>,
     /// Round trips of queries. Multicast can take far longer than unicast.
     pub(super) round_trips: Samples,
+    /// A fading count of the queries heard, and when that was taken.
+    queries: (f32, Time),
     last_provider: Option<Vec<Tag>>,
     pub(super) shares_uplink: bool,
     findings: VecDeque<(SearchId, Finding)>,
@@ -45,6 +49,7 @@ impl Searches {
             lingering: VecDeque::new(),
             counted: LruCache::sparse(MAX_COUNTED),
             round_trips: Samples::default(),
+            queries: Default::default(),
             last_provider: None,
             shares_uplink: false,
             findings: VecDeque::new(),
@@ -130,7 +135,7 @@ impl Searches {
         };
         let plan = Plan::new(steps, is_conclusive, ring, hop_time);
         let mut seeker = Seeker::new(context, (query, claim), avoid, (plan, hop_time));
-        seeker.crowding = self.crowding(context.mesh);
+        seeker.crowding = self.crowding(context);
         seeker.advance(context);
         self.seekers.insert(id, seeker);
         self.collect(id);
@@ -161,11 +166,21 @@ impl Searches {
     }
 
     /// When a whole class asks for many things at once, answers queue behind everybody's queries.
-    fn crowding(&self, mesh: &Mesh) -> Duration {
-        let others =
-            self.seekers.values().filter(|seeker| seeker.is_asking()).count().saturating_sub(1);
-        let queries = others.saturating_mul(mesh.neighbour_tags().count());
-        QUERY_TIME.saturating_mul(queries.try_into().unwrap_or(u32::MAX)).min(LONGEST_HOP_TIME)
+    fn crowding(&self, context: &Context) -> Duration {
+        let asking = self.seekers.values().filter(|seeker| seeker.is_asking()).count();
+        let expected =
+            asking.saturating_sub(1).saturating_mul(context.mesh.neighbour_tags().count());
+        let queries = (expected as f32).max(self.queries_at(context.now) - USUAL_QUERIES);
+        QUERY_TIME.mul_f32(queries).min(LONGEST_HOP_TIME)
+    }
+
+    /// Those of about the last second.
+    fn queries_at(&self, now: Time) -> f32 {
+        self.queries.0 * (-(now - self.queries.1).as_secs_f32()).exp()
+    }
+
+    pub(super) fn note_query(&mut self, now: Time) {
+        self.queries = (self.queries_at(now) + 1.0, now);
     }
 
     #[cfg(test)]
@@ -183,7 +198,7 @@ impl Searches {
 
     pub(crate) fn handle_timeout(&mut self, context: &mut Context) {
         self.expire(context.now);
-        let crowding = self.crowding(context.mesh);
+        let crowding = self.crowding(context);
         for (&id, seeker) in &mut self.seekers {
             seeker.crowding = crowding;
             seeker.advance(context);

@@ -295,6 +295,22 @@ impl Seeker {
         self.is_asking() && to_beat.is_none_or(|best| election::precedence(node, theirs) < best)
     }
 
+    /// A member that answers our query as a fetcher has most likely begun first, and will not give
+    /// way. Should both give way, they search again.
+    pub(super) fn take_answering_claim(
+        &mut self,
+        context: &mut Context,
+        source: Source,
+        theirs: &Claim,
+    ) {
+        let is_of_use =
+            !self.avoid.contains(&source.node) && election::would_bring(theirs, self.query.chunk);
+        match theirs.fetching && is_of_use {
+            true => self.take_source(context, Source { claimant: true, ..source }),
+            false => self.take_claim(context, source, theirs),
+        }
+    }
+
     pub(super) fn take_claim(&mut self, context: &mut Context, source: Source, theirs: &Claim) {
         if self.avoid.contains(&source.node) || !election::would_bring(theirs, self.query.chunk) {
             return;

@@ -294,6 +294,11 @@ impl Line {
         matches!(self.trouble(now, host), Some((Trouble::Silent, _)))
     }
 
+    /// Within this time a host that is wanted has been checked, and could have answered.
+    pub(in crate::fetch) fn time_for_a_check(&self) -> Duration {
+        BRISK + self.round_trip()
+    }
+
     /// Whether other hosts have answered since this one stopped.
     pub(in crate::fetch) fn works_without(&self, host: Option<&Host>) -> bool {
         let trouble = self.reach(host).and_then(|reach| reach.trouble);

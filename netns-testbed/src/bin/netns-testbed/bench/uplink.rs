@@ -59,6 +59,11 @@ fn middle(rounds: &[Fetched], figure: fn(&Fetched) -> Duration) -> f64 {
     median(rounds.iter().map(|round| figure(round).as_secs_f64()).collect())
 }
 
+fn silences(rounds: &[Fetched]) -> String {
+    let worst = rounds.iter().map(|round| round.silence).max().unwrap_or_default();
+    format!("{:.1} s ({:.1} at worst)", middle(rounds, |it| it.silence), worst.as_secs_f64())
+}
+
 pub(super) fn crowds(options: &Options) -> Result<()> {
     for &row in &options.rows {
         let (line, has_outage, count, length) = ROWS[usize::from(row) - 1];
@@ -81,17 +86,17 @@ pub(super) fn crowds(options: &Options) -> Result<()> {
             [("http", Route::Direct, Route::Proxy), ("https", Route::DirectTls, Route::Mirror)]
         {
             let direct = rounds(1, direct)?;
-            let (time, silence) = (middle(&direct, |it| it.time), middle(&direct, |it| it.silence));
-            println!("  {name:5}  no cache: {time:.1} s, longest silence {silence:.1} s");
+            let time = middle(&direct, |it| it.time);
+            println!("  {name:5}  no cache: {time:.1} s, longest silence {}", silences(&direct));
             for &nodes in &options.nodes {
                 let mesh = rounds(nodes, cached)?;
                 println!(
-                    "  {name:5}  {nodes:2} node(s): {} of {} whole, {:.3} copies at worst, {:.2} times the time, longest silence {:.1} s",
+                    "  {name:5}  {nodes:2} node(s): {} of {} whole, {:.3} copies at worst, {:.2} times the time, longest silence {}",
                     mesh.iter().map(|it| it.whole).sum::<usize>(),
                     mesh.iter().map(|it| it.downloads).sum::<usize>(),
                     mesh.iter().map(|it| it.copies).fold(0.0, f64::max),
                     middle(&mesh, |it| it.time) / time,
-                    middle(&mesh, |it| it.silence),
+                    silences(&mesh),
                 );
             }
         }
