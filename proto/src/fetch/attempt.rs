@@ -29,6 +29,8 @@ pub(super) struct Attempt {
     checked: Time,
     /// The last moment of an outage that has come since anything was heard.
     cut_off: Option<Time>,
+    /// The same, even if that may have been only a full queue.
+    has_met_outage: bool,
     /// Since when its pace has been timed, and where the body was then.
     timed: Option<(Time, u64)>,
     /// It is so short that people can wait for its end.
@@ -89,6 +91,7 @@ impl Fetch {
             heard: now,
             checked: now,
             cut_off: None,
+            has_met_outage: false,
             timed: None,
             is_slice,
         });
@@ -105,7 +108,7 @@ impl Fetch {
     pub(super) fn origin_sent(&mut self, now: Time, line: &mut Line, needs: &Needs) {
         if let Some(attempt) = &mut self.attempt {
             attempt.answered.get_or_insert(now);
-            (attempt.heard, attempt.cut_off) = (now, None);
+            (attempt.heard, attempt.cut_off, attempt.has_met_outage) = (now, None, false);
         }
         self.has_begun = true;
         self.note_use(now, line, needs);
@@ -118,17 +121,18 @@ impl Fetch {
         needs: &Needs,
         fault: OriginFault,
     ) {
-        let heard = self.attempt.take().map_or(now, |attempt| attempt.heard);
+        let (heard, has_met_outage) =
+            self.attempt.take().map_or((now, false), |it| (it.heard, it.has_met_outage));
         if let (Some(host), OriginFault::NoWay | OriginFault::Timeout) = (&self.host, fault) {
             line.check(now, host);
         }
-        let is_crowded_out = fault == OriginFault::Timeout
-            && self
-                .host
-                .as_ref()
-                .is_some_and(|it| line.has_sent_since(it, heard + line.patience()));
+        let later = heard + line.patience();
+        let is_lines_doing = fault == OriginFault::Timeout
+            && (has_met_outage
+                || self.host.as_ref().is_some_and(|it| line.has_sent_since(it, later))
+                || line.has_followed_since(later));
         let is_origins_doing = matches!(fault, OriginFault::Timeout | OriginFault::Broken)
-            && !is_crowded_out
+            && !is_lines_doing
             && !self.is_silent(now, line);
         let failing = self.failing.get_or_insert(Failing {
             since: now,
@@ -146,7 +150,7 @@ impl Fetch {
             OriginFault::Final => false,
             _ if self.is_past_bridging(now, line, needs, since) => false,
             OriginFault::NoWay | OriginFault::Timeout if self.is_silent(now, line) => true,
-            _ if is_crowded_out => true,
+            _ if is_lines_doing => true,
             OriginFault::NoWay if is_resuming => true,
             OriginFault::Unavailable if is_resuming => {
                 refusing_since.is_some_and(|since| now - since < self.timeout.saturating_mul(2))
@@ -245,6 +249,7 @@ impl Fetch {
             line.check(now, host);
         }
         if let Some(since) = outage {
+            attempt.has_met_outage = true;
             // In a full queue a few handshakes in a row may be lost.
             if !line.has_carried_since(since) {
                 attempt.cut_off = Some(now);

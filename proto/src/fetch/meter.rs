@@ -36,6 +36,10 @@ impl Meter {
         *count = count.saturating_add(bytes.try_into().unwrap_or(u32::MAX));
     }
 
+    pub(super) fn has_grown_since(&self, time: Time) -> bool {
+        self.latest > slots_in(time - Time::START)
+    }
+
     /// Bytes a second over the last `window`.
     pub(super) fn rate(&self, now: Time, window: Duration) -> f64 {
         self.rate_before(slots_in(now - Time::START), window)

@@ -118,7 +118,11 @@ impl Line {
                     self.member(fetcher).was_slower = Some(now);
                 }
             }
-            ProbeVerdict::Stalled if !is_about_us => self.member(fetcher).stalled = Some(now),
+            // Its followers are leaving, so this node had better join them than make a second copy.
+            ProbeVerdict::Stalled if is_about_us => {
+                (self.was_slower, self.member(prober).was_faster) = (Some(now), Some(now))
+            }
+            ProbeVerdict::Stalled => self.member(fetcher).stalled = Some(now),
             _ => {}
         }
     }

@@ -36,6 +36,10 @@ impl Line {
         self.carried = Some(now);
     }
 
+    pub(in crate::fetch) fn has_followed_since(&self, time: Time) -> bool {
+        self.followed.has_grown_since(time)
+    }
+
     /// Whether any download has moved since then, here or at a member that is followed.
     pub(in crate::fetch) fn has_carried_since(&self, time: Time) -> bool {
         self.carried > Some(time)

@@ -14,7 +14,7 @@ const ADVANCE: f64 = 0.03;
 const REPAYMENT: f64 = 0.02;
 /// A member's word for the cost of its probe is believed up to this.
 const LARGEST_COST: u64 = 1 << 20;
-/// A member could keep the turn for ever, so after one to three times this it is not waited for.
+/// A member could report debts or keep the turn for ever, so each is waited for only about this long.
 const LONGEST_WAIT: Duration = Duration::from_mins(2);
 
 #[derive(Debug, Default)]
@@ -26,6 +26,8 @@ pub(super) struct Turns {
     /// The bytes of probes that have not been paid off.
     debt: f64,
     repaid: Time,
+    /// Since when this node has been asking for the turn, and when it last did.
+    queued: Option<(Time, Time)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -78,7 +80,7 @@ impl Line {
             // A rival that began at the same moment has been heard by the next review.
             let is_ours = own.ticket == ticket && now - own.told >= REVIEW_EVERY / 2;
             if is_ours {
-                (own.has_begun, own.told) = (true, now);
+                (own.has_begun, own.told, self.turns.queued) = (true, now, None);
                 self.tell(LineNews::Probing { fetcher, has_begun: true });
             }
             return is_ours;
@@ -88,13 +90,20 @@ impl Line {
         // Those who wait must not all speak at once, and a near way out is the likeliest to be fast.
         let hesitation = self.round_trip() / 4 + REVIEW_EVERY.mul_f64(lot);
         let is_free = self.turns.other.is_none_or(|(_, end)| now >= end + hesitation);
+        let is_overdue = |since: Time| now - since >= LONGEST_WAIT.mul_f64(1.0 + lot / 2.0);
         let is_affordable = length.is_none_or(|length| self.turns.debt <= ADVANCE * length as f64);
-        let is_overdue = now - wanted_since >= LONGEST_WAIT.mul_f64(1.0 + 2.0 * lot);
-        if (is_free && is_affordable) || is_overdue {
-            self.turns.own = Some(Own { ticket, fetcher, has_begun: is_overdue, told: now });
-            self.tell(LineNews::Probing { fetcher, has_begun: is_overdue });
+        if !is_affordable && !is_overdue(wanted_since) {
+            return false;
         }
-        is_overdue
+        let queued = self.turns.queued.filter(|(_, last)| now - *last < 4 * LEASE);
+        let since = queued.map_or(now, |(since, _)| since);
+        let is_hogged = is_overdue(since);
+        self.turns.queued = (!is_hogged).then_some((since, now));
+        if is_free || is_hogged {
+            self.turns.own = Some(Own { ticket, fetcher, has_begun: is_hogged, told: now });
+            self.tell(LineNews::Probing { fetcher, has_begun: is_hogged });
+        }
+        is_hogged
     }
 
     /// Whether the probe has been given the turn, and has let its moment pass.
