@@ -7,6 +7,8 @@ use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use http::Uri;
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
@@ -26,6 +28,9 @@ use crate::{clock, line};
 
 const HTTP2: &[u8] = b"h2";
 const HTTP1: &[u8] = b"http/1.1";
+const MAX_HANDSHAKES: usize = 6;
+/// TCP has tried twice more by then.
+const LEAST_HANDSHAKE_TIME: Duration = Duration::from_millis(3500);
 const HOSTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const HTTP2_SHUNNED_FOR: Duration = Duration::from_hours(1);
 
@@ -72,9 +77,23 @@ pub(super) struct Connector {
 }
 
 impl Connector {
+    /// In a full queue a handshake may lose the same packet a few times, and TCP then waits twice
+    /// as long each time. So another is begun beside it, and the first to end decides.
     async fn connect(self, url: Uri) -> Result<TokioIo<Line>, Failure> {
+        let (mut attempts, mut untried) = (FuturesUnordered::new(), 0..MAX_HANDSHAKES);
+        loop {
+            attempts.extend(untried.next().map(|_| self.shake_hands(&url)));
+            let patience = self.ways.member.line.with(|line, _| line.patience());
+            let next = tokio::time::timeout(patience.max(LEAST_HANDSHAKE_TIME), attempts.next());
+            if let Ok(Some(result)) = next.await {
+                return result.map(TokioIo::new);
+            }
+        }
+    }
+
+    async fn shake_hands(&self, url: &Uri) -> Result<Line, Failure> {
         let (name, is_tls) = (url.host().unwrap_or_default(), url.scheme_str() == Some("https"));
-        let (host, port) = (line::host_of(&url), line::port_of(&url));
+        let (host, port) = (line::host_of(url), line::port_of(url));
         let parent = self.ways.parent_for(name).filter(|_| !is_tls && self.client.may_name(name));
         let spare = host
             .as_ref()
@@ -92,16 +111,13 @@ impl Connector {
             (None, None) => self.ways.connect(name, port, self.client, exposure).await?,
         };
         let stream = Metered::new(stream, self.ways.member.clone(), host, history.clone());
-        let mut line = Line {
+        let line = Line {
             stream: Box::new(stream),
             history,
             to_parent: parent.is_some(),
             is_http2: false,
         };
-        if is_tls {
-            line = self.secure(name, line).await?;
-        }
-        Ok(TokioIo::new(line))
+        if is_tls { self.secure(name, line).await } else { Ok(line) }
     }
 
     async fn secure(&self, host: &str, line: Line) -> Result<Line, Failure> {

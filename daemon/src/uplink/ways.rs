@@ -38,13 +38,19 @@ pub(super) enum Exposure {
     Credentials,
 }
 
+/// The connection that the last check made. The request that follows saves a round trip by it.
+pub(super) struct Spare {
+    host: Host,
+    stream: Box<dyn Stream>,
+    made: Instant,
+}
+
 pub(super) struct Ways {
     pub config: LiveConfig,
     pub parent: Option<ParentProxy>,
     pub member: Arc<Member>,
     pub names: Arc<Names>,
-    /// The connection that the last check made. The request that follows saves a round trip by it.
-    pub spare: Mutex<Option<(Host, Box<dyn Stream>, Instant)>>,
+    pub spare: Mutex<Option<Spare>>,
     pub own_failed: AtomicBool,
     /// Where this node's own uplink last led.
     pub last_reached: Mutex<Option<SocketAddr>>,
@@ -126,9 +132,9 @@ impl Ways {
             // A member's uplink is not fit for every request, nor a tunnel for plain ones.
             Ok(Ok(_)) if self.own_failed.load(Relaxed) || self.parent.is_some() => {}
             Ok(Ok(stream)) => {
-                *self.spare.lock() = Some((host, stream, Instant::now()));
+                *self.spare.lock() = Some(Spare { host, stream, made: Instant::now() });
                 tokio::time::sleep(SPARE_KEPT).await;
-                self.spare.lock().take_if(|(.., made)| made.elapsed() >= SPARE_KEPT);
+                self.spare.lock().take_if(|spare| spare.made.elapsed() >= SPARE_KEPT);
             }
             Ok(Err(Failure::NotCarried { .. })) if self.parent.is_some() => {
                 self.note_answer(name, *port, None)
@@ -146,8 +152,8 @@ impl Ways {
     }
 
     pub(super) fn take_spare(&self, wanted: &Host, client: Client) -> Option<Box<dyn Stream>> {
-        let fits = |(host, ..): &mut (Host, _, _)| host == wanted && client != Client::Referred;
-        self.spare.lock().take_if(fits).map(|(_, stream, _)| stream)
+        let fits = |spare: &mut Spare| spare.host == *wanted && client != Client::Referred;
+        self.spare.lock().take_if(fits).map(|spare| spare.stream)
     }
 
     pub(super) async fn connect(

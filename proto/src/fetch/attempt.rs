@@ -16,6 +16,8 @@ const MAX_FRUITLESS_TRIES: u32 = 3;
 const CLIENTS_BEAR: u32 = 3;
 /// The longest that a sender's TCP waits between two tries (RFC 6298 §2.5, as Linux has it).
 const LONGEST_RETRANSMISSION: Duration = Duration::from_mins(2);
+/// From here on a few of TCP's back-offs outlast a client's patience.
+const LONG_ROUND_TRIP: Duration = Duration::from_millis(500);
 /// A download that replaced a fetcher's must be this many times as fast to go on.
 const WORTH_A_SECOND_COPY: f64 = 1.25;
 
@@ -31,6 +33,7 @@ pub(super) struct Attempt {
     cut_off: Option<Time>,
     /// The same, even if that may have been only a full queue.
     has_met_outage: bool,
+    has_met_queue: bool,
     /// Since when its pace has been timed, and where the body was then.
     timed: Option<(Time, u64)>,
     /// It is so short that people can wait for its end.
@@ -92,6 +95,7 @@ impl Fetch {
             checked: now,
             cut_off: None,
             has_met_outage: false,
+            has_met_queue: false,
             timed: None,
             is_slice,
         });
@@ -258,6 +262,17 @@ impl Fetch {
             let is_futile = needs.body.is_some() || self.is_silent(now, line);
             let is_over = is_futile && self.is_past_bridging(now, line, needs, since);
             return if is_over { self.end_step(Plan::GiveUp(Defeat::Silence)) } else { None };
+        }
+        attempt.has_met_queue |=
+            line.round_trip() >= LONG_ROUND_TRIP && line.has_carried_since(heard + line.patience());
+        // A head that is this late in a full queue is more likely lost than a slow server's.
+        if needs.body.is_none()
+            && attempt.has_met_queue
+            && silence >= self.timeout / 2
+            && !self.has_asked_twice
+        {
+            self.has_asked_twice = true;
+            return self.end_step(Plan::Origin);
         }
         let may_ask_again = needs.body.is_none_or(|body| body.is_seekable);
         let fruitless = self.failing.map_or(0, |failing| failing.fruitless);

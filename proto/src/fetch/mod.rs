@@ -110,6 +110,7 @@ pub struct Fetch {
     failing: Option<Failing>,
     has_yielded: bool,
     has_replaced_a_crawl: bool,
+    has_asked_twice: bool,
 }
 
 impl Fetch {
@@ -143,6 +144,7 @@ impl Fetch {
             failing: None,
             has_yielded: false,
             has_replaced_a_crawl: false,
+            has_asked_twice: false,
         }
     }
 

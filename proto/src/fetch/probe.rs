@@ -21,7 +21,7 @@ const LEAST_SAMPLE: u64 = 64 * 1024;
 const LARGEST_SAMPLE_SHARE: u64 = 20;
 /// What the fetcher brings in so many round trips, a better line brings in spite of slow start.
 const SAMPLE_ROUND_TRIPS: f64 = 6.0;
-const LAST_REQUEST: u32 = 3;
+const MAX_SAMPLES: u32 = 2;
 /// A line is worth a sample if it could carry this many times what the fetchers bring...
 const HEADROOM: f64 = 4.0;
 /// ...and worth a second download if it does carry this many.
@@ -53,10 +53,10 @@ pub(super) struct Probe {
     wanted_since: Time,
     /// The number by which the line knows it.
     ticket: u64,
-    requests: u32,
+    samples: u32,
     spent: u64,
-    /// By the spacing of the first request's packets.
-    capacity: Option<f64>,
+    /// By the spacing of the last train's packets.
+    capacity: f64,
     state: State,
 }
 
@@ -98,9 +98,9 @@ impl Fetch {
             doubt,
             wanted_since: now,
             ticket: line.new_ticket(),
-            requests: 0,
+            samples: 0,
             spent: 0,
-            capacity: None,
+            capacity: 0.0,
             state: State::AwaitingTurn,
         });
         match probe.state {
@@ -200,7 +200,6 @@ impl Probe {
     }
 
     fn request(&mut self, line: &mut Line, bytes: u64) -> Order {
-        self.requests += 1;
         self.state = State::Running(bytes);
         line.record_arrivals();
         Order::Probe(bytes)
@@ -215,8 +214,12 @@ impl Probe {
         theirs: Theirs,
         round_trip: Duration,
     ) -> Result<ProbeVerdict, u64> {
-        let (is_train, is_all) = (self.requests == 1, got < asked || got >= length);
-        let capacity = *self.capacity.get_or_insert_with(|| arrivals.burst_rate(got));
+        let (is_train, is_all) = (asked <= TRAIN.1, got < asked || got >= length);
+        self.samples += u32::from(!is_train);
+        if is_train {
+            self.capacity = arrivals.burst_rate(got);
+        }
+        let capacity = self.capacity;
         let is_like_theirs = theirs.capacity.is_some_and(|theirs| capacity < HEADROOM * theirs);
         let advantage = if is_like_theirs { ADVANTAGE_ON_A_LIKE_LINE } else { ADVANTAGE };
         let (ours, needed) = (arrivals.sustained_rate(got, round_trip), advantage * theirs.rate);
@@ -228,13 +231,15 @@ impl Probe {
         }
         if !is_train {
             // A connection that is still in slow start may double its rate yet.
-            let may_grow = 2.0 * ours >= needed && self.requests < LAST_REQUEST;
+            let may_grow = 2.0 * ours >= needed && self.samples < MAX_SAMPLES;
             return if may_grow { Err(asked * 5 / 2) } else { Ok(ProbeVerdict::NoBetter) };
         }
         let sample = (theirs.rate * SAMPLE_ROUND_TRIPS * round_trip.as_secs_f64()) as u64;
         let sample = sample.min(length / LARGEST_SAMPLE_SHARE).max(LEAST_SAMPLE);
         let could_show = 2.0 * sample as f64 / round_trip.as_secs_f64().max(1e-3);
         match capacity >= needed.max(HEADROOM * theirs.rate) && could_show >= needed {
+            // A busy machine may have read a short train all at once, and here a sample is dear.
+            true if asked < TRAIN.1 && sample > length / LARGEST_SAMPLE_SHARE => Err(TRAIN.1),
             true => Err(sample),
             false if is_like_theirs || capacity < HEADROOM * theirs.rate => {
                 Ok(ProbeVerdict::SameLine)

@@ -160,6 +160,17 @@ fn a_slow_fetcher_on_our_own_line_is_probed_once_and_never_left() {
 }
 
 #[test]
+fn a_train_that_a_busy_machine_reads_all_at_once_costs_no_long_sample() {
+    let mut rig = Rig::new(100_000_000).with_body(768 << 10);
+    let script = |rig: &mut Rig| {
+        rig.bytes_per_second = if rig.probes.is_empty() { 100_000_000 } else { 32_000 };
+        Sign::Part(6400)
+    };
+    assert_eq!(rig.follow(20 * SECOND, script), None);
+    assert_eq!(rig.probes, [5120, 12_288]);
+}
+
+#[test]
 fn a_fetcher_on_a_much_slower_line_is_left_and_the_next_time_with_no_probe() {
     let mut rig = Rig::new(2_500_000).with_body(10 * MIB);
     for _ in 0..2 {
@@ -195,7 +206,7 @@ fn a_member_that_stalls_on_purpose_costs_bounded_time_whatever_it_says() {
         (|_| Sign::Part(1), 4),
         (
             |rig| {
-                if (rig.now - Time::START).as_millis() % 4000 == 0 {
+                if (rig.now - Time::START).as_millis().is_multiple_of(4000) {
                     Sign::Part(1)
                 } else {
                     Sign::Fetching(0)
@@ -328,6 +339,20 @@ fn a_silent_connection_is_replaced_if_it_can_be_resumed_and_else_kept() {
         rig.step();
         rig.tell(Event::OriginSent);
         assert_eq!(rig.wait_in_silence(2 * TIMEOUT).unwrap().as_secs(), seconds);
+    }
+}
+
+#[test]
+fn a_late_head_is_asked_for_again_only_in_a_full_queue() {
+    for (round_trip, seconds) in [(SECOND, 15), (SECOND / 10, 30)] {
+        let mut rig = Rig::new(250_000);
+        rig.round_trip = Some(round_trip);
+        rig.step();
+        let began = rig.now;
+        while rig.wait_in_silence(REVIEW_EVERY).is_none() {
+            rig.line.received(rig.now, &host("origin"), 50_000);
+        }
+        assert_eq!(((rig.now - began).as_secs(), rig.step()), (seconds, ASK_ORIGIN));
     }
 }
 
