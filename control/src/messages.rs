@@ -6,7 +6,7 @@ mod firewall;
 
 use std::collections::BTreeMap;
 
-use coopcache_proto::registry::Kind;
+use coopcache_proto::registry::MirrorKind;
 use coopcache_proto::{RegionEdit, ReplicationScheme, SearchScheme};
 pub use firewall::{FirewallStatus, ImportedRule, OwnRule};
 use serde::{Deserialize, Serialize};
@@ -74,7 +74,7 @@ pub enum Request {
     },
     AddMirror {
         name: String,
-        kind: Kind,
+        kind: MirrorKind,
         upstream: String,
     },
     RemoveMirror {
@@ -117,7 +117,7 @@ pub enum Reply {
 pub struct Status {
     pub version: String,
     pub node: NodeStatus,
-    pub cache: CacheStatus,
+    pub cache: CacheSummary,
     pub segments: Segments,
     /// Bytes given to this node's clients, by where they came from.
     pub served: Served,
@@ -187,7 +187,7 @@ pub struct RegionStatus {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct MirrorStatus {
     pub name: String,
-    pub kind: Kind,
+    pub kind: MirrorKind,
     pub upstream: String,
     /// Where clients on this machine find it.
     pub url: String,
@@ -216,7 +216,7 @@ pub struct NodeStatus {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct CacheStatus {
+pub struct CacheSummary {
     pub size: u64,
     /// Includes what heads, seals and the index take.
     pub used: u64,

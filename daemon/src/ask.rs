@@ -7,7 +7,7 @@ use coopcache_proto::caching::range::{self, MAX_RANGES, Spec};
 use coopcache_proto::caching::{self, Directives, Usability, conditional, fields};
 use coopcache_proto::content::{OPEN_END, Version, chunks_of};
 use coopcache_proto::fetch::Audience;
-use coopcache_proto::registry::Nature;
+use coopcache_proto::registry::ResourceClass;
 use http::{HeaderMap, StatusCode, header};
 
 use crate::clock::Stamp;
@@ -18,7 +18,7 @@ use crate::target::Target;
 use crate::uplink::Client;
 use crate::wait::Wait;
 
-pub(crate) struct Ask {
+pub(crate) struct CacheRequest {
     pub target: Target,
     /// As the origin may see them.
     pub headers: HeaderMap,
@@ -55,7 +55,7 @@ pub(crate) enum Supply {
     Lacking,
 }
 
-impl Ask {
+impl CacheRequest {
     pub(crate) fn new(target: Target, headers: HeaderMap, client: Client) -> Result<Self, Failure> {
         let ranges = range::requested(&headers);
         if ranges.len() > MAX_RANGES {
@@ -63,7 +63,7 @@ impl Ask {
             return Err(Failure::BadRequest(StatusCode::RANGE_NOT_SATISFIABLE, problem));
         }
         let mut directives = Directives::of_request(&headers);
-        if target.nature.digest().is_some() {
+        if target.class.digest().is_some() {
             // No word from the origin could change it.
             (directives.no_cache, directives.max_age, directives.min_fresh) = (false, None, None);
         }
@@ -137,7 +137,8 @@ impl Ask {
         let (age, confirmed) = (meta.age(), || fields::date(&meta.headers, header::DATE));
         let is_newer = |index: &Arc<Meta>| {
             index.age() < age
-                && Nature::first_seen(&index.headers).is_some_and(|seen| confirmed() <= Some(seen))
+                && ResourceClass::first_seen(&index.headers)
+                    .is_some_and(|seen| confirmed() <= Some(seen))
         };
         if self.indexes.iter().any(is_newer) || self.doubts(meta) {
             Usability::Stale

@@ -18,13 +18,13 @@ use hyper::body::{Frame, Incoming, SizeHint};
 use crate::failure::Failure;
 
 /// Bytes of a file that are known to be right, and to be in the page cache.
-pub(crate) struct Span {
+pub(crate) struct FileSpan {
     pub file: Arc<File>,
     pub offset: u64,
     pub length: usize,
 }
 
-impl Span {
+impl FileSpan {
     pub(crate) fn read(&self) -> io::Result<Bytes> {
         let mut bytes = vec![0; self.length];
         self.file.read_exact_at(&mut bytes, self.offset).map(|()| bytes.into())
@@ -33,7 +33,7 @@ impl Span {
 
 pub(crate) enum Piece {
     Memory(Bytes),
-    File(Span),
+    File(FileSpan),
 }
 
 impl From<Bytes> for Piece {
@@ -56,9 +56,11 @@ impl Piece {
         match self {
             Self::Memory(bytes) if end - start == bytes.len() => bytes.into(),
             Self::Memory(bytes) => bytes.slice(start..end).into(),
-            Self::File(span) => {
-                Self::File(Span { offset: span.offset + start as u64, length: end - start, ..span })
-            }
+            Self::File(span) => Self::File(FileSpan {
+                offset: span.offset + start as u64,
+                length: end - start,
+                ..span
+            }),
         }
     }
 

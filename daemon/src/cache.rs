@@ -9,29 +9,29 @@ use coopcache_proto::{ObjectKey, Provenance};
 use http::uri::Scheme;
 use http::{HeaderMap, Response, StatusCode};
 
-use crate::ask::{Ask, Supply};
+use crate::ask::{CacheRequest, Supply};
 use crate::body::Body;
+use crate::cache_status::{CacheStatus, Miss};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::flight::{Landed, Outcome, Warrant};
+use crate::flight::{FreshnessBasis, Landed, Outcome};
 use crate::object::{Interest, Meta, Object, Via};
 use crate::reader::Reader;
-use crate::verdict::{Miss, Verdict};
 use crate::{clock, doubts};
 
 /// A request joins at most this many flights: for a signpost, for its variant, and one of its own.
 const MAX_FLIGHTS: usize = 5;
 
-pub(crate) enum Answer {
+pub(crate) enum CacheReply {
     /// `personal` has the fields that the origin meant for this client alone.
-    Object { interest: Interest, verdict: Verdict, personal: HeaderMap },
+    Object { interest: Interest, cache_status: CacheStatus, personal: HeaderMap },
     /// A reply that may not be stored.
     Passed(Response<Body>, Miss),
 }
 
-impl Answer {
+impl CacheReply {
     fn of(
-        ask: &Ask,
+        ask: &CacheRequest,
         object: &Arc<Object>,
         forward: Option<(Miss, Via)>,
         stale: bool,
@@ -40,10 +40,14 @@ impl Answer {
         let meta = object.meta();
         let stale_for = meta.age().checked_sub(meta.freshness.lifetime).filter(|_| stale);
         let interest = ask.interest_in(object);
-        Self::Object { interest, verdict: Verdict::Answered { forward, stale_for }, personal }
+        Self::Object {
+            interest,
+            cache_status: CacheStatus::Answered { forward, stale_for },
+            personal,
+        }
     }
 
-    fn stored(ask: &Ask, object: &Arc<Object>, supply: Supply) -> Self {
+    fn stored(ask: &CacheRequest, object: &Arc<Object>, supply: Supply) -> Self {
         let forward = match supply {
             Supply::Coming(via) => Some((Miss::Partial, via.unwrap_or(Via::Origin))),
             _ => None,
@@ -53,40 +57,43 @@ impl Answer {
 }
 
 /// The key that the request selects, and what is stored under it.
-pub(crate) async fn look_up(daemon: &Daemon, ask: &Ask) -> (ObjectKey, Option<Arc<Object>>) {
+pub(crate) async fn look_up(
+    daemon: &Daemon,
+    ask: &CacheRequest,
+) -> (ObjectKey, Option<Arc<Object>>) {
     let (mut key, mut found) = (ask.target.key, daemon.store.get(ask.target.key).await);
-    if let Some(signpost) =
-        found.as_ref().map(|object| object.meta()).filter(|meta| meta.head.signpost)
+    if let Some(vary_marker) =
+        found.as_ref().map(|object| object.meta()).filter(|meta| meta.head.vary_marker)
     {
-        key = vary::key(key, &signpost.headers, &ask.headers);
+        key = vary::key(key, &vary_marker.headers, &ask.headers);
         found = daemon.store.get(key).await;
     }
     if let Some(object) = found.take_if(|object| is_too_doubtful(daemon, ask, &object.meta())) {
         daemon.store.discard(&object, "its signer's word is not enough for a mirror").await;
     }
-    (key, found.filter(|object| !object.meta().head.signpost && ask.may_use(&object.meta())))
+    (key, found.filter(|object| !object.meta().head.vary_marker && ask.may_use(&object.meta())))
 }
 
 /// A plain URL may have been taken from any member, before an index that came over TLS led to it.
-fn is_too_doubtful(daemon: &Daemon, ask: &Ask, meta: &Meta) -> bool {
+fn is_too_doubtful(daemon: &Daemon, ask: &CacheRequest, meta: &Meta) -> bool {
     ask.target.provenance() == Provenance::Https
         && ask.target.url.scheme() == Some(&Scheme::HTTP)
         && !daemon.member.trusts(&meta.kept.signed.signer())
 }
 
-pub(crate) fn judge(ask: &Ask, object: &Object) -> (Usability, Supply) {
+pub(crate) fn judge(ask: &CacheRequest, object: &Object) -> (Usability, Supply) {
     object.look(|it| (ask.usability(&it.meta), ask.supply(it)))
 }
 
 /// What is known of an object without a download: enough for a `HEAD`.
-pub(crate) async fn peek(daemon: &Daemon, ask: &Ask) -> Option<Answer> {
+pub(crate) async fn peek(daemon: &Daemon, ask: &CacheRequest) -> Option<CacheReply> {
     let object =
         look_up(daemon, ask).await.1.filter(|object| judge(ask, object).0 == Usability::Usable)?;
-    Some(Answer::stored(ask, &object, Supply::Here))
+    Some(CacheReply::stored(ask, &object, Supply::Here))
 }
 
 /// Whether a `HEAD` could be answered from a stale copy.
-pub(crate) async fn can_stand_in(daemon: &Daemon, ask: &Ask) -> bool {
+pub(crate) async fn can_stand_in(daemon: &Daemon, ask: &CacheRequest) -> bool {
     let meta = look_up(daemon, ask).await.1.map(|object| object.meta());
     meta.is_some_and(|meta| meta.freshness.serves_offline(meta.age()))
 }
@@ -95,14 +102,14 @@ pub(crate) async fn can_stand_in(daemon: &Daemon, ask: &Ask) -> bool {
 /// from, if it said nothing.
 pub(crate) async fn after_head(
     daemon: &Daemon,
-    ask: &Ask,
+    ask: &CacheRequest,
     said: Result<(StatusCode, HeaderMap), Failure>,
-) -> Option<Answer> {
+) -> Option<CacheReply> {
     let object = look_up(daemon, ask).await.1?;
     let meta = object.meta();
     match said {
         Err(failure) if failure.is_outage() && meta.freshness.serves_offline(meta.age()) => {
-            return Some(Answer::stored(ask, &object, Supply::Here));
+            return Some(CacheReply::stored(ask, &object, Supply::Here));
         }
         Ok((StatusCode::OK, headers)) if !ask.is_personal() => {
             let length = fields::content_length(&headers);
@@ -125,7 +132,10 @@ pub(crate) async fn after_head(
     None
 }
 
-pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, Failure> {
+pub(crate) async fn get(
+    daemon: &Arc<Daemon>,
+    ask: &Arc<CacheRequest>,
+) -> Result<CacheReply, Failure> {
     let count = |key| daemon.member.count_request(key, ask.is_shareable(daemon));
     let mut alone = ask.directives.no_cache;
     // A signpost that the store had no room for lasts only while it is held.
@@ -145,11 +155,11 @@ pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, 
             Some((_, (Usability::Usable, Supply::Lacking))) => Miss::Partial,
             Some((object, (Usability::Usable, supply))) => {
                 count(key);
-                return Ok(Answer::stored(ask, object, supply));
+                return Ok(CacheReply::stored(ask, object, supply));
             }
             Some((object, (Usability::WhileRevalidating, Supply::Here))) => {
                 refresh(daemon.clone(), Arc::new(ask.in_background()), key);
-                return Ok(Answer::stored(ask, object, Supply::Here));
+                return Ok(CacheReply::stored(ask, object, Supply::Here));
             }
             Some((_, (Usability::Refused, _))) => Miss::Request,
             Some(_) => Miss::Stale,
@@ -169,18 +179,18 @@ pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, 
                 }
                 let personal = if leads { landed.personal.clone() } else { HeaderMap::new() };
                 let forward = landed.via.map(|via| (miss, via));
-                return Ok(Answer::of(
+                return Ok(CacheReply::of(
                     ask,
                     object,
                     forward,
-                    landed.warrant != Warrant::Origin,
+                    landed.basis != FreshnessBasis::Origin,
                     personal,
                 ));
             }
             Outcome::Object(landed) => alone |= landed.interest.object.key == key,
-            Outcome::Signpost(_) => {}
+            Outcome::VaryMarker(_) => {}
             Outcome::Pass(reply) => match leads.then(|| reply.lock().take()).flatten() {
-                Some(reply) => return Ok(Answer::Passed(reply, miss)),
+                Some(reply) => return Ok(CacheReply::Passed(reply, miss)),
                 None => alone = true,
             },
             // What this client may not reach, another may.
@@ -198,17 +208,17 @@ pub(crate) async fn get(daemon: &Arc<Daemon>, ask: &Arc<Ask>) -> Result<Answer, 
 }
 
 /// Whether what another client's request brought may answer this one.
-fn serves_too(ask: &Ask, landed: &Landed) -> bool {
+fn serves_too(ask: &CacheRequest, landed: &Landed) -> bool {
     let object = &landed.interest.object;
     let (meta, (usability, supply)) = (object.meta(), judge(ask, object));
     vary::key(ask.target.key, &meta.headers, &ask.headers) == object.key
         && ask.may_use(&meta)
         && supply != Supply::Lacking
-        && (usability == Usability::Usable || landed.warrant == Warrant::NothingBetter)
+        && (usability == Usability::Usable || landed.basis == FreshnessBasis::NothingBetter)
 }
 
 /// Revalidates behind a stale reply, and downloads the new version if there is one.
-fn refresh(daemon: Arc<Daemon>, ask: Arc<Ask>, key: ObjectKey) {
+fn refresh(daemon: Arc<Daemon>, ask: Arc<CacheRequest>, key: ObjectKey) {
     let (flight, true) = daemon.flights.join(&daemon, &ask, key, false) else { return };
     tokio::spawn(async move {
         let interest = match &*flight.outcome().await {

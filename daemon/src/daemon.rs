@@ -9,23 +9,23 @@ use coopcache_control::files::FileError;
 use coopcache_proto::RekeyError;
 use parking_lot::Mutex;
 
-use crate::cast::Casts;
 use crate::config::{Config, ConfigError, LiveConfig};
 use crate::firewall::Enforcer;
 use crate::flight::Flights;
-use crate::front::Echoes;
+use crate::front::Microcache;
 use crate::history::History;
 use crate::ledger::Ledger;
-use crate::member::{Inboxes, Member};
+use crate::member::{Inboxes, MeshHandle};
 use crate::membership::Membership;
 use crate::mirror::{Mirrors, PackageLists};
+use crate::multicast::Multicasts;
 use crate::peer::Uploads;
 use crate::proof::Suspects;
 use crate::queue::Queue;
-use crate::replicas::OwnAsks;
+use crate::replicas::RecentRequests;
 use crate::state_dir::{StateDir, StateError};
 use crate::stats::Stats;
-use crate::store::{Store, StoreError, Vault};
+use crate::store::{StateDb, Store, StoreError};
 use crate::uplink::{Gateway, Uplink};
 use crate::upstream::Tokens;
 use crate::{memory, net};
@@ -58,12 +58,12 @@ pub(crate) struct Daemon {
     pub started: Instant,
     pub stats: Arc<Stats>,
     pub history: Mutex<History>,
-    pub member: Arc<Member>,
+    pub member: Arc<MeshHandle>,
     pub store: Arc<Store>,
-    pub vault: Vault,
+    pub state_db: StateDb,
     pub membership: Membership,
     pub ledger: Arc<Ledger>,
-    pub echoes: Echoes,
+    pub microcache: Microcache,
     pub flights: Flights,
     pub suspects: Suspects,
     pub mirrors: Mirrors,
@@ -71,9 +71,9 @@ pub(crate) struct Daemon {
     pub tokens: Tokens,
     pub uplink: Uplink,
     pub uploads: Uploads,
-    pub casts: Casts,
+    pub multicasts: Multicasts,
     pub queue: Queue,
-    pub own_asks: OwnAsks,
+    pub recent_requests: RecentRequests,
     pub gateway: Gateway,
     pub firewall: Enforcer,
     pub interfaces: net::InUse,
@@ -89,13 +89,13 @@ impl Daemon {
         listen: SocketAddr,
         inboxes: Inboxes,
     ) -> Result<Self, StartError> {
-        let vault = Vault::open(state_dir.path())?;
-        let stats = Arc::new(Stats::resume(&vault.counters()?));
+        let state_db = StateDb::open(state_dir.path())?;
+        let stats = Arc::new(Stats::resume(&state_db.counters()?));
         // The store tells the core its size, once it has seen the disk.
-        let member = Arc::new(Member::new(
+        let member = Arc::new(MeshHandle::new(
             &config.core(0),
             state_dir.identity()?,
-            vault.bans()?,
+            state_db.bans()?,
             stats.clone(),
             inboxes,
         ));
@@ -104,11 +104,11 @@ impl Daemon {
             listen,
             started: Instant::now(),
             stats,
-            history: vault.history()?.into(),
+            history: state_db.history()?.into(),
             store: Store::new(state_dir.path(), config.clone(), member.clone()),
             membership: Membership::default(),
-            ledger: Arc::new(Ledger::open(&config.get(), &vault)?),
-            echoes: Echoes::new(),
+            ledger: Arc::new(Ledger::open(&config.get(), &state_db)?),
+            microcache: Microcache::new(),
             flights: Flights::new(),
             suspects: Suspects::new(),
             mirrors: Mirrors::default(),
@@ -116,22 +116,22 @@ impl Daemon {
             tokens: Tokens::new(),
             uplink: Uplink::new(config.clone(), member.clone()),
             uploads: Uploads::new(&config.get().mesh),
-            casts: Casts::default(),
+            multicasts: Multicasts::default(),
             queue: Queue::default(),
-            own_asks: OwnAsks::new(),
-            gateway: Gateway::resume(vault.quota()?),
+            recent_requests: RecentRequests::new(),
+            gateway: Gateway::resume(state_db.quota()?),
             firewall: Enforcer::default(),
             interfaces: net::InUse::default(),
             steering: Default::default(),
             member,
-            vault,
+            state_db,
             config,
             state_dir,
         };
-        daemon.store.set_pins(daemon.vault.pins()?);
-        daemon.mirrors.set_added(daemon.vault.mirrors()?);
+        daemon.store.set_pins(daemon.state_db.pins()?);
+        daemon.mirrors.set_added(daemon.state_db.mirrors()?);
         daemon.history.lock().note(&daemon.stats.served());
-        let contacts = daemon.vault.contacts()?;
+        let contacts = daemon.state_db.contacts()?;
         daemon.member.with(|node, _| node.restore_contact_log(contacts));
         daemon.hand_out_config();
         Ok(daemon)
@@ -141,7 +141,7 @@ impl Daemon {
     pub(crate) fn hand_out_config(&self) {
         let config = self.config.get();
         self.mirrors.set_configured(&config.mirrors);
-        self.echoes.clear();
+        self.microcache.clear();
         self.uploads.set_limit(config.mesh.upload_limit);
         self.hand_out_admins();
         self.member.set_trust(config.mesh.trust, &config.mesh.trusted);
@@ -159,7 +159,7 @@ impl Daemon {
 
     pub(crate) fn save_regions(&self) -> Result<(), StoreError> {
         let table = self.member.with(|node, _| node.regions().1.cloned());
-        table.map_or(Ok(()), |table| self.vault.set_regions(&table))
+        table.map_or(Ok(()), |table| self.state_db.set_regions(&table))
     }
 
     /// Where clients on this machine reach the HTTP port.
@@ -181,19 +181,19 @@ impl Daemon {
         self.store.save_everything();
         self.history.lock().note(&self.stats.served());
         let saved = self
-            .vault
+            .state_db
             .set_counters(&self.stats.to_save())
-            .and_then(|()| self.vault.set_quota(&self.gateway.quota()));
+            .and_then(|()| self.state_db.set_quota(&self.gateway.quota()));
         if with_history && saved.is_ok() {
-            let _ = self.vault.set_history(&self.history.lock().clone());
+            let _ = self.state_db.set_history(&self.history.lock().clone());
             if let Some(contacts) = self.member.with(|node, _| node.contact_log().cloned()) {
-                let _ = self.vault.set_contacts(&contacts);
+                let _ = self.state_db.set_contacts(&contacts);
             }
         }
         if self.store.trouble().is_none() {
-            self.vault.keep_reserve();
+            self.state_db.keep_reserve();
         }
-        self.echoes.clear();
+        self.microcache.clear();
         memory::give_back();
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use coopcache_control::messages::Event;
 use coopcache_proto::content::{Head, Version};
-use coopcache_proto::registry::Nature;
+use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::{ObjectKey, SearchScheme};
 use serde::{Deserialize, Serialize};
 use tracing::debug;
@@ -15,16 +15,16 @@ use crate::object::Meta;
 
 /// What the next start must know to tell whether this node has been away.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Attendance {
+pub(crate) struct Absence {
     noted: Stamp,
     out_of_touch_for: Duration,
     returned: Option<Stamp>,
 }
 
-impl Attendance {
+impl Absence {
     /// After a crash the last note is older than the truth, which errs towards doubt.
     pub(crate) fn resume(daemon: &Daemon) {
-        if let Ok(Some(Self { noted, out_of_touch_for, returned })) = daemon.vault.attendance() {
+        if let Ok(Some(Self { noted, out_of_touch_for, returned })) = daemon.state_db.absence() {
             daemon.member.set_returned(returned);
             daemon.member.with(|node, _| {
                 node.was_out_of_touch(out_of_touch_for.saturating_add(noted.elapsed()))
@@ -33,10 +33,10 @@ impl Attendance {
     }
 
     /// The vault tells of a failure itself.
-    pub(crate) fn save(Daemon { member, vault, .. }: &Daemon) {
+    pub(crate) fn save(Daemon { member, state_db, .. }: &Daemon) {
         if member.mesh_key().is_some() {
             let out_of_touch_for = member.with(|node, now| node.out_of_touch_for(now));
-            let _ = vault.set_attendance(&Self {
+            let _ = state_db.set_absence(&Self {
                 noted: Stamp::now(),
                 out_of_touch_for,
                 returned: member.returned(),
@@ -50,7 +50,9 @@ pub(crate) fn report(daemon: &Daemon, old: &Meta, new: Option<&Meta>) {
     let is_personal = old.kept.personal || new.is_some_and(|new| new.kept.personal);
     let is_used_unasked = !old.freshness.lifetime.is_zero()
         || old.freshness.directives.stale_while_revalidate.is_some();
-    if !is_used_unasked || old.head.signpost || !daemon.store.may_share(&old.head.url, is_personal)
+    if !is_used_unasked
+        || old.head.vary_marker
+        || !daemon.store.may_share(&old.head.url, is_personal)
     {
         return;
     }
@@ -68,7 +70,7 @@ pub(crate) fn report(daemon: &Daemon, old: &Meta, new: Option<&Meta>) {
 }
 
 fn is_named_by_digest(meta: &Meta) -> bool {
-    Nature::digest_in(&meta.headers).is_some_and(|digest| digest.key() == meta.head.key)
+    ResourceClass::digest_in(&meta.headers).is_some_and(|digest| digest.key() == meta.head.key)
 }
 
 /// Takes a member's report, made `age` ago, that the origin has `version` now.
@@ -82,7 +84,7 @@ pub(crate) async fn take(
         let meta = object.meta();
         if Some(meta.head.version) != version
             && meta.age() >= age
-            && !meta.head.signpost
+            && !meta.head.vary_marker
             && !is_named_by_digest(&meta)
         {
             daemon.store.set_meta(&object, meta.expired()).await;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use coopcache_control::messages::Event as Report;
 use coopcache_proto::content::OPEN_END;
 use coopcache_proto::fetch::{
-    Audience, Body, Defeat, Event, Fetch, Line, Needs, Order, REVIEW_EVERY, SourceFault, StandIn,
-    Step,
+    Audience, BodyRange, Defeat, Fetch, FetchEvent, Line, Needs, Order, REVIEW_EVERY, SourceFault,
+    StandIn, Step,
 };
 use coopcache_proto::{NodeId, ObjectKey, Source, Time, Want};
 use http::header;
@@ -19,7 +19,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{debug, warn};
 
-use crate::ask::Ask;
+use crate::ask::CacheRequest;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::flight::Waiters;
@@ -29,9 +29,9 @@ use crate::peer::PeerError;
 use crate::{clock, line, upstream};
 
 /// What is being waited for.
-pub(crate) enum Subject {
+pub(crate) enum Awaited {
     /// `body` is set once a member has told of a head, and its first bytes are due.
-    Head { waiters: Arc<Waiters>, stand_in: StandIn, body: Option<Body> },
+    Head { waiters: Arc<Waiters>, stand_in: StandIn, body: Option<BodyRange> },
     /// A supplier's run of chunks.
     Chunks { object: Arc<Object>, supplier: u64 },
 }
@@ -45,20 +45,20 @@ pub(crate) enum Interruption {
 
 pub(crate) struct Driver {
     pub daemon: Arc<Daemon>,
-    pub ask: Arc<Ask>,
+    pub ask: Arc<CacheRequest>,
     key: ObjectKey,
     is_shareable: bool,
-    state: Mutex<State>,
+    state: Mutex<DriverState>,
 }
 
-struct State {
+struct DriverState {
     fetch: Fetch,
-    subject: Subject,
+    subject: Awaited,
     last_failure: Option<Failure>,
     /// The core wants the present step to end, and every wait in it is to hear that.
     is_step_over: bool,
     probe: Option<AbortOnDropHandle<()>>,
-    lookout: Option<AbortOnDropHandle<()>>,
+    waiting: Option<AbortOnDropHandle<()>>,
 }
 
 /// When the waits for one source are next reviewed. It outlasts each, since most are short.
@@ -78,19 +78,19 @@ impl Reviews {
 impl Driver {
     pub(crate) fn new(
         daemon: &Arc<Daemon>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         key: ObjectKey,
-        subject: Subject,
+        subject: Awaited,
     ) -> Arc<Self> {
         let (host, timeout) = (line::host_of(&ask.target.url), daemon.config.get().uplink.timeout);
         let fetch = Fetch::new(clock::now(), host, timeout, daemon.suspects.of(key));
-        let state = State {
+        let state = DriverState {
             fetch,
             subject,
             last_failure: None,
             is_step_over: false,
             probe: None,
-            lookout: None,
+            waiting: None,
         };
         let is_shareable = ask.is_shareable(daemon);
         Arc::new(Self {
@@ -102,17 +102,17 @@ impl Driver {
         })
     }
 
-    pub(crate) fn change_subject(&self, change: impl FnOnce(&mut Subject)) {
+    pub(crate) fn change_subject(&self, change: impl FnOnce(&mut Awaited)) {
         change(&mut self.state.lock().subject);
     }
 
-    fn needs(&self, subject: &Subject) -> Needs {
+    fn needs(&self, subject: &Awaited) -> Needs {
         let (may_search, may_use_origin) = (self.is_shareable, !self.ask.shuns_origin());
         match *subject {
-            Subject::Head { ref waiters, stand_in, body } => {
+            Awaited::Head { ref waiters, stand_in, body } => {
                 Needs { may_search, may_use_origin, audience: waiters.audience(), stand_in, body }
             }
-            Subject::Chunks { ref object, supplier } => object.look(|progress| Needs {
+            Awaited::Chunks { ref object, supplier } => object.look(|progress| Needs {
                 may_search: may_search && !progress.meta.kept.personal,
                 may_use_origin,
                 audience: progress.audience(),
@@ -122,7 +122,7 @@ impl Driver {
         }
     }
 
-    fn with<T>(&self, call: impl FnOnce(&mut State, Time, &mut Line, &Needs) -> T) -> T {
+    fn with<T>(&self, call: impl FnOnce(&mut DriverState, Time, &mut Line, &Needs) -> T) -> T {
         let state = &mut *self.state.lock();
         let needs = self.needs(&state.subject);
         self.daemon.member.line.with(|line, now| call(state, now, line, &needs))
@@ -130,12 +130,12 @@ impl Driver {
 
     pub(crate) fn next_step(&self) -> Step {
         self.with(|state, now, line, needs| {
-            (state.is_step_over, state.probe, state.lookout) = (false, None, None);
+            (state.is_step_over, state.probe, state.waiting) = (false, None, None);
             state.fetch.next_step(now, line, needs)
         })
     }
 
-    pub(crate) fn tell(&self, event: Event) {
+    pub(crate) fn tell(&self, event: FetchEvent) {
         self.with(|state, now, line, needs| state.fetch.handle(now, line, needs, event));
     }
 
@@ -162,18 +162,22 @@ impl Driver {
     /// Tells what a search has found, when that is members.
     pub(crate) fn found(&self, sources: Vec<Source>) {
         let sources = self.believable(sources);
-        self.tell(if sources.is_empty() { Event::FoundUntrusted } else { Event::Found(sources) });
+        self.tell(if sources.is_empty() {
+            FetchEvent::FoundUntrusted
+        } else {
+            FetchEvent::Found(sources)
+        });
     }
 
     pub(crate) fn origin_failed(&self, failure: Failure) {
-        self.tell(Event::OriginFailed(failure.fault()));
+        self.tell(FetchEvent::OriginFailed(failure.fault()));
         self.state.lock().last_failure = Some(failure);
     }
 
     pub(crate) fn source_failed(&self, source: &Source, error: &PeerError) {
         let (Daemon { member, stats, .. }, url) = (&*self.daemon, &self.ask.target.name);
         let Some(fault) = error.fault() else { return };
-        self.tell(Event::SourceFailed(source.node, fault));
+        self.tell(FetchEvent::SourceFailed(source.node, fault));
         match error {
             PeerError::Declined(reason) => stats.decline(reason),
             PeerError::BadChunk(_) | PeerError::Breach(_) => {
@@ -267,7 +271,8 @@ impl Driver {
             Order::Leave(fault) => return Err(Interruption::Leave(fault)),
             Order::Probe(bytes) => {
                 let probe = probe(self.daemon.clone(), self.ask.clone(), bytes);
-                let task = self.beside(probe, |driver, bytes| driver.tell(Event::Probed(bytes)));
+                let task =
+                    self.beside(probe, |driver, bytes| driver.tell(FetchEvent::Probed(bytes)));
                 self.state.lock().probe = Some(task);
             }
             Order::LookAround { avoid } => {
@@ -277,7 +282,7 @@ impl Driver {
                         driver.prefers(sources);
                     }
                 });
-                self.state.lock().lookout = Some(task);
+                self.state.lock().waiting = Some(task);
             }
             Order::Hold => {}
         }
@@ -301,8 +306,8 @@ impl Driver {
 
     fn want_without_claim(&self, avoid: Vec<NodeId>) -> Want {
         let (key, chunks, version) = match &self.state.lock().subject {
-            Subject::Head { .. } => (self.key, 0..OPEN_END, None),
-            Subject::Chunks { object, supplier } => {
+            Awaited::Head { .. } => (self.key, 0..OPEN_END, None),
+            Awaited::Chunks { object, supplier } => {
                 object.look(|it| (object.key, it.run_of(*supplier), Some(it.meta.head.version)))
             }
         };
@@ -311,7 +316,7 @@ impl Driver {
 }
 
 /// Fetches the object's first bytes and drops them. Returns how many came.
-async fn probe(daemon: Arc<Daemon>, ask: Arc<Ask>, wanted: u64) -> u64 {
+async fn probe(daemon: Arc<Daemon>, ask: Arc<CacheRequest>, wanted: u64) -> u64 {
     let mut headers = ask.plain_headers();
     headers
         .extend(format!("bytes=0-{}", wanted - 1).try_into().map(|range| (header::RANGE, range)));

@@ -51,11 +51,11 @@ pub fn url(text: &str, reference: &str) {
     let mirrors = Mirrors::default();
     mirrors.set_configured(&config.mirrors);
     if let Ok(url) = text.parse::<Uri>()
-        && let Ok(Some(visit)) =
+        && let Ok(Some(asked)) =
             mirrors.at("cache", url.path_and_query().map_or("/", |rest| rest.as_str()))
-        && let Ok(target) = visit.target()
+        && let Ok(target) = asked.target()
     {
-        assert!(target::same_origin(&target.url, &visit.mirror.upstream));
+        assert!(target::same_origin(&target.url, &asked.mirror.upstream));
     }
 }
 

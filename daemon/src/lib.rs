@@ -3,12 +3,12 @@
 //! A request goes from [`front`] through [`cache`] to the [`store`], and on a miss to a [`flight`],
 //! which asks [`peer`]s and then the [`uplink`]. Replies are read from an [`object`] as it fills.
 
+mod actions;
 mod args;
 mod ask;
 mod body;
 mod cache;
-mod cast;
-mod chores;
+mod cache_status;
 mod clock;
 mod config;
 mod control;
@@ -24,13 +24,15 @@ mod front;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
 mod history;
-mod intake;
+mod ingest;
 mod ledger;
+mod limiter;
 mod line;
 mod member;
 mod membership;
 mod memory;
 mod mirror;
+mod multicast;
 mod net;
 mod object;
 mod peer;
@@ -43,7 +45,6 @@ mod reload;
 mod replicas;
 mod report;
 mod run;
-mod seats;
 mod splice;
 mod state_dir;
 mod stats;
@@ -51,7 +52,6 @@ mod store;
 mod target;
 mod uplink;
 mod upstream;
-mod verdict;
 mod wait;
 
 use std::process::ExitCode;

@@ -67,7 +67,7 @@ impl SharedLine {
         while !self.is_silent(host) {
             tokio::time::sleep(REVIEW_EVERY).await;
             self.with(|line, now| {
-                if now - began >= line.patience() {
+                if now - began >= line.stall_timeout() {
                     line.check(now, host);
                 }
             });

@@ -17,7 +17,7 @@ use crate::clock::{self, Stamp};
 use crate::line::SharedLine;
 use crate::net::MeshSocket;
 use crate::stats::Stats;
-use crate::wait::Lookout;
+use crate::wait::Waiting;
 
 /// Hits that the core has not yet counted. Beyond this they go uncounted, rather than wait.
 const HIT_BACKLOG: usize = 4096;
@@ -32,7 +32,7 @@ pub(crate) enum Notice {
 }
 
 /// What the core asks for once, and so must not be lost. It bounds their number itself.
-pub(crate) enum Chore {
+pub(crate) enum CoreAction {
     Take(Take),
     Delete(ObjectKey),
     Doubt { resource: ObjectKey, version: Option<Version>, age: Duration },
@@ -40,7 +40,7 @@ pub(crate) enum Chore {
     SaveRegions,
 }
 
-pub(crate) type Inboxes = (mpsc::Sender<Notice>, mpsc::UnboundedSender<Chore>);
+pub(crate) type Inboxes = (mpsc::Sender<Notice>, mpsc::UnboundedSender<CoreAction>);
 
 struct Core {
     node: Node,
@@ -54,12 +54,12 @@ struct Searching {
     findings: mpsc::UnboundedSender<Finding>,
 }
 
-pub(crate) struct Member {
+pub(crate) struct MeshHandle {
     pub identity: Identity,
     pub stats: Arc<Stats>,
     /// Opened when there first is a mesh key.
     pub socket: OnceLock<MeshSocket>,
-    pub lookout: Lookout,
+    pub waiting: Waiting,
     pub line: SharedLine,
     pub replicas_wanted: Notify,
     pub rules_changed: Notify,
@@ -72,16 +72,16 @@ pub(crate) struct Member {
     hit: Notify,
     wake: Notify,
     notices: mpsc::Sender<Notice>,
-    chores: mpsc::UnboundedSender<Chore>,
+    actions: mpsc::UnboundedSender<CoreAction>,
 }
 
-impl Member {
+impl MeshHandle {
     pub(crate) fn new(
         config: &coopcache_proto::Config,
         identity: Identity,
         banned: BTreeSet<NodeId>,
         stats: Arc<Stats>,
-        (notices, chores): Inboxes,
+        (notices, actions): Inboxes,
     ) -> Self {
         let mut node = Node::new(config, identity.clone(), &coopcache_control::random());
         node.set_banned(clock::now(), &banned);
@@ -91,7 +91,7 @@ impl Member {
             identity,
             stats,
             socket: OnceLock::new(),
-            lookout: Lookout::new(),
+            waiting: Waiting::new(),
             replicas_wanted: Notify::new(),
             rules_changed: Notify::new(),
             returned: RwLock::default(),
@@ -102,7 +102,7 @@ impl Member {
             hit: Notify::new(),
             wake: Notify::new(),
             notices,
-            chores,
+            actions,
         }
     }
 
@@ -126,21 +126,21 @@ impl Member {
                 Event::Found(id, finding) => {
                     drop(core.searches.get(&id).map(|search| search.findings.send(finding)))
                 }
-                Event::Take(take) => drop(self.chores.send(Chore::Take(take))),
-                Event::Evicted(key) => drop(self.chores.send(Chore::Delete(key))),
+                Event::Take(take) => drop(self.actions.send(CoreAction::Take(take))),
+                Event::Evicted(key) => drop(self.actions.send(CoreAction::Delete(key))),
                 Event::Changed { resource, version, age } => {
-                    drop(self.chores.send(Chore::Doubt { resource, version, age }))
+                    drop(self.actions.send(CoreAction::Doubt { resource, version, age }))
                 }
                 Event::Line(from, news) => self.line.with(|line, now| line.hear(now, from, news)),
-                Event::RegionsChanged => drop(self.chores.send(Chore::SaveRegions)),
+                Event::RegionsChanged => drop(self.actions.send(CoreAction::SaveRegions)),
                 Event::ReplicasWanted => self.replicas_wanted.notify_one(),
                 Event::RulesChanged => self.rules_changed.notify_one(),
                 Event::Returned => {
                     self.set_returned(Some(Stamp::now()));
-                    drop(self.chores.send(Chore::NoteReturn));
+                    drop(self.actions.send(CoreAction::NoteReturn));
                 }
                 Event::NeighbourCame(node) => {
-                    self.lookout.note_meeting();
+                    self.waiting.note_meeting();
                     self.stats.report(|| Report::NeighbourCame { node: node.to_string() });
                     drop(self.notices.try_send(Notice::Came(node)));
                 }
@@ -295,7 +295,7 @@ impl Member {
 
 /// A search in the core. Dropping it ends the search, and any claim to be fetching.
 pub(crate) struct Search {
-    member: Arc<Member>,
+    member: Arc<MeshHandle>,
     id: SearchId,
     findings: mpsc::UnboundedReceiver<Finding>,
     is_claim: bool,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopcache_proto::transfer::{Refusal, Request};
-use coopcache_proto::{Address, Handover, Lineage, MeshKey, NodeId, RekeyError, Roster};
+use coopcache_proto::{Address, Handover, KeyHistory, MeshKey, NodeId, RekeyError, Roster};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
@@ -22,21 +22,21 @@ use crate::peer::{Channel, PeerError};
 const ROSTER_PAUSE: Duration = Duration::from_secs(1);
 const HANDOVER_GAP: Duration = Duration::from_secs(1);
 const TRIES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(512).unwrap();
-const MAX_ERRANDS: usize = 16;
+const MAX_HANDOVERS: usize = 16;
 
 /// The lock is held while a change is written and put into effect.
 #[derive(Default)]
-pub(crate) struct Membership(Mutex<Option<Lineage>>);
+pub(crate) struct Membership(Mutex<Option<KeyHistory>>);
 
 impl Membership {
     pub(crate) fn roster(&self) -> Roster {
-        self.0.lock().as_ref().map(|lineage| lineage.roster().clone()).unwrap_or_default()
+        self.0.lock().as_ref().map(|key_history| key_history.roster().clone()).unwrap_or_default()
     }
 
     pub(crate) fn check_admin(daemon: &Daemon) -> Option<Result<(), RekeyError>> {
-        let lineage = daemon.membership.0.lock();
+        let key_history = daemon.membership.0.lock();
         Some(
-            lineage
+            key_history
                 .as_ref()?
                 .check_admin(daemon.member.identity.id(), &daemon.config.get().mesh.admins),
         )
@@ -46,32 +46,32 @@ impl Membership {
     pub(crate) fn enter(daemon: &Arc<Daemon>, key: MeshKey) -> Result<MeshKey, StartError> {
         daemon.open_mesh_ports()?;
         let mut current = daemon.membership.0.lock();
-        let mut lineage = Lineage::of(key, daemon.vault.lineage()?);
-        lineage.enrol([(daemon.member.identity.id(), daemon.config.get().node_name())], true);
-        let key = lineage.key().clone();
+        let mut key_history = KeyHistory::of(key, daemon.state_db.key_history()?);
+        key_history.enrol([(daemon.member.identity.id(), daemon.config.get().node_name())], true);
+        let key = key_history.key().clone();
         // It all follows from the key and from what is stored, so a disk that takes nothing is no bar.
-        let _ = daemon.vault.set_lineage(&lineage);
-        put_into_effect(daemon, &mut current, lineage);
+        let _ = daemon.state_db.set_key_history(&key_history);
+        put_into_effect(daemon, &mut current, key_history);
         Ok(key)
     }
 
     fn change(
         daemon: &Daemon,
-        change: impl FnOnce(&mut Lineage) -> Result<(), RekeyError>,
+        change: impl FnOnce(&mut KeyHistory) -> Result<(), RekeyError>,
     ) -> Result<(), StartError> {
         let mut current = daemon.membership.0.lock();
-        let Some(mut lineage) = current.clone() else { return Ok(()) };
-        change(&mut lineage)?;
-        if current.as_ref() != Some(&lineage) {
-            daemon.vault.set_lineage(&lineage)?;
-            put_into_effect(daemon, &mut current, lineage);
+        let Some(mut key_history) = current.clone() else { return Ok(()) };
+        change(&mut key_history)?;
+        if current.as_ref() != Some(&key_history) {
+            daemon.state_db.set_key_history(&key_history)?;
+            put_into_effect(daemon, &mut current, key_history);
         }
         Ok(())
     }
 
     pub(crate) fn rekey(daemon: &Daemon, members: BTreeSet<NodeId>) -> Result<(), StartError> {
-        Self::change(daemon, |lineage| {
-            lineage.rekey(
+        Self::change(daemon, |key_history| {
+            key_history.rekey(
                 &daemon.member.identity,
                 &daemon.config.get().mesh.admins,
                 coopcache_control::random(),
@@ -81,8 +81,12 @@ impl Membership {
     }
 
     pub(crate) fn take_handover(daemon: &Daemon, handover: Handover) -> Result<(), Refusal> {
-        let taken = Self::change(daemon, |lineage| {
-            lineage.take(handover, daemon.member.identity.id(), &daemon.config.get().mesh.admins)
+        let taken = Self::change(daemon, |key_history| {
+            key_history.take(
+                handover,
+                daemon.member.identity.id(),
+                &daemon.config.get().mesh.admins,
+            )
         });
         taken
             .inspect_err(|error| warn!("not taking a new mesh key: {error}"))
@@ -91,15 +95,15 @@ impl Membership {
 
     /// Adds what a neighbour has told, and the neighbours themselves.
     pub(crate) fn enrol(daemon: &Daemon, hearsay: Roster) {
-        let enrol = |lineage: &mut Lineage| {
+        let enrol = |key_history: &mut KeyHistory| {
             // Read under the lock, or a neighbour from before a change of key might get back in.
             let neighbours = daemon.member.with(|node, now| node.neighbours(now));
             // Until its first beacon, a neighbour's name is not known.
             let introduced = neighbours
                 .into_iter()
                 .filter(|neighbour| neighbour.roster.is_some() || !neighbour.name.is_empty());
-            lineage.enrol(introduced.map(|neighbour| (neighbour.id, neighbour.name)), true);
-            lineage.enrol(hearsay, false);
+            key_history.enrol(introduced.map(|neighbour| (neighbour.id, neighbour.name)), true);
+            key_history.enrol(hearsay, false);
             Ok(())
         };
         if let Err(error) = Self::change(daemon, enrol) {
@@ -109,7 +113,7 @@ impl Membership {
 
     /// Acts on what the core notices, for ever.
     pub(crate) async fn keep(daemon: Arc<Daemon>, mut notices: mpsc::Receiver<Notice>) {
-        let errands = Arc::new(Semaphore::new(MAX_ERRANDS));
+        let slots = Arc::new(Semaphore::new(MAX_HANDOVERS));
         let mut handovers = LruCache::sparse(TRIES_REMEMBERED);
         let (wake, woken) = mpsc::channel(1);
         tokio::spawn(keep_roster(daemon.clone(), woken));
@@ -121,12 +125,12 @@ impl Membership {
                     if handovers
                         .peek(&address.socket)
                         .is_none_or(|last: &Instant| last.elapsed() > HANDOVER_GAP)
-                        && let Ok(errand) = errands.clone().try_acquire_owned()
+                        && let Ok(slot) = slots.clone().try_acquire_owned()
                     {
                         handovers.put(address.socket, Instant::now());
                         let daemon = daemon.clone();
                         tokio::spawn(async move {
-                            let _errand = errand;
+                            let _slot = slot;
                             hand_over(&daemon, node, address, epoch).await.inspect_err(|error| {
                                 debug!("{node:.8} did not take the new key: {error}")
                             })
@@ -140,21 +144,21 @@ impl Membership {
     }
 }
 
-fn put_into_effect(daemon: &Daemon, current: &mut Option<Lineage>, lineage: Lineage) {
-    if current.as_ref().map(Lineage::key) != Some(lineage.key()) {
+fn put_into_effect(daemon: &Daemon, current: &mut Option<KeyHistory>, key_history: KeyHistory) {
+    if current.as_ref().map(KeyHistory::key) != Some(key_history.key()) {
         info!(
             "in the mesh with key {}, as node {:.8}",
-            lineage.key().fingerprint(),
+            key_history.key().fingerprint(),
             daemon.member.identity.id()
         );
-        daemon.member.set_mesh_key(lineage.key().clone(), lineage.former_keys());
+        daemon.member.set_mesh_key(key_history.key().clone(), key_history.former_keys());
         daemon.hand_out_admins();
-        if let Ok(Some(table)) = daemon.vault.regions() {
+        if let Ok(Some(table)) = daemon.state_db.regions() {
             daemon.member.with(|node, now| node.restore_regions(now, table));
         }
     }
-    daemon.member.with(|node, now| node.set_roster_digest(now, lineage.roster_digest()));
-    *current = Some(lineage);
+    daemon.member.with(|node, now| node.set_roster_digest(now, key_history.roster_digest()));
+    *current = Some(key_history);
 }
 
 /// The datagram that named `node` proves nothing, since a removed member has that key too. The
@@ -165,10 +169,10 @@ async fn hand_over(
     address: Address,
     epoch: u32,
 ) -> Result<(), PeerError> {
-    let due = |lineage: &Lineage| {
+    let due = |key_history: &KeyHistory| {
         Some((
-            lineage.handover_for(&node)?,
-            lineage.former_keys().iter().find(|key| key.epoch() == epoch)?.clone(),
+            key_history.handover_for(&node)?,
+            key_history.former_keys().iter().find(|key| key.epoch() == epoch)?.clone(),
         ))
     };
     let Some((handover, its_key)) =
@@ -186,7 +190,7 @@ async fn keep_roster(daemon: Arc<Daemon>, mut woken: mpsc::Receiver<()>) {
     // Full rosters may never come to agree, so each difference is worth one message.
     let mut told = LruCache::sparse(TRIES_REMEMBERED);
     let digest =
-        || block_in_place(|| daemon.membership.0.lock().as_ref().map(Lineage::roster_digest));
+        || block_in_place(|| daemon.membership.0.lock().as_ref().map(KeyHistory::roster_digest));
     while woken.recv().await.is_some() {
         let mut ours = None;
         while std::mem::replace(&mut ours, digest()) != ours {

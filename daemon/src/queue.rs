@@ -15,7 +15,7 @@ use tracing::{info, warn};
 use crate::clock::{Stamp, UNKNOWN_SPAN};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::front::Errand;
+use crate::front::InternalRequest;
 use crate::store::StoreError;
 use crate::target::Target;
 use crate::wait::{Wait, Waiter};
@@ -41,13 +41,13 @@ pub(crate) enum QueueError {
 
 /// What is stored of a download. Its chunks are in the cache.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Order {
+pub(crate) struct QueueRecord {
     pub url: String,
     placed: Stamp,
     within: Duration,
 }
 
-impl Order {
+impl QueueRecord {
     /// After a start with no clock the wait begins anew, as that costs no uplink.
     fn time_left(&self) -> Duration {
         self.within.saturating_sub(
@@ -57,22 +57,22 @@ impl Order {
 }
 
 #[derive(Clone, Default)]
-struct Course {
+struct QueueProgress {
     bytes: u64,
     length: Option<u64>,
     trouble: Option<String>,
     ended: bool,
 }
 
-struct Job {
-    order: Order,
-    course: watch::Receiver<Course>,
+struct QueuedDownload {
+    order: QueueRecord,
+    progress: watch::Receiver<QueueProgress>,
     task: AbortHandle,
 }
 
-impl Job {
+impl QueuedDownload {
     fn describe(&self) -> Queued {
-        let Course { bytes, length, trouble, ended } = self.course.borrow().clone();
+        let QueueProgress { bytes, length, trouble, ended } = self.progress.borrow().clone();
         let (url, seconds_left) = (self.order.url.clone(), self.order.time_left().as_secs());
         Queued { url, bytes, length, seconds_left, failed: ended && trouble.is_some(), trouble }
     }
@@ -80,15 +80,16 @@ impl Job {
 
 /// By URL. One that has failed stays until it is cancelled or queued again.
 #[derive(Default)]
-pub(crate) struct Queue(Mutex<BTreeMap<String, Job>>);
+pub(crate) struct Queue(Mutex<BTreeMap<String, QueuedDownload>>);
 
 /// Tells of a download's end.
-pub(crate) struct Follower(watch::Receiver<Course>);
+pub(crate) struct QueueWatcher(watch::Receiver<QueueProgress>);
 
-impl Follower {
+impl QueueWatcher {
     pub(crate) async fn end(mut self) -> Result<(), QueueError> {
-        let course = self.0.wait_for(|course| course.ended).await.or(Err(QueueError::Cancelled))?;
-        course.trouble.clone().map_or(Ok(()), |trouble| Err(QueueError::Failed(trouble)))
+        let progress =
+            self.0.wait_for(|progress| progress.ended).await.or(Err(QueueError::Cancelled))?;
+        progress.trouble.clone().map_or(Ok(()), |trouble| Err(QueueError::Failed(trouble)))
     }
 }
 
@@ -97,7 +98,7 @@ impl Queue {
         let mut jobs = daemon.queue.0.lock();
         jobs.extend(
             daemon
-                .vault
+                .state_db
                 .orders()?
                 .into_iter()
                 .map(|order| (order.url.clone(), start(daemon, order))),
@@ -110,21 +111,21 @@ impl Queue {
         daemon: &Arc<Daemon>,
         target: Target,
         within: Duration,
-    ) -> Result<(Queued, Follower), QueueError> {
+    ) -> Result<(Queued, QueueWatcher), QueueError> {
         let (url, mut jobs) = (target.name, daemon.queue.0.lock());
         if jobs.len() >= MAX_QUEUED && !jobs.contains_key(&url) {
             return Err(QueueError::Full);
         }
-        let order = Order { url: url.clone(), placed: Stamp::now(), within };
-        daemon.vault.set_order(&url, Some(&order))?;
+        let order = QueueRecord { url: url.clone(), placed: Stamp::now(), within };
+        daemon.state_db.set_order(&url, Some(&order))?;
         let job = start(daemon, order);
-        let added = (job.describe(), Follower(job.course.clone()));
+        let added = (job.describe(), QueueWatcher(job.progress.clone()));
         jobs.insert(url, job).inspect(|replaced| replaced.task.abort());
         Ok(added)
     }
 
     pub(crate) fn list(&self) -> Vec<Queued> {
-        let mut all = Vec::from_iter(self.0.lock().values().map(Job::describe));
+        let mut all = Vec::from_iter(self.0.lock().values().map(QueuedDownload::describe));
         all.sort_by_key(|queued| queued.seconds_left);
         all
     }
@@ -135,7 +136,7 @@ impl Queue {
         let urls = url.map_or_else(|| jobs.keys().cloned().collect(), |url| vec![url]);
         let cancel = |url: String| {
             if jobs.contains_key(&url) {
-                daemon.vault.set_order(&url, None)?;
+                daemon.state_db.set_order(&url, None)?;
             }
             let job = jobs.remove(&url).ok_or(QueueError::NotQueued(url))?;
             job.task.abort();
@@ -145,18 +146,18 @@ impl Queue {
     }
 }
 
-fn start(daemon: &Arc<Daemon>, order: Order) -> Job {
-    let (tell, course) = watch::channel(Course::default());
+fn start(daemon: &Arc<Daemon>, order: QueueRecord) -> QueuedDownload {
+    let (tell, progress) = watch::channel(QueueProgress::default());
     let task = tokio::spawn(work(daemon.clone(), order.clone(), tell)).abort_handle();
-    Job { order, course, task }
+    QueuedDownload { order, progress, task }
 }
 
-async fn work(daemon: Arc<Daemon>, order: Order, course: watch::Sender<Course>) {
+async fn work(daemon: Arc<Daemon>, order: QueueRecord, progress: watch::Sender<QueueProgress>) {
     let mut pause = FIRST_RETRY;
     let trouble = loop {
-        match fetch(&daemon, &order, &course).await {
+        match fetch(&daemon, &order, &progress).await {
             Err(failure) if failure.is_outage() => {
-                course.send_modify(|it| it.trouble = Some(failure.to_string()))
+                progress.send_modify(|it| it.trouble = Some(failure.to_string()))
             }
             ended => break ended.err().map(|failure| failure.to_string()),
         }
@@ -167,41 +168,42 @@ async fn work(daemon: Arc<Daemon>, order: Order, course: watch::Sender<Course>) 
         Some(trouble) => warn!("the queued download of {:?} has failed: {trouble}", order.url),
         None => block_in_place(|| finish(&daemon, &order)),
     }
-    course.send_modify(|it| (it.trouble, it.ended) = (trouble, true));
+    progress.send_modify(|it| (it.trouble, it.ended) = (trouble, true));
 }
 
-fn finish(daemon: &Daemon, order: &Order) {
+fn finish(daemon: &Daemon, order: &QueueRecord) {
     let mut jobs = daemon.queue.0.lock();
     if jobs.get(&order.url).is_some_and(|job| job.order.placed == order.placed) {
         info!("the queued download of {:?} is in the cache", order.url);
         jobs.remove(&order.url);
         // If this fails, the order is found done after the next start.
-        let _ = daemon.vault.set_order(&order.url, None);
+        let _ = daemon.state_db.set_order(&order.url, None);
     }
 }
 
 async fn fetch(
     daemon: &Arc<Daemon>,
-    order: &Order,
-    course: &watch::Sender<Course>,
+    order: &QueueRecord,
+    progress: &watch::Sender<QueueProgress>,
 ) -> Result<(), Failure> {
     let wait = Wait::new(&daemon.member, Waiter::Queue, order.time_left());
     // What has come must not be evicted while the rest is awaited.
     let (store, holds) = (daemon.store.clone(), Mutex::new(Vec::new()));
     let hold = move |key| holds.lock().push(store.hold(key));
-    let mut errand = Errand::begin(daemon, Target::parse(&order.url)?, Some(wait), hold).await?;
-    course.send_replace(Course { length: errand.length, ..Course::default() });
+    let mut download =
+        InternalRequest::begin(daemon, Target::parse(&order.url)?, Some(wait), hold).await?;
+    progress.send_replace(QueueProgress { length: download.length, ..QueueProgress::default() });
     let not_kept = || {
         Failure::bad_request(
             "it cannot be kept: its origin forbids that, or the cache has no room for it",
         )
     };
-    while let Some(frame) = errand.body.frame().await {
+    while let Some(frame) = download.body.frame().await {
         let bytes = frame?.into_data().unwrap_or_default().len() as u64;
-        course.send_modify(|it| it.bytes += bytes);
-        if !daemon.store.has_some(errand.key) {
+        progress.send_modify(|it| it.bytes += bytes);
+        if !daemon.store.has_some(download.key) {
             return Err(not_kept());
         }
     }
-    if daemon.store.has_whole(errand.key) { Ok(()) } else { Err(not_kept()) }
+    if daemon.store.has_whole(download.key) { Ok(()) } else { Err(not_kept()) }
 }

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use coopcache_proto::content::{CHUNK_SIZE, chunks_of};
 use tracing::warn;
 
-use crate::ask::Ask;
+use crate::ask::CacheRequest;
 use crate::body::Piece;
-use crate::cache::{self, Answer};
+use crate::cache::{self, CacheReply};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fill::Fill;
@@ -23,26 +23,26 @@ const MAX_LOSSES: u32 = 3;
 
 pub(crate) struct Reader {
     daemon: Arc<Daemon>,
-    ask: Arc<Ask>,
+    ask: Arc<CacheRequest>,
     interest: Interest,
     start: u64,
     left: Range<u64>,
     /// A hash of all that was read, kept if only that can show that another fetch has the same bytes.
     read_so_far: Option<Box<blake3::Hasher>>,
     restarts: u32,
-    check: Option<Box<Check>>,
+    check: Option<Box<DigestCheck>>,
     /// While it has had unsealed bytes of its present chunk: the count of retractions before those.
     retractions: Option<u64>,
 }
 
 /// For content that has yet to be found to match its digest.
-struct Check {
+struct DigestCheck {
     checksum: Checksum,
     /// The last bytes wait here, and go out only after the match.
     held: Option<Bytes>,
 }
 
-enum Step {
+enum ReadStep {
     Take(Piece),
     Load,
     Fill(u64),
@@ -53,16 +53,16 @@ impl Reader {
     /// `bytes` may go past the object's end.
     pub(crate) fn new(
         daemon: Arc<Daemon>,
-        ask: Arc<Ask>,
+        ask: Arc<CacheRequest>,
         interest: Interest,
         bytes: Range<u64>,
     ) -> Self {
         let unprovable = interest.object.look(|it| !it.meta.resumable && !it.is_whole_on_disk());
         let meta = interest.object.meta();
         let is_whole = bytes.start == 0 && bytes.end >= meta.head.length.unwrap_or(u64::MAX);
-        let check = ask.target.nature.digest().filter(|_| is_whole && !meta.kept.verified);
+        let check = ask.target.class.digest().filter(|_| is_whole && !meta.kept.verified);
         let check = check.map(|digest| {
-            Box::new(Check { checksum: Checksum::new(digest.algorithm()), held: None })
+            Box::new(DigestCheck { checksum: Checksum::new(digest.algorithm()), held: None })
         });
         interest.move_to(chunks_of(&bytes));
         Self {
@@ -100,7 +100,7 @@ impl Reader {
     }
 
     pub(crate) async fn next(&mut self) -> Result<Option<Piece>, Failure> {
-        if self.ask.target.nature.digest().is_some() {
+        if self.ask.target.class.digest().is_some() {
             return self.read_checked().await;
         }
         loop {
@@ -135,7 +135,7 @@ impl Reader {
                     }
                 }
             }
-            if check.checksum.digest().as_ref() == self.ask.target.nature.digest() {
+            if check.checksum.digest().as_ref() == self.ask.target.class.digest() {
                 daemon.store.set_verified(&object).await;
                 return Ok(check.held.take().map(Piece::from));
             }
@@ -163,41 +163,41 @@ impl Reader {
             let seen = &mut self.retractions;
             let step = |progress: &mut Progress| match progress.find(chunks.start) {
                 _ if seen.is_some_and(|count| count != progress.tails.retractions()) => {
-                    Some(Step::Fail(Failure::Retracted))
+                    Some(ReadStep::Fail(Failure::Retracted))
                 }
-                Whereabouts::PastTheEnd => Some(Step::Take(Bytes::new().into())),
-                Whereabouts::Memory(chunk) => Some(Step::Take(from_offset(chunk.data.into()))),
-                Whereabouts::Disk => Some(Step::Load),
+                Whereabouts::PastTheEnd => Some(ReadStep::Take(Bytes::new().into())),
+                Whereabouts::Memory(chunk) => Some(ReadStep::Take(from_offset(chunk.data.into()))),
+                Whereabouts::Disk => Some(ReadStep::Load),
                 Whereabouts::Coming(_) => progress.tails.read(chunks.start, offset).map(|tail| {
                     *seen = Some(progress.tails.retractions());
-                    Step::Take(tail.into())
+                    ReadStep::Take(tail.into())
                 }),
                 Whereabouts::Nowhere => Some(match &progress.failures {
                     (count, Some(failure)) if *count > failures_before => {
-                        Step::Fail(failure.clone())
+                        ReadStep::Fail(failure.clone())
                     }
-                    _ => Step::Fill(progress.add_supplier(progress.gap(&chunks))),
+                    _ => ReadStep::Fill(progress.add_supplier(progress.gap(&chunks))),
                 }),
             };
             match object.wait_for(step).await {
-                Step::Take(piece) => break piece,
-                Step::Load => match self.daemon.store.piece(&object, chunks.start).await {
+                ReadStep::Take(piece) => break piece,
+                ReadStep::Load => match self.daemon.store.piece(&object, chunks.start).await {
                     Some(piece) => break from_offset(piece),
                     None if losses < MAX_LOSSES => losses += 1,
                     None => return Err(Failure::Disk),
                 },
-                Step::Fill(supplier) => Fill::anew(&self.daemon, &self.ask, &object, supplier),
+                ReadStep::Fill(supplier) => Fill::anew(&self.daemon, &self.ask, &object, supplier),
                 // The download that gave up may have been another reader's, which would rather wait.
-                Step::Fail(Failure::NoMember) => {
+                ReadStep::Fail(Failure::NoMember) => {
                     self.ask.await_company().await?;
                     failures_before = object.look(|progress| progress.failures.0);
                 }
-                Step::Fail(Failure::Retracted) => {
+                ReadStep::Fail(Failure::Retracted) => {
                     self.daemon.stats.decline(&"its early bytes were not those of its chunk");
                     self.daemon.suspects.note(object.key, object.look(|it| it.sources.clone()));
                     return Err(Failure::Retracted);
                 }
-                Step::Fail(failure) => return Err(failure),
+                ReadStep::Fail(failure) => return Err(failure),
             }
         };
         let mut piece = piece.cut(0..(self.left.end - self.left.start).min(CHUNK_SIZE) as usize);
@@ -219,11 +219,11 @@ impl Reader {
     /// the new one whole, since what it has so far is the same in both.
     async fn restart(&mut self) -> Result<(), Failure> {
         self.restarts += 1;
-        let whole = Arc::new(Ask {
+        let whole = Arc::new(CacheRequest {
             given_up: Some(self.interest.object.meta().head.version),
             ..self.ask.for_whole()
         });
-        let Answer::Object { interest, .. } = cache::get(&self.daemon, &whole).await? else {
+        let CacheReply::Object { interest, .. } = cache::get(&self.daemon, &whole).await? else {
             return Err(Failure::Changed);
         };
         let (old, new) = (self.interest.object.meta(), interest.object.meta());

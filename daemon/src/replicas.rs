@@ -10,35 +10,35 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tracing::debug;
 
-use crate::ask::Ask;
-use crate::cache::{self, Answer};
+use crate::ask::CacheRequest;
+use crate::cache::{self, CacheReply};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::member::Found;
 use crate::reader::Reader;
 use crate::{clock, peer};
 
-const MAX_ASKS: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+const MAX_REQUESTS: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 const MAX_SOURCES_TRIED: usize = 3;
 /// The budget and the hours may have come round.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_mins(1);
 
 /// What this node's own clients have asked for lately. Only that is fetched from an origin, so no
 /// member can send this node to a URL of its choosing.
-pub(crate) struct OwnAsks(Mutex<LruCache<ObjectKey, Arc<Ask>>>);
+pub(crate) struct RecentRequests(Mutex<LruCache<ObjectKey, Arc<CacheRequest>>>);
 
-impl OwnAsks {
+impl RecentRequests {
     pub(crate) fn new() -> Self {
-        Self(LruCache::sparse(MAX_ASKS).into())
+        Self(LruCache::sparse(MAX_REQUESTS).into())
     }
 
-    pub(crate) fn note(daemon: &Daemon, key: ObjectKey, ask: &Ask) {
+    pub(crate) fn note(daemon: &Daemon, key: ObjectKey, ask: &CacheRequest) {
         if daemon.config.get().replication.scheme != ReplicationScheme::Off {
             daemon
-                .own_asks
+                .recent_requests
                 .0
                 .lock()
-                .put(key, Arc::new(Ask { indexes: Vec::new(), ..ask.in_background() }));
+                .put(key, Arc::new(CacheRequest { indexes: Vec::new(), ..ask.in_background() }));
         }
     }
 }
@@ -83,13 +83,14 @@ async fn from_a_member(daemon: &Daemon, replica: &Replica) -> bool {
 }
 
 async fn from_the_origin(daemon: &Arc<Daemon>, replica: &Replica) -> Result<(), Failure> {
-    let asks =
-        Vec::from_iter(daemon.own_asks.0.lock().iter().map(|(key, ask)| (*key, ask.clone())));
+    let asks = Vec::from_iter(
+        daemon.recent_requests.0.lock().iter().map(|(key, ask)| (*key, ask.clone())),
+    );
     let known = daemon
         .member
         .with(|node, _| asks.into_iter().find(|(key, _)| node.name_of(key) == replica.name));
     let (_, ask) = known.ok_or(Failure::NoMember)?;
-    let Answer::Object { interest, .. } = cache::get(daemon, &ask).await? else {
+    let CacheReply::Object { interest, .. } = cache::get(daemon, &ask).await? else {
         return Err(Failure::Changed);
     };
     interest.move_to(0..OPEN_END);

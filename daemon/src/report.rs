@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use coopcache_control::messages::{
-    CacheStatus, Datagrams, Listed, MeshStatus, NodeStatus, Peer, RegionStatus, ReplicationStatus,
+    CacheSummary, Datagrams, Listed, MeshStatus, NodeStatus, Peer, RegionStatus, ReplicationStatus,
     SearchStatus, Segments, Status, Traffic, UplinkStatus, Usage,
 };
 use coopcache_control::text::word;
@@ -19,7 +19,7 @@ fn segments(daemon: &Daemon) -> Segments {
     let mut segments = Segments::default();
     for page in daemon.store.pages() {
         daemon.member.with(|node, _| {
-            for (key, entry) in page.iter().filter(|(_, entry)| !entry.signpost) {
+            for (key, entry) in page.iter().filter(|(_, entry)| !entry.vary_marker) {
                 let usage = match node.segment(key) {
                     Some(Segment::Duplicate) => &mut segments.duplicate,
                     Some(Segment::Unique) => &mut segments.unique,
@@ -47,7 +47,7 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
             proxy: format!("http://{}", daemon.local_address()),
             uptime_seconds: daemon.started.elapsed().as_secs(),
         },
-        cache: CacheStatus {
+        cache: CacheSummary {
             size: store.capacity(),
             used: node.used_bytes(),
             policy: word(config.cache.policy),
@@ -199,21 +199,22 @@ fn address_text(address: &Address) -> String {
 /// Reads the disk.
 pub(crate) fn objects(daemon: &Daemon) -> Vec<Listed> {
     let pins = daemon.store.pins();
-    let listing = daemon.store.records().filter(|record| !record.signpost).filter_map(|record| {
-        let (segment, replica) = daemon
-            .member
-            .with(|node, _| Some((node.segment(&record.key)?, node.is_replica(&record.key))))?;
-        Some(Listed {
-            bytes: record.bytes,
-            complete: record.complete,
-            segment: if segment == Segment::Duplicate { "duplicate" } else { "unique" }.into(),
-            pinned: pins.contains_key(&record.key.resource()),
-            replica,
-            shared: daemon.store.may_share(&record.url, record.personal),
-            fresh_seconds: record.fresh_for().as_secs(),
-            url: record.url,
-        })
-    });
+    let listing =
+        daemon.store.records().filter(|record| !record.vary_marker).filter_map(|record| {
+            let (segment, replica) = daemon
+                .member
+                .with(|node, _| Some((node.segment(&record.key)?, node.is_replica(&record.key))))?;
+            Some(Listed {
+                bytes: record.bytes,
+                complete: record.complete,
+                segment: if segment == Segment::Duplicate { "duplicate" } else { "unique" }.into(),
+                pinned: pins.contains_key(&record.key.resource()),
+                replica,
+                shared: daemon.store.may_share(&record.url, record.personal),
+                fresh_seconds: record.fresh_for().as_secs(),
+                url: record.url,
+            })
+        });
     let mut objects: Vec<_> = listing.collect();
     objects.sort_by(|a, b| a.url.cmp(&b.url));
     objects

@@ -15,7 +15,7 @@ use tracing::{info, warn};
 use crate::args::Args;
 use crate::config::Config;
 use crate::daemon::{Daemon, StartError};
-use crate::doubts::Attendance;
+use crate::doubts::Absence;
 use crate::front::Advert;
 use crate::ledger::Ledger;
 use crate::membership::Membership;
@@ -23,7 +23,7 @@ use crate::queue::Queue;
 use crate::reload::{self, Log};
 use crate::state_dir::StateDir;
 use crate::{
-    chores, control, descriptors, firewall, front, line, memory, position, power, replicas,
+    actions, control, descriptors, firewall, front, line, memory, position, power, replicas,
 };
 
 /// How often counters and demand are written, if they have changed.
@@ -84,7 +84,7 @@ async fn serve(
     block_in_place(|| daemon.firewall.stop(&daemon));
     daemon.member.with(|node, _| node.say_goodbye());
     Ledger::sign(&daemon);
-    Attendance::save(&daemon);
+    Absence::save(&daemon);
     daemon.save(true);
     let _ = std::fs::remove_file(daemon.state_dir.path().join(paths::CONTROL_SOCKET));
     info!("stopped");
@@ -99,14 +99,14 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     let key = if key.is_some() { key } else { state_dir.mesh_key()? };
 
     let (notify, notices) = mpsc::channel(NOTICE_BACKLOG);
-    let (assign, chores) = mpsc::unbounded_channel();
+    let (assign, actions) = mpsc::unbounded_channel();
     let daemon =
         Arc::new(Daemon::assemble(config, state_dir, clients.local_addr()?, (notify, assign))?);
     // The key comes first, or each object would have to be named twice.
     if let Some(key) = key {
         Membership::enter(&daemon, key)?;
-        Attendance::resume(&daemon);
-        Attendance::save(&daemon);
+        Absence::resume(&daemon);
+        Absence::save(&daemon);
     } else {
         info!("in no mesh yet: `coopctl invite` starts one, and `coopctl join KEY` enters one");
     }
@@ -117,7 +117,7 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     tokio::spawn(daemon.store.clone().keep());
     tokio::spawn(line::keep(daemon.clone()));
     tokio::spawn(Membership::keep(daemon.clone(), notices));
-    tokio::spawn(chores::run(daemon.clone(), chores));
+    tokio::spawn(actions::run(daemon.clone(), actions));
     tokio::spawn(power::watch(daemon.clone()));
     tokio::spawn(position::follow(daemon.clone()));
     tokio::spawn(replicas::fetch_all(daemon.clone()));
@@ -145,11 +145,11 @@ fn tell_manager(state: &[NotifyState]) {
 
 /// It falls silent if the runtime, the core or the store hangs.
 async fn feed_watchdog(daemon: Arc<Daemon>) {
-    let Some(patience) = sd_notify::watchdog_enabled() else { return };
+    let Some(time_limit) = sd_notify::watchdog_enabled() else { return };
     loop {
         daemon.member.with(|_, _| {});
         daemon.store.has_some(ObjectKey([0; 32]));
         tell_manager(&[NotifyState::Watchdog]);
-        tokio::time::sleep(patience / 3).await;
+        tokio::time::sleep(time_limit / 3).await;
     }
 }

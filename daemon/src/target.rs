@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use coopcache_proto::registry::Nature;
+use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::{ObjectKey, Provenance};
 use http::uri::Scheme;
 use http::{StatusCode, Uri};
@@ -20,7 +20,7 @@ pub(crate) struct Target {
     pub name: String,
     /// Made of the digest if there is one, and else of the name.
     pub key: ObjectKey,
-    pub nature: Nature,
+    pub class: ResourceClass,
     /// The mirror through which it is asked for.
     pub mirror: Option<Arc<Mirror>>,
     /// It is what a `HEAD` tells of the URL, not the URL's content.
@@ -58,7 +58,7 @@ impl Target {
             url,
             key: ObjectKey::of(&name),
             name,
-            nature: Nature::Ordinary,
+            class: ResourceClass::Ordinary,
             mirror: None,
             is_pointer: false,
         })
@@ -69,9 +69,9 @@ impl Target {
         Self::of(&resolve(base, reference)?).ok()
     }
 
-    pub(crate) fn known_as(self, nature: Nature) -> Self {
-        let key = nature.digest().map_or_else(|| ObjectKey::of(&self.name), |digest| digest.key());
-        Self { key, nature, ..self }
+    pub(crate) fn known_as(self, class: ResourceClass) -> Self {
+        let key = class.digest().map_or_else(|| ObjectKey::of(&self.name), |digest| digest.key());
+        Self { key, class, ..self }
     }
 
     /// No client can ask for a name with a fragment.
@@ -84,7 +84,7 @@ impl Target {
     pub(crate) fn provenance(&self) -> Provenance {
         let is_https = |url: &Uri| url.scheme() == Some(&Scheme::HTTPS);
         match &self.mirror {
-            _ if self.nature.digest().is_some() => Provenance::Digest,
+            _ if self.class.digest().is_some() => Provenance::Digest,
             Some(mirror) if is_https(&mirror.upstream) => Provenance::Https,
             _ if is_https(&self.url) => Provenance::Https,
             _ => Provenance::Http,

@@ -11,7 +11,7 @@ use tokio::sync::watch;
 
 use crate::clock;
 use crate::failure::Failure;
-use crate::member::Member;
+use crate::member::MeshHandle;
 
 const SEARCHES_PER_SECOND: u64 = 16;
 
@@ -24,14 +24,14 @@ pub(crate) enum Waiter {
 }
 
 /// What all waits share.
-pub(crate) struct Lookout {
+pub(crate) struct Waiting {
     /// Counts the neighbours that have come.
     meetings: watch::Sender<u64>,
     waiting: Mutex<usize>,
     searches: Mutex<Budget>,
 }
 
-impl Lookout {
+impl Waiting {
     pub(crate) fn new() -> Self {
         let searches = Budget::new(SEARCHES_PER_SECOND, SEARCHES_PER_SECOND).into();
         Self { meetings: watch::Sender::default(), waiting: Mutex::default(), searches }
@@ -44,20 +44,20 @@ impl Lookout {
 
 pub(crate) struct Wait {
     pub waiter: Waiter,
-    member: Arc<Member>,
-    schedule: Mutex<fetch::Wait>,
+    member: Arc<MeshHandle>,
+    schedule: Mutex<fetch::WaitSchedule>,
     /// The meetings that have been searched after.
     meetings: AtomicU64,
     is_counted: AtomicBool,
 }
 
 impl Wait {
-    pub(crate) fn new(member: &Arc<Member>, waiter: Waiter, time: Duration) -> Arc<Self> {
+    pub(crate) fn new(member: &Arc<MeshHandle>, waiter: Waiter, time: Duration) -> Arc<Self> {
         Arc::new(Self {
             waiter,
             member: member.clone(),
-            schedule: fetch::Wait::new(clock::now(), time).into(),
-            meetings: (*member.lookout.meetings.borrow()).into(),
+            schedule: fetch::WaitSchedule::new(clock::now(), time).into(),
+            meetings: (*member.waiting.meetings.borrow()).into(),
             is_counted: false.into(),
         })
     }
@@ -88,28 +88,28 @@ impl Wait {
         if self.time_left().is_zero() {
             return if self.shuns_origin() { Err(Failure::NoMember) } else { Ok(()) };
         }
-        let (lookout, _looking) = (&self.member.lookout, Looking::begin(&self.member));
+        let (waiting, _looking) = (&self.member.waiting, Looking::begin(&self.member));
         let (pause, known) =
             (self.schedule.lock().pause(clock::now()), self.meetings.load(Relaxed));
-        let mut meetings = lookout.meetings.subscribe();
+        let mut meetings = waiting.meetings.subscribe();
         let meeting =
             async { meetings.wait_for(|count| *count != known).await.map(|count| *count) };
         if let Ok(Ok(count)) = tokio::time::timeout(pause, meeting).await {
             self.meetings.store(count, Relaxed);
             self.note_progress();
         }
-        let turn = lookout.searches.lock().borrow(clock::now(), 1);
+        let turn = waiting.searches.lock().borrow(clock::now(), 1);
         tokio::time::sleep(turn.min(self.time_left())).await;
         Ok(())
     }
 }
 
 /// Keeps beacons frequent while it lives.
-struct Looking<'a>(&'a Member);
+struct Looking<'a>(&'a MeshHandle);
 
 impl<'a> Looking<'a> {
-    fn begin(member: &'a Member) -> Self {
-        let mut waiting = member.lookout.waiting.lock();
+    fn begin(member: &'a MeshHandle) -> Self {
+        let mut waiting = member.waiting.waiting.lock();
         *waiting += 1;
         member.with(|node, now| node.set_looking_around(now, true));
         Self(member)
@@ -118,7 +118,7 @@ impl<'a> Looking<'a> {
 
 impl Drop for Looking<'_> {
     fn drop(&mut self) {
-        let mut waiting = self.0.lookout.waiting.lock();
+        let mut waiting = self.0.waiting.waiting.lock();
         *waiting -= 1;
         self.0.with(|node, now| node.set_looking_around(now, *waiting > 0));
     }

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use coopcache_proto::ObjectKey;
 use coopcache_proto::caching::{self, Directives, Freshness, conditional, fields, range, vary};
-use coopcache_proto::registry::{Nature, huggingface, oci};
+use coopcache_proto::registry::{ResourceClass, huggingface, oci};
 use http::{HeaderMap, HeaderName, StatusCode};
 
 fn read(text: &str) -> HeaderMap {
@@ -58,13 +58,13 @@ pub(crate) fn run(bytes: &[u8]) {
     let _ = (
         oci::accept(&request),
         oci::token_url(&reply),
-        Nature::digest_in(&reply),
-        Nature::first_seen(&reply),
+        ResourceClass::digest_in(&reply),
+        ResourceClass::first_seen(&reply),
     );
     let _ = huggingface::pointer(&reply, true).map(|pointer| huggingface::digest(&pointer));
     fields::strip_hop_by_hop(&mut reply);
     vary::by_accept_alone(&mut reply, true);
-    [Nature::Index, Nature::Listing, Nature::Package]
+    [ResourceClass::Index, ResourceClass::Listing, ResourceClass::Package]
         .iter()
-        .for_each(|nature| nature.adapt(status, &mut reply));
+        .for_each(|class| class.adapt(status, &mut reply));
 }

@@ -5,9 +5,9 @@
 mod fields;
 mod registry;
 
-use coopcache_proto::ledger::{self, Entry, Export};
+use coopcache_proto::ledger::{self, CheckedReceipt, Export};
 use coopcache_proto::transfer::{Hello, Reply, Request};
-use coopcache_proto::{Identity, Lineage, MeshKey, NodeId, Signed, codec};
+use coopcache_proto::{Identity, KeyHistory, MeshKey, NodeId, Signed, codec};
 
 pub type Target = fn(&[u8]);
 
@@ -51,18 +51,20 @@ fn pieces(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 fn transfer(bytes: &[u8]) {
     let _ = coopcache_proto::transfer::decode_greeting(bytes);
-    let (own, mut lineage) =
-        (Identity::from_secret(&[1; 32]).id(), Lineage::of(MeshKey::new([1; 32], None), None));
+    let (own, mut key_history) =
+        (Identity::from_secret(&[1; 32]).id(), KeyHistory::of(MeshKey::new([1; 32], None), None));
     match codec::decode(bytes) {
         Ok(Request::Receipts(receipts)) => {
             // Any member can sign whatever it likes, so the signatures are not checked here.
             let mut book = ledger::Book::default();
-            book.extend(receipts.into_iter().filter_map(|signed| Entry::stored(signed).ok()));
+            book.extend(
+                receipts.into_iter().filter_map(|signed| CheckedReceipt::stored(signed).ok()),
+            );
             let _ = (book.totals(own), ledger::audit(&book, &Default::default()));
             ledger::Payment::clearing(&ledger::Settled::default().settle(&book));
         }
-        Ok(Request::Roster(roster)) => lineage.enrol(roster, false),
-        Ok(Request::Rekey(handover)) => drop(lineage.take(handover, own, &[own])),
+        Ok(Request::Roster(roster)) => key_history.enrol(roster, false),
+        Ok(Request::Rekey(handover)) => drop(key_history.take(handover, own, &[own])),
         _ => {}
     }
     if let Ok(Reply::Head { head, .. }) = codec::decode(bytes) {
@@ -70,7 +72,7 @@ fn transfer(bytes: &[u8]) {
     }
     let _ = (
         codec::decode::<Signed<Hello>>(bytes).map(|hello| hello.verified()),
-        codec::decode::<Lineage>(bytes),
+        codec::decode::<KeyHistory>(bytes),
     );
 }
 

@@ -1,7 +1,7 @@
 //! A path in a registry, and on the next lines an index.
 
 use coopcache_proto::registry::{
-    Piece, Splitter, Syntax, apt, cargo, huggingface, npm, oci, path, pypi,
+    Splitter, Syntax, Token, apt, cargo, huggingface, npm, oci, path, pypi,
 };
 
 pub(crate) fn run(bytes: &[u8]) {
@@ -9,7 +9,7 @@ pub(crate) fn run(bytes: &[u8]) {
         bytes.split_at(bytes.iter().position(|&byte| byte == b'\n').unwrap_or(bytes.len()));
     let url = &crate::text(first_line);
     let _ = (
-        apt::nature(url),
+        apt::class(url),
         apt::is_package_list(url),
         apt::is_package_list_patch(url),
         path::climbs(url),
@@ -37,9 +37,9 @@ pub(crate) fn run(bytes: &[u8]) {
         pypi::syntax("application/vnd.pypi.simple.v1+json"),
     ] {
         let (mut splitter, mut again) = (Splitter::new(syntax), Vec::new());
-        let mut take = |piece: Piece| match piece {
-            Piece::Between(bytes) => again.extend_from_slice(bytes),
-            Piece::Entry(entry) => {
+        let mut take = |piece: Token| match piece {
+            Token::Between(bytes) => again.extend_from_slice(bytes),
+            Token::Entry(entry) => {
                 again.extend_from_slice(entry);
                 let relink = |link: &str| Some(format!("/{link}"));
                 let _ = (pypi::find(entry, name), pypi::base(entry), pypi::relink(entry, relink));

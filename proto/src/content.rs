@@ -54,7 +54,7 @@ pub struct Head {
     /// The reply's age in seconds when it was signed.
     pub age: u64,
     /// No reply at all, but a note that the URL has variants, chosen by the `Vary` in `headers`.
-    pub signpost: bool,
+    pub vary_marker: bool,
 }
 
 impl Statement for Head {
@@ -133,7 +133,7 @@ mod tests {
             status: 200,
             headers: Vec::new(),
             age: 0,
-            signpost: false,
+            vary_marker: false,
         };
         let data = vec![1; CHUNK_SIZE as usize];
         let seal = Seal::new(&Identity::from_secret(&[1; 32]), &head, 0, &data);

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::cast::{Cipher, Gathering, SYMBOL};
 use crate::firewall::{Admission, Firewalling};
+use crate::multicast::{Cipher, Gathering, SYMBOL};
 use crate::wire::{Envelope, Header, Lane};
 use crate::{
     Address, Config, Identity, MeshKey, Node, PolicyName, Replicating, ReplicationScheme, Time,

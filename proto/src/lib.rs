@@ -9,7 +9,6 @@
 //! puts on the wire are.
 
 pub mod caching;
-pub mod cast;
 pub mod codec;
 pub mod community;
 pub mod content;
@@ -18,6 +17,7 @@ pub mod firewall;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
 pub mod ledger;
+pub mod multicast;
 pub mod policy;
 pub mod registry;
 pub mod transfer;
@@ -30,7 +30,7 @@ mod config;
 mod energy;
 mod estimate;
 mod identity;
-mod lineage;
+mod key_history;
 mod mesh;
 mod mesh_key;
 mod moves;
@@ -57,7 +57,7 @@ pub use config::{
 pub use energy::{Energy, Power, Toll};
 pub use estimate::DemandClock;
 pub use identity::{BadNodeId, Identity, NodeId, Signed, Tag};
-pub use lineage::{Handover, Lineage, RekeyError, Roster};
+pub use key_history::{Handover, KeyHistory, RekeyError, Roster};
 pub use mesh::{
     Address, Counters, Destination, InterfaceId, MAX_NEIGHBOURS, NeighbourInfo, Oddity, PathCost,
     Stranger, Transmit,

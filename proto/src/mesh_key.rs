@@ -59,7 +59,7 @@ impl MeshKey {
         self.derive("coopcache 1 datagrams")
     }
 
-    pub(crate) fn cast_key(&self) -> [u8; 32] {
+    pub(crate) fn multicast_key(&self) -> [u8; 32] {
         self.derive("coopcache 1 casts")
     }
 

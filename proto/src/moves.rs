@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::catalog::{Farewell, Outlet, Welcome};
 use crate::content::Version;
 use crate::node::Context;
-use crate::wire::{Gift, GiftReply, RecordBody, Unchecked};
+use crate::wire::{MoveOffer, MoveReply, RecordBody, Unchecked};
 use crate::{Budget, Config, Event, Name, NodeId, Placement, Power, Tag, Time};
 
 /// Neighbours that are offered one object.
@@ -31,7 +31,7 @@ pub struct Take {
 }
 
 struct Outgoing {
-    gift: Gift,
+    move_offer: MoveOffer,
     /// The last of them is the one that counts now.
     asked: Vec<Tag>,
     /// The last was asked only whether it has a copy.
@@ -68,11 +68,11 @@ impl Moves {
 
     /// This node's terms, as a record; nothing if it takes no gifts.
     pub(crate) fn advert(&self, context: &Context) -> Option<Vec<u8>> {
-        let room = self.takes_gifts(context).then(|| context.catalog.room()).flatten();
+        let room = self.takes_moves(context).then(|| context.catalog.room()).flatten();
         room.map(|room| room.to_record())
     }
 
-    fn takes_gifts(&self, context: &Context) -> bool {
+    fn takes_moves(&self, context: &Context) -> bool {
         self.rate > 0 && context.power == Power::Ample
     }
 
@@ -82,8 +82,8 @@ impl Moves {
         prices.sort_unstable_by(f64::total_cmp);
         // A low price is soon taken by another giver, and a gift must displace only what is worth
         // less. Else copies go round for ever.
-        let is_gift = self.incoming.contains(&context.catalog.name(&newcomer.key));
-        let reliable = prices.get(prices.len() / 2).copied().filter(|_| !is_gift);
+        let is_move = self.incoming.contains(&context.catalog.name(&newcomer.key));
+        let reliable = prices.get(prices.len() / 2).copied().filter(|_| !is_move);
         Outlet { cheapest: prices.first().copied(), reliable }
     }
 
@@ -103,16 +103,18 @@ impl Moves {
 
     /// Starts on what the catalog has just evicted.
     pub(crate) fn begin(&mut self, context: &mut Context) {
-        for Farewell { gift, heir } in context.catalog.take_farewells() {
+        for Farewell { move_offer, heir } in context.catalog.take_farewells() {
             let heir = heir.filter(|&heir| context.mesh.address_of(heir).is_some());
             if let Some(heir) = heir {
-                send(context, heir, &Gift { bid: 0.0, ..gift.clone() });
+                send(context, heir, &MoveOffer { bid: 0.0, ..move_offer.clone() });
             }
-            if gift.bid > 0.0 {
-                let (name, deadline) = (gift.name, context.now + TIME_TO_REPLY);
+            if move_offer.bid > 0.0 {
+                let (name, deadline) = (move_offer.name, context.now + TIME_TO_REPLY);
                 let (asked, asked_heir) = (Vec::from_iter(heir), heir.is_some());
-                self.outgoing
-                    .insert(name, Outgoing { gift, asked, asked_heir, taken: false, deadline });
+                self.outgoing.insert(
+                    name,
+                    Outgoing { move_offer, asked, asked_heir, taken: false, deadline },
+                );
                 if heir.is_none() {
                     self.ask_next(context, name);
                 }
@@ -125,15 +127,16 @@ impl Moves {
         if std::mem::take(&mut outgoing.asked_heir) {
             outgoing.asked.clear();
         }
-        let next =
-            self.outlet(context, outgoing.gift.size, &outgoing.asked).filter(|&(_, price)| {
-                price < f64::from(outgoing.gift.bid)
+        let next = self.outlet(context, outgoing.move_offer.size, &outgoing.asked).filter(
+            |&(_, price)| {
+                price < f64::from(outgoing.move_offer.bid)
                     && outgoing.asked.len() < MAX_ASKED
                     && context.catalog.is_leaving(&name)
-            });
+            },
+        );
         match next {
             Some((neighbour, _)) => {
-                send(context, neighbour, &outgoing.gift);
+                send(context, neighbour, &outgoing.move_offer);
                 outgoing.asked.push(neighbour);
                 (outgoing.taken, outgoing.deadline) = (false, context.now + TIME_TO_REPLY);
                 self.outgoing.insert(name, outgoing);
@@ -142,8 +145,8 @@ impl Moves {
         }
     }
 
-    pub(crate) fn take_reply(&mut self, context: &mut Context, sender: Tag, reply: &GiftReply) {
-        let leaving: u64 = self.outgoing.values().map(|outgoing| outgoing.gift.size).sum();
+    pub(crate) fn take_reply(&mut self, context: &mut Context, sender: Tag, reply: &MoveReply) {
+        let leaving: u64 = self.outgoing.values().map(|outgoing| outgoing.move_offer.size).sum();
         let asked = |outgoing: &&mut Outgoing| outgoing.asked.last() == Some(&sender);
         let Some(outgoing) = self.outgoing.get_mut(&reply.name).filter(asked) else { return };
         if reply.taking && !std::mem::replace(&mut outgoing.taken, true) {
@@ -174,32 +177,32 @@ impl Moves {
         self.events.extend(evicted.map(Event::Evicted));
     }
 
-    pub(crate) fn take_gift(
+    pub(crate) fn take_move_offer(
         &mut self,
         context: &mut Context,
         sender: Tag,
-        Unchecked { says, signed }: &Unchecked<Gift>,
+        Unchecked { says, signed }: &Unchecked<MoveOffer>,
     ) {
-        let mut gift = says.clone();
+        let mut move_offer = says.clone();
         if !context.is_from(sender, signed) {
             return;
         }
-        let name = gift.name;
-        if !self.takes_gifts(context)
+        let name = move_offer.name;
+        if !self.takes_moves(context)
             || self.incoming.len() >= MAX_INCOMING
             || self.incoming.contains(&name)
         {
-            gift.bid = 0.0;
+            move_offer.bid = 0.0;
         }
-        match context.catalog.consider(&gift) {
+        match context.catalog.consider(&move_offer) {
             Welcome::Held => context.relieve(vec![sender], name),
-            Welcome::Unwanted => self.reply(context, sender, GiftReply { name, taking: false }),
+            Welcome::Unwanted => self.reply(context, sender, MoveReply { name, taking: false }),
             Welcome::Wanted => {
-                let Gift { version, size, .. } = gift;
+                let MoveOffer { version, size, .. } = move_offer;
                 let take = Take { giver: signed.signer(), name, version, size };
                 self.incoming.insert(name);
                 self.events.push_back(Event::Take(take));
-                context.mesh.send_to(sender, &GiftReply { name, taking: true }.to_record());
+                context.mesh.send_to(sender, &MoveReply { name, taking: true }.to_record());
             }
         }
     }
@@ -212,12 +215,12 @@ impl Moves {
             let advert = self.advert(context).unwrap_or_default();
             context.mesh.send_to(giver, &advert);
         } else {
-            self.reply(context, giver, GiftReply { name, taking: false });
+            self.reply(context, giver, MoveReply { name, taking: false });
         }
     }
 
     /// The giver's idea of this node's room may be a beacon old, so it gets a new one.
-    fn reply(&self, context: &mut Context, giver: Tag, reply: GiftReply) {
+    fn reply(&self, context: &mut Context, giver: Tag, reply: MoveReply) {
         let records = [self.advert(context).unwrap_or_default(), reply.to_record()].concat();
         context.mesh.send_to(giver, &records);
     }
@@ -235,6 +238,6 @@ impl Moves {
     }
 }
 
-fn send(context: &mut Context, neighbour: Tag, gift: &Gift) {
-    context.mesh.send_to(neighbour, &context.identity.sign(gift).to_record());
+fn send(context: &mut Context, neighbour: Tag, move_offer: &MoveOffer) {
+    context.mesh.send_to(neighbour, &context.identity.sign(move_offer).to_record());
 }

@@ -94,7 +94,7 @@ pub enum Reply {
     /// What you told me is on my disk.
     Noted,
     /// The chunk has been multicast. If too little of that arrived, `Get` it.
-    Cast,
+    Multicast,
     /// The next `length` bytes of the chunk follow, as I have just had them from the origin.
     Part {
         length: u32,

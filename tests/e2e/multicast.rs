@@ -2,8 +2,8 @@
 
 use std::net::UdpSocket;
 
-use coopcache_proto::cast::{Block, Cipher, Subject};
 use coopcache_proto::content::{Head, Seal, Version};
+use coopcache_proto::multicast::{Block, ChunkId, Cipher};
 use coopcache_proto::{Config, Identity, MeshKey, ObjectKey};
 use netns_testbed::{Node, Testbed, Topology, wait_until};
 
@@ -66,9 +66,9 @@ fn a_multicast_chunk_is_checked_like_any_other() {
             status: 200,
             headers,
             age: 0,
-            signpost: false,
+            vary_marker: false,
         };
-        let subject = Subject {
+        let subject = ChunkId {
             sender: identity.id().tag(),
             name: namer.name_of(&head.key),
             size: 4,

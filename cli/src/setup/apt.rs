@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use coopcache_proto::registry::Kind;
+use coopcache_proto::registry::MirrorKind;
 
 use super::Setup;
 use super::change::Change;
@@ -103,7 +103,7 @@ fn use_mirror(
             folder.display()
         )));
     }
-    let url = setup.mirror(&name, Kind::Apt, || None)?.unwrap_or_default();
+    let url = setup.mirror(&name, MirrorKind::Apt, || None)?.unwrap_or_default();
     setup.changes.push(list.becoming(format!("{url}\tpriority:1\n{upstream}/\tpriority:2\n")));
     setup.changes.extend(changes);
     setup.hint = "Run apt-get update.";

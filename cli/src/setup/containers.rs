@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use coopcache_proto::registry::Kind;
+use coopcache_proto::registry::MirrorKind;
 use serde_json::{Map, Value};
 
 use super::change::Change;
@@ -37,7 +37,7 @@ pub(super) fn docker(setup: &mut Setup) -> Result<(), Error> {
     };
     let current =
         || Some(serde_json::from_str::<Value>(&original).ok()?[MIRRORS][0].as_str()?.to_owned());
-    let (text, note) = match setup.mirror("docker", Kind::Oci, current)? {
+    let (text, note) = match setup.mirror("docker", MirrorKind::Oci, current)? {
         Some(url) => (
             with_mirrors(&original, |all| all.insert(0, url.clone().into()))
                 .ok_or_else(unreadable)?,
@@ -103,7 +103,8 @@ pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
         return Err(Error::Refused("name the registry to mirror with --upstream URL".into()));
     }
     for (namespace, edit) in edits {
-        let url = setup.mirror(&name_for("oci", &namespace), Kind::Oci, || server_in(&edit))?;
+        let url =
+            setup.mirror(&name_for("oci", &namespace), MirrorKind::Oci, || server_in(&edit))?;
         let change = edit.becoming(|marks, original| {
             let Some(url) = url else { return original.into() };
             // Hosts are tried in their order, so ours goes before the first.

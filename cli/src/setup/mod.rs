@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use change::Change;
 use coopcache_control::messages::{MirrorStatus, Reply, Request, Status};
-use coopcache_proto::registry::Kind;
+use coopcache_proto::registry::MirrorKind;
 use serde_json::json;
 
 use crate::Error;
@@ -110,7 +110,7 @@ impl Setup<'_> {
     fn mirror(
         &mut self,
         name: &str,
-        kind: Kind,
+        kind: MirrorKind,
         current: impl FnOnce() -> Option<String>,
     ) -> Result<Option<String>, Error> {
         if self.options.undo {

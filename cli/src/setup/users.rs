@@ -4,7 +4,7 @@ use std::env;
 use std::path::PathBuf;
 use std::process::Command;
 
-use coopcache_proto::registry::Kind;
+use coopcache_proto::registry::MirrorKind;
 
 use super::Setup;
 use super::change::Change;
@@ -74,7 +74,7 @@ pub(super) fn pip(setup: &mut Setup) -> Result<(), Error> {
                 .to_owned(),
         )
     };
-    let url = setup.mirror("pypi", Kind::Pypi, || {
+    let url = setup.mirror("pypi", MirrorKind::Pypi, || {
         marked::value(&edit.original, "global", "index-url").or_else(by_default)
     })?;
     setup.hint = overridden_by("PIP_INDEX_URL", "Unset PIP_INDEX_URL, which overrides the file.");
@@ -104,7 +104,7 @@ pub(super) fn npm(setup: &mut Setup) -> Result<(), Error> {
         marked::value(&edit.original, "", "registry")
             .or_else(|| output("npm", &["config", "get", "registry"]))
     };
-    let settings = setup.mirror("npm", Kind::Npm, current)?.map(|url| {
+    let settings = setup.mirror("npm", MirrorKind::Npm, current)?.map(|url| {
         // Lock files go to other machines, where the mirror's URL means nothing.
         [("registry", url), ("omit-lockfile-registry-resolved", "true".into())]
             .map(|(key, value)| Setting { section: "", key, line: format!("{key}={value}") })
@@ -133,7 +133,7 @@ pub(super) fn cargo(setup: &mut Setup) -> Result<(), Error> {
             .or_else(|| text("registries", replacement, "index"))?;
         url.strip_prefix("sparse+").map(Into::into)
     };
-    let settings = setup.mirror("cargo", Kind::Cargo, current)?.map(|url| {
+    let settings = setup.mirror("cargo", MirrorKind::Cargo, current)?.map(|url| {
         [
             Setting {
                 section: "source.crates-io",
@@ -201,7 +201,7 @@ pub(super) fn huggingface(setup: &mut Setup) -> Result<(), Error> {
             )
         })
     };
-    let url = setup.mirror("huggingface", Kind::Huggingface, current)?;
+    let url = setup.mirror("huggingface", MirrorKind::Huggingface, current)?;
     let variables = url.map(|url| {
         vec![("HF_ENDPOINT", url.trim_end_matches('/').into()), ("HF_HUB_DISABLE_XET", "1".into())]
     });

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use coopcache_proto::registry::{Kind, path};
+use coopcache_proto::registry::{MirrorKind, path};
 use http::Uri;
 use serde::Deserialize;
 use serde::de::Error;
@@ -17,7 +17,7 @@ pub(crate) const OWN_PAGES: &str = "/.coopcache/";
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct MirrorSection {
     pub upstream: Option<Upstream>,
-    pub kind: Kind,
+    pub kind: MirrorKind,
     pub path: Option<MirrorPath>,
 }
 
@@ -69,7 +69,7 @@ fn is_name(text: &str) -> bool {
 #[derive(Clone, Debug)]
 pub(crate) struct Mirror {
     pub name: String,
-    pub kind: Kind,
+    pub kind: MirrorKind,
     /// Both end in a slash.
     pub upstream: Uri,
     pub path: String,

@@ -14,12 +14,12 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::block_in_place;
 
-use super::{Caller, ControlError};
+use super::{ControlClient, ControlError};
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
-use crate::intake::{Chunks, Intake, Rejection};
+use crate::ingest::{Chunks, Ingest, Rejection};
 use crate::object::{Chunk, Kept};
-use crate::store::Record;
+use crate::store::IndexRecord;
 use crate::target::Target;
 
 const MAGIC: &[u8] = b"coopcache export 1\n";
@@ -27,7 +27,7 @@ const MAX_ENTRY: u32 = 128 * 1024;
 
 /// Variants are numbered by their position, so new ones go at the end.
 #[derive(Serialize, Deserialize)]
-pub(super) enum Entry {
+pub(super) enum ExportEntry {
     /// The reply was `age` old at `stamp`. Its chunks follow in order.
     Head {
         signed: Signed<Head>,
@@ -41,24 +41,24 @@ pub(super) enum Entry {
     End,
 }
 
-impl Caller {
+impl ControlClient {
     async fn send_data(&mut self, bytes: &[u8]) -> std::io::Result<()> {
         self.send(&Reply::Data(bytes.len() as u64)).await?;
         self.0.write_all(bytes).await
     }
 
-    async fn send_entry(&mut self, entry: &Entry, data: &[u8]) -> std::io::Result<()> {
+    async fn send_entry(&mut self, entry: &ExportEntry, data: &[u8]) -> std::io::Result<()> {
         let value = codec::encode(entry);
         self.send_data(&[&(value.len() as u32).to_be_bytes(), &value[..], data].concat()).await
     }
 
-    async fn entry(&mut self) -> Option<(Entry, Vec<u8>)> {
+    async fn entry(&mut self) -> Option<(ExportEntry, Vec<u8>)> {
         let mut value =
             vec![0; self.0.read_u32().await.ok().filter(|&length| length <= MAX_ENTRY)? as usize];
         self.0.read_exact(&mut value).await.ok()?;
         let entry = codec::decode(&value).ok()?;
         let mut data = match entry {
-            Entry::Chunk { length, .. } => {
+            ExportEntry::Chunk { length, .. } => {
                 vec![0; Some(length).filter(|&length| u64::from(length) <= CHUNK_SIZE)? as usize]
             }
             _ => Vec::new(),
@@ -71,7 +71,7 @@ impl Caller {
 /// All that peers may have and is whole, or that whose URL starts with one of `prefixes`.
 pub(super) async fn export(
     daemon: &Daemon,
-    caller: &mut Caller,
+    caller: &mut ControlClient,
     prefixes: &[String],
 ) -> Result<Usage, ControlError> {
     let (store, mut exported) = (&daemon.store, Usage::default());
@@ -79,7 +79,7 @@ pub(super) async fn export(
         .iter()
         .map(|prefix| Ok(Target::parse(prefix)?.name))
         .collect::<Result<Vec<_>, ControlError>>()?;
-    let is_wanted = |record: &Record| {
+    let is_wanted = |record: &IndexRecord| {
         let is_chosen =
             prefixes.is_empty() || prefixes.iter().any(|prefix| record.url.starts_with(prefix));
         is_chosen && record.complete && store.may_share(&record.url, record.personal)
@@ -97,7 +97,7 @@ pub(super) async fn export(
         if !is_whole {
             continue;
         }
-        caller.send_entry(&Entry::Head { signed, stamp, age }, &[]).await?;
+        caller.send_entry(&ExportEntry::Head { signed, stamp, age }, &[]).await?;
         for index in meta.head.chunks() {
             let lost = || {
                 ControlError::Refused(format!(
@@ -106,18 +106,23 @@ pub(super) async fn export(
                 ))
             };
             let Chunk { seal, data } = store.read(&object, index).await.ok_or_else(lost)?;
-            caller.send_entry(&Entry::Chunk { seal, length: data.len() as u32 }, &data).await?;
+            caller
+                .send_entry(&ExportEntry::Chunk { seal, length: data.len() as u32 }, &data)
+                .await?;
         }
         exported = Usage {
-            objects: exported.objects + u64::from(!record.signpost),
+            objects: exported.objects + u64::from(!record.vary_marker),
             bytes: exported.bytes + record.bytes,
         };
     }
-    caller.send_entry(&Entry::End, &[]).await?;
+    caller.send_entry(&ExportEntry::End, &[]).await?;
     Ok(exported)
 }
 
-pub(super) async fn import(daemon: &Daemon, caller: &mut Caller) -> Result<Imported, ControlError> {
+pub(super) async fn import(
+    daemon: &Daemon,
+    caller: &mut ControlClient,
+) -> Result<Imported, ControlError> {
     let mut magic = [0; MAGIC.len()];
     if caller.0.read_exact(&mut magic).await.is_err() || magic != MAGIC {
         return Err(ControlError::Refused(
@@ -127,7 +132,7 @@ pub(super) async fn import(daemon: &Daemon, caller: &mut Caller) -> Result<Impor
     let mut imported = Imported::default();
     loop {
         match caller.entry().await {
-            Some((Entry::Head { signed, stamp, age }, _)) => {
+            Some((ExportEntry::Head { signed, stamp, age }, _)) => {
                 let kept = Kept { signed, stamp, age, personal: false, verified: false };
                 if let Err(reason) = take(daemon, caller, kept, &mut imported).await {
                     imported.damaged |= reason == Rejection::Damaged;
@@ -135,8 +140,8 @@ pub(super) async fn import(daemon: &Daemon, caller: &mut Caller) -> Result<Impor
                 }
             }
             // Of an object that was not taken.
-            Some((Entry::Chunk { .. }, _)) => {}
-            Some((Entry::End, _)) => return Ok(imported),
+            Some((ExportEntry::Chunk { .. }, _)) => {}
+            Some((ExportEntry::End, _)) => return Ok(imported),
             None => return Ok(Imported { damaged: true, ..imported }),
         }
     }
@@ -144,13 +149,13 @@ pub(super) async fn import(daemon: &Daemon, caller: &mut Caller) -> Result<Impor
 
 async fn take(
     daemon: &Daemon,
-    caller: &mut Caller,
+    caller: &mut ControlClient,
     kept: Kept,
     imported: &mut Imported,
 ) -> Result<(), Rejection> {
-    let intake = Intake::judge(daemon, kept)?;
-    let Intake { ref meta, ref digest, length, .. } = intake;
-    let is_signpost = meta.head.signpost;
+    let ingest = Ingest::judge(daemon, kept)?;
+    let Ingest { ref meta, ref digest, length, .. } = ingest;
+    let is_vary_marker = meta.head.vary_marker;
     if let Some(held) =
         daemon.store.get(meta.head.key).await.filter(|held| held.look(|it| it.is_whole_on_disk()))
     {
@@ -161,20 +166,20 @@ async fn take(
             daemon.store.set_meta(&held, meta.clone()).await;
         }
         if is_same || !is_newer {
-            imported.already_held += u64::from(!is_signpost);
+            imported.already_held += u64::from(!is_vary_marker);
             return Ok(());
         }
     }
-    intake.store(daemon, coopcache_proto::Role::Primary, caller).await?;
-    if !is_signpost {
+    ingest.store(daemon, coopcache_proto::Role::Primary, caller).await?;
+    if !is_vary_marker {
         (imported.objects, imported.bytes) = (imported.objects + 1, imported.bytes + length);
     }
     Ok(())
 }
 
-impl Chunks for Caller {
-    async fn chunk(&mut self, _: &Intake, _index: u32) -> Option<Chunk> {
-        let (Entry::Chunk { seal, .. }, data) = self.entry().await? else { return None };
+impl Chunks for ControlClient {
+    async fn chunk(&mut self, _: &Ingest, _index: u32) -> Option<Chunk> {
+        let (ExportEntry::Chunk { seal, .. }, data) = self.entry().await? else { return None };
         Some(Chunk { seal, data: data.into() })
     }
 }

@@ -10,15 +10,15 @@ use tokio::io::AsyncWriteExt;
 use tokio::task::block_in_place;
 use tracing::warn;
 
-use super::{Caller, ControlError};
+use super::{ControlClient, ControlError};
 use crate::daemon::Daemon;
-use crate::front::Errand;
+use crate::front::InternalRequest;
 use crate::queue::Queue;
 use crate::target::Target;
 
 pub(super) async fn get(
     daemon: &Arc<Daemon>,
-    caller: &mut Caller,
+    caller: &mut ControlClient,
     url: &str,
     with_body: bool,
 ) -> Result<Downloaded, ControlError> {
@@ -27,13 +27,13 @@ pub(super) async fn get(
 
 async fn download(
     daemon: &Arc<Daemon>,
-    caller: &mut Caller,
+    caller: &mut ControlClient,
     target: Target,
     with_body: bool,
     visit: impl Fn(ObjectKey) + Send + Sync + 'static,
 ) -> Result<Downloaded, ControlError> {
-    let Errand { url, key, status, length, verdict, mut body, .. } =
-        Errand::begin(daemon, target, None, visit).await?;
+    let InternalRequest { url, key, status, length, cache_status, mut body, .. } =
+        InternalRequest::begin(daemon, target, None, visit).await?;
     caller.send(&Reply::Download { length }).await?;
     let mut bytes = 0;
     while let Some(frame) = body.frame().await {
@@ -44,7 +44,7 @@ async fn download(
             caller.0.write_all(&data).await?;
         }
     }
-    let (source, cached) = (verdict.source().into(), daemon.store.has_whole(key));
+    let (source, cached) = (cache_status.source().into(), daemon.store.has_whole(key));
     Ok(Downloaded { url, status: status.as_u16(), bytes, source, cached })
 }
 
@@ -66,7 +66,7 @@ pub(super) async fn enqueue(
 /// indexes that lead to it are pinned too, under the URL that the user gave.
 pub(super) async fn pin(
     daemon: &Arc<Daemon>,
-    caller: &mut Caller,
+    caller: &mut ControlClient,
     url: &str,
 ) -> Result<Pinned, ControlError> {
     let target = Target::parse(url)?;
@@ -114,8 +114,8 @@ fn set_pin(daemon: &Daemon, key: ObjectKey, url: Option<&str>) -> Result<(), Con
         if url.is_some() && daemon.store.pins().contains_key(&key) {
             return Ok(());
         }
-        daemon.vault.set_pin(key, url)?;
-        daemon.store.set_pins(daemon.vault.pins()?);
+        daemon.state_db.set_pin(key, url)?;
+        daemon.store.set_pins(daemon.state_db.pins()?);
         Ok(())
     })
 }

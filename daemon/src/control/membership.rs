@@ -56,8 +56,8 @@ fn membership(key: &MeshKey, warning: Option<String>) -> messages::Membership {
 pub(super) fn ban(daemon: &Daemon, node: &str, lift: bool) -> Result<Banned, ControlError> {
     let _alone = daemon.steering.lock();
     let node = identify(daemon, &known(daemon), node)?;
-    daemon.vault.set_ban(node, !lift)?;
-    daemon.member.set_banned(daemon.vault.bans()?);
+    daemon.state_db.set_ban(node, !lift)?;
+    daemon.member.set_banned(daemon.state_db.bans()?);
     Ok(Banned { node: node.to_string(), banned: !lift })
 }
 

@@ -1,7 +1,7 @@
 //! The daemon's part in `coopctl setup`.
 
 use coopcache_control::messages::MirrorStatus;
-use coopcache_proto::registry::Kind;
+use coopcache_proto::registry::MirrorKind;
 
 use super::ControlError;
 use crate::config::{Mirror, MirrorSection, Upstream};
@@ -20,7 +20,7 @@ pub(super) fn describe(daemon: &Daemon, mirror: &Mirror) -> MirrorStatus {
 pub(super) fn add(
     daemon: &Daemon,
     name: &str,
-    kind: Kind,
+    kind: MirrorKind,
     upstream: &str,
 ) -> Result<MirrorStatus, ControlError> {
     let _alone = daemon.steering.lock();
@@ -44,16 +44,16 @@ pub(super) fn add(
             other.name, other.upstream
         )));
     }
-    daemon.vault.set_mirror(name, Some(&mirror))?;
-    daemon.mirrors.set_added(daemon.vault.mirrors()?);
+    daemon.state_db.set_mirror(name, Some(&mirror))?;
+    daemon.mirrors.set_added(daemon.state_db.mirrors()?);
     Ok(describe(daemon, &mirror))
 }
 
 /// Returns those that are left. One in the configuration stays.
 pub(super) fn remove(daemon: &Daemon, name: &str) -> Result<Vec<MirrorStatus>, ControlError> {
     let _alone = daemon.steering.lock();
-    daemon.vault.set_mirror(name, None)?;
-    daemon.mirrors.set_added(daemon.vault.mirrors()?);
+    daemon.state_db.set_mirror(name, None)?;
+    daemon.mirrors.set_added(daemon.state_db.mirrors()?);
     Ok(list(daemon))
 }
 

@@ -89,7 +89,7 @@ pub(crate) async fn serve(daemon: Arc<Daemon>, mut listening: io::Result<UnixLis
         };
         let daemon = daemon.clone();
         tokio::spawn(async move {
-            let mut caller = Caller(BufReader::new(socket));
+            let mut caller = ControlClient(BufReader::new(socket));
             let reply = obey(&daemon, &mut caller)
                 .await
                 .unwrap_or_else(|error| Reply::Error(error.to_string()));
@@ -99,9 +99,9 @@ pub(crate) async fn serve(daemon: Arc<Daemon>, mut listening: io::Result<UnixLis
     }
 }
 
-struct Caller(BufReader<UnixStream>);
+struct ControlClient(BufReader<UnixStream>);
 
-impl Caller {
+impl ControlClient {
     async fn request(&mut self) -> Result<Request, ControlError> {
         // The socket's mode says the same, but is set a moment after it exists.
         let user = self.0.get_ref().peer_cred()?.uid();
@@ -123,7 +123,7 @@ impl Caller {
 }
 
 /// Returns the last reply, having sent any before it.
-async fn obey(daemon: &Arc<Daemon>, caller: &mut Caller) -> Result<Reply, ControlError> {
+async fn obey(daemon: &Arc<Daemon>, caller: &mut ControlClient) -> Result<Reply, ControlError> {
     Ok(match caller.request().await? {
         Request::Status => Reply::Status(Box::new(block_in_place(|| report::status(daemon)))),
         Request::Firewall => Reply::Firewall(block_in_place(|| firewall::report(daemon))),
@@ -209,7 +209,7 @@ async fn purge(daemon: &Daemon, url: Option<String>, in_mesh: bool) -> Result<Us
     let mut freed = Usage::default();
     for resource in resources {
         for entry in
-            daemon.store.purge(resource, "purged").await.iter().filter(|entry| !entry.signpost)
+            daemon.store.purge(resource, "purged").await.iter().filter(|entry| !entry.vary_marker)
         {
             freed = Usage { objects: freed.objects + 1, bytes: freed.bytes + entry.bytes };
         }
@@ -217,7 +217,7 @@ async fn purge(daemon: &Daemon, url: Option<String>, in_mesh: bool) -> Result<Us
     Ok(freed)
 }
 
-async fn watch(daemon: &Daemon, caller: &mut Caller) -> Result<Reply, ControlError> {
+async fn watch(daemon: &Daemon, caller: &mut ControlClient) -> Result<Reply, ControlError> {
     let (mut events, mut event) = (daemon.stats.watch(), Event::Watching);
     loop {
         caller.send(&Reply::Event(event)).await?;
@@ -237,6 +237,6 @@ async fn watch(daemon: &Daemon, caller: &mut Caller) -> Result<Reply, ControlErr
 pub(crate) fn fuzz(bytes: &[u8]) {
     let _ = (
         serde_json::from_slice::<Request>(bytes),
-        coopcache_proto::codec::decode::<archive::Entry>(bytes),
+        coopcache_proto::codec::decode::<archive::ExportEntry>(bytes),
     );
 }

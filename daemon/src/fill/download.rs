@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use coopcache_proto::Role;
 use coopcache_proto::content::{Seal, offset_of};
-use coopcache_proto::fetch::Event;
+use coopcache_proto::fetch::FetchEvent;
 use http_body_util::BodyExt;
 
 use super::Fill;
@@ -90,7 +90,7 @@ impl Download {
         while fill.unfinished.data.len() < length {
             if self.unread.is_empty() {
                 // Time spent on the disk or on a slow reader is no silence of the origin's.
-                fill.driver.tell(Event::OriginSent);
+                fill.driver.tell(FetchEvent::OriginSent);
                 let frame = fill.driver.wait_for_origin(
                     &mut self.reviews,
                     &mut fill.search,

@@ -9,19 +9,19 @@ use std::time::Duration;
 
 use coopcache_proto::caching::{conditional, range};
 use coopcache_proto::content::{MAX_LENGTH, offset_of};
-use coopcache_proto::fetch::{Event, Step};
+use coopcache_proto::fetch::{FetchEvent, Step};
 use coopcache_proto::{NodeId, Source, Want};
 pub(crate) use download::Download;
 use download::Unfinished;
 use http::{HeaderMap, StatusCode, header};
 
-use crate::ask::Ask;
+use crate::ask::CacheRequest;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::fetch::{Driver, Reviews, Subject};
-use crate::member::{Found, Member, Search};
+use crate::fetch::{Awaited, Driver, Reviews};
+use crate::member::{Found, MeshHandle, Search};
 use crate::object::{Meta, Object, Pace, Progress, Via, strong_version};
-use crate::peer::Link;
+use crate::peer::PeerStream;
 use crate::upstream;
 
 /// A straggler is left behind by time alone, which wakes nobody.
@@ -29,7 +29,7 @@ const LOOK_AGAIN: Duration = Duration::from_millis(500);
 
 pub(crate) enum Feed {
     /// A link that is open already, and further sources.
-    Peers(Option<Box<Link>>, Vec<Source>),
+    Peers(Option<Box<PeerStream>>, Vec<Source>),
     Origin(Download),
 }
 
@@ -45,8 +45,13 @@ pub(crate) struct Fill {
 
 impl Fill {
     /// For a reader that has come to a gap.
-    pub(crate) fn anew(daemon: &Arc<Daemon>, ask: &Arc<Ask>, object: &Arc<Object>, supplier: u64) {
-        let subject = Subject::Chunks { object: object.clone(), supplier };
+    pub(crate) fn anew(
+        daemon: &Arc<Daemon>,
+        ask: &Arc<CacheRequest>,
+        object: &Arc<Object>,
+        supplier: u64,
+    ) {
+        let subject = Awaited::Chunks { object: object.clone(), supplier };
         Self::start(Driver::new(daemon, ask, object.key, subject), object, supplier, None, None);
     }
 
@@ -58,7 +63,7 @@ impl Fill {
         search: Option<Search>,
         feed: Option<Feed>,
     ) {
-        driver.change_subject(|it| *it = Subject::Chunks { object: object.clone(), supplier });
+        driver.change_subject(|it| *it = Awaited::Chunks { object: object.clone(), supplier });
         let fill = Self {
             driver,
             object: object.clone(),
@@ -93,11 +98,12 @@ impl Fill {
                 Some(feed) => self.draw_on(feed).await.map(|()| None),
                 None => match self.driver.next_step() {
                     Step::Search { avoid, will_fetch, thorough } => {
-                        self.search(Member::search, self.want(avoid, will_fetch, thorough)).await;
+                        self.search(MeshHandle::search, self.want(avoid, will_fetch, thorough))
+                            .await;
                         Ok(None)
                     }
                     Step::Claim => {
-                        self.search(Member::claim, self.want(Vec::new(), true, true)).await;
+                        self.search(MeshHandle::claim, self.want(Vec::new(), true, true)).await;
                         Ok(None)
                     }
                     Step::Read(sources) => Ok(Some(Feed::Peers(None, sources))),
@@ -126,10 +132,10 @@ impl Fill {
     async fn draw_on(&mut self, feed: Feed) -> Result<(), Failure> {
         self.set_via(Some(feed.via()));
         let result = match feed {
-            Feed::Peers(link, sources) => {
+            Feed::Peers(stream, sources) => {
                 self.search.take_if(|search| search.is_claim());
-                self.driver.tell(Event::Following);
-                swarm::read(self, link, sources).await;
+                self.driver.tell(FetchEvent::Following);
+                swarm::read(self, stream, sources).await;
                 Ok(())
             }
             Feed::Origin(download) => download.read(self).await,
@@ -144,11 +150,11 @@ impl Fill {
         Want { key, chunks, version, avoid, requested: false, will_fetch, thorough }
     }
 
-    async fn search(&mut self, begin: fn(&Arc<Member>, Want) -> Search, want: Want) {
+    async fn search(&mut self, begin: fn(&Arc<MeshHandle>, Want) -> Search, want: Want) {
         self.search = None;
         match self.search.insert(begin(&self.driver.daemon.member, want)).outcome().await {
             Found::Sources(sources) => self.driver.found(sources),
-            Found::Nobody { .. } => self.driver.tell(Event::Found(Vec::new())),
+            Found::Nobody { .. } => self.driver.tell(FetchEvent::Found(Vec::new())),
         }
     }
 

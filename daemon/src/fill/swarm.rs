@@ -11,11 +11,11 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 
 use super::{Fill, LOOK_AGAIN};
-use crate::cast::Ear;
 use crate::fetch::Driver;
 use crate::member::Search;
+use crate::multicast::MulticastReceiver;
 use crate::object::{Pace, Progress};
-use crate::peer::{Delivery, Link, PeerError};
+use crate::peer::{Delivery, PeerError, PeerStream};
 
 const MAX_SOURCES: usize = 3;
 /// Requests ahead on each link: one is on the air while the one before is checked and stored.
@@ -26,24 +26,27 @@ struct Swarm<'a> {
     /// The chunks that have been asked for, and of how many sources.
     asked: Mutex<BTreeMap<u32, usize>>,
     /// A source that multicasts. Any other would only take air from it.
-    caster: Mutex<Option<NodeId>>,
+    multicaster: Mutex<Option<NodeId>>,
 }
 
 enum Turn {
-    Ask(u32),
+    CacheRequest(u32),
     Done,
 }
 
 /// Returns when the run is done or unwanted, or no source is left.
-pub(super) async fn read(fill: &mut Fill, first: Option<Box<Link>>, sources: Vec<Source>) {
+pub(super) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, sources: Vec<Source>) {
     let mut search = fill.search.take();
-    let swarm = Swarm { fill, asked: Mutex::default(), caster: Mutex::default() };
+    let swarm = Swarm { fill, asked: Mutex::default(), multicaster: Mutex::default() };
     // The flight may have had only the start of its first chunk.
-    swarm.asked.lock().extend(first.iter().flat_map(|link| &link.asked).map(|&chunk| (chunk, 1)));
+    swarm
+        .asked
+        .lock()
+        .extend(first.iter().flat_map(|stream| &stream.asked).map(|&chunk| (chunk, 1)));
     let mut spare = VecDeque::from(sources);
-    let mut hops = first.as_ref().map_or(0, |link| link.source.cost.hops);
+    let mut hops = first.as_ref().map_or(0, |stream| stream.source.cost.hops);
     let mut workers: FuturesUnordered<_> =
-        first.map(|link| swarm.work(link.source.clone(), Some(link))).into_iter().collect();
+        first.map(|stream| swarm.work(stream.source.clone(), Some(stream))).into_iter().collect();
     loop {
         // A farther source would take more air than it gives.
         let helps = |source: &mut Source, busy: usize, hops: u8| {
@@ -70,83 +73,88 @@ impl Swarm<'_> {
     async fn work(
         &self,
         source: Source,
-        link: Option<Box<Link>>,
+        stream: Option<Box<PeerStream>>,
     ) -> (Source, Result<(), PeerError>) {
         let Fill { driver, object, .. } = self.fill;
-        let opened = match link {
-            Some(link) => Ok(*link),
-            None => Link::open(driver, source.clone(), object.key).await,
+        let opened = match stream {
+            Some(stream) => Ok(*stream),
+            None => PeerStream::open(driver, source.clone(), object.key).await,
         };
-        let mut link = match opened {
-            Ok(link) => link,
+        let mut stream = match opened {
+            Ok(stream) => stream,
             Err(error) => return (source, Err(error)),
         };
-        let result = self.read_from(&mut link).await;
-        self.caster.lock().take_if(|caster| *caster == source.node);
-        link.asked.iter().for_each(|&chunk| self.release(chunk));
+        let result = self.read_from(&mut stream).await;
+        self.multicaster.lock().take_if(|multicaster| *multicaster == source.node);
+        stream.asked.iter().for_each(|&chunk| self.release(chunk));
         (source, result)
     }
 
-    async fn read_from(&self, link: &mut Link) -> Result<(), PeerError> {
+    async fn read_from(&self, stream: &mut PeerStream) -> Result<(), PeerError> {
         let (Driver { daemon, ask, .. }, object) = (&*self.fill.driver, &self.fill.object);
-        self.agree_on_head(link).await?;
-        self.show_part(link, 0);
-        let is_neighbour = link.source.route.len() == 1;
-        let ear = is_neighbour
-            .then(|| Ear::open(daemon, object, ask.target.provenance(), link.source.node));
+        self.agree_on_head(stream).await?;
+        self.show_part(stream, 0);
+        let is_neighbour = stream.source.route.len() == 1;
+        let receiver = is_neighbour.then(|| {
+            MulticastReceiver::open(daemon, object, ask.target.provenance(), stream.source.node)
+        });
         let mut missed = ChunkSet::default();
         loop {
-            let caster = *self.caster.lock();
-            if caster.is_some_and(|caster| caster != link.source.node) && link.asked.is_empty() {
+            let multicaster = *self.multicaster.lock();
+            if multicaster.is_some_and(|multicaster| multicaster != stream.source.node)
+                && stream.asked.is_empty()
+            {
                 return Err(PeerError::Needless);
             }
-            while link.asked.len() < PIPELINE && caster.is_none_or(|it| it == link.source.node) {
-                let turn = if link.asked.is_empty() {
+            while stream.asked.len() < PIPELINE
+                && multicaster.is_none_or(|it| it == stream.source.node)
+            {
+                let turn = if stream.asked.is_empty() {
                     Some(self.wait_for_turn().await)
                 } else {
                     object.look(|it| self.turn(it, false))
                 };
                 match turn {
-                    Some(Turn::Ask(chunk)) => match &ear {
-                        Some(ear) => link.listen_for(chunk, ear.take_loss()).await?,
-                        None => link.ask(chunk).await?,
+                    Some(Turn::CacheRequest(chunk)) => match &receiver {
+                        Some(receiver) => stream.listen_for(chunk, receiver.take_loss()).await?,
+                        None => stream.ask(chunk).await?,
                     },
                     Some(Turn::Done) => return Ok(()),
                     None => break,
                 }
             }
-            let asked = link.asked.front().copied().unwrap_or_default();
+            let asked = stream.asked.front().copied().unwrap_or_default();
             let received = tokio::select! {
                 biased;
-                received = link.receive() => received?,
+                received = stream.receive() => received?,
                 () = object.wait_for(|progress| self.is_done(progress).then_some(())) => return Ok(()),
             };
             if let Delivery::Part { from } = received {
-                self.show_part(link, from);
+                self.show_part(stream, from);
             }
             if let Delivery::Part { .. } | Delivery::Fetching = received {
                 continue;
             }
-            if let Delivery::Cast = received {
+            if let Delivery::Multicast = received {
                 // A source that says so of the same chunk again would never give it.
-                let ear = ear
+                let receiver = receiver
                     .as_ref()
                     .filter(|_| !missed.contains(asked))
                     .ok_or(PeerError::OUT_OF_TURN)?;
-                self.caster.lock().get_or_insert(link.source.node);
-                if !ear.has_heard(asked).await {
+                self.multicaster.lock().get_or_insert(stream.source.node);
+                if !receiver.has_heard(asked).await {
                     missed.insert(asked);
-                    link.ask(asked).await?;
+                    stream.ask(asked).await?;
                     continue;
                 }
             }
             let stored = async {
-                self.agree_on_head(link).await?;
+                self.agree_on_head(stream).await?;
                 let Delivery::Chunk(chunk) = received else { return Ok(()) };
                 if chunk.data.len() != object.meta().head.chunk_len(asked) {
                     return Err(PeerError::from(BadChunk::Length));
                 }
-                object.look(|it| it.arrived_from_peer(link.source.node, asked, chunk.data.len()));
+                object.look(|it| it.arrived_from_peer(stream.source.node, asked, chunk.data.len()));
                 daemon.store.add_chunk(object, asked, chunk, Role::Secondary).await;
                 Ok(())
             }
@@ -156,26 +164,26 @@ impl Swarm<'_> {
         }
     }
 
-    fn show_part(&self, link: &Link, from: usize) {
-        if let (Some(&chunk), start @ [_, ..]) = (link.asked.front(), link.start_of_chunk()) {
+    fn show_part(&self, stream: &PeerStream, from: usize) {
+        if let (Some(&chunk), start @ [_, ..]) = (stream.asked.front(), stream.start_of_chunk()) {
             self.fill.object.change(|it| {
                 // A source that does not know the length yet must not go beyond it.
                 if start.len() < it.meta.head.chunk_len(chunk) {
-                    it.show_from_peer(link.source.node, chunk, start, from);
+                    it.show_from_peer(stream.source.node, chunk, start, from);
                 }
             });
         }
     }
 
     /// The source must have our version, and may know its length before we do.
-    async fn agree_on_head(&self, link: &Link) -> Result<(), PeerError> {
+    async fn agree_on_head(&self, stream: &PeerStream) -> Result<(), PeerError> {
         let (daemon, object) = (&self.fill.driver.daemon, &self.fill.object);
         let ours = object.meta();
-        if !ours.has_same_bytes(&link.meta.head) {
+        if !ours.has_same_bytes(&stream.meta.head) {
             return Err(Refusal::Missing.into());
         }
-        if ours.head.length.is_none() && link.meta.head.length.is_some() {
-            daemon.store.set_meta(object, link.meta.clone()).await;
+        if ours.head.length.is_none() && stream.meta.head.length.is_some() {
+            daemon.store.set_meta(object, stream.meta.clone()).await;
         }
         Ok(())
     }
@@ -214,7 +222,7 @@ impl Swarm<'_> {
             missing.find(|chunk| asked.get(chunk).is_none_or(|&sources| overtake && sources == 1));
         let chunk = chunk.filter(|&chunk| progress.pace(chunk) == Pace::Go)?;
         *asked.entry(chunk).or_default() += 1;
-        Some(Turn::Ask(chunk))
+        Some(Turn::CacheRequest(chunk))
     }
 
     fn release(&self, chunk: u32) {

@@ -23,10 +23,10 @@ const READ_EVERY: Duration = Duration::from_secs(2);
 const GATHERING: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub(crate) struct Enforcer(Mutex<State>);
+pub(crate) struct Enforcer(Mutex<EnforcerState>);
 
 #[derive(Default)]
-struct State {
+struct EnforcerState {
     /// `None` while it is not known what the kernel has.
     installed: Option<Installed>,
     trouble: Option<String>,
@@ -109,7 +109,7 @@ impl Enforcer {
     }
 }
 
-impl State {
+impl EnforcerState {
     fn count(&mut self, daemon: &Daemon, mut installed: Installed) -> Result<Installed, NftError> {
         let reading = nft::read()?;
         let (own, imported) =

@@ -16,7 +16,7 @@ pub(super) enum NftError {
     #[error("nft says: {0}")]
     Refused(String),
     #[error("cannot read what nft lists: {0}")]
-    Listing(#[from] serde_json::Error),
+    NftListing(#[from] serde_json::Error),
 }
 
 /// Packets since each element was made, by its place in its list.
@@ -28,12 +28,12 @@ pub(super) struct Reading {
 }
 
 #[derive(Deserialize)]
-struct Listing {
-    nftables: Vec<Item>,
+struct NftListing {
+    nftables: Vec<NftObject>,
 }
 
 #[derive(Deserialize)]
-struct Item {
+struct NftObject {
     set: Option<Set>,
 }
 
@@ -71,7 +71,7 @@ pub(super) fn apply(script: &str) -> Result<(), NftError> {
 }
 
 pub(super) fn read() -> Result<Reading, NftError> {
-    let listing: Listing =
+    let listing: NftListing =
         serde_json::from_slice(&run(&["--json", "list", "table", TABLE], Stdio::null())?)?;
     let mut reading = Reading::default();
     for set in listing.nftables.into_iter().filter_map(|item| item.set) {

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use coopcache_proto::firewall::{DERIVED_PREFIX, Denial, Span};
+use coopcache_proto::firewall::{DERIVED_PREFIX, Denial, Interval};
 
 pub(super) const TABLE: &str = "inet coopcache";
 pub(super) const OWN: &str = "own";
@@ -73,7 +73,7 @@ pub(super) fn imports(before: &[Denial], denials: &[Denial], lifetimes: &[Durati
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Group {
     family: Family,
-    protocols: Span,
+    protocols: Interval,
 }
 
 impl Group {
@@ -121,7 +121,7 @@ fn range([first, last]: [String; 2]) -> String {
     if first == last { first } else { format!("{first}-{last}") }
 }
 
-fn numbers((low, high): Span) -> String {
+fn numbers((low, high): Interval) -> String {
     range([low, high].map(|it| it.to_string()))
 }
 

@@ -9,31 +9,31 @@ use std::sync::Arc;
 
 use coopcache_proto::caching::{Freshness, Usability};
 use coopcache_proto::content::OPEN_END;
-use coopcache_proto::fetch::{self, Event, StandIn, Step};
-use coopcache_proto::registry::Nature;
+use coopcache_proto::fetch::{self, FetchEvent, StandIn, Step};
+use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, Response};
 use parking_lot::Mutex;
-use peers::Offer;
+use peers::PeerCopy;
 use table::Stage;
 pub(crate) use table::{Flights, Waiters};
 use tokio::sync::watch;
 
-use crate::ask::{Ask, Supply};
+use crate::ask::{CacheRequest, Supply};
 use crate::body::Body;
 use crate::cache;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::fetch::{Driver, Subject};
+use crate::fetch::{Awaited, Driver};
 use crate::fill::{Feed, Fill};
-use crate::member::{Found, Member, Search};
+use crate::member::{Found, MeshHandle, Search};
 use crate::object::{Interest, Meta, Object, Via};
-use crate::replicas::OwnAsks;
+use crate::replicas::RecentRequests;
 
 pub(crate) enum Outcome {
     Object(Landed),
     /// The resource has variants, so the request must be looked up again.
-    Signpost(
+    VaryMarker(
         #[expect(dead_code, reason = "it keeps a signpost that is not stored alive")] Arc<Object>,
     ),
     /// A reply that may not be stored, for the one client whose request it answers.
@@ -46,14 +46,14 @@ pub(crate) struct Landed {
     pub interest: Interest,
     /// `None` if nothing came from outside.
     pub via: Option<Via>,
-    pub warrant: Warrant,
+    pub basis: FreshnessBasis,
     pub personal: HeaderMap,
-    _signpost: Option<Arc<Object>>,
+    _vary_marker: Option<Arc<Object>>,
 }
 
 /// Why the object may be sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Warrant {
+pub(crate) enum FreshnessBasis {
     Origin,
     Freshness,
     /// The origin has failed.
@@ -62,12 +62,12 @@ pub(crate) enum Warrant {
 
 struct Flight {
     daemon: Arc<Daemon>,
-    ask: Arc<Ask>,
+    ask: Arc<CacheRequest>,
     key: ObjectKey,
     /// Our own copy: stale, or lacking what the client needs.
     held: Option<Arc<Object>>,
     /// A peer's copy that the origin must confirm.
-    offer: Option<Offer>,
+    offer: Option<PeerCopy>,
     search: Option<Search>,
     /// The claim on the resource, kept until its signpost is there for the followers to find.
     outdated_claim: Option<Search>,
@@ -80,12 +80,12 @@ struct Flight {
 impl Flight {
     fn new(
         daemon: &Arc<Daemon>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         key: ObjectKey,
         waiters: Arc<Waiters>,
         stage: watch::Sender<Stage>,
     ) -> Self {
-        let subject = Subject::Head { waiters, stand_in: StandIn::None, body: None };
+        let subject = Awaited::Head { waiters, stand_in: StandIn::None, body: None };
         Self {
             daemon: daemon.clone(),
             ask: ask.clone(),
@@ -105,14 +105,14 @@ impl Flight {
         if let Some(object) = self.daemon.store.get(self.key).await {
             let (meta, (usability, supply)) = (object.meta(), cache::judge(&self.ask, &object));
             match (usability, supply) {
-                _ if meta.head.signpost => return Outcome::Signpost(object),
+                _ if meta.head.vary_marker => return Outcome::VaryMarker(object),
                 _ if !self.ask.may_use(&meta) => {}
                 (_, Supply::Lacking) if !meta.resumable => {}
                 (Usability::Usable, Supply::Here) => {
-                    return Outcome::Object(self.land(&object, None, Warrant::Freshness));
+                    return Outcome::Object(self.land(&object, None, FreshnessBasis::Freshness));
                 }
                 (Usability::Usable, Supply::Coming(via)) => {
-                    return Outcome::Object(self.land(&object, via, Warrant::Freshness));
+                    return Outcome::Object(self.land(&object, via, FreshnessBasis::Freshness));
                 }
                 _ => self.held = Some(object),
             }
@@ -129,7 +129,7 @@ impl Flight {
     /// Takes the core's steps until one brings a head.
     async fn find(&mut self) -> Result<Outcome, Failure> {
         match self.ask.is_shareable(&self.daemon) {
-            true => OwnAsks::note(&self.daemon, self.key, &self.ask),
+            true => RecentRequests::note(&self.daemon, self.key, &self.ask),
             false => self.daemon.member.count_request(self.key, false),
         }
         let mut is_first_search = true;
@@ -144,10 +144,13 @@ impl Flight {
                     let requested = std::mem::take(&mut is_first_search)
                         && self.ask.wait.as_ref().is_none_or(|wait| wait.is_first_search());
                     self.shuns_origin = !will_fetch;
-                    self.search(Member::search, Want { avoid, requested, thorough, ..self.want() })
-                        .await
+                    self.search(
+                        MeshHandle::search,
+                        Want { avoid, requested, thorough, ..self.want() },
+                    )
+                    .await
                 }
-                Step::Claim => self.search(Member::claim, self.want()).await,
+                Step::Claim => self.search(MeshHandle::claim, self.want()).await,
                 Step::Read(sources) => self.take_from(sources).await,
                 Step::AskOrigin { .. } => self.ask_origin().await?,
                 Step::Pause(time) => {
@@ -164,7 +167,7 @@ impl Flight {
 
     async fn search(
         &mut self,
-        begin: fn(&Arc<Member>, Want) -> Search,
+        begin: fn(&Arc<MeshHandle>, Want) -> Search,
         want: Want,
     ) -> Option<Outcome> {
         self.search = None;
@@ -175,15 +178,15 @@ impl Flight {
                 if let Some(outcome) = self.take_unconfirmed().await {
                     return Some(outcome);
                 }
-                self.driver.tell(Event::Found(Vec::new()));
+                self.driver.tell(FetchEvent::Found(Vec::new()));
             }
         }
         None
     }
 
-    fn set_needs(&self, allowed: StandIn, awaited: Option<fetch::Body>) {
+    fn set_needs(&self, allowed: StandIn, awaited: Option<fetch::BodyRange>) {
         self.driver.change_subject(|subject| {
-            if let Subject::Head { stand_in, body, .. } = subject {
+            if let Awaited::Head { stand_in, body, .. } = subject {
                 (*stand_in, *body) = (allowed, awaited);
             }
         });
@@ -191,10 +194,10 @@ impl Flight {
 
     fn possible_stand_in(&self) -> StandIn {
         let serves = |meta: &Meta| meta.freshness.serves_offline(meta.age());
-        let has_copy = self.offer.as_ref().is_some_and(|offer| serves(&offer.link.meta))
+        let has_copy = self.offer.as_ref().is_some_and(|offer| serves(&offer.stream.meta))
             || self.sufficient().is_some_and(|held| serves(&held.meta()));
         match has_copy {
-            true if self.ask.target.nature != Nature::Ordinary => StandIn::Urgent,
+            true if self.ask.target.class != ResourceClass::Ordinary => StandIn::Urgent,
             _ if has_copy || self.ask.is_dispensable => StandIn::Allowed,
             _ => StandIn::None,
         }
@@ -214,13 +217,13 @@ impl Flight {
     ) -> Option<Outcome> {
         let allowed = |meta: &Meta| allowed(&meta.freshness, meta.age());
         self.search = None;
-        if let Some(offer) = self.offer.take().filter(|offer| allowed(&offer.link.meta))
-            && let Ok(outcome) = self.take_offer(offer, Warrant::NothingBetter).await
+        if let Some(offer) = self.offer.take().filter(|offer| allowed(&offer.stream.meta))
+            && let Ok(outcome) = self.take_offer(offer, FreshnessBasis::NothingBetter).await
         {
             return Some(outcome);
         }
         let held = self.sufficient().filter(|held| allowed(&held.meta()))?;
-        Some(Outcome::Object(self.land(held, None, Warrant::NothingBetter)))
+        Some(Outcome::Object(self.land(held, None, FreshnessBasis::NothingBetter)))
     }
 
     /// Makes `meta` the object's head. Our chunks stay if they are of the same version.
@@ -242,9 +245,9 @@ impl Flight {
         }
     }
 
-    fn land(&self, object: &Arc<Object>, via: Option<Via>, warrant: Warrant) -> Landed {
+    fn land(&self, object: &Arc<Object>, via: Option<Via>, basis: FreshnessBasis) -> Landed {
         let interest = self.ask.interest_in(object);
-        Landed { interest, via, warrant, personal: HeaderMap::new(), _signpost: None }
+        Landed { interest, via, basis, personal: HeaderMap::new(), _vary_marker: None }
     }
 
     /// Hands the feed on, unless the chunks are here or coming. One that starts at the object's

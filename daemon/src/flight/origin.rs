@@ -8,12 +8,12 @@ use coopcache_proto::caching::{self, conditional, fields, vary};
 use coopcache_proto::content::{
     CHUNK_SIZE, Head, MAX_LENGTH, OPEN_END, Version, chunks_of, offset_of,
 };
-use coopcache_proto::fetch::Event;
+use coopcache_proto::fetch::FetchEvent;
 use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
-use super::{Flight, Landed, Outcome, Warrant};
-use crate::ask::Ask;
+use super::{Flight, FreshnessBasis, Landed, Outcome};
+use crate::ask::CacheRequest;
 use crate::body::Body;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -28,23 +28,27 @@ const MAX_STORED_FIELDS: usize = 32 * 1024;
 /// A reply longer than this is worth a search, if it comes without one.
 const WORTH_A_SEARCH: u64 = 2 * CHUNK_SIZE;
 
-struct Question {
+struct OriginRequest {
     headers: HeaderMap,
     /// The copy whose validators it carries.
     about: Option<Arc<Meta>>,
 }
 
-struct Reply {
+struct OriginReply {
     head: http::response::Parts,
     body: Body,
     age: Duration,
 }
 
-async fn send(daemon: &Daemon, ask: &Ask, question: &Question) -> Result<Reply, Failure> {
+async fn send(
+    daemon: &Daemon,
+    ask: &CacheRequest,
+    sent: &OriginRequest,
+) -> Result<OriginReply, Failure> {
     let began = Instant::now();
-    let (head, body) = upstream::send(daemon, ask, question.headers.clone()).await?.into_parts();
+    let (head, body) = upstream::send(daemon, ask, sent.headers.clone()).await?.into_parts();
     let age = caching::initial_age(head.status, &head.headers, began.elapsed(), clock::wall());
-    Ok(Reply { head, body, age })
+    Ok(OriginReply { head, body, age })
 }
 
 /// The first range, grown to whole chunks. Readers fetch the other ranges as they come to them.
@@ -70,12 +74,12 @@ impl Flight {
     pub(super) async fn ask_origin(&mut self) -> Result<Option<Outcome>, Failure> {
         // A search that found only members who could not help is no claim.
         self.search.take_if(|search| !search.is_claim());
-        let question = self.question();
-        let sending = send(&self.daemon, &self.ask, &question);
+        let sent = self.sent();
+        let sending = send(&self.daemon, &self.ask, &sent);
         match self.driver.wait_for_origin(&mut Reviews::of(None), &mut self.search, sending).await {
             Some(Ok(reply)) => {
-                self.driver.tell(Event::OriginSent);
-                return self.take_reply(&question, reply).await.map(Some);
+                self.driver.tell(FetchEvent::OriginSent);
+                return self.take_reply(&sent, reply).await.map(Some);
             }
             Some(Err(failure)) => self.driver.origin_failed(failure),
             None => {}
@@ -83,9 +87,9 @@ impl Flight {
         Ok(None)
     }
 
-    fn question(&self) -> Question {
+    fn sent(&self) -> OriginRequest {
         let mut headers = self.ask.plain_headers();
-        let offered = self.offer.as_ref().map(|offer| Arc::new(offer.link.meta.clone()));
+        let offered = self.offer.as_ref().map(|offer| Arc::new(offer.stream.meta.clone()));
         let candidate = offered.or_else(|| self.sufficient().map(|held| held.meta()));
         let about =
             candidate.filter(|meta| conditional::ask_if_changed(&meta.headers, &mut headers));
@@ -99,7 +103,7 @@ impl Flight {
                 &(offset_of(gap.start)..offset_of(gap.end)),
                 &mut headers,
             );
-            return Question { headers, about: Some(held.meta()) };
+            return OriginRequest { headers, about: Some(held.meta()) };
         }
         if about.is_none() {
             headers.extend(only(
@@ -113,13 +117,17 @@ impl Flight {
             headers.insert(header::RANGE, range);
             headers.extend(only(&self.ask.headers, &[header::IF_RANGE]));
         }
-        Question { headers, about }
+        OriginRequest { headers, about }
     }
 
-    async fn take_reply(&mut self, question: &Question, reply: Reply) -> Result<Outcome, Failure> {
+    async fn take_reply(
+        &mut self,
+        sent: &OriginRequest,
+        reply: OriginReply,
+    ) -> Result<Outcome, Failure> {
         let (status, headers) = (reply.head.status, &reply.head.headers);
         if status == StatusCode::NOT_MODIFIED
-            && let Some(old) = question.about.as_ref().filter(|old| old.is_confirmed_by(headers))
+            && let Some(old) = sent.about.as_ref().filter(|old| old.is_confirmed_by(headers))
         {
             return Ok(self.confirm(old, headers, reply.age).await);
         }
@@ -130,18 +138,18 @@ impl Flight {
         {
             return Ok(outcome);
         }
-        let described = self.describe(question, &reply);
+        let described = self.describe(sent, &reply);
         self.report_any_change(status, described.as_ref().map(|(meta, _)| meta));
         match described {
-            Some((meta, start)) => Ok(self.keep(question, meta, start, reply).await),
-            None => self.pass(question, reply).await,
+            Some((meta, start)) => Ok(self.keep(sent, meta, start, reply).await),
+            None => self.pass(sent, reply).await,
         }
     }
 
     /// Compares the origin's reply with our copy, or else a member's.
     fn report_any_change(&self, status: StatusCode, new: Option<&Meta>) {
         let held = self.held.as_ref().map(|held| held.meta());
-        let offered = self.offer.as_ref().map(|offer| &offer.link.meta);
+        let offered = self.offer.as_ref().map(|offer| &offer.stream.meta);
         let is_gone = matches!(status.as_u16(), 404 | 410) && !self.ask.is_personal();
         let has_changed = |old: &&Meta| {
             new.map_or(is_gone, |new| !status.is_server_error() && old.is_superseded_by(new))
@@ -158,15 +166,19 @@ impl Flight {
         let may_keep = caching::may_store(&self.ask.headers, meta.status, &meta.headers);
         meta.kept.personal |= !may_keep;
         self.search = None;
-        let offer = self.offer.take().filter(|offer| old.has_same_bytes(&offer.link.meta.head));
+        let offer = self.offer.take().filter(|offer| old.has_same_bytes(&offer.stream.meta.head));
         let object = self.adopt(meta, Role::Secondary).await;
         let landed = self.land(
             &object,
             Some(if offer.is_some() { Via::Peer } else { Via::Origin }),
-            Warrant::Origin,
+            FreshnessBasis::Origin,
         );
         if let Some(offer) = offer {
-            self.start_fill(&object, Feed::Peers(Some(Box::new(offer.link)), offer.others), false);
+            self.start_fill(
+                &object,
+                Feed::Peers(Some(Box::new(offer.stream)), offer.others),
+                false,
+            );
         }
         if !may_keep {
             self.daemon.store.discard(&object, "it may no longer be stored").await;
@@ -178,8 +190,8 @@ impl Flight {
     /// `None` if it is not to be stored.
     fn describe(
         &self,
-        question: &Question,
-        Reply { head: reply, age, .. }: &Reply,
+        sent: &OriginRequest,
+        OriginReply { head: reply, age, .. }: &OriginReply,
     ) -> Option<(Meta, u64)> {
         let (identity, personal) = (&self.daemon.member.identity, self.ask.is_personal());
         let mut headers = reply.headers.clone();
@@ -188,9 +200,8 @@ impl Flight {
         let (meta, start) = if reply.status == StatusCode::PARTIAL_CONTENT {
             let (bytes, length) = range::delivered(&headers)?;
             headers.remove(header::CONTENT_RANGE);
-            let continued = question.about.as_ref().filter(|old| {
-                question
-                    .headers
+            let continued = sent.about.as_ref().filter(|old| {
+                sent.headers
                     .get(header::IF_RANGE)
                     .is_some_and(|tag| conditional::strong_validator(&old.headers) == Some(tag))
                     && old.is_continued_by(&headers, length)
@@ -255,32 +266,38 @@ impl Flight {
             status: status.as_u16(),
             headers,
             age: 0,
-            signpost: false,
+            vary_marker: false,
         }
     }
 
-    async fn keep(&mut self, question: &Question, meta: Meta, start: u64, reply: Reply) -> Outcome {
+    async fn keep(
+        &mut self,
+        sent: &OriginRequest,
+        meta: Meta,
+        start: u64,
+        reply: OriginReply,
+    ) -> Outcome {
         let whole = reply.head.status != StatusCode::PARTIAL_CONTENT;
-        let is_known = question.about.as_ref().is_some_and(|old| old.has_same_bytes(&meta.head));
+        let is_known = sent.about.as_ref().is_some_and(|old| old.has_same_bytes(&meta.head));
         let ignores_ranges = whole
-            && question.headers.contains_key(header::RANGE)
-            && (is_known || !question.headers.contains_key(header::IF_RANGE));
+            && sent.headers.contains_key(header::RANGE)
+            && (is_known || !sent.headers.contains_key(header::IF_RANGE));
         let origin = Feed::Origin(Download::new(reply.body, start));
         let feed = self.claim_or_follow(&meta).await.unwrap_or(origin);
 
         let key = meta.head.key;
-        let signpost =
-            if key == key.resource() { None } else { Some(self.put_signpost(&meta).await) };
+        let vary_marker =
+            if key == key.resource() { None } else { Some(self.put_vary_marker(&meta).await) };
         let via = feed.via();
         let object = self
             .adopt(meta, if via == Via::Origin { Role::Primary } else { Role::Secondary })
             .await;
         object.change(|progress| progress.origin_has_ranges = !ignores_ranges);
-        let landed = self.land(&object, Some(via), Warrant::Origin);
+        let landed = self.land(&object, Some(via), FreshnessBasis::Origin);
         self.start_fill(&object, feed, whole && via == Via::Origin);
         Outcome::Object(Landed {
             personal: only(&reply.head.headers, &fields::PERSONAL),
-            _signpost: signpost,
+            _vary_marker: vary_marker,
             ..landed
         })
     }
@@ -319,7 +336,7 @@ impl Flight {
     }
 
     /// Notes under the resource's own key which request fields choose among its variants.
-    async fn put_signpost(&self, variant: &Meta) -> Arc<Object> {
+    async fn put_vary_marker(&self, variant: &Meta) -> Arc<Object> {
         let (key, headers) = (self.ask.target.key, only(&variant.headers, &[header::VARY]));
         let version = Version::new(&key, &vary::key(key, &headers, &HeaderMap::new()).0);
         if let Some(known) = self.daemon.store.get(key).await.filter(|known| {
@@ -328,8 +345,10 @@ impl Flight {
         }) {
             return known;
         }
-        let head =
-            Head { signpost: true, ..self.head(key, version, StatusCode::OK, Some(0), &headers) };
+        let head = Head {
+            vary_marker: true,
+            ..self.head(key, version, StatusCode::OK, Some(0), &headers)
+        };
         self.adopt(
             Meta::sign(&self.daemon.member.identity, head, Duration::ZERO, variant.kept.personal),
             Role::Primary,
@@ -337,20 +356,24 @@ impl Flight {
         .await
     }
 
-    async fn pass(&mut self, question: &Question, mut reply: Reply) -> Result<Outcome, Failure> {
+    async fn pass(
+        &mut self,
+        sent: &OriginRequest,
+        mut reply: OriginReply,
+    ) -> Result<Outcome, Failure> {
         self.search = None;
         let status = reply.head.status;
         // Such a reply answers our form of the request, which may not be the client's.
         let narrowed = matches!(status.as_u16(), 206 | 304 | 416);
         if narrowed
-            && only(&question.headers, &conditional::NARROWING)
+            && only(&sent.headers, &conditional::NARROWING)
                 != only(&self.ask.headers, &conditional::NARROWING)
         {
             drop(reply);
             reply = send(
                 &self.daemon,
                 &self.ask,
-                &Question { headers: self.ask.headers.clone(), about: None },
+                &OriginRequest { headers: self.ask.headers.clone(), about: None },
             )
             .await?;
         }

@@ -5,14 +5,14 @@ use std::collections::VecDeque;
 use coopcache_proto::caching::range::Spec;
 use coopcache_proto::caching::{Usability, vary};
 use coopcache_proto::content::{OPEN_END, chunks_of, offset_of};
-use coopcache_proto::fetch::{Body, Event, StandIn};
+use coopcache_proto::fetch::{BodyRange, FetchEvent, StandIn};
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Role, Source, Want};
 
-use super::{Flight, Outcome, Warrant};
+use super::{Flight, FreshnessBasis, Outcome};
 use crate::fill::Feed;
 use crate::object::{Meta, Via};
-use crate::peer::{Delivery, Link, PeerError};
+use crate::peer::{Delivery, PeerError, PeerStream};
 use crate::wait::Waiter;
 use crate::{cache, doubts};
 
@@ -20,8 +20,8 @@ use crate::{cache, doubts};
 const MAX_TRIED: usize = 4;
 
 /// A member's copy, and the other members that may have the same.
-pub(super) struct Offer {
-    pub link: Link,
+pub(super) struct PeerCopy {
+    pub stream: PeerStream,
     pub others: Vec<Source>,
 }
 
@@ -59,18 +59,18 @@ impl Flight {
         for _ in 0..MAX_TRIED {
             let Some(source) = sources.pop_front() else { break };
             let taken = match self.open(&source).await {
-                Ok(link) if link.meta.head.signpost => {
-                    Ok(Outcome::Signpost(self.adopt(link.meta.clone(), Role::Secondary).await))
+                Ok(stream) if stream.meta.head.vary_marker => {
+                    Ok(Outcome::VaryMarker(self.adopt(stream.meta.clone(), Role::Secondary).await))
                 }
-                Ok(link) if self.will_do(&link.meta) && !self.needs_validation(&link) => {
+                Ok(stream) if self.will_do(&stream.meta) && !self.needs_validation(&stream) => {
                     self.take_offer(
-                        Offer { link, others: sources.clone().into() },
-                        Warrant::Freshness,
+                        PeerCopy { stream, others: sources.clone().into() },
+                        FreshnessBasis::Freshness,
                     )
                     .await
                 }
-                Ok(link) => {
-                    self.consider(Offer { link, others: sources.clone().into() });
+                Ok(stream) => {
+                    self.consider(PeerCopy { stream, others: sources.clone().into() });
                     needs_origin = true;
                     // No other member's copy is likely to be new enough for such a request.
                     if self.ask.directives.no_cache
@@ -94,7 +94,7 @@ impl Flight {
         }
         if needs_origin {
             self.search = None;
-            self.driver.tell(Event::NeedsOrigin);
+            self.driver.tell(FetchEvent::NeedsOrigin);
         }
         None
     }
@@ -109,10 +109,10 @@ impl Flight {
                 continue;
             }
             match self.open(&source).await {
-                Ok(link) => {
+                Ok(stream) => {
                     seen.push(source.version);
                     let others = sources.iter().filter(|other| other.version == source.version);
-                    self.consider(Offer { link, others: others.cloned().collect() });
+                    self.consider(PeerCopy { stream, others: others.cloned().collect() });
                 }
                 Err(error) => self.driver.source_failed(&source, &error),
             }
@@ -122,26 +122,26 @@ impl Flight {
     /// A member that was away offers its copies as ones to be confirmed, though HTTP calls them
     /// fresh. One will do as it is if the origin cannot confirm it, or is not to be asked.
     pub(super) async fn take_unconfirmed(&mut self) -> Option<Outcome> {
-        let will_do = |Offer { link, .. }: &Offer| {
-            (self.shuns_origin || !link.meta.is_changeable())
-                && self.will_do(&link.meta)
-                && !self.needs_validation(link)
+        let will_do = |PeerCopy { stream, .. }: &PeerCopy| {
+            (self.shuns_origin || !stream.meta.is_changeable())
+                && self.will_do(&stream.meta)
+                && !self.needs_validation(stream)
         };
         self.offer.as_ref().filter(|offer| will_do(offer))?;
         let offer = self.offer.take()?;
         self.search = None;
-        self.take_offer(offer, Warrant::Freshness).await.ok()
+        self.take_offer(offer, FreshnessBasis::Freshness).await.ok()
     }
 
     /// Of the copies that the origin might confirm, the one that it confirmed last is the best bet.
-    fn consider(&mut self, offer: Offer) {
-        let theirs = &offer.link.meta;
+    fn consider(&mut self, offer: PeerCopy) {
+        let theirs = &offer.stream.meta;
         let beats =
             |known: &Meta| !known.has_same_bytes(&theirs.head) && theirs.age() < known.age();
         let beats_ours = self.sufficient().is_none_or(|held| beats(&held.meta()));
-        if !theirs.head.signpost
+        if !theirs.head.vary_marker
             && beats_ours
-            && self.offer.as_ref().is_none_or(|best| beats(&best.link.meta))
+            && self.offer.as_ref().is_none_or(|best| beats(&best.stream.meta))
         {
             self.offer = Some(offer);
         }
@@ -149,20 +149,20 @@ impl Flight {
 
     /// A part may be of a version whose rest is no longer to be had, and then no byte of it may
     /// have gone out.
-    fn needs_validation(&self, link: &Link) -> bool {
-        let chunks: usize = self.ask.chunks(&link.meta).iter().map(ExactSizeIterator::len).sum();
-        link.source.partial
+    fn needs_validation(&self, stream: &PeerStream) -> bool {
+        let chunks: usize = self.ask.chunks(&stream.meta).iter().map(ExactSizeIterator::len).sum();
+        stream.source.partial
             && self.ask.wait.as_ref().is_none_or(|wait| wait.waiter == Waiter::Client)
-            && link.meta.resumable
-            && self.ask.target.nature.digest().is_none()
+            && stream.meta.resumable
+            && self.ask.target.class.digest().is_none()
             && chunks > 1
     }
 
-    async fn open(&self, source: &Source) -> Result<Link, PeerError> {
-        let link = Link::open(&self.driver, source.clone(), self.key).await?;
-        let (meta, resource) = (&link.meta, self.ask.target.key);
+    async fn open(&self, source: &Source) -> Result<PeerStream, PeerError> {
+        let stream = PeerStream::open(&self.driver, source.clone(), self.key).await?;
+        let (meta, resource) = (&stream.meta, self.ask.target.key);
         let selected = vary::key(resource, &meta.headers, &self.ask.headers);
-        let fits = if meta.head.signpost {
+        let fits = if meta.head.vary_marker {
             self.key == resource && selected != resource && meta.head.length == Some(0)
         } else {
             selected == self.key
@@ -171,7 +171,7 @@ impl Flight {
         if Some(meta.head.version) == self.ask.given_up {
             return Err(PeerError::DeadEnd);
         }
-        if fits { Ok(link) } else { Err(PeerError::Breach("its head is another variant's")) }
+        if fits { Ok(stream) } else { Err(PeerError::Breach("its head is another variant's")) }
     }
 
     /// Whether a member's copy may be used without a word from the origin.
@@ -195,28 +195,28 @@ impl Flight {
     /// leaves no trace, and `Cache-Status` names the true source.
     pub(super) async fn take_offer(
         &mut self,
-        Offer { mut link, others }: Offer,
-        warrant: Warrant,
+        PeerCopy { mut stream, others }: PeerCopy,
+        basis: FreshnessBasis,
     ) -> Result<Outcome, PeerError> {
-        let same = self.held.as_ref().filter(|held| held.meta().has_same_bytes(&link.meta.head));
+        let same = self.held.as_ref().filter(|held| held.meta().has_same_bytes(&stream.meta.head));
         let needed = match same {
             Some(held) => held.look(|progress| self.ask.first_gap(progress)),
-            None => self.ask.chunks(&link.meta).first().cloned(),
+            None => self.ask.chunks(&stream.meta).first().cloned(),
         };
         let mut first = None;
         if let Some(index) =
-            needed.map(|run| run.start).filter(|index| link.meta.head.chunks().contains(index))
+            needed.map(|run| run.start).filter(|index| stream.meta.head.chunks().contains(index))
         {
-            let (position, end) = (offset_of(index), link.meta.head.length);
+            let (position, end) = (offset_of(index), stream.meta.head.length);
             self.set_needs(
                 StandIn::None,
-                Some(Body { position, end, is_seekable: link.meta.resumable }),
+                Some(BodyRange { position, end, is_seekable: stream.meta.resumable }),
             );
-            link.ask(index).await?;
-            let mut delivery = link.receive().await;
+            stream.ask(index).await?;
+            let mut delivery = stream.receive().await;
             // A fetcher's head goes to the client at once, unless it would replace a copy of ours.
             while self.held.is_some() && matches!(delivery, Ok(Delivery::Fetching)) {
-                delivery = link.receive().await;
+                delivery = stream.receive().await;
             }
             self.set_needs(self.possible_stand_in(), None);
             if let Delivery::Chunk(chunk) = delivery? {
@@ -224,23 +224,23 @@ impl Flight {
             }
         }
         let object = match same.filter(|held| {
-            held.meta().age() <= link.meta.age()
+            held.meta().age() <= stream.meta.age()
                 && !self.ask.doubts(&held.meta())
                 && held.meta().head.length.is_some()
         }) {
             Some(held) => held.clone(),
-            None => self.adopt(link.meta.clone(), Role::Secondary).await,
+            None => self.adopt(stream.meta.clone(), Role::Secondary).await,
         };
-        let landed = self.land(&object, Some(Via::Peer), warrant);
+        let landed = self.land(&object, Some(Via::Peer), basis);
         if let Some((index, chunk)) =
             first.filter(|(index, chunk)| chunk.data.len() == object.meta().head.chunk_len(*index))
         {
             object.look(|progress| {
-                progress.arrived_from_peer(link.source.node, index, chunk.data.len())
+                progress.arrived_from_peer(stream.source.node, index, chunk.data.len())
             });
             self.daemon.store.add_chunk(&object, index, chunk, Role::Secondary).await;
         }
-        self.start_fill(&object, Feed::Peers(Some(Box::new(link)), others), false);
+        self.start_fill(&object, Feed::Peers(Some(Box::new(stream)), others), false);
         Ok(Outcome::Object(landed))
     }
 }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{Flight, Outcome};
-use crate::ask::Ask;
+use crate::ask::CacheRequest;
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -22,13 +22,13 @@ const CHANGES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub(crate) struct Flights {
     /// By object, and by whether credentials fetch it.
-    under_way: Mutex<HashMap<(ObjectKey, bool), Entry>>,
+    under_way: Mutex<HashMap<(ObjectKey, bool), FlightEntry>>,
     /// When a client of ours last changed a resource at its origin.
     changes: Mutex<LruCache<ObjectKey, Stamp>>,
 }
 
 #[derive(Clone)]
-struct Entry {
+struct FlightEntry {
     stage: watch::Receiver<Stage>,
     waiters: Arc<Waiters>,
 }
@@ -55,12 +55,12 @@ impl Waiters {
 
 /// One waiter's place.
 pub(crate) struct Ticket {
-    entry: Entry,
+    entry: FlightEntry,
     audience: Audience,
 }
 
 impl Ticket {
-    fn new(entry: &Entry, audience: Audience) -> Self {
+    fn new(entry: &FlightEntry, audience: Audience) -> Self {
         entry.waiters.0[audience as usize].fetch_add(1, Relaxed);
         Self { entry: entry.clone(), audience }
     }
@@ -103,7 +103,7 @@ impl Flights {
     pub(crate) fn join(
         &self,
         daemon: &Arc<Daemon>,
-        ask: &Arc<Ask>,
+        ask: &Arc<CacheRequest>,
         key: ObjectKey,
         alone: bool,
     ) -> (Ticket, bool) {
@@ -113,7 +113,7 @@ impl Flights {
             other => other.is_none(),
         };
         let (sender, stage) = watch::channel(Stage::OnItsOwn);
-        let entry = Entry { stage, waiters: Arc::default() };
+        let entry = FlightEntry { stage, waiters: Arc::default() };
         let ticket = Ticket::new(&entry, ask.audience);
         let flight = Flight::new(daemon, ask, key, entry.waiters.clone(), sender.clone());
         if first {

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use coopcache_proto::caching::{self, conditional};
 use coopcache_proto::fetch::Audience;
-use coopcache_proto::registry::Nature;
+use coopcache_proto::registry::ResourceClass;
 use http::{HeaderMap, Method, Request, Response, header};
 
 use super::{Answered, forward, reply};
-use crate::ask::Ask;
+use crate::ask::CacheRequest;
 use crate::body::{self, Body};
-use crate::cache::{self, Answer};
+use crate::cache::{self, CacheReply};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::object::Meta;
@@ -24,7 +24,7 @@ use crate::wait::Wait;
 /// A client goes on from one index to the next within this time.
 const RECENT: Duration = Duration::from_secs(300);
 
-pub(crate) struct Call {
+pub(crate) struct RequestContext {
     pub daemon: Arc<Daemon>,
     pub client: Client,
     pub is_head: bool,
@@ -44,7 +44,7 @@ pub(crate) enum Recency {
     Fresh,
 }
 
-impl Call {
+impl RequestContext {
     pub(crate) fn is_personal(&self) -> bool {
         caching::has_credentials(&self.headers)
     }
@@ -58,26 +58,26 @@ impl Call {
         headers
     }
 
-    async fn ask(&self, mut target: Target, headers: HeaderMap) -> Result<Ask, Failure> {
+    async fn ask(&self, mut target: Target, headers: HeaderMap) -> Result<CacheRequest, Failure> {
         let host = target.url.host().unwrap_or_default();
         if !self.client.may_name(host) {
             return Err(Failure::Forbidden(host.to_owned()));
         }
         // Under a digest, what one client's credentials fetched would be there for any other.
-        if self.is_personal() && target.nature.digest().is_some() {
-            target = target.known_as(Nature::Package);
+        if self.is_personal() && target.class.digest().is_some() {
+            target = target.known_as(ResourceClass::Package);
         }
         self.observer.as_ref().inspect(|observer| observer(&target));
-        let indexes = if target.nature == Nature::Package {
+        let indexes = if target.class == ResourceClass::Package {
             self.indexes_beside(&target).await
         } else {
             Vec::new()
         };
-        let mut ask = Ask {
+        let mut ask = CacheRequest {
             indexes,
             audience: self.wait.as_ref().map_or(Audience::Clients, |wait| wait.audience()),
             returned: self.daemon.member.returned(),
-            ..Ask::new(target, headers, self.client)?
+            ..CacheRequest::new(target, headers, self.client)?
         };
         // No member could have what the mesh may not hear of, or what the origin must confirm.
         ask.wait = self
@@ -108,7 +108,9 @@ impl Call {
         let answer = match cache::peek(&self.daemon, &ask).await {
             Some(answer) => answer,
             // A `GET` is sure to follow, and only that can be answered by a member or offline.
-            None if ask.target.nature != Nature::Ordinary => cache::get(&self.daemon, &ask).await?,
+            None if ask.target.class != ResourceClass::Ordinary => {
+                cache::get(&self.daemon, &ask).await?
+            }
             None if ask.directives.only_if_cached => return Err(Failure::NotCached),
             None => {
                 let mut request = Request::new(body::full(""));
@@ -152,16 +154,16 @@ impl Call {
         }
     }
 
-    async fn attempt(&self, ask: &Arc<Ask>) -> Result<Answered, Failure> {
+    async fn attempt(&self, ask: &Arc<CacheRequest>) -> Result<Answered, Failure> {
         let daemon = &self.daemon;
-        if ask.target.nature.digest().is_none() || ask.ranges.is_empty() {
+        if ask.target.class.digest().is_none() || ask.ranges.is_empty() {
             return reply::to_get(daemon, ask, cache::get(daemon, ask).await?).await;
         }
         // A digest vouches only for the whole. What is not kept cannot be read twice, and is sent whole.
         let whole = Arc::new(ask.for_whole());
         let answer = cache::get(daemon, &whole).await?;
         match &answer {
-            Answer::Object { interest, .. }
+            CacheReply::Object { interest, .. }
                 if interest.object.look(|progress| progress.storing) =>
             {
                 if !interest.object.meta().kept.verified {
@@ -198,8 +200,8 @@ impl Call {
         };
         let ask = Arc::new(ask);
         Ok(match cache::get(&self.daemon, &ask).await? {
-            Answer::Passed(reply, _) => reply,
-            Answer::Object { interest, .. } => {
+            CacheReply::Passed(reply, _) => reply,
+            CacheReply::Object { interest, .. } => {
                 let meta = interest.object.meta();
                 let reader = Reader::new(self.daemon.clone(), ask, interest, 0..u64::MAX);
                 let pieces = futures_util::stream::try_unfold(reader, |mut reader| async {
@@ -213,7 +215,7 @@ impl Call {
     }
 
     pub(crate) async fn stored_age(&self, target: Target, headers: HeaderMap) -> Option<Duration> {
-        let ask = Ask::new(target, headers, self.client).ok()?;
+        let ask = CacheRequest::new(target, headers, self.client).ok()?;
         cache::look_up(&self.daemon, &ask).await.1.map(|object| object.meta().age())
     }
 }

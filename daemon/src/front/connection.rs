@@ -17,11 +17,11 @@ use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-use super::echo::{self, Echoes};
-use super::line::{Outgoing, Socket};
+use super::echo::{self, Microcache};
+use super::line::{ClientSocket, SendfileBody};
+use crate::cache_status::CacheStatus;
 use crate::daemon::Daemon;
-use crate::seats::Seat;
-use crate::verdict::Verdict;
+use crate::limiter::Slot;
 
 const MAX_HEAD: usize = 64 * 1024;
 const MAX_FIELDS: usize = 100;
@@ -29,18 +29,18 @@ const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 /// Closing with unread input resets the connection, and the client may lose the reply.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub(super) struct Caller {
+pub(super) struct ClientConnection {
     pub from: IpAddr,
     pub to: SocketAddr,
     /// What `CONNECT` has left to be done once HTTP is over.
     pub tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
 }
 
-pub(super) async fn serve(daemon: Arc<Daemon>, stream: TcpStream, from: SocketAddr, seat: Seat) {
+pub(super) async fn serve(daemon: Arc<Daemon>, stream: TcpStream, from: SocketAddr, slot: Slot) {
     let to = stream.local_addr().unwrap_or(daemon.listen);
     let (from, to) = (from.ip().to_canonical(), (to.ip().to_canonical(), to.port()).into());
-    let caller = &Caller { from, to, tunnel: Mutex::default() };
-    let mut socket = Socket::new(stream, seat);
+    let caller = &ClientConnection { from, to, tunnel: Mutex::default() };
+    let mut socket = ClientSocket::new(stream, slot);
     while let Some(mut kept) = speak_http(&daemon, caller, socket).await
         && echo::serve(&daemon, caller, &mut kept).await.is_ok()
     {
@@ -49,22 +49,26 @@ pub(super) async fn serve(daemon: Arc<Daemon>, stream: TcpStream, from: SocketAd
 }
 
 /// Gives the socket back after a reply that is likely to be asked for again.
-async fn speak_http(daemon: &Arc<Daemon>, caller: &Caller, socket: Socket) -> Option<Socket> {
-    let line = &socket.line.clone();
-    line.begin_http();
+async fn speak_http(
+    daemon: &Arc<Daemon>,
+    caller: &ClientConnection,
+    socket: ClientSocket,
+) -> Option<ClientSocket> {
+    let state = &socket.state.clone();
+    state.begin_http();
     let service = service_fn(|request: Request<Incoming>| {
         let is_plain = request.method() == Method::GET
             && request.version() == Version::HTTP_11
             && request.body().is_end_stream()
             && !fields::list(request.headers(), header::CONNECTION)
                 .any(|option| option.eq_ignore_ascii_case("close"));
-        let bytes = line.begin_reply(is_plain);
+        let bytes = state.begin_reply(is_plain);
         async move {
             let mut reply = super::handle(daemon, caller, request).await;
-            if bytes.is_some_and(|bytes| Echoes::note(daemon, caller, &bytes, &mut reply)) {
-                line.leave_http();
+            if bytes.is_some_and(|bytes| Microcache::note(daemon, caller, &bytes, &mut reply)) {
+                state.leave_http();
             }
-            Ok::<_, Infallible>(reply.map(|body| Outgoing { body, line: line.clone() }))
+            Ok::<_, Infallible>(reply.map(|body| SendfileBody { body, state: state.clone() }))
         }
     });
     let mut connection = http1::Builder::new()
@@ -80,12 +84,12 @@ async fn speak_http(daemon: &Arc<Daemon>, caller: &Caller, socket: Socket) -> Op
     let (socket, tunnel) =
         (connection.into_parts().map(|parts| parts.io.into_inner()), caller.tunnel.lock().take());
     match (ended, socket, tunnel) {
-        (Ok(()), socket @ Some(_), _) if line.has_left_http() => return socket,
+        (Ok(()), socket @ Some(_), _) if state.has_left_http() => return socket,
         (Ok(()), None, Some(tunnel)) => {
-            line.begin_reply(false);
+            state.begin_reply(false);
             tunnel.await;
         }
-        (Err(error), Some(socket), _) if error.is_parse() && !line.has_understood() => {
+        (Err(error), Some(socket), _) if error.is_parse() && !state.has_understood() => {
             let _ = tokio::time::timeout(LINGER, explain(socket.stream, &error)).await;
         }
         _ => {}
@@ -106,9 +110,9 @@ async fn explain(mut socket: TcpStream, error: &hyper::Error) -> io::Result<()> 
             format!("coopcached: this is not an HTTP/1.1 request: {error}\n"),
         ),
     };
-    let (length, verdict) = (text.len(), Verdict::Own);
+    let (length, cache_status) = (text.len(), CacheStatus::Own);
     let head = format!(
-        "Content-Type: text/plain\r\nContent-Length: {length}\r\nCache-Status: {verdict}\r\nConnection: close"
+        "Content-Type: text/plain\r\nContent-Length: {length}\r\nCache-Status: {cache_status}\r\nConnection: close"
     );
     socket.write_all(format!("HTTP/1.1 {status}\r\n{head}\r\n\r\n{text}").as_bytes()).await?;
     socket.shutdown().await?;

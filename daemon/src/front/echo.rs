@@ -14,14 +14,14 @@ use coopcache_proto::Time;
 use coopcache_proto::caching::fields;
 use coopcache_proto::content::{CHUNK_SIZE, OPEN_END};
 use coopcache_proto::fetch::Audience;
-use coopcache_proto::registry::Nature;
+use coopcache_proto::registry::ResourceClass;
 use http::{Response, StatusCode};
 use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Caller;
-use super::line::Socket;
-use crate::ask::Ask;
+use super::ClientConnection;
+use super::line::ClientSocket;
+use crate::ask::CacheRequest;
 use crate::body::{Body, Piece};
 use crate::daemon::Daemon;
 use crate::object::{Meta, Object};
@@ -31,7 +31,7 @@ use crate::{clock, stats};
 const SECOND: Duration = Duration::from_secs(1);
 /// With fewer hits in a second, going to and fro between hyper and here would cost more than it saves.
 const HOT: u32 = 4;
-const MAX_ECHOES: usize = 256;
+const MAX_REPLIES: usize = 256;
 const ROOM_FOR_BODIES: usize = 2 << 20;
 const MAX_REPLY_HEAD: usize = 4096;
 /// A connection on which nothing is asked goes back to hyper, which sees to its time-out.
@@ -40,7 +40,7 @@ const LONGEST_STAY: Duration = Duration::from_secs(5);
 /// Goes with a reply that may be repeated.
 #[derive(Clone)]
 pub(super) struct Repeatable {
-    ask: Arc<Ask>,
+    ask: Arc<CacheRequest>,
     object: Weak<Object>,
     meta: Weak<Meta>,
     length: u64,
@@ -49,14 +49,18 @@ pub(super) struct Repeatable {
 
 impl Repeatable {
     /// For a fresh hit with the whole body. It must be asked before the reply's `Age` is set.
-    pub(super) fn of(ask: &Arc<Ask>, object: &Arc<Object>, meta: &Arc<Meta>) -> Option<Self> {
+    pub(super) fn of(
+        ask: &Arc<CacheRequest>,
+        object: &Arc<Object>,
+        meta: &Arc<Meta>,
+    ) -> Option<Self> {
         let (now, age) = (clock::now(), meta.age());
         let is_hot = object.look(|it| {
             it.hits = if now - it.hits.0 < SECOND { (it.hits.0, it.hits.1 + 1) } else { (now, 1) };
             it.hits.1 >= HOT && it.is_whole_on_disk()
         });
         // What a registry's file means depends on other objects too.
-        let is_plain = ask.target.nature == Nature::Ordinary && meta.status == StatusCode::OK;
+        let is_plain = ask.target.class == ResourceClass::Ordinary && meta.status == StatusCode::OK;
         let until = now + (SECOND - Duration::from_nanos(age.subsec_nanos().into()));
         let length = meta.head.length.filter(|&length| {
             length > 0 && is_hot && is_plain && age + SECOND < meta.freshness.lifetime
@@ -82,7 +86,7 @@ impl Repeatable {
     }
 }
 
-struct Echo {
+struct CachedReply {
     of: Repeatable,
     head: Bytes,
     /// A short body is sent quickest from memory, if there is room for it.
@@ -90,13 +94,13 @@ struct Echo {
     is_shareable: bool,
 }
 
-pub(crate) struct Echoes {
-    /// By the request's bytes, after those of [`Caller::standing`].
-    known: RwLock<HashMap<Vec<u8>, Arc<Echo>>>,
+pub(crate) struct Microcache {
+    /// By the request's bytes, after those of [`ClientConnection::standing`].
+    known: RwLock<HashMap<Vec<u8>, Arc<CachedReply>>>,
     room: Arc<Semaphore>,
 }
 
-impl Echoes {
+impl Microcache {
     pub(crate) fn new() -> Self {
         Self { known: RwLock::default(), room: Arc::new(Semaphore::new(ROOM_FOR_BODIES)) }
     }
@@ -108,7 +112,7 @@ impl Echoes {
     /// Returns whether the reply will be repeated.
     pub(super) fn note(
         daemon: &Daemon,
-        caller: &Caller,
+        caller: &ClientConnection,
         request: &[u8],
         reply: &mut Response<Body>,
     ) -> bool {
@@ -124,20 +128,21 @@ impl Echoes {
         {
             return false;
         }
-        let (mut echoes, now) = (daemon.echoes.known.write(), clock::now());
-        let room = || daemon.echoes.room.clone().try_acquire_many_owned(of.length as u32).ok();
-        if echoes.len() == MAX_ECHOES
-            || daemon.echoes.room.available_permits() < CHUNK_SIZE as usize
+        let (mut microcache, now) = (daemon.microcache.known.write(), clock::now());
+        let room = || daemon.microcache.room.clone().try_acquire_many_owned(of.length as u32).ok();
+        if microcache.len() == MAX_REPLIES
+            || daemon.microcache.room.available_permits() < CHUNK_SIZE as usize
         {
-            echoes.retain(|_, echo| now < echo.of.until);
+            microcache.retain(|_, cached| now < cached.of.until);
         }
-        if echoes.len() == MAX_ECHOES {
+        if microcache.len() == MAX_REPLIES {
             return false;
         }
         let body =
             (of.length <= CHUNK_SIZE).then(room).flatten().map(|room| (OnceLock::new(), room));
-        let echo = Echo { is_shareable: of.ask.is_shareable(daemon), head: head.into(), body, of };
-        echoes.insert([&caller.standing(daemon), request].concat(), Arc::new(echo));
+        let cached =
+            CachedReply { is_shareable: of.ask.is_shareable(daemon), head: head.into(), body, of };
+        microcache.insert([&caller.standing(daemon), request].concat(), Arc::new(cached));
         true
     }
 }
@@ -160,8 +165,8 @@ fn render(reply: &Response<Body>) -> Vec<u8> {
 /// Answers for as long as each request is a repeat, and leaves the first other one to be read.
 pub(super) async fn serve(
     daemon: &Arc<Daemon>,
-    caller: &Caller,
-    socket: &mut Socket,
+    caller: &ClientConnection,
+    socket: &mut ClientSocket,
 ) -> io::Result<()> {
     let (mut key, mut time_is_up) =
         (caller.standing(daemon), std::pin::pin!(tokio::time::sleep(LONGEST_STAY)));
@@ -173,9 +178,9 @@ pub(super) async fn serve(
             () = &mut time_is_up => return Ok(()),
             read = socket.read_ahead(&mut key) => read?,
         }
-        let echo = daemon.echoes.known.read().get(&key).cloned();
-        let is_answered = match echo.filter(|_| !daemon.stats.is_watched()) {
-            Some(echo) => echo.send(daemon, socket).await?,
+        let cached = daemon.microcache.known.read().get(&key).cloned();
+        let is_answered = match cached.filter(|_| !daemon.stats.is_watched()) {
+            Some(cached) => cached.send(daemon, socket).await?,
             None => false,
         };
         if !is_answered {
@@ -185,7 +190,7 @@ pub(super) async fn serve(
     }
 }
 
-impl Echo {
+impl CachedReply {
     async fn first_piece(&self, daemon: &Daemon, object: &Arc<Object>) -> Option<Piece> {
         let Some((body, _)) = &self.body else { return daemon.store.piece(object, 0).await };
         if body.get().is_none() {
@@ -195,7 +200,7 @@ impl Echo {
     }
 
     /// Returns whether it could. If not, nothing has been sent.
-    async fn send(&self, daemon: &Arc<Daemon>, socket: &mut Socket) -> io::Result<bool> {
+    async fn send(&self, daemon: &Arc<Daemon>, socket: &mut ClientSocket) -> io::Result<bool> {
         let Repeatable { ask, length, .. } = &self.of;
         let Some(object) = &self.of.object() else { return Ok(false) };
         let Some(first) = self.first_piece(daemon, object).await else { return Ok(false) };

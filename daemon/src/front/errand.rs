@@ -8,29 +8,29 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use parking_lot::Mutex;
 
 use super::call::Observer;
-use super::{Answered, Call, Destination, locate, read, report};
+use super::{Answered, Destination, RequestContext, locate, read, report};
 use crate::body::Body;
+use crate::cache_status::CacheStatus;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::target::{self, Target};
 use crate::uplink::Client;
 use crate::upstream::MAX_REDIRECTS;
-use crate::verdict::Verdict;
 use crate::wait::Wait;
 
 /// The successful reply at the end of a URL's redirects.
-pub(crate) struct Errand {
+pub(crate) struct InternalRequest {
     pub url: String,
     /// What it is stored under.
     pub key: ObjectKey,
     pub status: StatusCode,
     pub length: Option<u64>,
-    pub verdict: Verdict,
+    pub cache_status: CacheStatus,
     pub body: Body,
-    _call: Call,
+    _context: RequestContext,
 }
 
-impl Errand {
+impl InternalRequest {
     /// `visit` is told of each object on the way, a redirect or an index, before it is fetched.
     /// It lives as long as the errand.
     pub(crate) async fn begin(
@@ -52,7 +52,7 @@ impl Errand {
             (header::USER_AGENT, agent),
             (header::ACCEPT, HeaderValue::from_static("*/*")),
         ]);
-        let call = Call {
+        let context = RequestContext {
             daemon: daemon.clone(),
             client: Client::ThisMachine,
             is_head: false,
@@ -61,7 +61,7 @@ impl Errand {
             wait,
         };
         for _ in 0..=MAX_REDIRECTS {
-            let (reply, verdict) = fetch(&call, &target).await?;
+            let (reply, cache_status) = fetch(&context, &target).await?;
             let (http::response::Parts { status, headers, .. }, body) = reply.into_parts();
             let location =
                 fields::text(&headers, header::LOCATION).filter(|_| status.is_redirection());
@@ -74,9 +74,9 @@ impl Errand {
                         key,
                         status,
                         length,
-                        verdict,
+                        cache_status,
                         body,
-                        _call: call,
+                        _context: context,
                     });
                 }
                 None => {
@@ -92,13 +92,13 @@ impl Errand {
 }
 
 /// A URL at a mirror's upstream goes through the mirror.
-async fn fetch(call: &Call, Target { url, .. }: &Target) -> Result<Answered, Failure> {
-    let (daemon, own) = (&call.daemon, call.daemon.local_address());
+async fn fetch(context: &RequestContext, Target { url, .. }: &Target) -> Result<Answered, Failure> {
+    let (daemon, own) = (&context.daemon, context.daemon.local_address());
     let destination = match daemon.mirrors.of_upstream(&own.to_string(), url)? {
-        Some(visit) => Destination::Mirror(visit),
-        None => locate(daemon, url, &call.headers, own)?,
+        Some(asked) => Destination::Mirror(asked),
+        None => locate(daemon, url, &context.headers, own)?,
     };
-    let (reply, verdict) = read(call, destination).await?;
-    report(daemon, &Method::GET, url, reply.status(), verdict);
-    Ok((reply, verdict))
+    let (reply, cache_status) = read(context, destination).await?;
+    report(daemon, &Method::GET, url, reply.status(), cache_status);
+    Ok((reply, cache_status))
 }

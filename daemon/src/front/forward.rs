@@ -9,14 +9,14 @@ use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 
 use super::Answered;
-use super::connection::Caller;
+use super::connection::ClientConnection;
 use crate::body::{self, Body};
+use crate::cache_status::{CacheStatus, Miss};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::splice::splice;
 use crate::target::{self, Target};
 use crate::uplink::Client;
-use crate::verdict::{Miss, Verdict};
 use crate::{cache, line, stats};
 
 pub(super) async fn relay(
@@ -72,7 +72,7 @@ pub(super) async fn connect(
     daemon: &Daemon,
     request: Request<Incoming>,
     client: Client,
-    caller: &Caller,
+    caller: &ClientConnection,
 ) -> Result<Answered, Failure> {
     let (host, Some(port)) = target::host_and_port(request.uri())? else {
         return Err(Failure::bad_request(
@@ -92,5 +92,5 @@ pub(super) async fn connect(
             let _ = splice(TokioIo::new(client), origin, meter).await;
         }
     }));
-    Ok((Response::new(body::full("")), Verdict::origin(Miss::Method)))
+    Ok((Response::new(body::full("")), CacheStatus::origin(Miss::Method)))
 }

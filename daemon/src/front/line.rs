@@ -1,7 +1,7 @@
 //! A client's socket, as hyper gets it.
 //!
 //! hyper writes only memory, and `sendfile` spares a copy of every byte. So for a span of a file,
-//! hyper is given a slice of [`STAND_IN`] of the same length. With vectored writes it passes that
+//! hyper is given a slice of [`PLACEHOLDER`] of the same length. With vectored writes it passes that
 //! slice on untouched and in order, and the span is sent in its place.
 
 use std::collections::VecDeque;
@@ -22,9 +22,9 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::body::{Body, Piece, Span};
+use crate::body::{Body, FileSpan, Piece};
 use crate::failure::Failure;
-use crate::seats::Seat;
+use crate::limiter::Slot;
 
 /// When all seats are taken, a connection keeps its own this long while it waits for its client...
 pub(super) const WAITING_FOR_CLIENT: Duration = Duration::from_millis(200);
@@ -38,14 +38,14 @@ const UNSENT: u32 = 144 * 1024;
 const READ_AHEAD: usize = 2048;
 
 /// Never read or written, so it takes no memory.
-static STAND_IN: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; CHUNK_SIZE as usize]);
+static PLACEHOLDER: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; CHUNK_SIZE as usize]);
 
-fn is_stand_in(slice: &[u8]) -> bool {
-    !slice.is_empty() && STAND_IN.as_ptr_range().contains(&slice.as_ptr())
+fn is_placeholder(slice: &[u8]) -> bool {
+    !slice.is_empty() && PLACEHOLDER.as_ptr_range().contains(&slice.as_ptr())
 }
 
 /// How far hyper has come in what the client sends.
-enum Reading {
+enum ReadPosition {
     /// It has taken whole requests, and nothing else.
     Between,
     /// It has also been given these bytes, which end with their first blank line.
@@ -65,71 +65,71 @@ pub(crate) fn is_one_head(bytes: &[u8]) -> bool {
 }
 
 /// What a connection's socket and its replies share.
-pub(super) struct Line {
-    seat: Seat,
+pub(super) struct SocketState {
+    slot: Slot,
     /// hyper answers a request that it cannot parse with a bare status. Until one has been
     /// understood, that is all it can be writing, so it is dropped for a reply that says more.
     understood: AtomicBool,
     replying: AtomicBool,
-    reading: Mutex<Reading>,
+    reading: Mutex<ReadPosition>,
     /// What the stand-ins that hyper holds stand for.
-    spans: Mutex<VecDeque<Span>>,
+    spans: Mutex<VecDeque<FileSpan>>,
 }
 
-impl Line {
+impl SocketState {
     pub(super) fn has_understood(&self) -> bool {
         self.understood.load(Relaxed)
     }
 
     pub(super) fn begin_http(&self) {
-        *self.reading.lock() = Reading::Between;
+        *self.reading.lock() = ReadPosition::Between;
     }
 
     /// Returns the request's bytes, if it is `plain` and they are known.
     pub(super) fn begin_reply(&self, plain: bool) -> Option<Vec<u8>> {
         self.understood.store(true, Relaxed);
         self.replying.store(true, Relaxed);
-        self.seat.keep_for(WAITING_FOR_US);
+        self.slot.keep_for(WAITING_FOR_US);
         let reading = &mut *self.reading.lock();
-        let Reading::Head(bytes) = std::mem::replace(reading, Reading::Untracked) else {
+        let ReadPosition::Head(bytes) = std::mem::replace(reading, ReadPosition::Untracked) else {
             return None;
         };
         plain.then(|| {
-            *reading = Reading::Between;
+            *reading = ReadPosition::Between;
             bytes
         })
     }
 
     pub(super) fn leave_http(&self) {
         let reading = &mut *self.reading.lock();
-        if matches!(reading, Reading::Between) {
-            *reading = Reading::Leaving;
+        if matches!(reading, ReadPosition::Between) {
+            *reading = ReadPosition::Leaving;
         }
     }
 
     pub(super) fn has_left_http(&self) -> bool {
-        matches!(*self.reading.lock(), Reading::Left)
+        matches!(*self.reading.lock(), ReadPosition::Left)
     }
 
-    fn stand_in(&self, piece: Piece) -> Result<Bytes, Failure> {
+    fn placeholder(&self, piece: Piece) -> Result<Bytes, Failure> {
         match piece {
-            Piece::File(span) if (1..=STAND_IN.len()).contains(&span.length) => {
-                let stand_in = Bytes::from_static(&STAND_IN[..span.length]);
+            Piece::File(span) if (1..=PLACEHOLDER.len()).contains(&span.length) => {
+                let placeholder = Bytes::from_static(&PLACEHOLDER[..span.length]);
                 self.spans.lock().push_back(span);
-                Ok(stand_in)
+                Ok(placeholder)
             }
             piece => piece.into_bytes(),
         }
     }
 }
 
-/// A reply's body on its way to the [`Socket`] of the same line.
-pub(super) struct Outgoing {
+/// A reply's body on its way to the [`ClientSocket`] of the same line.
+pub(super) struct SendfileBody {
     pub body: Body,
-    pub line: Arc<Line>,
+    pub state: Arc<SocketState>,
 }
 
-impl hyper::body::Body for Outgoing {
+impl hyper::body::Body for SendfileBody {
     type Data = Bytes;
     type Error = Failure;
 
@@ -137,8 +137,8 @@ impl hyper::body::Body for Outgoing {
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
-        let Self { body, line } = self.get_mut();
-        body.poll_with(context, |piece| line.stand_in(piece))
+        let Self { body, state } = self.get_mut();
+        body.poll_with(context, |piece| state.placeholder(piece))
     }
 
     fn is_end_stream(&self) -> bool {
@@ -150,29 +150,29 @@ impl hyper::body::Body for Outgoing {
     }
 }
 
-impl Drop for Outgoing {
+impl Drop for SendfileBody {
     fn drop(&mut self) {
-        self.line.replying.store(false, Relaxed);
+        self.state.replying.store(false, Relaxed);
     }
 }
 
-pub(super) struct Socket {
+pub(super) struct ClientSocket {
     pub stream: TcpStream,
-    pub line: Arc<Line>,
+    pub state: Arc<SocketState>,
     unread: Vec<u8>,
     tuned: Once,
 }
 
-impl Socket {
-    pub(super) fn new(stream: TcpStream, seat: Seat) -> Self {
-        let line = Line {
-            seat,
+impl ClientSocket {
+    pub(super) fn new(stream: TcpStream, slot: Slot) -> Self {
+        let state = SocketState {
+            slot,
             understood: false.into(),
             replying: false.into(),
-            reading: Mutex::new(Reading::Between),
+            reading: Mutex::new(ReadPosition::Between),
             spans: Mutex::default(),
         };
-        Self { stream, line: Arc::new(line), unread: Vec::new(), tuned: Once::new() }
+        Self { stream, state: Arc::new(state), unread: Vec::new(), tuned: Once::new() }
     }
 
     /// Appends what the client sends next, past hyper.
@@ -193,14 +193,14 @@ impl Socket {
         piece: Piece,
         more: bool,
     ) -> io::Result<()> {
-        self.line.replying.store(more, Relaxed);
-        let body = self.line.stand_in(piece).map_err(io::Error::other)?;
+        self.state.replying.store(more, Relaxed);
+        let body = self.state.placeholder(piece).map_err(io::Error::other)?;
         self.write_all_buf(&mut Buf::chain(head, body)).await
     }
 
     fn send(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         let socket = SockRef::from(&self.stream);
-        match slices.iter().position(|slice| is_stand_in(slice)) {
+        match slices.iter().position(|slice| is_placeholder(slice)) {
             None => socket.send_vectored_with_flags(slices, libc::MSG_NOSIGNAL),
             // The head is to share a packet with the start of the body.
             Some(at) if slices[..at].iter().any(|slice| !slice.is_empty()) => {
@@ -221,10 +221,10 @@ impl Socket {
     }
 
     fn send_span(&self, length: usize) -> io::Result<usize> {
-        if length == STAND_IN.len() {
+        if length == PLACEHOLDER.len() {
             self.tuned.call_once(|| self.tune_for_bulk());
         }
-        let mut spans = self.line.spans.lock();
+        let mut spans = self.state.spans.lock();
         let span = spans.front_mut().filter(|span| span.length == length);
         let span = span.ok_or_else(|| io::Error::other("a reply is out of step with its file"))?;
         let sent = match sendfile64(
@@ -245,16 +245,16 @@ impl Socket {
     }
 }
 
-impl AsyncRead for Socket {
+impl AsyncRead for ClientSocket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, line, unread, .. } = &mut *self;
-        let (reading, before) = (&mut *line.reading.lock(), out.filled().len());
-        if matches!(reading, Reading::Leaving | Reading::Left) {
-            *reading = Reading::Left;
+        let Self { stream, state, unread, .. } = &mut *self;
+        let (reading, before) = (&mut *state.reading.lock(), out.filled().len());
+        if matches!(reading, ReadPosition::Leaving | ReadPosition::Left) {
+            *reading = ReadPosition::Left;
             return Poll::Ready(Ok(()));
         } else if unread.is_empty() {
             ready!(Pin::new(stream).poll_read(context, out))?;
@@ -262,16 +262,16 @@ impl AsyncRead for Socket {
             out.put_slice(unread.drain(..unread.len().min(out.remaining())).as_slice());
         }
         *reading = match (&*reading, &out.filled()[before..]) {
-            (Reading::Between, bytes) if unread.is_empty() && is_one_head(bytes) => {
-                Reading::Head(bytes.into())
+            (ReadPosition::Between, bytes) if unread.is_empty() && is_one_head(bytes) => {
+                ReadPosition::Head(bytes.into())
             }
-            _ => Reading::Untracked,
+            _ => ReadPosition::Untracked,
         };
         Poll::Ready(Ok(()))
     }
 }
 
-impl AsyncWrite for Socket {
+impl AsyncWrite for ClientSocket {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -285,18 +285,18 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        if !self.line.has_understood() {
+        if !self.state.has_understood() {
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
         loop {
             ready!(self.stream.poll_write_ready(context))?;
             match self.stream.try_io(Interest::WRITABLE, || self.send(slices)) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    self.line.seat.keep_for(WAITING_FOR_CLIENT)
+                    self.state.slot.keep_for(WAITING_FOR_CLIENT)
                 }
                 sent => {
-                    let replying = self.line.replying.load(Relaxed);
-                    self.line.seat.keep_for(if replying {
+                    let replying = self.state.replying.load(Relaxed);
+                    self.state.slot.keep_for(if replying {
                         WAITING_FOR_US
                     } else {
                         WAITING_FOR_CLIENT
@@ -316,7 +316,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        match self.line.has_understood() && !self.line.has_left_http() {
+        match self.state.has_understood() && !self.state.has_left_http() {
             true => Pin::new(&mut self.stream).poll_shutdown(context),
             false => Poll::Ready(Ok(())),
         }

@@ -15,36 +15,36 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 pub(crate) use advert::Advert;
-pub(crate) use call::{Call, Recency};
-use connection::Caller;
+pub(crate) use call::{Recency, RequestContext};
+use connection::ClientConnection;
 use coopcache_control::messages::Event;
 use coopcache_proto::caching::fields;
-pub(crate) use echo::Echoes;
-pub(crate) use errand::Errand;
+pub(crate) use echo::Microcache;
+pub(crate) use errand::InternalRequest;
 use http::uri::Authority;
 use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header};
 use hyper::body::{Body as _, Incoming};
 use tokio::net::{TcpListener, TcpSocket};
 
 use crate::body::{self, Body};
+use crate::cache_status::CacheStatus;
 use crate::config::OWN_PAGES;
 use crate::daemon::Daemon;
 use crate::descriptors;
 use crate::failure::Failure;
-use crate::mirror::{self, Mirrors, Visit};
-use crate::seats::Seats;
+use crate::limiter::ConnectionLimiter;
+use crate::mirror::{self, MirrorRequest, Mirrors};
 use crate::target::Target;
 use crate::uplink::Client;
-use crate::verdict::Verdict;
 use crate::wait::{Wait, Waiter};
 
 const LISTEN_BACKLOG: u32 = 4096;
 
-pub(crate) type Answered = (Response<Body>, Verdict);
+pub(crate) type Answered = (Response<Body>, CacheStatus);
 
 enum Destination {
     Origin(Target),
-    Mirror(Visit),
+    Mirror(MirrorRequest),
     /// One of the daemon's own pages, at the host that the client named.
     Own(String),
 }
@@ -57,39 +57,45 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
-    let seats = Seats::new(descriptors::for_clients, line::WAITING_FOR_CLIENT);
+    let limiter = ConnectionLimiter::new(descriptors::for_clients, line::WAITING_FOR_CLIENT);
     loop {
-        let (socket, from, seat) = seats.accept(&listener, || daemon.store.close_idle()).await;
-        seat.spawn(|seat| connection::serve(daemon.clone(), socket, from, seat));
+        let (socket, from, slot) = limiter.accept(&listener, || daemon.store.close_idle()).await;
+        slot.spawn(|slot| connection::serve(daemon.clone(), socket, from, slot));
     }
 }
 
 async fn handle(
     daemon: &Arc<Daemon>,
-    caller: &Caller,
+    caller: &ClientConnection,
     request: Request<Incoming>,
 ) -> Response<Body> {
     let (method, url) = (request.method().clone(), request.uri().clone());
-    let (mut reply, verdict) =
+    let (mut reply, cache_status) =
         route(daemon, caller, request).await.unwrap_or_else(|failure| reply::failure(&failure));
-    report(daemon, &method, &url, reply.status(), verdict);
-    reply::sign_off(reply.headers_mut(), verdict);
+    report(daemon, &method, &url, reply.status(), cache_status);
+    reply::sign_off(reply.headers_mut(), cache_status);
     *reply.version_mut() = http::Version::HTTP_11;
     reply
 }
 
-fn report(daemon: &Daemon, method: &Method, url: &Uri, status: StatusCode, verdict: Verdict) {
+fn report(
+    daemon: &Daemon,
+    method: &Method,
+    url: &Uri,
+    status: StatusCode,
+    cache_status: CacheStatus,
+) {
     daemon.stats.report(|| Event::Request {
         method: method.to_string(),
         url: url.to_string(),
         status: status.as_u16(),
-        cache_status: verdict.to_string(),
+        cache_status: cache_status.to_string(),
     });
 }
 
 async fn route(
     daemon: &Arc<Daemon>,
-    caller: &Caller,
+    caller: &ClientConnection,
     mut request: Request<Incoming>,
 ) -> Result<Answered, Failure> {
     let client = admit(daemon, caller)?;
@@ -111,12 +117,12 @@ async fn route(
         Destination::Origin(target) if !is_read => {
             forward::relay(daemon, &target, request.map(body::incoming), client).await
         }
-        Destination::Mirror(visit) if !is_read => {
-            let (mut reply, verdict) =
-                forward::relay(daemon, &visit.target()?, request.map(body::incoming), client)
+        Destination::Mirror(asked) if !is_read => {
+            let (mut reply, cache_status) =
+                forward::relay(daemon, &asked.target()?, request.map(body::incoming), client)
                     .await?;
-            visit.lead_back(reply.status(), reply.headers_mut());
-            Ok((reply, verdict))
+            asked.lead_back(reply.status(), reply.headers_mut());
+            Ok((reply, cache_status))
         }
         destination => {
             let (is_head, mut headers) =
@@ -132,7 +138,14 @@ async fn route(
                 )
             });
             read(
-                &Call { daemon: daemon.clone(), client, is_head, headers, observer: None, wait },
+                &RequestContext {
+                    daemon: daemon.clone(),
+                    client,
+                    is_head,
+                    headers,
+                    observer: None,
+                    wait,
+                },
                 destination,
             )
             .await
@@ -140,10 +153,10 @@ async fn route(
     }
 }
 
-async fn read(call: &Call, destination: Destination) -> Result<Answered, Failure> {
+async fn read(context: &RequestContext, destination: Destination) -> Result<Answered, Failure> {
     match destination {
-        Destination::Origin(target) => mirror::serve_any_url(call, target).await,
-        Destination::Mirror(visit) => visit.serve(call).await,
+        Destination::Origin(target) => mirror::serve_any_url(context, target).await,
+        Destination::Mirror(asked) => asked.serve(context).await,
         Destination::Own(_) => Err(Failure::not_found("no mirror has this path")),
     }
 }
@@ -162,7 +175,7 @@ fn locate(
         Some(_) => {
             return Mirrors::marked_https(url)?.map_or_else(
                 || Target::of(url).map(Destination::Origin),
-                |visit| Ok(Destination::Mirror(visit)),
+                |asked| Ok(Destination::Mirror(asked)),
             );
         }
         None => fields::text(headers, header::HOST).map_or_else(|| own.to_string(), Into::into),
@@ -174,8 +187,8 @@ fn locate(
         return Err(Failure::bad_request("the Host field is not a host and a port"));
     }
     let rest = url.path_and_query().map_or("/", |rest| rest.as_str());
-    let visit = if rest.starts_with(OWN_PAGES) { None } else { daemon.mirrors.at(&host, rest)? };
-    Ok(visit.map_or(Destination::Own(host), Destination::Mirror))
+    let asked = if rest.starts_with(OWN_PAGES) { None } else { daemon.mirrors.at(&host, rest)? };
+    Ok(asked.map_or(Destination::Own(host), Destination::Mirror))
 }
 
 fn is_own(authority: &Authority, own: SocketAddr) -> bool {
@@ -188,12 +201,15 @@ fn is_own(authority: &Authority, own: SocketAddr) -> bool {
 /// What a URL stands for, if it is a mirror's.
 pub(crate) fn at_origin(daemon: &Daemon, url: &Uri) -> Result<Target, Failure> {
     match locate(daemon, url, &HeaderMap::new(), daemon.local_address())? {
-        Destination::Mirror(visit) => visit.target(),
+        Destination::Mirror(asked) => asked.target(),
         _ => Target::of(url),
     }
 }
 
-fn admit(daemon: &Daemon, &Caller { from, to, .. }: &Caller) -> Result<Client, Failure> {
+fn admit(
+    daemon: &Daemon,
+    &ClientConnection { from, to, .. }: &ClientConnection,
+) -> Result<Client, Failure> {
     match from {
         _ if from.is_loopback() || from == to.ip() => Ok(Client::ThisMachine),
         _ if daemon.config.get().http.allow.iter().any(|network| network.contains(from)) => {
@@ -206,7 +222,7 @@ fn admit(daemon: &Daemon, &Caller { from, to, .. }: &Caller) -> Result<Client, F
     }
 }
 
-impl Caller {
+impl ClientConnection {
     /// All about a client that its replies depend on.
     fn standing(&self, daemon: &Daemon) -> Vec<u8> {
         format!("{:?} {}\n", admit(daemon, self).ok(), self.to).into()

@@ -14,15 +14,15 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use super::Answered;
 use super::echo::Repeatable;
-use crate::ask::{Ask, Selection};
+use crate::ask::{CacheRequest, Selection};
 use crate::body::{self, Body, Piece};
-use crate::cache::Answer;
+use crate::cache::CacheReply;
+use crate::cache_status::{CacheStatus, Miss};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::object::{Meta, Via};
 use crate::reader::Reader;
 use crate::stats;
-use crate::verdict::{Miss, Verdict};
 
 /// Any longer, and the waits for the head and for the body would add up in a client's time-out.
 const HEAD_HELD_BACK: Duration = Duration::from_millis(500);
@@ -32,12 +32,14 @@ type Section = (String, Range<u64>);
 
 pub(super) async fn to_get(
     daemon: &Arc<Daemon>,
-    ask: &Arc<Ask>,
-    answer: Answer,
+    ask: &Arc<CacheRequest>,
+    answer: CacheReply,
 ) -> Result<Answered, Failure> {
-    let (interest, verdict, personal) = match answer {
-        Answer::Object { interest, verdict, personal } => (interest, verdict, personal),
-        Answer::Passed(reply, miss) => return Ok(passed(daemon, reply, miss)),
+    let (interest, cache_status, personal) = match answer {
+        CacheReply::Object { interest, cache_status, personal } => {
+            (interest, cache_status, personal)
+        }
+        CacheReply::Passed(reply, miss) => return Ok(passed(daemon, reply, miss)),
     };
     let (meta, in_any_order) =
         interest.object.look(|it| (it.meta.clone(), it.is_seekable() || it.is_whole_on_disk()));
@@ -46,22 +48,22 @@ pub(super) async fn to_get(
         selection => selection,
     };
     let is_plain_hit =
-        verdict.is_fresh_hit() && selection == Selection::Whole && personal.is_empty();
+        cache_status.is_fresh_hit() && selection == Selection::Whole && personal.is_empty();
     let repeatable = is_plain_hit.then(|| Repeatable::of(ask, &interest.object, &meta)).flatten();
-    let (mut reply, mut sections) = lay_out(&meta, selection, verdict);
+    let (mut reply, mut sections) = lay_out(&meta, selection, cache_status);
     reply.headers_mut().extend(personal);
     if let Some(repeatable) = repeatable {
         reply.extensions_mut().insert(repeatable);
     }
-    let Some((text, bytes)) = sections.pop_front() else { return Ok((reply, verdict)) };
+    let Some((text, bytes)) = sections.pop_front() else { return Ok((reply, cache_status)) };
 
     // Until the first bytes are here, a failure can still be a status of its own.
-    let is_coming = matches!(verdict, Verdict::Answered { forward: Some(_), .. })
+    let is_coming = matches!(cache_status, CacheStatus::Answered { forward: Some(_), .. })
         && interest.object.look(|it| !it.has(chunks_of(&bytes).start));
     let mut reader = Reader::new(daemon.clone(), ask.clone(), interest, bytes);
     if !is_coming {
         let first = reader.serve().await?;
-        return Ok((reply.map(|_| body_from(text, first, reader, sections)), verdict));
+        return Ok((reply.map(|_| body_from(text, first, reader, sections)), cache_status));
     }
     let mut beginning = Box::pin(async move {
         let first = reader.serve().await?;
@@ -71,7 +73,7 @@ pub(super) async fn to_get(
         Ok(body) => body?,
         Err(_) => body::later(beginning),
     };
-    Ok((reply.map(|_| body), verdict))
+    Ok((reply.map(|_| body), cache_status))
 }
 
 fn body_from(
@@ -102,32 +104,34 @@ pub(super) fn passed(daemon: &Daemon, reply: Response<Body>, miss: Miss) -> Answ
         member.stats.add(stats::Bytes::ServedOrigin, bytes);
         member.line.used_by_people();
     };
-    (reply.map(|body| body::counted(body, count)), Verdict::origin(miss))
+    (reply.map(|body| body::counted(body, count)), CacheStatus::origin(miss))
 }
 
-pub(super) fn to_head(ask: &Ask, answer: Answer) -> Answered {
+pub(super) fn to_head(ask: &CacheRequest, answer: CacheReply) -> Answered {
     match answer {
-        Answer::Object { interest, verdict, .. } => {
+        CacheReply::Object { interest, cache_status, .. } => {
             let meta = interest.object.meta();
             let selection = if ask.selection(&meta) == Selection::NotModified {
                 Selection::NotModified
             } else {
                 Selection::Whole
             };
-            (lay_out(&meta, selection, verdict).0, verdict)
+            (lay_out(&meta, selection, cache_status).0, cache_status)
         }
-        Answer::Passed(reply, miss) => (reply, Verdict::origin(miss)),
+        CacheReply::Passed(reply, miss) => (reply, CacheStatus::origin(miss)),
     }
 }
 
 fn lay_out(
     meta: &Meta,
     selection: Selection,
-    verdict: Verdict,
+    cache_status: CacheStatus,
 ) -> (Response<Body>, VecDeque<Section>) {
     let mut headers = meta.headers.clone();
     let age = meta.age().as_secs().min(1 << 31);
-    if age > 0 || !matches!(verdict, Verdict::Answered { forward: Some((_, Via::Origin)), .. }) {
+    if age > 0
+        || !matches!(cache_status, CacheStatus::Answered { forward: Some((_, Via::Origin)), .. })
+    {
         headers.insert(header::AGE, age.into());
     }
     let length = meta.head.length.unwrap_or(u64::MAX);
@@ -204,15 +208,15 @@ pub(super) fn failure(failure: &Failure) -> Answered {
     set(reply.headers_mut(), header::CACHE_CONTROL, "no-store");
     let went_forward =
         !matches!(failure, Failure::BadRequest(..) | Failure::Forbidden(_) | Failure::NotCached);
-    (reply, if went_forward { Verdict::origin(Miss::Other) } else { Verdict::Own })
+    (reply, if went_forward { CacheStatus::origin(Miss::Other) } else { CacheStatus::Own })
 }
 
 /// Adds this cache to the lists of those that a reply has passed.
-pub(super) fn sign_off(headers: &mut HeaderMap, verdict: Verdict) {
+pub(super) fn sign_off(headers: &mut HeaderMap, cache_status: CacheStatus) {
     headers.append(header::VIA, HeaderValue::from_static("1.1 coopcached"));
-    if verdict.is_fresh_hit() {
-        headers.append(header::CACHE_STATUS, HeaderValue::from_static(Verdict::HIT));
-    } else if let Ok(status) = verdict.to_string().try_into() {
+    if cache_status.is_fresh_hit() {
+        headers.append(header::CACHE_STATUS, HeaderValue::from_static(CacheStatus::HIT));
+    } else if let Ok(status) = cache_status.to_string().try_into() {
         headers.append(header::CACHE_STATUS, status);
     }
 }

@@ -20,41 +20,41 @@ const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
-pub(crate) struct Couriers {
+pub(crate) struct ReceiptOutbox {
     /// A payee has a task for as long as it has an entry here.
-    waiting: Mutex<HashMap<NodeId, Round>>,
+    waiting: Mutex<HashMap<NodeId, Pending>>,
 }
 
 #[derive(Default)]
-struct Round {
+struct Pending {
     accounts: BTreeSet<Account>,
     /// The way that the latest transfer took.
     route: Vec<Tag>,
     hope: Arc<Notify>,
 }
 
-impl Couriers {
+impl ReceiptOutbox {
     pub(super) fn dispatch(daemon: &Arc<Daemon>, account: &Account) {
         let (mut waiting, mut route) = (daemon.ledger.couriers.waiting.lock(), Vec::new());
         for payee in account.payees() {
             route.push(payee.tag());
-            let round = waiting.entry(payee).or_insert_with(|| {
+            let pending = waiting.entry(payee).or_insert_with(|| {
                 tokio::spawn(deliver_all(daemon.clone(), payee));
-                Round::default()
+                Pending::default()
             });
-            round.accounts.insert(account.clone());
-            round.route.clone_from(&route);
-            round.hope.notify_one();
+            pending.accounts.insert(account.clone());
+            pending.route.clone_from(&route);
+            pending.hope.notify_one();
         }
     }
 
     /// Ends the pauses of those that this neighbour is, or leads to.
     pub(crate) fn neighbour_came(&self, neighbour: NodeId) {
         let waiting = self.waiting.lock();
-        let helped = waiting.iter().filter(|(payee, round)| {
-            **payee == neighbour || round.route.first() == Some(&neighbour.tag())
+        let helped = waiting.iter().filter(|(payee, pending)| {
+            **payee == neighbour || pending.route.first() == Some(&neighbour.tag())
         });
-        helped.for_each(|(_, round)| round.hope.notify_one());
+        helped.for_each(|(_, pending)| pending.hope.notify_one());
     }
 }
 
@@ -63,17 +63,18 @@ async fn deliver_all(daemon: Arc<Daemon>, payee: NodeId) {
     loop {
         let (accounts, route, hope): (Vec<_>, _, _) = {
             let mut waiting = waiting.lock();
-            let Some(round) = waiting.get_mut(&payee).filter(|round| !round.accounts.is_empty())
+            let Some(pending) =
+                waiting.get_mut(&payee).filter(|pending| !pending.accounts.is_empty())
             else {
                 waiting.remove(&payee);
                 return;
             };
             (
-                std::iter::from_fn(|| round.accounts.pop_first())
+                std::iter::from_fn(|| pending.accounts.pop_first())
                     .take(MAX_RECEIPTS_AT_ONCE)
                     .collect(),
-                round.route.clone(),
-                round.hope.clone(),
+                pending.route.clone(),
+                pending.hope.clone(),
             )
         };
         let Err(error) = deliver(&daemon, payee, &route, &accounts).await else {
@@ -81,7 +82,7 @@ async fn deliver_all(daemon: Arc<Daemon>, payee: NodeId) {
             continue;
         };
         debug!("receipts for {payee:.8} must wait: {error}");
-        waiting.lock().entry(payee).and_modify(|round| round.accounts.extend(accounts));
+        waiting.lock().entry(payee).and_modify(|pending| pending.accounts.extend(accounts));
         let is_hoped = tokio::time::timeout(pause, hope.notified()).await.is_ok();
         pause = if is_hoped { FIRST_PAUSE } else { (pause * 2).min(LONGEST_PAUSE) };
     }

@@ -12,11 +12,11 @@ use std::time::Duration;
 
 use coopcache_control::messages::Served;
 use coopcache_proto::ledger::{
-    Account, Book, Entry, Export, Receipt, Report, Terms, Totals, UNDATED, WINDOW,
+    Account, Book, CheckedReceipt, Export, Receipt, Report, Terms, Totals, UNDATED, WINDOW,
 };
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{NodeId, Signed};
-use courier::Couriers;
+use courier::ReceiptOutbox;
 pub(crate) use credit::Credit;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -25,7 +25,7 @@ use tokio::task::block_in_place;
 use crate::clock;
 use crate::config::Config;
 use crate::daemon::Daemon;
-use crate::store::{StoreError, Vault};
+use crate::store::{StateDb, StoreError};
 
 /// Bytes are gathered this long, or until there are this many, to spare flash.
 const SIGN_AFTER: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ const MAX_RECEIPTS_AT_ONCE: usize = 64;
 
 pub(crate) struct Ledger {
     pub credit: Credit,
-    pub couriers: Couriers,
+    pub couriers: ReceiptOutbox,
     id: [u8; 8],
     /// `None` if this node signs nothing.
     terms: Option<Terms>,
@@ -49,13 +49,13 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn open(config: &Config, vault: &Vault) -> Result<Self, StoreError> {
+    pub(crate) fn open(config: &Config, state_db: &StateDb) -> Result<Self, StoreError> {
         Ok(Self {
             credit: Credit::new(config.ledger.unsigned_limit),
-            couriers: Couriers::default(),
-            id: vault.ledger_id()?,
+            couriers: ReceiptOutbox::default(),
+            id: state_db.ledger_id()?,
             terms: config.ledger.sign.then(|| config.terms()),
-            book: Mutex::new(vault.receipts()?),
+            book: Mutex::new(state_db.receipts()?),
             unsigned: Mutex::default(),
             begun: Notify::new(),
             filled: Notify::new(),
@@ -80,7 +80,7 @@ impl Ledger {
         ledger
             .latest_own(daemon.member.identity.id())
             .iter()
-            .for_each(|account| Couriers::dispatch(&daemon, account));
+            .for_each(|account| ReceiptOutbox::dispatch(&daemon, account));
         loop {
             ledger.begun.notified().await;
             let _ = tokio::time::timeout(SIGN_AFTER, ledger.filled.notified()).await;
@@ -118,7 +118,7 @@ impl Ledger {
             book.next(identity, account, bytes).ok().filter(|_| has_room)
         };
         let entries: Vec<_> = unsigned.iter().filter_map(next).collect();
-        if daemon.vault.add_receipts(&entries).is_err() {
+        if daemon.state_db.add_receipts(&entries).is_err() {
             ledger.begun.notify_one();
             let mut still_unsigned = ledger.unsigned.lock();
             return unsigned
@@ -126,7 +126,7 @@ impl Ledger {
                 .for_each(|(way, bytes)| *still_unsigned.entry(way).or_default() += bytes);
         }
         book.extend(entries.iter().cloned());
-        entries.iter().for_each(|entry| Couriers::dispatch(daemon, &entry.receipt().account));
+        entries.iter().for_each(|entry| ReceiptOutbox::dispatch(daemon, &entry.receipt().account));
     }
 
     /// Takes what `reader` has signed for this node. When it returns, that is on disk.
@@ -138,11 +138,12 @@ impl Ledger {
         let (ledger, own) = (&daemon.ledger, daemon.member.identity.id());
         let mut offered = Book::default();
         for signed in receipts.into_iter().take(MAX_RECEIPTS_AT_ONCE) {
-            let is_ours = |entry: &Entry| {
+            let is_ours = |entry: &CheckedReceipt| {
                 entry.receipt().account.reader == reader
                     && entry.receipt().account.payees().any(|payee| payee == own)
             };
-            offered.take(Entry::check(signed).ok().filter(is_ours).ok_or(Refusal::Invalid)?);
+            offered
+                .take(CheckedReceipt::check(signed).ok().filter(is_ours).ok_or(Refusal::Invalid)?);
         }
         let mut book = ledger.book.lock();
         let new: Vec<_> = offered.entries().filter(|entry| book.gain(entry) > 0).cloned().collect();
@@ -151,7 +152,7 @@ impl Ledger {
         {
             return Err(Refusal::Busy);
         }
-        daemon.vault.add_receipts(&new).map_err(|_| Refusal::Busy)?;
+        daemon.state_db.add_receipts(&new).map_err(|_| Refusal::Busy)?;
         let provided = new.iter().filter(|entry| entry.receipt().account.provider == own);
         ledger.credit.signed(reader, provided.map(|entry| book.gain(entry)).sum());
         book.extend(new);

@@ -5,14 +5,14 @@ use std::num::NonZeroUsize;
 
 use coopcache_proto::caching::fields;
 use coopcache_proto::registry::apt::{self, PackageList};
-use coopcache_proto::registry::{Digest, Kind, Nature, Syntax, path};
+use coopcache_proto::registry::{Digest, MirrorKind, ResourceClass, Syntax, path};
 use http::{StatusCode, header};
 use lru::LruCache;
 use tokio::sync::Mutex;
 
 use super::index;
 use crate::failure::Failure;
-use crate::front::{Answered, Call, Recency};
+use crate::front::{Answered, Recency, RequestContext};
 use crate::target::Target;
 
 const LISTS_KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
@@ -28,32 +28,33 @@ impl PackageLists {
     }
 }
 
-pub(crate) async fn serve(call: &Call, target: Target) -> Result<Answered, Failure> {
+pub(crate) async fn serve(context: &RequestContext, target: Target) -> Result<Answered, Failure> {
     let path = target.url.path();
-    let reads_lists = target.mirror.as_ref().is_some_and(|mirror| mirror.kind == Kind::Apt)
-        && !call.is_personal();
+    let reads_lists = target.mirror.as_ref().is_some_and(|mirror| mirror.kind == MirrorKind::Apt)
+        && !context.is_personal();
     if reads_lists && target.url.scheme_str() == Some("https") && apt::is_package_list_patch(path) {
         return Err(Failure::not_found(
             "this mirror needs whole package lists, whose digests let members share the packages",
         ));
     }
-    let nature = apt::nature(path);
-    let vouched = match nature {
-        Nature::Ordinary => return call.serve(target, call.headers.clone()).await,
-        Nature::Index if apt::is_listed_in_release(path) && !call.is_personal() => {
-            digest_in_release(call, &target).await
+    let class = apt::class(path);
+    let vouched = match class {
+        ResourceClass::Ordinary => return context.serve(target, context.headers.clone()).await,
+        ResourceClass::Index if apt::is_listed_in_release(path) && !context.is_personal() => {
+            digest_in_release(context, &target).await
         }
-        Nature::Package if reads_lists => digest_in_lists(call, &target).await,
+        ResourceClass::Package if reads_lists => digest_in_lists(context, &target).await,
         _ => None,
     };
     let Some(digest) = vouched else {
-        return call.serve(target.known_as(nature), call.fields_for_known_file()).await;
+        return context.serve(target.known_as(class), context.fields_for_known_file()).await;
     };
-    let (mut reply, verdict) =
-        call.serve(target.known_as(Nature::Content(digest)), call.fields_for_known_file()).await?;
+    let (mut reply, cache_status) = context
+        .serve(target.known_as(ResourceClass::Content(digest)), context.fields_for_known_file())
+        .await?;
     // The bytes never change, but the name may come to mean others.
     fields::set(reply.headers_mut(), header::CACHE_CONTROL, "no-cache");
-    Ok((reply, verdict))
+    Ok((reply, cache_status))
 }
 
 /// The folders above a URL, the nearest first, each with the rest of the URL.
@@ -67,7 +68,7 @@ fn folders_above(url: &str) -> impl Iterator<Item = (&str, &str)> {
 /// Gives `take` each file and digest in a folder's `Release`.
 /// Only one that a client has asked for is read.
 async fn read_release(
-    call: &Call,
+    context: &RequestContext,
     beside: &Target,
     folder: &str,
     recency: Recency,
@@ -75,10 +76,11 @@ async fn read_release(
 ) {
     for name in apt::RELEASES {
         let Ok(release) = Target::parse(&format!("{folder}{name}")) else { continue };
-        let release = Target { mirror: beside.mirror.clone(), ..release }.known_as(Nature::Index);
-        if call.daemon.store.has_whole(release.key)
-            && let Some(reply) = call
-                .consult(release, call.fields_for_known_file(), recency)
+        let release =
+            Target { mirror: beside.mirror.clone(), ..release }.known_as(ResourceClass::Index);
+        if context.daemon.store.has_whole(release.key)
+            && let Some(reply) = context
+                .consult(release, context.fields_for_known_file(), recency)
                 .await
                 .ok()
                 .filter(|reply| reply.status() == StatusCode::OK)
@@ -93,10 +95,10 @@ async fn read_release(
     }
 }
 
-async fn digest_in_release(call: &Call, index: &Target) -> Option<Digest> {
+async fn digest_in_release(context: &RequestContext, index: &Target) -> Option<Digest> {
     for (folder, rest) in folders_above(&index.name) {
         let (wanted, mut found) = (path::decoded(rest), None);
-        read_release(call, index, folder, Recency::Recent, |file, digest| {
+        read_release(context, index, folder, Recency::Recent, |file, digest| {
             found = found.take().or((file == wanted).then_some(digest))
         })
         .await;
@@ -108,8 +110,8 @@ async fn digest_in_release(call: &Call, index: &Target) -> Option<Digest> {
 }
 
 /// From the stored lists that a stored `Release` vouches for, unless two of them disagree.
-async fn digest_in_lists(call: &Call, package: &Target) -> Option<Digest> {
-    let Call { daemon, .. } = call;
+async fn digest_in_lists(context: &RequestContext, package: &Target) -> Option<Digest> {
+    let RequestContext { daemon, .. } = context;
     let upstream = package.mirror.as_ref()?.upstream.to_string();
     let releases = daemon
         .store
@@ -130,7 +132,7 @@ async fn digest_in_lists(call: &Call, package: &Target) -> Option<Digest> {
                 lists.push((format!("{folder}{file}"), digest));
             }
         };
-        read_release(call, package, folder, Recency::Any, note_list).await;
+        read_release(context, package, folder, Recency::Any, note_list).await;
         // File names start from the repository's root, which is some folder above both.
         let names: Vec<_> = folders_above(&package.name)
             .filter(|(root, _)| folder.starts_with(root))
@@ -142,7 +144,9 @@ async fn digest_in_lists(call: &Call, package: &Target) -> Option<Digest> {
                 let list = Target { mirror: package.mirror.clone(), ..Target::parse(&url).ok()? };
                 known.put(
                     digest.clone(),
-                    read_list(call, list.known_as(Nature::Content(digest.clone()))).await.ok()?,
+                    read_list(context, list.known_as(ResourceClass::Content(digest.clone())))
+                        .await
+                        .ok()?,
                 );
             }
             found.extend(
@@ -156,9 +160,9 @@ async fn digest_in_lists(call: &Call, package: &Target) -> Option<Digest> {
     found.pop().filter(|_| found.is_empty())
 }
 
-async fn read_list(call: &Call, target: Target) -> Result<PackageList, Failure> {
+async fn read_list(context: &RequestContext, target: Target) -> Result<PackageList, Failure> {
     let (reply, mut list) = (
-        call.consult(target, call.fields_for_known_file(), Recency::Any).await?,
+        context.consult(target, context.fields_for_known_file(), Recency::Any).await?,
         PackageList::default(),
     );
     index::scan(reply.into_body(), Syntax::Lines, |line| list.take_line(line)).await?;

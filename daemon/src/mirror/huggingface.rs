@@ -2,49 +2,58 @@
 //! gives the digest by which the file itself is stored.
 
 use coopcache_proto::caching::{conditional, fields};
-use coopcache_proto::registry::Nature;
+use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::registry::huggingface::{self, COMMIT, File, HASH, SIZE};
 use http::{HeaderMap, StatusCode, header};
 
-use super::Visit;
+use super::MirrorRequest;
 use crate::failure::Failure;
-use crate::front::{Answered, Call};
+use crate::front::{Answered, RequestContext};
 
-pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
-    let Some(file) = File::at(&visit.path) else {
-        return match huggingface::is_index(&visit.path) {
+pub(super) async fn serve(
+    context: &RequestContext,
+    asked: &MirrorRequest,
+) -> Result<Answered, Failure> {
+    let Some(file) = File::at(&asked.path) else {
+        return match huggingface::is_index(&asked.path) {
             true => {
-                call.serve(visit.target()?.known_as(Nature::Index), call.fields_for_known_file())
+                context
+                    .serve(
+                        asked.target()?.known_as(ResourceClass::Index),
+                        context.fields_for_known_file(),
+                    )
                     .await
             }
-            false => call.serve(visit.target()?, call.headers.clone()).await,
+            false => context.serve(asked.target()?, context.headers.clone()).await,
         };
     };
-    let nature = if file.is_at_a_commit() { Nature::Package } else { Nature::Index };
-    let mut headers = call.fields_for_known_file();
+    let class = if file.is_at_a_commit() { ResourceClass::Package } else { ResourceClass::Index };
+    let mut headers = context.fields_for_known_file();
     conditional::ask_for_all(&mut headers);
-    let (mut reply, verdict) = call
-        .serve_whole(visit.target_at(&visit.path)?.known_as(nature).into_pointer(), headers)
+    let (mut reply, cache_status) = context
+        .serve_whole(asked.target_at(&asked.path)?.known_as(class).into_pointer(), headers)
         .await?;
     if reply.status() != StatusCode::OK {
-        return Ok((reply, verdict));
+        return Ok((reply, cache_status));
     }
     let pointer = std::mem::take(reply.headers_mut());
-    let (mut reply, verdict) = if call.is_head {
+    let (mut reply, cache_status) = if context.is_head {
         copy(&pointer, SIZE, reply.headers_mut(), "content-length");
-        (reply, verdict)
+        (reply, cache_status)
     } else {
-        let nature = huggingface::digest(&pointer).map_or(Nature::Index, Nature::Content);
-        call.serve(
-            visit.target_at(&file.fixed_path(&pointer))?.known_as(nature),
-            call.fields_for_known_file(),
-        )
-        .await?
+        let class =
+            huggingface::digest(&pointer).map_or(ResourceClass::Index, ResourceClass::Content);
+        context
+            .serve(
+                asked.target_at(&file.fixed_path(&pointer))?.known_as(class),
+                context.fields_for_known_file(),
+            )
+            .await?
     };
     if reply.status().is_success() {
         describe(&pointer, reply.headers_mut());
     }
-    Ok((reply, verdict))
+    Ok((reply, cache_status))
 }
 
 fn copy(pointer: &HeaderMap, from: &str, reply: &mut HeaderMap, to: &'static str) {

@@ -7,7 +7,7 @@ use std::pin::Pin;
 use async_compression::tokio::bufread::{GzipDecoder, XzDecoder};
 use bytes::Bytes;
 use coopcache_proto::caching::fields;
-use coopcache_proto::registry::{Link, Piece, Splitter, Syntax};
+use coopcache_proto::registry::{FileLink, Splitter, Syntax, Token};
 use futures_util::{TryStreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, Uri, header};
 use http_body_util::BodyExt;
@@ -16,7 +16,7 @@ use tokio_util::io::StreamReader;
 
 use crate::body::{self, Body};
 use crate::failure::Failure;
-use crate::front::{Answered, Call, Recency};
+use crate::front::{Answered, Recency, RequestContext};
 use crate::target::Target;
 use crate::upstream::FOUND_AT;
 
@@ -60,7 +60,7 @@ impl Unpacked {
     }
 
     /// Gives `take` the pieces of the next block. Returns whether more follow.
-    async fn advance(&mut self, mut take: impl FnMut(Piece)) -> Result<bool, Failure> {
+    async fn advance(&mut self, mut take: impl FnMut(Token)) -> Result<bool, Failure> {
         let mut block = Vec::with_capacity(BLOCK);
         // Unpacking never waits, and would otherwise keep a thread from other clients.
         tokio::task::consume_budget().await;
@@ -71,7 +71,7 @@ impl Unpacked {
             Some(splitter) => splitter
                 .feed(&block, take)
                 .map_err(|error| Failure::Upstream(format!("in its index, {error}")))?,
-            None => take(Piece::Between(&block)),
+            None => take(Token::Between(&block)),
         }
         Ok(!block.is_empty())
     }
@@ -83,8 +83,8 @@ pub(super) async fn scan(
     mut take_entry: impl FnMut(&[u8]),
 ) -> Result<(), Failure> {
     let mut index = Unpacked::of(body, Some(syntax)).await?;
-    let mut take = |piece: Piece| {
-        if let Piece::Entry(entry) = piece {
+    let mut take = |piece: Token| {
+        if let Token::Entry(entry) = piece {
             take_entry(entry);
         }
     };
@@ -93,8 +93,8 @@ pub(super) async fn scan(
 }
 
 /// The client's fields, for an index that is unpacked on its way back.
-pub(super) fn request_fields(call: &Call, accept: Option<&'static str>) -> HeaderMap {
-    let mut headers = call.fields_for_known_file();
+pub(super) fn request_fields(context: &RequestContext, accept: Option<&'static str>) -> HeaderMap {
+    let mut headers = context.fields_for_known_file();
     headers.remove(header::RANGE);
     headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
     headers.extend(accept.map(|accept| (header::ACCEPT, HeaderValue::from_static(accept))));
@@ -110,7 +110,7 @@ pub(super) fn location(asked: &Target, reply: &HeaderMap) -> Uri {
 
 /// Unpacks a reply, and has `rewrite` replace the entries that it wants to.
 pub(super) async fn rewritten(
-    (reply, verdict): Answered,
+    (reply, cache_status): Answered,
     syntax: Option<Syntax>,
     rewrite: impl FnMut(&[u8]) -> Option<Vec<u8>> + Send + 'static,
 ) -> Result<Answered, Failure> {
@@ -133,31 +133,31 @@ pub(super) async fn rewritten(
     let blocks = stream::try_unfold(Some((index, rewrite)), |state| async {
         let Some((mut index, mut rewrite)) = state else { return Ok(None) };
         let mut block = Vec::new();
-        let copy = |piece: Piece| match piece {
-            Piece::Entry(entry) => {
+        let copy = |piece: Token| match piece {
+            Token::Entry(entry) => {
                 block.extend_from_slice(rewrite(entry).as_deref().unwrap_or(entry))
             }
-            Piece::Between(bytes) => block.extend_from_slice(bytes),
+            Token::Between(bytes) => block.extend_from_slice(bytes),
         };
         let more = index.advance(copy).await?;
         Ok(Some((Bytes::from(block), more.then_some((index, rewrite)))))
     });
-    Ok((Response::from_parts(head, body::stream(blocks)), verdict))
+    Ok((Response::from_parts(head, body::stream(blocks)), cache_status))
 }
 
 /// Looks a file up in an index that has several forms: first in those that are stored, the newest
 /// first since the client has most likely just read it, and then at the upstream.
 /// `find` is given each entry, and may move the place that links start from.
 pub(super) async fn look_up(
-    call: &Call,
+    context: &RequestContext,
     index: &Target,
     forms: [&'static str; 2],
     syntax: impl Fn(&HeaderMap) -> Syntax,
-    find: impl Fn(&[u8], &mut Uri) -> Option<Link>,
-) -> Result<Option<(Uri, Link)>, Failure> {
+    find: impl Fn(&[u8], &mut Uri) -> Option<FileLink>,
+) -> Result<Option<(Uri, FileLink)>, Failure> {
     let mut stored = Vec::new();
     for form in forms {
-        let age = call.stored_age(index.clone(), request_fields(call, Some(form))).await;
+        let age = context.stored_age(index.clone(), request_fields(context, Some(form))).await;
         stored.extend(age.map(|age| (age, form)));
     }
     stored.sort();
@@ -167,7 +167,7 @@ pub(super) async fn look_up(
         .chain(forms.map(|form| (form, Recency::Fresh)));
     let mut outcome = Ok(None);
     for (form, recency) in tries {
-        match call.consult(index.clone(), request_fields(call, Some(form)), recency).await {
+        match context.consult(index.clone(), request_fields(context, Some(form)), recency).await {
             Ok(reply) if reply.status() == StatusCode::OK => {
                 let (mut base, syntax, mut found) =
                     (location(index, reply.headers()), syntax(reply.headers()), None);

@@ -14,17 +14,17 @@ use std::sync::Arc;
 
 pub(crate) use apt::{PackageLists, serve as serve_any_url};
 use coopcache_proto::caching::fields;
-use coopcache_proto::registry::{Kind, Link, Nature, path};
+use coopcache_proto::registry::{FileLink, MirrorKind, ResourceClass, path};
 use http::{HeaderMap, StatusCode, Uri, header};
 pub(crate) use table::Mirrors;
 
 use crate::config::Mirror;
 use crate::failure::Failure;
-use crate::front::{Answered, Call};
+use crate::front::{Answered, RequestContext};
 use crate::target::{self, Target};
 
 /// A request's place in a mirror.
-pub(crate) struct Visit {
+pub(crate) struct MirrorRequest {
     pub mirror: Arc<Mirror>,
     /// The mirror's URL as this client knows it.
     base: String,
@@ -34,7 +34,7 @@ pub(crate) struct Visit {
     query: String,
 }
 
-impl Visit {
+impl MirrorRequest {
     fn new(mirror: Arc<Mirror>, base: String, rest: &str) -> Result<Self, Failure> {
         let (path, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
         if path::climbs(path) {
@@ -54,13 +54,13 @@ impl Visit {
     }
 
     /// A file that an index at `index` names, on whichever host.
-    fn linked(&self, index: &Uri, link: Link) -> Result<Target, Failure> {
+    fn linked(&self, index: &Uri, link: FileLink) -> Result<Target, Failure> {
         let url = Target::referred(index, &link.url.replace(' ', "%20"));
         let target = url.ok_or_else(|| {
             Failure::Upstream(format!("its index links to {:?}, which is no HTTP URL", link.url))
         })?;
         Ok(Target { mirror: Some(self.mirror.clone()), ..target }
-            .known_as(link.digest.map_or(Nature::Package, Nature::Content)))
+            .known_as(link.digest.map_or(ResourceClass::Package, ResourceClass::Content)))
     }
 
     /// The mirror's URL for one of the upstream's.
@@ -68,17 +68,17 @@ impl Visit {
         self.mirror.path_of(url).map(|rest| format!("{}{rest}", self.base))
     }
 
-    pub(crate) async fn serve(&self, call: &Call) -> Result<Answered, Failure> {
-        let (mut reply, verdict) = match self.mirror.kind {
-            Kind::Plain | Kind::Apt => apt::serve(call, self.target()?).await,
-            Kind::Pypi => pypi::serve(call, self).await,
-            Kind::Npm => npm::serve(call, self).await,
-            Kind::Cargo => cargo::serve(call, self).await,
-            Kind::Oci => oci::serve(call, self).await,
-            Kind::Huggingface => huggingface::serve(call, self).await,
+    pub(crate) async fn serve(&self, context: &RequestContext) -> Result<Answered, Failure> {
+        let (mut reply, cache_status) = match self.mirror.kind {
+            MirrorKind::Plain | MirrorKind::Apt => apt::serve(context, self.target()?).await,
+            MirrorKind::Pypi => pypi::serve(context, self).await,
+            MirrorKind::Npm => npm::serve(context, self).await,
+            MirrorKind::Cargo => cargo::serve(context, self).await,
+            MirrorKind::Oci => oci::serve(context, self).await,
+            MirrorKind::Huggingface => huggingface::serve(context, self).await,
         }?;
         self.lead_back(reply.status(), reply.headers_mut());
-        Ok((reply, verdict))
+        Ok((reply, cache_status))
     }
 
     /// Makes a reply's fields speak of the mirror where they spoke of the upstream.
@@ -94,7 +94,7 @@ impl Visit {
             fields::set(headers, header::LOCATION, location);
         }
         let next_page =
-            fields::text(headers, header::LINK).filter(|_| self.mirror.kind != Kind::Plain);
+            fields::text(headers, header::LINK).filter(|_| self.mirror.kind != MirrorKind::Plain);
         if let Some((reference, rest)) =
             next_page.and_then(|link| link.strip_prefix('<')?.split_once('>'))
             && let Some(link) = own(reference).map(|url| format!("<{url}>{rest}"))

@@ -2,30 +2,33 @@
 
 use coopcache_proto::caching::fields;
 use coopcache_proto::registry::npm::{self, Route};
-use coopcache_proto::registry::{Nature, path};
+use coopcache_proto::registry::{ResourceClass, path};
 use http::header;
 
-use super::{Visit, index};
+use super::{MirrorRequest, index};
 use crate::failure::Failure;
-use crate::front::{Answered, Call};
+use crate::front::{Answered, RequestContext};
 
-pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
+pub(super) async fn serve(
+    context: &RequestContext,
+    asked: &MirrorRequest,
+) -> Result<Answered, Failure> {
     let document = |package: &str, rest: &str| {
-        visit
+        asked
             .target_at(&format!("{}{rest}", package.replace('/', "%2f")))
-            .map(|target| target.known_as(Nature::Listing))
+            .map(|target| target.known_as(ResourceClass::Listing))
     };
-    match npm::route(&visit.path) {
+    match npm::route(&asked.path) {
         Route::Document { package, rest } => {
             let accept =
-                npm::accept(fields::text(&call.headers, header::ACCEPT).unwrap_or_default());
-            let answered = call
+                npm::accept(fields::text(&context.headers, header::ACCEPT).unwrap_or_default());
+            let answered = context
                 .serve_whole(
-                    document(&package, &(rest + &visit.query))?,
-                    index::request_fields(call, Some(accept)),
+                    document(&package, &(rest + &asked.query))?,
+                    index::request_fields(context, Some(accept)),
                 )
                 .await?;
-            let folder = format!("{}{package}/-/", visit.base);
+            let folder = format!("{}{package}/-/", asked.base);
             let rewrite = move |entry: &[u8]| {
                 npm::relink(entry, |url| Some(format!("{folder}{}", path::file_name(url))))
             };
@@ -33,7 +36,7 @@ pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failur
         }
         Route::Tarball { package, file } => {
             let target = match index::look_up(
-                call,
+                context,
                 &document(&package, "")?,
                 npm::ACCEPTS,
                 |_| npm::SYNTAX,
@@ -41,12 +44,12 @@ pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failur
             )
             .await
             {
-                Ok(Some((base, link))) => visit.linked(&base, link)?,
+                Ok(Some((base, link))) => asked.linked(&base, link)?,
                 // A lock file may name what the document no longer does.
-                Ok(None) | Err(_) => visit.target()?.known_as(Nature::Package),
+                Ok(None) | Err(_) => asked.target()?.known_as(ResourceClass::Package),
             };
-            call.serve(target, call.fields_for_known_file()).await
+            context.serve(target, context.fields_for_known_file()).await
         }
-        Route::Other => call.serve(visit.target()?, call.headers.clone()).await,
+        Route::Other => context.serve(asked.target()?, context.headers.clone()).await,
     }
 }

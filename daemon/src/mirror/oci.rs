@@ -5,40 +5,44 @@ use coopcache_proto::registry::Algorithm;
 use coopcache_proto::registry::oci::{self, Route};
 use http::{HeaderName, Response, StatusCode, header};
 
-use super::Visit;
+use super::MirrorRequest;
 use crate::body;
+use crate::cache_status::CacheStatus;
 use crate::failure::Failure;
-use crate::front::{Answered, Call};
+use crate::front::{Answered, RequestContext};
 use crate::proof::Checksum;
 use crate::target::Target;
-use crate::verdict::Verdict;
 
 const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
 
-pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
-    let in_api = match visit.path.split_once('/').unwrap_or((&visit.path, "")) {
+pub(super) async fn serve(
+    context: &RequestContext,
+    asked: &MirrorRequest,
+) -> Result<Answered, Failure> {
+    let in_api = match asked.path.split_once('/').unwrap_or((&asked.path, "")) {
         ("v2", "") => return Ok(version_check()),
         ("v2", rest) => rest,
         _ => return Err(Failure::not_found("a container registry has its API under v2/")),
     };
     let route = oci::route(in_api);
     // containerd tells a mirror in `ns` which registry it means, and this one has only one.
-    let query = if visit.query.starts_with("?ns=") && !visit.query.contains('&') {
+    let query = if asked.query.starts_with("?ns=") && !asked.query.contains('&') {
         ""
     } else {
-        &visit.query
+        &asked.query
     };
-    let api = if visit.mirror.upstream.path().ends_with("/v2/") { "" } else { "v2/" };
-    let target = visit.target_at(&format!("{api}{in_api}{query}"))?;
+    let api = if asked.mirror.upstream.path().ends_with("/v2/") { "" } else { "v2/" };
+    let target = asked.target_at(&format!("{api}{in_api}{query}"))?;
     match route {
-        Route::Manifest(nature) => manifest(call, target.known_as(nature)).await,
-        Route::Other(nature) => {
-            let (mut reply, verdict) =
-                call.serve(target.known_as(nature.clone()), call.fields_for_known_file()).await?;
-            if let Some(digest) = nature.digest().filter(|_| reply.status().is_success()) {
+        Route::Manifest(class) => manifest(context, target.known_as(class)).await,
+        Route::Other(class) => {
+            let (mut reply, cache_status) = context
+                .serve(target.known_as(class.clone()), context.fields_for_known_file())
+                .await?;
+            if let Some(digest) = class.digest().filter(|_| reply.status().is_success()) {
                 fields::set(reply.headers_mut(), CONTENT_DIGEST, digest.to_string());
             }
-            Ok((reply, verdict))
+            Ok((reply, cache_status))
         }
     }
 }
@@ -52,17 +56,17 @@ fn version_check() -> Answered {
         HeaderName::from_static("docker-distribution-api-version"),
         "registry/2.0",
     );
-    (reply, Verdict::Own)
+    (reply, CacheStatus::Own)
 }
 
-async fn manifest(call: &Call, target: Target) -> Result<Answered, Failure> {
-    let mut headers = call.fields_for_known_file();
+async fn manifest(context: &RequestContext, target: Target) -> Result<Answered, Failure> {
+    let mut headers = context.fields_for_known_file();
     headers.remove(header::RANGE);
-    fields::set(&mut headers, header::ACCEPT, oci::accept(&call.headers));
-    let named = target.nature.digest().cloned().filter(|_| !call.is_personal());
-    let (reply, verdict) = call.serve_whole(target, headers).await?;
+    fields::set(&mut headers, header::ACCEPT, oci::accept(&context.headers));
+    let named = target.class.digest().cloned().filter(|_| !context.is_personal());
+    let (reply, cache_status) = context.serve_whole(target, headers).await?;
     if reply.status() != StatusCode::OK {
-        return Ok((reply, verdict));
+        return Ok((reply, cache_status));
     }
     let (mut head, body) = reply.into_parts();
     let manifest = body::collect(body, oci::MAX_MANIFEST).await?;
@@ -85,5 +89,5 @@ async fn manifest(call: &Call, target: Target) -> Result<Answered, Failure> {
         fields::set(&mut head.headers, CONTENT_DIGEST, digest.to_string());
     }
     head.headers.insert(header::CONTENT_LENGTH, manifest.len().into());
-    Ok((Response::from_parts(head, body::full(manifest)), verdict))
+    Ok((Response::from_parts(head, body::full(manifest)), cache_status))
 }

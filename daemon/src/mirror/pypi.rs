@@ -2,12 +2,12 @@
 //! `PAGE/-/FILE`, so a client can name no URL that the upstream has not.
 
 use coopcache_proto::caching::fields;
-use coopcache_proto::registry::{Nature, Syntax, path, pypi};
+use coopcache_proto::registry::{ResourceClass, Syntax, path, pypi};
 use http::{HeaderMap, Uri, header};
 
-use super::{Visit, index};
+use super::{MirrorRequest, index};
 use crate::failure::Failure;
-use crate::front::{Answered, Call};
+use crate::front::{Answered, RequestContext};
 use crate::target;
 
 fn syntax(reply: &HeaderMap) -> Syntax {
@@ -22,24 +22,27 @@ fn follow_base(entry: &[u8], base: &mut Uri) -> bool {
         .is_some()
 }
 
-pub(super) async fn serve(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
-    let name = path::file_name(&visit.path);
-    let folder = &visit.path[..visit.path.len() - name.len()];
+pub(super) async fn serve(
+    context: &RequestContext,
+    asked: &MirrorRequest,
+) -> Result<Answered, Failure> {
+    let name = path::file_name(&asked.path);
+    let folder = &asked.path[..asked.path.len() - name.len()];
     match folder.strip_suffix("-/").filter(|page| page.is_empty() || page.ends_with('/')) {
-        _ if name.is_empty() => page(call, visit).await,
-        Some(page) => file(call, visit, page, &path::decoded(name)).await,
-        None => call.serve(visit.target()?, call.headers.clone()).await,
+        _ if name.is_empty() => page(context, asked).await,
+        Some(page) => file(context, asked, page, &path::decoded(name)).await,
+        None => context.serve(asked.target()?, context.headers.clone()).await,
     }
 }
 
-async fn page(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
-    let target = visit.target()?.known_as(Nature::Listing);
-    let accept = pypi::accept(fields::text(&call.headers, header::ACCEPT).unwrap_or_default());
+async fn page(context: &RequestContext, asked: &MirrorRequest) -> Result<Answered, Failure> {
+    let target = asked.target()?.known_as(ResourceClass::Listing);
+    let accept = pypi::accept(fields::text(&context.headers, header::ACCEPT).unwrap_or_default());
     let answered =
-        call.serve_whole(target.clone(), index::request_fields(call, Some(accept))).await?;
+        context.serve_whole(target.clone(), index::request_fields(context, Some(accept))).await?;
     let (mut base, syntax) =
         (index::location(&target, answered.0.headers()), syntax(answered.0.headers()));
-    let (mirror, own_base, page) = (visit.mirror.clone(), visit.base.clone(), visit.path.clone());
+    let (mirror, own_base, page) = (asked.mirror.clone(), asked.base.clone(), asked.path.clone());
     let rewrite = move |entry: &[u8]| {
         if follow_base(entry, &mut base) {
             return Some(Vec::new());
@@ -52,13 +55,18 @@ async fn page(call: &Call, visit: &Visit) -> Result<Answered, Failure> {
     index::rewritten(answered, Some(syntax), rewrite).await
 }
 
-async fn file(call: &Call, visit: &Visit, page: &str, name: &str) -> Result<Answered, Failure> {
-    let page = visit.target_at(page)?.known_as(Nature::Listing);
+async fn file(
+    context: &RequestContext,
+    asked: &MirrorRequest,
+    page: &str,
+    name: &str,
+) -> Result<Answered, Failure> {
+    let page = asked.target_at(page)?.known_as(ResourceClass::Listing);
     let find = |entry: &[u8], base: &mut Uri| {
         if follow_base(entry, base) { None } else { pypi::find(entry, name) }
     };
-    let found = index::look_up(call, &page, pypi::ACCEPTS, syntax, find).await?;
+    let found = index::look_up(context, &page, pypi::ACCEPTS, syntax, find).await?;
     let (base, link) =
         found.ok_or_else(|| Failure::not_found(format!("{} lists no file {name:?}", page.name)))?;
-    call.serve(visit.linked(&base, link)?, call.fields_for_known_file()).await
+    context.serve(asked.linked(&base, link)?, context.fields_for_known_file()).await
 }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use coopcache_proto::registry::Kind;
+use coopcache_proto::registry::MirrorKind;
 use http::Uri;
 use parking_lot::RwLock;
 
-use super::Visit;
+use super::MirrorRequest;
 use crate::config::{Mirror, MirrorSection, Upstream};
 use crate::failure::Failure;
 
@@ -64,14 +64,15 @@ impl Mirrors {
     }
 
     /// `host` is this daemon as the client named it, and `rest` a path with its query.
-    pub(crate) fn at(&self, host: &str, rest: &str) -> Result<Option<Visit>, Failure> {
-        let visit = |mirror: &Arc<Mirror>, rest: &str| {
-            Visit::new(mirror.clone(), ["http://", host, &mirror.path].concat(), rest).map(Some)
+    pub(crate) fn at(&self, host: &str, rest: &str) -> Result<Option<MirrorRequest>, Failure> {
+        let asked = |mirror: &Arc<Mirror>, rest: &str| {
+            MirrorRequest::new(mirror.clone(), ["http://", host, &mirror.path].concat(), rest)
+                .map(Some)
         };
-        if let Some(visit) =
+        if let Some(asked) =
             over_https(&["http://", host, "/"].concat(), rest.trim_start_matches('/'))?
         {
-            return Ok(Some(visit));
+            return Ok(Some(asked));
         }
         let mirrors = &self.0.read().by_path;
         let under = |mirror: &Mirror, rest: &'_ str| {
@@ -83,24 +84,24 @@ impl Mirrors {
             rest.strip_prefix("/v2").filter(|rest| rest.is_empty() || rest.starts_with('/'))
         {
             let registries: Vec<_> =
-                mirrors.iter().filter(|mirror| mirror.kind == Kind::Oci).collect();
+                mirrors.iter().filter(|mirror| mirror.kind == MirrorKind::Oci).collect();
             let named =
                 registries.iter().find_map(|mirror| Some((*mirror, under(mirror, in_api)?)));
             let only = registries.first().filter(|_| registries.len() == 1 || in_api.len() <= 1);
             if let Some((mirror, rest)) =
                 named.or_else(|| Some((*only?, in_api.trim_start_matches('/').into())))
             {
-                return visit(mirror, &format!("v2/{rest}"));
+                return asked(mirror, &format!("v2/{rest}"));
             }
         }
         match mirrors.iter().find_map(|mirror| Some((mirror, under(mirror, rest)?))) {
-            Some((mirror, rest)) => visit(mirror, &rest),
+            Some((mirror, rest)) => asked(mirror, &rest),
             None => Ok(None),
         }
     }
 
     /// The same for a URL of `http://HTTPS///`.
-    pub(crate) fn marked_https(url: &Uri) -> Result<Option<Visit>, Failure> {
+    pub(crate) fn marked_https(url: &Uri) -> Result<Option<MirrorRequest>, Failure> {
         match url.authority().zip(url.path_and_query()) {
             Some((authority, rest)) if authority == "https" => {
                 over_https("http://", &format!("{authority}{rest}"))
@@ -110,7 +111,11 @@ impl Mirrors {
     }
 
     /// The mirror that would fetch `url`, so that `coopctl get` stores what its clients will ask for.
-    pub(crate) fn of_upstream(&self, host: &str, url: &Uri) -> Result<Option<Visit>, Failure> {
+    pub(crate) fn of_upstream(
+        &self,
+        host: &str,
+        url: &Uri,
+    ) -> Result<Option<MirrorRequest>, Failure> {
         let mirrors = self.all();
         let nearest = mirrors
             .iter()
@@ -118,21 +123,21 @@ impl Mirrors {
             .min_by_key(|(_, rest)| rest.len());
         nearest
             .map(|(mirror, rest)| {
-                Visit::new(mirror.clone(), format!("http://{host}{}", mirror.path), rest)
+                MirrorRequest::new(mirror.clone(), format!("http://{host}{}", mirror.path), rest)
             })
             .transpose()
     }
 }
 
-fn over_https(before: &str, text: &str) -> Result<Option<Visit>, Failure> {
+fn over_https(before: &str, text: &str) -> Result<Option<MirrorRequest>, Failure> {
     let marked = text
         .split_at_checked(HTTPS_MARK.len())
         .filter(|(mark, _)| mark.eq_ignore_ascii_case(HTTPS_MARK));
     let Some((_, rest)) = marked else { return Ok(None) };
     let (host, rest) = rest.split_once('/').unwrap_or((rest, ""));
     let upstream = Upstream::parse(&format!("https://{host}")).map_err(Failure::bad_request)?;
-    let section = MirrorSection { upstream: Some(upstream), kind: Kind::Apt, path: None };
+    let section = MirrorSection { upstream: Some(upstream), kind: MirrorKind::Apt, path: None };
     let path = format!("/HTTPS///{host}/");
     let mirror = Mirror { path, ..Mirror::new("HTTPS", &section).map_err(Failure::bad_request)? };
-    Visit::new(Arc::new(mirror), format!("{before}HTTPS///{host}/"), rest).map(Some)
+    MirrorRequest::new(Arc::new(mirror), format!("{before}HTTPS///{host}/"), rest).map(Some)
 }

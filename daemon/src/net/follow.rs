@@ -22,7 +22,8 @@ pub(super) fn start(daemon: &Arc<Daemon>) {
     // Subscribed first, so that no change falls between the list and the notices.
     let changes =
         Changes::subscribe(libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR);
-    let mut follower = Follower { overhearing: Overhearing::new(daemon), daemon: daemon.clone() };
+    let mut follower =
+        InterfaceWatcher { overhearing: Overhearing::new(daemon), daemon: daemon.clone() };
     let listed = follower.look();
     if listed && daemon.interfaces.current.borrow().is_empty() {
         info!(
@@ -40,12 +41,12 @@ pub(super) fn start(daemon: &Arc<Daemon>) {
     });
 }
 
-struct Follower {
+struct InterfaceWatcher {
     daemon: Arc<Daemon>,
     overhearing: Overhearing,
 }
 
-impl Follower {
+impl InterfaceWatcher {
     async fn follow(&mut self, changes: io::Result<Changes>, mut listed: bool) -> io::Result<()> {
         let changes = changes?;
         loop {

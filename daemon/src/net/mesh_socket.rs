@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::Instant;
 
-use coopcache_proto::cast::Cipher;
+use coopcache_proto::multicast::Cipher;
 use coopcache_proto::{Address, Destination, InterfaceId, MAX_DATAGRAM, Transmit};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -16,7 +16,7 @@ use super::BATCH;
 use super::groups::Groups;
 use super::interfaces::Interface;
 use super::udp::Udp;
-use crate::member::Member;
+use crate::member::MeshHandle;
 
 /// A search must not time out on an answer that lies behind a crowd's queries.
 const BATCHES_BEFORE_A_TIMEOUT: usize = 8;
@@ -91,14 +91,14 @@ impl MeshSocket {
     }
 
     /// Gives the core a bounded number of the datagrams that have arrived, without waiting for more.
-    pub(crate) fn read_waiting(&self, member: &Member) {
+    pub(crate) fn read_waiting(&self, member: &MeshHandle) {
         for udp in self.ipv6.iter().chain([&self.ipv4]) {
             let _ = (0..BATCHES_BEFORE_A_TIMEOUT).any(|_| self.read_batch(udp, member));
         }
     }
 
     /// Returns whether the socket is now empty.
-    fn read_batch(&self, udp: &Udp, member: &Member) -> bool {
+    fn read_batch(&self, udp: &Udp, member: &MeshHandle) -> bool {
         for _ in 0..BATCH {
             let mut buffer = self.buffer.lock();
             match udp.receive(&mut *buffer) {
@@ -117,7 +117,7 @@ impl MeshSocket {
         false
     }
 
-    async fn keep_reading(&self, udp: Option<&Udp>, member: &Member) {
+    async fn keep_reading(&self, udp: Option<&Udp>, member: &MeshHandle) {
         while let Some(udp) = udp
             && let Ok(mut ready) = udp.readable().await
         {
@@ -163,7 +163,7 @@ impl MeshSocket {
 }
 
 /// Gives the core every datagram that arrives, for ever.
-pub(super) async fn receive(member: Arc<Member>) {
+pub(super) async fn receive(member: Arc<MeshHandle>) {
     if let Some(socket) = member.socket.get() {
         tokio::join!(
             socket.keep_reading(socket.ipv6.as_ref(), &member),

@@ -89,7 +89,7 @@ pub(crate) fn start(daemon: &Arc<Daemon>) -> io::Result<()> {
     follow::start(daemon);
     peers::start(daemon);
     tokio::spawn(mesh_socket::receive(daemon.member.clone()));
-    tokio::spawn(crate::cast::listen(daemon.clone(), heard));
+    tokio::spawn(crate::multicast::listen(daemon.clone(), heard));
     tokio::spawn(crate::peer::serve(daemon.clone(), transfers));
     Ok(())
 }

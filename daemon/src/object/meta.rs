@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use coopcache_proto::caching::{Freshness, conditional, fields};
 use coopcache_proto::content::{Head, MAX_LENGTH, Version};
-use coopcache_proto::registry::Nature;
+use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::transfer::Reply;
 use coopcache_proto::{Identity, ObjectKey, Signed};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
@@ -60,7 +60,7 @@ impl Meta {
         target: &Target,
         length: Option<u64>,
     ) -> Option<Self> {
-        let (key, headers) = (target.key, Nature::fields_of(target.nature.digest()?));
+        let (key, headers) = (target.key, ResourceClass::fields_of(target.class.digest()?));
         let (version, headers) = (strong_version(&key, &headers)?, fields::to_stored(&headers));
         let head = Head {
             key,
@@ -70,7 +70,7 @@ impl Meta {
             status: 200,
             headers,
             age: 0,
-            signpost: false,
+            vary_marker: false,
         };
         Some(Self::sign(identity, head, Duration::ZERO, false))
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopcache_proto::content::{NEAR, OPEN_END, offset_of};
-use coopcache_proto::fetch::{Audience, Body};
+use coopcache_proto::fetch::{Audience, BodyRange};
 use coopcache_proto::{ChunkSet, NodeId, Time};
 
 use super::tail::Tails;
@@ -30,7 +30,7 @@ pub(crate) enum Via {
     Origin,
 }
 
-struct Reader {
+struct ReaderPosition {
     chunks: Range<u32>,
     moved: Instant,
     is_client: bool,
@@ -83,7 +83,7 @@ pub(crate) struct Progress {
     pub hits: (Time, u32),
     /// Bytes from peers and from the origin that no client has been counted as getting yet.
     unserved: [u64; 2],
-    readers: BTreeMap<u64, Reader>,
+    readers: BTreeMap<u64, ReaderPosition>,
     next_id: u64,
 }
 
@@ -199,10 +199,10 @@ impl Progress {
     }
 
     /// The same in bytes, for the core.
-    pub(crate) fn body_for(&self, supplier: u64) -> Body {
+    pub(crate) fn body_for(&self, supplier: u64) -> BodyRange {
         let run = self.run_of(supplier);
         let run_end = (run.end < self.meta.head.chunks().end).then(|| offset_of(run.end));
-        Body {
+        BodyRange {
             position: offset_of(run.start) + self.tails.len(run.start) as u64,
             end: run_end.or(self.meta.head.length),
             is_seekable: self.is_seekable(),
@@ -265,8 +265,10 @@ impl Progress {
         audience: Audience,
     ) -> u64 {
         self.next_id += 1;
-        self.readers
-            .insert(self.next_id, Reader { chunks, moved: Instant::now(), is_client, audience });
+        self.readers.insert(
+            self.next_id,
+            ReaderPosition { chunks, moved: Instant::now(), is_client, audience },
+        );
         self.next_id
     }
 

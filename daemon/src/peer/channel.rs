@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 
 use super::PeerError;
 use super::noise::Secure;
-use crate::member::Member;
+use crate::member::MeshHandle;
 use crate::net;
 use crate::splice::{self, Stream};
 
@@ -38,7 +38,7 @@ impl Channel {
     /// Connects along a route. Each relay is asked for the next, and then passes on bytes that it
     /// cannot read: the last handshake is with `node` itself.
     pub(crate) async fn reach(
-        member: &Member,
+        member: &MeshHandle,
         node: NodeId,
         route: &[Tag],
     ) -> Result<Self, PeerError> {
@@ -46,7 +46,7 @@ impl Channel {
     }
 
     pub(super) async fn reach_with(
-        member: &Member,
+        member: &MeshHandle,
         node: NodeId,
         route: &[Tag],
         features: Features,
@@ -71,7 +71,7 @@ impl Channel {
 
     /// Connects to a node that is no neighbour, since it still has a former key.
     pub(crate) async fn reach_under(
-        member: &Member,
+        member: &MeshHandle,
         node: NodeId,
         address: Address,
         key: &MeshKey,
@@ -93,7 +93,7 @@ impl Channel {
 
     /// The side that has connected tells its features.
     pub(super) async fn greet(
-        member: &Member,
+        member: &MeshHandle,
         socket: TcpStream,
         key: &MeshKey,
         features: Option<Features>,
@@ -205,7 +205,7 @@ impl Channel {
     }
 }
 
-pub(super) async fn dial(member: &Member, neighbour: Tag) -> Result<TcpStream, PeerError> {
+pub(super) async fn dial(member: &MeshHandle, neighbour: Tag) -> Result<TcpStream, PeerError> {
     let address = member.with(|node, _| node.address_of(neighbour)).ok_or(Refusal::Unreachable)?;
     connect(&address).await
 }

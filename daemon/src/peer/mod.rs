@@ -1,11 +1,11 @@
 //! Transfers between members, over TCP.
 
 mod channel;
-mod link;
 mod moves;
 mod noise;
 mod serve;
 mod session;
+mod stream;
 mod uploads;
 
 pub(crate) use channel::Channel;
@@ -13,9 +13,9 @@ use coopcache_proto::Declined;
 use coopcache_proto::content::BadChunk;
 use coopcache_proto::fetch::SourceFault;
 use coopcache_proto::transfer::Refusal;
-pub(crate) use link::{Delivery, Link};
-pub(crate) use moves::{copy, take_gift};
+pub(crate) use moves::{copy, take_move_offer};
 pub(crate) use serve::{passage_meter, serve};
+pub(crate) use stream::{Delivery, PeerStream};
 pub(crate) use uploads::Uploads;
 
 use crate::fetch::Interruption;

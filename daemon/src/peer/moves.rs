@@ -17,11 +17,11 @@ use super::noise::PIECE;
 use super::uploads::GIVE_UP_AFTER;
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
-use crate::intake::{Chunks, Intake, Rejection};
+use crate::ingest::{Chunks, Ingest, Rejection};
 use crate::object::{Chunk, Kept, Meta};
 use crate::stats::Bytes;
 
-pub(crate) async fn take_gift(daemon: Arc<Daemon>, offer: Take) {
+pub(crate) async fn take_move_offer(daemon: Arc<Daemon>, offer: Take) {
     if let Err(error) = take(&daemon, &offer).await {
         debug!("a last copy from {} was not taken: {error}", offer.giver);
     }
@@ -43,10 +43,10 @@ async fn take(
     &Take { giver, name, version, size }: &Take,
 ) -> Result<(), TakeError> {
     let mut channel = Channel::reach(&daemon.member, giver, &[giver.tag()]).await?;
-    let intake =
+    let ingest =
         open(daemon, &mut channel, Request::Take { name }, (name, Some(version), size)).await?;
-    let (url, bytes) = (intake.meta.head.url.clone(), intake.length);
-    intake.store(daemon, Role::Primary, &mut Arriving { daemon, channel, is_gift: true }).await?;
+    let (url, bytes) = (ingest.meta.head.url.clone(), ingest.length);
+    ingest.store(daemon, Role::Primary, &mut Arriving { daemon, channel, is_move: true }).await?;
     daemon.stats.report(|| Event::Took { url, node: giver.to_string(), bytes });
     Ok(())
 }
@@ -58,15 +58,15 @@ pub(crate) async fn copy(
     &Replica { name, size }: &Replica,
 ) -> Result<(), TakeError> {
     let mut channel = Channel::reach(&daemon.member, source.node, &source.route).await?;
-    let intake = open(
+    let ingest = open(
         daemon,
         &mut channel,
         Request::Open { name, wait: false },
         (name, source.version, size),
     )
     .await?;
-    Ok(intake
-        .store(daemon, Role::Secondary, &mut Arriving { daemon, channel, is_gift: false })
+    Ok(ingest
+        .store(daemon, Role::Secondary, &mut Arriving { daemon, channel, is_move: false })
         .await?)
 }
 
@@ -76,7 +76,7 @@ async fn open(
     channel: &mut Channel,
     request: Request,
     (name, version, size): (Name, Option<Version>, u64),
-) -> Result<Intake, TakeError> {
+) -> Result<Ingest, TakeError> {
     channel.yield_to_others();
     in_time(channel.send(&request)).await?;
     let (signed, age) = match in_time(channel.receive()).await? {
@@ -84,30 +84,30 @@ async fn open(
         Some(Reply::Refused(refusal)) => return Err(PeerError::from(refusal).into()),
         _ => return Err(PeerError::OUT_OF_TURN.into()),
     };
-    let intake = Intake::judge(
+    let ingest = Ingest::judge(
         daemon,
         Kept { signed, stamp: Stamp::now(), age, personal: false, verified: false },
     )?;
-    let head = &intake.meta.head;
+    let head = &ingest.meta.head;
     if (daemon.member.with(|node, _| node.name_of(&head.key)), Some(head.version))
         != (name, version)
-        || intake.length > size
+        || ingest.length > size
     {
         return Err(PeerError::Breach("its head is not that of its offer").into());
     }
-    if intake.is_welcome_unasked(daemon).await { Ok(intake) } else { Err(TakeError::Unwanted) }
+    if ingest.is_welcome_unasked(daemon).await { Ok(ingest) } else { Err(TakeError::Unwanted) }
 }
 
 struct Arriving<'a> {
     daemon: &'a Daemon,
     channel: Channel,
-    is_gift: bool,
+    is_move: bool,
 }
 
 impl Chunks for Arriving<'_> {
-    async fn chunk(&mut self, intake: &Intake, index: u32) -> Option<Chunk> {
-        let mut data = vec![0; intake.meta.head.chunk_len(index)];
-        if self.is_gift {
+    async fn chunk(&mut self, ingest: &Ingest, index: u32) -> Option<Chunk> {
+        let mut data = vec![0; ingest.meta.head.chunk_len(index)];
+        if self.is_move {
             pace(self.daemon, data.len()).await;
         }
         in_time(self.channel.send(&Request::Get { chunk: index })).await.ok()?;
@@ -121,7 +121,7 @@ impl Chunks for Arriving<'_> {
             }
         };
         let (seal, length) = timeout(GIVE_UP_AFTER, announcement).await.ok()??;
-        if length as usize != data.len() || !intake.has_fit_signer(self.daemon, &seal) {
+        if length as usize != data.len() || !ingest.has_fit_signer(self.daemon, &seal) {
             return None;
         }
         for piece in data.chunks_mut(PIECE) {
@@ -129,8 +129,8 @@ impl Chunks for Arriving<'_> {
         }
         self.daemon
             .stats
-            .add(if self.is_gift { Bytes::MovedIn } else { Bytes::Replicated }, data.len());
-        if !self.is_gift {
+            .add(if self.is_move { Bytes::MovedIn } else { Bytes::Replicated }, data.len());
+        if !self.is_move {
             self.daemon.ledger.received(self.channel.peer, &self.channel.relays, data.len());
         }
         Some(Chunk { seal, data: data.into() })

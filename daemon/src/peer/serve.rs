@@ -18,8 +18,8 @@ use super::uploads::GIVE_UP_AFTER;
 use super::{PeerError, moves};
 use crate::daemon::Daemon;
 use crate::ledger::Ledger;
+use crate::limiter::ConnectionLimiter;
 use crate::membership::Membership;
-use crate::seats::Seats;
 use crate::splice::splice;
 use crate::uplink::Gateway;
 use crate::{descriptors, stats};
@@ -29,12 +29,12 @@ const TIME_TO_GREET: Duration = Duration::from_secs(1);
 
 pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
     // Anyone can open a connection, so those that have proved nothing yet have a bound of their own.
-    let greetings = Seats::new(descriptors::for_greetings, TIME_TO_GREET);
+    let greetings = ConnectionLimiter::new(descriptors::for_greetings, TIME_TO_GREET);
     let connected = Arc::new(Semaphore::new(descriptors::for_members()));
     loop {
-        let (socket, from, seat) = greetings.accept(&listener, || daemon.store.close_idle()).await;
+        let (socket, from, slot) = greetings.accept(&listener, || daemon.store.close_idle()).await;
         let (daemon, connected) = (daemon.clone(), connected.clone());
-        seat.spawn(|greeting| async move {
+        slot.spawn(|greeting| async move {
             let converse = async {
                 let key = daemon.member.mesh_key().ok_or(Refusal::Unreachable)?;
                 let mut channel =

@@ -15,9 +15,9 @@ use coopcache_proto::{Name, NodeId};
 use super::PeerError;
 use super::channel::{Channel, in_time};
 use super::uploads::SAY_QUEUED_EVERY;
-use crate::cast::Seat;
 use crate::daemon::Daemon;
 use crate::flight::Outcome;
+use crate::multicast::Subscription;
 use crate::object::{Chunk, Interest, Progress, Via, Whereabouts};
 use crate::stats;
 
@@ -29,7 +29,7 @@ pub(super) struct Session {
     daemon: Arc<Daemon>,
     reader: NodeId,
     interest: Interest,
-    seat: Option<Seat>,
+    subscription: Option<Subscription>,
     length_told: bool,
     /// How much of what the origin has sent the reader has been told of.
     progress_told: u64,
@@ -64,7 +64,7 @@ impl Session {
             daemon: daemon.clone(),
             reader: channel.peer,
             interest: object.peer_interest(audience),
-            seat: Seat::take(daemon, &object.meta(), channel.peer),
+            subscription: Subscription::take(daemon, &object.meta(), channel.peer),
             length_told: false,
             progress_told: object.look(|progress| progress.from_origin),
             given: 0,
@@ -83,17 +83,17 @@ impl Session {
 
     /// The reader would take its next chunk from a multicast too.
     pub(super) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
-        self.seat.as_ref().inspect(|seat| seat.listens(rate, loss));
+        self.subscription.as_ref().inspect(|subscription| subscription.listens(rate, loss));
     }
 
     pub(super) async fn give(
         &mut self,
         channel: &mut Channel,
         index: u32,
-        may_cast: bool,
+        may_multicast: bool,
     ) -> Result<Result<(), Refusal>, PeerError> {
         self.interest.move_to(index..OPEN_END);
-        self.seat.as_ref().inspect(|seat| seat.asks_for(index));
+        self.subscription.as_ref().inspect(|subscription| subscription.asks_for(index));
         let object = self.interest.object.clone();
         let (chunk, sent) = self.await_chunk(channel, index).await?;
 
@@ -109,12 +109,15 @@ impl Session {
         }
         let Some(chunk) = chunk else { return Ok(Err(Refusal::Missing)) };
         self.count(chunk.data.len().saturating_sub(sent));
-        match self.seat.as_ref().filter(|_| sent == 0) {
-            Some(seat) if !may_cast => seat.has_missed(index),
-            Some(seat)
-                if saying(channel, seat.cast(&meta, index, &chunk), SAY_QUEUED_EVERY, || {
-                    Reply::Queued
-                })
+        match self.subscription.as_ref().filter(|_| sent == 0) {
+            Some(subscription) if !may_multicast => subscription.has_missed(index),
+            Some(subscription)
+                if saying(
+                    channel,
+                    subscription.multicast(&meta, index, &chunk),
+                    SAY_QUEUED_EVERY,
+                    || Reply::Queued,
+                )
                 .await? =>
             {
                 tokio::time::sleep(
@@ -125,7 +128,7 @@ impl Session {
                         .min(SAY_QUEUED_EVERY),
                 )
                 .await;
-                return in_time(channel.send(&Reply::Cast)).await.map(Ok);
+                return in_time(channel.send(&Reply::Multicast)).await.map(Ok);
             }
             _ => {}
         }

@@ -19,7 +19,7 @@ use coopcache_proto::content::{CHUNK_SIZE, Seal};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{ReadWriteFlags, preadv2};
 
-use crate::body::Span;
+use crate::body::FileSpan;
 use crate::object::{Chunk, Kept, Meta};
 
 const MAGIC: &[u8; 8] = b"coopobj1";
@@ -73,7 +73,7 @@ pub(crate) struct BodyFile {
     head_room: usize,
 }
 
-pub(super) struct Opened {
+pub(super) struct OpenedFile {
     pub file: BodyFile,
     pub meta: Meta,
     /// Checked already.
@@ -107,7 +107,7 @@ impl BodyFile {
         created.write_head(kept).map(|()| created)
     }
 
-    pub(super) fn open(path: &Path, id: u64) -> Result<Opened, Damage> {
+    pub(super) fn open(path: &Path, id: u64) -> Result<OpenedFile, Damage> {
         // On a disk that has gone read-only, what is there can still be served.
         let file =
             File::options().read(true).write(true).open(path).or_else(|_| File::open(path))?;
@@ -119,7 +119,7 @@ impl BodyFile {
     }
 
     /// The same if the kernel can do it from memory, which is quicker than going to another thread.
-    pub(super) fn open_at_once(path: &Path, id: u64) -> Option<Opened> {
+    pub(super) fn open_at_once(path: &Path, id: u64) -> Option<OpenedFile> {
         let flags = OFlags::RDWR | OFlags::CLOEXEC;
         let file = File::from(openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok()?);
         let mut start = [0; START];
@@ -139,7 +139,7 @@ impl BodyFile {
         is_sound.then_some((head_room, length)).ok_or(Damage::Altered)
     }
 
-    fn from_start(file: File, id: u64, start: &[u8]) -> Result<Opened, Damage> {
+    fn from_start(file: File, id: u64, start: &[u8]) -> Result<OpenedFile, Damage> {
         let (head_room, length) = Self::sizes_in(start)?;
         let head = start.get(PREAMBLE_LEN..PREAMBLE_LEN + length).ok_or(Damage::Short)?;
         let kept = codec::decode(head)
@@ -153,7 +153,7 @@ impl BodyFile {
         let slot = small
             .and_then(|length| start.get(file.slot(0) as usize..(file.data(0) + length) as usize));
         let body = slot.and_then(|slot| file.chunk_in(0, Bytes::copy_from_slice(slot)).ok());
-        Ok(Opened { file, meta, small_body: body.map(|chunk| chunk.data) })
+        Ok(OpenedFile { file, meta, small_body: body.map(|chunk| chunk.data) })
     }
 
     pub(super) fn write_head(&self, kept: &Kept) -> io::Result<()> {
@@ -207,8 +207,8 @@ impl BodyFile {
         self.seal(index).is_ok() && reaches_its_end()
     }
 
-    pub(super) fn span(&self, index: u32, length: usize) -> Span {
-        Span { file: self.file.clone(), offset: self.data(index), length }
+    pub(super) fn span(&self, index: u32, length: usize) -> FileSpan {
+        FileSpan { file: self.file.clone(), offset: self.data(index), length }
     }
 
     pub(super) fn revision(&self) -> Option<Revision> {

@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use coopcache_proto::ChunkSet;
 use parking_lot::Mutex;
 
-use super::body_file::Opened;
-use super::{BodyFile, Damage, Record, StoreError};
+use super::body_file::OpenedFile;
+use super::{BodyFile, Damage, IndexRecord, StoreError};
 use crate::object::Kept;
 
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
@@ -93,11 +93,11 @@ impl Disk {
         })
     }
 
-    pub(super) fn open_file(&self, file: u64) -> Result<Opened, Damage> {
+    pub(super) fn open_file(&self, file: u64) -> Result<OpenedFile, Damage> {
         BodyFile::open(&self.path(file), file)
     }
 
-    pub(super) fn open_at_once(&self, file: u64) -> Option<Opened> {
+    pub(super) fn open_at_once(&self, file: u64) -> Option<OpenedFile> {
         BodyFile::open_at_once(&self.path(file), file)
     }
 
@@ -132,15 +132,15 @@ impl Disk {
     }
 
     /// What a file says of itself. Its chunks are not hashed: that happens before each is used.
-    pub(super) fn examine(&self, id: u64) -> Option<Record> {
-        let Opened { file, meta, .. } = self.open_file(id).ok()?;
+    pub(super) fn examine(&self, id: u64) -> Option<IndexRecord> {
+        let OpenedFile { file, meta, .. } = self.open_file(id).ok()?;
         let mut chunks = ChunkSet::default();
         for index in 0..file.slots().ok()?.min(meta.head.chunks().end) {
             if file.has_chunk(index, meta.head.chunk_len(index)) {
                 chunks.insert(index);
             }
         }
-        Some(Record::new(&meta, id, file.head_room(), chunks))
+        Some(IndexRecord::new(&meta, id, file.head_room(), chunks))
     }
 
     /// Whether a download that ended with this file in part can be taken up again.

@@ -5,12 +5,12 @@ use std::path::Path;
 use coopcache_proto::{DemandClock, ObjectKey, Standing, codec};
 
 use super::database::Database;
-use super::{Record, StoreError};
+use super::{IndexRecord, StoreError};
 
 const OBJECT: &[u8] = b"o";
 const CLOCK: &[u8] = b"clock";
 
-pub(super) type Row = (Record, Standing);
+pub(super) type Row = (IndexRecord, Standing);
 
 pub(super) struct Index(Database);
 
@@ -38,7 +38,7 @@ impl Index {
         Ok((self.0.get(CLOCK)?.unwrap_or_default(), rows))
     }
 
-    pub(super) fn record(&self, key: ObjectKey) -> Option<Record> {
+    pub(super) fn record(&self, key: ObjectKey) -> Option<IndexRecord> {
         self.0.get(&place_of(key)).ok()?
     }
 

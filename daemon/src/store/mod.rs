@@ -1,15 +1,15 @@
 //! The objects on disk. The core says what is worth keeping; the store does the keeping.
 
 mod body_file;
-mod contents;
 mod database;
 mod disk;
 mod index;
+mod inventory;
 mod pins;
 mod read;
 mod record;
+mod state_db;
 mod upkeep;
-mod vault;
 mod write;
 mod writer;
 
@@ -21,20 +21,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 pub(crate) use body_file::{BodyFile, Damage};
-use contents::Contents;
 use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
 use disk::Disk;
 use index::Index;
+use inventory::Inventory;
 use parking_lot::Mutex;
 pub(crate) use read::Checked;
-pub(crate) use record::{Entry, Record};
+pub(crate) use record::{IndexRecord, StoreEntry};
+pub(crate) use state_db::StateDb;
 use tokio::sync::{Notify, Semaphore};
-pub(crate) use vault::Vault;
 use writer::Writer;
 
 use crate::config::LiveConfig;
-use crate::member::Member;
+use crate::member::MeshHandle;
 use crate::object::Object;
 
 /// Whoever goes through all objects takes this many at a time, so that hits need not wait.
@@ -59,9 +59,9 @@ pub(crate) struct Store {
     index: Index,
     capacity: AtomicU64,
     config: LiveConfig,
-    member: Arc<Member>,
+    member: Arc<MeshHandle>,
     /// Never held over a call to the core or the disk, so that hits wait for neither.
-    contents: Mutex<Contents>,
+    inventory: Mutex<Inventory>,
     /// Held by whoever changes what is stored, to keep the entries and the core in step.
     changing: Mutex<()>,
     committing: Mutex<()>,
@@ -89,14 +89,14 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 
 impl Store {
     /// It is empty until [`Self::mend`] has read the disk.
-    pub(crate) fn new(state_dir: &Path, config: LiveConfig, member: Arc<Member>) -> Arc<Self> {
+    pub(crate) fn new(state_dir: &Path, config: LiveConfig, member: Arc<MeshHandle>) -> Arc<Self> {
         Arc::new(Self {
             disk: Disk::new(state_dir),
             index: Index::new(state_dir),
             capacity: config.get().cache.size.unwrap_or(0).into(),
             config,
             member,
-            contents: Mutex::new(Contents::new()),
+            inventory: Mutex::new(Inventory::new()),
             changing: Mutex::new(()),
             committing: Mutex::new(()),
             pins: Mutex::default(),
@@ -144,15 +144,15 @@ impl Store {
 
     /// Gives back the descriptors of the objects that nobody is reading.
     pub(crate) fn close_idle(&self) {
-        self.contents.lock().recent.clear();
+        self.inventory.lock().recent.clear();
     }
 
     /// All objects, a page at a time.
-    pub(crate) fn pages(&self) -> impl Iterator<Item = Vec<(ObjectKey, Entry)>> {
+    pub(crate) fn pages(&self) -> impl Iterator<Item = Vec<(ObjectKey, StoreEntry)>> {
         let mut after = Bound::Unbounded;
         std::iter::from_fn(move || {
-            let contents = self.contents.lock();
-            let next = contents.entries.range((after, Bound::Unbounded)).take(PAGE);
+            let inventory = self.inventory.lock();
+            let next = inventory.entries.range((after, Bound::Unbounded)).take(PAGE);
             let page: Vec<_> = next.map(|(key, entry)| (*key, *entry)).collect();
             after = Bound::Excluded(page.last()?.0);
             Some(page)
@@ -160,14 +160,14 @@ impl Store {
     }
 
     /// Reads the disk, and so blocks.
-    pub(crate) fn records(&self) -> impl Iterator<Item = Record> {
+    pub(crate) fn records(&self) -> impl Iterator<Item = IndexRecord> {
         self.pages().flatten().filter_map(|(key, _)| self.record(key))
     }
 
     /// The largest objects, the largest first. Reads the disk.
-    pub(crate) fn largest(&self, count: usize) -> Vec<Record> {
+    pub(crate) fn largest(&self, count: usize) -> Vec<IndexRecord> {
         let mut largest = BTreeSet::new();
-        for (key, entry) in self.pages().flatten().filter(|(_, entry)| !entry.signpost) {
+        for (key, entry) in self.pages().flatten().filter(|(_, entry)| !entry.vary_marker) {
             largest.insert((entry.bytes, key));
             if largest.len() > count {
                 largest.pop_first();
@@ -176,39 +176,42 @@ impl Store {
         largest.into_iter().rev().filter_map(|(_, key)| self.record(key)).collect()
     }
 
-    fn record(&self, key: ObjectKey) -> Option<Record> {
+    fn record(&self, key: ObjectKey) -> Option<IndexRecord> {
         let file = {
-            let contents = self.contents.lock();
-            if let Some(unsaved) = contents.unsaved.get(&key) {
+            let inventory = self.inventory.lock();
+            if let Some(unsaved) = inventory.unsaved.get(&key) {
                 return unsaved.as_deref().cloned();
             }
-            contents.entries.get(&key)?.file
+            inventory.entries.get(&key)?.file
         };
         self.index.record(key).or_else(|| self.disk.examine(file))
     }
 
     /// The main indexes of repositories that are stored whole, and whose URL is `wanted`.
     pub(crate) fn roots(&self, wanted: impl Fn(&str) -> bool) -> Vec<(ObjectKey, String)> {
-        let contents = self.contents.lock();
-        let found = contents.roots.iter().filter(|(_, url)| wanted(url));
+        let inventory = self.inventory.lock();
+        let found = inventory.roots.iter().filter(|(_, url)| wanted(url));
         found.map(|(key, url)| (*key, url.clone())).collect()
     }
 
     /// Whether some variant of a resource is stored whole.
     pub(crate) fn has_whole(&self, resource: ObjectKey) -> bool {
-        let contents = self.contents.lock();
-        contents.entries.range(resource.all_variants()).any(|(_, it)| it.complete && !it.signpost)
+        let inventory = self.inventory.lock();
+        inventory
+            .entries
+            .range(resource.all_variants())
+            .any(|(_, it)| it.complete && !it.vary_marker)
     }
 
     /// Whether any of it is stored.
     pub(crate) fn has_some(&self, resource: ObjectKey) -> bool {
-        self.contents.lock().entries.range(resource.all_variants()).any(|(_, it)| !it.signpost)
+        self.inventory.lock().entries.range(resource.all_variants()).any(|(_, it)| !it.vary_marker)
     }
 
     fn keys_of(&self, resource: ObjectKey) -> BTreeSet<ObjectKey> {
-        let contents = self.contents.lock();
-        let stored = contents.entries.range(resource.all_variants()).map(|(key, _)| key);
-        let unstored = contents.in_use.keys().filter(|key| key.resource() == resource);
+        let inventory = self.inventory.lock();
+        let stored = inventory.entries.range(resource.all_variants()).map(|(key, _)| key);
+        let unstored = inventory.in_use.keys().filter(|key| key.resource() == resource);
         stored.chain(unstored).copied().collect()
     }
 
@@ -230,7 +233,7 @@ impl Store {
         self: &Arc<Self>,
         resource: ObjectKey,
         reason: &'static str,
-    ) -> Vec<Entry> {
+    ) -> Vec<StoreEntry> {
         self.change(move |store| {
             store
                 .keys_of(resource)
@@ -253,26 +256,26 @@ impl Store {
     }
 
     pub(crate) fn is_current(&self, object: &Arc<Object>) -> bool {
-        self.contents
+        self.inventory
             .lock()
             .in_use(&object.key)
             .is_some_and(|current| Arc::ptr_eq(&current, object))
     }
 
     /// The caller holds `changing`.
-    fn remove(&self, key: ObjectKey, reason: &str) -> Option<Entry> {
+    fn remove(&self, key: ObjectKey, reason: &str) -> Option<StoreEntry> {
         let record = self.member.stats.is_watched().then(|| self.record(key)).flatten();
         let (object, entry) = {
-            let contents = &mut *self.contents.lock();
-            let object = contents.in_use.remove(&key).and_then(|object| object.upgrade());
-            contents.recent.pop(&key);
-            (object, contents.remove(key))
+            let inventory = &mut *self.inventory.lock();
+            let object = inventory.in_use.remove(&key).and_then(|object| object.upgrade());
+            inventory.recent.pop(&key);
+            (object, inventory.remove(key))
         };
         object.inspect(|object| object.change(|progress| progress.storing = false));
         self.member.with(|node, _| node.removed(&key));
         self.disk.delete(entry?.file);
         self.changed.notify_one();
-        if let Some(Record { url, signpost: false, .. }) = record {
+        if let Some(IndexRecord { url, vary_marker: false, .. }) = record {
             self.member.stats.report(|| Event::Removed { url, reason: reason.to_owned() });
         }
         entry
@@ -291,7 +294,7 @@ pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
         let _ = (
             meta.age(),
             meta.popularity(),
-            Record::new(&meta, 1, 1, Default::default()).holding(None),
+            IndexRecord::new(&meta, 1, 1, Default::default()).holding(None),
         );
     }
     if let Ok((record, _)) = codec::decode::<index::Row>(bytes) {

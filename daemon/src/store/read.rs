@@ -6,7 +6,7 @@ use bytes::Bytes;
 use coopcache_proto::{ChunkSet, ObjectKey, Time};
 use tracing::warn;
 
-use super::body_file::{Opened, Revision, SMALL};
+use super::body_file::{OpenedFile, Revision, SMALL};
 use super::{BodyFile, Damage, Store};
 use crate::body::Piece;
 use crate::object::{Chunk, Object, Progress};
@@ -50,13 +50,13 @@ impl Checked {
 impl Store {
     pub(crate) async fn get(self: &Arc<Self>, key: ObjectKey) -> Option<Arc<Object>> {
         let file = {
-            let contents = &mut *self.contents.lock();
+            let inventory = &mut *self.inventory.lock();
             if let Some(object) =
-                contents.recent.get(&key).cloned().or_else(|| contents.in_use(&key))
+                inventory.recent.get(&key).cloned().or_else(|| inventory.in_use(&key))
             {
                 return Some(object);
             }
-            contents.entries.get(&key)?.file
+            inventory.entries.get(&key)?.file
         };
         if let Some(opened) = self.disk.open_at_once(file).filter(|it| it.meta.head.key == key) {
             return self.take_into_use(opened);
@@ -72,23 +72,26 @@ impl Store {
         .await
     }
 
-    fn take_into_use(&self, Opened { file, meta, small_body }: Opened) -> Option<Arc<Object>> {
+    fn take_into_use(
+        &self,
+        OpenedFile { file, meta, small_body }: OpenedFile,
+    ) -> Option<Arc<Object>> {
         let (key, kept_open) = (meta.head.key, descriptors::for_open_objects());
-        let mut contents = self.contents.lock();
-        if let Some(object) = contents.in_use(&key) {
+        let mut inventory = self.inventory.lock();
+        if let Some(object) = inventory.in_use(&key) {
             return Some(object);
         }
-        let mut progress = Progress::new(meta, contents.chunks(&key, file.id)?, true);
+        let mut progress = Progress::new(meta, inventory.chunks(&key, file.id)?, true);
         progress.checked.resident = small_body;
         let object = Object::new(progress, Some(file));
-        let _closed = contents.register(&object, kept_open);
-        drop(contents);
+        let _closed = inventory.register(&object, kept_open);
+        drop(inventory);
         Some(object)
     }
 
     fn remove_damaged(&self, key: ObjectKey, file: u64, damage: &Damage) {
         let _changing = self.changing.lock();
-        if self.contents.lock().entries.get(&key).is_some_and(|entry| entry.file == file) {
+        if self.inventory.lock().entries.get(&key).is_some_and(|entry| entry.file == file) {
             let url = self.record(key).map(|record| record.url).unwrap_or_default();
             warn!("{url:?} is lost: {damage}");
             self.remove(key, "damaged");

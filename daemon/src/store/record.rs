@@ -11,10 +11,10 @@ use crate::clock::{self, Stamp};
 use crate::object::Meta;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct IndexRecord {
     pub key: ObjectKey,
     pub url: String,
-    pub signpost: bool,
+    pub vary_marker: bool,
     pub personal: bool,
     /// The bytes of the body that are held.
     pub bytes: u64,
@@ -31,19 +31,19 @@ pub(crate) struct Record {
 /// The little of a record that stays in memory. Padding would add a third to it.
 #[derive(Clone, Copy)]
 #[repr(Rust, packed)]
-pub(crate) struct Entry {
+pub(crate) struct StoreEntry {
     pub(super) file: u64,
     pub bytes: u64,
     pub complete: bool,
-    pub signpost: bool,
+    pub vary_marker: bool,
 }
 
-impl Record {
+impl IndexRecord {
     pub(super) fn new(meta: &Meta, file: u64, head_room: usize, chunks: ChunkSet) -> Self {
         Self {
             key: meta.head.key,
             url: meta.head.url.clone(),
-            signpost: meta.head.signpost,
+            vary_marker: meta.head.vary_marker,
             personal: meta.kept.personal,
             bytes: bytes_in(meta, &chunks),
             complete: chunks.covers(&meta.head.chunks()),
@@ -53,7 +53,7 @@ impl Record {
             version: meta.head.version,
             stamp: meta.kept.stamp,
             // A signpost is only a hint, which the next reply from the origin corrects.
-            fresh_for: if meta.head.signpost {
+            fresh_for: if meta.head.vary_marker {
                 Duration::MAX
             } else {
                 meta.freshness.lifetime.saturating_sub(meta.kept.age)
@@ -66,12 +66,12 @@ impl Record {
         self.bytes <= MAX_LENGTH && self.head_room <= u32::MAX as usize / 2
     }
 
-    pub(super) fn entry(&self) -> Entry {
-        Entry {
+    pub(super) fn entry(&self) -> StoreEntry {
+        StoreEntry {
             file: self.file,
             bytes: self.bytes,
             complete: self.complete,
-            signpost: self.signpost,
+            vary_marker: self.vary_marker,
         }
     }
 

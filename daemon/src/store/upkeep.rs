@@ -62,7 +62,7 @@ impl Store {
         let rows = rows.map_while(|row| row.map_err(|error| damage = Some(error)).ok());
         let present = rows.filter_map(|(record, standing)| {
             if !record.is_sound() || !unsettled.contains(&record.file) {
-                self.contents.lock().unsaved.insert(record.key, None);
+                self.inventory.lock().unsaved.insert(record.key, None);
                 return None;
             }
             // More of a partial object may have been written since.
@@ -70,7 +70,7 @@ impl Store {
                 unsettled.remove(&record.file);
             }
             entries.push((record.key, record.entry()));
-            self.contents.lock().note_particulars(&record);
+            self.inventory.lock().note_particulars(&record);
             Some(Stored {
                 key: record.key,
                 size: record.footprint(),
@@ -83,7 +83,7 @@ impl Store {
             node.set_capacity(u64::MAX / 4);
             node.restore(now, clock, present)
         });
-        self.contents.lock().entries = BTreeMap::from_iter(entries);
+        self.inventory.lock().entries = BTreeMap::from_iter(entries);
         self.loaded.store(true, Relaxed);
         let replaced = damage.map_or(Ok(()), |error| self.discard_index(&error));
 
@@ -102,7 +102,7 @@ impl Store {
     fn recover(&self, file: u64) {
         let Some(record) = self.disk.examine(file) else { return self.disk.delete(file) };
         let (key, size) = (record.key, record.footprint());
-        let known = self.contents.lock().entries.get(&key).map(|known| known.file);
+        let known = self.inventory.lock().entries.get(&key).map(|known| known.file);
         if known.is_some_and(|known| known != file) {
             return self.disk.delete(file);
         }
@@ -170,7 +170,7 @@ impl Store {
     /// Makes the data durable, and only then the index that names it.
     fn commit(&self) -> Result<(), StoreError> {
         let _committing = self.committing.lock();
-        let unsaved = self.contents.lock().unsaved.clone();
+        let unsaved = self.inventory.lock().unsaved.clone();
         self.disk.sync(&Vec::from_iter(unsaved.values().flatten().map(|record| record.file)))?;
         let records = unsaved.iter().map(|(key, record)| (*key, record.as_deref().cloned()));
         self.write_records(records)?;
@@ -178,7 +178,7 @@ impl Store {
         let is_newer = |key: &ObjectKey, now: &mut _| {
             unsaved.get(key).is_none_or(|saved| identity(saved) != identity(now))
         };
-        self.contents.lock().unsaved.retain(is_newer);
+        self.inventory.lock().unsaved.retain(is_newer);
         Ok(())
     }
 
@@ -186,13 +186,13 @@ impl Store {
     fn write_rows(&self, mut keys: Vec<ObjectKey>) -> Result<(), StoreError> {
         keys.sort_unstable();
         let committed =
-            keys.into_iter().filter(|key| !self.contents.lock().unsaved.contains_key(key));
+            keys.into_iter().filter(|key| !self.inventory.lock().unsaved.contains_key(key));
         self.write_records(committed.filter_map(|key| Some((key, Some(self.record(key)?)))))
     }
 
     fn write_records(
         &self,
-        mut records: impl Iterator<Item = (ObjectKey, Option<super::Record>)>,
+        mut records: impl Iterator<Item = (ObjectKey, Option<super::IndexRecord>)>,
     ) -> Result<(), StoreError> {
         loop {
             let page: Vec<_> = records.by_ref().take(PAGE).collect();

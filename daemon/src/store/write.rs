@@ -10,7 +10,7 @@ use tracing::warn;
 
 use super::body_file::SMALL;
 use super::upkeep::BATCH_SIZE;
-use super::{BodyFile, Record, Store};
+use super::{BodyFile, IndexRecord, Store};
 use crate::descriptors;
 use crate::object::{Chunk, Meta, Object, Progress};
 
@@ -27,7 +27,7 @@ impl Store {
             let file = store.create_file(&meta, Placement { key, role, size, final_size });
             let object =
                 Object::new(Progress::new(meta, ChunkSet::default(), file.is_some()), file);
-            let _closed = store.contents.lock().register(&object, descriptors::for_open_objects());
+            let _closed = store.inventory.lock().register(&object, descriptors::for_open_objects());
             store.write_record(&object);
             object
         })
@@ -103,12 +103,12 @@ impl Store {
         index: u32,
         chunk: &Chunk,
         role: Role,
-    ) -> Option<Record> {
+    ) -> Option<IndexRecord> {
         let file = object.file.as_ref()?;
         let (meta, mut chunks) =
             object.look(|it| it.storing.then(|| (it.meta.clone(), it.on_disk.clone())))?;
         chunks.insert(index);
-        let record = Record::new(&meta, file.id, file.head_room(), chunks);
+        let record = IndexRecord::new(&meta, file.id, file.head_room(), chunks);
         let final_size =
             BodyFile::footprint(file.head_room(), meta.head.length.unwrap_or(record.bytes));
         let placed = self.make_room(Placement {
@@ -132,9 +132,9 @@ impl Store {
             return Some(record);
         }
         // Free the room, but let readers who come now still join the download.
-        let current = self.contents.lock().in_use(&object.key);
+        let current = self.inventory.lock().in_use(&object.key);
         self.remove(object.key, "no room for the rest");
-        self.contents
+        self.inventory
             .lock()
             .in_use
             .extend(current.map(|current| (object.key, Arc::downgrade(&current))));
@@ -201,29 +201,30 @@ impl Store {
     fn write_record(&self, object: &Object) {
         let Some(file) = &object.file else { return };
         let record = object.look(|it| {
-            it.storing.then(|| Record::new(&it.meta, file.id, file.head_room(), it.on_disk.clone()))
+            it.storing
+                .then(|| IndexRecord::new(&it.meta, file.id, file.head_room(), it.on_disk.clone()))
         });
         if let Some(record) = record {
             self.set_record(record);
         }
     }
 
-    pub(super) fn set_record(&self, record: Record) {
+    pub(super) fn set_record(&self, record: IndexRecord) {
         self.offer(&record);
-        let contents = &mut *self.contents.lock();
-        contents.set(record);
-        if contents.unsaved.len() >= BATCH_SIZE {
+        let inventory = &mut *self.inventory.lock();
+        inventory.set(record);
+        if inventory.unsaved.len() >= BATCH_SIZE {
             self.batch_full.notify_one();
         }
         self.changed.notify_one();
     }
 
     /// What peers can have of an object.
-    pub(super) fn holding(&self, record: &Record) -> Option<Holding> {
+    pub(super) fn holding(&self, record: &IndexRecord) -> Option<Holding> {
         self.may_share(&record.url, record.personal).then(|| record.holding(self.member.returned()))
     }
 
-    pub(super) fn offer(&self, record: &Record) {
+    pub(super) fn offer(&self, record: &IndexRecord) {
         let holding = self.holding(record);
         self.member.with(|node, now| node.set_holding(now, &record.key, holding));
     }

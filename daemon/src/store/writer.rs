@@ -10,13 +10,13 @@ use tokio::sync::{mpsc, oneshot};
 /// Jobs that stand ready, so that the thread need not sleep between two.
 const READY: usize = 4;
 
-type Job = Box<dyn FnOnce() + Send>;
+type Work = Box<dyn FnOnce() + Send>;
 
-pub(super) struct Writer(mpsc::Sender<Job>);
+pub(super) struct Writer(mpsc::Sender<Work>);
 
 impl Writer {
     pub(super) fn start() -> Self {
-        let (sender, mut jobs) = mpsc::channel::<Job>(READY);
+        let (sender, mut jobs) = mpsc::channel::<Work>(READY);
         tokio::task::spawn_blocking(move || {
             while let Some(job) = jobs.blocking_recv() {
                 job();

@@ -19,8 +19,8 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
-use super::metered::{History, Metered};
-use super::ways::{Exposure, Ways};
+use super::dialer::{Dialer, Exposure};
+use super::metered::{ConnectionHistory, Metered};
 use super::{Client, parent};
 use crate::failure::Failure;
 use crate::splice::Stream;
@@ -68,7 +68,7 @@ impl Http1Hosts {
 
 #[derive(Clone)]
 pub(super) struct Connector {
-    pub ways: Arc<Ways>,
+    pub dialer: Arc<Dialer>,
     pub http1_hosts: Arc<Http1Hosts>,
     pub client: Client,
     pub has_credentials: bool,
@@ -79,64 +79,70 @@ pub(super) struct Connector {
 impl Connector {
     /// In a full queue a handshake may lose the same packet a few times, and TCP then waits twice
     /// as long each time. So another is begun beside it, and the first to end decides.
-    async fn connect(self, url: Uri) -> Result<TokioIo<Line>, Failure> {
+    async fn connect(self, url: Uri) -> Result<TokioIo<OriginConnection>, Failure> {
         let (mut attempts, mut untried) = (FuturesUnordered::new(), 0..MAX_HANDSHAKES);
         loop {
             attempts.extend(untried.next().map(|_| self.shake_hands(&url)));
-            let patience = self.ways.member.line.with(|line, _| line.patience());
-            let next = tokio::time::timeout(patience.max(LEAST_HANDSHAKE_TIME), attempts.next());
+            let stall_timeout = self.dialer.member.line.with(|line, _| line.stall_timeout());
+            let next =
+                tokio::time::timeout(stall_timeout.max(LEAST_HANDSHAKE_TIME), attempts.next());
             if let Ok(Some(result)) = next.await {
                 return result.map(TokioIo::new);
             }
         }
     }
 
-    async fn shake_hands(&self, url: &Uri) -> Result<Line, Failure> {
+    async fn shake_hands(&self, url: &Uri) -> Result<OriginConnection, Failure> {
         let (name, is_tls) = (url.host().unwrap_or_default(), url.scheme_str() == Some("https"));
         let (host, port) = (line::host_of(url), line::port_of(url));
-        let parent = self.ways.parent_for(name).filter(|_| !is_tls && self.client.may_name(name));
+        let parent = self.dialer.parent_for(name).filter(|_| !is_tls && self.client.may_name(name));
         let spare = host
             .as_ref()
             .filter(|_| self.takes_spares)
-            .and_then(|host| self.ways.take_spare(host, self.client));
-        let history = Arc::new(History::new(spare.is_some()));
+            .and_then(|host| self.dialer.take_spare(host, self.client));
+        let history = Arc::new(ConnectionHistory::new(spare.is_some()));
         let exposure = match (is_tls, self.has_credentials) {
             (true, _) => Exposure::Nothing,
             (false, false) => Exposure::Content,
             (false, true) => Exposure::Credentials,
         };
         let stream = match (parent, spare) {
-            (Some(proxy), _) => Box::new(parent::connect(&self.ways.names, proxy).await?),
+            (Some(proxy), _) => Box::new(parent::connect(&self.dialer.names, proxy).await?),
             (None, Some(spare)) => spare,
-            (None, None) => self.ways.connect(name, port, self.client, exposure).await?,
+            (None, None) => self.dialer.connect(name, port, self.client, exposure).await?,
         };
-        let stream = Metered::new(stream, self.ways.member.clone(), host, history.clone());
-        let line = Line {
+        let stream = Metered::new(stream, self.dialer.member.clone(), host, history.clone());
+        let connection = OriginConnection {
             stream: Box::new(stream),
             history,
             to_parent: parent.is_some(),
             is_http2: false,
         };
-        if is_tls { self.secure(name, line).await } else { Ok(line) }
+        if is_tls { self.secure(name, connection).await } else { Ok(connection) }
     }
 
-    async fn secure(&self, host: &str, line: Line) -> Result<Line, Failure> {
+    async fn secure(
+        &self,
+        host: &str,
+        connection: OriginConnection,
+    ) -> Result<OriginConnection, Failure> {
         let insecure = |cause: &dyn std::error::Error| {
             // The address may have been a captive portal's.
-            self.ways.names.forget(host);
+            self.dialer.names.forget(host);
             Failure::Tls { host: host.to_owned(), cause: cause.to_string() + clock::doubt() }
         };
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
             .map_err(|error| insecure(&error))?;
         let tls = &TLS[usize::from(self.http1_hosts.has(host))];
-        let stream = tls.connect(name, line.stream).await.map_err(|error| insecure(&error))?;
+        let stream =
+            tls.connect(name, connection.stream).await.map_err(|error| insecure(&error))?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(HTTP2);
-        Ok(Line { stream: Box::new(stream), is_http2, ..line })
+        Ok(OriginConnection { stream: Box::new(stream), is_http2, ..connection })
     }
 }
 
 impl tower_service::Service<Uri> for Connector {
-    type Response = TokioIo<Line>;
+    type Response = TokioIo<OriginConnection>;
     type Error = Failure;
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Failure>> + Send>>;
 
@@ -149,22 +155,22 @@ impl tower_service::Service<Uri> for Connector {
     }
 }
 
-pub(super) struct Line {
+pub(super) struct OriginConnection {
     stream: Box<dyn Stream>,
     /// Requests on it carry whole URLs.
     to_parent: bool,
     is_http2: bool,
-    history: Arc<History>,
+    history: Arc<ConnectionHistory>,
 }
 
-impl Connection for Line {
+impl Connection for OriginConnection {
     fn connected(&self) -> Connected {
         let connected = Connected::new().proxy(self.to_parent).extra(self.history.clone());
         if self.is_http2 { connected.negotiated_h2() } else { connected }
     }
 }
 
-impl AsyncRead for Line {
+impl AsyncRead for OriginConnection {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -174,7 +180,7 @@ impl AsyncRead for Line {
     }
 }
 
-impl AsyncWrite for Line {
+impl AsyncWrite for OriginConnection {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

@@ -12,7 +12,7 @@ use futures_util::future::OptionFuture;
 use futures_util::stream::FuturesUnordered;
 use tokio::net::TcpStream;
 
-use super::names::{Lookup, Names};
+use super::names::{DnsCache, Lookup};
 use crate::failure::Failure;
 use crate::splice;
 
@@ -22,7 +22,7 @@ const MAX_ADDRESSES: usize = 8;
 
 /// Also returns how long the handshake took. Each address is checked before it is tried.
 pub(super) async fn dial(
-    names: &Arc<Names>,
+    names: &Arc<DnsCache>,
     host: &str,
     port: u16,
     allowed: impl Fn(SocketAddr) -> bool,

@@ -14,7 +14,7 @@ use super::reach;
 use crate::config::Uplink;
 use crate::daemon::Daemon;
 use crate::failure::{Failure, GatewayRefusal};
-use crate::member::{Found, Member};
+use crate::member::{Found, MeshHandle};
 use crate::peer::{Channel, PeerError, passage_meter};
 use crate::splice::{Stream, splice};
 use crate::{clock, stats};
@@ -24,7 +24,7 @@ const SEARCHES: usize = 3;
 /// A connection through a willing member. If `readable` is given, the member could forge such
 /// content, and must be trusted for it. The error is the last gateway's, if there was any.
 pub(super) async fn tunnel(
-    member: &Arc<Member>,
+    member: &Arc<MeshHandle>,
     host: &str,
     port: u16,
     readable: Option<Provenance>,
@@ -55,7 +55,7 @@ pub(super) async fn tunnel(
 }
 
 async fn ask(
-    member: &Member,
+    member: &MeshHandle,
     gateway: &Source,
     host: &str,
     port: u16,
@@ -130,7 +130,7 @@ impl Gateway {
             return Err(Refusal::QuotaSpent);
         }
         let is_listed = |address| reach::is_listed(address, &config.allow);
-        let names = &daemon.uplink.ways.names;
+        let names = &daemon.uplink.dialer.names;
         let dialing =
             dial(names, host, port, |address| is_listed(address) || reach::is_public_web(address));
         match tokio::time::timeout(config.timeout, dialing).await {

@@ -14,7 +14,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::member::Member;
+use crate::member::MeshHandle;
 use crate::splice::Stream;
 
 /// After so long a NAT may have forgotten the connection, or this machine may have moved.
@@ -23,12 +23,12 @@ const DOUBTFUL_AFTER: Duration = Duration::from_secs(5);
 const LONGEST_REQUEST: usize = 16 * 1024;
 
 /// What the requests on one connection know of it.
-pub(super) struct History {
+pub(super) struct ConnectionHistory {
     is_kept: AtomicBool,
     last_read: Mutex<Instant>,
 }
 
-impl History {
+impl ConnectionHistory {
     pub(super) fn new(is_kept: bool) -> Self {
         Self { is_kept: is_kept.into(), last_read: Instant::now().into() }
     }
@@ -49,10 +49,10 @@ impl History {
 
 pub(super) struct Metered {
     stream: Box<dyn Stream>,
-    member: Arc<Member>,
+    member: Arc<MeshHandle>,
     /// `None` if it does not cross the line.
     host: Option<Host>,
-    history: Arc<History>,
+    history: Arc<ConnectionHistory>,
     /// The bytes written since the last read.
     unanswered: usize,
     is_on_trial: bool,
@@ -61,9 +61,9 @@ pub(super) struct Metered {
 impl Metered {
     pub(super) fn new(
         stream: Box<dyn Stream>,
-        member: Arc<Member>,
+        member: Arc<MeshHandle>,
         host: Option<Host>,
-        history: Arc<History>,
+        history: Arc<ConnectionHistory>,
     ) -> Self {
         Self { stream, member, host, history, unanswered: 0, is_on_trial: false }
     }
@@ -74,7 +74,8 @@ impl Metered {
         if std::mem::replace(&mut self.is_on_trial, is_on_trial) != is_on_trial
             && let Some(socket) = (&*self.stream as &dyn Any).downcast_ref::<TcpStream>()
         {
-            let limit = is_on_trial.then(|| self.member.line.with(|line, _| 2 * line.patience()));
+            let limit =
+                is_on_trial.then(|| self.member.line.with(|line, _| 2 * line.stall_timeout()));
             let _ = SockRef::from(socket).set_tcp_user_timeout(limit);
         }
     }

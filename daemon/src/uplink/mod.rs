@@ -2,13 +2,13 @@
 
 mod connector;
 mod dial;
+mod dialer;
 mod gateway;
 mod metered;
 mod names;
 mod parent;
 mod pools;
 mod reach;
-mod ways;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,6 +17,7 @@ use std::time::Duration;
 use coopcache_proto::caching::fields;
 use coopcache_proto::fetch::Host;
 use data_encoding::HEXLOWER;
+use dialer::{Dialer, Exposure};
 pub(crate) use gateway::Gateway;
 use http::{HeaderMap, HeaderValue, Request, Response, header};
 use hyper::body::Body as _;
@@ -24,12 +25,11 @@ use parking_lot::Mutex;
 use pools::Pools;
 pub(crate) use reach::Client;
 use socket2::{Domain, Socket, Type};
-use ways::{Exposure, Ways};
 
 use crate::body::{self, Body};
 use crate::config::LiveConfig;
 use crate::failure::Failure;
-use crate::member::Member;
+use crate::member::MeshHandle;
 use crate::splice::Stream;
 use crate::{clock, stats};
 
@@ -43,15 +43,15 @@ pub(crate) struct Experience {
 }
 
 pub(crate) struct Uplink {
-    ways: Arc<Ways>,
+    dialer: Arc<Dialer>,
     pools: Pools,
     experience: Mutex<Experience>,
 }
 
 impl Uplink {
-    pub(crate) fn new(config: LiveConfig, member: Arc<Member>) -> Self {
+    pub(crate) fn new(config: LiveConfig, member: Arc<MeshHandle>) -> Self {
         let via = format!("1.1 coopcached-{}", HEXLOWER.encode(&coopcache_control::random::<4>()));
-        let ways = Arc::new(Ways {
+        let dialer = Arc::new(Dialer {
             parent: config.get().uplink.proxy.clone(),
             config,
             member,
@@ -61,7 +61,7 @@ impl Uplink {
             last_reached: Mutex::default(),
             via,
         });
-        Self { pools: Pools::new(ways.clone()), experience: Mutex::default(), ways }
+        Self { pools: Pools::new(dialer.clone()), experience: Mutex::default(), dialer }
     }
 
     /// Returns the reply as soon as its head is here, without the fields meant for this hop.
@@ -72,23 +72,23 @@ impl Uplink {
     ) -> Result<Response<Body>, Failure> {
         let host = request.uri().authority().map(ToString::to_string).unwrap_or_default();
         // An upload takes as long as it takes, and its client can give up.
-        let patience = if request.body().is_end_stream() {
-            self.ways.config.get().uplink.timeout
+        let time_limit = if request.body().is_end_stream() {
+            self.dialer.config.get().uplink.timeout
         } else {
             Duration::MAX
         };
-        if let Ok(via) = HeaderValue::try_from(&self.ways.via) {
+        if let Ok(via) = HeaderValue::try_from(&self.dialer.via) {
             request.headers_mut().append(header::VIA, via);
         }
         let parent = request
             .uri()
             .host()
             .filter(|_| request.uri().scheme_str() == Some("http"))
-            .and_then(|host| self.ways.parent_for(host));
+            .and_then(|host| self.dialer.parent_for(host));
         if let Some(credentials) = parent.and_then(|proxy| proxy.authorization.as_ref()) {
             fields::set(request.headers_mut(), header::PROXY_AUTHORIZATION, credentials);
         }
-        let reply = tokio::time::timeout(patience, self.pools.send(request, client)).await;
+        let reply = tokio::time::timeout(time_limit, self.pools.send(request, client)).await;
         let reply = reply.unwrap_or(Err(Failure::Timeout(host)));
         self.experience.lock().last = Some(reply.as_ref().map(drop).map_err(Clone::clone));
 
@@ -104,7 +104,7 @@ impl Uplink {
         {
             head.headers.insert(header::DATE, date);
         }
-        let stats = self.ways.member.stats.clone();
+        let stats = self.dialer.member.stats.clone();
         Ok(Response::from_parts(
             head,
             body::counted(body, move |bytes| stats.add(stats::Bytes::FromOrigin, bytes)),
@@ -113,8 +113,8 @@ impl Uplink {
 
     /// Finds out for the line whether a host answers.
     pub(crate) fn check(&self, host: Host, may_borrow: bool) {
-        let ways = self.ways.clone();
-        tokio::spawn(async move { ways.check(host, may_borrow).await });
+        let dialer = self.dialer.clone();
+        tokio::spawn(async move { dialer.check(host, may_borrow).await });
     }
 
     /// Requests that are under way keep theirs.
@@ -140,7 +140,7 @@ impl Uplink {
 
     /// Whether the kernel still has a route to where the uplink last led. Nothing is sent.
     pub(crate) fn has_route(&self) -> bool {
-        self.ways.last_reached.lock().is_some_and(|address| {
+        self.dialer.last_reached.lock().is_some_and(|address| {
             let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None);
             socket.and_then(|socket| socket.connect(&address.into())).is_ok()
         })
@@ -148,7 +148,7 @@ impl Uplink {
 
     /// Whether a member's uplink made the last connection that this node's own could not.
     pub(crate) fn is_borrowed(&self) -> bool {
-        self.ways.own_failed.load(Relaxed)
+        self.dialer.own_failed.load(Relaxed)
     }
 
     /// The far side of a `CONNECT`.
@@ -160,14 +160,14 @@ impl Uplink {
     ) -> Result<Box<dyn Stream>, Failure> {
         let exposure = if port == 80 { Exposure::Credentials } else { Exposure::Nothing };
         let connecting = tokio::time::timeout(
-            self.ways.config.get().uplink.timeout,
-            self.ways.connect(host, port, client, exposure),
+            self.dialer.config.get().uplink.timeout,
+            self.dialer.connect(host, port, client, exposure),
         );
         connecting.await.unwrap_or_else(|_| Err(Failure::Timeout(format!("{host}:{port}"))))
     }
 
     /// Whether a request has been through this daemon before.
     pub(crate) fn has_sent(&self, request: &HeaderMap) -> bool {
-        fields::list(request, header::VIA).any(|hop| self.ways.via == hop)
+        fields::list(request, header::VIA).any(|hop| self.dialer.via == hop)
     }
 }

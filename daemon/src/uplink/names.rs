@@ -20,27 +20,27 @@ const FRESH_FOR: Duration = Duration::from_secs(30);
 /// So long an old answer is tried beside a new look-up, much as in RFC 8767.
 const USABLE_FOR: Duration = Duration::from_mins(30);
 
-type Answer = Result<Vec<IpAddr>, String>;
-type Resolver = fn(String) -> BoxFuture<'static, Answer>;
+type Resolved = Result<Vec<IpAddr>, String>;
+type Resolver = fn(String) -> BoxFuture<'static, Resolved>;
 
-pub(super) struct Names {
-    known: Mutex<LruCache<String, Entry>>,
+pub(super) struct DnsCache {
+    known: Mutex<LruCache<String, DnsEntry>>,
     resolver: Resolver,
 }
 
 #[derive(Default)]
-struct Entry {
+struct DnsEntry {
     addresses: Vec<IpAddr>,
     fresh_until: Time,
     usable_until: Time,
     /// All who ask meanwhile share it, or a dead line would use up the threads.
-    pending: Option<Shared<BoxFuture<'static, Answer>>>,
+    pending: Option<Shared<BoxFuture<'static, Resolved>>>,
 }
 
 pub(super) struct Lookup {
     pub remembered: Vec<IpAddr>,
     /// `None` if those are fresh.
-    pub fresh: Option<Shared<BoxFuture<'static, Answer>>>,
+    pub fresh: Option<Shared<BoxFuture<'static, Resolved>>>,
 }
 
 /// Whether a name server has said that there is no such name. The standard library passes on only
@@ -50,7 +50,7 @@ pub(super) fn is_unknown(failure: &Failure) -> bool {
         if !["Temporary failure", "Try again"].iter().any(|words| cause.contains(words)))
 }
 
-impl Default for Names {
+impl Default for DnsCache {
     fn default() -> Self {
         let resolver: Resolver = |name| {
             Box::pin(async move {
@@ -63,7 +63,7 @@ impl Default for Names {
     }
 }
 
-impl Names {
+impl DnsCache {
     pub(super) fn look_up(self: &Arc<Self>, host: &str) -> Lookup {
         self.look_up_at(clock::now(), host)
     }
@@ -73,7 +73,7 @@ impl Names {
             return Lookup { remembered: vec![address], fresh: None };
         }
         let mut known = self.known.lock();
-        let entry = known.get_or_insert_mut_ref(host, Entry::default);
+        let entry = known.get_or_insert_mut_ref(host, DnsEntry::default);
         let remembered =
             if now < entry.usable_until { entry.addresses.clone() } else { Vec::new() };
         let resolve = || {
@@ -88,7 +88,7 @@ impl Names {
         Lookup { remembered, fresh }
     }
 
-    async fn resolve(self: Arc<Self>, host: String) -> Answer {
+    async fn resolve(self: Arc<Self>, host: String) -> Resolved {
         let answer = (self.resolver)(host.clone()).await;
         if let Some(entry) = self.known.lock().peek_mut(&host) {
             entry.pending = None;
@@ -133,7 +133,7 @@ mod tests {
         static LOOK_UPS: AtomicU8 = AtomicU8::new(0);
         let resolver: Resolver =
             |_| Box::pin(async { Ok(vec![[192, 0, 2, LOOK_UPS.fetch_add(1, Relaxed)].into()]) });
-        let names = Arc::new(Names { resolver, ..Names::default() });
+        let names = Arc::new(DnsCache { resolver, ..DnsCache::default() });
         let answer = |number: u8| vec![IpAddr::from([192, 0, 2, number])];
         let after = |time| names.look_up_at(clock::now() + time, "origin.test");
 

@@ -6,13 +6,16 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::dial::dial;
-use super::names::Names;
+use super::names::DnsCache;
 use crate::config::ParentProxy;
 use crate::failure::Failure;
 
 const MAX_REPLY_HEAD: usize = 16 * 1024;
 
-pub(super) async fn connect(names: &Arc<Names>, proxy: &ParentProxy) -> Result<TcpStream, Failure> {
+pub(super) async fn connect(
+    names: &Arc<DnsCache>,
+    proxy: &ParentProxy,
+) -> Result<TcpStream, Failure> {
     let cause = |failure: Failure| Failure::Unreachable {
         host: "through uplink.proxy".into(),
         cause: failure.to_string(),
@@ -22,7 +25,7 @@ pub(super) async fn connect(names: &Arc<Names>, proxy: &ParentProxy) -> Result<T
 
 /// `via` lets a proxy that leads back here be noticed.
 pub(super) async fn tunnel(
-    names: &Arc<Names>,
+    names: &Arc<DnsCache>,
     proxy: &ParentProxy,
     host: &str,
     port: u16,

@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 
 use super::Client;
 use super::connector::{Connector, Http1Hosts};
-use super::metered::History;
-use super::ways::Ways;
+use super::dialer::Dialer;
+use super::metered::ConnectionHistory;
 use crate::body::{self, Body};
 use crate::failure::Failure;
 
@@ -38,16 +38,16 @@ const DEAD_AFTER: Duration = Duration::from_secs(2);
 
 /// A connection that one kind of request may use, another may not.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Kind {
+struct PoolKey {
     client: Client,
     has_credentials: bool,
     may_resend: bool,
 }
 
 pub(super) struct Pools {
-    ways: Arc<Ways>,
+    dialer: Arc<Dialer>,
     http1_hosts: Arc<Http1Hosts>,
-    pools: Mutex<HashMap<Kind, Pool<Connector, Body>>>,
+    pools: Mutex<HashMap<PoolKey, Pool<Connector, Body>>>,
 }
 
 /// Under HTTP/2 a connection outlives a request that gives up, and the next try would get it again.
@@ -64,15 +64,15 @@ impl Drop for DeadConnectionGuard {
     }
 }
 
-fn history_of(connection: &Connected) -> Option<Arc<History>> {
+fn history_of(connection: &Connected) -> Option<Arc<ConnectionHistory>> {
     let mut extras = Extensions::new();
     connection.get_extras(&mut extras);
     extras.remove()
 }
 
 impl Pools {
-    pub(super) fn new(ways: Arc<Ways>) -> Self {
-        Self { ways, http1_hosts: Arc::new(Http1Hosts::new()), pools: Mutex::default() }
+    pub(super) fn new(dialer: Arc<Dialer>) -> Self {
+        Self { dialer, http1_hosts: Arc::new(Http1Hosts::new()), pools: Mutex::default() }
     }
 
     pub(super) fn drop_connections(&self) {
@@ -81,10 +81,10 @@ impl Pools {
 
     fn pool(
         &self,
-        kind @ Kind { client, has_credentials, may_resend }: Kind,
+        key @ PoolKey { client, has_credentials, may_resend }: PoolKey,
     ) -> Pool<Connector, Body> {
         let build = || {
-            let (ways, http1_hosts) = (self.ways.clone(), self.http1_hosts.clone());
+            let (dialer, http1_hosts) = (self.dialer.clone(), self.http1_hosts.clone());
             Pool::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(if may_resend { KEPT_FOR } else { SURELY_OPEN_FOR })
@@ -95,14 +95,14 @@ impl Pools {
                 .http2_initial_stream_window_size(STREAM_WINDOW)
                 .http2_initial_connection_window_size(CONNECTION_WINDOW)
                 .build(Connector {
-                    ways,
+                    dialer,
                     http1_hosts,
                     client,
                     has_credentials,
                     takes_spares: may_resend,
                 })
         };
-        self.pools.lock().entry(kind).or_insert_with(build).clone()
+        self.pools.lock().entry(key).or_insert_with(build).clone()
     }
 
     /// A request that changes nothing is sent again if its connection was at fault (RFC 9112 §9.3.1).
@@ -120,7 +120,8 @@ impl Pools {
                 Request::from_parts(head.clone(), upload.take().unwrap_or(Body::Ready(None)));
             let is_tls = head.uri.scheme_str() == Some("https");
             let guard = is_tls.then(|| DeadConnectionGuard(capture_connection(&mut request)));
-            match self.pool(Kind { client, has_credentials, may_resend }).request(request).await {
+            match self.pool(PoolKey { client, has_credentials, may_resend }).request(request).await
+            {
                 Ok(reply) => return Ok(guarded(reply, guard)),
                 Err(error)
                     if self.blames_connection(&error, &head.uri) && resends.next().is_some() => {}
@@ -151,7 +152,7 @@ impl Pools {
 }
 
 fn guarded(mut reply: Response<Incoming>, guard: Option<DeadConnectionGuard>) -> Response<Body> {
-    if let Some(history) = reply.extensions_mut().remove::<Arc<History>>() {
+    if let Some(history) = reply.extensions_mut().remove::<Arc<ConnectionHistory>>() {
         history.note_reply();
     }
     match guard.filter(|_| reply.version() == Version::HTTP_2) {

@@ -6,11 +6,11 @@ mod tokens;
 use std::time::Duration;
 
 use coopcache_proto::caching::{self, Freshness, fields, vary};
-use coopcache_proto::registry::{Kind, Nature, huggingface};
+use coopcache_proto::registry::{MirrorKind, ResourceClass, huggingface};
 use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode, Uri, header};
 pub(crate) use tokens::Tokens;
 
-use crate::ask::Ask;
+use crate::ask::CacheRequest;
 use crate::body::{self, Body};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -24,11 +24,11 @@ pub(crate) const FOUND_AT: HeaderName = HeaderName::from_static("coop-found-at")
 /// A signed URL is never stored, so a download that resumes later starts at the first URL again.
 pub(crate) async fn send(
     daemon: &Daemon,
-    ask: &Ask,
+    ask: &CacheRequest,
     mut headers: HeaderMap,
 ) -> Result<Response<Body>, Failure> {
     let target = &ask.target;
-    if target.nature.digest().is_some() {
+    if target.class.digest().is_some() {
         // Our validator is the digest, which the origin may not know it by.
         for name in [header::IF_RANGE, header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE] {
             headers.remove(name);
@@ -69,20 +69,20 @@ pub(crate) async fn send(
 }
 
 /// What the client can follow as well, and stay within the cache, is left to the client.
-fn is_followed(ask: &Ask, from: &Uri, next: &Uri, redirect: &HeaderMap) -> bool {
-    let Target { url, nature, mirror, .. } = &ask.target;
+fn is_followed(ask: &CacheRequest, from: &Uri, next: &Uri, redirect: &HeaderMap) -> bool {
+    let Target { url, class, mirror, .. } = &ask.target;
     let loses_tls = url.scheme_str() == Some("https") && next.scheme_str() != Some("https");
     let is_a_folder = next.path().strip_suffix('/') == Some(from.path());
-    match (nature, mirror) {
-        (Nature::Content(_), _) => true,
+    match (class, mirror) {
+        (ResourceClass::Content(_), _) => true,
         _ if loses_tls || is_a_folder => false,
-        (Nature::Ordinary, Some(mirror)) => {
+        (ResourceClass::Ordinary, Some(mirror)) => {
             let is_signed = next.query().is_some() && next.query() != from.query();
             !ask.is_personal()
                 && !redirect.contains_key(header::SET_COOKIE)
                 && (is_signed || mirror.path_of(next).is_none())
         }
-        (nature, _) => *nature != Nature::Ordinary,
+        (class, _) => *class != ResourceClass::Ordinary,
     }
 }
 
@@ -94,12 +94,12 @@ fn redirect_to(url: &Uri) -> Response<Body> {
 }
 
 /// The server that the client meant.
-fn home(ask: &Ask) -> &Uri {
+fn home(ask: &CacheRequest) -> &Uri {
     ask.target.mirror.as_ref().map_or(&ask.target.url, |mirror| &mirror.upstream)
 }
 
 /// A server on the Internet must not get this node to fetch, and share, what is on its LAN.
-fn reach(ask: &Ask, url: &Uri) -> Client {
+fn reach(ask: &CacheRequest, url: &Uri) -> Client {
     let home = home(ask).host().unwrap_or_default();
     if url.host() == Some(home) || !Client::Referred.may_name(home) {
         ask.client
@@ -110,7 +110,7 @@ fn reach(ask: &Ask, url: &Uri) -> Client {
 
 async fn send_to(
     daemon: &Daemon,
-    ask: &Ask,
+    ask: &CacheRequest,
     url: &Uri,
     mut headers: HeaderMap,
 ) -> Result<Response<Body>, Failure> {
@@ -121,7 +121,7 @@ async fn send_to(
     }
     let takes_tokens = is_home
         && !ask.is_personal()
-        && ask.target.mirror.as_ref().is_some_and(|mirror| mirror.kind == Kind::Oci);
+        && ask.target.mirror.as_ref().is_some_and(|mirror| mirror.kind == MirrorKind::Oci);
     let send = |token: Option<_>| {
         let mut request = request(url, headers.clone());
         *request.method_mut() = if ask.target.is_pointer { Method::HEAD } else { Method::GET };
@@ -147,12 +147,12 @@ fn request(url: &Uri, headers: HeaderMap) -> Request<Body> {
 
 /// `longest` is how long the temporary redirects on the way may be relied on.
 fn marked(
-    ask: &Ask,
+    ask: &CacheRequest,
     mut reply: Response<Body>,
     found_at: Option<&Uri>,
     longest: Option<Duration>,
 ) -> Response<Body> {
-    let (status, nature) = (reply.status(), &ask.target.nature);
+    let (status, class) = (reply.status(), &ask.target.class);
     let headers = reply.headers_mut();
     if ask.target.is_pointer {
         headers.insert(header::CONTENT_LENGTH, 0.into());
@@ -161,17 +161,17 @@ fn marked(
         // They would be taken for the first server's.
         fields::PERSONAL.iter().for_each(|name| drop(headers.remove(*name)));
     }
-    if *nature == Nature::Ordinary {
+    if *class == ResourceClass::Ordinary {
         longest.inspect(|&longest| caching::limit_lifetime(status, headers, longest));
         return reply;
     }
     vary::by_accept_alone(headers, ask.headers.contains_key(header::ACCEPT));
     headers.remove(FOUND_AT);
-    if let Some(url) = found_at.filter(|_| *nature == Nature::Listing) {
+    if let Some(url) = found_at.filter(|_| *class == ResourceClass::Listing) {
         fields::set(headers, FOUND_AT, url.to_string().split('?').next().unwrap_or_default());
     }
     if !ask.is_personal() {
-        nature.adapt(status, headers);
+        class.adapt(status, headers);
     }
     reply
 }

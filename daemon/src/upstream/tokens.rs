@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Uri};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::ask::Ask;
+use crate::ask::CacheRequest;
 use crate::body;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -33,7 +33,7 @@ impl Tokens {
     pub(super) async fn fetch(
         &self,
         daemon: &Daemon,
-        ask: &Ask,
+        ask: &CacheRequest,
         url: &Uri,
         challenge: &HeaderMap,
     ) -> Result<Option<HeaderValue>, Failure> {

@@ -50,7 +50,7 @@ pub struct Standing {
     pub(super) role: Role,
     pub(super) partition: u32,
     pub(super) last_used: u64,
-    pub(super) demand: estimate::Record,
+    pub(super) demand: estimate::DemandRecord,
 }
 
 /// For an object that was found on disk with no record.
@@ -69,7 +69,7 @@ pub struct Stored {
     pub holding: Option<Holding>,
 }
 
-pub(super) struct Entry {
+pub(super) struct CatalogEntry {
     pub key: ObjectKey,
     pub size: u64,
     pub role: Role,
@@ -84,7 +84,7 @@ pub(super) struct Entry {
     pub distance: u8,
 }
 
-impl Entry {
+impl CatalogEntry {
     /// As a policy sees it, unless it is pinned, a replica or leaving.
     pub(super) fn item(
         &self,

@@ -1,9 +1,9 @@
 //! Which member keeps an object for the mesh: primary copies, and their passing from node to node.
 
-use super::{Catalog, Entry};
+use super::{Catalog, CatalogEntry};
 use crate::content::Version;
 use crate::policy::Item;
-use crate::wire::{Gift, Offer, Query, Room};
+use crate::wire::{MoveOffer, Offer, Query, Room};
 use crate::{Name, ObjectKey, Role, Tag, Time};
 
 /// Objects that may wait at once to be moved.
@@ -21,7 +21,7 @@ pub(crate) enum Keeper {
 /// An evicted primary copy, which another member should keep.
 pub(crate) struct Farewell {
     /// If its bid is above zero, the copy stays until [`Catalog::dismiss`].
-    pub gift: Gift,
+    pub move_offer: MoveOffer,
     /// A neighbour that is likely to have a copy already.
     pub heir: Option<Tag>,
 }
@@ -144,12 +144,12 @@ impl Catalog {
     /// Evicts an object. Returns it if it is to be deleted at once.
     pub(super) fn see_off(&mut self, name: Name, outlet: Option<f64>) -> Option<ObjectKey> {
         let Some(mut farewell) = self.farewell(name) else { return self.remove(&name) };
-        let size = farewell.gift.size;
-        let waits = outlet.is_some_and(|price| price < f64::from(farewell.gift.bid))
+        let size = farewell.move_offer.size;
+        let waits = outlet.is_some_and(|price| price < f64::from(farewell.move_offer.bid))
             && self.leaving.len() < MAX_LEAVING
             && self.leaving.values().sum::<u64>() + size <= self.overdraft;
         if !waits {
-            farewell.gift.bid = 0.0;
+            farewell.move_offer.bid = 0.0;
             self.farewells.extend(farewell.heir.is_some().then_some(farewell));
             return self.remove(&name);
         }
@@ -162,14 +162,14 @@ impl Catalog {
 
     fn farewell(&self, name: Name) -> Option<Farewell> {
         let entry = self.entries.get(&name).filter(|entry| entry.is_whole_primary())?;
-        let gift = Gift {
+        let move_offer = MoveOffer {
             name,
             version: entry.holding.as_ref()?.version,
             size: entry.size,
             bid: self.policy.market()?.bid(&name, &outlook!(self)) as f32,
             demand: self.demand.report(&name),
         };
-        Some(Farewell { gift, heir: entry.heir })
+        Some(Farewell { move_offer, heir: entry.heir })
     }
 
     pub(crate) fn take_farewells(&mut self) -> Vec<Farewell> {
@@ -179,7 +179,7 @@ impl Catalog {
     /// Whether an object still waits for a member to keep it.
     pub(crate) fn is_leaving(&self, name: &Name) -> bool {
         self.leaving.contains_key(name)
-            && self.entries.get(name).is_some_and(Entry::is_whole_primary)
+            && self.entries.get(name).is_some_and(CatalogEntry::is_whole_primary)
     }
 
     /// Ends that wait. Returns the object if the driver is to delete it.
@@ -198,10 +198,10 @@ impl Catalog {
         Some(Room { free: self.capacity.saturating_sub(self.used), price: price as f32 })
     }
 
-    pub(crate) fn consider(&mut self, gift: &Gift) -> Welcome {
-        let &Gift { name, size, .. } = gift;
+    pub(crate) fn consider(&mut self, move_offer: &MoveOffer) -> Welcome {
+        let &MoveOffer { name, size, .. } = move_offer;
         if let Some(entry) = self.entries.get_mut(&name) {
-            let same = |it: &super::Holding| it.version == gift.version && it.part.is_none();
+            let same = |it: &super::Holding| it.version == move_offer.version && it.part.is_none();
             if !entry.holding.as_ref().is_some_and(same) || self.leaving.contains_key(&name) {
                 return Welcome::Unwanted;
             }
@@ -210,12 +210,12 @@ impl Catalog {
             return Welcome::Held;
         }
         let needed = self.used.saturating_add(size).saturating_sub(self.capacity);
-        let price = self.policy.market().filter(|_| gift.bid > 0.0 && size <= self.capacity);
+        let price = self.policy.market().filter(|_| move_offer.bid > 0.0 && size <= self.capacity);
         let price = price.and_then(|market| market.price(needed, &outlook!(self)));
-        if !price.is_some_and(|price| price < f64::from(gift.bid)) {
+        if !price.is_some_and(|price| price < f64::from(move_offer.bid)) {
             return Welcome::Unwanted;
         }
-        self.demand.take_report(name, &gift.demand);
+        self.demand.take_report(name, &move_offer.demand);
         self.tune_if_due();
         self.keepers.pop(&name);
         let item = Item::newcomer(name, size, self.demand.popularity(&name), Role::Primary);
@@ -226,11 +226,11 @@ impl Catalog {
     }
 
     pub(crate) fn keeps(&self, name: &Name) -> bool {
-        self.entries.get(name).is_some_and(Entry::is_whole_primary)
+        self.entries.get(name).is_some_and(CatalogEntry::is_whole_primary)
     }
 }
 
-impl Entry {
+impl CatalogEntry {
     pub(super) fn is_whole_primary(&self) -> bool {
         self.role == Role::Primary
             && self.holding.as_ref().is_some_and(|holding| holding.part.is_none())

@@ -12,7 +12,7 @@ macro_rules! outlook {
             demand: &$catalog.demand,
             now: $catalog.now,
             presence: &$catalog.presence,
-            upsets: &$catalog.upsets,
+            invalidations: &$catalog.invalidations,
             circle: &$catalog.circle,
             outlet: $outlet,
             size_of: &|name| $catalog.entries.get(name).map(|entry| entry.size),
@@ -37,16 +37,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
 
 use drops::Drops;
-use entry::Entry;
+use entry::CatalogEntry;
 pub use entry::{Holding, Placement, Role, Segment, Standing, Stored};
 use indexmap::IndexMap;
 pub(crate) use keeping::{Farewell, Keeper, Outlet, Welcome, sole};
 use lru::LruCache;
-use roaming::Found;
 pub use roaming::LASTING;
+use roaming::Provider;
 
 use crate::community::Circle;
-use crate::estimate::{Demand, DemandClock, Presence, Request, Upsets};
+use crate::estimate::{Demand, DemandClock, InvalidationRates, Presence, RequestKind};
 use crate::mesh_key::Naming;
 use crate::policy::{Item, Policy, Prefetch};
 use crate::{Config, Name, ObjectKey, Time};
@@ -60,10 +60,10 @@ const KEEPERS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 pub(crate) struct Catalog {
     pub presence: Presence,
     now: Time,
-    upsets: Upsets,
+    invalidations: InvalidationRates,
     circle: Circle,
     /// Where the last search for each object found it.
-    provenances: LruCache<Name, Found>,
+    provenances: LruCache<Name, Provider>,
     /// Objects that have begun or ceased to be on offer, if a directory wants to know.
     journal: Option<Vec<Name>>,
     /// Kept for the mesh, as if pinned.
@@ -77,7 +77,7 @@ pub(crate) struct Catalog {
     /// As of the last tuning.
     pinned_bytes: u64,
     members: u32,
-    entries: IndexMap<Name, Entry>,
+    entries: IndexMap<Name, CatalogEntry>,
     pins: BTreeSet<ObjectKey>,
     policy: Box<dyn Policy>,
     demand: Demand,
@@ -102,7 +102,7 @@ impl Catalog {
         let mut catalog = Self {
             presence: Presence::new(config.presence_time),
             now: Time::START,
-            upsets: Upsets::new(),
+            invalidations: InvalidationRates::new(),
             circle: Circle::default(),
             provenances: LruCache::sparse(KEEPERS_REMEMBERED),
             journal: None,
@@ -196,8 +196,16 @@ impl Catalog {
             self.remove(&name);
             self.demand.restore(name, &demand);
             self.own_requests = self.own_requests.max(last_used);
-            let entry =
-                Entry { key, size, role, partition, last_used, holding, heir: None, distance: 0 };
+            let entry = CatalogEntry {
+                key,
+                size,
+                role,
+                partition,
+                last_used,
+                holding,
+                heir: None,
+                distance: 0,
+            };
             self.note_in_journal(name);
             self.entries.insert(name, entry);
             self.used += size;
@@ -226,14 +234,14 @@ impl Catalog {
             Some(entry) => entry.last_used = self.own_requests,
             None => drop(self.keepers.pop(&name)),
         }
-        self.count_demand(name, Request::Own);
+        self.count_demand(name, RequestKind::Own);
     }
 
-    pub(crate) fn count_demand(&mut self, name: Name, request: Request) {
+    pub(crate) fn count_demand(&mut self, name: Name, request: RequestKind) {
         self.demand.count(name, request);
-        let requests = if let Request::Hits(hits) = request { hits } else { 1 };
+        let requests = if let RequestKind::Hits(hits) = request { hits } else { 1 };
         self.requests_since_tuning += usize::from(requests);
-        self.upsets.count_requests(requests);
+        self.invalidations.count_requests(requests);
         self.changed(name);
         self.tune_if_due();
     }
@@ -291,8 +299,16 @@ impl Catalog {
         }
 
         let (partition, last_used) = (self.members, self.own_requests);
-        let new =
-            Entry { key, size, role, partition, last_used, holding: None, heir: None, distance };
+        let new = CatalogEntry {
+            key,
+            size,
+            role,
+            partition,
+            last_used,
+            holding: None,
+            heir: None,
+            distance,
+        };
         let entry = self.entries.entry(name).or_insert(new);
         (entry.size, entry.role) = (size, role);
         self.used = self.used - held + size;
@@ -340,7 +356,7 @@ impl Catalog {
     }
 
     pub(crate) fn standing(&self, name: &Name) -> Option<Standing> {
-        let &Entry { role, partition, last_used, .. } = self.entries.get(name)?;
+        let &CatalogEntry { role, partition, last_used, .. } = self.entries.get(name)?;
         Some(Standing { role, partition, last_used, demand: self.demand.save(name) })
     }
 
@@ -379,7 +395,7 @@ impl Catalog {
         self.item_of(name, self.entries.get(&name)?)
     }
 
-    fn item_of(&self, name: Name, entry: &Entry) -> Option<Item> {
+    fn item_of(&self, name: Name, entry: &CatalogEntry) -> Option<Item> {
         let item = entry.item(
             name,
             (&self.pins, &self.replicas, &self.leaving),

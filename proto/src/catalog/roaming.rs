@@ -10,7 +10,7 @@ use crate::{Name, Role, Source, Tag};
 /// A copy that stays fresh this long is one that its origin does not mean to change.
 pub const LASTING: Duration = Duration::from_hours(300 * 24);
 
-pub(super) struct Found {
+pub(super) struct Provider {
     pub for_the_community: bool,
     /// 0 in this node's region.
     hops: u8,
@@ -18,12 +18,12 @@ pub(super) struct Found {
 
 impl Catalog {
     pub(crate) fn note_change(&mut self, name: Name) {
-        self.upsets.count_change(name);
+        self.invalidations.count_change(name);
     }
 
     /// Offers the changeable objects only as copies that the origin must confirm.
     pub(crate) fn doubt_changeable(&mut self) {
-        self.upsets.count_absence();
+        self.invalidations.count_absence();
         let holdings = self.entries.values_mut().filter_map(|entry| entry.holding.as_mut());
         for holding in holdings.filter(|holding| holding.fresh_until - self.now < LASTING) {
             holding.fresh_until = holding.fresh_until.min(self.now);
@@ -48,7 +48,7 @@ impl Catalog {
         let for_the_community = sources.iter().all(|source| self.is_stranger(&source.node.tag()))
             && self.circle.may_keep_for_all(&name);
         let hops = sources.first().filter(|_| !is_near).map_or(0, |best| best.route.len() as u8);
-        self.provenances.put(name, Found { for_the_community, hops });
+        self.provenances.put(name, Provider { for_the_community, hops });
     }
 
     pub(super) fn distance_of(&self, name: &Name, role: Role) -> u8 {

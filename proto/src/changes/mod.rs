@@ -63,7 +63,7 @@ impl Logged {
     }
 }
 
-pub(crate) struct Changes {
+pub(crate) struct Invalidation {
     doubt_after: Option<Duration>,
     /// When a member was last heard, or else how long before this moment.
     in_touch: (Time, Duration),
@@ -76,7 +76,7 @@ pub(crate) struct Changes {
     pub events: VecDeque<Event>,
 }
 
-impl Changes {
+impl Invalidation {
     pub(crate) fn new(config: &Config) -> Self {
         Self {
             doubt_after: config.doubt_after,

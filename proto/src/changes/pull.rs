@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-use super::Changes;
+use super::Invalidation;
 use crate::mesh::Relay;
 use crate::node::Context;
 use crate::search::course_to;
@@ -19,7 +19,7 @@ const MAX_OPEN: usize = 256;
 /// The weight of the past in eq. 5.2.
 const ALPHA: f64 = 0.5;
 /// A client waits this long for the home, and is then served without it for a while.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIME_LIMIT: Duration = Duration::from_millis(500);
 const AFTER_SILENCE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Pulls {
@@ -49,7 +49,7 @@ impl Pulls {
     }
 }
 
-impl Changes {
+impl Invalidation {
     pub(crate) fn poll(&mut self, context: &mut Context, resource: Name) -> Option<SearchId> {
         let is_due = self.pulls.trusted.get(&resource).is_none_or(|&until| until <= context.now);
         if !is_due
@@ -64,7 +64,7 @@ impl Changes {
             SearchId(context.mesh.random().bytes()),
         );
         Relay::send(context.mesh, course_to(home), Poll { search, resource }.to_record());
-        self.pulls.open.insert(search, (resource, context.now + PATIENCE));
+        self.pulls.open.insert(search, (resource, context.now + TIME_LIMIT));
         Some(search)
     }
 

@@ -8,8 +8,8 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::habits::{Habits, Trail, Trails};
-use super::{Forecast, Stream};
+use super::reuse::{ReuseForecast, Trail, Trails};
+use super::{Forecast, RequestStream};
 use crate::Name;
 
 /// Objects that are not held here, but whose counts are...
@@ -26,7 +26,7 @@ const PRIOR_SHARE: f64 = 0.9;
 const MAX_REPORTED_COUNT: f32 = 1e6;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Request {
+pub(crate) enum RequestKind {
     /// By a client of this node.
     Own,
     /// By another member, which had no copy.
@@ -67,7 +67,7 @@ impl Share {
 
 /// An object's demand, as it is stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct DemandRecord {
     /// The count, in requests of the time at which it was saved.
     requests: f32,
     prior: Option<f32>,
@@ -78,7 +78,7 @@ pub(crate) struct Record {
 
 /// An object's demand, as it is told to a member that may have forgotten the object.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Report {
+pub(crate) struct DemandReport {
     /// The requests seen since its last one.
     pub age: u64,
     pub counts: [f32; 4],
@@ -99,7 +99,7 @@ fn max_unheld(held: usize) -> usize {
 pub(crate) struct Demand {
     /// Its entries are packed, where a `HashMap` may be more than half empty.
     counts: IndexMap<Name, Count>,
-    habits: Habits,
+    reuse: ReuseForecast,
     /// What the next request adds.
     weight: f64,
     growth: f64,
@@ -115,7 +115,7 @@ impl Demand {
     pub(crate) fn new() -> Self {
         Self {
             counts: IndexMap::new(),
-            habits: Habits::starting_at(0),
+            reuse: ReuseForecast::starting_at(0),
             weight: 1.0,
             growth: 1.0,
             total: 0.0,
@@ -125,22 +125,22 @@ impl Demand {
         }
     }
 
-    pub(crate) fn count(&mut self, name: Name, request: Request) {
+    pub(crate) fn count(&mut self, name: Name, request: RequestKind) {
         let (stream, requests) = match request {
-            Request::Own => (Stream::Own, 1),
-            Request::Query => (Stream::Heard, 1),
-            Request::Hits(hits) => (Stream::Heard, hits),
+            RequestKind::Own => (RequestStream::Own, 1),
+            RequestKind::Query => (RequestStream::Heard, 1),
+            RequestKind::Hits(hits) => (RequestStream::Heard, hits),
         };
         let (count, weighed) =
             (self.counts.entry(name).or_default(), self.weight * f64::from(requests));
         // Another member's hits are a sign of demand, but none that a copy here would have met.
-        if !matches!(request, Request::Hits(_)) {
-            self.habits.learn(&count.trails, stream);
+        if !matches!(request, RequestKind::Hits(_)) {
+            self.reuse.learn(&count.trails, stream);
         }
-        self.habits.note(&mut count.trails, stream, requests);
+        self.reuse.note(&mut count.trails, stream, requests);
         count.weighed += weighed;
         self.total += weighed;
-        self.own_total += if stream == Stream::Own { weighed } else { 0.0 };
+        self.own_total += if stream == RequestStream::Own { weighed } else { 0.0 };
         self.weight *= self.growth.powi(i32::from(requests));
     }
 
@@ -174,7 +174,7 @@ impl Demand {
 
     pub(crate) fn forecast(&self, name: &Name) -> Forecast {
         let Some(count) = self.counts.get(name) else { return Forecast::default() };
-        let mut forecast = Forecast { fading: self.habits.rates(&count.trails), steady: [0.0; 2] };
+        let mut forecast = Forecast { fading: self.reuse.rates(&count.trails), steady: [0.0; 2] };
         if let Some(share) = count.prior.get().map(f64::from) {
             let believed = count.belief_in_prior();
             let own = count
@@ -187,26 +187,26 @@ impl Demand {
         forecast
     }
 
-    pub(crate) fn report(&self, name: &Name) -> Report {
+    pub(crate) fn report(&self, name: &Name) -> DemandReport {
         let Count { trails: [own, heard], prior, .. } =
             self.counts.get(name).copied().unwrap_or_default();
-        Report {
-            age: self.habits.clock().saturating_sub(own.at.max(heard.at)),
+        DemandReport {
+            age: self.reuse.clock().saturating_sub(own.at.max(heard.at)),
             counts: std::array::from_fn(|scale| own.counts[scale].max(heard.counts[scale])),
             prior: prior.get(),
         }
     }
 
     /// Takes a member's word on whatever this node does not know itself.
-    pub(crate) fn take_report(&mut self, name: Name, report: &Report) {
+    pub(crate) fn take_report(&mut self, name: Name, report: &DemandReport) {
         let count = self.counts.entry(name).or_default();
         count.prior = Share::new(count.prior.get().or(report.prior));
-        if count.trails[Stream::Heard as usize].at == 0
+        if count.trails[RequestStream::Heard as usize].at == 0
             && report.counts.iter().all(|count| (0.0..MAX_REPORTED_COUNT).contains(count))
         {
-            let at = self.habits.clock().saturating_sub(report.age).max(1);
+            let at = self.reuse.clock().saturating_sub(report.age).max(1);
             let trail = Trail { at, counts: report.counts };
-            self.habits.replace(&mut count.trails, Stream::Heard, trail);
+            self.reuse.replace(&mut count.trails, RequestStream::Heard, trail);
         }
     }
 
@@ -249,27 +249,36 @@ impl Demand {
     }
 
     fn set_trails(&mut self, trails: &mut Trails, [own, heard]: Trails) {
-        self.habits.replace(trails, Stream::Own, own);
-        self.habits.replace(trails, Stream::Heard, heard);
+        self.reuse.replace(trails, RequestStream::Own, own);
+        self.reuse.replace(trails, RequestStream::Heard, heard);
     }
 
-    pub(crate) fn save(&self, name: &Name) -> Record {
+    pub(crate) fn save(&self, name: &Name) -> DemandRecord {
         let Count { weighed, prior, trails, .. } =
             self.counts.get(name).copied().unwrap_or_default();
         let saved_at = self.clock().halvings;
-        Record { requests: (weighed / self.weight) as f32, prior: prior.get(), saved_at, trails }
+        DemandRecord {
+            requests: (weighed / self.weight) as f32,
+            prior: prior.get(),
+            saved_at,
+            trails,
+        }
     }
 
     pub(crate) fn clock(&self) -> DemandClock {
-        DemandClock { halvings: self.halvings + self.weight.log2(), requests: self.habits.clock() }
+        DemandClock { halvings: self.halvings + self.weight.log2(), requests: self.reuse.clock() }
     }
 
     pub(crate) fn resume(DemandClock { halvings, requests }: DemandClock) -> Self {
         // A damaged value must leave the clock room to run.
-        Self { halvings, habits: Habits::starting_at(requests.min(u64::MAX / 2)), ..Self::new() }
+        Self {
+            halvings,
+            reuse: ReuseForecast::starting_at(requests.min(u64::MAX / 2)),
+            ..Self::new()
+        }
     }
 
-    pub(crate) fn restore(&mut self, name: Name, record: &Record) {
+    pub(crate) fn restore(&mut self, name: Name, record: &DemandRecord) {
         let mut count = self.counts.swap_remove(&name).unwrap_or_default();
         let weighed = f64::from(record.requests) * (record.saved_at - self.halvings).exp2();
         if weighed.is_finite() && weighed > 0.0 {

@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use super::Stream;
-use super::habits::{LIFETIMES, SCALES, fading};
+use super::RequestStream;
+use super::reuse::{LIFETIMES, SCALES, fading};
 
 /// For each horizon, the requests that a rate of 1 brings while it fades at each scale.
 static YIELDS: LazyLock<[[f64; SCALES]; SCALES]> = LazyLock::new(|| {
@@ -15,7 +15,7 @@ static YIELDS: LazyLock<[[f64; SCALES]; SCALES]> = LazyLock::new(|| {
 /// Rates that fade at this scale or a later one outlast a visit to a site.
 const FIRST_LASTING: usize = 3;
 
-/// Rates are shares of all requests in the mesh, and are indexed by [`Stream`].
+/// Rates are shares of all requests in the mesh, and are indexed by [`RequestStream`].
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Forecast {
     pub(super) fading: [[f64; SCALES]; 2],
@@ -24,15 +24,15 @@ pub(crate) struct Forecast {
 }
 
 impl Forecast {
-    pub(crate) fn rate(&self, stream: Stream) -> f64 {
+    pub(crate) fn rate(&self, stream: RequestStream) -> f64 {
         self.rate_from(0, stream)
     }
 
-    pub(crate) fn lasting_rate(&self, stream: Stream) -> f64 {
+    pub(crate) fn lasting_rate(&self, stream: RequestStream) -> f64 {
         self.rate_from(FIRST_LASTING, stream)
     }
 
-    fn rate_from(&self, scale: usize, stream: Stream) -> f64 {
+    fn rate_from(&self, scale: usize, stream: RequestStream) -> f64 {
         self.steady[stream as usize] + self.fading[stream as usize][scale..].iter().sum::<f64>()
     }
 

@@ -2,15 +2,15 @@
 
 mod demand;
 mod forecast;
-mod habits;
+mod invalidations;
 mod presence;
+mod reuse;
 mod samples;
-mod upsets;
 
 pub use demand::DemandClock;
-pub(crate) use demand::{Demand, Record, Report, Request};
+pub(crate) use demand::{Demand, DemandRecord, DemandReport, RequestKind};
 pub(crate) use forecast::Forecast;
-pub(crate) use habits::Stream;
+pub(crate) use invalidations::InvalidationRates;
 pub(crate) use presence::Presence;
+pub(crate) use reuse::RequestStream;
 pub(crate) use samples::Samples;
-pub(crate) use upsets::Upsets;

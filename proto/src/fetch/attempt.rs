@@ -130,7 +130,7 @@ impl Fetch {
         if let (Some(host), OriginFault::NoWay | OriginFault::Timeout) = (&self.host, fault) {
             line.check(now, host);
         }
-        let later = heard + line.patience();
+        let later = heard + line.stall_timeout();
         let is_lines_doing = fault == OriginFault::Timeout
             && (has_met_outage
                 || self.host.as_ref().is_some_and(|it| line.has_sent_since(it, later))
@@ -204,7 +204,7 @@ impl Fetch {
             self.has_replaced_a_crawl = true;
             return self.end_step(Plan::Origin);
         }
-        if now - heard >= line.patience() || self.is_silent(now, line) {
+        if now - heard >= line.stall_timeout() || self.is_silent(now, line) {
             return self.review_silence(now, line, needs);
         }
         let running_for = now - answered?;
@@ -247,7 +247,7 @@ impl Fetch {
         let attempt = self.attempt.as_mut()?;
         let silence = now - attempt.heard;
         if let Some(host) = &self.host
-            && now - attempt.checked >= line.patience().max(silence / 2)
+            && now - attempt.checked >= line.stall_timeout().max(silence / 2)
         {
             attempt.checked = now;
             line.check(now, host);
@@ -263,8 +263,8 @@ impl Fetch {
             let is_over = is_futile && self.is_past_bridging(now, line, needs, since);
             return if is_over { self.end_step(Plan::GiveUp(Defeat::Silence)) } else { None };
         }
-        attempt.has_met_queue |=
-            line.round_trip() >= LONG_ROUND_TRIP && line.has_carried_since(heard + line.patience());
+        attempt.has_met_queue |= line.round_trip() >= LONG_ROUND_TRIP
+            && line.has_carried_since(heard + line.stall_timeout());
         // A head that is this late in a full queue is more likely lost than a slow server's.
         if needs.body.is_none()
             && attempt.has_met_queue

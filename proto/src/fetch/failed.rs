@@ -27,7 +27,7 @@ pub enum SourceFault {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Standing {
+enum FailureRecord {
     /// It may have been the radio, so the member gets another try.
     Mishap,
     SecondMishap,
@@ -36,13 +36,13 @@ enum Standing {
 
 #[derive(Debug)]
 pub(super) struct FailedSources {
-    members: BTreeMap<NodeId, Standing>,
+    members: BTreeMap<NodeId, FailureRecord>,
     is_round_counted: bool,
 }
 
 impl FailedSources {
     pub(super) fn without(suspects: impl IntoIterator<Item = NodeId>) -> Self {
-        let members = suspects.into_iter().map(|node| (node, Standing::Out)).collect();
+        let members = suspects.into_iter().map(|node| (node, FailureRecord::Out)).collect();
         Self { members, is_round_counted: false }
     }
 
@@ -54,10 +54,12 @@ impl FailedSources {
     pub(super) fn note(&mut self, node: NodeId, fault: SourceFault) -> bool {
         let standing = match (fault, self.members.get(&node)) {
             (SourceFault::Busy, _) => return false,
-            (SourceFault::Stalled | SourceFault::Slower | SourceFault::Unfit, _) => Standing::Out,
-            (_, Some(Standing::Out)) => Standing::Out,
-            (_, Some(_)) => Standing::SecondMishap,
-            (_, None) => Standing::Mishap,
+            (SourceFault::Stalled | SourceFault::Slower | SourceFault::Unfit, _) => {
+                FailureRecord::Out
+            }
+            (_, Some(FailureRecord::Out)) => FailureRecord::Out,
+            (_, Some(_)) => FailureRecord::SecondMishap,
+            (_, None) => FailureRecord::Mishap,
         };
         if self.members.len() < MAX_REMEMBERED {
             self.members.insert(node, standing);
@@ -66,12 +68,13 @@ impl FailedSources {
     }
 
     pub(super) fn to_avoid(&self) -> Vec<NodeId> {
-        let avoided = self.members.iter().filter(|(_, standing)| **standing != Standing::Mishap);
+        let avoided =
+            self.members.iter().filter(|(_, standing)| **standing != FailureRecord::Mishap);
         avoided.map(|(node, _)| *node).collect()
     }
 
     pub(super) fn forget_mishaps(&mut self) {
-        self.members.retain(|_, standing| *standing == Standing::Out);
+        self.members.retain(|_, standing| *standing == FailureRecord::Out);
     }
 
     pub(super) fn forgive(&mut self, node: &NodeId) {

@@ -201,7 +201,7 @@ impl Fetch {
         let (outage, is_silent) = (self.outage(now, line), self.is_silent(now, line));
         let moved = self.watches.get(&node)?.moved.max(line.back_since(self.host.as_ref()));
         let still = now - moved;
-        if still < line.patience() {
+        if still < line.stall_timeout() {
             return self.review_pace(now, line, needs, node);
         }
         if self.probe.as_ref().is_some_and(|probe| probe.has_shown_a_stall(node, moved)) {
@@ -210,7 +210,7 @@ impl Fetch {
         let watch = self.watches.get_mut(&node)?;
         let may_probe = needs.may_use_origin && needs.audience > Audience::Background;
         if let Some(host) = self.host.as_ref().filter(|_| needs.may_use_origin)
-            && now - watch.checked >= line.patience().max(still / 2)
+            && now - watch.checked >= line.stall_timeout().max(still / 2)
         {
             watch.checked = now;
             line.check(now, host);

@@ -15,7 +15,7 @@ pub struct Needs {
     pub audience: Audience,
     pub stand_in: StandIn,
     /// `None` until the reply's head is known.
-    pub body: Option<Body>,
+    pub body: Option<BodyRange>,
 }
 
 /// The most pressing of those who wait.
@@ -39,7 +39,7 @@ pub enum StandIn {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Body {
+pub struct BodyRange {
     /// The first byte that has not come yet.
     pub position: u64,
     /// Where the wanted bytes end, if that is known.
@@ -48,7 +48,7 @@ pub struct Body {
     pub is_seekable: bool,
 }
 
-impl Body {
+impl BodyRange {
     /// A body of unknown length is taken to be half way.
     pub(super) fn left(&self) -> u64 {
         self.end.map_or(self.position, |end| end.saturating_sub(self.position))
@@ -88,7 +88,7 @@ pub enum Defeat {
 }
 
 #[derive(Clone, Debug)]
-pub enum Event {
+pub enum FetchEvent {
     /// What a search has found. With no source, it is for this node to fetch.
     Found(Vec<Source>),
     /// All that it found were fetchers whose word is not enough for this object.

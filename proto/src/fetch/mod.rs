@@ -28,10 +28,12 @@ use failed::FailedSources;
 pub use failed::SourceFault;
 use following::Watch;
 pub use following::{LEAST_SILENCE, Sign};
-pub use interface::{Audience, Body, Defeat, Event, Needs, Order, OriginFault, StandIn, Step};
-pub use line::{Host, Line, LineNews, LineTask, ProbeVerdict, Sharing};
+pub use interface::{
+    Audience, BodyRange, Defeat, FetchEvent, Needs, Order, OriginFault, StandIn, Step,
+};
+pub use line::{Host, Line, LineNews, LineTask, ProbeOutcome, Sharing};
 use probe::Probe;
-pub use wait::Wait;
+pub use wait::WaitSchedule;
 
 use crate::{NodeId, Source, Time};
 
@@ -176,24 +178,24 @@ impl Fetch {
         }
     }
 
-    pub fn handle(&mut self, now: Time, line: &mut Line, needs: &Needs, event: Event) {
+    pub fn handle(&mut self, now: Time, line: &mut Line, needs: &Needs, event: FetchEvent) {
         match event {
-            Event::Found(sources) if sources.is_empty() => self.found_nobody(now, line, needs),
-            Event::Found(mut sources) => {
+            FetchEvent::Found(sources) if sources.is_empty() => self.found_nobody(now, line, needs),
+            FetchEvent::Found(mut sources) => {
                 // A part is of use only until its end, where the search begins again.
                 sources.sort_by_key(|source| source.partial && !source.claimant);
                 self.plan = Plan::Read(sources);
             }
-            Event::FoundUntrusted | Event::NeedsOrigin => self.plan = Plan::Origin,
-            Event::Following => {
+            FetchEvent::FoundUntrusted | FetchEvent::NeedsOrigin => self.plan = Plan::Origin,
+            FetchEvent::Following => {
                 (self.plan, self.attempt, self.last_resort) = (Plan::Search, None, None)
             }
-            Event::Asked { node, handshake } => self.asked(now, needs, node, handshake),
-            Event::Heard(node, sign) => self.heard(now, line, node, sign),
-            Event::SourceFailed(node, fault) => self.source_failed(now, line, node, fault),
-            Event::OriginSent => self.origin_sent(now, line, needs),
-            Event::OriginFailed(fault) => self.origin_failed(now, line, needs, fault),
-            Event::Probed(bytes) => self.probed(now, line, bytes),
+            FetchEvent::Asked { node, handshake } => self.asked(now, needs, node, handshake),
+            FetchEvent::Heard(node, sign) => self.heard(now, line, node, sign),
+            FetchEvent::SourceFailed(node, fault) => self.source_failed(now, line, node, fault),
+            FetchEvent::OriginSent => self.origin_sent(now, line, needs),
+            FetchEvent::OriginFailed(fault) => self.origin_failed(now, line, needs, fault),
+            FetchEvent::Probed(bytes) => self.probed(now, line, bytes),
         }
     }
 

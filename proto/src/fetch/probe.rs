@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::line::{Arrivals, ProbeVerdict};
+use super::line::{Arrivals, ProbeOutcome};
 use super::{Fetch, Line, Order, SourceFault};
 use crate::{NodeId, Time};
 
@@ -57,11 +57,11 @@ pub(super) struct Probe {
     spent: u64,
     /// By the spacing of the last train's packets.
     capacity: f64,
-    state: State,
+    state: ProbeState,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum State {
+enum ProbeState {
     AwaitingTurn,
     /// The next request is for so many bytes.
     Ready(u64),
@@ -79,8 +79,8 @@ impl Fetch {
         doubt: Doubt,
     ) -> Option<Order> {
         let is_outdated = |probe: &Probe| match (probe.doubt, doubt) {
-            (Doubt::Pace { .. }, Doubt::Pace { .. }) => probe.state == State::Ended(None),
-            (old, new) => old != new && !matches!(probe.state, State::Running(_)),
+            (Doubt::Pace { .. }, Doubt::Pace { .. }) => probe.state == ProbeState::Ended(None),
+            (old, new) => old != new && !matches!(probe.state, ProbeState::Running(_)),
         };
         if self.probe.as_ref().is_some_and(is_outdated) {
             self.end_probe(now, line);
@@ -101,11 +101,11 @@ impl Fetch {
             samples: 0,
             spent: 0,
             capacity: 0.0,
-            state: State::AwaitingTurn,
+            state: ProbeState::AwaitingTurn,
         });
         match probe.state {
             _ if probe.fetcher != fetcher => None,
-            State::AwaitingTurn => {
+            ProbeState::AwaitingTurn => {
                 let (length, first) = match doubt {
                     Doubt::Standstill(_) => (None, SIGN_OF_LIFE),
                     Doubt::Pace { length } => {
@@ -118,15 +118,15 @@ impl Fetch {
                     && line.take_turn(now, (probe.ticket, fetcher), probe.wanted_since, length);
                 has_turn.then(|| probe.request(line, first))
             }
-            State::Ready(bytes) if line.keep_turn(now, probe.ticket) => {
+            ProbeState::Ready(bytes) if line.keep_turn(now, probe.ticket) => {
                 Some(probe.request(line, bytes))
             }
-            State::Ready(_) => {
+            ProbeState::Ready(_) => {
                 self.end_probe(now, line);
                 None
             }
-            State::Running(_) => None,
-            State::Ended(fault) => {
+            ProbeState::Running(_) => None,
+            ProbeState::Ended(fault) => {
                 if fault == Some(SourceFault::Slower) {
                     self.outrun = Some((fetcher, line.followed_peak(now)));
                 }
@@ -139,8 +139,10 @@ impl Fetch {
     /// used is given back.
     pub(super) fn keep_probing(&mut self, now: Time, line: &mut Line) {
         match self.probe {
-            Some(Probe { ticket, state: State::Running(_), .. }) => _ = line.keep_turn(now, ticket),
-            Some(Probe { ticket, state: State::AwaitingTurn, .. })
+            Some(Probe { ticket, state: ProbeState::Running(_), .. }) => {
+                _ = line.keep_turn(now, ticket)
+            }
+            Some(Probe { ticket, state: ProbeState::AwaitingTurn, .. })
                 if line.is_turn_unused(now, ticket) =>
             {
                 self.end_probe(now, line)
@@ -150,13 +152,14 @@ impl Fetch {
     }
 
     pub(super) fn probed(&mut self, now: Time, line: &mut Line, bytes: u64) {
-        let Some(probe @ &mut Probe { state: State::Running(asked), .. }) = self.probe.as_mut()
+        let Some(probe @ &mut Probe { state: ProbeState::Running(asked), .. }) =
+            self.probe.as_mut()
         else {
             return;
         };
         probe.spent += bytes;
         let (theirs, arrivals) = (line.followed_peak(now), line.take_arrivals());
-        let verdict = match probe.doubt {
+        let outcome = match probe.doubt {
             Doubt::Standstill(since)
                 if bytes > 0
                     && !self
@@ -164,31 +167,31 @@ impl Fetch {
                         .get(&probe.fetcher)
                         .is_some_and(|it| it.has_moved_since(since)) =>
             {
-                ProbeVerdict::Stalled
+                ProbeOutcome::Stalled
             }
-            Doubt::Standstill(_) => ProbeVerdict::Open,
+            Doubt::Standstill(_) => ProbeOutcome::Open,
             Doubt::Pace { length } => {
                 let theirs =
                     Theirs { rate: theirs, capacity: line.capacity_of(now, &probe.fetcher) };
                 match probe.judge(&arrivals, (asked, bytes), length, theirs, line.round_trip()) {
-                    Ok(verdict) => verdict,
-                    Err(next) => return probe.state = State::Ready(next),
+                    Ok(outcome) => outcome,
+                    Err(next) => return probe.state = ProbeState::Ready(next),
                 }
             }
         };
-        probe.state = State::Ended(match verdict {
-            ProbeVerdict::Stalled => Some(SourceFault::Stalled),
-            ProbeVerdict::Faster { .. } => Some(SourceFault::Slower),
+        probe.state = ProbeState::Ended(match outcome {
+            ProbeOutcome::Stalled => Some(SourceFault::Stalled),
+            ProbeOutcome::Faster { .. } => Some(SourceFault::Slower),
             _ => None,
         });
-        line.end_turn(now, probe.ticket, probe.fetcher, verdict, std::mem::take(&mut probe.spent));
+        line.end_turn(now, probe.ticket, probe.fetcher, outcome, std::mem::take(&mut probe.spent));
     }
 
     /// A probe that is cut short has cost what it asked for.
     pub(super) fn end_probe(&mut self, now: Time, line: &mut Line) {
         if let Some(Probe { ticket, fetcher, spent, state, .. }) = self.probe.take() {
-            let asked = if let State::Running(bytes) = state { bytes } else { 0 };
-            line.end_turn(now, ticket, fetcher, ProbeVerdict::Open, spent + asked);
+            let asked = if let ProbeState::Running(bytes) = state { bytes } else { 0 };
+            line.end_turn(now, ticket, fetcher, ProbeOutcome::Open, spent + asked);
         }
     }
 }
@@ -196,11 +199,11 @@ impl Fetch {
 impl Probe {
     pub(super) fn has_shown_a_stall(&self, fetcher: NodeId, since: Time) -> bool {
         (self.fetcher, self.doubt) == (fetcher, Doubt::Standstill(since))
-            && self.state == State::Ended(Some(SourceFault::Stalled))
+            && self.state == ProbeState::Ended(Some(SourceFault::Stalled))
     }
 
     fn request(&mut self, line: &mut Line, bytes: u64) -> Order {
-        self.state = State::Running(bytes);
+        self.state = ProbeState::Running(bytes);
         line.record_arrivals();
         Order::Probe(bytes)
     }
@@ -213,7 +216,7 @@ impl Probe {
         length: u64,
         theirs: Theirs,
         round_trip: Duration,
-    ) -> Result<ProbeVerdict, u64> {
+    ) -> Result<ProbeOutcome, u64> {
         let (is_train, is_all) = (asked <= TRAIN.1, got < asked || got >= length);
         self.samples += u32::from(!is_train);
         if is_train {
@@ -224,15 +227,15 @@ impl Probe {
         let advantage = if is_like_theirs { ADVANTAGE_ON_A_LIKE_LINE } else { ADVANTAGE };
         let (ours, needed) = (arrivals.sustained_rate(got, round_trip), advantage * theirs.rate);
         if got > 0 && ours >= needed && (!is_train || is_all) {
-            return Ok(ProbeVerdict::Faster { rate: ours as u64 });
+            return Ok(ProbeOutcome::Faster { rate: ours as u64 });
         }
         if is_all {
-            return Ok(ProbeVerdict::NoBetter);
+            return Ok(ProbeOutcome::NoBetter);
         }
         if !is_train {
             // A connection that is still in slow start may double its rate yet.
             let may_grow = 2.0 * ours >= needed && self.samples < MAX_SAMPLES;
-            return if may_grow { Err(asked * 5 / 2) } else { Ok(ProbeVerdict::NoBetter) };
+            return if may_grow { Err(asked * 5 / 2) } else { Ok(ProbeOutcome::NoBetter) };
         }
         let sample = (theirs.rate * SAMPLE_ROUND_TRIPS * round_trip.as_secs_f64()) as u64;
         let sample = sample.min(length / LARGEST_SAMPLE_SHARE).max(LEAST_SAMPLE);
@@ -242,9 +245,9 @@ impl Probe {
             true if asked < TRAIN.1 && sample > length / LARGEST_SAMPLE_SHARE => Err(TRAIN.1),
             true => Err(sample),
             false if is_like_theirs || capacity < HEADROOM * theirs.rate => {
-                Ok(ProbeVerdict::SameLine)
+                Ok(ProbeOutcome::SameLine)
             }
-            false => Ok(ProbeVerdict::NoBetter),
+            false => Ok(ProbeOutcome::NoBetter),
         }
     }
 }

@@ -47,11 +47,11 @@ impl Rig {
     }
 
     fn with_body(mut self, length: u64) -> Self {
-        self.needs.body = Some(Body { position: 0, end: Some(length), is_seekable: true });
+        self.needs.body = Some(BodyRange { position: 0, end: Some(length), is_seekable: true });
         self
     }
 
-    fn tell(&mut self, event: Event) {
+    fn tell(&mut self, event: FetchEvent) {
         self.fetch.handle(self.now, &mut self.line, &self.needs, event);
     }
 
@@ -75,7 +75,7 @@ impl Rig {
     fn step(&mut self) -> Step {
         loop {
             match self.fetch.next_step(self.now, &mut self.line, &self.needs) {
-                Step::Search { .. } | Step::Claim => self.tell(Event::Found(Vec::new())),
+                Step::Search { .. } | Step::Claim => self.tell(FetchEvent::Found(Vec::new())),
                 Step::Pause(time) => self.pass(time),
                 step => return step,
             }
@@ -93,7 +93,7 @@ impl Rig {
             let arrival = self.now + packet_time * packet as u32;
             self.line.received(arrival, &host("origin"), 1460.min(bytes - 1460 * packet));
         }
-        self.tell(Event::Probed(bytes));
+        self.tell(FetchEvent::Probed(bytes));
     }
 
     /// Follows a member that gives `sign` at each review. Returns when and why it is left.
@@ -111,9 +111,9 @@ impl Rig {
             partial: false,
             version: None,
         };
-        self.tell(Event::Found(vec![source.clone()]));
+        self.tell(FetchEvent::Found(vec![source.clone()]));
         assert_eq!(self.step(), Step::Read(vec![source]));
-        self.tell(Event::Asked { node: MEMBER, handshake: Duration::ZERO });
+        self.tell(FetchEvent::Asked { node: MEMBER, handshake: Duration::ZERO });
         while self.now - began < limit {
             self.pass(REVIEW_EVERY);
             let sign = sign(self);
@@ -122,7 +122,7 @@ impl Rig {
             {
                 body.position += bytes;
             }
-            self.tell(Event::Heard(MEMBER, sign));
+            self.tell(FetchEvent::Heard(MEMBER, sign));
             match self.fetch.review(self.now, &mut self.line, &self.needs, Some(MEMBER)) {
                 Some(Order::Probe(bytes)) => self.answer_probe(bytes),
                 Some(Order::LookAround { .. }) | None => {}
@@ -185,12 +185,12 @@ fn a_fetcher_on_a_much_slower_line_is_left_and_the_next_time_with_no_probe() {
 fn a_download_of_our_own_that_proves_no_better_goes_back_to_the_fetcher() {
     let mut rig = Rig::new(2_500_000).with_body(10 * MIB);
     rig.follow(60 * SECOND, |_| Sign::Part(6400)).unwrap();
-    rig.tell(Event::SourceFailed(MEMBER, SourceFault::Slower));
+    rig.tell(FetchEvent::SourceFailed(MEMBER, SourceFault::Slower));
     assert!(rig.step() == ASK_ORIGIN && rig.fetch.avoided() == [MEMBER]);
     let ends = (0..75).any(|_| {
         rig.pass(REVIEW_EVERY);
         rig.line.received(rig.now, &host("origin"), 3000);
-        rig.tell(Event::OriginSent);
+        rig.tell(FetchEvent::OriginSent);
         rig.fetch.review(rig.now, &mut rig.line, &rig.needs, None) == Some(Order::EndStep)
     });
     assert!(ends && rig.fetch.avoided().is_empty());
@@ -323,7 +323,7 @@ fn an_outage_is_bridged_for_as_long_as_the_kernel_would_and_only_while_someone_w
     ] {
         let mut rig = if has_begun { Rig::new(250_000).with_body(MIB) } else { Rig::new(250_000) };
         rig.step();
-        has_begun.then(|| rig.tell(Event::OriginSent));
+        has_begun.then(|| rig.tell(FetchEvent::OriginSent));
         (rig.round_trip, rig.needs.audience) = (None, audience);
         let waited = rig.wait_in_silence(1000 * SECOND).unwrap().as_secs();
         assert!((seconds..seconds + 8).contains(&waited), "{waited}");
@@ -335,9 +335,9 @@ fn an_outage_is_bridged_for_as_long_as_the_kernel_would_and_only_while_someone_w
 fn a_silent_connection_is_replaced_if_it_can_be_resumed_and_else_kept() {
     for (is_seekable, seconds) in [(true, 7), (false, 30)] {
         let mut rig = Rig::new(250_000);
-        rig.needs.body = Some(Body { position: 1, end: Some(MIB), is_seekable });
+        rig.needs.body = Some(BodyRange { position: 1, end: Some(MIB), is_seekable });
         rig.step();
-        rig.tell(Event::OriginSent);
+        rig.tell(FetchEvent::OriginSent);
         assert_eq!(rig.wait_in_silence(2 * TIMEOUT).unwrap().as_secs(), seconds);
     }
 }
@@ -366,7 +366,7 @@ fn background_work_stops_for_people_here_or_at_a_member_and_goes_on_in_slices() 
         let mut rig = Rig::new(250_000).with_body(100 * MIB);
         rig.needs.audience = Audience::Background;
         assert_eq!(rig.step(), ASK_ORIGIN);
-        rig.tell(Event::OriginSent);
+        rig.tell(FetchEvent::OriginSent);
         assert_eq!(rig.wait_in_silence(SECOND), None);
         come(&mut rig);
         let came = rig.now;

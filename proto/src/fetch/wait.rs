@@ -10,12 +10,12 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_mins(2);
 
 #[derive(Clone, Copy, Debug)]
-pub struct Wait {
+pub struct WaitSchedule {
     until: Time,
     last_news: Time,
 }
 
-impl Wait {
+impl WaitSchedule {
     pub fn new(now: Time, time: Duration) -> Self {
         Self { until: now + time, last_news: now }
     }

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use super::rule::{Denial, FIELDS, Pattern, Rule, Span};
+use super::rule::{Denial, FIELDS, Interval, Pattern, Rule};
 
 /// For all of a node's addresses together.
 pub(super) const MAX_DENIALS: usize = 16_384;
@@ -23,7 +23,7 @@ enum Diagram {
     Accept,
     Deny,
     /// By one field. No two spans in a row lead to equal diagrams.
-    Choice(Vec<(Span, Diagram)>),
+    Choice(Vec<(Interval, Diagram)>),
 }
 
 /// What no rule matches is accepted.
@@ -63,7 +63,7 @@ impl Builder {
             .map(|it| it.0.0[field])
             .flat_map(|(low, high)| [low.checked_sub(1), Some(high)]);
         let ends = BTreeSet::from_iter(edges.flatten().chain([self.everything.0[field].1]));
-        let (mut choice, mut start) = (Vec::<(Span, Diagram)>::new(), 0);
+        let (mut choice, mut start) = (Vec::<(Interval, Diagram)>::new(), 0);
         for end in ends {
             self.spent += rules.len() + COMPARISONS_IN_A_BRANCH;
             if self.spent > MAX_COMPARISONS {

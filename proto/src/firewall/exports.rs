@@ -8,8 +8,8 @@ use super::{Denial, Firewalling};
 use crate::mesh::Relay;
 use crate::node::Context;
 use crate::wire::{
-    Bulletin, BusyRule, Carrier, Course, RecordBody, Revocation, RoundWanted, RuleRound, Rules,
-    Warrant,
+    Bulletin, BusyRule, Carrier, Course, Grant, RecordBody, Revocation, RoundWanted, RuleRound,
+    Rules,
 };
 use crate::{Budget, Signed, Time};
 
@@ -53,7 +53,7 @@ pub(super) struct Exports {
     pages: Vec<(IpAddr, Signed<Bulletin>)>,
     /// Whether any router may hold a rule of this edition.
     has_exported: bool,
-    warrants: Budget,
+    grants: Budget,
     answers: Budget,
 }
 
@@ -66,7 +66,7 @@ impl Exports {
             began: Time::START,
             pages: Vec::new(),
             has_exported: false,
-            warrants: Budget::new(200, 1000),
+            grants: Budget::new(200, 1000),
             answers: Budget::new(2, 32),
         }
     }
@@ -171,7 +171,7 @@ impl Exports {
         carrier: &Carrier,
         wanted: &RoundWanted,
     ) {
-        if !self.warrants.try_spend(context.now) {
+        if !self.grants.try_spend(context.now) {
             return;
         }
         for &(number, packets) in
@@ -182,8 +182,8 @@ impl Exports {
                 own.hits_this_round = own.hits_this_round.saturating_add(packets.into());
             }
         }
-        let warrant = context.identity.sign(&Warrant { nonce: wanted.nonce, round: self.round });
-        Relay::send(context.mesh, Course::Path(carrier.way_back()), warrant.to_record());
+        let grant = context.identity.sign(&Grant { nonce: wanted.nonce, round: self.round });
+        Relay::send(context.mesh, Course::Path(carrier.way_back()), grant.to_record());
     }
 }
 

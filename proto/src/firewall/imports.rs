@@ -17,8 +17,8 @@ use super::{Denial, Firewalling, LONGEST_LIFETIME, address_of};
 use crate::mesh::Relay;
 use crate::node::Context;
 use crate::wire::{
-    Bulletin, Course, Edition, RecordBody, Revocation, RoundWanted, RuleRound, Rules, RulesWanted,
-    Unchecked, Warrant,
+    Bulletin, Course, Edition, Grant, RecordBody, Revocation, RoundWanted, RuleRound, Rules,
+    RulesWanted, Unchecked,
 };
 use crate::{Budget, MAX_HOPS, NodeId, Time};
 
@@ -179,14 +179,14 @@ impl Imports {
     }
 
     /// Returns the rules that are now to be passed on.
-    pub(super) fn take_warrant(
+    pub(super) fn take_grant(
         &mut self,
         context: &mut Context,
-        warrant: &Unchecked<Warrant>,
+        grant: &Unchecked<Grant>,
     ) -> Vec<Rules> {
-        let (owner, Warrant { nonce, round }) = (warrant.signed.signer(), &warrant.says);
+        let (owner, Grant { nonce, round }) = (grant.signed.signer(), &grant.says);
         let is_answer = self.questions.get(&owner).is_some_and(|it| it.wanted.nonce == *nonce)
-            && context.is_from(owner.tag(), &warrant.signed);
+            && context.is_from(owner.tag(), &grant.signed);
         let Some(question) = is_answer.then(|| self.questions.remove(&owner)).flatten() else {
             return Vec::new();
         };

@@ -15,11 +15,11 @@ pub use diagram::{TooIntricate, denials};
 pub use exports::Own;
 use exports::{Exports, MAX_PAGES};
 use imports::Imports;
-pub use rule::{BadRule, Denial, Pattern, Rule, Span};
+pub use rule::{BadRule, Denial, Interval, Pattern, Rule};
 pub use table::Imported;
 
 use crate::node::Context;
-use crate::wire::{Carrier, Course, FirewallErrand, RecordBody, Rules};
+use crate::wire::{Carrier, Course, FirewallMessage, RecordBody, Rules};
 use crate::{Event, NodeId, Tag, Time};
 
 pub const LONGEST_LIFETIME: Duration = Duration::from_hours(1);
@@ -156,14 +156,14 @@ impl Firewall {
     }
 
     /// A member that has no firewall passes on what is flooded, and no more.
-    pub(crate) fn take_errand(
+    pub(crate) fn take_message(
         firewall: Option<&mut Self>,
         context: &mut Context,
         carrier: &Carrier,
-        errand: &FirewallErrand,
+        payload: &FirewallMessage,
     ) {
         let is_sound =
-            firewall.is_none_or(|firewall| firewall.run_errand(context, carrier, errand));
+            firewall.is_none_or(|firewall| firewall.run_errand(context, carrier, payload));
         if is_sound && matches!(carrier.course, Course::Flood { .. }) {
             context.relay.forward_later(context.now, context.mesh, carrier, None, FLOOD_LAG);
         }
@@ -173,26 +173,26 @@ impl Firewall {
         &mut self,
         context: &mut Context,
         carrier: &Carrier,
-        errand: &FirewallErrand,
+        payload: &FirewallMessage,
     ) -> bool {
-        match errand {
-            FirewallErrand::Rules(rules) => {
+        match payload {
+            FirewallMessage::Rules(rules) => {
                 let onward = self
                     .imports
                     .take_rules(context, Rules { trail: carrier.trail.clone(), ..rules.clone() });
                 self.pass_on(context, onward);
             }
-            FirewallErrand::RulesWanted(wanted) => {
+            FirewallMessage::RulesWanted(wanted) => {
                 self.exports.answer_for_rules(context, carrier, wanted.0)
             }
-            FirewallErrand::RoundWanted(wanted) => {
+            FirewallMessage::RoundWanted(wanted) => {
                 self.exports.answer_for_round(context, carrier, wanted)
             }
-            FirewallErrand::Warrant(warrant) => {
-                let onward = self.imports.take_warrant(context, warrant);
+            FirewallMessage::Grant(grant) => {
+                let onward = self.imports.take_grant(context, grant);
                 self.pass_on(context, onward);
             }
-            FirewallErrand::Revocation(revocation) => {
+            FirewallMessage::Revocation(revocation) => {
                 return self.imports.take_revocation(context, revocation);
             }
         }

@@ -11,15 +11,15 @@ const UDP: u8 = 17;
 const PROTOCOLS: [(&str, u8); 4] = [("icmp", 1), ("tcp", TCP), ("udp", UDP), ("icmpv6", 58)];
 
 /// Both ends belong to it.
-pub type Span = (u128, u128);
+pub type Interval = (u128, u128);
 
 pub(super) const FIELDS: usize = 4;
-const ANY_PROTOCOL: Span = (0, u8::MAX as u128);
-const ANY_PORT: Span = (0, u16::MAX as u128);
+const ANY_PROTOCOL: Interval = (0, u8::MAX as u128);
+const ANY_PORT: Interval = (0, u16::MAX as u128);
 
 /// The packets whose source address, protocol, port and source port lie in these spans.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Pattern(pub [Span; FIELDS]);
+pub struct Pattern(pub [Interval; FIELDS]);
 
 /// Packets that are unwanted at one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,8 +34,8 @@ pub struct Rule {
     pub(super) denies: bool,
     source: Option<(IpAddr, u8)>,
     protocol: Option<u8>,
-    ports: Option<Vec<Span>>,
-    source_ports: Option<Vec<Span>>,
+    ports: Option<Vec<Interval>>,
+    source_ports: Option<Vec<Interval>>,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -81,7 +81,7 @@ impl Denial {
     /// Whether a list of rules could have come to this.
     pub(crate) fn is_sound(&self) -> bool {
         let spans @ [_, protocol, ports @ ..] = self.pattern.0;
-        let fits = |(span, all): (&Span, Span)| span.0 <= span.1 && span.1 <= all.1;
+        let fits = |(span, all): (&Interval, Interval)| span.0 <= span.1 && span.1 <= all.1;
         spans.iter().zip(Pattern::everything(self.to).0).all(fits)
             && (ports == [ANY_PORT; 2] || [TCP, UDP].map(one).contains(&protocol))
     }
@@ -95,7 +95,7 @@ impl Denial {
     }
 }
 
-fn one(number: u8) -> Span {
+fn one(number: u8) -> Interval {
     (number.into(), number.into())
 }
 
@@ -208,7 +208,7 @@ fn network(text: &str) -> Result<Option<(IpAddr, u8)>, BadRule> {
     Ok(Some((address, length.ok_or(BadRule::Source)?)))
 }
 
-fn port_list(text: &str) -> Result<Vec<Span>, BadRule> {
+fn port_list(text: &str) -> Result<Vec<Interval>, BadRule> {
     let span = |text: &str| {
         let (low, high) = text.split_once('-').unwrap_or((text, text));
         let (low, high) = (low.parse::<u16>().ok()?, high.parse::<u16>().ok()?);

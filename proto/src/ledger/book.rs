@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Account, BadReceipt, Entry, Party, Receipt};
+use super::{Account, BadReceipt, CheckedReceipt, Party, Receipt};
 use crate::{Identity, NodeId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Book(BTreeMap<Account, Entry>);
+pub struct Book(BTreeMap<Account, CheckedReceipt>);
 
 /// One member's side of some receipts. Amounts are in the unit of the price.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -37,20 +37,20 @@ impl Book {
         self.0.is_empty()
     }
 
-    pub fn get(&self, account: &Account) -> Option<&Entry> {
+    pub fn get(&self, account: &Account) -> Option<&CheckedReceipt> {
         self.0.get(account)
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub fn entries(&self) -> impl Iterator<Item = &CheckedReceipt> {
         self.0.values()
     }
 
     pub fn receipts(&self) -> impl Iterator<Item = &Receipt> {
-        self.entries().map(Entry::receipt)
+        self.entries().map(CheckedReceipt::receipt)
     }
 
     /// The bytes that `entry` would add. A later receipt for less takes nothing back.
-    pub fn gain(&self, entry: &Entry) -> u64 {
+    pub fn gain(&self, entry: &CheckedReceipt) -> u64 {
         entry
             .receipt
             .bytes
@@ -58,7 +58,7 @@ impl Book {
     }
 
     /// Taking a receipt again, or an older one, changes nothing.
-    pub fn take(&mut self, entry: Entry) {
+    pub fn take(&mut self, entry: CheckedReceipt) {
         if self.gain(&entry) > 0 {
             self.0.insert(entry.receipt.account.clone(), entry);
         }
@@ -71,10 +71,10 @@ impl Book {
         reader: &Identity,
         account: Account,
         more: u64,
-    ) -> Result<Entry, BadReceipt> {
+    ) -> Result<CheckedReceipt, BadReceipt> {
         let (sequence, bytes) =
             self.get(&account).map_or((0, 0), |last| (last.receipt.sequence, last.receipt.bytes));
-        Entry::sign(
+        CheckedReceipt::sign(
             reader,
             Receipt {
                 account,
@@ -132,8 +132,8 @@ impl Book {
     }
 }
 
-impl Extend<Entry> for Book {
-    fn extend<T: IntoIterator<Item = Entry>>(&mut self, entries: T) {
+impl Extend<CheckedReceipt> for Book {
+    fn extend<T: IntoIterator<Item = CheckedReceipt>>(&mut self, entries: T) {
         entries.into_iter().for_each(|entry| self.take(entry));
     }
 }

@@ -12,7 +12,7 @@ use data_encoding::BASE64;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Book, Entry};
+use super::{Book, CheckedReceipt};
 use crate::identity::Statement;
 use crate::{Identity, NodeId, Signed, codec};
 
@@ -105,7 +105,7 @@ impl Export {
                     .strip_prefix("receipt ")
                     .and_then(decode)
                     .ok_or_else(|| record(&"it is altered or cut short"))?;
-                book.take(Entry::check(signed).map_err(|problem| record(&problem))?);
+                book.take(CheckedReceipt::check(signed).map_err(|problem| record(&problem))?);
                 hash.update(&bytes);
                 continue;
             };

@@ -15,7 +15,7 @@ mod tests;
 pub use audit::{Evidence, LEAST_MEMBERS, Suspicion, audit};
 pub use book::{Book, Totals};
 pub use export::{BadExport, Export, Report, Unsigned};
-pub use receipt::{Account, BadReceipt, Entry, MAX_PRICE, Party, Receipt, Terms, UNDATED};
+pub use receipt::{Account, BadReceipt, CheckedReceipt, MAX_PRICE, Party, Receipt, Terms, UNDATED};
 pub use settle::{Payment, Settled};
 
 /// The bytes that a provider gives a reader ahead of its receipts.

@@ -132,12 +132,12 @@ pub enum BadReceipt {
 
 /// A receipt that has been checked, with the bytes that were signed.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
+pub struct CheckedReceipt {
     pub(super) signed: Signed<Receipt>,
     pub(super) receipt: Receipt,
 }
 
-impl Entry {
+impl CheckedReceipt {
     /// Room for fields to come, but not for filling a disk.
     const MAX_ENCODED: usize = 1024;
 

@@ -16,7 +16,7 @@ fn terms(sponsor: bool) -> Terms {
 }
 
 /// `path` starts at the reader and ends at the provider.
-fn read(book: &mut Book, path: &[u8], terms: Terms, bytes: u64) -> Entry {
+fn read(book: &mut Book, path: &[u8], terms: Terms, bytes: u64) -> CheckedReceipt {
     let mut relays: Vec<_> = path[1..].iter().map(|&number| member(number).id()).collect();
     let (reader, provider) = (member(path[0]), relays.pop().unwrap());
     let account = Account {
@@ -88,9 +88,9 @@ fn only_the_reader_can_sign_and_only_what_is_possible() {
     let with = |change: fn(&mut Receipt)| {
         let mut receipt = sound.clone();
         change(&mut receipt);
-        Entry::check(member(1).sign(&receipt)).err()
+        CheckedReceipt::check(member(1).sign(&receipt)).err()
     };
-    assert_eq!(Entry::check(member(2).sign(&sound)).err(), Some(BadReceipt::Forged));
+    assert_eq!(CheckedReceipt::check(member(2).sign(&sound)).err(), Some(BadReceipt::Forged));
     assert_eq!(with(|_| {}), None);
     let impossible: [fn(&mut Receipt); 5] = [
         |it| it.bytes = u64::MAX,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::link::Link;
 use super::replay::ReplayWindow;
 use super::{Address, PathCost};
-use crate::wire::{Beacon, Header, Heard, Lane, Room, Stance};
+use crate::wire::{AdvertisedSchemes, Beacon, Header, Heard, Lane, Room};
 use crate::{Metric, NodeId, Position, ReplicationScheme, SearchScheme, Tag, Time};
 
 /// What `coopctl peers` shows of a neighbour's best link.
@@ -31,9 +31,9 @@ pub struct NeighbourInfo {
 #[derive(Debug, Default)]
 pub(crate) struct Notes {
     pub met: Time,
-    pub stance: Option<Stance>,
+    pub schemes: Option<AdvertisedSchemes>,
     /// When that was last heard.
-    pub stance_heard: Time,
+    pub schemes_heard: Time,
     /// The number up to which the changes to its index are known here.
     pub index_seen: u64,
     /// Those that are known beyond a gap.
@@ -44,7 +44,7 @@ pub(crate) struct Notes {
 
 impl Notes {
     pub(crate) fn position(&self) -> Option<Position> {
-        self.stance?.position
+        self.schemes?.position
     }
 }
 
@@ -108,7 +108,7 @@ impl Neighbour {
     pub(super) fn info(&self, now: Time, metric: Metric) -> Option<NeighbourInfo> {
         let link = self.best_link(metric)?;
         // One that names no schemes searches by ring, and places no replicas.
-        let stance = self.notes.stance.unwrap_or_default();
+        let schemes = self.notes.schemes.unwrap_or_default();
         Some(NeighbourInfo {
             id: self.id,
             name: self.beacon.node_name.clone(),
@@ -117,9 +117,9 @@ impl Neighbour {
             round_trip: link.round_trips.trimmed_mean().map(Duration::from_secs_f32),
             multicast: link.inbound(now) > 0,
             roster: self.roster,
-            search: SearchScheme::ALL.get(usize::from(stance.search)).copied(),
-            replication: ReplicationScheme::ALL.get(usize::from(stance.replication)).copied(),
-            position: stance.position,
+            search: SearchScheme::ALL.get(usize::from(schemes.search)).copied(),
+            replication: ReplicationScheme::ALL.get(usize::from(schemes.replication)).copied(),
+            position: schemes.position,
             silent_for: now - link.last_heard,
         })
     }

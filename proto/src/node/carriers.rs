@@ -5,7 +5,7 @@ use crate::codec::Malformed;
 use crate::firewall::Firewall;
 use crate::mesh::Arrival;
 use crate::search::Way;
-use crate::wire::{Carrier, Contents, Course, Errand};
+use crate::wire::{Carrier, Contents, Course, Payload};
 use crate::{Tag, Time};
 
 impl Node {
@@ -56,20 +56,22 @@ impl Node {
         }
         let is_for_here = matches!(arrival, Arrival::New | Arrival::Back);
         match contents {
-            Contents { errand: None, report: None, polled: None, .. } => {
+            Contents { payload: None, report: None, polled: None, .. } => {
                 self.searches.take_carrier(context, arrival, (carrier, contents));
                 self.moves.review(context);
             }
             _ if !is_for_here => {}
-            Contents { errand: Some(errand), .. } => match errand {
-                Errand::Keys(keys) => context.guide.regions.take_keys(now, keys),
-                Errand::Poll(poll) => self.changes.take_poll(context, carrier, poll),
-                Errand::Call(call) => self.replication.take_call(context, carrier, call),
-                Errand::MapPiece(piece) => self.replication.take_map_piece(context, carrier, piece),
-                Errand::Parcel(parcel) => self.replication.take_parcel(context, carrier, parcel),
-                Errand::Line(news) => super::line::take(context, carrier, news),
-                Errand::Firewall(errand) => {
-                    Firewall::take_errand(self.firewall.as_mut(), context, carrier, errand)
+            Contents { payload: Some(payload), .. } => match payload {
+                Payload::Keys(keys) => context.guide.regions.take_keys(now, keys),
+                Payload::Poll(poll) => self.changes.take_poll(context, carrier, poll),
+                Payload::RoundCall(call) => self.replication.take_call(context, carrier, call),
+                Payload::MapPiece(piece) => {
+                    self.replication.take_map_piece(context, carrier, piece)
+                }
+                Payload::Parcel(parcel) => self.replication.take_parcel(context, carrier, parcel),
+                Payload::Line(news) => super::line::take(context, carrier, news),
+                Payload::Firewall(payload) => {
+                    Firewall::take_message(self.firewall.as_mut(), context, carrier, payload)
                 }
             },
             Contents { report, polled, .. } => {

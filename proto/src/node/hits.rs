@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::Name;
 use crate::catalog::Catalog;
-use crate::estimate::Request;
+use crate::estimate::RequestKind;
 use crate::wire::{Hits, RecordBody};
 
 const PER_BEACON: usize = 16;
@@ -40,6 +40,6 @@ impl UnreportedHits {
 
 pub(super) fn take(catalog: &mut Catalog, Hits(hits): &Hits) {
     for &(name, count) in hits.iter().take(PER_BEACON).filter(|hit| hit.1 > 0) {
-        catalog.count_demand(name, Request::Hits(count));
+        catalog.count_demand(name, RequestKind::Hits(count));
     }
 }

@@ -19,7 +19,7 @@ use context::Shared;
 use hits::UnreportedHits;
 
 use crate::catalog::Catalog;
-use crate::changes::Changes;
+use crate::changes::Invalidation;
 use crate::codec::Malformed;
 use crate::community::Community;
 use crate::content::Version;
@@ -81,7 +81,7 @@ pub struct Node {
     shared: Shared,
     searches: Searches,
     moves: Moves,
-    changes: Changes,
+    changes: Invalidation,
     community: Option<Community>,
     replication: Replication,
     firewall: Option<Firewall>,
@@ -113,7 +113,7 @@ impl Node {
             },
             searches: Searches::new(config),
             moves: Moves::new(config),
-            changes: Changes::new(config),
+            changes: Invalidation::new(config),
             community: (config.policy == PolicyName::Community).then(|| Community::new(config)),
             replication: Replication::new(config),
             firewall: config.firewall.map(Firewall::new),
@@ -251,12 +251,14 @@ impl Node {
             }
             Message::Roster(digest) => context.mesh.take_roster(sender, digest),
             Message::Room(room) => context.mesh.take_room(sender, Some(*room)),
-            Message::Gift(gift) => self.moves.take_gift(context, sender, gift),
-            Message::GiftReply(reply) => self.moves.take_reply(context, sender, reply),
+            Message::MoveOffer(move_offer) => {
+                self.moves.take_move_offer(context, sender, move_offer)
+            }
+            Message::MoveReply(reply) => self.moves.take_reply(context, sender, reply),
             Message::ReportsKnown(known) => self.changes.take_known(context, sender, known),
             Message::ReportsWanted(wanted) => self.changes.take_wanted(context, sender, wanted),
-            Message::Stance(stance) => {
-                context.guide.take_stance(now, context.mesh, sender, *stance)
+            Message::AdvertisedSchemes(schemes) => {
+                context.guide.take_schemes(now, context.mesh, sender, *schemes)
             }
             Message::IndexNews(news) => {
                 context.guide.take_index_news(now, context.mesh, sender, news)

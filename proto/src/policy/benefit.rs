@@ -6,7 +6,7 @@
 
 use super::sample::Sampler;
 use super::{Item, Market, Outlook, Policy};
-use crate::estimate::{Forecast, Stream};
+use crate::estimate::{Forecast, RequestStream};
 use crate::{Name, Role};
 
 /// Even where the radio is free, a local hit is a little better than a peer's.
@@ -29,9 +29,10 @@ impl Benefit {
     fn benefit(&self, forecast: &Forecast, role: Role) -> f64 {
         match role {
             Role::Primary => {
-                forecast.rate(Stream::Own) + (1.0 - self.beta) * forecast.rate(Stream::Heard)
+                forecast.rate(RequestStream::Own)
+                    + (1.0 - self.beta) * forecast.rate(RequestStream::Heard)
             }
-            Role::Secondary | Role::Communal => self.beta * forecast.rate(Stream::Own),
+            Role::Secondary | Role::Communal => self.beta * forecast.rate(RequestStream::Own),
         }
     }
 
@@ -104,7 +105,7 @@ impl Market for Benefit {
     }
 
     fn burden(&self, name: &Name, outlook: &Outlook) -> f64 {
-        let own_use = self.beta * outlook.demand.forecast(name).lasting_rate(Stream::Own);
+        let own_use = self.beta * outlook.demand.forecast(name).lasting_rate(RequestStream::Own);
         (self.usual_price - own_use).max(0.0)
     }
 }

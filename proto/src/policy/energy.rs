@@ -9,13 +9,13 @@ use crate::{Config, Energy, Threshold};
 impl Utility for Energy {
     fn per_byte(&self, item: &Item, outlook: &Outlook) -> f64 {
         let asked = outlook.demand.share(&item.name);
-        let changed = outlook.upsets.change_rate(&item.name);
+        let changed = outlook.invalidations.change_rate(&item.name);
         let asked_first = |rivals: f64| if asked > 0.0 { asked / (asked + rivals) } else { 0.0 };
         let confirmation = self.receive.of(Self::HEAD);
         let body = self.receive.of(Self::HEAD + item.size) - confirmation;
         let question = if item.certain { self.send.of(Self::HEAD) + confirmation } else { 0.0 };
         let saved = body * asked_first(changed)
-            + question * asked_first(changed + outlook.upsets.absence_rate());
+            + question * asked_first(changed + outlook.invalidations.absence_rate());
         asked * saved / item.size.max(1) as f64
     }
 }

@@ -19,7 +19,7 @@ pub use lambda::{SplitModel, Traffic};
 use std::time::Duration;
 
 use crate::community::Circle;
-use crate::estimate::{Demand, Presence, Upsets};
+use crate::estimate::{Demand, InvalidationRates, Presence};
 use crate::{Config, Name, PolicyName, Role, Time};
 
 /// What a policy knows of an object.
@@ -79,7 +79,7 @@ pub struct Outlook<'a> {
     pub(crate) demand: &'a Demand,
     pub(crate) now: Time,
     pub(crate) presence: &'a Presence,
-    pub(crate) upsets: &'a Upsets,
+    pub(crate) invalidations: &'a InvalidationRates,
     pub(crate) circle: &'a Circle,
     /// What neighbours ask for their room, if last copies can be moved there.
     pub(crate) outlet: Option<f64>,

@@ -1,6 +1,6 @@
 //! The repositories of Linux distributions: apt's in detail, and the others by their file names.
 
-use super::{Algorithm, Digest, Nature, path};
+use super::{Algorithm, Digest, ResourceClass, path};
 
 const PACKAGES: [&str; 8] = [".deb", ".udeb", ".ddeb", ".rpm", ".drpm", ".apk", ".ipk", ".pkg.tar"];
 const COMPRESSIONS: [&str; 6] = [".gz", ".xz", ".bz2", ".lzma", ".lz4", ".zst"];
@@ -19,20 +19,20 @@ fn is_moving(name: &str) -> bool {
     name.split(['-', '_', '.']).any(|word| ["latest", "current", "nightly"].contains(&word))
 }
 
-pub fn nature(url_path: &str) -> Nature {
+pub fn class(url_path: &str) -> ResourceClass {
     let segments: Vec<_> = url_path.rsplit('/').take(3).collect();
     if let [hex, algorithm, "by-hash"] = segments[..]
         && let Some(digest) = Digest::named(algorithm, hex)
     {
-        return Nature::Content(digest);
+        return ResourceClass::Content(digest);
     }
     let name = stem(path::file_name(url_path));
     if is_root(url_path) || is_listed_in_release(url_path) {
-        Nature::Index
+        ResourceClass::Index
     } else if PACKAGES.iter().any(|end| name.ends_with(end)) && !is_moving(name) {
-        Nature::Package
+        ResourceClass::Package
     } else {
-        Nature::Ordinary
+        ResourceClass::Ordinary
     }
 }
 

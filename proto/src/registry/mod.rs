@@ -9,21 +9,21 @@ pub mod oci;
 pub mod path;
 pub mod pypi;
 
+mod class;
 mod digest;
-mod nature;
 mod split;
 
 #[cfg(test)]
 mod tests;
 
+pub use class::ResourceClass;
 pub use digest::{Algorithm, Digest};
-pub use nature::Nature;
 use serde::{Deserialize, Serialize};
-pub use split::{EntryTooLong, Piece, Splitter, Syntax};
+pub use split::{EntryTooLong, Splitter, Syntax, Token};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Kind {
+pub enum MirrorKind {
     #[default]
     Plain,
     Apt,
@@ -36,7 +36,7 @@ pub enum Kind {
 
 /// What an index says of one file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Link {
+pub struct FileLink {
     /// Perhaps relative to the index.
     pub url: String,
     pub digest: Option<Digest>,

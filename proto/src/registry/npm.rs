@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Algorithm, Digest, Link, Syntax, path, split};
+use super::{Algorithm, Digest, FileLink, Syntax, path, split};
 
 /// A package's document has a `dist` for each version; a version's own has one.
 pub const SYNTAX: Syntax = Syntax::Json(&[&["versions", "*", "dist"], &["dist"]]);
@@ -50,11 +50,11 @@ pub fn route(url_path: &str) -> Route {
     }
 }
 
-pub fn find(entry: &[u8], file: &str) -> Option<Link> {
+pub fn find(entry: &[u8], file: &str) -> Option<FileLink> {
     let dist: Value = serde_json::from_slice(entry).ok()?;
     let url = dist["tarball"].as_str().filter(|url| path::decoded(path::file_name(url)) == file)?;
     let digest = dist["integrity"].as_str().and_then(Digest::from_integrity);
-    Some(Link {
+    Some(FileLink {
         url: url.into(),
         digest: digest.or_else(|| Digest::from_hex(Algorithm::Sha1, dist["shasum"].as_str()?)),
     })

@@ -3,7 +3,7 @@
 use http::{HeaderMap, header};
 use serde_json::Value;
 
-use super::{Digest, Nature};
+use super::{Digest, ResourceClass};
 use crate::caching::fields;
 
 /// What registries and clients are expected to take (distribution specification, "Pushing Manifests").
@@ -19,8 +19,8 @@ const MANIFEST_TYPES: [&str; 4] = [
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Route {
-    Manifest(Nature),
-    Other(Nature),
+    Manifest(ResourceClass),
+    Other(ResourceClass),
 }
 
 /// `url_path` follows `/v2/`.
@@ -31,11 +31,11 @@ pub fn route(url_path: &str) -> Route {
         .and_then(|(name, hex)| Digest::named(name, hex));
     match (rest.rsplit('/').next(), digest) {
         (Some("manifests"), digest) => {
-            Route::Manifest(digest.map_or(Nature::Index, Nature::Content))
+            Route::Manifest(digest.map_or(ResourceClass::Index, ResourceClass::Content))
         }
-        (Some("blobs"), Some(digest)) => Route::Other(Nature::Content(digest)),
-        (Some("tags" | "referrers"), _) => Route::Other(Nature::Index),
-        _ => Route::Other(Nature::Ordinary),
+        (Some("blobs"), Some(digest)) => Route::Other(ResourceClass::Content(digest)),
+        (Some("tags" | "referrers"), _) => Route::Other(ResourceClass::Index),
+        _ => Route::Other(ResourceClass::Ordinary),
     }
 }
 

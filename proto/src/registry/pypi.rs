@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::{Digest, Link, Syntax, path, split};
+use super::{Digest, FileLink, Syntax, path, split};
 
 const JSON: Syntax = Syntax::Json(&[&["files", "*"]]);
 /// The two forms of `Accept` that go upstream, so that clients with different habits share copies.
@@ -34,7 +34,7 @@ pub fn syntax(content_type: &str) -> Syntax {
 }
 
 /// The link to the file `name`, or to its `.metadata` (PEP 658), if this entry has it.
-pub fn find(entry: &[u8], name: &str) -> Option<Link> {
+pub fn find(entry: &[u8], name: &str) -> Option<FileLink> {
     let (url, digest, metadata_digest) = if entry.starts_with(b"{") {
         let file: Value = serde_json::from_slice(entry).ok()?;
         let digest_in = |key| {
@@ -56,10 +56,10 @@ pub fn find(entry: &[u8], name: &str) -> Option<Link> {
     };
     let (url, fragment) = url.split_once('#').unwrap_or((&url, ""));
     match name.strip_prefix(&path::decoded(path::file_name(url)))? {
-        "" => Some(Link { url: url.into(), digest: digest.or_else(|| hash_in(fragment)) }),
+        "" => Some(FileLink { url: url.into(), digest: digest.or_else(|| hash_in(fragment)) }),
         ".metadata" => {
             let (file, query) = url.split_at(url.find('?').unwrap_or(url.len()));
-            Some(Link { url: format!("{file}.metadata{query}"), digest: metadata_digest })
+            Some(FileLink { url: format!("{file}.metadata{query}"), digest: metadata_digest })
         }
         _ => None,
     }

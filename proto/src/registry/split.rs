@@ -15,7 +15,7 @@ pub enum Syntax {
     Lines,
 }
 
-pub enum Piece<'a> {
+pub enum Token<'a> {
     Entry(&'a [u8]),
     Between(&'a [u8]),
 }
@@ -38,7 +38,7 @@ pub struct Splitter {
 
 /// What a byte means for the entries.
 #[derive(PartialEq)]
-enum Edge {
+enum Boundary {
     None,
     Opens,
     Closes,
@@ -60,21 +60,21 @@ impl Splitter {
     }
 
     /// The pieces given to `take`, in their order, make up all that was fed.
-    pub fn feed(&mut self, bytes: &[u8], mut take: impl FnMut(Piece)) -> Result<(), EntryTooLong> {
+    pub fn feed(&mut self, bytes: &[u8], mut take: impl FnMut(Token)) -> Result<(), EntryTooLong> {
         let mut start = 0;
         for (position, &byte) in bytes.iter().enumerate() {
             let edge = match self.syntax {
                 Syntax::Html => self.html(byte),
                 Syntax::Json(paths) => self.json(byte, paths),
-                Syntax::Lines if byte == b'\n' => Edge::Closes,
-                Syntax::Lines => Edge::None,
+                Syntax::Lines if byte == b'\n' => Boundary::Closes,
+                Syntax::Lines => Boundary::None,
             };
-            if edge == Edge::Opens {
-                take(Piece::Between(&bytes[start..position]));
+            if edge == Boundary::Opens {
+                take(Token::Between(&bytes[start..position]));
                 (self.entry, start) = (Some(Vec::new()), position);
-            } else if let Some(mut entry) = self.entry.take_if(|_| edge == Edge::Closes) {
+            } else if let Some(mut entry) = self.entry.take_if(|_| edge == Boundary::Closes) {
                 entry.extend_from_slice(&bytes[start..=position]);
-                take(Piece::Entry(&entry));
+                take(Token::Entry(&entry));
                 entry.clear();
                 (self.entry, start) =
                     ((self.syntax == Syntax::Lines).then_some(entry), position + 1);
@@ -85,36 +85,36 @@ impl Splitter {
                 return Err(EntryTooLong);
             }
             Some(entry) => entry.extend_from_slice(&bytes[start..]),
-            None => take(Piece::Between(&bytes[start..])),
+            None => take(Token::Between(&bytes[start..])),
         }
         Ok(())
     }
 
     /// Gives up what is left of an entry that never ended.
-    pub fn finish(&mut self, mut take: impl FnMut(Piece)) {
+    pub fn finish(&mut self, mut take: impl FnMut(Token)) {
         match self.entry.take() {
-            Some(line) if self.syntax == Syntax::Lines => take(Piece::Entry(&line)),
-            rest => take(Piece::Between(&rest.unwrap_or_default())),
+            Some(line) if self.syntax == Syntax::Lines => take(Token::Entry(&line)),
+            rest => take(Token::Between(&rest.unwrap_or_default())),
         }
     }
 
-    fn html(&mut self, byte: u8) -> Edge {
+    fn html(&mut self, byte: u8) -> Boundary {
         let after_equals = self.previous == b'=';
         if !byte.is_ascii_whitespace() {
             self.previous = byte;
         }
         match (byte, self.quote) {
-            (b'<', _) if self.entry.is_none() => return Edge::Opens,
+            (b'<', _) if self.entry.is_none() => return Boundary::Opens,
             _ if self.entry.is_none() => {}
             (_, Some(quote)) => self.quote = Some(quote).filter(|&quote| quote != byte),
             (b'"' | b'\'', None) if after_equals => self.quote = Some(byte),
-            (b'>', None) => return Edge::Closes,
+            (b'>', None) => return Boundary::Closes,
             _ => {}
         }
-        Edge::None
+        Boundary::None
     }
 
-    fn json(&mut self, byte: u8, paths: &[&[&str]]) -> Edge {
+    fn json(&mut self, byte: u8, paths: &[&[&str]]) -> Boundary {
         let escaped = self.previous == b'\\';
         self.previous = if escaped { 0 } else { byte };
         match (byte, self.quote) {
@@ -141,19 +141,19 @@ impl Splitter {
                 self.depth += 1;
                 if opens {
                     self.entry_depth = self.depth;
-                    return Edge::Opens;
+                    return Boundary::Opens;
                 }
             }
             (b'}' | b']', None) => {
                 let closes = self.entry.is_some() && self.depth == self.entry_depth;
                 self.depth = self.depth.saturating_sub(1);
                 if closes {
-                    return Edge::Closes;
+                    return Boundary::Closes;
                 }
             }
             _ => {}
         }
-        Edge::None
+        Boundary::None
     }
 }
 

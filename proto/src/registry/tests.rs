@@ -14,12 +14,12 @@ fn sha256(digit: &str) -> Digest {
 /// The entries, and all pieces joined again.
 fn split(syntax: Syntax, text: &[u8], step: usize) -> (Vec<String>, Vec<u8>) {
     let (mut splitter, mut entries, mut all) = (Splitter::new(syntax), Vec::new(), Vec::new());
-    let mut take = |piece: Piece| match piece {
-        Piece::Entry(entry) => {
+    let mut take = |piece: Token| match piece {
+        Token::Entry(entry) => {
             entries.push(String::from_utf8_lossy(entry).into_owned());
             all.extend_from_slice(entry);
         }
-        Piece::Between(bytes) => all.extend_from_slice(bytes),
+        Token::Between(bytes) => all.extend_from_slice(bytes),
     };
     text.chunks(step).for_each(|part| splitter.feed(part, &mut take).unwrap());
     splitter.finish(take);
@@ -52,7 +52,7 @@ proptest! {
                 let _ = (pypi::find(entry, "x"), pypi::relink(entry, |url| Some(url.into())), pypi::base(entry), npm::find(entry, "x"));
             }
         }
-        let _ = (npm::route(&text), oci::route(&text), apt::nature(&text), cargo::Download::at(&text));
+        let _ = (npm::route(&text), oci::route(&text), apt::class(&text), cargo::Download::at(&text));
     }
 }
 
@@ -66,7 +66,8 @@ fn a_python_link_is_read_and_replaced_in_both_forms() {
         r#"{{"core-metadata":{{"sha256":"{metadata}"}},"hashes":{{"md5":"00","sha256":"{file}"}},"url":"../f/x%2B1.whl?k=1&l=2"}}"#
     );
     for entry in [html.as_bytes(), json.as_bytes()] {
-        let link = |url: &str, digit| Some(Link { url: url.into(), digest: Some(sha256(digit)) });
+        let link =
+            |url: &str, digit| Some(FileLink { url: url.into(), digest: Some(sha256(digit)) });
         assert_eq!(pypi::find(entry, "x+1.whl"), link("../f/x%2B1.whl?k=1&l=2", "a"));
         assert_eq!(
             pypi::find(entry, "x+1.whl.metadata"),
@@ -100,7 +101,7 @@ fn paths_that_could_climb_are_known() {
 #[test]
 fn files_of_distributions_are_told_by_their_names() {
     for package in ["/a.deb", "/a.rpm", "/a.apk", "/a.ipk", "/a.pkg.tar.zst", "/a.pkg.tar.xz.sig"] {
-        assert_eq!(apt::nature(package), Nature::Package, "{package}");
+        assert_eq!(apt::class(package), ResourceClass::Package, "{package}");
     }
     for index in [
         "/InRelease",
@@ -111,33 +112,38 @@ fn files_of_distributions_are_told_by_their_names() {
         "/APKINDEX.tar.gz",
         "/core/os/x86_64/core.db",
     ] {
-        assert_eq!(apt::nature(index), Nature::Index, "{index}");
+        assert_eq!(apt::class(index), ResourceClass::Index, "{index}");
     }
     assert_eq!(
-        apt::nature(&format!("/by-hash/SHA256/{}", "A".repeat(64))),
-        Nature::Content(sha256("a"))
+        apt::class(&format!("/by-hash/SHA256/{}", "A".repeat(64))),
+        ResourceClass::Content(sha256("a"))
     );
     for ordinary in
         ["/by-hash/MD5Sum/00", "/notes.db", "/tool_current_amd64.deb", "/deb", "/Contents-page"]
     {
-        assert_eq!(apt::nature(ordinary), Nature::Ordinary, "{ordinary}");
+        assert_eq!(apt::class(ordinary), ResourceClass::Ordinary, "{ordinary}");
     }
 }
 
 #[test]
 fn knowing_a_file_never_overrides_a_ban_on_storing_it() {
-    for nature in [Nature::Index, Nature::Listing, Nature::Package, Nature::Content(sha256("a"))] {
+    for class in [
+        ResourceClass::Index,
+        ResourceClass::Listing,
+        ResourceClass::Package,
+        ResourceClass::Content(sha256("a")),
+    ] {
         for (fields, storable) in [
             (&[("cache-control", "private")][..], false),
             (&[("cache-control", "no-store")], false),
             (&[], true),
         ] {
             let mut reply = headers(fields);
-            nature.adapt(StatusCode::OK, &mut reply);
+            class.adapt(StatusCode::OK, &mut reply);
             assert_eq!(
                 crate::caching::may_store(&HeaderMap::new(), StatusCode::OK, &reply),
                 storable,
-                "{nature:?} {fields:?}"
+                "{class:?} {fields:?}"
             );
         }
     }

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::atlas::Atlas;
 use super::placing::{self, Placing};
 use super::post::{Post, bundles};
+use super::topology::Topology;
 use crate::wire::{Job, Letter, Wanted};
 use crate::{Name, Tag, Time};
 
@@ -21,7 +21,7 @@ struct Case {
 }
 
 pub(super) struct Delegate {
-    pub atlas: Atlas,
+    pub topology: Topology,
     own: u8,
     theta: f64,
     /// Members that have not answered. The next in each of their partitions stands in.
@@ -41,10 +41,10 @@ struct Mail {
 }
 
 impl Delegate {
-    pub(super) fn new(atlas: Atlas, own: Tag, theta: f64) -> Option<Self> {
+    pub(super) fn new(topology: Topology, own: Tag, theta: f64) -> Option<Self> {
         Some(Self {
-            own: atlas.number_of(own)?,
-            atlas,
+            own: topology.number_of(own)?,
+            topology,
             theta,
             silent: BTreeSet::new(),
             demand: BTreeMap::new(),
@@ -55,22 +55,22 @@ impl Delegate {
 
     /// Of how many partitions this node is the delegate.
     pub(super) fn partitions(&self) -> usize {
-        self.atlas
+        self.topology
             .parts()
             .filter(|(_, part)| part.members.len() > 1 && part.members[0] == self.own)
             .count()
     }
 
     fn is_alive(&self, member: u8) -> bool {
-        !self.silent.contains(&member) && self.atlas.route(self.own, member).is_some()
+        !self.silent.contains(&member) && self.topology.route(self.own, member).is_some()
     }
 
     fn delegate_of(&self, part: u16) -> Option<u8> {
-        self.atlas.part(part)?.members.iter().copied().find(|&member| self.is_alive(member))
+        self.topology.part(part)?.members.iter().copied().find(|&member| self.is_alive(member))
     }
 
     fn send(&self, now: Time, post: &mut Post, to: u8, letter: Letter) {
-        if let Some(route) = self.atlas.route(self.own, to) {
+        if let Some(route) = self.topology.route(self.own, to) {
             post.send(now, route, letter);
         }
     }
@@ -81,7 +81,7 @@ impl Delegate {
             size,
             by: vec![(self.own, requests)],
         });
-        self.send_demand(now, post, self.atlas.home_of(self.own), wanted);
+        self.send_demand(now, post, self.topology.home_of(self.own), wanted);
     }
 
     fn send_demand(
@@ -102,8 +102,9 @@ impl Delegate {
 
     pub(super) fn take_demand(&mut self, part: u16, all: &[Wanted]) {
         let mut room = MAX_OBJECTS.saturating_sub(self.demand.values().map(BTreeMap::len).sum());
-        for wanted in
-            all.iter().filter(|it| self.atlas.part(part).is_some() && is_sound(&self.atlas, it))
+        for wanted in all
+            .iter()
+            .filter(|it| self.topology.part(part).is_some() && is_sound(&self.topology, it))
         {
             let known = self.demand.entry(part).or_default();
             if let Some(known) = known.get_mut(&wanted.name) {
@@ -121,13 +122,13 @@ impl Delegate {
     /// Passes on what has been gathered for the partitions of up to `size` members.
     pub(super) fn pass_demand_up(&mut self, now: Time, post: &mut Post, size: usize) {
         let is_due = |&part: &u16, _: &mut _| {
-            part != 0 && self.atlas.part(part).is_some_and(|it| it.members.len() <= size)
+            part != 0 && self.topology.part(part).is_some_and(|it| it.members.len() <= size)
         };
         for (part, wanted) in Vec::from_iter(self.demand.extract_if(.., is_due)) {
             self.send_demand(
                 now,
                 post,
-                self.atlas.part(part).map_or(0, |it| it.parent),
+                self.topology.part(part).map_or(0, |it| it.parent),
                 wanted.into_values(),
             );
         }
@@ -136,7 +137,7 @@ impl Delegate {
     /// The manager's part.
     pub(super) fn give_out_jobs(&mut self, now: Time, post: &mut Post) {
         let wanted = self.demand.remove(&0).unwrap_or_default().into_values().collect();
-        self.pass_jobs_on(now, post, &placing::count_replicas(&self.atlas, wanted));
+        self.pass_jobs_on(now, post, &placing::count_replicas(&self.topology, wanted));
     }
 
     fn pass_jobs_on(&self, now: Time, post: &mut Post, jobs: &[Job]) {
@@ -156,7 +157,7 @@ impl Delegate {
     }
 
     fn hand_off(&self, mail: &mut Mail, job: &Job, part: u16) {
-        if let Some(from) = self.atlas.part(part).filter(|_| part != 0) {
+        if let Some(from) = self.topology.part(part).filter(|_| part != 0) {
             self.assign(mail, job, from.parent);
         }
     }
@@ -175,7 +176,7 @@ impl Delegate {
     pub(super) fn take_jobs(&mut self, now: Time, post: &mut Post, jobs: &[Job]) {
         let mut mail = Mail::default();
         for job in jobs {
-            if is_sound(&self.atlas, &job.wanted) && self.cases.len() < MAX_OBJECTS {
+            if is_sound(&self.topology, &job.wanted) && self.cases.len() < MAX_OBJECTS {
                 self.cases.entry(job.wanted.name).or_insert_with(|| Case {
                     job: job.clone(),
                     sites: Vec::new(),
@@ -197,13 +198,15 @@ impl Delegate {
         }
         let (size, own) = (job.wanted.size, Vec::from_iter(sites.iter().map(|(site, _)| *site)));
         let has_room = |member| {
-            self.atlas.room(member).saturating_sub(self.placed.get(&member).copied().unwrap_or(0))
+            self.topology
+                .room(member)
+                .saturating_sub(self.placed.get(&member).copied().unwrap_or(0))
                 >= size
         };
         let is_open =
             |member| has_room(member) && !declined.contains(&member) && self.is_alive(member);
-        let Some(site) =
-            (Placing { atlas: &self.atlas, job, theta: self.theta }).site(part, &own, is_open)
+        let Some(site) = (Placing { topology: &self.topology, job, theta: self.theta })
+            .site(part, &own, is_open)
         else {
             return self.hand_off(mail, job, part);
         };
@@ -219,7 +222,9 @@ impl Delegate {
         by: Tag,
         names: impl Iterator<Item = Name>,
     ) {
-        let (Some(member), mut mail) = (self.atlas.number_of(by), Mail::default()) else { return };
+        let (Some(member), mut mail) = (self.topology.number_of(by), Mail::default()) else {
+            return;
+        };
         for name in names {
             let Some(case) = self.cases.get_mut(&name) else { continue };
             let Some(position) = case.sites.iter().position(|(site, _)| *site == member) else {
@@ -240,7 +245,7 @@ impl Delegate {
         member: Tag,
         letter: Letter,
     ) {
-        self.silent.extend(self.atlas.number_of(member));
+        self.silent.extend(self.topology.number_of(member));
         match letter {
             Letter::Demand { part, wanted } => self.send_demand(now, post, part, wanted),
             Letter::Jobs(jobs) => self.pass_jobs_on(now, post, &jobs),
@@ -252,6 +257,6 @@ impl Delegate {
     }
 }
 
-fn is_sound(atlas: &Atlas, wanted: &Wanted) -> bool {
-    wanted.size > 0 && wanted.by.iter().all(|&(member, _)| usize::from(member) < atlas.len())
+fn is_sound(topology: &Topology, wanted: &Wanted) -> bool {
+    wanted.size > 0 && wanted.by.iter().all(|&(member, _)| usize::from(member) < topology.len())
 }

@@ -5,7 +5,6 @@
 //! Each period every member is about to call a round, the sooner the lower its tag. The first to do
 //! so is the manager, so one that has died is replaced without any word of it.
 
-mod atlas;
 mod delegate;
 mod demand;
 mod holdings;
@@ -13,6 +12,7 @@ mod partition;
 mod placing;
 mod post;
 mod round;
+mod topology;
 
 use std::time::Duration;
 
@@ -26,7 +26,7 @@ use crate::catalog::Catalog;
 use crate::mesh::Relay;
 use crate::node::Context;
 use crate::wire::{
-    Call, Carrier, Course, MapPiece, MapWanted, Parcel, RecordBody, RoundId, Unchecked,
+    Carrier, Course, MapPiece, MapWanted, Parcel, RecordBody, RoundCall, RoundId, Unchecked,
 };
 use crate::{Budget, Config, Event, Name, Placement, Replicating, ReplicationScheme, Tag, Time};
 
@@ -139,7 +139,7 @@ impl Replication {
         &mut self,
         context: &mut Context,
         carrier: &Carrier,
-        Unchecked { says: call, signed }: &Unchecked<Call>,
+        Unchecked { says: call, signed }: &Unchecked<RoundCall>,
     ) {
         let (now, manager) = (context.now, signed.signer().tag());
         if carrier.trail.first() != Some(&manager) || !context.is_from(manager, signed) {

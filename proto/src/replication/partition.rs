@@ -8,10 +8,10 @@ use crate::wire::Part;
 /// The library keeps its random numbers in a global.
 static METIS: Mutex<()> = Mutex::new(());
 
-type Link = (u8, u8, u8);
+type Edge = (u8, u8, u8);
 
 /// `count` parts of about equal size, with few and poor links between them. None is empty.
-fn cut(members: &[u8], links: &[Link], count: usize) -> Vec<Vec<u8>> {
+fn cut(members: &[u8], links: &[Edge], count: usize) -> Vec<Vec<u8>> {
     let groups =
         (count > 1 && count < members.len()).then(|| by_metis(members, links, count)).flatten();
     let mut parts = vec![Vec::new(); count];
@@ -32,7 +32,7 @@ fn cut(members: &[u8], links: &[Link], count: usize) -> Vec<Vec<u8>> {
     parts
 }
 
-fn by_metis(members: &[u8], links: &[Link], count: usize) -> Option<Vec<metis::Idx>> {
+fn by_metis(members: &[u8], links: &[Edge], count: usize) -> Option<Vec<metis::Idx>> {
     let (mut starts, mut ends, mut weights) = (vec![0], Vec::new(), Vec::new());
     for &member in members {
         let others = links
@@ -68,7 +68,7 @@ fn levels(members: usize) -> impl Iterator<Item = usize> {
 }
 
 /// Member 0 is the manager, and the delegate of the whole. Each link is listed once.
-pub(super) fn partition(scheme: ReplicationScheme, members: usize, links: &[Link]) -> Vec<Part> {
+pub(super) fn partition(scheme: ReplicationScheme, members: usize, links: &[Edge]) -> Vec<Part> {
     let all = Vec::from_iter((0..members).map(|member| member as u8));
     let mut parts = vec![Part { members: all.clone(), parent: 0, level: 1 }];
     if scheme == ReplicationScheme::Flat {

@@ -1,6 +1,6 @@
 //! How many replicas an object gets, and where each goes.
 
-use super::atlas::Atlas;
+use super::topology::Topology;
 use crate::wire::{Job, Wanted};
 
 /// In quarters. One request is no reason for a replica.
@@ -17,15 +17,15 @@ fn demand(wanted: &Wanted, among: impl Fn(u8) -> bool) -> f64 {
 
 /// Eq. 4.2: an object's share of the room is its share of the requests. It gets no more replicas
 /// than members want it, and the room that this leaves goes to the next.
-pub(super) fn count_replicas(atlas: &Atlas, mut all: Vec<Wanted>) -> Vec<Job> {
+pub(super) fn count_replicas(topology: &Topology, mut all: Vec<Wanted>) -> Vec<Job> {
     let whole = |wanted: &Wanted| demand(wanted, |_| true);
     all.retain(|wanted| whole(wanted) >= LEAST_DEMAND);
     all.sort_by(|a, b| (whole(b) / b.size as f64).total_cmp(&(whole(a) / a.size as f64)));
-    let (mut room, mut requests) = (atlas.total_room(), all.iter().map(whole).sum::<f64>());
+    let (mut room, mut requests) = (topology.total_room(), all.iter().map(whole).sum::<f64>());
     let job = |wanted: Wanted| {
         let (size, asked) = (wanted.size as f64, whole(&wanted));
         let fair = (room * asked / requests / size).round().max(1.0).min(room / size);
-        let parts = atlas.parts_for((fair as usize).min(wanted.by.len()) as u8);
+        let parts = topology.parts_for((fair as usize).min(wanted.by.len()) as u8);
         (room, requests) = (room - size * parts.len() as f64, requests - asked);
         (!parts.is_empty()).then_some(Job { wanted, replicas: parts.len() as u8, parts })
     };
@@ -48,7 +48,7 @@ pub fn is_worth_placing(shortfall: f64, parts: f64, theta: f64) -> bool {
 /// One object, as a delegate sees it.
 #[derive(Clone, Copy)]
 pub(super) struct Placing<'a> {
-    pub atlas: &'a Atlas,
+    pub topology: &'a Topology,
     pub job: &'a Job,
     pub theta: f64,
 }
@@ -57,14 +57,14 @@ impl Placing<'_> {
     /// The member of `part` that should have a replica; `None` to hand it off. `own` are the sites
     /// that this delegate has chosen already, and `is_open` says who can take one.
     pub(super) fn site(&self, part: u16, own: &[u8], is_open: impl Fn(u8) -> bool) -> Option<u8> {
-        let first_choices = self.atlas.parts_for(self.job.replicas);
+        let first_choices = self.topology.parts_for(self.job.replicas);
         let mut sites = own.to_vec();
         let is_handed_off = !first_choices.contains(&part) || !own.is_empty();
         if is_handed_off {
             // The other delegates have the same figures, so what they chose can be worked out.
             let others = first_choices.iter().filter(|&&other| other != part);
             sites.extend(others.filter_map(|&other| {
-                self.best(other, &[], false, |it| self.atlas.room(it) >= self.job.wanted.size)
+                self.best(other, &[], false, |it| self.topology.room(it) >= self.job.wanted.size)
             }));
             sites.sort_unstable();
             sites.dedup();
@@ -79,11 +79,11 @@ impl Placing<'_> {
         is_handed_off: bool,
         is_open: impl Fn(u8) -> bool,
     ) -> Option<u8> {
-        let (Self { atlas, job, theta }, members) = (*self, &self.atlas.part(part)?.members);
+        let (Self { topology, job, theta }, members) = (*self, &self.topology.part(part)?.members);
         let share = demand(&job.wanted, |it| members.contains(&it)) / demand(&job.wanted, |_| true);
         let placed = sites.iter().filter(|site| members.contains(site)).count();
         let parts = if is_handed_off {
-            (atlas.len() as f64 / members.len() as f64).round()
+            (topology.len() as f64 / members.len() as f64).round()
         } else {
             job.replicas.into()
         };
@@ -92,7 +92,12 @@ impl Placing<'_> {
         }
         let cost = |site: &u8| -> u64 {
             let nearest = |member| {
-                sites.iter().chain([site]).map(|&site| atlas.cost(member, site)).min().unwrap_or(0)
+                sites
+                    .iter()
+                    .chain([site])
+                    .map(|&site| topology.cost(member, site))
+                    .min()
+                    .unwrap_or(0)
             };
             let inside = job.wanted.by.iter().filter(|(member, _)| members.contains(member));
             inside.map(|&(member, requests)| u64::from(requests) * u64::from(nearest(member))).sum()

@@ -25,7 +25,7 @@ struct Sent {
 
 pub(super) struct Post {
     round: RoundId,
-    patience: Duration,
+    time_limit: Duration,
     numbered: u32,
     under_way: BTreeMap<u32, Sent>,
     received: BTreeSet<(Tag, u32)>,
@@ -47,8 +47,14 @@ pub(super) fn bundles<T: Serialize>(items: impl IntoIterator<Item = T>) -> Vec<V
 }
 
 impl Post {
-    pub(super) fn new(round: RoundId, patience: Duration) -> Self {
-        Self { round, patience, numbered: 0, under_way: BTreeMap::new(), received: BTreeSet::new() }
+    pub(super) fn new(round: RoundId, time_limit: Duration) -> Self {
+        Self {
+            round,
+            time_limit,
+            numbered: 0,
+            under_way: BTreeMap::new(),
+            received: BTreeSet::new(),
+        }
     }
 
     /// With no route, it is for this node itself.
@@ -67,7 +73,7 @@ impl Post {
         let given_up =
             given_up.filter_map(|(_, sent)| Some((*sent.route.last()?, sent.letter))).collect();
         for (&number, sent) in self.under_way.iter_mut().filter(|(_, sent)| sent.due <= now) {
-            (sent.tries, sent.due) = (sent.tries + 1, now + self.patience);
+            (sent.tries, sent.due) = (sent.tries + 1, now + self.time_limit);
             let parcel = Parcel { round: self.round, number, letter: Some(sent.letter.clone()) };
             Relay::send(context.mesh, Course::Path(sent.route.clone()), parcel.to_record());
         }

@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::atlas::{Atlas, MAX_MEMBERS};
 use super::delegate::Delegate;
 use super::demand::OwnDemand;
 use super::holdings::Holdings;
 use super::partition::partition;
 use super::post::{MAX_LETTER, Post, bundles};
+use super::topology::{MAX_MEMBERS, Topology};
 use crate::mesh::Relay;
 use crate::node::Context;
 use crate::wire::{
-    Call, Carrier, Course, Letter, Map, MapPiece, MapWanted, Parcel, RecordBody, RoundId,
+    Carrier, Course, Letter, Map, MapPiece, MapWanted, Parcel, RecordBody, RoundCall, RoundId,
 };
 use crate::{MAX_HOPS, Replicating, Tag, Time, codec};
 
@@ -33,7 +33,7 @@ const MAX_LINKS: usize = 8;
 const MAX_PIECES: u8 = 32;
 
 /// What a member tells the manager: its room, and its links.
-type Account = (u64, Vec<(Tag, u8)>);
+type DemandTally = (u64, Vec<(Tag, u8)>);
 
 pub(super) struct Round {
     pub id: RoundId,
@@ -48,7 +48,7 @@ pub(super) struct Round {
     next_beat: u32,
     to_manager: Vec<Tag>,
     post: Post,
-    accounts: BTreeMap<Tag, Account>,
+    accounts: BTreeMap<Tag, DemandTally>,
     pieces: BTreeMap<u8, MapPiece>,
     has_reported: bool,
 }
@@ -138,7 +138,8 @@ impl Round {
     }
 
     fn call(&self, context: &mut Context) {
-        let call = Call { round: self.id, scheme: self.config.scheme as u8, is_over: self.is_over };
+        let call =
+            RoundCall { round: self.id, scheme: self.config.scheme as u8, is_over: self.is_over };
         Relay::send(context.mesh, REACH, context.identity.sign(&call).to_record());
     }
 
@@ -200,9 +201,10 @@ impl Round {
         if self.pieces.len() == usize::from(piece.count) && self.delegate.is_none() {
             let bytes =
                 Vec::from_iter(self.pieces.values().flat_map(|piece| piece.bytes.iter().copied()));
-            let atlas = codec::decode(&bytes).ok().and_then(Atlas::new);
-            self.delegate =
-                atlas.and_then(|atlas| Delegate::new(atlas, context.mesh.tag(), self.config.theta));
+            let topology = codec::decode(&bytes).ok().and_then(Topology::new);
+            self.delegate = topology.and_then(|topology| {
+                Delegate::new(topology, context.mesh.tag(), self.config.theta)
+            });
         }
         true
     }

@@ -2,7 +2,7 @@
 
 use super::Guide;
 use crate::mesh::{Mesh, Relay};
-use crate::wire::{Carrier, Course, Goal, Verdict};
+use crate::wire::{Carrier, Course, Goal, Referral};
 use crate::{MAX_HOPS, Name, Position, Tag, Time};
 
 /// A carrier that has backed out of so many gives up: its region may well be empty.
@@ -82,20 +82,20 @@ impl Guide {
     }
 
     /// What a query's goal can tell its asker, having no copy itself.
-    pub(super) fn verdict(
+    pub(super) fn referral(
         &mut self,
         now: Time,
         mesh: &Mesh,
         carrier: &Carrier,
         name: Name,
-    ) -> Verdict {
+    ) -> Referral {
         let asker = carrier.trail.first().copied().unwrap_or(mesh.tag());
         match carrier.course {
             Course::Guided { goal: Goal::Registrar { not, .. }, .. } => {
                 self.register.ask(now, name, (asker, carrier.way_back()), not)
             }
-            Course::Guided { goal: Goal::Region(_), .. } => Verdict::Spreading,
-            _ => Verdict::Nothing,
+            Course::Guided { goal: Goal::Region(_), .. } => Referral::Spreading,
+            _ => Referral::Nothing,
         }
     }
 }

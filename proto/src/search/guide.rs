@@ -4,12 +4,12 @@
 use std::time::Duration;
 
 use super::index::{self, Index};
-use super::plan::{ACROSS_A_REGION, Step, UNKNOWN_WAY};
+use super::plan::{ACROSS_A_REGION, QueryStep, UNKNOWN_WAY};
 use super::region::Regions;
 use super::registrar::{self, Register};
 use crate::catalog::Catalog;
 use crate::mesh::{Insistence, Mesh, Notes};
-use crate::wire::{Course, Fence, Goal, IndexNews, IndexWanted, RecordBody, Stance};
+use crate::wire::{AdvertisedSchemes, Course, Fence, Goal, IndexNews, IndexWanted, RecordBody};
 use crate::{Config, MAX_HOPS, Name, SearchScheme, Tag, Time};
 
 /// How soon a beacon follows one that could not carry all.
@@ -20,7 +20,7 @@ const COVER_REPEATS: u8 = 3;
 
 /// How long a neighbour is waited for: two beacons at their slowest. A link that delivers next to nothing
 /// cannot be measured, and so passes for a good one.
-const PATIENCE: Duration = Duration::from_secs(40);
+const TIME_LIMIT: Duration = Duration::from_secs(40);
 
 pub(crate) struct Guide {
     scheme: SearchScheme,
@@ -29,23 +29,23 @@ pub(crate) struct Guide {
     /// Every node passes the table on, whatever its scheme.
     pub regions: Regions,
     /// As the last beacon had it.
-    stance: Stance,
+    schemes: AdvertisedSchemes,
     repeats_left: u8,
 }
 
 impl Guide {
     pub(crate) fn new(config: &Config) -> Self {
-        let stance = Stance {
+        let schemes = AdvertisedSchemes {
             search: config.scheme as u8,
             replication: config.replication.scheme as u8,
-            ..Stance::default()
+            ..AdvertisedSchemes::default()
         };
         Self {
             scheme: config.scheme,
             index: None,
             register: Register::new(),
             regions: Regions::new(),
-            stance,
+            schemes,
             repeats_left: 0,
         }
     }
@@ -81,10 +81,10 @@ impl Guide {
             .map_or(self.uses_regions() && self.regions.is_ready(), |it| it.is_whole(now));
         let beyond = |(tag, notes): (Tag, &Notes)| {
             // Neighbours come and go all the time, so one that has not spoken yet is this node's affair alone.
-            let theirs = notes.stance?;
-            let is_current = mesh.is_well_linked(tag) && now - notes.stance_heard < PATIENCE;
+            let theirs = notes.schemes?;
+            let is_current = mesh.is_well_linked(tag) && now - notes.schemes_heard < TIME_LIMIT;
             let is_in_step = self.index.is_some() || theirs.table == self.regions.edition;
-            Some(match (theirs.search == self.stance.search, is_current) {
+            Some(match (theirs.search == self.schemes.search, is_current) {
                 (true, true) if is_in_step => theirs.covers,
                 // Its beacons are too few to wait for.
                 (true, false) => MAX_HOPS,
@@ -97,10 +97,11 @@ impl Guide {
 
     /// Whether a search that the scheme's own queries do not settle can do without the ring.
     pub(crate) fn covers_the_mesh(&self, now: Time, mesh: &Mesh) -> bool {
-        let is_known =
-            |notes: &Notes| notes.stance.is_some() && (notes.has_caught_up || self.index.is_none());
+        let is_known = |notes: &Notes| {
+            notes.schemes.is_some() && (notes.has_caught_up || self.index.is_none())
+        };
         let is_awaited = |(tag, notes): (Tag, &Notes)| {
-            !is_known(notes) && mesh.is_well_linked(tag) && now - notes.met < PATIENCE
+            !is_known(notes) && mesh.is_well_linked(tag) && now - notes.met < TIME_LIMIT
         };
         self.covers(now, mesh) > mesh.horizon()
             && mesh.notes().any(|(_, notes)| is_known(notes))
@@ -126,14 +127,15 @@ impl Guide {
         let (covers, enough) = (self.covers(now, mesh), mesh.max_hops());
         let is_heard_by_all = mesh.neighbour_tags().all(|tag| mesh.multicast_delivery(tag) > 0.99);
         self.repeats_left =
-            match covers.min(enough) == self.stance.covers.min(enough) || is_heard_by_all {
+            match covers.min(enough) == self.schemes.covers.min(enough) || is_heard_by_all {
                 true => self.repeats_left.saturating_sub(1),
                 false => COVER_REPEATS,
             };
-        self.stance = Stance { covers, position, table: self.regions.edition, ..self.stance };
-        records.push(self.stance.to_record());
+        self.schemes =
+            AdvertisedSchemes { covers, position, table: self.regions.edition, ..self.schemes };
+        records.push(self.schemes.to_record());
         if self.repeats_left > 0 {
-            mesh.broadcast(&self.stance.to_record(), Insistence::High, |_| true);
+            mesh.broadcast(&self.schemes.to_record(), Insistence::High, |_| true);
         }
         (
             records,
@@ -143,14 +145,20 @@ impl Guide {
         )
     }
 
-    pub(crate) fn take_stance(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, stance: Stance) {
+    pub(crate) fn take_schemes(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        sender: Tag,
+        schemes: AdvertisedSchemes,
+    ) {
         let Some(notes) = mesh.notes_on(sender) else { return };
-        let is_news = notes.stance.replace(stance) != Some(stance);
-        notes.stance_heard = now;
-        if let Some(table) = self.regions.table().1.filter(|_| stance.table < self.regions.edition)
+        let is_news = notes.schemes.replace(schemes) != Some(schemes);
+        notes.schemes_heard = now;
+        if let Some(table) = self.regions.table().1.filter(|_| schemes.table < self.regions.edition)
         {
             mesh.send_to(sender, &table.to_record());
-        } else if stance.table > self.regions.edition && is_news {
+        } else if schemes.table > self.regions.edition && is_news {
             // The sender hands it over when it hears what this node has.
             mesh.beacon_within(now, BACKLOG_PACE);
         }
@@ -163,7 +171,8 @@ impl Guide {
     fn tell_of_cover(&self, now: Time, mesh: &mut Mesh) {
         let enough = mesh.max_hops();
         let is_unregistered = self.uses_regions() && !self.regions.is_ready();
-        if is_unregistered || self.covers(now, mesh).min(enough) != self.stance.covers.min(enough) {
+        if is_unregistered || self.covers(now, mesh).min(enough) != self.schemes.covers.min(enough)
+        {
             mesh.beacon_within(now, cover_pace(mesh));
         }
     }
@@ -201,7 +210,7 @@ impl Guide {
         name: &Name,
         may_conclude: bool,
         hop_time: Duration,
-    ) -> (Vec<Step>, bool) {
+    ) -> (Vec<QueryStep>, bool) {
         let is_conclusive = may_conclude && self.covers_the_mesh(now, mesh);
         let Some(index) = &self.index else {
             return (self.region_steps(mesh, name, hop_time), is_conclusive);
@@ -210,14 +219,19 @@ impl Guide {
         let is_conclusive = is_conclusive
             && index::radius(mesh, catalog.usual_size(), catalog.requests_for(name))
                 >= mesh.horizon();
-        let holder = index.way_to(name).map(|(_, hops)| Step::guided(Goal::Holder, hops, hop_time));
+        let holder =
+            index.way_to(name).map(|(_, hops)| QueryStep::guided(Goal::Holder, hops, hop_time));
         let registrar = is_conclusive.then(|| self.registration(mesh, name, hop_time)).flatten();
         let steps = Vec::from_iter(holder.into_iter().chain(registrar));
         // It costs one frame, finds further sources, and shows the neighbours what is in demand.
         let nearby = (!steps.is_empty())
-            .then(|| Step::new(Course::Flood { hops: 1, insist: false }, Duration::ZERO));
+            .then(|| QueryStep::new(Course::Flood { hops: 1, insist: false }, Duration::ZERO));
         (
-            nearby.into_iter().chain(steps).map(|step| Step { claims: false, ..step }).collect(),
+            nearby
+                .into_iter()
+                .chain(steps)
+                .map(|step| QueryStep { claims: false, ..step })
+                .collect(),
             is_conclusive,
         )
     }
@@ -227,38 +241,38 @@ impl Guide {
         mesh: &Mesh,
         name: &Name,
         hop_time: Duration,
-    ) -> Option<Step> {
+    ) -> Option<QueryStep> {
         let node = self.index.as_ref().map(|_| registrar::of(name, mesh))?;
-        Some(Step::guided(
+        Some(QueryStep::guided(
             Goal::Registrar { node, not: None },
             mesh.hops_to(node).unwrap_or(0),
             hop_time,
         ))
     }
 
-    fn region_steps(&self, mesh: &Mesh, name: &Name, hop_time: Duration) -> Vec<Step> {
+    fn region_steps(&self, mesh: &Mesh, name: &Name, hop_time: Duration) -> Vec<QueryStep> {
         let Some(own) = self.regions.own().filter(|_| self.uses_regions()) else {
             return Vec::new();
         };
-        let nearby = Step::new(
+        let nearby = QueryStep::new(
             Course::Flood { hops: mesh.horizon(), insist: true },
             hop_time * ACROSS_A_REGION,
         );
         let homes = self.regions.fences(name);
         // A home that is here is flooded anyway.
         let is_abroad = homes.first().is_some_and(|home| home.region != own);
-        let nearby =
-            is_abroad.then_some(Step { fence: Some(Fence { region: own, from: None }), ..nearby });
-        let to_home = |fence: Fence| Step {
+        let nearby = is_abroad
+            .then_some(QueryStep { fence: Some(Fence { region: own, from: None }), ..nearby });
+        let to_home = |fence: Fence| QueryStep {
             fence: Some(fence),
-            ..Step::guided(Goal::Region(fence.region), 2 * UNKNOWN_WAY, hop_time)
+            ..QueryStep::guided(Goal::Region(fence.region), 2 * UNKNOWN_WAY, hop_time)
         };
         nearby.into_iter().chain(homes.into_iter().map(to_home)).collect()
     }
 
     pub(super) fn found_nothing(&mut self, now: Time, mesh: &mut Mesh, name: &Name) {
         if let Some(index) = &mut self.index {
-            index.strike(now, mesh, name);
+            index.drop_wrong(now, mesh, name);
         }
     }
 

@@ -28,7 +28,7 @@ const FULL_FOR: Duration = Duration::from_hours(1);
 const GATHERING_PER_MEMBER: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq)]
-struct Entry {
+struct IndexEntry {
     holder: Tag,
     /// The neighbour that told of it, or this node.
     via: Tag,
@@ -39,7 +39,7 @@ struct Entry {
     number: u64,
 }
 
-impl Entry {
+impl IndexEntry {
     fn is_live(&self) -> bool {
         matches!(self.state, Listed::At { .. })
     }
@@ -50,7 +50,7 @@ impl Entry {
 }
 
 pub(super) struct Index {
-    entries: HashMap<Stub, Entry>,
+    entries: HashMap<Stub, IndexEntry>,
     changes: BTreeMap<u64, Stub>,
     numbered: u64,
     /// The last number that a beacon has carried.
@@ -120,7 +120,7 @@ impl Index {
                     now,
                     mesh,
                     stub,
-                    Entry { holder: own, via: own, hops: 0, state, number: 0 },
+                    IndexEntry { holder: own, via: own, hops: 0, state, number: 0 },
                 );
             }
             None => self.withdraw(now, mesh, stub, Listed::Dropped, |entry| entry.holder == own),
@@ -137,7 +137,7 @@ impl Index {
     }
 
     /// A query has found nothing where the index led it.
-    pub(super) fn strike(&mut self, now: Time, mesh: &mut Mesh, name: &Name) {
+    pub(super) fn drop_wrong(&mut self, now: Time, mesh: &mut Mesh, name: &Name) {
         self.withdraw(now, mesh, stub(name), Listed::Dropped, |entry| entry.hops > 0);
     }
 
@@ -147,22 +147,22 @@ impl Index {
         mesh: &mut Mesh,
         stub: Stub,
         state: Listed,
-        applies: impl Fn(&Entry) -> bool,
+        applies: impl Fn(&IndexEntry) -> bool,
     ) {
         if let Some(&entry) =
             self.entries.get(&stub).filter(|entry| entry.is_live() && applies(entry))
         {
-            self.set(now, mesh, stub, Entry { state, ..entry });
+            self.set(now, mesh, stub, IndexEntry { state, ..entry });
         }
     }
 
-    fn set(&mut self, now: Time, mesh: &mut Mesh, stub: Stub, new: Entry) {
+    fn set(&mut self, now: Time, mesh: &mut Mesh, stub: Stub, new: IndexEntry) {
         let old = self.entries.get(&stub).copied();
         if old.is_none() && self.entries.len() >= MAX_ENTRIES {
             self.full_until = now + FULL_FOR;
             return;
         }
-        self.entries.insert(stub, Entry { number: old.map_or(0, |old| old.number), ..new });
+        self.entries.insert(stub, IndexEntry { number: old.map_or(0, |old| old.number), ..new });
         let is_news = old.is_none_or(|old| (old.holder, old.state) != (new.holder, new.state));
         // What ends here would be news only to the neighbours nearer its holder, who have it.
         if is_news
@@ -219,7 +219,7 @@ impl Index {
                 if holder != mesh.tag() && hops < radius.min(mesh.max_hops()) =>
             {
                 let (hops, radius) = (hops + 1, radius.min(mesh.max_hops()));
-                let is_better = |known: Entry| match known.state {
+                let is_better = |known: IndexEntry| match known.state {
                     Listed::At { .. } if known.via == via => true,
                     Listed::At { .. } => {
                         let penalty =
@@ -237,7 +237,13 @@ impl Index {
                         now,
                         mesh,
                         stub,
-                        Entry { holder, via, hops, state: Listed::At { hops, radius }, number: 0 },
+                        IndexEntry {
+                            holder,
+                            via,
+                            hops,
+                            state: Listed::At { hops, radius },
+                            number: 0,
+                        },
                     );
                 }
                 hops - 1
@@ -245,10 +251,10 @@ impl Index {
             Listed::At { hops, .. } => hops,
             Listed::Dropped | Listed::OutOfReach => u8::MAX,
         };
-        match known.filter(Entry::is_live) {
+        match known.filter(IndexEntry::is_live) {
             Some(known) if known.via == via => {
                 let state = if state == Listed::Dropped { state } else { Listed::OutOfReach };
-                self.set(now, mesh, stub, Entry { state, ..known });
+                self.set(now, mesh, stub, IndexEntry { state, ..known });
             }
             // The same news is on its way here.
             Some(known) if state == Listed::Dropped && known.holder == holder && known.hops > 0 => {

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::Tag;
-use crate::wire::{Course, Fence, Goal, Verdict};
+use crate::wire::{Course, Fence, Goal, Referral};
 
 /// The members that one search follows pointers to.
 const MAX_LEADS: usize = 4;
@@ -15,7 +15,7 @@ pub(super) const ACROSS_A_REGION: u32 = 6;
 
 /// One query, and how long its answers get before the next step.
 #[derive(Clone, Debug)]
-pub(super) struct Step {
+pub(super) struct QueryStep {
     pub course: Course,
     pub wait: Duration,
     pub fence: Option<Fence>,
@@ -23,7 +23,7 @@ pub(super) struct Step {
     pub claims: bool,
 }
 
-impl Step {
+impl QueryStep {
     pub(super) fn new(course: Course, wait: Duration) -> Self {
         Self { course, wait, fence: None, claims: true }
     }
@@ -38,25 +38,25 @@ impl Step {
     }
 }
 
-pub(super) struct Plan {
-    steps: VecDeque<Step>,
-    ring: VecDeque<Step>,
+pub(super) struct QueryPlan {
+    steps: VecDeque<QueryStep>,
+    ring: VecDeque<QueryStep>,
     hop_time: Duration,
     /// If the steps find nothing, nobody has it.
     is_conclusive: bool,
     /// The guided query that is out, with its carrier.
-    awaited: Option<([u8; 8], Step)>,
+    awaited: Option<([u8; 8], QueryStep)>,
     has_repeated: bool,
     /// Of an object's two regions, one that answers is enough.
     has_lost_a_region: bool,
     leads: Vec<Tag>,
 }
 
-impl Plan {
+impl QueryPlan {
     pub(super) fn new(
-        steps: Vec<Step>,
+        steps: Vec<QueryStep>,
         is_conclusive: bool,
-        ring: VecDeque<Step>,
+        ring: VecDeque<QueryStep>,
         hop_time: Duration,
     ) -> Self {
         Self {
@@ -71,7 +71,7 @@ impl Plan {
         }
     }
 
-    pub(super) fn next(&mut self) -> Option<Step> {
+    pub(super) fn next(&mut self) -> Option<QueryStep> {
         if let Some((_, unanswered)) = self.awaited.take() {
             if unanswered.fence.is_none() && !std::mem::replace(&mut self.has_repeated, true) {
                 return Some(unanswered);
@@ -81,11 +81,11 @@ impl Plan {
         self.steps.pop_front().or_else(|| self.ring.pop_front().filter(|_| !self.is_conclusive))
     }
 
-    pub(super) fn sent(&mut self, carrier: [u8; 8], step: Step) {
+    pub(super) fn sent(&mut self, carrier: [u8; 8], step: QueryStep) {
         self.awaited = step.goal().is_some().then_some((carrier, step));
     }
 
-    fn failed(&mut self, step: &Step) {
+    fn failed(&mut self, step: &QueryStep) {
         if step.fence.is_none() || std::mem::replace(&mut self.has_lost_a_region, true) {
             self.doubt();
         }
@@ -110,20 +110,20 @@ impl Plan {
     pub(super) fn hear(
         &mut self,
         carrier: [u8; 8],
-        verdict: &Verdict,
+        referral: &Referral,
         route: &[Tag],
     ) -> Option<Duration> {
         let answered = self.awaited.take_if(|(id, _)| *id == carrier).map(|(_, step)| step);
-        match verdict {
-            Verdict::Nothing => answered.map(|_| Duration::ZERO),
-            Verdict::Spreading => answered.map(|_| self.hop_time * ACROSS_A_REGION),
-            Verdict::Lost => answered.inspect(|step| self.failed(step)).map(|_| Duration::ZERO),
-            Verdict::Try { node, .. }
+        match referral {
+            Referral::Nothing => answered.map(|_| Duration::ZERO),
+            Referral::Spreading => answered.map(|_| self.hop_time * ACROSS_A_REGION),
+            Referral::Lost => answered.inspect(|step| self.failed(step)).map(|_| Duration::ZERO),
+            Referral::Try { node, .. }
                 if self.leads.len() == MAX_LEADS || self.leads.contains(node) =>
             {
                 answered.inspect(|_| self.doubt()).map(|_| Duration::ZERO)
             }
-            &Verdict::Try { node, ref via, near } => {
+            &Referral::Try { node, ref via, near } => {
                 self.leads.push(node);
                 // Should that member have nothing, the registrar must note this one instead.
                 if let Some(mut again) = answered
@@ -135,8 +135,8 @@ impl Plan {
                 }
                 let via = route.iter().chain(via).copied().take(crate::MAX_HOPS.into()).collect();
                 let lead =
-                    Step::guided(Goal::Member { node, via, near }, UNKNOWN_WAY, self.hop_time);
-                self.steps.push_front(Step { claims: near.is_some(), ..lead });
+                    QueryStep::guided(Goal::Member { node, via, near }, UNKNOWN_WAY, self.hop_time);
+                self.steps.push_front(QueryStep { claims: near.is_some(), ..lead });
                 self.awaited.is_none().then_some(Duration::ZERO)
             }
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use lru::LruCache;
 
 use crate::mesh::Mesh;
-use crate::wire::Verdict;
+use crate::wire::Referral;
 use crate::{Name, Tag, Time};
 
 /// The lot is among so many of the lowest tags, on which all members near each other agree.
@@ -41,16 +41,16 @@ impl Register {
         name: Name,
         (asker, route): (Tag, Vec<Tag>),
         not: Option<Tag>,
-    ) -> Verdict {
+    ) -> Referral {
         match self.0.get(&name) {
             Some((node, via, since))
                 if *node != asker && Some(*node) != not && now - *since < NOTED_FOR =>
             {
-                Verdict::Try { node: *node, via: via.clone(), near: None }
+                Referral::Try { node: *node, via: via.clone(), near: None }
             }
             _ => {
                 self.0.put(name, (asker, route, now));
-                Verdict::Nothing
+                Referral::Nothing
             }
         }
     }

@@ -3,12 +3,12 @@
 use super::{Context, Searches, Source, Way, election};
 use crate::catalog::sole;
 use crate::content::Version;
-use crate::estimate::Request;
+use crate::estimate::RequestKind;
 use crate::identity::Statement;
 use crate::mesh::{Arrival, Relay};
 use crate::wire::{
     self, Answer, Carrier, Claim, Contents, Course, Fence, Offer, Pointer, Query, RecordBody,
-    Unchecked, Verdict,
+    Referral, Unchecked,
 };
 use crate::{Name, NodeId, Signed, Tag};
 
@@ -41,7 +41,7 @@ impl Searches {
         if let Some(pointer) = contents.pointer.as_ref().filter(|_| arrival == Arrival::New)
             && let Some(seeker) = self.seekers.get_mut(&pointer.search)
         {
-            seeker.take_pointer(context, pointer.carrier, &pointer.verdict, &carrier.way_back());
+            seeker.take_pointer(context, pointer.carrier, &pointer.referral, &carrier.way_back());
             self.collect(pointer.search);
         }
         // A guided carrier of this node's own begins here.
@@ -88,13 +88,13 @@ impl Searches {
 
     /// Sends a query on towards its goal, or tells the asker what is known there.
     fn guide_query(context: &mut Context, carrier: &Carrier, query: &Query, contents: &Contents) {
-        let verdict = match context.guide.forward(context.mesh, carrier, Some(&query.name)) {
+        let referral = match context.guide.forward(context.mesh, carrier, Some(&query.name)) {
             Way::Onward => return,
-            Way::Lost => Verdict::Lost,
-            Way::Arrived => context.guide.verdict(context.now, context.mesh, carrier, query.name),
+            Way::Lost => Referral::Lost,
+            Way::Arrived => context.guide.referral(context.now, context.mesh, carrier, query.name),
         };
-        let fence = contents.fence.filter(|_| verdict == Verdict::Spreading);
-        point(context, carrier, query, verdict);
+        let fence = contents.fence.filter(|_| referral == Referral::Spreading);
+        point(context, carrier, query, referral);
         if let Some(Fence { region, from }) = fence {
             point_to_holders(context, carrier, query);
             if let Some(near) = from.filter(|_| contents.claim.is_some()) {
@@ -144,7 +144,7 @@ impl Searches {
     ) -> Help {
         self.note_query(context.now);
         if query.requested && self.counted.put(query.search, ()).is_none() {
-            context.catalog.count_demand(query.name, Request::Query);
+            context.catalog.count_demand(query.name, RequestKind::Query);
         }
         let insists = matches!(carrier.course, Course::Flood { insist: true, .. });
         let helps = context.power.helps(insists);
@@ -240,8 +240,8 @@ impl Searches {
     }
 }
 
-fn point(context: &mut Context, carrier: &Carrier, query: &Query, verdict: Verdict) {
-    let pointer = Pointer { search: query.search, carrier: carrier.id, verdict };
+fn point(context: &mut Context, carrier: &Carrier, query: &Query, referral: Referral) {
+    let pointer = Pointer { search: query.search, carrier: carrier.id, referral };
     Relay::send(context.mesh, Course::Path(carrier.way_back()), pointer.to_record());
 }
 

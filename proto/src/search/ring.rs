@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::plan::Step;
+use super::plan::QueryStep;
 use crate::Tag;
 use crate::wire::Course;
 
@@ -11,12 +11,12 @@ use crate::wire::Course;
 const TRIES: u8 = 3;
 
 /// `hop_time` covers a round trip over one hop; `likely` is the route to a probable holder.
-pub(super) fn plan(horizon: u8, hop_time: Duration, likely: Option<&[Tag]>) -> VecDeque<Step> {
+pub(super) fn plan(horizon: u8, hop_time: Duration, likely: Option<&[Tag]>) -> VecDeque<QueryStep> {
     let mut steps = VecDeque::new();
     if let Some(route) = likely.filter(|route| route.len() <= usize::from(horizon)) {
         // The first ring costs one frame, so it need not wait for this; the wider ones do.
         let wait = hop_time * (route.len() as u32).saturating_sub(TRIES.into());
-        steps.push_back(Step::new(Course::Path(route.to_vec()), wait));
+        steps.push_back(QueryStep::new(Course::Path(route.to_vec()), wait));
     }
     let mut hops = 1;
     while hops <= horizon {
@@ -28,14 +28,14 @@ pub(super) fn plan(horizon: u8, hop_time: Duration, likely: Option<&[Tag]>) -> V
         for done in 1..=tries {
             let insist = done == TRIES || (hops > 1 && done > 1);
             let grace = if last_ring && done == tries { hop_time } else { Duration::ZERO };
-            steps.push_back(Step::new(Course::Flood { hops, insist }, wait + grace));
+            steps.push_back(QueryStep::new(Course::Flood { hops, insist }, wait + grace));
         }
         hops = if last_ring { horizon + 1 } else { (hops * 2).min(horizon) };
     }
     steps
 }
 
-pub(super) fn flood(hops: u8, hop_time: Duration) -> VecDeque<Step> {
-    let step = Step::new(Course::Flood { hops, insist: false }, hop_time * 2 * hops.into());
+pub(super) fn flood(hops: u8, hop_time: Duration) -> VecDeque<QueryStep> {
+    let step = QueryStep::new(Course::Flood { hops, insist: false }, hop_time * 2 * hops.into());
     (hops > 0).then_some(step).into_iter().collect()
 }

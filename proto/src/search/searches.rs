@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-use super::plan::Plan;
+use super::plan::QueryPlan;
 use super::seeker::Seeker;
 use super::{Context, Finding, SearchId, Want, ring};
 use crate::estimate::Samples;
@@ -133,7 +133,7 @@ impl Searches {
                 hop_time,
             ),
         };
-        let plan = Plan::new(steps, is_conclusive, ring, hop_time);
+        let plan = QueryPlan::new(steps, is_conclusive, ring, hop_time);
         let mut seeker = Seeker::new(context, (query, claim), avoid, (plan, hop_time));
         seeker.crowding = self.crowding(context);
         seeker.advance(context);

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::election::{self, Precedence};
-use super::plan::{Plan, Step};
+use super::plan::{QueryPlan, QueryStep};
 use super::{Context, Finding, Source};
 use crate::catalog::Keeper;
 use crate::content::Version;
 use crate::mesh::Relay;
-use crate::wire::{Claim, Course, Goal, Offer, Query, RecordBody, Verdict};
+use crate::wire::{Claim, Course, Goal, Offer, Query, RecordBody, Referral};
 use crate::{NodeId, Tag, Time};
 
 const MAX_SOURCES: usize = 16;
@@ -45,7 +45,7 @@ pub(super) struct Seeker {
     pub query: Query,
     /// Set if this node would fetch.
     claim: Option<Claim>,
-    plan: Plan,
+    plan: QueryPlan,
     /// The claim as a signed record, once a query has carried it.
     signed_claim: Option<Vec<u8>>,
     avoid: Vec<NodeId>,
@@ -72,7 +72,7 @@ impl Seeker {
         context: &Context,
         (query, claim): (Query, Option<Claim>),
         avoid: Vec<NodeId>,
-        (plan, hop_time): (Plan, Duration),
+        (plan, hop_time): (QueryPlan, Duration),
     ) -> Self {
         Self {
             query,
@@ -139,7 +139,7 @@ impl Seeker {
         }
     }
 
-    fn ask(&mut self, context: &mut Context, step: Step) {
+    fn ask(&mut self, context: &mut Context, step: QueryStep) {
         // A rival asks too, and a crowd that all said everything three times would drown the answers.
         let hops = if let Course::Flood { hops, .. } = step.course { Some(hops) } else { None };
         let is_repeat = hops.is_some() && std::mem::replace(&mut self.flooded, hops) == hops;
@@ -168,18 +168,18 @@ impl Seeker {
         &mut self,
         context: &mut Context,
         carrier: [u8; 8],
-        verdict: &Verdict,
+        referral: &Referral,
         route: &[Tag],
     ) {
         let Phase::Asking { next } = &mut self.phase else { return };
-        if *verdict == Verdict::Nothing && self.plan.goal_of(carrier) == Some(&Goal::Holder) {
+        if *referral == Referral::Nothing && self.plan.goal_of(carrier) == Some(&Goal::Holder) {
             match self.query.version.is_none() && self.query.chunk == 0 {
                 true => context.guide.found_nothing(context.now, context.mesh, &self.query.name),
                 // It may only lack this part.
                 false => self.plan.doubt(),
             }
         }
-        if let Some(wait) = self.plan.hear(carrier, verdict, route) {
+        if let Some(wait) = self.plan.hear(carrier, referral, route) {
             *next = context.now + wait;
             self.advance(context);
         }
@@ -191,7 +191,7 @@ impl Seeker {
             if self.rival.is_none() {
                 self.plan.doubt();
             }
-            self.take_pointer(context, carrier, &Verdict::Nothing, &[]);
+            self.take_pointer(context, carrier, &Referral::Nothing, &[]);
         }
     }
 

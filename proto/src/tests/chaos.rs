@@ -18,7 +18,7 @@ struct Chaos {
 }
 
 impl Chaos {
-    fn upset(&mut self) {
+    fn invalidation(&mut self) {
         let rig = &mut self.rig;
         let [a, b] = [(); 2].map(|()| rig.random.usize(..NODES));
         let loss = rig.random.f64().powi(2);
@@ -125,7 +125,7 @@ fn run(seed: u64, steps: usize) {
     let (mut chaos, zipf) = (Chaos { rig, open: Vec::new(), from_peers: 0 }, Zipf::new(300));
     for step in 0..steps {
         if step % 8 == 0 {
-            chaos.upset();
+            chaos.invalidation();
         }
         // Every other object is new, so that whatever remembers objects is pushed to its bound.
         let number = if step % 2 == 0 { zipf.draw(&mut chaos.rig.random) } else { 1000 + step };

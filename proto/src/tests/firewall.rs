@@ -166,7 +166,7 @@ fn a_revoked_rule_cannot_be_replayed_even_to_a_router_that_has_forgotten_all() {
 }
 
 #[test]
-fn a_replay_does_not_prolong_a_rule_and_an_old_warrant_does_not_revive_it() {
+fn a_replay_does_not_prolong_a_rule_and_an_old_grant_does_not_revive_it() {
     let mut rig = chain(3, SETTINGS);
     let old = bulletin_of(&mut rig, |rig| export(rig, owner_s_address(), 1));
     rig.isolate(0);
@@ -174,10 +174,10 @@ fn a_replay_does_not_prolong_a_rule_and_an_old_warrant_does_not_revive_it() {
     assert_eq!(ports_held(&rig, 2), []);
     rig.nodes[2] = rig.boot(2);
     rig.run_for(seconds(5));
-    let warrant = Warrant { nonce: [0; 12], round: old.unverified().unwrap().round };
+    let grant = Grant { nonce: [0; 12], round: old.unverified().unwrap().round };
     rig.nodes[1]
         .say(&Rules { bulletin: old, trail: route(&[0, 1]), admitted_at: Vec::new() }.to_record());
-    flood_from_1(&mut rig, identity(0).sign(&warrant).to_record());
+    flood_from_1(&mut rig, identity(0).sign(&grant).to_record());
     assert_eq!(ports_held(&rig, 2), []);
 }
 

@@ -6,7 +6,7 @@ use crate::{Name, Position, SearchId, Tag};
 
 /// The schemes that the sender runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Stance {
+pub(crate) struct AdvertisedSchemes {
     /// Numbered, so that a scheme which is not known here is only another one.
     pub search: u8,
     pub replication: u8,
@@ -35,11 +35,11 @@ pub(crate) enum Goal {
 pub(crate) struct Pointer {
     pub search: SearchId,
     pub carrier: [u8; 8],
-    pub verdict: Verdict,
+    pub referral: Referral,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Verdict {
+pub(crate) enum Referral {
     /// It has reached its goal, which knows of none.
     Nothing,
     /// It has found no way there.

@@ -4,7 +4,7 @@ use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_DATAGRAM, Opened, RecordBody, record::Kind};
+use super::{MAX_DATAGRAM, Opened, RecordBody, record::RecordKind};
 use crate::{MeshKey, NodeId, Tag};
 
 const MAGIC: [u8; 2] = *b"cc";
@@ -24,7 +24,7 @@ pub(crate) struct Header {
 }
 
 impl RecordBody for Header {
-    const KIND: Kind = Kind::HEADER;
+    const KIND: RecordKind = RecordKind::HEADER;
 }
 
 /// Multicast and unicast are counted apart, as access points delay the one and not the other.

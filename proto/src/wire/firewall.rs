@@ -64,7 +64,7 @@ pub(crate) struct RoundWanted {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Warrant {
+pub(crate) struct Grant {
     pub nonce: [u8; 12],
     pub round: RuleRound,
 }
@@ -73,11 +73,11 @@ pub(crate) struct Warrant {
 pub(crate) struct Revocation(pub Edition);
 
 /// Those of them that come in a carrier.
-pub(crate) enum FirewallErrand {
+pub(crate) enum FirewallMessage {
     Rules(Rules),
     RulesWanted(RulesWanted),
     RoundWanted(RoundWanted),
-    Warrant(Unchecked<Warrant>),
+    Grant(Unchecked<Grant>),
     Revocation(Unchecked<Revocation>),
 }
 
@@ -85,7 +85,7 @@ impl Statement for Bulletin {
     const DOMAIN: &'static str = "coopcache 1 bulletin";
 }
 
-impl Statement for Warrant {
+impl Statement for Grant {
     const DOMAIN: &'static str = "coopcache 1 warrant";
 }
 

@@ -8,7 +8,7 @@ use crate::ledger::{Account, Receipt, Terms};
 use crate::transfer::{Features, Hello, Refusal, Reply, Request, decode_greeting};
 use crate::{
     Identity, MeshKey, Name, ObjectKey, PathCost, Position, RegionEdit, RegionTable, SearchId, Tag,
-    cast, codec, firewall,
+    codec, firewall, multicast,
 };
 
 fn samples() -> Vec<(&'static str, Vec<u8>)> {
@@ -51,7 +51,7 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         status: 200,
         headers: vec![("a".into(), b"b".to_vec())],
         age: 5,
-        signpost: false,
+        vary_marker: false,
     };
     let seal = Seal::new(&identity, &head, 0, b"hi");
     let (other, terms) = (crate::NodeId([5; 32]), Terms::new(1000, 0.1, 0.2, Some("s".into())));
@@ -63,15 +63,16 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         relays: vec![crate::NodeId([4; 32])],
         terms,
     };
-    let (receipt, mut lineage) =
-        (Receipt { account, sequence: 2, bytes: 300 }, crate::Lineage::of(key.clone(), None));
-    lineage.rekey(&identity, &[identity.id()], [3; 32], [other].into()).unwrap();
-    let demand = crate::estimate::Report { age: 7, counts: [1.0, 2.0, 3.0, 4.0], prior: Some(0.5) };
+    let (receipt, mut key_history) =
+        (Receipt { account, sequence: 2, bytes: 300 }, crate::KeyHistory::of(key.clone(), None));
+    key_history.rekey(&identity, &[identity.id()], [3; 32], [other].into()).unwrap();
+    let demand =
+        crate::estimate::DemandReport { age: 7, counts: [1.0, 2.0, 3.0, 4.0], prior: Some(0.5) };
     let change = Change { resource: name, variant: name, version: Some(version), nonce: [1; 8] };
     let block =
-        cast::Block { head: identity.sign(&head), age_millis: 1, seal, data: b"hi".to_vec() };
-    let subject = cast::Subject { sender: tag, name, size: 2, chunk: 0 };
-    let symbols = cast::Cipher::new(&key).encode(subject, &block, 0.5, &[1; 32]);
+        multicast::Block { head: identity.sign(&head), age_millis: 1, seal, data: b"hi".to_vec() };
+    let subject = multicast::ChunkId { sender: tag, name, size: 2, chunk: 0 };
+    let symbols = multicast::Cipher::new(&key).encode(subject, &block, 0.5, &[1; 32]);
     vec![
         ("key", key.to_string().into_bytes()),
         ("transfer-key", key.transfer_key().to_vec()),
@@ -103,19 +104,22 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         ("roster-digest", RosterDigest([1; 4]).to_record()),
         ("receipts", codec::encode(&Request::Receipts(vec![identity.sign(&receipt)]))),
         ("roster", codec::encode(&Request::Roster([(other, "n".into())].into()))),
-        ("rekey", codec::encode(&Request::Rekey(lineage.handover_for(&other).unwrap()))),
+        ("rekey", codec::encode(&Request::Rekey(key_history.handover_for(&other).unwrap()))),
         ("noted", codec::encode(&Reply::Noted)),
         ("account-id", receipt.account.id().to_vec()),
         ("room", Room { free: 300, price: 0.5 }.to_record()),
-        ("gift", identity.sign(&Gift { name, version, size: 300, bid: 0.25, demand }).to_record()),
-        ("gift-reply", GiftReply { name, taking: true }.to_record()),
+        (
+            "gift",
+            identity.sign(&MoveOffer { name, version, size: 300, bid: 0.25, demand }).to_record(),
+        ),
+        ("gift-reply", MoveReply { name, taking: true }.to_record()),
         ("take", codec::encode(&Request::Take { name })),
         ("report", ChangeReport { change: identity.sign(&change), age_millis: 300 }.to_record()),
         ("reports-known", ReportsKnown(vec![[1; 4]]).to_record()),
         ("reports-wanted", ReportsWanted(vec![[1; 4]]).to_record()),
         ("contacts", identity.sign(&Contacts(vec![(tag, 128)])).to_record()),
         ("listen", codec::encode(&Request::Listen { chunk: 7, rate: Some(300), loss: Some(25) })),
-        ("cast", codec::encode(&Reply::Cast)),
+        ("cast", codec::encode(&Reply::Multicast)),
         ("symbol", blake3::hash(&symbols.concat()).as_bytes().to_vec()),
     ]
 }
@@ -131,10 +135,10 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
         Goal::Region(near),
     ];
     let verdicts = [
-        Verdict::Nothing,
-        Verdict::Lost,
-        Verdict::Spreading,
-        Verdict::Try { node: tag, via: vec![tag], near: Some(near) },
+        Referral::Nothing,
+        Referral::Lost,
+        Referral::Spreading,
+        Referral::Try { node: tag, via: vec![tag], near: Some(near) },
     ];
     let states = [Listed::At { hops: 1, radius: 6 }, Listed::Dropped, Listed::OutOfReach];
     let listings = states.map(|state| Listing { stub: [7; 6], holder: tag, state }).into();
@@ -161,7 +165,7 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
     vec![
         (
             "stance",
-            Stance {
+            AdvertisedSchemes {
                 search: 2,
                 replication: 1,
                 covers: 6,
@@ -174,7 +178,7 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
         (
             "pointers",
             verdicts
-                .map(|verdict| Pointer { search, carrier: [8; 8], verdict }.to_record())
+                .map(|referral| Pointer { search, carrier: [8; 8], referral }.to_record())
                 .concat(),
         ),
         ("index-news", IndexNews { after: 1, to: 300, told: 301, listings }.to_record()),
@@ -184,7 +188,7 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
         ("keys", Keys(vec![(name, tag, near)]).to_record()),
         ("poll", Poll { search, resource: name }.to_record()),
         ("polled", Polled { search, ask_again_after_millis: 300 }.to_record()),
-        ("call", identity.sign(&Call { round, scheme: 1, is_over: false }).to_record()),
+        ("call", identity.sign(&RoundCall { round, scheme: 1, is_over: false }).to_record()),
         ("map", MapPiece { round, number: 0, count: 1, bytes: codec::encode(&map) }.to_record()),
         ("map-wanted", MapWanted(round).to_record()),
         (
@@ -215,27 +219,27 @@ fn samples_of_the_firewall() -> Vec<(&'static str, Vec<u8>)> {
         ("rules", rules.to_record()),
         ("rules-wanted", RulesWanted([10, 0, 0, 5].into()).to_record()),
         ("round-wanted", RoundWanted { nonce, dropped: vec![(300, 300)], edition }.to_record()),
-        ("warrant", identity.sign(&Warrant { nonce, round }).to_record()),
+        ("warrant", identity.sign(&Grant { nonce, round }).to_record()),
         ("revocation", identity.sign(&Revocation(edition)).to_record()),
     ]
 }
 
 fn samples_of_lines() -> Vec<(&'static str, Vec<u8>)> {
-    use crate::fetch::{LineNews, ProbeVerdict};
+    use crate::fetch::{LineNews, ProbeOutcome};
     let identity = Identity::from_secret(&[1; 32]);
     let verdicts = [
-        ProbeVerdict::Open,
-        ProbeVerdict::SameLine,
-        ProbeVerdict::NoBetter,
-        ProbeVerdict::Faster { rate: 300 },
-        ProbeVerdict::Stalled,
+        ProbeOutcome::Open,
+        ProbeOutcome::SameLine,
+        ProbeOutcome::NoBetter,
+        ProbeOutcome::Faster { rate: 300 },
+        ProbeOutcome::Stalled,
     ];
     let news = [
         LineNews::Down,
         LineNews::Up,
         LineNews::Probing { fetcher: identity.id(), has_begun: true },
         LineNews::Carries(300),
-        LineNews::Probed { fetcher: identity.id(), verdict: ProbeVerdict::Open, bytes: 300 },
+        LineNews::Probed { fetcher: identity.id(), outcome: ProbeOutcome::Open, bytes: 300 },
         LineNews::Background,
         LineNews::Busy,
     ];

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::*;
 use crate::content::Version;
-use crate::estimate::Report;
+use crate::estimate::DemandReport;
 use crate::fetch::LineNews;
 use crate::identity::Statement;
 use crate::{Name, PathCost, RegionTable, SearchId, Signed, Tag};
@@ -61,18 +61,18 @@ pub(crate) struct Room {
 
 /// "I am evicting the primary copy. Will you keep this object?"
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Gift {
+pub(crate) struct MoveOffer {
     pub name: Name,
     pub version: Version,
     pub size: u64,
     /// The highest price at which the move pays. At 0, only a node that has a copy is meant.
     pub bid: f32,
-    pub demand: Report,
+    pub demand: DemandReport,
 }
 
 /// "I will fetch it", or "I will not", or "I could not".
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct GiftReply {
+pub(crate) struct MoveReply {
     pub name: Name,
     pub taking: bool,
 }
@@ -191,7 +191,7 @@ impl Statement for Answer {
     const DOMAIN: &'static str = "coopcache 1 answer";
 }
 
-impl Statement for Gift {
+impl Statement for MoveOffer {
     const DOMAIN: &'static str = "coopcache 1 gift";
 }
 
@@ -206,7 +206,7 @@ impl Statement for Duplicate {
 macro_rules! record_kinds {
     ($($body:ty => $kind:ident,)*) => {
         $(impl RecordBody for $body {
-            const KIND: Kind = Kind::$kind;
+            const KIND: RecordKind = RecordKind::$kind;
         })*
     };
 }
@@ -220,8 +220,8 @@ record_kinds! {
     Carrier => CARRIER,
     RosterDigest => ROSTER,
     Room => ROOM,
-    Signed<Gift> => GIFT,
-    GiftReply => GIFT_REPLY,
+    Signed<MoveOffer> => MOVE_OFFER,
+    MoveReply => MOVE_REPLY,
     ReportsKnown => REPORTS_KNOWN,
     ReportsWanted => REPORTS_WANTED,
     Signed<Contacts> => CONTACTS,
@@ -230,7 +230,7 @@ record_kinds! {
     Signed<Claim> => CLAIM,
     Signed<Duplicate> => DUPLICATE,
     ChangeReport => REPORT,
-    Stance => STANCE,
+    AdvertisedSchemes => SCHEMES,
     IndexNews => INDEX_NEWS,
     IndexWanted => INDEX_WANTED,
     Signed<RegionTable> => REGIONS,
@@ -240,13 +240,13 @@ record_kinds! {
     Keys => KEYS,
     Poll => POLL,
     Polled => POLLED,
-    Signed<Call> => CALL,
+    Signed<RoundCall> => CALL,
     MapPiece => MAP_PIECE,
     Parcel => PARCEL,
     Rules => RULES,
     RulesWanted => RULES_WANTED,
     RoundWanted => ROUND_WANTED,
-    Signed<Warrant> => WARRANT,
+    Signed<Grant> => GRANT,
     Signed<Revocation> => REVOCATION,
     Signed<LineNews> => LINE,
 }

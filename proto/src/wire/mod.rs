@@ -16,8 +16,8 @@ pub(crate) use envelope::{Envelope, Header, Lane, Unreadable};
 pub(crate) use firewall::*;
 pub(crate) use messages::*;
 pub use opened::Opened;
-pub(crate) use opened::{Contents, Errand, Message, Unchecked};
-use record::{Kind, Record, records};
+pub(crate) use opened::{Contents, Message, Payload, Unchecked};
+use record::{Record, RecordKind, records};
 pub(crate) use record::{RecordBody, pack};
 pub(crate) use replication::*;
 

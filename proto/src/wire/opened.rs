@@ -22,12 +22,12 @@ pub(crate) enum Message {
     Carrier(Carrier, Box<Contents>),
     Roster(RosterDigest),
     Room(Room),
-    Gift(Box<Unchecked<Gift>>),
-    GiftReply(GiftReply),
+    MoveOffer(Box<Unchecked<MoveOffer>>),
+    MoveReply(MoveReply),
     ReportsKnown(ReportsKnown),
     ReportsWanted(ReportsWanted),
     Contacts(Box<Unchecked<Contacts>>),
-    Stance(Stance),
+    AdvertisedSchemes(AdvertisedSchemes),
     IndexNews(IndexNews),
     IndexWanted(IndexWanted),
     Regions(Box<Unchecked<RegionTable>>),
@@ -52,17 +52,17 @@ pub(crate) struct Contents {
     pub polled: Option<Polled>,
     pub pointer: Option<Pointer>,
     pub fence: Option<Fence>,
-    pub errand: Option<Errand>,
+    pub payload: Option<Payload>,
 }
 
 /// A record that has its carrier to itself, but for a fence.
-pub(crate) enum Errand {
+pub(crate) enum Payload {
     Keys(Keys),
     Poll(Poll),
-    Call(Unchecked<Call>),
+    RoundCall(Unchecked<RoundCall>),
     MapPiece(MapPiece),
     Parcel(Parcel),
-    Firewall(FirewallErrand),
+    Firewall(FirewallMessage),
     Line(Unchecked<LineNews>),
 }
 
@@ -70,7 +70,7 @@ impl Opened {
     pub(super) fn decode(plain: &[u8]) -> Result<Self, Malformed> {
         let all = records(plain)?;
         let (first, rest) =
-            all.split_first().filter(|it| it.0.kind == Kind::HEADER).ok_or(Malformed)?;
+            all.split_first().filter(|it| it.0.kind == RecordKind::HEADER).ok_or(Malformed)?;
         let messages = rest.iter().filter_map(|record| Message::decode(record).transpose());
         Ok(Self { header: first.decode()?, messages: messages.collect() })
     }
@@ -78,7 +78,9 @@ impl Opened {
     /// Whether it carries a report of a change, or a poll for one, or the answer.
     pub fn is_about_changes(&self) -> bool {
         let is_so = |it: &Contents| {
-            it.report.is_some() || it.polled.is_some() || matches!(it.errand, Some(Errand::Poll(_)))
+            it.report.is_some()
+                || it.polled.is_some()
+                || matches!(it.payload, Some(Payload::Poll(_)))
         };
         self.sound_messages().any(|message| matches!(message, Message::Carrier(_, it) if is_so(it)))
     }
@@ -86,7 +88,10 @@ impl Opened {
     /// Whether it belongs to a round of replication.
     pub fn is_about_replicas(&self) -> bool {
         let is_so = |it: &Contents| {
-            matches!(it.errand, Some(Errand::Call(_) | Errand::MapPiece(_) | Errand::Parcel(_)))
+            matches!(
+                it.payload,
+                Some(Payload::RoundCall(_) | Payload::MapPiece(_) | Payload::Parcel(_))
+            )
         };
         self.sound_messages().any(|message| matches!(message, Message::Carrier(_, it) if is_so(it)))
     }
@@ -99,29 +104,29 @@ impl Opened {
 impl Message {
     fn decode(record: &Record) -> Result<Option<Self>, Malformed> {
         Ok(Some(match record.kind {
-            Kind::BEACON => Self::Beacon(record.decode()?),
-            Kind::CHALLENGE => Self::Challenge(record.decode()?),
-            Kind::RESPONSE => Self::Response(record.decode()?),
-            Kind::GOODBYE => Self::Goodbye,
-            Kind::HITS => Self::Hits(record.decode()?),
-            Kind::CARRIER => {
+            RecordKind::BEACON => Self::Beacon(record.decode()?),
+            RecordKind::CHALLENGE => Self::Challenge(record.decode()?),
+            RecordKind::RESPONSE => Self::Response(record.decode()?),
+            RecordKind::GOODBYE => Self::Goodbye,
+            RecordKind::HITS => Self::Hits(record.decode()?),
+            RecordKind::CARRIER => {
                 let carrier: Carrier = record.decode()?;
                 let contents = Contents::decode(&carrier.records)?;
                 Self::Carrier(carrier, Box::new(contents))
             }
-            Kind::ROSTER => Self::Roster(record.decode()?),
-            Kind::ROOM => Self::Room(record.decode()?),
-            Kind::GIFT => Self::Gift(Box::new(Unchecked::new(record.decode()?)?)),
-            Kind::GIFT_REPLY => Self::GiftReply(record.decode()?),
-            Kind::REPORTS_KNOWN => Self::ReportsKnown(record.decode()?),
-            Kind::REPORTS_WANTED => Self::ReportsWanted(record.decode()?),
-            Kind::CONTACTS => Self::Contacts(Box::new(Unchecked::new(record.decode()?)?)),
-            Kind::STANCE => Self::Stance(record.decode()?),
-            Kind::INDEX_NEWS => Self::IndexNews(record.decode()?),
-            Kind::INDEX_WANTED => Self::IndexWanted(record.decode()?),
-            Kind::REGIONS => Self::Regions(Box::new(Unchecked::new(record.decode()?)?)),
-            Kind::MAP_WANTED => Self::MapWanted(record.decode()?),
-            Kind::RULES => Self::Rules(Box::new(record.decode()?)),
+            RecordKind::ROSTER => Self::Roster(record.decode()?),
+            RecordKind::ROOM => Self::Room(record.decode()?),
+            RecordKind::MOVE_OFFER => Self::MoveOffer(Box::new(Unchecked::new(record.decode()?)?)),
+            RecordKind::MOVE_REPLY => Self::MoveReply(record.decode()?),
+            RecordKind::REPORTS_KNOWN => Self::ReportsKnown(record.decode()?),
+            RecordKind::REPORTS_WANTED => Self::ReportsWanted(record.decode()?),
+            RecordKind::CONTACTS => Self::Contacts(Box::new(Unchecked::new(record.decode()?)?)),
+            RecordKind::SCHEMES => Self::AdvertisedSchemes(record.decode()?),
+            RecordKind::INDEX_NEWS => Self::IndexNews(record.decode()?),
+            RecordKind::INDEX_WANTED => Self::IndexWanted(record.decode()?),
+            RecordKind::REGIONS => Self::Regions(Box::new(Unchecked::new(record.decode()?)?)),
+            RecordKind::MAP_WANTED => Self::MapWanted(record.decode()?),
+            RecordKind::RULES => Self::Rules(Box::new(record.decode()?)),
             _ => return Ok(None),
         }))
     }
@@ -132,36 +137,40 @@ impl Contents {
         let mut contents = Self::default();
         for record in records(bytes)? {
             match record.kind {
-                Kind::QUERY => contents.query = Some(record.decode()?),
-                Kind::CLAIM => contents.claim = Some(Unchecked::new(record.decode()?)?),
-                Kind::ANSWER => contents.answer = Some(Unchecked::new(record.decode()?)?),
-                Kind::DUPLICATE => contents.duplicate = Some(Unchecked::new(record.decode()?)?),
-                Kind::REPORT => contents.report = Some(record.decode()?),
-                Kind::POLLED => contents.polled = Some(record.decode()?),
-                Kind::POINTER => contents.pointer = Some(record.decode()?),
-                Kind::FENCE => contents.fence = Some(record.decode()?),
-                _ => contents.errand = Errand::decode(&record)?.or(contents.errand),
+                RecordKind::QUERY => contents.query = Some(record.decode()?),
+                RecordKind::CLAIM => contents.claim = Some(Unchecked::new(record.decode()?)?),
+                RecordKind::ANSWER => contents.answer = Some(Unchecked::new(record.decode()?)?),
+                RecordKind::DUPLICATE => {
+                    contents.duplicate = Some(Unchecked::new(record.decode()?)?)
+                }
+                RecordKind::REPORT => contents.report = Some(record.decode()?),
+                RecordKind::POLLED => contents.polled = Some(record.decode()?),
+                RecordKind::POINTER => contents.pointer = Some(record.decode()?),
+                RecordKind::FENCE => contents.fence = Some(record.decode()?),
+                _ => contents.payload = Payload::decode(&record)?.or(contents.payload),
             }
         }
         Ok(contents)
     }
 }
 
-impl Errand {
+impl Payload {
     fn decode(record: &Record) -> Result<Option<Self>, Malformed> {
-        use FirewallErrand as Of;
+        use FirewallMessage as Of;
         Ok(Some(match record.kind {
-            Kind::KEYS => Self::Keys(record.decode()?),
-            Kind::POLL => Self::Poll(record.decode()?),
-            Kind::CALL => Self::Call(Unchecked::new(record.decode()?)?),
-            Kind::MAP_PIECE => Self::MapPiece(record.decode()?),
-            Kind::PARCEL => Self::Parcel(record.decode()?),
-            Kind::LINE => Self::Line(Unchecked::new(record.decode()?)?),
-            Kind::RULES => Self::Firewall(Of::Rules(record.decode()?)),
-            Kind::RULES_WANTED => Self::Firewall(Of::RulesWanted(record.decode()?)),
-            Kind::ROUND_WANTED => Self::Firewall(Of::RoundWanted(record.decode()?)),
-            Kind::WARRANT => Self::Firewall(Of::Warrant(Unchecked::new(record.decode()?)?)),
-            Kind::REVOCATION => Self::Firewall(Of::Revocation(Unchecked::new(record.decode()?)?)),
+            RecordKind::KEYS => Self::Keys(record.decode()?),
+            RecordKind::POLL => Self::Poll(record.decode()?),
+            RecordKind::CALL => Self::RoundCall(Unchecked::new(record.decode()?)?),
+            RecordKind::MAP_PIECE => Self::MapPiece(record.decode()?),
+            RecordKind::PARCEL => Self::Parcel(record.decode()?),
+            RecordKind::LINE => Self::Line(Unchecked::new(record.decode()?)?),
+            RecordKind::RULES => Self::Firewall(Of::Rules(record.decode()?)),
+            RecordKind::RULES_WANTED => Self::Firewall(Of::RulesWanted(record.decode()?)),
+            RecordKind::ROUND_WANTED => Self::Firewall(Of::RoundWanted(record.decode()?)),
+            RecordKind::GRANT => Self::Firewall(Of::Grant(Unchecked::new(record.decode()?)?)),
+            RecordKind::REVOCATION => {
+                Self::Firewall(Of::Revocation(Unchecked::new(record.decode()?)?))
+            }
             _ => return Ok(None),
         }))
     }

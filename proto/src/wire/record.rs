@@ -6,9 +6,9 @@ use serde::de::DeserializeOwned;
 use crate::codec::{self, Malformed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Kind(pub u8);
+pub(crate) struct RecordKind(pub u8);
 
-impl Kind {
+impl RecordKind {
     // Between neighbours.
     pub(crate) const HEADER: Self = Self(0);
     pub(crate) const BEACON: Self = Self(1);
@@ -19,12 +19,12 @@ impl Kind {
     pub(crate) const CARRIER: Self = Self(6);
     pub(crate) const ROSTER: Self = Self(7);
     pub(crate) const ROOM: Self = Self(8);
-    pub(crate) const GIFT: Self = Self(9);
-    pub(crate) const GIFT_REPLY: Self = Self(10);
+    pub(crate) const MOVE_OFFER: Self = Self(9);
+    pub(crate) const MOVE_REPLY: Self = Self(10);
     pub(crate) const REPORTS_KNOWN: Self = Self(11);
     pub(crate) const REPORTS_WANTED: Self = Self(12);
     pub(crate) const CONTACTS: Self = Self(13);
-    pub(crate) const STANCE: Self = Self(14);
+    pub(crate) const SCHEMES: Self = Self(14);
     pub(crate) const INDEX_NEWS: Self = Self(15);
     pub(crate) const INDEX_WANTED: Self = Self(16);
     pub(crate) const REGIONS: Self = Self(17);
@@ -47,13 +47,13 @@ impl Kind {
     pub(crate) const PARCEL: Self = Self(44);
     pub(crate) const RULES_WANTED: Self = Self(45);
     pub(crate) const ROUND_WANTED: Self = Self(46);
-    pub(crate) const WARRANT: Self = Self(47);
+    pub(crate) const GRANT: Self = Self(47);
     pub(crate) const REVOCATION: Self = Self(48);
     pub(crate) const LINE: Self = Self(49);
 }
 
 pub(crate) trait RecordBody: Serialize + DeserializeOwned {
-    const KIND: Kind;
+    const KIND: RecordKind;
 
     fn to_record(&self) -> Vec<u8> {
         let body = codec::encode(self);
@@ -65,7 +65,7 @@ pub(crate) trait RecordBody: Serialize + DeserializeOwned {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Record<'a> {
-    pub kind: Kind,
+    pub kind: RecordKind,
     body: &'a [u8],
 }
 
@@ -81,7 +81,7 @@ pub(crate) fn records(mut bytes: &[u8]) -> Result<Vec<Record<'_>>, Malformed> {
         let (&[kind, high, low], rest) = bytes.split_first_chunk().ok_or(Malformed)?;
         let length = usize::from(u16::from_be_bytes([high, low]));
         let (body, rest) = rest.split_at_checked(length).ok_or(Malformed)?;
-        records.push(Record { kind: Kind(kind), body });
+        records.push(Record { kind: RecordKind(kind), body });
         bytes = rest;
     }
     Ok(records)

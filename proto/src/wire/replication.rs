@@ -9,13 +9,13 @@ pub(crate) type RoundId = [u8; 4];
 
 /// From the manager to all: a round begins, or its jobs have been given out.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Call {
+pub(crate) struct RoundCall {
     pub round: RoundId,
     pub scheme: u8,
     pub is_over: bool,
 }
 
-impl Statement for Call {
+impl Statement for RoundCall {
     const DOMAIN: &'static str = "coopcache 1 call";
 }
 

@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use coopcache_proto::fetch::{
-    Audience, Body, Defeat, Event, Fetch, Line, Needs, SourceFault, StandIn, Step, Wait,
+    Audience, BodyRange, Defeat, Fetch, FetchEvent, Line, Needs, SourceFault, StandIn, Step,
+    WaitSchedule,
 };
 use coopcache_proto::{Finding, Node, SearchId, Source, Time, Want};
 
@@ -27,7 +28,7 @@ pub(super) struct Download {
     pub lookout: Option<SearchId>,
     /// With the bytes that it has brought, and that it is for.
     pub probe: Option<(FlowId, u64, u64)>,
-    wait: Option<Wait>,
+    wait: Option<WaitSchedule>,
     has_searched: bool,
     step_began: Time,
     /// Further clients on the same node that wait for it.
@@ -89,7 +90,7 @@ impl World {
             search: None,
             lookout: None,
             probe: None,
-            wait: self.tolerable_delay.map(|delay| Wait::new(self.now, delay)),
+            wait: self.tolerable_delay.map(|delay| WaitSchedule::new(self.now, delay)),
             has_searched: false,
             step_began: self.now,
             joined: 0,
@@ -115,7 +116,11 @@ impl World {
             may_use_origin: wait.is_none_or(|wait| wait.time_left(self.now).is_zero()),
             audience: if self.is_followed(key) { Audience::Members } else { Audience::Clients },
             stand_in: if has_copy { StandIn::Allowed } else { StandIn::None },
-            body: position.map(|position| Body { position, end: Some(*length), is_seekable: true }),
+            body: position.map(|position| BodyRange {
+                position,
+                end: Some(*length),
+                is_seekable: true,
+            }),
         })
     }
 
@@ -132,7 +137,7 @@ impl World {
         Some(result)
     }
 
-    pub(super) fn tell(&mut self, key: Key, event: Event) {
+    pub(super) fn tell(&mut self, key: Key, event: FetchEvent) {
         self.with_fetch(key, |fetch, now, line, needs| fetch.handle(now, line, needs, event));
     }
 
@@ -223,7 +228,7 @@ impl World {
         let ask = self.downloads.all.get(&key)?.ask;
         let Some(path) = self.path(ask.node, source) else {
             self.nodes[ask.node].transfer_failed(self.now, source);
-            self.tell(key, Event::SourceFailed(source.node, SourceFault::Broken));
+            self.tell(key, FetchEvent::SourceFailed(source.node, SourceFault::Broken));
             return None;
         };
         self.nodes[ask.node].transferred(source, 0, Duration::ZERO);
@@ -233,7 +238,7 @@ impl World {
         }
         let following = self.follow(key, source, path);
         if following.is_none() {
-            self.tell(key, Event::SourceFailed(source.node, SourceFault::Missing));
+            self.tell(key, FetchEvent::SourceFailed(source.node, SourceFault::Missing));
         }
         following.map(Activity::Following)
     }
@@ -325,7 +330,7 @@ impl World {
         if !is_waiting {
             self.tally.search_time += self.now - began;
         }
-        self.tell(key, Event::Found(sources));
+        self.tell(key, FetchEvent::Found(sources));
         self.take_steps(key)
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use coopcache_control::line::Lines;
 use coopcache_proto::content::CHUNK_SIZE;
-use coopcache_proto::fetch::{Event, Host, LineTask, Order, REVIEW_EVERY, Sign, SourceFault};
+use coopcache_proto::fetch::{FetchEvent, Host, LineTask, Order, REVIEW_EVERY, Sign, SourceFault};
 use coopcache_proto::{Node, Source, Time, Want};
 
 use super::downloads::{Activity, Key};
@@ -188,7 +188,7 @@ impl World {
                 let (position, is_whole) =
                     (download.own_position, download.own_position == download.length);
                 self.feed_client(key, position);
-                self.tell(key, Event::OriginSent);
+                self.tell(key, FetchEvent::OriginSent);
                 is_whole.then(|| self.finish_from_origin(key));
             }
             (Purpose::Probe(key), News::Received(bytes)) => {
@@ -196,7 +196,7 @@ impl World {
                 probe.as_mut()?.1 += bytes;
                 let (_, brought, _) = probe.take_if(|(_, brought, wanted)| brought >= wanted)?;
                 self.close(flow);
-                self.tell(key, Event::Probed(brought));
+                self.tell(key, FetchEvent::Probed(brought));
             }
         }
         Some(())
@@ -230,8 +230,8 @@ impl World {
             return None;
         }
         let (cursor, told) = (start_of_chunk(download.position.unwrap_or(0)), theirs.own_position);
-        self.tell(key, Event::Following);
-        self.tell(key, Event::Asked { node: source.node, handshake: Duration::ZERO });
+        self.tell(key, FetchEvent::Following);
+        self.tell(key, FetchEvent::Asked { node: source.node, handshake: Duration::ZERO });
         self.keep_reviewing();
         Some(Following { source: source.clone(), path, fetcher, cursor, told })
     }
@@ -299,7 +299,7 @@ impl World {
                 if fault == SourceFault::Silent {
                     self.nodes[key.0].transfer_failed(self.now, source.as_ref()?);
                 }
-                self.tell(key, Event::SourceFailed(node?, fault));
+                self.tell(key, FetchEvent::SourceFailed(node?, fault));
                 self.take_steps(key)?;
             }
             Order::Probe(bytes) => {
@@ -345,9 +345,9 @@ impl World {
             self.feed_client(key, reached);
         }
         if has_head && !had_head {
-            self.tell(key, Event::Asked { node, handshake: Duration::ZERO });
+            self.tell(key, FetchEvent::Asked { node, handshake: Duration::ZERO });
         }
-        self.tell(key, Event::Heard(node, sign));
+        self.tell(key, FetchEvent::Heard(node, sign));
         None
     }
 }

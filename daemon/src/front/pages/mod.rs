@@ -14,10 +14,10 @@ use tokio::task::block_in_place;
 
 use super::Answered;
 use crate::body;
+use crate::cache_status::CacheStatus;
 use crate::config::OWN_PAGES;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::verdict::Verdict;
 
 /// Whatever got into a page as markup could neither run nor fetch.
 const POLICY: &str =
@@ -37,11 +37,11 @@ pub(super) fn serve(
         path.strip_prefix(OWN_PAGES).or((path == OWN_PAGES.trim_end_matches('/')).then_some(""));
     match (own, own.or(path.strip_prefix('/'))) {
         (Some(_), _) if !matches!(*request.method(), Method::GET | Method::HEAD) => {
-            let (mut reply, verdict) =
+            let (mut reply, cache_status) =
                 page("text/plain", "coopcached: these pages can only be read\n".into());
             *reply.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
             fields::set(reply.headers_mut(), header::ALLOW, "GET, HEAD");
-            Ok((reply, verdict))
+            Ok((reply, cache_status))
         }
         (_, Some("proxy.pac" | "wpad.dat")) => Ok(auto_configuration(host, daemon.listen.port())),
         (Some("" | "status"), _) => {
@@ -84,7 +84,7 @@ fn page(kind: &str, text: String) -> Answered {
     ] {
         fields::set(reply.headers_mut(), name, value);
     }
-    (reply, Verdict::Own)
+    (reply, CacheStatus::Own)
 }
 
 /// Only plain HTTP gains by the cache, and a browser goes direct when the daemon is down.
@@ -101,5 +101,5 @@ fn auto_configuration(host: &str, port: u16) -> Answered {
     );
     let mut reply = Response::new(body::full(script));
     fields::set(reply.headers_mut(), header::CONTENT_TYPE, "application/x-ns-proxy-autoconfig");
-    (reply, Verdict::Own)
+    (reply, CacheStatus::Own)
 }

@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::unix::AsyncFd;
 
 use super::frame::{self, Framing};
-use crate::member::Member;
+use crate::member::MeshHandle;
 use crate::net::BATCH;
 
 /// With no protocol it takes in nothing until it is bound, so no frame slips past its filter.
@@ -72,7 +72,7 @@ impl Capture {
     }
 
     /// Gives the core every datagram for `port` that the filter lets through.
-    pub(super) async fn feed(mut self, member: Arc<Member>, port: u16) {
+    pub(super) async fn feed(mut self, member: Arc<MeshHandle>, port: u16) {
         while let Ok(mut ready) = self.socket.readable().await {
             for _ in 0..BATCH {
                 match self.frames.next() {

@@ -19,21 +19,21 @@ use tracing::info;
 
 use super::interfaces::Interface;
 use crate::daemon::Daemon;
-use crate::member::Member;
+use crate::member::MeshHandle;
 
 pub(super) struct Overhearing {
-    member: Arc<Member>,
+    member: Arc<MeshHandle>,
     port: u16,
     /// Cleared for good when the right to open raw sockets turns out to be missing.
     enabled: bool,
     /// A capability that was missed.
     pub lacking: Option<&'static str>,
     /// Failures are kept too, so that each is told and tried once while its interface lasts.
-    tried: Vec<(Interface, Option<Ear>)>,
+    tried: Vec<(Interface, Option<Tap>)>,
 }
 
 /// Listens on one interface until it is dropped.
-struct Ear {
+struct Tap {
     task: AbortHandle,
     monitor: Option<Monitor>,
 }
@@ -52,24 +52,24 @@ impl Overhearing {
     }
 
     pub(super) fn names(&self) -> Vec<String> {
-        let listening = self.tried.iter().filter(|(_, ear)| ear.is_some());
+        let listening = self.tried.iter().filter(|(_, tap)| tap.is_some());
         listening.map(|(interface, _)| interface.name.clone()).collect()
     }
 
     pub(super) fn update(&mut self, in_use: &[Interface], all: &[Interface]) {
         let mut before = std::mem::take(&mut self.tried);
         for interface in in_use {
-            let still_good = |(old, ear): &mut (Interface, Option<Ear>)| {
+            let still_good = |(old, tap): &mut (Interface, Option<Tap>)| {
                 (old.id, old.mac) == (interface.id, interface.mac)
-                    && ear.as_ref().is_none_or(|ear| ear.works_among(all))
+                    && tap.as_ref().is_none_or(|tap| tap.works_among(all))
             };
             let kept = before.extract_if(.., still_good).next();
-            let ear = kept.map_or_else(|| self.open_or_explain(interface), |(_, ear)| ear);
-            self.tried.push((interface.clone(), ear));
+            let tap = kept.map_or_else(|| self.open_or_explain(interface), |(_, tap)| tap);
+            self.tried.push((interface.clone(), tap));
         }
     }
 
-    fn open_or_explain(&mut self, interface: &Interface) -> Option<Ear> {
+    fn open_or_explain(&mut self, interface: &Interface) -> Option<Tap> {
         // batman-adv hands up no unicast between others.
         let mac = interface.mac.filter(|_| self.enabled && !interface.is_batman)?;
         let socket = capture::raw_socket().inspect_err(|error| {
@@ -100,7 +100,7 @@ impl Overhearing {
         socket: socket2::Socket,
         interface: &Interface,
         mac: [u8; 6],
-    ) -> io::Result<Option<Ear>> {
+    ) -> io::Result<Option<Tap>> {
         let (framing, monitor) = match radio::mode_of(interface.id)? {
             Mode::Wired => (Framing::Ethernet, None),
             Mode::PeerToPeer => (Framing::Radiotap, Some(Monitor::add_beside(interface.id)?)),
@@ -110,11 +110,11 @@ impl Overhearing {
         socket.attach_filter(&filter::between_others(framing, mac, self.port))?;
         let capture = Capture::bind(socket, device, framing)?;
         let task = tokio::spawn(capture.feed(self.member.clone(), self.port)).abort_handle();
-        Ok(Some(Ear { task, monitor }))
+        Ok(Some(Tap { task, monitor }))
     }
 }
 
-impl Ear {
+impl Tap {
     /// Someone may have removed the monitor interface, or taken it down.
     fn works_among(&self, all: &[Interface]) -> bool {
         let is_up = |monitor: &Monitor| all.iter().any(|one| one.id == monitor.id && one.is_up());
@@ -122,7 +122,7 @@ impl Ear {
     }
 }
 
-impl Drop for Ear {
+impl Drop for Tap {
     fn drop(&mut self) {
         self.task.abort();
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Line, ProbeVerdict, is_within, recent};
+use super::{Line, ProbeOutcome, is_within, recent};
 use crate::fetch::probe::ADVANTAGE;
 use crate::{NodeId, Time};
 
@@ -17,7 +17,7 @@ pub enum Sharing {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Member {
+pub(super) struct MemberLine {
     pub sharing: Option<(Sharing, Time)>,
     /// The rate that a probe of ours reached beside its download.
     outrun_at: Option<(f64, Time)>,
@@ -76,22 +76,22 @@ impl Line {
         recent(now, self.members.peek(node)?.capacity)
     }
 
-    pub(super) fn learn_from_probe(&mut self, now: Time, fetcher: NodeId, verdict: ProbeVerdict) {
-        match verdict {
-            ProbeVerdict::SameLine | ProbeVerdict::NoBetter => {
+    pub(super) fn learn_from_probe(&mut self, now: Time, fetcher: NodeId, outcome: ProbeOutcome) {
+        match outcome {
+            ProbeOutcome::SameLine | ProbeOutcome::NoBetter => {
                 let theirs = self.followed_peak(now);
                 self.no_better_than = Some((theirs, now));
-                if verdict == ProbeVerdict::SameLine {
+                if outcome == ProbeOutcome::SameLine {
                     self.learn(now, fetcher, Sharing::Shared);
                     self.note_rate(now, theirs);
                 }
             }
-            ProbeVerdict::Faster { rate } => {
+            ProbeOutcome::Faster { rate } => {
                 self.learn(now, fetcher, Sharing::Separate);
                 self.member(fetcher).outrun_at = Some((rate as f64, now));
                 self.note_rate(now, rate as f64);
             }
-            ProbeVerdict::Open | ProbeVerdict::Stalled => {}
+            ProbeOutcome::Open | ProbeOutcome::Stalled => {}
         }
     }
 
@@ -99,17 +99,17 @@ impl Line {
         self.member(from).capacity = Some((rate as f64, now));
     }
 
-    pub(super) fn hear_verdict(
+    pub(super) fn hear_outcome(
         &mut self,
         now: Time,
         prober: NodeId,
         fetcher: NodeId,
-        verdict: ProbeVerdict,
+        outcome: ProbeOutcome,
     ) {
         let is_about_us = fetcher == self.id;
-        match verdict {
-            ProbeVerdict::SameLine if is_about_us => self.learn(now, prober, Sharing::Shared),
-            ProbeVerdict::Faster { .. } => {
+        match outcome {
+            ProbeOutcome::SameLine if is_about_us => self.learn(now, prober, Sharing::Shared),
+            ProbeOutcome::Faster { .. } => {
                 self.member(prober).was_faster = Some(now);
                 if is_about_us {
                     self.was_slower = Some(now);
@@ -119,10 +119,10 @@ impl Line {
                 }
             }
             // Its followers are leaving, so this node had better join them than make a second copy.
-            ProbeVerdict::Stalled if is_about_us => {
+            ProbeOutcome::Stalled if is_about_us => {
                 (self.was_slower, self.member(prober).was_faster) = (Some(now), Some(now))
             }
-            ProbeVerdict::Stalled => self.member(fetcher).stalled = Some(now),
+            ProbeOutcome::Stalled => self.member(fetcher).stalled = Some(now),
             _ => {}
         }
     }
@@ -135,7 +135,7 @@ impl Line {
         self.sharing(now, node) == Some(Sharing::Separate)
     }
 
-    pub(super) fn member(&mut self, node: NodeId) -> &mut Member {
-        self.members.get_or_insert_mut(node, Member::default)
+    pub(super) fn member(&mut self, node: NodeId) -> &mut MemberLine {
+        self.members.get_or_insert_mut(node, MemberLine::default)
     }
 }

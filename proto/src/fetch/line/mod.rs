@@ -15,9 +15,9 @@ use std::time::Duration;
 
 pub(super) use arrivals::Arrivals;
 use lru::LruCache;
-use members::Member;
+use members::MemberLine;
 pub use members::Sharing;
-pub use news::{LineNews, ProbeVerdict};
+pub use news::{LineNews, ProbeOutcome};
 use outage::Outages;
 use turn::Turns;
 use yielding::Yielding;
@@ -33,7 +33,7 @@ const REMEMBERED_FOR: Duration = Duration::from_mins(10);
 const UNMEASURED_ROUND_TRIP: Duration = Duration::from_secs(1);
 const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(4);
 /// The unit of all waits is never below this, or the pauses of a busy server would pass for faults.
-const LEAST_PATIENCE: Duration = Duration::from_millis(1250);
+const LEAST_STALL_TIMEOUT: Duration = Duration::from_millis(1250);
 
 /// A server beyond the line.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -78,7 +78,7 @@ pub struct Line {
     /// When a member's probe last found this node slower.
     was_slower: Option<Time>,
     arrivals: Option<Arrivals>,
-    members: LruCache<NodeId, Member>,
+    members: LruCache<NodeId, MemberLine>,
     outages: Outages,
     turns: Turns,
     yielding: Yielding,
@@ -151,9 +151,9 @@ impl Line {
                 }
             }
             LineNews::Carries(rate) => self.hear_capacity(now, from, rate),
-            LineNews::Probed { fetcher, verdict, bytes } => {
-                self.turns.note_end(now, &from, verdict, bytes);
-                self.hear_verdict(now, from, fetcher, verdict);
+            LineNews::Probed { fetcher, outcome, bytes } => {
+                self.turns.note_end(now, &from, outcome, bytes);
+                self.hear_outcome(now, from, fetcher, outcome);
             }
             LineNews::Background | LineNews::Busy if self.is_apart_from(now, &from) => {}
             LineNews::Background => self.hear_background(now),
@@ -184,8 +184,8 @@ impl Line {
     }
 
     /// The silence that is worth a look at the line: a lost packet has been sent again by then.
-    pub fn patience(&self) -> Duration {
-        (3 * self.round_trip()).clamp(LEAST_PATIENCE, LONGEST_ROUND_TRIP)
+    pub fn stall_timeout(&self) -> Duration {
+        (3 * self.round_trip()).clamp(LEAST_STALL_TIMEOUT, LONGEST_ROUND_TRIP)
     }
 
     pub(super) fn round_trip(&self) -> Duration {
@@ -194,7 +194,7 @@ impl Line {
 
     /// The silence after which a connection is replaced, when its readers bear `factor` times the least.
     pub(super) fn standstill(&self, factor: u32) -> Duration {
-        (6 * self.round_trip()).max(2 * LEAST_PATIENCE * factor)
+        (6 * self.round_trip()).max(2 * LEAST_STALL_TIMEOUT * factor)
     }
 
     /// The same for one that has been silent since `heard`. If others have moved until less than
@@ -206,14 +206,14 @@ impl Line {
         timeout: Duration,
         lull: Duration,
     ) -> Duration {
-        let is_crowded = self.has_carried_since(heard + self.patience() / 2)
+        let is_crowded = self.has_carried_since(heard + self.stall_timeout() / 2)
             && is_within(now, self.carried, lull);
         self.standstill(1).max(timeout / 2 * u32::from(is_crowded))
     }
 
     /// Rates are taken over this long, since a sender works in rounds.
     pub(super) fn window(&self) -> Duration {
-        (3 * self.round_trip.unwrap_or_default()).max(LEAST_PATIENCE)
+        (3 * self.round_trip.unwrap_or_default()).max(LEAST_STALL_TIMEOUT)
     }
 
     /// A download that ends sooner than this would be over before another had got going.

@@ -20,7 +20,7 @@ pub enum LineNews {
     Carries(u64),
     Probed {
         fetcher: NodeId,
-        verdict: ProbeVerdict,
+        outcome: ProbeOutcome,
         bytes: u64,
     },
     /// "I have work that nobody waits for. Tell me when people need the line."
@@ -34,7 +34,7 @@ impl Statement for LineNews {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum ProbeVerdict {
+pub enum ProbeOutcome {
     /// It was cut short.
     Open,
     /// The prober's line carries about what the fetchers get.

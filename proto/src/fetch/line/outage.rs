@@ -254,7 +254,7 @@ impl Line {
             _ if self.is_down(now) => {
                 self.round_trip.map_or(self.round_trip(), |it| 2 * it).max(LEAST_SECOND_OPINION)
             }
-            _ => self.patience().max(LEAST_SILENCE),
+            _ => self.stall_timeout().max(LEAST_SILENCE),
         };
         let Some(reach) = self.outages.hosts.peek_mut(host) else { return };
         let is_new = reach.trouble.is_none_or(|(trouble, _)| trouble != Trouble::Silent);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Line, LineNews, ProbeVerdict, is_within};
+use super::{Line, LineNews, ProbeOutcome, is_within};
 use crate::fetch::REVIEW_EVERY;
 use crate::{NodeId, Time};
 
@@ -20,7 +20,7 @@ const LONGEST_WAIT: Duration = Duration::from_mins(2);
 #[derive(Debug, Default)]
 pub(super) struct Turns {
     tickets: u64,
-    own: Option<Own>,
+    own: Option<OwnProbe>,
     /// The member whose turn it is, and when that ends.
     other: Option<(NodeId, Time)>,
     /// The bytes of probes that have not been paid off.
@@ -31,7 +31,7 @@ pub(super) struct Turns {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Own {
+struct OwnProbe {
     ticket: u64,
     fetcher: NodeId,
     has_begun: bool,
@@ -48,14 +48,14 @@ impl Turns {
         &mut self,
         now: Time,
         prober: &NodeId,
-        verdict: ProbeVerdict,
+        outcome: ProbeOutcome,
         bytes: u64,
     ) {
         if let Some((_, end)) = self.other.as_mut().filter(|(node, _)| node == prober) {
             *end = now;
         }
         // A probe that was faster took nothing from the fetcher's line.
-        if !matches!(verdict, ProbeVerdict::Faster { .. }) {
+        if !matches!(outcome, ProbeOutcome::Faster { .. }) {
             self.repaid = if self.debt > 0.0 { self.repaid } else { now };
             self.debt += bytes.min(LARGEST_COST) as f64;
         }
@@ -100,7 +100,7 @@ impl Line {
         let is_hogged = is_overdue(since);
         self.turns.queued = (!is_hogged).then_some((since, now));
         if is_free || is_hogged {
-            self.turns.own = Some(Own { ticket, fetcher, has_begun: is_hogged, told: now });
+            self.turns.own = Some(OwnProbe { ticket, fetcher, has_begun: is_hogged, told: now });
             self.tell(LineNews::Probing { fetcher, has_begun: is_hogged });
         }
         is_hogged
@@ -113,7 +113,7 @@ impl Line {
 
     /// Returns whether the turn is still this probe's.
     pub(in crate::fetch) fn keep_turn(&mut self, now: Time, ticket: u64) -> bool {
-        let is_ours = |own: &&mut Own| own.ticket == ticket && now - own.told < LEASE;
+        let is_ours = |own: &&mut OwnProbe| own.ticket == ticket && now - own.told < LEASE;
         let Some(own) = self.turns.own.as_mut().filter(is_ours) else { return false };
         if now - own.told >= LEASE / 4 {
             let fetcher = own.fetcher;
@@ -128,15 +128,15 @@ impl Line {
         now: Time,
         ticket: u64,
         fetcher: NodeId,
-        verdict: ProbeVerdict,
+        outcome: ProbeOutcome,
         bytes: u64,
     ) {
         let had_turn = self.turns.own.take_if(|own| own.ticket == ticket).is_some();
         if had_turn || bytes > 0 {
             self.arrivals.take_if(|_| self.turns.own.is_none());
-            self.turns.note_end(now, &self.id, verdict, bytes);
-            self.learn_from_probe(now, fetcher, verdict);
-            self.tell(LineNews::Probed { fetcher, verdict, bytes });
+            self.turns.note_end(now, &self.id, outcome, bytes);
+            self.learn_from_probe(now, fetcher, outcome);
+            self.tell(LineNews::Probed { fetcher, outcome, bytes });
         }
     }
 
@@ -144,7 +144,7 @@ impl Line {
         let own = self.turns.own.filter(|own| is_within(now, Some(own.told), LEASE));
         match own {
             // It cannot have heard us.
-            Some(Own { has_begun: true, fetcher, .. }) if !has_begun => {
+            Some(OwnProbe { has_begun: true, fetcher, .. }) if !has_begun => {
                 self.tell(LineNews::Probing { fetcher, has_begun: true })
             }
             Some(own) if own.has_begun || (!has_begun && self.id < from) => {}

@@ -14,7 +14,7 @@ pub use table::{BadPosition, Position, Region, RegionEdit, RegionError, RegionTa
 
 use crate::catalog::Catalog;
 use crate::mesh::{Mesh, Notes, Relay};
-use crate::wire::{Course, Fence, Goal, Keys, RecordBody, Unchecked, Verdict};
+use crate::wire::{Course, Fence, Goal, Keys, RecordBody, Referral, Unchecked};
 use crate::{Identity, Name, NodeId, Signed, Tag, Time};
 
 const MAX_KEYS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
@@ -134,10 +134,10 @@ impl Regions {
         homes.map(|region| Fence { region, from: self.position }).collect()
     }
 
-    pub(super) fn leads(&self, now: Time, name: &Name) -> impl Iterator<Item = (Tag, Verdict)> {
+    pub(super) fn leads(&self, now: Time, name: &Name) -> impl Iterator<Item = (Tag, Referral)> {
         let holders = self.keys.peek(name).into_iter().flatten().filter(move |it| now < it.2);
         holders.map(|&(node, near, _)| {
-            (node, Verdict::Try { node, via: Vec::new(), near: Some(near) })
+            (node, Referral::Try { node, via: Vec::new(), near: Some(near) })
         })
     }
 
@@ -184,7 +184,7 @@ impl Regions {
         let Some(position) = self.position.filter(|_| self.own().is_some()) else { return false };
         // Keys that set out before the neighbours have said where they stand would be lost.
         let is_in_step =
-            |(_, notes): (_, &Notes)| notes.stance.is_some_and(|it| it.table == self.edition);
+            |(_, notes): (_, &Notes)| notes.schemes.is_some_and(|it| it.table == self.edition);
         if !self.has_registered && (mesh.has_newcomer(now) || !mesh.notes().any(is_in_step)) {
             return mesh.has_newcomer(now);
         }

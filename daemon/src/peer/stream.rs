@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopcache_proto::content::{BadChunk, Head, MAX_LENGTH, Seal};
-use coopcache_proto::fetch::{Audience, Event, Sign};
+use coopcache_proto::fetch::{Audience, FetchEvent, Sign};
 use coopcache_proto::transfer::{Features, Refusal, Reply, Request};
 use coopcache_proto::{NodeId, ObjectKey, Signed, Source};
 
@@ -14,7 +14,7 @@ use super::channel::{Channel, in_time};
 use super::noise::PIECE;
 use crate::clock::Stamp;
 use crate::fetch::{Driver, Reviews};
-use crate::member::Member;
+use crate::member::MeshHandle;
 use crate::object::{Chunk, Kept, Meta};
 use crate::stats;
 use crate::target::Target;
@@ -23,14 +23,14 @@ use crate::target::Target;
 /// checked first, so that a wrong one can be replaced unseen.
 const SLOW_CHUNK: Duration = Duration::from_secs(1);
 
-pub(crate) struct Link {
+pub(crate) struct PeerStream {
     pub source: Source,
     /// The source's head. It changes once if the length was unknown at first.
     pub meta: Meta,
     /// The chunks asked for and not yet here.
     pub asked: VecDeque<u32>,
     incoming: Incoming,
-    line: Line,
+    watched: WatchedChannel,
     /// The bytes of chunks that have come, and how long the link took over them.
     timed: (u64, Duration),
     /// The bytes a second at which the last chunk came, its time in the source's queue included.
@@ -49,19 +49,19 @@ struct Incoming {
 
 pub(crate) enum Delivery {
     Chunk(Chunk),
-    /// [`Link::start_of_chunk`] has grown beyond `from`. The chunk is still asked for.
+    /// [`PeerStream::start_of_chunk`] has grown beyond `from`. The chunk is still asked for.
     Part {
         from: usize,
     },
     /// The source has nothing yet, and waits for the origin.
     Fetching,
-    Cast,
+    Multicast,
     /// The object turned out to end before it.
     PastTheEnd,
 }
 
 /// A channel on which the download's driver sees every sign of life.
-struct Line {
+struct WatchedChannel {
     channel: Channel,
     driver: Arc<Driver>,
     reviews: Reviews,
@@ -70,7 +70,7 @@ struct Line {
     due_since: Option<Instant>,
 }
 
-impl Link {
+impl PeerStream {
     pub(crate) async fn open(
         driver: &Arc<Driver>,
         source: Source,
@@ -81,7 +81,7 @@ impl Link {
             Audience::Background => Features::PARTS.with(Features::BACKGROUND),
             _ => Features::PARTS,
         };
-        let mut line = Line {
+        let mut watched = WatchedChannel {
             channel: Channel::reach_with(member, source.node, &source.route, features).await?,
             driver: driver.clone(),
             reviews: Reviews::of(Some(source.node)),
@@ -89,10 +89,10 @@ impl Link {
             due_since: None,
         };
         let name = member.with(|node, _| node.name_of(&key));
-        line.channel.send(&Request::Open { name, wait: source.claimant }).await?;
-        line.begin_to_wait();
+        watched.channel.send(&Request::Open { name, wait: source.claimant }).await?;
+        watched.begin_to_wait();
         let (head, age_millis) = loop {
-            match line.reply().await? {
+            match watched.reply().await? {
                 Reply::Head { head, age_millis } => break (head, age_millis),
                 Reply::Fetching { .. } => {}
                 _ => return Err(PeerError::OUT_OF_TURN),
@@ -103,7 +103,7 @@ impl Link {
             return Err(PeerError::Breach("its head is another object's"));
         }
         let (asked, incoming, timed) = Default::default();
-        Ok(Self { source, meta, asked, incoming, line, timed, untold_rate: None })
+        Ok(Self { source, meta, asked, incoming, watched, timed, untold_rate: None })
     }
 
     /// By unicast.
@@ -123,10 +123,10 @@ impl Link {
 
     async fn request(&mut self, chunk: u32, request: Request) -> Result<(), PeerError> {
         if self.asked.is_empty() {
-            self.line.due_since = Some(Instant::now());
+            self.watched.due_since = Some(Instant::now());
         }
         self.asked.push_back(chunk);
-        in_time(self.line.channel.send(&request)).await
+        in_time(self.watched.channel.send(&request)).await
     }
 
     /// No seal covers it yet. The channel proves who sent it, and that member's word will do.
@@ -137,14 +137,14 @@ impl Link {
     /// The answer to the oldest request, or word of how it is coming on.
     pub(crate) async fn receive(&mut self) -> Result<Delivery, PeerError> {
         let index = *self.asked.front().ok_or(PeerError::OUT_OF_TURN)?;
-        self.line.begin_to_wait();
+        self.watched.begin_to_wait();
         let delivery = loop {
             let (length, count) = (self.meta.head.chunk_len(index), self.incoming.data.len());
             if let Some((seal, began, _)) = self.incoming.sealed {
                 if count == length {
                     break Delivery::Chunk(self.take_chunk(index, seal)?);
                 }
-                self.line
+                self.watched
                     .read(&mut self.incoming.data, PIECE.min(length - count), Sign::Bytes)
                     .await?;
                 let is_slow = began.elapsed() >= SLOW_CHUNK && self.incoming.data.len() < length;
@@ -153,7 +153,7 @@ impl Link {
                 }
                 continue;
             }
-            match self.line.reply().await {
+            match self.watched.reply().await {
                 Ok(Reply::Head { head, age_millis }) if self.meta.head.length.is_none() => {
                     self.take_length(head, age_millis)?
                 }
@@ -161,8 +161,8 @@ impl Link {
                     if more > 0 && (more as usize) < length.saturating_sub(count) =>
                 {
                     self.judge(&self.source.node)?;
-                    self.line.due_since = None;
-                    self.line.read(&mut self.incoming.data, more as usize, Sign::Part).await?;
+                    self.watched.due_since = None;
+                    self.watched.read(&mut self.incoming.data, more as usize, Sign::Part).await?;
                     return Ok(self.part());
                 }
                 Ok(Reply::Chunk { seal, length: whole })
@@ -174,9 +174,9 @@ impl Link {
                 }
                 Ok(Reply::Part { .. } | Reply::Chunk { .. }) => return Err(BadChunk::Length.into()),
                 Ok(Reply::Fetching { .. }) => return Ok(Delivery::Fetching),
-                Ok(Reply::Cast) if count == 0 => {
-                    self.line.heard(Sign::Bytes(length as u64));
-                    break Delivery::Cast;
+                Ok(Reply::Multicast) if count == 0 => {
+                    self.watched.heard(Sign::Bytes(length as u64));
+                    break Delivery::Multicast;
                 }
                 Err(PeerError::Refused(Refusal::Missing)) if length == 0 && count == 0 => {
                     break Delivery::PastTheEnd;
@@ -186,12 +186,12 @@ impl Link {
             }
         };
         self.asked.pop_front();
-        self.line.due_since = Some(Instant::now());
+        self.watched.due_since = Some(Instant::now());
         Ok(delivery)
     }
 
     fn judge(&self, node: &NodeId) -> Result<(), PeerError> {
-        let Driver { daemon, ask, .. } = &*self.line.driver;
+        let Driver { daemon, ask, .. } = &*self.watched.driver;
         Ok(daemon.member.judge(node, ask.target.provenance())?)
     }
 
@@ -202,7 +202,7 @@ impl Link {
     }
 
     fn take_length(&mut self, head: Signed<Head>, age_millis: u64) -> Result<(), PeerError> {
-        let Driver { daemon, ask, .. } = &*self.line.driver;
+        let Driver { daemon, ask, .. } = &*self.watched.driver;
         let meta = check_head(&daemon.member, &ask.target, head, age_millis)?;
         if meta.head.length.is_none() || !self.meta.has_same_bytes(&meta.head) {
             return Err(PeerError::Breach("its head changed to another version"));
@@ -214,11 +214,11 @@ impl Link {
     fn take_chunk(&mut self, index: u32, seal: Seal) -> Result<Chunk, PeerError> {
         let Incoming { data, sealed, .. } = std::mem::take(&mut self.incoming);
         seal.check(&self.meta.head, index, &data)?;
-        let ledger = &self.line.driver.daemon.ledger;
-        ledger.received(self.source.node, &self.line.channel.relays, data.len());
+        let ledger = &self.watched.driver.daemon.ledger;
+        ledger.received(self.source.node, &self.watched.channel.relays, data.len());
         // A chunk that came in parts has timed the source's uplink, and not the radio.
         if let Some((_, began, 0)) = sealed {
-            let took = self.line.due_since.unwrap_or(began).elapsed();
+            let took = self.watched.due_since.unwrap_or(began).elapsed();
             self.untold_rate = Some((data.len() as f64 / took.as_secs_f64()) as u32);
             self.timed = (self.timed.0 + data.len() as u64, self.timed.1 + began.elapsed());
         }
@@ -227,17 +227,17 @@ impl Link {
 }
 
 /// Tells the core how well the link did.
-impl Drop for Link {
+impl Drop for PeerStream {
     fn drop(&mut self) {
         if self.timed.0 > 0 {
-            let member = &self.line.driver.daemon.member;
+            let member = &self.watched.driver.daemon.member;
             member.with(|node, _| node.transferred(&self.source, self.timed.0, self.timed.1));
         }
     }
 }
 
 fn check_head(
-    member: &Member,
+    member: &MeshHandle,
     target: &Target,
     signed: Signed<Head>,
     age_millis: u64,
@@ -255,13 +255,13 @@ fn check_head(
         .ok_or(PeerError::Breach("a head is malformed"))
 }
 
-impl Line {
+impl WatchedChannel {
     fn begin_to_wait(&self) {
-        self.driver.tell(Event::Asked { node: self.channel.peer, handshake: self.handshake });
+        self.driver.tell(FetchEvent::Asked { node: self.channel.peer, handshake: self.handshake });
     }
 
     fn heard(&self, sign: Sign) {
-        self.driver.tell(Event::Heard(self.channel.peer, sign));
+        self.driver.tell(FetchEvent::Heard(self.channel.peer, sign));
     }
 
     /// The next reply but `Queued`.

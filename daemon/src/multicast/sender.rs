@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopcache_proto::cast::{self, Block, Cipher, Listener, Subject};
+use coopcache_proto::multicast::{self, Block, ChunkId, Cipher, Listener};
 use coopcache_proto::{Budget, ChunkSet, Destination, InterfaceId, NodeId, Transmit};
 use tokio::sync::watch;
 use tokio::task::block_in_place;
 
-use super::Ear;
+use super::MulticastReceiver;
 use crate::daemon::Daemon;
 use crate::object::{Chunk, Meta};
 use crate::{clock, stats};
@@ -27,7 +27,7 @@ const MISS: f64 = 0.1;
 /// The weight of a reader's latest figure. A chunk that lay in its socket seems to have taken no time.
 const LATEST: f64 = 0.25;
 
-struct Reader {
+struct Subscriber {
     /// The chunk that it asked for last, and when.
     position: (u32, Instant),
     requests: u32,
@@ -36,64 +36,64 @@ struct Reader {
     /// The seconds that a byte of unicast to it takes of the air, once that has been timed.
     airtime: Option<f64>,
     /// What has been multicast while it listened.
-    cast: ChunkSet,
+    multicast: ChunkSet,
 }
 
-impl Reader {
+impl Subscriber {
     fn is_present(&self) -> bool {
         self.position.1.elapsed() < ABSENT
     }
 
-    fn is_served_by_cast(&self) -> bool {
+    fn is_served_by_multicast(&self) -> bool {
         let chunk = self.position.0;
-        self.cast.contains(chunk) || self.cast.contains(chunk.saturating_sub(1))
+        self.multicast.contains(chunk) || self.multicast.contains(chunk.saturating_sub(1))
     }
 }
 
 /// A reader that has not been timed yet is taken to be like the others.
-fn usual_airtime(readers: &BTreeMap<u64, Reader>) -> Option<f64> {
+fn usual_airtime(readers: &BTreeMap<u64, Subscriber>) -> Option<f64> {
     let timed = Vec::from_iter(readers.values().filter_map(|it| it.airtime));
     (!timed.is_empty()).then(|| timed.iter().sum::<f64>() / timed.len() as f64)
 }
 
-pub(super) struct Audience {
+pub(super) struct MulticastGroup {
     interface: InterfaceId,
-    readers: watch::Sender<BTreeMap<u64, Reader>>,
+    readers: watch::Sender<BTreeMap<u64, Subscriber>>,
 }
 
 /// One reader's place in an audience.
-pub(crate) struct Seat {
+pub(crate) struct Subscription {
     daemon: Arc<Daemon>,
-    audience: Arc<Audience>,
+    group: Arc<MulticastGroup>,
     node: NodeId,
     id: u64,
 }
 
-impl Seat {
+impl Subscription {
     /// `None` for a member that is no neighbour.
     pub(crate) fn take(daemon: &Arc<Daemon>, meta: &Meta, node: NodeId) -> Option<Self> {
         let interface = daemon.member.with(|core, _| core.address_of(node.tag()))?.interface;
-        let mut audiences = daemon.casts.audiences.lock();
-        audiences.retain(|_, audience| audience.strong_count() > 0);
-        let known = audiences.entry((meta.head.key, meta.head.version, interface)).or_default();
-        let audience = known
+        let mut groups = daemon.multicasts.groups.lock();
+        groups.retain(|_, group| group.strong_count() > 0);
+        let known = groups.entry((meta.head.key, meta.head.version, interface)).or_default();
+        let group = known
             .upgrade()
-            .unwrap_or_else(|| Arc::new(Audience { interface, readers: Default::default() }));
-        *known = Arc::downgrade(&audience);
+            .unwrap_or_else(|| Arc::new(MulticastGroup { interface, readers: Default::default() }));
+        *known = Arc::downgrade(&group);
         let id = u64::from_le_bytes(coopcache_control::random());
-        let reader = Reader {
+        let reader = Subscriber {
             position: (0, Instant::now()),
             requests: 0,
             loss: None,
             airtime: None,
-            cast: ChunkSet::default(),
+            multicast: ChunkSet::default(),
         };
-        audience.readers.send_modify(|readers| drop(readers.insert(id, reader)));
-        Some(Self { daemon: daemon.clone(), audience, node, id })
+        group.readers.send_modify(|readers| drop(readers.insert(id, reader)));
+        Some(Self { daemon: daemon.clone(), group, node, id })
     }
 
-    fn change(&self, change: impl FnOnce(&mut Reader)) {
-        self.audience.readers.send_modify(|readers| _ = readers.get_mut(&self.id).map(change));
+    fn change(&self, change: impl FnOnce(&mut Subscriber)) {
+        self.group.readers.send_modify(|readers| _ = readers.get_mut(&self.id).map(change));
     }
 
     pub(crate) fn asks_for(&self, chunk: u32) {
@@ -111,7 +111,7 @@ impl Seat {
     pub(crate) fn has_missed(&self, chunk: u32) {
         let miss = if self.hears() == Some(true) { MISS } else { 1.0 };
         self.change(|reader| {
-            if let Some(loss) = reader.loss.as_mut().filter(|_| reader.cast.contains(chunk)) {
+            if let Some(loss) = reader.loss.as_mut().filter(|_| reader.multicast.contains(chunk)) {
                 *loss += miss;
             }
         });
@@ -133,30 +133,30 @@ impl Seat {
 
     /// Among how many the air is shared. All the readers that multicast serves count as one.
     fn streams(&self) -> usize {
-        let readers = self.audience.readers.borrow();
+        let readers = self.group.readers.borrow();
         let others = readers.iter().filter(|(id, it)| **id != self.id && it.is_present());
-        let (by_cast, by_unicast): (Vec<_>, Vec<_>) =
-            others.partition(|(_, it)| it.is_served_by_cast());
-        1 + by_unicast.len() + by_cast.len().min(1)
+        let (by_multicast, by_unicast): (Vec<_>, Vec<_>) =
+            others.partition(|(_, it)| it.is_served_by_multicast());
+        1 + by_unicast.len() + by_multicast.len().min(1)
     }
 
     /// Sees to it that the reader has had the chunk by multicast, if that pays.
-    pub(crate) async fn cast(&self, meta: &Meta, index: u32, chunk: &Chunk) -> bool {
+    pub(crate) async fn multicast(&self, meta: &Meta, index: u32, chunk: &Chunk) -> bool {
         let config = self.daemon.config.get();
         let Some(rate) = config.prefetch.multicast_rate else { return false };
         // Casting is left to this node's own source: two casters would split the crowd.
-        if Ear::is_open(&self.daemon, &meta.head.key) {
+        if MulticastReceiver::is_open(&self.daemon, &meta.head.key) {
             return false;
         }
         self.gather(rate).await;
         if !self.has_had(index) && self.plan(index, rate).is_some() {
-            let _air = self.daemon.casts.air.lock().await;
+            let _air = self.daemon.multicasts.air.lock().await;
             if let Some((loss, served)) = self.plan(index, rate).filter(|_| !self.has_had(index))
                 && self.send((meta, index, chunk), loss, rate).await.is_some()
             {
-                self.audience.readers.send_modify(|readers| {
+                self.group.readers.send_modify(|readers| {
                     let served = readers.iter_mut().filter(|(id, _)| served.contains(id));
-                    served.for_each(|(_, reader)| reader.cast.insert(index));
+                    served.for_each(|(_, reader)| reader.multicast.insert(index));
                 });
             }
         }
@@ -164,15 +164,15 @@ impl Seat {
     }
 
     fn has_had(&self, index: u32) -> bool {
-        self.audience
+        self.group
             .readers
             .borrow()
             .get(&self.id)
-            .is_some_and(|reader| reader.cast.contains(index))
+            .is_some_and(|reader| reader.multicast.contains(index))
     }
 
     async fn gather(&self, rate: u64) {
-        let is_gathered = |readers: &BTreeMap<u64, Reader>| {
+        let is_gathered = |readers: &BTreeMap<u64, Subscriber>| {
             let is_slow =
                 |airtime: f64| airtime * readers.len() as f64 * UNCROWDED * rate as f64 > 1.0;
             let may_wait = readers.get(&self.id).is_some_and(|own| {
@@ -184,7 +184,7 @@ impl Seat {
                     .values()
                     .all(|it| it.loss.is_some() || it.position.1.elapsed() > GATHERING)
         };
-        let mut readers = self.audience.readers.subscribe();
+        let mut readers = self.group.readers.subscribe();
         let _ =
             tokio::time::timeout(GATHERING, async { readers.wait_for(is_gathered).await.is_ok() })
                 .await;
@@ -192,16 +192,18 @@ impl Seat {
 
     /// The loss to provide for and the readers who are served by that, if this one is among them.
     fn plan(&self, index: u32, rate: u64) -> Option<(f64, Vec<u64>)> {
-        let readers = self.audience.readers.borrow();
-        let lacks_it =
-            |it: &Reader| it.position.0 <= index && it.is_present() && !it.cast.contains(index);
+        let readers = self.group.readers.borrow();
+        let lacks_it = |it: &Subscriber| {
+            it.position.0 <= index && it.is_present() && !it.multicast.contains(index)
+        };
         let wanting = readers.iter().filter(|(_, reader)| lacks_it(reader));
         let usual = usual_airtime(&readers);
-        let listener =
-            |it: &Reader| Some(Listener { rate: it.airtime.or(usual)?.recip(), loss: it.loss? });
+        let listener = |it: &Subscriber| {
+            Some(Listener { rate: it.airtime.or(usual)?.recip(), loss: it.loss? })
+        };
         let (ids, listeners): (Vec<_>, Vec<_>) =
             wanting.filter_map(|(&id, it)| Some((id, listener(it)?))).unzip();
-        let loss = cast::plan(&listeners, rate as f64)?;
+        let loss = multicast::plan(&listeners, rate as f64)?;
         let served =
             ids.into_iter().zip(listeners).filter(|(_, it)| it.loss <= loss).map(|(id, _)| id);
         Some((loss, Vec::from_iter(served))).filter(|(_, served)| served.contains(&self.id))
@@ -216,7 +218,7 @@ impl Seat {
         let Daemon { member, uploads, stats, .. } = &*self.daemon;
         let (socket, cipher) = (member.socket.get()?, Cipher::new(&member.mesh_key()?));
         let name = member.with(|node, _| node.name_of(&meta.head.key));
-        let subject = Subject {
+        let subject = ChunkId {
             sender: member.identity.id().tag(),
             name,
             size: meta.head.length.unwrap_or(u64::MAX),
@@ -233,21 +235,20 @@ impl Seat {
         // A timer is good to a millisecond or two, and the radio's queue takes that much.
         let mut pace = Budget::new(rate, rate / 200);
         for datagram in datagrams {
-            let bytes = datagram.len() + cast::HEADERS;
+            let bytes = datagram.len() + multicast::HEADERS;
             let delay = pace.borrow(clock::now(), bytes as u64).max(uploads.delay_for(bytes));
             if !delay.is_zero() {
                 tokio::time::sleep(delay).await;
             }
             stats.add(stats::Bytes::Multicast, datagram.len());
-            socket
-                .send(&Transmit { to: Destination::Multicast(self.audience.interface), datagram });
+            socket.send(&Transmit { to: Destination::Multicast(self.group.interface), datagram });
         }
         Some(())
     }
 }
 
-impl Drop for Seat {
+impl Drop for Subscription {
     fn drop(&mut self) {
-        self.audience.readers.send_modify(|readers| drop(readers.remove(&self.id)));
+        self.group.readers.send_modify(|readers| drop(readers.remove(&self.id)));
     }
 }

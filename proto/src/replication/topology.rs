@@ -6,13 +6,13 @@ use crate::{MAX_HOPS, Tag};
 pub(super) const MAX_MEMBERS: usize = 255;
 const FAR: u16 = u16::MAX / 2;
 
-pub(super) struct Atlas {
+pub(super) struct Topology {
     map: Map,
     /// From each member to each: the cost, and the first hop.
     ways: Vec<Vec<(u16, u8)>>,
 }
 
-impl Atlas {
+impl Topology {
     /// `None` unless every number in the map names something.
     pub(super) fn new(map: Map) -> Option<Self> {
         let count = map.members.len();

@@ -14,7 +14,7 @@ const PACKAGE_LIFETIME: u64 = 30 * 86_400;
 const ENDLESS: u64 = 1 << 31;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Nature {
+pub enum ResourceClass {
     /// HTTP's rules alone.
     #[default]
     Ordinary,
@@ -28,7 +28,7 @@ pub enum Nature {
     Content(Digest),
 }
 
-impl Nature {
+impl ResourceClass {
     pub fn digest(&self) -> Option<&Digest> {
         if let Self::Content(digest) = self { Some(digest) } else { None }
     }

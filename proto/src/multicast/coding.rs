@@ -42,7 +42,7 @@ pub struct Block {
 
 /// What a listener must know to tell whether a block is worth decoding. Nothing vouches for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Subject {
+pub struct ChunkId {
     pub sender: Tag,
     pub name: Name,
     /// Of the whole object.
@@ -52,9 +52,9 @@ pub struct Subject {
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct Label {
-    subject: Subject,
+    subject: ChunkId,
     /// Tells two casts of one chunk apart.
-    cast: [u8; 4],
+    multicast: [u8; 4],
     /// How many symbols the block is cut into.
     symbols: u16,
 }
@@ -74,7 +74,7 @@ pub struct Cipher(XChaCha20Poly1305);
 
 impl Cipher {
     pub fn new(key: &MeshKey) -> Self {
-        Self(XChaCha20Poly1305::new(&key.cast_key().into()))
+        Self(XChaCha20Poly1305::new(&key.multicast_key().into()))
     }
 
     /// Whether a datagram is one of these, and so nothing for the core.
@@ -85,7 +85,7 @@ impl Cipher {
     /// Enough datagrams for a listener that misses the share `loss`. The seed must be secret and new.
     pub fn encode(
         &self,
-        subject: Subject,
+        subject: ChunkId,
         block: &Block,
         loss: f64,
         seed: &[u8; 32],
@@ -96,7 +96,7 @@ impl Cipher {
             return Vec::new();
         }
         bytes.resize(count * SYMBOL, 0);
-        let label = Label { subject, cast: random.bytes(), symbols: count as u16 };
+        let label = Label { subject, multicast: random.bytes(), symbols: count as u16 };
         let (needed, loss) = ((count + SPARE) as f64, loss.clamp(0.0, MOST_LOSS));
         let sent = ((needed + MARGIN * (needed * loss).sqrt()) / (1.0 - loss)).ceil() as usize;
         let encoder = SourceBlockEncoder::new(0, &layout(), &bytes);
@@ -126,8 +126,8 @@ impl Cipher {
     }
 }
 
-pub struct Heard {
-    pub subject: Subject,
+pub struct ReceivedChunk {
+    pub subject: ChunkId,
     pub block: Block,
     /// The share of its symbols that were missed.
     pub loss: f64,
@@ -147,8 +147,8 @@ impl Gathering {
     pub fn add(
         &mut self,
         Symbol { label, number, bytes }: Symbol,
-        is_wanted: impl FnOnce(&Subject) -> bool,
-    ) -> Option<Heard> {
+        is_wanted: impl FnOnce(&ChunkId) -> bool,
+    ) -> Option<ReceivedChunk> {
         let state = self.0.get_or_insert_mut(label, || is_wanted(&label.subject).then(Vec::new));
         let (packets, id) = (state.as_mut()?, PayloadId::new(0, number.into()));
         if packets.iter().any(|packet| *packet.payload_id() == id) {
@@ -162,6 +162,6 @@ impl Gathering {
         let mut decoder = SourceBlockDecoder::new(0, &layout(), (count * SYMBOL) as u64);
         let loss = (1.0 - packets.len() as f64 / (f64::from(number) + 1.0)).max(0.0);
         let block = codec::decode(&decoder.decode(state.take()?)?).ok()?;
-        Some(Heard { subject: label.subject, block, loss })
+        Some(ReceivedChunk { subject: label.subject, block, loss })
     }
 }

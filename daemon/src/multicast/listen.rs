@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::cast::{Cipher, Gathering, Heard, Subject};
+use coopcache_proto::multicast::{ChunkId, Cipher, Gathering, ReceivedChunk};
 use coopcache_proto::{NodeId, ObjectKey, Provenance, Role};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -18,7 +18,7 @@ use crate::stats;
 const LAG: Duration = Duration::from_secs(1);
 
 /// While it lives, what is multicast of the object is added to it.
-pub(crate) struct Ear {
+pub(crate) struct MulticastReceiver {
     object: Arc<Object>,
     provenance: Provenance,
     source: NodeId,
@@ -26,34 +26,37 @@ pub(crate) struct Ear {
     loss: Mutex<Option<u8>>,
 }
 
-impl Ear {
+impl MulticastReceiver {
     pub(crate) fn open(
         daemon: &Daemon,
         object: &Arc<Object>,
         provenance: Provenance,
         source: NodeId,
     ) -> Arc<Self> {
-        let ear =
+        let receiver =
             Arc::new(Self { object: object.clone(), provenance, source, loss: Mutex::default() });
         let name = daemon.member.with(|node, _| node.name_of(&object.key));
-        let mut ears = daemon.casts.ears.lock();
-        ears.retain(|(_, ear)| ear.strong_count() > 0);
-        ears.push((name, Arc::downgrade(&ear)));
-        ear
+        let mut receivers = daemon.multicasts.receivers.lock();
+        receivers.retain(|(_, receiver)| receiver.strong_count() > 0);
+        receivers.push((name, Arc::downgrade(&receiver)));
+        receiver
     }
 
-    fn to(daemon: &Daemon, subject: &Subject) -> Option<Arc<Self>> {
-        let ears = daemon.casts.ears.lock();
-        let open = ears
+    fn to(daemon: &Daemon, subject: &ChunkId) -> Option<Arc<Self>> {
+        let receivers = daemon.multicasts.receivers.lock();
+        let open = receivers
             .iter()
             .filter(|(name, _)| *name == subject.name)
-            .filter_map(|(_, ear)| ear.upgrade());
-        open.max_by_key(|ear| ear.source.tag() == subject.sender)
+            .filter_map(|(_, receiver)| receiver.upgrade());
+        open.max_by_key(|receiver| receiver.source.tag() == subject.sender)
     }
 
     pub(super) fn is_open(daemon: &Daemon, key: &ObjectKey) -> bool {
-        let ears = daemon.casts.ears.lock();
-        ears.iter().filter_map(|(_, ear)| ear.upgrade()).any(|ear| ear.object.key == *key)
+        let receivers = daemon.multicasts.receivers.lock();
+        receivers
+            .iter()
+            .filter_map(|(_, receiver)| receiver.upgrade())
+            .any(|receiver| receiver.object.key == *key)
     }
 
     pub(crate) fn take_loss(&self) -> Option<u8> {
@@ -70,7 +73,7 @@ impl Ear {
     async fn take(
         &self,
         daemon: &Daemon,
-        Heard { subject, block, loss }: Heard,
+        ReceivedChunk { subject, block, loss }: ReceivedChunk,
     ) -> Result<(), PeerError> {
         let (index, length) = (subject.chunk, block.data.len());
         let (meta, is_asked) = (self.object.meta(), subject.sender == self.source.tag());
@@ -110,15 +113,16 @@ pub(crate) async fn listen(daemon: Arc<Daemon>, mut datagrams: mpsc::Receiver<Ve
         else {
             continue;
         };
-        let is_wanted = |subject: &Subject| match Ear::to(&daemon, subject) {
-            Some(ear) => !ear.object.look(|it| it.has(subject.chunk)),
+        let is_wanted = |subject: &ChunkId| match MulticastReceiver::to(&daemon, subject) {
+            Some(receiver) => !receiver.object.look(|it| it.has(subject.chunk)),
             None => bystander.wants(&daemon, subject),
         };
         let Some(heard) = gathering.add(symbol, is_wanted) else { continue };
-        match Ear::to(&daemon, &heard.subject) {
-            Some(ear) => {
-                ear.take(&daemon, heard).await.unwrap_or_else(|error| daemon.stats.decline(&error))
-            }
+        match MulticastReceiver::to(&daemon, &heard.subject) {
+            Some(receiver) => receiver
+                .take(&daemon, heard)
+                .await
+                .unwrap_or_else(|error| daemon.stats.decline(&error)),
             None => bystander.take(&daemon, heard).await,
         }
     }

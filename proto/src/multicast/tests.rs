@@ -2,7 +2,7 @@ use super::*;
 use crate::content::{CHUNK_SIZE, Head, Seal, Version};
 use crate::{Identity, MAX_DATAGRAM, MeshKey, Name, ObjectKey};
 
-fn sample(length: usize) -> (Subject, Block) {
+fn sample(length: usize) -> (ChunkId, Block) {
     let (identity, key) = (Identity::from_secret(&[1; 32]), ObjectKey::of("u"));
     let head = Head {
         key,
@@ -12,11 +12,11 @@ fn sample(length: usize) -> (Subject, Block) {
         status: 200,
         headers: Vec::new(),
         age: 0,
-        signpost: false,
+        vary_marker: false,
     };
     let mut data = vec![0; length];
     fastrand::Rng::with_seed(1).fill(&mut data);
-    let subject = Subject {
+    let subject = ChunkId {
         sender: identity.id().tag(),
         name: Name([1; 16]),
         size: u64::MAX,

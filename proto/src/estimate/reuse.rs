@@ -30,7 +30,7 @@ const MEMORY: u64 = 32_768;
 type Traces = [f64; TRACES];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stream {
+pub(crate) enum RequestStream {
     /// The requests of this node's clients.
     Own,
     /// Those of other members.
@@ -46,7 +46,7 @@ pub(crate) struct Trail {
     pub counts: [f32; COUNTS],
 }
 
-/// Indexed by [`Stream`].
+/// Indexed by [`RequestStream`].
 pub(super) type Trails = [Trail; 2];
 
 /// What is left at each scale after `age` requests.
@@ -68,7 +68,7 @@ const fn scale_of(trace: usize) -> usize {
     if trace < 2 * SCALES { trace % SCALES } else { trace + SCALES - TRACES }
 }
 
-pub(super) struct Habits {
+pub(super) struct ReuseForecast {
     clock: u64,
     next_refit: u64,
     next_halving: u64,
@@ -82,10 +82,10 @@ pub(super) struct Habits {
     weights: [[Traces; 2]; 2],
 }
 
-impl Habits {
+impl ReuseForecast {
     pub(super) fn starting_at(clock: u64) -> Self {
         let step = fading(1.0);
-        let mut habits = Self {
+        let mut reuse = Self {
             clock: clock.max(1),
             next_refit: 0,
             next_halving: clock + MEMORY,
@@ -95,8 +95,8 @@ impl Habits {
             credit: Default::default(),
             weights: Default::default(),
         };
-        habits.refit();
-        habits
+        reuse.refit();
+        reuse
     }
 
     pub(super) fn clock(&self) -> u64 {
@@ -118,7 +118,7 @@ impl Habits {
     }
 
     /// Credits the traces with a request that they should have foretold.
-    pub(super) fn learn(&mut self, trails: &Trails, stream: Stream) {
+    pub(super) fn learn(&mut self, trails: &Trails, stream: RequestStream) {
         if trails.iter().all(|trail| trail.at == 0) {
             return;
         }
@@ -136,7 +136,7 @@ impl Habits {
     }
 
     /// Lets `requests` pass, and leaves the trace of the last.
-    pub(super) fn note(&mut self, trails: &mut Trails, stream: Stream, requests: u8) {
+    pub(super) fn note(&mut self, trails: &mut Trails, stream: RequestStream, requests: u8) {
         (0..requests).for_each(|_| self.tick());
         let again = requests > 1 || trails.iter().any(|trail| trail.at != 0);
         let before = self.traces(&trails[stream as usize]);
@@ -145,7 +145,7 @@ impl Habits {
         self.replace(trails, stream, Trail { at: self.clock, counts });
     }
 
-    pub(super) fn replace(&mut self, trails: &mut Trails, stream: Stream, trail: Trail) {
+    pub(super) fn replace(&mut self, trails: &mut Trails, stream: RequestStream, trail: Trail) {
         let old = std::mem::replace(&mut trails[stream as usize], trail);
         let (before, after) = (self.traces(&old), self.traces(&trail));
         for (trace, total) in self.totals[stream as usize].iter_mut().enumerate() {

@@ -1,4 +1,4 @@
-//! What the store has in memory. For most objects that is an [`Entry`], and the rest is in the index.
+//! What the store has in memory. For most objects that is an [`StoreEntry`], and the rest is in the index.
 
 use std::collections::{BTreeMap, HashMap};
 use std::num::NonZeroUsize;
@@ -9,24 +9,24 @@ use coopcache_proto::registry::apt;
 use coopcache_proto::{ChunkSet, ObjectKey};
 use lru::LruCache;
 
-use super::{Entry, Record};
+use super::{IndexRecord, StoreEntry};
 use crate::object::Object;
 
-pub(super) struct Contents {
-    pub entries: BTreeMap<ObjectKey, Entry>,
+pub(super) struct Inventory {
+    pub entries: BTreeMap<ObjectKey, StoreEntry>,
     /// The chunks of the objects that are not complete.
     parts: HashMap<ObjectKey, ChunkSet>,
     /// The URLs of repositories' main indexes, which each request for a package looks through.
     pub roots: BTreeMap<ObjectKey, String>,
     /// What the index does not say yet; `None` for an object that has gone.
-    pub unsaved: BTreeMap<ObjectKey, Option<Arc<Record>>>,
+    pub unsaved: BTreeMap<ObjectKey, Option<Arc<IndexRecord>>>,
     /// The current version of each object in use, stored or not.
     pub in_use: HashMap<ObjectKey, Weak<Object>>,
     /// Objects that are kept open after their last reader has left.
     pub recent: LruCache<ObjectKey, Arc<Object>>,
 }
 
-impl Contents {
+impl Inventory {
     pub(super) fn new() -> Self {
         Self {
             entries: BTreeMap::new(),
@@ -38,14 +38,14 @@ impl Contents {
         }
     }
 
-    pub(super) fn set(&mut self, record: Record) {
+    pub(super) fn set(&mut self, record: IndexRecord) {
         self.note_particulars(&record);
         self.entries.insert(record.key, record.entry());
         self.unsaved.insert(record.key, Some(Arc::new(record)));
     }
 
     /// Keeps what few objects have, and an entry has no room for.
-    pub(super) fn note_particulars(&mut self, record: &Record) {
+    pub(super) fn note_particulars(&mut self, record: &IndexRecord) {
         self.forget_particulars(&record.key);
         if !record.complete {
             self.parts.insert(record.key, record.chunks.clone());
@@ -59,7 +59,7 @@ impl Contents {
         self.roots.remove(key);
     }
 
-    pub(super) fn remove(&mut self, key: ObjectKey) -> Option<Entry> {
+    pub(super) fn remove(&mut self, key: ObjectKey) -> Option<StoreEntry> {
         let entry = self.entries.remove(&key)?;
         self.forget_particulars(&key);
         self.unsaved.insert(key, None);

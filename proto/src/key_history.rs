@@ -20,19 +20,19 @@ const MAX_FORMER_KEYS: usize = 16;
 pub type Roster = BTreeMap<NodeId, String>;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Decree {
+struct RekeyCertificate {
     key_hash: [u8; 32],
     members: BTreeSet<NodeId>,
 }
 
-impl Statement for Decree {
+impl Statement for RekeyCertificate {
     const DOMAIN: &'static str = "coopcache 1 decree";
 }
 
 /// What a remaining member is given.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Handover {
-    decree: Signed<Decree>,
+    certificate: Signed<RekeyCertificate>,
     key: MeshKey,
 }
 
@@ -47,15 +47,15 @@ pub enum RekeyError {
     )]
     NotAdmin,
     #[error("the decree is forged, outdated, or not for this node")]
-    BadDecree,
+    BadCertificate,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lineage {
+pub struct KeyHistory {
     key: MeshKey,
     /// The oldest first.
     former: Vec<MeshKey>,
-    decree: Option<Signed<Decree>>,
+    certificate: Option<Signed<RekeyCertificate>>,
     roster: Roster,
 }
 
@@ -63,11 +63,11 @@ fn hash(key: &MeshKey) -> [u8; 32] {
     blake3::derive_key("coopcache 1 decreed key", &codec::encode(key))
 }
 
-impl Lineage {
+impl KeyHistory {
     /// A key that `known` has replaced, as in an old key file or invitation, stands for its successor.
     pub fn of(key: MeshKey, known: Option<Self>) -> Self {
         let known = known.filter(|known| known.key == key || known.former.contains(&key));
-        known.unwrap_or(Self { key, former: Vec::new(), decree: None, roster: Roster::new() })
+        known.unwrap_or(Self { key, former: Vec::new(), certificate: None, roster: Roster::new() })
     }
 
     pub fn key(&self) -> &MeshKey {
@@ -121,7 +121,10 @@ impl Lineage {
         members.insert(admin.id());
         let key = self.key.successor(secret, admin.id());
         self.take(
-            Handover { decree: admin.sign(&Decree { key_hash: hash(&key), members }), key },
+            Handover {
+                certificate: admin.sign(&RekeyCertificate { key_hash: hash(&key), members }),
+                key,
+            },
             admin.id(),
             admins,
         )
@@ -129,30 +132,31 @@ impl Lineage {
 
     pub fn take(
         &mut self,
-        Handover { decree: signed, key }: Handover,
+        Handover { certificate: signed, key }: Handover,
         own: NodeId,
         admins: &[NodeId],
     ) -> Result<(), RekeyError> {
         self.check_admin(signed.signer(), admins)?;
-        let fits = |decree: &Decree| {
-            decree.key_hash == hash(&key)
+        let fits = |certificate: &RekeyCertificate| {
+            certificate.key_hash == hash(&key)
                 && key.epoch() > self.key.epoch()
-                && decree.members.contains(&own)
+                && certificate.members.contains(&own)
         };
-        let Decree { members, .. } = signed.verified().filter(fits).ok_or(RekeyError::BadDecree)?;
+        let RekeyCertificate { members, .. } =
+            signed.verified().filter(fits).ok_or(RekeyError::BadCertificate)?;
         self.former.push(std::mem::replace(&mut self.key, key));
         self.former.drain(..self.former.len().saturating_sub(MAX_FORMER_KEYS));
         self.roster.retain(|member, _| members.contains(member));
         self.enrol(members.into_iter().map(|member| (member, String::new())), false);
-        self.decree = Some(signed);
+        self.certificate = Some(signed);
         Ok(())
     }
 
     pub fn handover_for(&self, member: &NodeId) -> Option<Handover> {
-        let decree = self.decree.clone().filter(|decree| {
-            decree.unverified().is_ok_and(|decree| decree.members.contains(member))
+        let certificate = self.certificate.clone().filter(|certificate| {
+            certificate.unverified().is_ok_and(|certificate| certificate.members.contains(member))
         })?;
-        Some(Handover { decree, key: self.key.clone() })
+        Some(Handover { certificate, key: self.key.clone() })
     }
 }
 
@@ -161,11 +165,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_an_admins_latest_decree_gives_the_key_and_only_to_those_it_lists() {
+    fn only_an_admins_latest_certificate_gives_the_key_and_only_to_those_it_lists() {
         let [admin, stays, goes] = [1, 2, 3].map(|number| Identity::from_secret(&[number; 32]));
         let first = MeshKey::new([1; 32], Some(admin.id()));
         let [mut at_admin, mut at_member, mut usurped] =
-            [(); 3].map(|()| Lineage::of(first.clone(), None));
+            [(); 3].map(|()| KeyHistory::of(first.clone(), None));
         assert_eq!(
             usurped.rekey(&goes, &[], [9; 32], [stays.id()].into()),
             Err(RekeyError::NotAdmin)
@@ -183,9 +187,9 @@ mod tests {
         let latest = at_admin.handover_for(&stays.id()).unwrap();
         let swapped =
             Handover { key: usurped.key().successor([9; 32], admin.id()), ..latest.clone() };
-        assert_eq!(at_member.take(swapped, stays.id(), &[]), Err(RekeyError::BadDecree));
+        assert_eq!(at_member.take(swapped, stays.id(), &[]), Err(RekeyError::BadCertificate));
         assert_eq!(at_member.take(latest, stays.id(), &[]), Ok(()));
-        assert_eq!(at_member.take(outdated, stays.id(), &[]), Err(RekeyError::BadDecree));
-        assert_eq!(Lineage::of(first, Some(at_member)).key(), at_admin.key());
+        assert_eq!(at_member.take(outdated, stays.id(), &[]), Err(RekeyError::BadCertificate));
+        assert_eq!(KeyHistory::of(first, Some(at_member)).key(), at_admin.key());
     }
 }

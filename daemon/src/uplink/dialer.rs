@@ -12,12 +12,12 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
 use super::dial::dial;
-use super::names::{self, Names};
+use super::names::{self, DnsCache};
 use super::{Client, gateway, parent, reach};
 use crate::config::{LiveConfig, ParentProxy};
 use crate::failure::Failure;
 use crate::line;
-use crate::member::Member;
+use crate::member::MeshHandle;
 use crate::splice::Stream;
 
 /// The least that this node's own uplink has before a member's is tried too...
@@ -45,11 +45,11 @@ pub(super) struct Spare {
     made: Instant,
 }
 
-pub(super) struct Ways {
+pub(super) struct Dialer {
     pub config: LiveConfig,
     pub parent: Option<ParentProxy>,
-    pub member: Arc<Member>,
-    pub names: Arc<Names>,
+    pub member: Arc<MeshHandle>,
+    pub names: Arc<DnsCache>,
     pub spare: Mutex<Option<Spare>>,
     pub own_failed: AtomicBool,
     /// Where this node's own uplink last led.
@@ -58,7 +58,7 @@ pub(super) struct Ways {
     pub via: String,
 }
 
-impl Ways {
+impl Dialer {
     /// A parent proxy cannot reach this machine's loopback.
     pub(super) fn parent_for(&self, host: &str) -> Option<&ParentProxy> {
         self.parent.as_ref().filter(|_| Client::Lan.may_name(host))

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::content::{Head, Seal};
-use coopcache_proto::registry::{Digest, Nature};
+use coopcache_proto::registry::{Digest, ResourceClass};
 use coopcache_proto::{Declined, ObjectKey, Role};
 
 use crate::daemon::Daemon;
@@ -25,26 +25,26 @@ pub(crate) enum Rejection {
 
 pub(crate) trait Chunks {
     /// They are asked for in order, and checked by the caller.
-    fn chunk(&mut self, intake: &Intake, index: u32) -> impl Future<Output = Option<Chunk>> + Send;
+    fn chunk(&mut self, ingest: &Ingest, index: u32) -> impl Future<Output = Option<Chunk>> + Send;
 }
 
-pub(crate) struct Intake {
+pub(crate) struct Ingest {
     pub meta: Meta,
     pub length: u64,
     pub digest: Option<Digest>,
     pub target: Target,
 }
 
-impl Intake {
+impl Ingest {
     pub(crate) fn judge(daemon: &Daemon, mut kept: Kept) -> Result<Self, Rejection> {
         let signed = kept.signed.verified().ok_or(Rejection::Damaged)?;
         kept.age = kept.age.max(Duration::from_secs(signed.age));
         let meta = Meta::read(kept).ok_or(Rejection::Damaged)?;
         let Head { key, url, length, .. } = &meta.head;
-        let digest = Nature::digest_in(&meta.headers).filter(|digest| digest.key() == *key);
+        let digest = ResourceClass::digest_in(&meta.headers).filter(|digest| digest.key() == *key);
         let target = Target::parse(url)
             .map_err(|_| Rejection::Damaged)?
-            .known_as(digest.clone().map_or(Nature::Ordinary, Nature::Content));
+            .known_as(digest.clone().map_or(ResourceClass::Ordinary, ResourceClass::Content));
         let is_named_rightly = digest.is_some() || key.resource() == ObjectKey::of(url);
         let length = length.filter(|_| is_named_rightly).ok_or(Rejection::Damaged)?;
         daemon.member.judge(&meta.kept.signed.signer(), target.provenance())?;

@@ -3,18 +3,18 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use coopcache_proto::cast::{Block, Heard, Subject};
 use coopcache_proto::content::OPEN_END;
 use coopcache_proto::fetch::Audience;
+use coopcache_proto::multicast::{Block, ChunkId, ReceivedChunk};
 use coopcache_proto::{Name, Role};
 use http::HeaderMap;
 use tokio::time::timeout;
 
-use crate::ask::Ask;
+use crate::ask::CacheRequest;
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::intake::{Intake, Rejection};
+use crate::ingest::{Ingest, Rejection};
 use crate::object::{Chunk, Kept, Object};
 use crate::reader::Reader;
 use crate::stats;
@@ -27,7 +27,7 @@ const SILENCE: Duration = Duration::from_secs(5);
 const TIME_FOR_THE_REST: Duration = Duration::from_secs(10);
 
 struct Prefetch {
-    intake: Intake,
+    ingest: Ingest,
     object: Arc<Object>,
 }
 
@@ -39,7 +39,7 @@ impl Bystander {
         self.0.iter().filter(|(of, _)| of == name).find_map(|(_, prefetch)| prefetch.upgrade())
     }
 
-    pub(super) fn wants(&mut self, daemon: &Daemon, Subject { name, size, .. }: &Subject) -> bool {
+    pub(super) fn wants(&mut self, daemon: &Daemon, ChunkId { name, size, .. }: &ChunkId) -> bool {
         self.0.retain(|(_, prefetch)| prefetch.strong_count() > 0);
         self.under_way(name).is_some()
             || (self.0.len() < MAX_AT_ONCE
@@ -47,7 +47,11 @@ impl Bystander {
                 && daemon.member.with(|node, now| node.wants_unasked(now, name, *size)))
     }
 
-    pub(super) async fn take(&mut self, daemon: &Arc<Daemon>, Heard { subject, block, .. }: Heard) {
+    pub(super) async fn take(
+        &mut self,
+        daemon: &Arc<Daemon>,
+        ReceivedChunk { subject, block, .. }: ReceivedChunk,
+    ) {
         let prefetch = match self.under_way(&subject.name) {
             Some(prefetch) => Ok(Some(prefetch)),
             None => self.begin(daemon, &subject, &block).await,
@@ -55,7 +59,7 @@ impl Bystander {
         let added = async {
             let Some(prefetch) = prefetch? else { return Ok(()) };
             let chunk = Chunk { seal: block.seal, data: block.data.into() };
-            prefetch.intake.check_unasked(daemon, subject.chunk, &chunk)?;
+            prefetch.ingest.check_unasked(daemon, subject.chunk, &chunk)?;
             daemon.stats.add(stats::Bytes::Prefetched, chunk.data.len());
             daemon.store.add_chunk(&prefetch.object, subject.chunk, chunk, Role::Secondary).await;
             Ok(())
@@ -66,7 +70,7 @@ impl Bystander {
     async fn begin(
         &mut self,
         daemon: &Arc<Daemon>,
-        subject: &Subject,
+        subject: &ChunkId,
         block: &Block,
     ) -> Result<Option<Arc<Prefetch>>, Rejection> {
         let age = Duration::from_millis(block.age_millis);
@@ -77,17 +81,17 @@ impl Bystander {
             personal: false,
             verified: false,
         };
-        let intake = Intake::judge(daemon, kept)?;
-        if (daemon.member.with(|node, _| node.name_of(&intake.meta.head.key)), intake.length)
+        let ingest = Ingest::judge(daemon, kept)?;
+        if (daemon.member.with(|node, _| node.name_of(&ingest.meta.head.key)), ingest.length)
             != (subject.name, subject.size)
         {
             return Err(Rejection::Damaged);
         }
-        if !intake.is_welcome_unasked(daemon).await {
+        if !ingest.is_welcome_unasked(daemon).await {
             return Ok(None);
         }
-        let object = daemon.store.admit(intake.meta.clone(), Role::Secondary).await;
-        let prefetch = Arc::new(Prefetch { intake, object });
+        let object = daemon.store.admit(ingest.meta.clone(), Role::Secondary).await;
+        let prefetch = Arc::new(Prefetch { ingest, object });
         self.0.push((subject.name, Arc::downgrade(&prefetch)));
         tokio::spawn(prefetch.clone().see_through(daemon.clone()));
         Ok(Some(prefetch))
@@ -106,7 +110,7 @@ impl Prefetch {
         {
             heard = count;
         }
-        let is_mostly_here = 2 * heard >= self.intake.meta.head.chunks().end.into();
+        let is_mostly_here = 2 * heard >= self.ingest.meta.head.chunks().end.into();
         if !is_mostly_here || self.complete(&daemon).await.is_err() {
             daemon.store.discard(&self.object, "too little of its multicast came").await;
         }
@@ -114,10 +118,10 @@ impl Prefetch {
 
     async fn complete(&self, daemon: &Arc<Daemon>) -> Result<(), Failure> {
         let wait = Some(Wait::new(&daemon.member, Waiter::Prefetch, TIME_FOR_THE_REST));
-        let ask = Ask {
+        let ask = CacheRequest {
             wait,
             audience: Audience::Background,
-            ..Ask::new(self.intake.target.clone(), HeaderMap::new(), Client::Lan)?
+            ..CacheRequest::new(self.ingest.target.clone(), HeaderMap::new(), Client::Lan)?
         };
         let mut reader = Reader::new(
             daemon.clone(),

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use coopcache_proto::community::ContactLog;
-use coopcache_proto::ledger::{Book, Entry};
-use coopcache_proto::registry::Kind;
-use coopcache_proto::{Lineage, NodeId, ObjectKey, Quota, RegionTable, Signed, codec};
+use coopcache_proto::ledger::{Book, CheckedReceipt};
+use coopcache_proto::registry::MirrorKind;
+use coopcache_proto::{KeyHistory, NodeId, ObjectKey, Quota, RegionTable, Signed, codec};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tracing::warn;
@@ -16,43 +16,43 @@ use tracing::warn;
 use super::StoreError;
 use super::database::{Change, Database};
 use crate::config::{Mirror, MirrorSection, Upstream};
-use crate::doubts::Attendance;
+use crate::doubts::Absence;
 use crate::history::History;
-use crate::queue::Order;
+use crate::queue::QueueRecord;
 
 const PIN: &[u8] = b"pin/";
 const BAN: &[u8] = b"ban/";
 const MIRROR: &[u8] = b"mirror/";
 const RECEIPT: &[u8] = b"receipt/";
 const ORDER: &[u8] = b"order/";
-const ATTENDANCE: &[u8] = b"attendance";
+const ABSENCE: &[u8] = b"attendance";
 const CONTACTS: &[u8] = b"contacts";
 const REGIONS: &[u8] = b"regions";
 const LEDGER_ID: &[u8] = b"ledger";
-const LINEAGE: &[u8] = b"lineage";
+const KEY_HISTORY: &[u8] = b"lineage";
 const COUNTERS: &[u8] = b"counters";
 const QUOTA: &[u8] = b"quota";
 const HISTORY: &[u8] = b"history";
 /// Enough for hours of receipts, as sled uses its segments again.
 const RESERVE: usize = 512 * 1024;
 
-pub(crate) struct Vault {
+pub(crate) struct StateDb {
     database: Database,
     /// A file that holds room on the disk, and is deleted when the vault needs it.
     reserve: PathBuf,
     failing: AtomicBool,
 }
 
-impl Vault {
+impl StateDb {
     pub(crate) fn open(state_dir: &Path) -> Result<Self, StoreError> {
-        let vault = Self {
+        let state_db = Self {
             database: Database::closed(state_dir.join("vault")),
             reserve: state_dir.join("vault.reserve"),
             failing: false.into(),
         };
-        let opened = vault.with_reserve(|| vault.database.open().map(drop));
-        opened.or_else(|error| vault.database.open_copy().map_err(|_| error))?;
-        Ok(vault)
+        let opened = state_db.with_reserve(|| state_db.database.open().map(drop));
+        opened.or_else(|error| state_db.database.open_copy().map_err(|_| error))?;
+        Ok(state_db)
     }
 
     /// Takes the room back, if it was used.
@@ -102,7 +102,7 @@ impl Vault {
 
     /// The mirrors that `coopctl setup` added.
     pub(crate) fn mirrors(&self) -> Result<Vec<Mirror>, StoreError> {
-        let read = |(name, kind, upstream): (String, Kind, String)| {
+        let read = |(name, kind, upstream): (String, MirrorKind, String)| {
             Mirror::new(
                 &name,
                 &MirrorSection { upstream: Upstream::parse(&upstream).ok(), kind, path: None },
@@ -129,27 +129,27 @@ impl Vault {
             self.database
                 .values(RECEIPT)?
                 .into_iter()
-                .filter_map(|signed| Entry::stored(signed).ok()),
+                .filter_map(|signed| CheckedReceipt::stored(signed).ok()),
         );
         Ok(book)
     }
 
     /// Each replaces the last one of its account.
-    pub(crate) fn add_receipts(&self, entries: &[Entry]) -> Result<(), StoreError> {
-        let change = |entry: &Entry| {
+    pub(crate) fn add_receipts(&self, entries: &[CheckedReceipt]) -> Result<(), StoreError> {
+        let change = |entry: &CheckedReceipt| {
             ([RECEIPT, &entry.receipt().account.id()].concat(), Some(codec::encode(entry.signed())))
         };
         if entries.is_empty() { Ok(()) } else { self.write(entries.iter().map(change)) }
     }
 
-    pub(crate) fn lineage(&self) -> Result<Option<Lineage>, StoreError> {
+    pub(crate) fn key_history(&self) -> Result<Option<KeyHistory>, StoreError> {
         self.database
-            .get(LINEAGE)
-            .or_else(|_| self.database.open().and_then(|_| self.database.get(LINEAGE)))
+            .get(KEY_HISTORY)
+            .or_else(|_| self.database.open().and_then(|_| self.database.get(KEY_HISTORY)))
     }
 
-    pub(crate) fn set_lineage(&self, lineage: &Lineage) -> Result<(), StoreError> {
-        self.set_if_changed(LINEAGE, lineage)
+    pub(crate) fn set_key_history(&self, key_history: &KeyHistory) -> Result<(), StoreError> {
+        self.set_if_changed(KEY_HISTORY, key_history)
     }
 
     pub(crate) fn counters(&self) -> Result<Vec<u64>, StoreError> {
@@ -176,20 +176,24 @@ impl Vault {
         self.set_if_changed(HISTORY, history)
     }
 
-    pub(crate) fn orders(&self) -> Result<Vec<Order>, StoreError> {
+    pub(crate) fn orders(&self) -> Result<Vec<QueueRecord>, StoreError> {
         self.database.values(ORDER)
     }
 
-    pub(crate) fn set_order(&self, url: &str, order: Option<&Order>) -> Result<(), StoreError> {
+    pub(crate) fn set_order(
+        &self,
+        url: &str,
+        order: Option<&QueueRecord>,
+    ) -> Result<(), StoreError> {
         self.write([([ORDER, &ObjectKey::of(url).0].concat(), order.map(codec::encode))])
     }
 
-    pub(crate) fn attendance(&self) -> Result<Option<Attendance>, StoreError> {
-        self.database.get(ATTENDANCE)
+    pub(crate) fn absence(&self) -> Result<Option<Absence>, StoreError> {
+        self.database.get(ABSENCE)
     }
 
-    pub(crate) fn set_attendance(&self, attendance: &Attendance) -> Result<(), StoreError> {
-        self.write([(ATTENDANCE.to_vec(), Some(codec::encode(attendance)))])
+    pub(crate) fn set_absence(&self, absence: &Absence) -> Result<(), StoreError> {
+        self.write([(ABSENCE.to_vec(), Some(codec::encode(absence)))])
     }
 
     pub(crate) fn regions(&self) -> Result<Option<Signed<RegionTable>>, StoreError> {

@@ -14,29 +14,29 @@ use crate::{descriptors, splice};
 
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(20);
 
-pub(crate) struct Seats {
+pub(crate) struct ConnectionLimiter {
     limit: fn() -> usize,
     /// How long a new connection is safe.
     welcome: Duration,
     opened: Instant,
     next_number: AtomicU64,
-    taken: Mutex<HashMap<u64, Arc<Occupant>>>,
+    taken: Mutex<HashMap<u64, Arc<Holder>>>,
 }
 
-struct Occupant {
+struct Holder {
     /// In milliseconds since the seats were opened.
     safe_until: AtomicU64,
     task: Mutex<Option<AbortHandle>>,
 }
 
 /// Dropping it frees the seat.
-pub(crate) struct Seat {
-    seats: Arc<Seats>,
+pub(crate) struct Slot {
+    limiter: Arc<ConnectionLimiter>,
     number: u64,
-    occupant: Arc<Occupant>,
+    holder: Arc<Holder>,
 }
 
-impl Seats {
+impl ConnectionLimiter {
     pub(crate) fn new(limit: fn() -> usize, welcome: Duration) -> Arc<Self> {
         Arc::new(Self {
             limit,
@@ -52,7 +52,7 @@ impl Seats {
         self: &Arc<Self>,
         listener: &TcpListener,
         free_descriptors: impl Fn(),
-    ) -> (TcpStream, SocketAddr, Seat) {
+    ) -> (TcpStream, SocketAddr, Slot) {
         let (socket, from) = loop {
             match listener.accept().await {
                 Ok(accepted) => break accepted,
@@ -68,14 +68,14 @@ impl Seats {
             self.make_way().await;
         }
         let safe_until = self.millis_after(self.welcome).into();
-        let occupant = Arc::new(Occupant { safe_until, task: Mutex::default() });
+        let holder = Arc::new(Holder { safe_until, task: Mutex::default() });
         let number = self.next_number.fetch_add(1, Relaxed);
-        self.taken.lock().insert(number, occupant.clone());
-        (socket, from, Seat { seats: self.clone(), number, occupant })
+        self.taken.lock().insert(number, holder.clone());
+        (socket, from, Slot { limiter: self.clone(), number, holder })
     }
 
     async fn make_way(&self) {
-        match self.unseat_one() {
+        match self.evict_one() {
             Some(task) => {
                 task.abort();
                 // Its descriptor is free only once its task has run.
@@ -85,13 +85,13 @@ impl Seats {
         }
     }
 
-    fn unseat_one(&self) -> Option<AbortHandle> {
+    fn evict_one(&self) -> Option<AbortHandle> {
         let mut taken = self.taken.lock();
         let (until, number) =
             taken.iter().map(|(&number, it)| (it.safe_until.load(Relaxed), number)).min()?;
-        let occupant =
+        let holder =
             (until <= self.millis_after(Duration::ZERO)).then(|| taken.remove(&number))??;
-        occupant.task.lock().take()
+        holder.task.lock().take()
     }
 
     fn millis_after(&self, time: Duration) -> u64 {
@@ -99,24 +99,24 @@ impl Seats {
     }
 }
 
-impl Seat {
+impl Slot {
     /// Runs the connection's work, until it ends or the seat is needed.
     pub(crate) fn spawn<F: Future<Output = ()> + Send + 'static>(
         self,
         work: impl FnOnce(Self) -> F,
     ) {
-        let occupant = self.occupant.clone();
-        *occupant.task.lock() = Some(tokio::spawn(work(self)).abort_handle());
+        let holder = self.holder.clone();
+        *holder.task.lock() = Some(tokio::spawn(work(self)).abort_handle());
     }
 
     /// The connection has done something, and keeps its seat for this long at least.
     pub(crate) fn keep_for(&self, time: Duration) {
-        self.occupant.safe_until.store(self.seats.millis_after(time), Relaxed);
+        self.holder.safe_until.store(self.limiter.millis_after(time), Relaxed);
     }
 }
 
-impl Drop for Seat {
+impl Drop for Slot {
     fn drop(&mut self) {
-        self.seats.taken.lock().remove(&self.number);
+        self.limiter.taken.lock().remove(&self.number);
     }
 }

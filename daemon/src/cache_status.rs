@@ -19,7 +19,7 @@ pub(crate) enum Miss {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Verdict {
+pub(crate) enum CacheStatus {
     Answered {
         forward: Option<(Miss, Via)>,
         stale_for: Option<Duration>,
@@ -28,7 +28,7 @@ pub(crate) enum Verdict {
     Own,
 }
 
-impl Verdict {
+impl CacheStatus {
     pub(crate) const HIT: &str = "coopcached; hit";
 
     pub(crate) fn origin(miss: Miss) -> Self {
@@ -48,7 +48,7 @@ impl Verdict {
     }
 }
 
-impl fmt::Display for Verdict {
+impl fmt::Display for CacheStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self::Answered { forward, stale_for } = self else {
             return f.write_str("coopcached; detail=local");

@@ -12,13 +12,13 @@ const MAX_OBJECTS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 /// All counts are halved when so many requests have been seen.
 const MEMORY: f32 = 65_536.0;
 
-pub(crate) struct Upsets {
+pub(crate) struct InvalidationRates {
     requests: f32,
     absences: f32,
     changes: LruCache<Name, f32>,
 }
 
-impl Upsets {
+impl InvalidationRates {
     pub(crate) fn new() -> Self {
         Self { requests: 1.0, absences: 0.0, changes: LruCache::sparse(MAX_OBJECTS) }
     }
