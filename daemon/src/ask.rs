@@ -3,20 +3,21 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use coopcache_proto::caching::range::{self, MAX_RANGES, Spec};
-use coopcache_proto::caching::{self, Directives, Usability, conditional, fields};
-use coopcache_proto::content::{OPEN_END, Version, chunks_of};
 use coopcache_proto::fetch::Audience;
+use coopcache_proto::http::caching::{self, Directives, Usability};
+use coopcache_proto::http::range::{self, MAX_RANGES, Spec};
+use coopcache_proto::http::{conditional, fields};
+use coopcache_proto::object::{OPEN_END, Version, chunks_of};
 use coopcache_proto::registry::ResourceClass;
 use http::{HeaderMap, StatusCode, header};
 
 use crate::clock::Stamp;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::mesh::Wait;
 use crate::object::{Interest, Meta, Object, Progress, Via, Whereabouts};
 use crate::target::Target;
 use crate::uplink::Client;
-use crate::wait::Wait;
 
 pub(crate) struct CacheRequest {
     pub target: Target,

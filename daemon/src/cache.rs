@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::caching::{self, Usability, fields, vary};
-use coopcache_proto::content::OPEN_END;
+use coopcache_proto::http::caching::{self, Usability};
+use coopcache_proto::http::{fields, vary};
+use coopcache_proto::object::OPEN_END;
 use coopcache_proto::{ObjectKey, Provenance};
 use http::uri::Scheme;
 use http::{HeaderMap, Response, StatusCode};
@@ -78,7 +79,7 @@ pub(crate) async fn look_up(
 fn is_too_doubtful(daemon: &Daemon, ask: &CacheRequest, meta: &Meta) -> bool {
     ask.target.provenance() == Provenance::Https
         && ask.target.url.scheme() == Some(&Scheme::HTTP)
-        && !daemon.member.trusts(&meta.kept.signed.signer())
+        && !daemon.mesh.trusts(&meta.kept.signed.signer())
 }
 
 pub(crate) fn judge(ask: &CacheRequest, object: &Object) -> (Usability, Supply) {
@@ -117,7 +118,7 @@ pub(crate) async fn after_head(
                 && meta.is_confirmed_by(&headers)
                 && length.is_none_or(|length| Some(length) == meta.head.length);
             let age = caching::initial_age(meta.status, &headers, Duration::ZERO, clock::wall());
-            let confirmed = meta.confirmed(&daemon.member.identity, &headers, age, false);
+            let confirmed = meta.confirmed(&daemon.mesh.identity, &headers, age, false);
             if is_same && caching::may_store(&ask.headers, meta.status, &confirmed.headers) {
                 daemon.store.set_meta(&object, confirmed).await;
             } else {
@@ -136,7 +137,7 @@ pub(crate) async fn get(
     daemon: &Arc<Daemon>,
     ask: &Arc<CacheRequest>,
 ) -> Result<CacheReply, Failure> {
-    let count = |key| daemon.member.count_request(key, ask.is_shareable(daemon));
+    let count = |key| daemon.mesh.count_request(key, ask.is_shareable(daemon));
     let mut alone = ask.directives.no_cache;
     // A signpost that the store had no room for lasts only while it is held.
     let mut _last_outcome = None;
@@ -146,16 +147,24 @@ pub(crate) async fn get(
         if !std::mem::replace(&mut is_counted, true) && key != ask.target.key {
             count(ask.target.key);
         }
-        if let Some(object) = &stored
-            && doubts::pull(daemon, &object.meta()).await
-        {
-            daemon.store.set_meta(object, object.meta().expired()).await;
-        }
+        let confirmed = match &stored {
+            Some(object) => confirm_with_home(daemon, object).await,
+            None => false,
+        };
         let miss = match stored.as_ref().map(|object| (object, judge(ask, object))) {
             Some((_, (Usability::Usable, Supply::Lacking))) => Miss::Partial,
             Some((object, (Usability::Usable, supply))) => {
                 count(key);
-                return Ok(CacheReply::stored(ask, object, supply));
+                return Ok(match supply {
+                    Supply::Here if confirmed => CacheReply::of(
+                        ask,
+                        object,
+                        Some((Miss::Stale, Via::Peer)),
+                        true,
+                        HeaderMap::new(),
+                    ),
+                    _ => CacheReply::stored(ask, object, supply),
+                });
             }
             Some((object, (Usability::WhileRevalidating, Supply::Here))) => {
                 refresh(daemon.clone(), Arc::new(ask.in_background()), key);
@@ -205,6 +214,16 @@ pub(crate) async fn get(
         (_last_outcome, flights) = (Some(outcome), flights + 1);
     }
     Err(Failure::Changed)
+}
+
+/// Returns whether the copy's home region had to be asked, in which case the request is no hit.
+async fn confirm_with_home(daemon: &Daemon, object: &Arc<Object>) -> bool {
+    let was_due = doubts::poll_home(daemon, &object.meta()).await;
+    let meta = object.meta();
+    if was_due && daemon.mesh.is_outdated(&meta.head, meta.age()) {
+        daemon.store.set_meta(object, meta.expired()).await;
+    }
+    was_due
 }
 
 /// Whether what another client's request brought may answer this one.

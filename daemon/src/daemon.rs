@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use coopcache_control::files::FileError;
-use coopcache_proto::RekeyError;
+use coopcache_proto::{Event, RekeyError};
 use parking_lot::Mutex;
 
 use crate::config::{Config, ConfigError, LiveConfig};
@@ -15,8 +15,9 @@ use crate::flight::Flights;
 use crate::front::Microcache;
 use crate::history::History;
 use crate::ledger::Ledger;
-use crate::member::{Inboxes, MeshHandle};
 use crate::membership::Membership;
+use crate::memory;
+use crate::mesh::{MeshHandle, MeshOutputs};
 use crate::mirror::{Mirrors, PackageLists};
 use crate::multicast::Multicasts;
 use crate::peer::Uploads;
@@ -28,7 +29,6 @@ use crate::stats::Stats;
 use crate::store::{StateDb, Store, StoreError};
 use crate::uplink::{Gateway, Uplink};
 use crate::upstream::Tokens;
-use crate::{memory, net};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
@@ -58,7 +58,7 @@ pub(crate) struct Daemon {
     pub started: Instant,
     pub stats: Arc<Stats>,
     pub history: Mutex<History>,
-    pub member: Arc<MeshHandle>,
+    pub mesh: Arc<MeshHandle>,
     pub store: Arc<Store>,
     pub state_db: StateDb,
     pub membership: Membership,
@@ -69,14 +69,14 @@ pub(crate) struct Daemon {
     pub mirrors: Mirrors,
     pub package_lists: PackageLists,
     pub tokens: Tokens,
-    pub uplink: Uplink,
+    pub uplink: Arc<Uplink>,
     pub uploads: Uploads,
     pub multicasts: Multicasts,
     pub queue: Queue,
     pub recent_requests: RecentRequests,
     pub gateway: Gateway,
     pub firewall: Enforcer,
-    pub interfaces: net::InUse,
+
     pub state_dir: StateDir,
     /// Held by a command that changes keys, pins or bans, so that disk and memory agree.
     pub steering: Mutex<()>,
@@ -87,25 +87,18 @@ impl Daemon {
         config: Config,
         state_dir: StateDir,
         listen: SocketAddr,
-        inboxes: Inboxes,
-    ) -> Result<Self, StartError> {
+    ) -> Result<(Self, MeshOutputs), StartError> {
         let state_db = StateDb::open(state_dir.path())?;
         let stats = Arc::new(Stats::resume(&state_db.counters()?));
-        // The store tells the core its size, once it has seen the disk.
-        let member = Arc::new(MeshHandle::new(
-            &config.core(0),
-            state_dir.identity()?,
-            state_db.bans()?,
-            stats.clone(),
-            inboxes,
-        ));
         let config = LiveConfig::new(config);
+        let (mesh, outputs) = MeshHandle::new(config.clone(), stats.clone(), state_dir.identity()?);
+        mesh.set_banned(state_db.bans()?);
         let daemon = Self {
             listen,
             started: Instant::now(),
-            stats,
+            stats: stats.clone(),
             history: state_db.history()?.into(),
-            store: Store::new(state_dir.path(), config.clone(), member.clone()),
+            store: Store::new(state_dir.path(), config.clone(), stats.clone(), mesh.clone()),
             membership: Membership::default(),
             ledger: Arc::new(Ledger::open(&config.get(), &state_db)?),
             microcache: Microcache::new(),
@@ -114,16 +107,16 @@ impl Daemon {
             mirrors: Mirrors::default(),
             package_lists: PackageLists::new(),
             tokens: Tokens::new(),
-            uplink: Uplink::new(config.clone(), member.clone()),
+            uplink: Uplink::new(config.clone(), stats, mesh.clone()).into(),
             uploads: Uploads::new(&config.get().mesh),
             multicasts: Multicasts::default(),
             queue: Queue::default(),
             recent_requests: RecentRequests::new(),
             gateway: Gateway::resume(state_db.quota()?),
             firewall: Enforcer::default(),
-            interfaces: net::InUse::default(),
+
             steering: Default::default(),
-            member,
+            mesh,
             state_db,
             config,
             state_dir,
@@ -132,9 +125,9 @@ impl Daemon {
         daemon.mirrors.set_added(daemon.state_db.mirrors()?);
         daemon.history.lock().note(&daemon.stats.served());
         let contacts = daemon.state_db.contacts()?;
-        daemon.member.with(|node, _| node.restore_contact_log(contacts));
+        daemon.mesh.tell(Event::StoredContacts(contacts));
         daemon.hand_out_config();
-        Ok(daemon)
+        Ok((daemon, outputs))
     }
 
     /// Tells the parts that keep their own form of a key which a reload can change.
@@ -143,22 +136,11 @@ impl Daemon {
         self.mirrors.set_configured(&config.mirrors);
         self.microcache.clear();
         self.uploads.set_limit(config.mesh.upload_limit);
-        self.hand_out_admins();
-        self.member.set_trust(config.mesh.trust, &config.mesh.trusted);
-        self.member.with(|node, _| node.set_shares_uplink(config.uplink.share));
-    }
-
-    /// The nodes in `mesh.admins`, or with none there the one that made the key.
-    pub(crate) fn hand_out_admins(&self) {
-        let mut admins = self.config.get().mesh.admins.clone();
-        if admins.is_empty() {
-            admins.extend(self.member.mesh_key().and_then(|key| key.founder()));
-        }
-        self.member.with(|node, _| node.set_admins(admins));
+        self.mesh.apply_config();
     }
 
     pub(crate) fn save_regions(&self) -> Result<(), StoreError> {
-        let table = self.member.with(|node, _| node.regions().1.cloned());
+        let table = self.mesh.signed_regions();
         table.map_or(Ok(()), |table| self.state_db.set_regions(&table))
     }
 
@@ -172,7 +154,8 @@ impl Daemon {
     }
 
     pub(crate) fn open_mesh_ports(self: &Arc<Self>) -> Result<(), StartError> {
-        net::start(self)
+        self.mesh
+            .open_ports()
             .map_err(|error| StartError::MeshPort(self.config.get().mesh.port.get(), error))
     }
 
@@ -186,7 +169,7 @@ impl Daemon {
             .and_then(|()| self.state_db.set_quota(&self.gateway.quota()));
         if with_history && saved.is_ok() {
             let _ = self.state_db.set_history(&self.history.lock().clone());
-            if let Some(contacts) = self.member.with(|node, _| node.contact_log().cloned()) {
+            if let Some(contacts) = self.mesh.contact_log() {
                 let _ = self.state_db.set_contacts(&contacts);
             }
         }

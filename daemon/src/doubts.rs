@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use coopcache_control::messages::Event;
-use coopcache_proto::content::{Head, Version};
+use coopcache_proto::ObjectKey;
+use coopcache_proto::object::Version;
 use coopcache_proto::registry::ResourceClass;
-use coopcache_proto::{ObjectKey, SearchScheme};
 use serde::{Deserialize, Serialize};
 use tracing::debug;
 
@@ -25,21 +25,21 @@ impl Absence {
     /// After a crash the last note is older than the truth, which errs towards doubt.
     pub(crate) fn resume(daemon: &Daemon) {
         if let Ok(Some(Self { noted, out_of_touch_for, returned })) = daemon.state_db.absence() {
-            daemon.member.set_returned(returned);
-            daemon.member.with(|node, _| {
-                node.was_out_of_touch(out_of_touch_for.saturating_add(noted.elapsed()))
-            });
+            daemon.mesh.set_returned(returned);
+            daemon.mesh.tell(coopcache_proto::Event::WasOutOfTouch(
+                out_of_touch_for.saturating_add(noted.elapsed()),
+            ));
         }
     }
 
     /// The vault tells of a failure itself.
-    pub(crate) fn save(Daemon { member, state_db, .. }: &Daemon) {
-        if member.mesh_key().is_some() {
-            let out_of_touch_for = member.with(|node, now| node.out_of_touch_for(now));
+    pub(crate) fn save(Daemon { mesh, state_db, .. }: &Daemon) {
+        if mesh.mesh_key().is_some() {
+            let out_of_touch_for = mesh.out_of_touch_for();
             let _ = state_db.set_absence(&Self {
                 noted: Stamp::now(),
                 out_of_touch_for,
-                returned: member.returned(),
+                returned: mesh.returned(),
             });
         }
     }
@@ -56,17 +56,15 @@ pub(crate) fn report(daemon: &Daemon, old: &Meta, new: Option<&Meta>) {
     {
         return;
     }
-    daemon.member.with(|node, now| {
-        // Without a strong validator each fetch has a version of its own, which is no news.
-        let is_news = new.is_some_and(|new| new.resumable)
-            || !node.is_outdated(now, &old.head.key, old.head.version, old.age());
-        if is_news
-            && let Err(error) =
-                node.report_change(now, &old.head.key, new.map(|new| new.head.version))
-        {
-            debug!("the change of {:?} goes untold: {error}", old.head.url);
-        }
-    });
+    // Without a strong validator each fetch has a version of its own, which is no news.
+    let is_news =
+        new.is_some_and(|new| new.resumable) || !daemon.mesh.is_outdated(&old.head, old.age());
+    if is_news
+        && let Err(error) =
+            daemon.mesh.report_change(&old.head.key, new.map(|new| new.head.version))
+    {
+        debug!("the change of {:?} goes untold: {error}", old.head.url);
+    }
 }
 
 fn is_named_by_digest(meta: &Meta) -> bool {
@@ -93,15 +91,10 @@ pub(crate) async fn take(
     }
 }
 
-/// Under the region scheme, reports do not come unasked. Returns whether the copy is outdated.
-pub(crate) async fn pull(daemon: &Daemon, meta: &Meta) -> bool {
-    let Head { key, version, url, .. } = &meta.head;
-    let may_change =
-        || !meta.freshness.directives.immutable && daemon.store.may_share(url, meta.kept.personal);
-    if daemon.config.get().search.scheme != SearchScheme::Region || !may_change() {
-        return false;
-    }
-    let Some(mut poll) = daemon.member.poll_for_changes(key) else { return false };
-    poll.outcome().await;
-    daemon.member.with(|node, now| node.is_outdated(now, key, *version, meta.age()))
+/// Under the region scheme reports do not come unasked, so a copy is confirmed with its home region
+/// from time to time. Returns whether that was due.
+pub(crate) async fn poll_home(daemon: &Daemon, meta: &Meta) -> bool {
+    !meta.freshness.directives.immutable
+        && daemon.store.may_share(&meta.head.url, meta.kept.personal)
+        && daemon.mesh.poll_for_changes(&meta.head.key).await
 }

@@ -6,12 +6,12 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use coopcache_control::messages::Event as Report;
-use coopcache_proto::content::OPEN_END;
 use coopcache_proto::fetch::{
     Audience, BodyRange, Defeat, Fetch, FetchEvent, Line, Needs, Order, REVIEW_EVERY, SourceFault,
     StandIn, Step,
 };
-use coopcache_proto::{NodeId, ObjectKey, Source, Time, Want};
+use coopcache_proto::object::OPEN_END;
+use coopcache_proto::{Event, NodeId, ObjectKey, Source, Time, Want};
 use http::header;
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
@@ -23,10 +23,10 @@ use crate::ask::CacheRequest;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::flight::Waiters;
-use crate::member::{Found, Search};
+use crate::mesh::{Found, Search, line};
 use crate::object::Object;
 use crate::peer::PeerError;
-use crate::{clock, line, upstream};
+use crate::{clock, upstream};
 
 /// What is being waited for.
 pub(crate) enum Awaited {
@@ -125,7 +125,7 @@ impl Driver {
     fn with<T>(&self, call: impl FnOnce(&mut DriverState, Time, &mut Line, &Needs) -> T) -> T {
         let state = &mut *self.state.lock();
         let needs = self.needs(&state.subject);
-        self.daemon.member.line.with(|line, now| call(state, now, line, &needs))
+        self.daemon.mesh.line.with(|line, now| call(state, now, line, &needs))
     }
 
     pub(crate) fn next_step(&self) -> Step {
@@ -150,7 +150,7 @@ impl Driver {
     /// Leaves out the fetchers whose word would not be taken, so that nobody waits for them.
     pub(crate) fn believable(&self, mut sources: Vec<Source>) -> Vec<Source> {
         let judge =
-            |source: &Source| self.daemon.member.judge(&source.node, self.ask.target.provenance());
+            |source: &Source| self.daemon.mesh.judge(&source.node, self.ask.target.provenance());
         sources.retain(|source| {
             let declined =
                 judge(source).err().filter(|_| source.claimant && source.version.is_none());
@@ -175,7 +175,7 @@ impl Driver {
     }
 
     pub(crate) fn source_failed(&self, source: &Source, error: &PeerError) {
-        let (Daemon { member, stats, .. }, url) = (&*self.daemon, &self.ask.target.name);
+        let (Daemon { mesh, stats, .. }, url) = (&*self.daemon, &self.ask.target.name);
         let Some(fault) = error.fault() else { return };
         self.tell(FetchEvent::SourceFailed(source.node, fault));
         match error {
@@ -185,7 +185,7 @@ impl Driver {
                 stats.decline(error);
             }
             _ if matches!(fault, SourceFault::Silent | SourceFault::Broken) => {
-                member.with(|node, now| node.transfer_failed(now, source))
+                mesh.tell(Event::TransferFailed(source.clone()))
             }
             _ => {}
         }
@@ -276,7 +276,7 @@ impl Driver {
                 self.state.lock().probe = Some(task);
             }
             Order::LookAround { avoid } => {
-                let mut search = self.daemon.member.search(self.want_without_claim(avoid));
+                let mut search = self.daemon.mesh.search(self.want_without_claim(avoid));
                 let task = self.beside(async move { search.outcome().await }, |driver, found| {
                     if let Found::Sources(sources) = found {
                         driver.prefers(sources);

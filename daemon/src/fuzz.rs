@@ -10,6 +10,8 @@ use http::Uri;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::config::{self, Override};
+use crate::front::line;
+use crate::mesh::ports;
 use crate::mirror::Mirrors;
 use crate::target::{self, Target};
 
@@ -66,9 +68,9 @@ pub fn stored(bytes: &[u8]) {
 }
 
 pub fn from_the_kernel(bytes: &[u8]) {
-    crate::net::fuzz(bytes);
+    ports::fuzz(bytes);
 }
 
 pub fn is_one_head(bytes: &[u8]) -> bool {
-    crate::front::line::is_one_head(bytes)
+    line::is_one_head(bytes)
 }

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::content::{Head, Seal};
+use coopcache_proto::object::Head;
 use coopcache_proto::registry::{Digest, ResourceClass};
-use coopcache_proto::{Declined, ObjectKey, Role};
+use coopcache_proto::{Declined, Event, ObjectKey, Role, Seal};
 
 use crate::daemon::Daemon;
 use crate::object::{Chunk, Kept, Meta, Object};
@@ -47,18 +47,16 @@ impl Ingest {
             .known_as(digest.clone().map_or(ResourceClass::Ordinary, ResourceClass::Content));
         let is_named_rightly = digest.is_some() || key.resource() == ObjectKey::of(url);
         let length = length.filter(|_| is_named_rightly).ok_or(Rejection::Damaged)?;
-        daemon.member.judge(&meta.kept.signed.signer(), target.provenance())?;
-        let own = Meta::of_content(&daemon.member.identity, &target, Some(length));
+        daemon.mesh.judge(&meta.kept.signed.signer(), target.provenance())?;
+        let own = Meta::of_content(&daemon.mesh.identity, &target, Some(length));
         Ok(Self { meta: own.unwrap_or(meta), length, digest, target })
     }
 
     /// Whether a member may put it here: it is shared, current, and neither held nor on its way.
     pub(crate) async fn is_welcome_unasked(&self, daemon: &Daemon) -> bool {
-        let Head { key, url, version, .. } = &self.meta.head;
+        let Head { key, url, .. } = &self.meta.head;
         daemon.store.may_share(url, false)
-            && !daemon
-                .member
-                .with(|node, now| node.is_outdated(now, key, *version, self.meta.age()))
+            && !daemon.mesh.is_outdated(&self.meta.head, self.meta.age())
             && !daemon.flights.is_under_way(*key)
             && daemon.store.get(*key).await.is_none()
     }
@@ -67,7 +65,7 @@ impl Ingest {
     pub(crate) fn has_fit_signer(&self, daemon: &Daemon, Seal { signer, .. }: &Seal) -> bool {
         self.digest.is_some()
             || *signer == self.meta.kept.signed.signer()
-            || daemon.member.trusts(signer)
+            || daemon.mesh.trusts(signer)
     }
 
     pub(crate) fn check_unasked(
@@ -82,7 +80,7 @@ impl Ingest {
         {
             return Err(Rejection::Damaged);
         }
-        Ok(daemon.member.judge(&seal.signer, self.target.provenance())?)
+        Ok(daemon.mesh.judge(&seal.signer, self.target.provenance())?)
     }
 
     /// Stores all of it, or none.
@@ -93,7 +91,7 @@ impl Ingest {
         chunks: &mut impl Chunks,
     ) -> Result<(), Rejection> {
         if let Some(share) = self.meta.popularity() {
-            daemon.member.with(|node, _| node.set_popularity(&self.meta.head.key, share));
+            daemon.mesh.tell(Event::Popularity(self.meta.head.key, share));
         }
         let object = daemon.store.admit(self.meta.clone(), role).await;
         let filled = self.fill(daemon, &object, role, chunks).await;
@@ -116,7 +114,7 @@ impl Ingest {
             has_room()?;
             let chunk = chunks.chunk(self, index).await.ok_or(Rejection::Damaged)?;
             chunk.seal.check(&self.meta.head, index, &chunk.data).or(Err(Rejection::Damaged))?;
-            daemon.member.judge(&chunk.seal.signer, self.target.provenance())?;
+            daemon.mesh.judge(&chunk.seal.signer, self.target.provenance())?;
             checksum.iter_mut().for_each(|checksum| checksum.update(&chunk.data));
             daemon.store.add_chunk(object, index, chunk, role).await;
         }

@@ -27,17 +27,13 @@ mod history;
 mod ingest;
 mod ledger;
 mod limiter;
-mod line;
-mod member;
 mod membership;
 mod memory;
+mod mesh;
 mod mirror;
 mod multicast;
-mod net;
 mod object;
 mod peer;
-mod position;
-mod power;
 mod proof;
 mod queue;
 mod reader;
@@ -52,7 +48,6 @@ mod store;
 mod target;
 mod uplink;
 mod upstream;
-mod wait;
 
 use std::process::ExitCode;
 

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopcache_proto::transfer::{Refusal, Request};
-use coopcache_proto::{Address, Handover, KeyHistory, MeshKey, NodeId, RekeyError, Roster};
+use coopcache_proto::{
+    Address, Event, Handover, KeyHistory, MeshKey, NeighbourEvent, NodeId, RekeyError, Roster,
+};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
@@ -15,7 +17,6 @@ use tokio::task::block_in_place;
 use tracing::{debug, info, warn};
 
 use crate::daemon::{Daemon, StartError};
-use crate::member::Notice;
 use crate::peer::{Channel, PeerError};
 
 /// Neighbours that all hear each other come to the same roster by themselves within this time.
@@ -38,7 +39,7 @@ impl Membership {
         Some(
             key_history
                 .as_ref()?
-                .check_admin(daemon.member.identity.id(), &daemon.config.get().mesh.admins),
+                .check_admin(daemon.mesh.identity.id(), &daemon.config.get().mesh.admins),
         )
     }
 
@@ -47,7 +48,7 @@ impl Membership {
         daemon.open_mesh_ports()?;
         let mut current = daemon.membership.0.lock();
         let mut key_history = KeyHistory::of(key, daemon.state_db.key_history()?);
-        key_history.enrol([(daemon.member.identity.id(), daemon.config.get().node_name())], true);
+        key_history.enrol([(daemon.mesh.identity.id(), daemon.config.get().node_name())], true);
         let key = key_history.key().clone();
         // It all follows from the key and from what is stored, so a disk that takes nothing is no bar.
         let _ = daemon.state_db.set_key_history(&key_history);
@@ -72,7 +73,7 @@ impl Membership {
     pub(crate) fn rekey(daemon: &Daemon, members: BTreeSet<NodeId>) -> Result<(), StartError> {
         Self::change(daemon, |key_history| {
             key_history.rekey(
-                &daemon.member.identity,
+                &daemon.mesh.identity,
                 &daemon.config.get().mesh.admins,
                 coopcache_control::random(),
                 members,
@@ -82,11 +83,7 @@ impl Membership {
 
     pub(crate) fn take_handover(daemon: &Daemon, handover: Handover) -> Result<(), Refusal> {
         let taken = Self::change(daemon, |key_history| {
-            key_history.take(
-                handover,
-                daemon.member.identity.id(),
-                &daemon.config.get().mesh.admins,
-            )
+            key_history.take(handover, daemon.mesh.identity.id(), &daemon.config.get().mesh.admins)
         });
         taken
             .inspect_err(|error| warn!("not taking a new mesh key: {error}"))
@@ -97,7 +94,7 @@ impl Membership {
     pub(crate) fn enrol(daemon: &Daemon, hearsay: Roster) {
         let enrol = |key_history: &mut KeyHistory| {
             // Read under the lock, or a neighbour from before a change of key might get back in.
-            let neighbours = daemon.member.with(|node, now| node.neighbours(now));
+            let neighbours = daemon.mesh.neighbours();
             // Until its first beacon, a neighbour's name is not known.
             let introduced = neighbours
                 .into_iter()
@@ -112,16 +109,16 @@ impl Membership {
     }
 
     /// Acts on what the core notices, for ever.
-    pub(crate) async fn keep(daemon: Arc<Daemon>, mut notices: mpsc::Receiver<Notice>) {
+    pub(crate) async fn keep(daemon: Arc<Daemon>, mut notices: mpsc::Receiver<NeighbourEvent>) {
         let slots = Arc::new(Semaphore::new(MAX_HANDOVERS));
         let mut handovers = LruCache::sparse(TRIES_REMEMBERED);
         let (wake, woken) = mpsc::channel(1);
         tokio::spawn(keep_roster(daemon.clone(), woken));
         while let Some(notice) = notices.recv().await {
             match notice {
-                Notice::Came(neighbour) => daemon.ledger.couriers.neighbour_came(neighbour),
-                Notice::RosterDiffers => {}
-                Notice::Behind { node, address, epoch } => {
+                NeighbourEvent::Came(neighbour) => daemon.ledger.couriers.neighbour_came(neighbour),
+                NeighbourEvent::RosterDiffers | NeighbourEvent::Went(_) => {}
+                NeighbourEvent::Behind { node, address, epoch } => {
                     if handovers
                         .peek(&address.socket)
                         .is_none_or(|last: &Instant| last.elapsed() > HANDOVER_GAP)
@@ -149,15 +146,15 @@ fn put_into_effect(daemon: &Daemon, current: &mut Option<KeyHistory>, key_histor
         info!(
             "in the mesh with key {}, as node {:.8}",
             key_history.key().fingerprint(),
-            daemon.member.identity.id()
+            daemon.mesh.identity.id()
         );
-        daemon.member.set_mesh_key(key_history.key().clone(), key_history.former_keys());
-        daemon.hand_out_admins();
+        daemon.mesh.set_mesh_key(key_history.key().clone(), key_history.former_keys());
+
         if let Ok(Some(table)) = daemon.state_db.regions() {
-            daemon.member.with(|node, now| node.restore_regions(now, table));
+            daemon.mesh.tell(Event::StoredRegions(table));
         }
     }
-    daemon.member.with(|node, now| node.set_roster_digest(now, key_history.roster_digest()));
+    daemon.mesh.tell(Event::RosterDigest(key_history.roster_digest()));
     *current = Some(key_history);
 }
 
@@ -180,7 +177,7 @@ async fn hand_over(
     else {
         return Ok(());
     };
-    Channel::reach_under(&daemon.member, node, address, &its_key)
+    Channel::reach_under(&daemon.mesh, node, address, &its_key)
         .await?
         .tell(&Request::Rekey(handover))
         .await
@@ -197,7 +194,7 @@ async fn keep_roster(daemon: Arc<Daemon>, mut woken: mpsc::Receiver<()>) {
             tokio::time::sleep(ROSTER_PAUSE).await;
             block_in_place(|| Membership::enrol(&daemon, Roster::new()));
         }
-        for neighbour in daemon.member.with(|node, now| node.neighbours(now)) {
+        for neighbour in daemon.mesh.neighbours() {
             let difference = (ours, neighbour.roster);
             if neighbour.roster.is_none()
                 || neighbour.roster == ours
@@ -206,7 +203,7 @@ async fn keep_roster(daemon: Arc<Daemon>, mut woken: mpsc::Receiver<()>) {
                 continue;
             }
             let tell = async {
-                Channel::reach(&daemon.member, neighbour.id, &[neighbour.id.tag()])
+                Channel::reach(&daemon.mesh, neighbour.id, &[neighbour.id.tag()])
                     .await?
                     .tell(&Request::Roster(daemon.membership.roster()))
                     .await

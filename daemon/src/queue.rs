@@ -16,9 +16,9 @@ use crate::clock::{Stamp, UNKNOWN_SPAN};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::front::InternalRequest;
+use crate::mesh::{Wait, Waiter};
 use crate::store::StoreError;
 use crate::target::Target;
-use crate::wait::{Wait, Waiter};
 
 const MAX_QUEUED: usize = 1024;
 /// After a failure that may pass, the pause doubles between these.
@@ -186,7 +186,7 @@ async fn fetch(
     order: &QueueRecord,
     progress: &watch::Sender<QueueProgress>,
 ) -> Result<(), Failure> {
-    let wait = Wait::new(&daemon.member, Waiter::Queue, order.time_left());
+    let wait = Wait::new(&daemon.mesh, Waiter::Queue, order.time_left());
     // What has come must not be evicted while the rest is awaited.
     let (store, holds) = (daemon.store.clone(), Mutex::new(Vec::new()));
     let hold = move |key| holds.lock().push(store.hold(key));

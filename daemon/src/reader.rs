@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use coopcache_proto::content::{CHUNK_SIZE, chunks_of};
+use coopcache_proto::object::{CHUNK_SIZE, chunks_of};
 use tracing::warn;
 
 use crate::ask::CacheRequest;

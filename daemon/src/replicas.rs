@@ -4,8 +4,8 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::content::OPEN_END;
-use coopcache_proto::{ObjectKey, Replica, ReplicationScheme};
+use coopcache_proto::object::OPEN_END;
+use coopcache_proto::{Event, ObjectKey, Replica, ReplicationScheme};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tracing::debug;
@@ -14,7 +14,7 @@ use crate::ask::CacheRequest;
 use crate::cache::{self, CacheReply};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::member::Found;
+use crate::mesh::Found;
 use crate::reader::Reader;
 use crate::{clock, peer};
 
@@ -50,17 +50,17 @@ pub(crate) async fn fetch_all(daemon: Arc<Daemon>) {
         let hours = daemon.config.get().replication.hours;
         let is_time = hours.is_always()
             || clock::minute_of_day().is_some_and(|minute| hours.contains(minute));
-        match is_time.then(|| daemon.member.with(|node, now| node.next_replica(now))).flatten() {
+        match is_time.then(|| daemon.mesh.next_replica()).flatten() {
             Some(replica) => {
                 if !from_a_member(&daemon, &replica).await
                     && let Err(failure) = from_the_origin(&daemon, &replica).await
                 {
                     debug!("a replica has not come: {failure}");
                 }
-                daemon.member.with(|node, _| node.replica_ended(&replica));
+                daemon.mesh.tell(Event::ReplicaEnded(replica));
             }
             None => tokio::select! {
-                () = daemon.member.replicas_wanted.notified() => {}
+                () = daemon.mesh.replicas_wanted.notified() => {}
                 _ = reloads.changed() => {}
                 () = tokio::time::sleep(LOOK_AGAIN_AFTER) => {}
             },
@@ -69,7 +69,8 @@ pub(crate) async fn fetch_all(daemon: Arc<Daemon>) {
 }
 
 async fn from_a_member(daemon: &Daemon, replica: &Replica) -> bool {
-    let Found::Sources(sources) = daemon.member.search_for_name(replica.name).outcome().await
+    let Found::Sources(sources) =
+        daemon.mesh.search_for_name(replica.name, Vec::new()).outcome().await
     else {
         return false;
     };
@@ -86,9 +87,7 @@ async fn from_the_origin(daemon: &Arc<Daemon>, replica: &Replica) -> Result<(), 
     let asks = Vec::from_iter(
         daemon.recent_requests.0.lock().iter().map(|(key, ask)| (*key, ask.clone())),
     );
-    let known = daemon
-        .member
-        .with(|node, _| asks.into_iter().find(|(key, _)| node.name_of(key) == replica.name));
+    let known = asks.into_iter().find(|(key, _)| daemon.mesh.name_of(key) == replica.name);
     let (_, ask) = known.ok_or(Failure::NoMember)?;
     let CacheReply::Object { interest, .. } = cache::get(daemon, &ask).await? else {
         return Err(Failure::Changed);

@@ -8,40 +8,42 @@ use coopcache_control::messages::{
 };
 use coopcache_control::text::word;
 use coopcache_proto::fetch::Sharing;
-use coopcache_proto::{Address, Counters, Duty, Node, Oddity, Position, Region, Segment, Time};
+use coopcache_proto::{Address, Counters, Duty, Oddity, Position, Region, Segment};
 use data_encoding::HEXLOWER;
 
 use crate::config::Config;
 use crate::daemon::Daemon;
+use crate::mesh::Snapshot;
 use crate::stats::Bytes;
 
 fn segments(daemon: &Daemon) -> Segments {
     let mut segments = Segments::default();
     for page in daemon.store.pages() {
-        daemon.member.with(|node, _| {
-            for (key, entry) in page.iter().filter(|(_, entry)| !entry.vary_marker) {
-                let usage = match node.segment(key) {
-                    Some(Segment::Duplicate) => &mut segments.duplicate,
-                    Some(Segment::Unique) => &mut segments.unique,
-                    None => continue,
-                };
-                (usage.objects, usage.bytes) = (usage.objects + 1, usage.bytes + entry.bytes);
-            }
-        });
+        let found = daemon.mesh.segments(page.iter().map(|(key, _)| *key));
+        for ((_, entry), found) in
+            page.iter().zip(found).filter(|((_, entry), _)| !entry.vary_marker)
+        {
+            let usage = match found {
+                Some((Segment::Duplicate, _)) => &mut segments.duplicate,
+                Some((Segment::Unique, _)) => &mut segments.unique,
+                None => continue,
+            };
+            (usage.objects, usage.bytes) = (usage.objects + 1, usage.bytes + entry.bytes);
+        }
     }
     segments
 }
-
 pub(crate) fn status(daemon: &Daemon) -> Status {
-    let Daemon { member, store, stats, interfaces, .. } = daemon;
+    let Daemon { mesh, store, stats, .. } = daemon;
+    let (node, interfaces) = (mesh.snapshot(), &mesh.interfaces);
     let (config, segments) = (daemon.config.get(), segments(daemon));
     let pins = Vec::from_iter(store.pins().into_values().collect::<BTreeSet<_>>());
-    let (key, banned) = (member.mesh_key().map(|key| key.fingerprint()), member.trust().banned);
+    let (key, banned) = (mesh.mesh_key().map(|key| key.fingerprint()), mesh.trust().banned);
     let queued = daemon.queue.list().len() as u64;
-    member.with(|node, now| Status {
+    Status {
         version: env!("CARGO_PKG_VERSION").into(),
         node: NodeStatus {
-            id: member.identity.id().to_string(),
+            id: mesh.identity.id().to_string(),
             name: config.node_name(),
             listen: daemon.listen.to_string(),
             proxy: format!("http://{}", daemon.local_address()),
@@ -49,9 +51,9 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
         },
         cache: CacheSummary {
             size: store.capacity(),
-            used: node.used_bytes(),
+            used: mesh.used_bytes(),
             policy: word(config.cache.policy),
-            lambda: node.lambda(),
+            lambda: node.lambda,
             pins,
             trouble: store.trouble(),
         },
@@ -74,39 +76,39 @@ pub(crate) fn status(daemon: &Daemon) -> Status {
             key,
             interfaces: interfaces.names(),
             overhearing: interfaces.overhearing(),
-            neighbours: node.neighbours(now).len() as u64,
-            members: node.member_count().into(),
-            known_copies: node.known_copies() as u64,
+            neighbours: node.neighbours.len() as u64,
+            members: node.member_count.into(),
+            known_copies: node.known_copies as u64,
             banned: banned.iter().map(ToString::to_string).collect(),
         },
-        datagrams: datagrams(node.counters()),
+        datagrams: datagrams(node.counters),
         declined: stats.declined(),
         mirrors: crate::control::mirrors::list(daemon),
         queued,
-        search: search(&config, node, now),
-        replication: replication(&config, node),
-        power: word(node.power()),
-        uplink: member.line.with(|line, now| UplinkStatus {
+        search: search(&config, &node),
+        replication: replication(&config, &node),
+        power: word(node.power),
+        uplink: mesh.line.with(|line, now| UplinkStatus {
             down: line.is_down(now),
             bits_per_second: line.rate(now).map(|rate| (rate * 8.0) as u64),
             rtt_ms: line.measured_round_trip().map(|time| time.as_millis() as u64),
         }),
-    })
+    }
 }
 
-fn search(config: &Config, node: &Node, now: Time) -> SearchStatus {
-    let region = node.position().and_then(|position| node.regions().0.region_at(position));
+fn search(config: &Config, node: &Snapshot) -> SearchStatus {
+    let region = node.position.and_then(|position| node.regions.region_at(position));
     SearchStatus {
         scheme: config.search.scheme,
-        complete: node.trusts_its_directory(now),
-        entries: node.directory_size() as u64,
-        position: node.position().map(Position::degrees),
+        complete: node.trusts_its_directory,
+        entries: node.directory_size as u64,
+        position: node.position.map(Position::degrees),
         region: region.map(|region| region.name.clone()),
     }
 }
 
-fn replication(config: &Config, node: &Node) -> ReplicationStatus {
-    let (duty, (held, awaited)) = (node.duty(), node.replicas());
+fn replication(config: &Config, node: &Snapshot) -> ReplicationStatus {
+    let Snapshot { duty, replicas: (held, awaited), .. } = node;
     let role = match duty {
         Duty { manager: None, .. } => "none",
         Duty { is_manager: true, .. } => "manager",
@@ -120,22 +122,20 @@ fn replication(config: &Config, node: &Node) -> ReplicationStatus {
         partitions: duty.partitions as u64,
         under_way: duty.is_under_way,
         replicas: Usage { objects: held.len() as u64, bytes: held.iter().map(|it| it.size).sum() },
-        awaited: awaited as u64,
+        awaited: *awaited as u64,
     }
 }
 
 pub(crate) fn regions(daemon: &Daemon) -> Vec<RegionStatus> {
-    daemon.member.with(|node, _| {
-        let table = node.regions().0;
-        let own = node.position().and_then(|position| table.region_at(position));
-        let describe = |it: &Region| RegionStatus {
-            name: it.name.clone(),
-            south_west: it.south_west.degrees(),
-            north_east: it.north_east.degrees(),
-            here: own == Some(it),
-        };
-        table.regions.iter().map(describe).collect()
-    })
+    let Snapshot { regions: table, position, .. } = daemon.mesh.snapshot();
+    let own = position.and_then(|position| table.region_at(position));
+    let describe = |it: &Region| RegionStatus {
+        name: it.name.clone(),
+        south_west: it.south_west.degrees(),
+        north_east: it.north_east.degrees(),
+        here: own == Some(it),
+    };
+    table.regions.iter().map(describe).collect()
 }
 
 fn datagrams(counters: Counters) -> Datagrams {
@@ -155,14 +155,15 @@ fn datagrams(counters: Counters) -> Datagrams {
 }
 
 pub(crate) fn peers(daemon: &Daemon) -> Vec<Peer> {
-    let trusted = daemon.member.trust().trusted;
-    let neighbours = daemon.member.with(|node, now| node.neighbours(now)).into_iter();
+    let trusted = daemon.mesh.trust().trusted;
+    let Snapshot { neighbours, strangers, .. } = daemon.mesh.snapshot();
     let mut peers: Vec<_> = neighbours
+        .into_iter()
         .map(|neighbour| Peer {
             id: neighbour.id.to_string(),
             name: neighbour.name,
             address: address_text(&neighbour.address),
-            interface: daemon.interfaces.name_of(neighbour.address.interface),
+            interface: daemon.mesh.interfaces.name_of(neighbour.address.interface),
             hops: neighbour.cost.hops,
             etx: neighbour.cost.etx,
             ett_ms: neighbour.cost.ett_millis,
@@ -171,19 +172,19 @@ pub(crate) fn peers(daemon: &Daemon) -> Vec<Peer> {
             multicast: neighbour.multicast,
             silent_seconds: neighbour.silent_for.as_secs(),
             trusted: trusted.contains(&neighbour.id),
-            community: daemon.member.with(|node, _| node.is_in_community(&neighbour.id)),
-            shares_line: (daemon.member.line.with(|line, now| line.sharing(now, &neighbour.id)))
+            community: daemon.mesh.is_in_community(&neighbour.id),
+            shares_line: (daemon.mesh.line.with(|line, now| line.sharing(now, &neighbour.id)))
                 .map(|sharing| sharing == Sharing::Shared),
             other_wire_version: None,
         })
         .collect();
     peers.sort_by(|a, b| (&a.name, &a.id).cmp(&(&b.name, &b.id)));
-    let strangers = daemon.member.with(|node, now| node.strangers(now));
+
     peers.extend(strangers.into_iter().filter_map(|stranger| {
         let Oddity::WireVersion(version) = stranger.oddity else { return None };
         Some(Peer {
             address: address_text(&stranger.address),
-            interface: daemon.interfaces.name_of(stranger.address.interface),
+            interface: daemon.mesh.interfaces.name_of(stranger.address.interface),
             silent_seconds: stranger.silent_for.as_secs(),
             other_wire_version: Some(version),
             ..Peer::default()
@@ -201,9 +202,7 @@ pub(crate) fn objects(daemon: &Daemon) -> Vec<Listed> {
     let pins = daemon.store.pins();
     let listing =
         daemon.store.records().filter(|record| !record.vary_marker).filter_map(|record| {
-            let (segment, replica) = daemon
-                .member
-                .with(|node, _| Some((node.segment(&record.key)?, node.is_replica(&record.key))))?;
+            let (segment, replica) = daemon.mesh.segments([record.key].into_iter()).pop()??;
             Some(Listed {
                 bytes: record.bytes,
                 complete: record.complete,

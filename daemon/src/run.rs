@@ -5,10 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_control::{files, paths};
-use coopcache_proto::{MeshKey, ObjectKey};
+use coopcache_proto::{Event, MeshKey, ObjectKey};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
@@ -16,21 +15,19 @@ use crate::args::Args;
 use crate::config::Config;
 use crate::daemon::{Daemon, StartError};
 use crate::doubts::Absence;
-use crate::front::Advert;
+use crate::front::{self, Advert};
 use crate::ledger::Ledger;
 use crate::membership::Membership;
+use crate::mesh::MeshOutputs;
 use crate::queue::Queue;
 use crate::reload::{self, Log};
 use crate::state_dir::StateDir;
-use crate::{
-    actions, control, descriptors, firewall, front, line, memory, position, power, replicas,
-};
+use crate::{actions, control, descriptors, firewall, memory, multicast, peer, replicas};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
 /// The history is the largest of them, and matters least.
 const SAVES_PER_HISTORY: u32 = 15;
-const NOTICE_BACKLOG: usize = 256;
 
 pub(crate) fn run(args: &Args) -> Result<(), StartError> {
     let config = args.load_config()?;
@@ -82,7 +79,7 @@ async fn serve(
     }
     tell_manager(&[NotifyState::Stopping]);
     block_in_place(|| daemon.firewall.stop(&daemon));
-    daemon.member.with(|node, _| node.say_goodbye());
+    daemon.mesh.tell(Event::Stopping);
     Ledger::sign(&daemon);
     Absence::save(&daemon);
     daemon.save(true);
@@ -98,10 +95,9 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     let clients = front::listen(address).map_err(|error| StartError::Listen(address, error))?;
     let key = if key.is_some() { key } else { state_dir.mesh_key()? };
 
-    let (notify, notices) = mpsc::channel(NOTICE_BACKLOG);
-    let (assign, actions) = mpsc::unbounded_channel();
-    let daemon =
-        Arc::new(Daemon::assemble(config, state_dir, clients.local_addr()?, (notify, assign))?);
+    let (daemon, MeshOutputs { actions, neighbours: notices, ports }) =
+        Daemon::assemble(config, state_dir, clients.local_addr()?)?;
+    let daemon = Arc::new(daemon);
     // The key comes first, or each object would have to be named twice.
     if let Some(key) = key {
         Membership::enter(&daemon, key)?;
@@ -112,14 +108,19 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     }
     daemon.store.mend();
     daemon.save(false);
-    tokio::spawn(daemon.member.clone().keep_time());
-    tokio::spawn(daemon.member.clone().keep_counting());
+    daemon.mesh.start();
+    let sharer = daemon.clone();
+    tokio::spawn(async move {
+        if let Ok(ports) = ports.await {
+            tokio::spawn(multicast::listen(sharer.clone(), ports.multicast));
+            peer::serve(sharer, ports.transfers).await;
+        }
+    });
     tokio::spawn(daemon.store.clone().keep());
-    tokio::spawn(line::keep(daemon.clone()));
+    tokio::spawn(daemon.uplink.clone().serve_line());
     tokio::spawn(Membership::keep(daemon.clone(), notices));
     tokio::spawn(actions::run(daemon.clone(), actions));
-    tokio::spawn(power::watch(daemon.clone()));
-    tokio::spawn(position::follow(daemon.clone()));
+
     tokio::spawn(replicas::fetch_all(daemon.clone()));
     tokio::spawn(firewall::enforce(daemon.clone()));
     Queue::resume(&daemon)?;
@@ -147,7 +148,7 @@ fn tell_manager(state: &[NotifyState]) {
 async fn feed_watchdog(daemon: Arc<Daemon>) {
     let Some(time_limit) = sd_notify::watchdog_enabled() else { return };
     loop {
-        daemon.member.with(|_, _| {});
+        daemon.mesh.used_bytes();
         daemon.store.has_some(ObjectKey([0; 32]));
         tell_manager(&[NotifyState::Watchdog]);
         tokio::time::sleep(time_limit / 3).await;

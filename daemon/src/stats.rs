@@ -1,7 +1,8 @@
 //! What the daemon counts, and the events that `coopctl watch` shows.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use coopcache_control::messages::{Event, Served};
 use parking_lot::Mutex;

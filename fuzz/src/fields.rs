@@ -3,7 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use coopcache_proto::ObjectKey;
-use coopcache_proto::caching::{self, Directives, Freshness, conditional, fields, range, vary};
+use coopcache_proto::http::caching::{self, Directives, Freshness};
+use coopcache_proto::http::{conditional, fields, range, vary};
 use coopcache_proto::registry::{ResourceClass, huggingface, oci};
 use http::{HeaderMap, HeaderName, StatusCode};
 

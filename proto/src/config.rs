@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Energy;
 use crate::firewall::Firewalling;
+use crate::{Energy, Metric, SearchScheme, Threshold};
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -95,15 +95,6 @@ impl PolicyName {
     ];
 }
 
-/// The relative utility from which an object that is multicast for others is kept.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Threshold {
-    /// That of the middling object in the cache.
-    Median,
-    Fixed(f64),
-    Never,
-}
-
 /// The share of the cache that goes to objects which every node keeps.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lambda {
@@ -111,15 +102,7 @@ pub enum Lambda {
     Fixed(f64),
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum SearchScheme {
-    Ring,
-    #[default]
-    Index,
-    Region,
-}
-
+/// Beacons name a scheme by its position, so a new one goes at the end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ReplicationScheme {
@@ -127,11 +110,6 @@ pub enum ReplicationScheme {
     Off,
     Tree,
     Flat,
-}
-
-/// Beacons name a scheme by its place here.
-impl SearchScheme {
-    pub const ALL: [Self; 3] = [Self::Ring, Self::Index, Self::Region];
 }
 
 impl ReplicationScheme {
@@ -160,19 +138,4 @@ impl Default for Replicating {
             theta: 1.0,
         }
     }
-}
-
-/// What makes one path better than another.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Metric {
-    /// Fewest links.
-    Hops,
-    /// Fewest expected transmissions.
-    #[default]
-    Etx,
-    /// Least expected time on the air.
-    Ett,
-    /// Least loss from end to end.
-    Ml,
 }

@@ -1,77 +1,63 @@
 //! Everything in coopcache that decides.
 //!
 //! [`Node`] is one member of a mesh as a state machine. Its driver hands it the time, datagrams and
-//! what happened, and takes from it datagrams to send, events and its next deadline. Nothing here
+//! what happened, and takes from it datagrams to send, actions and its next deadline. Nothing here
 //! opens a socket or a file, reads a clock or draws randomness, so the daemon and the simulator
 //! run the same code.
 //!
 //! This crate serves the workspace alone. Its items are no stable interface; the bytes that it
 //! puts on the wire are.
 
-pub mod caching;
-pub mod codec;
-pub mod community;
-pub mod content;
-pub mod fetch;
-pub mod firewall;
-#[cfg(feature = "fuzz")]
-pub mod fuzz;
-pub mod ledger;
-pub mod multicast;
-pub mod policy;
-pub mod registry;
-pub mod transfer;
-
-mod budget;
-mod catalog;
-mod changes;
-mod chunk_set;
-mod config;
-mod energy;
-mod estimate;
-mod identity;
-mod key_history;
-mod mesh;
-mod mesh_key;
-mod moves;
-mod name;
+// The layers, from the top. A module imports only from its own group and the later ones.
 mod node;
-mod quota;
-mod random;
+
+pub mod fetch;
+mod invalidation;
+pub mod ledger;
+pub mod policy;
 mod replication;
+
+mod config;
+
+pub mod firewall;
 mod search;
-mod time;
-mod trust;
+
+mod context;
+
+mod catalog;
+mod estimate;
+mod mesh;
+
+mod security;
 mod wire;
 
-#[cfg(test)]
-mod tests;
+pub mod http;
+pub mod object;
+pub mod registry;
+mod util;
 
-pub use budget::Budget;
-pub use catalog::{Holding, LASTING, Placement, Role, Segment, Standing, Stored};
-pub use changes::TooManyReports;
-pub use chunk_set::ChunkSet;
-pub use config::{
-    Config, Lambda, Metric, PolicyName, Replicating, ReplicationScheme, SearchScheme, Threshold,
-};
-pub use energy::{Energy, Power, Toll};
-pub use estimate::DemandClock;
-pub use identity::{BadNodeId, Identity, NodeId, Signed, Tag};
-pub use key_history::{Handover, KeyHistory, RekeyError, Roster};
+pub use catalog::{Holding, LASTING, Placement, Role, Segment, Standing, Stored, Threshold};
+pub use config::{Config, Lambda, PolicyName, Replicating, ReplicationScheme};
+pub use context::{Action, Finding, Take};
+pub use estimate::{DemandClock, Energy, Power, Toll};
+pub use invalidation::TooManyReports;
+pub use ledger::Quota;
 pub use mesh::{
-    Address, Counters, Destination, InterfaceId, MAX_NEIGHBOURS, NeighbourInfo, Oddity, PathCost,
-    Stranger, Transmit,
+    Address, Counters, Destination, InterfaceId, MAX_NEIGHBOURS, Metric, NeighbourEvent,
+    NeighbourInfo, Oddity, Source, Stranger, Transmit,
 };
-pub use mesh_key::{BadMeshKey, MeshKey};
-pub use moves::Take;
-pub use name::{Name, ObjectKey};
-pub use node::{Event, Node};
-pub use quota::Quota;
+#[cfg(feature = "fuzz")]
+pub use node::fuzz;
+pub use node::{Event, Node, View};
+pub use object::{ChunkSet, Name, ObjectKey};
 pub use replication::{Duty, Replica, is_worth_placing, shortfall};
-pub use search::{
-    BadPosition, Finding, Position, Region, RegionEdit, RegionError, RegionTable, SearchId, Source,
-    Want,
+pub use search::{SearchScheme, Want};
+pub use security::{
+    BadChunk, BadMeshKey, BadNodeId, Declined, Handover, Identity, KeyHistory, MAX_NODE_NAME,
+    MeshKey, NodeId, Provenance, RekeyError, Roster, Seal, Signed, Tag, Trust, TrustMode,
 };
-pub use time::Time;
-pub use trust::{Declined, Provenance, Trust, TrustMode};
-pub use wire::{MAX_DATAGRAM, MAX_HOPS, MAX_NODE_NAME, Opened};
+pub use util::{Budget, Time, codec};
+pub use wire::{
+    BadPosition, MAX_DATAGRAM, MAX_HOPS, Opened, PathCost, Position, Region, RegionEdit,
+    RegionError, RegionTable, SearchId, multicast, transfer,
+};

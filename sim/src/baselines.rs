@@ -4,9 +4,8 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use coopcache_proto::community::Finder;
-use coopcache_proto::policy::{GreedyDual, Item, Outlook, Policy, Utility, enough};
-use coopcache_proto::{Config, Identity, Lambda, Name, Node, PolicyName, Role};
+use coopcache_proto::policy::{Finder, GreedyDual, Item, Outlook, Policy, Utility, enough};
+use coopcache_proto::{Config, Event, Identity, Lambda, Name, Node, PolicyName, Role, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Baseline {
@@ -69,7 +68,9 @@ impl Setup {
     pub(crate) fn boot(&self, identity: Identity, seed: &[u8; 32]) -> Node {
         let Some(baseline) = self.baseline else {
             let mut node = Node::new(&self.config, identity, seed);
-            self.finder.into_iter().for_each(|finder| node.set_community_finder(finder));
+            self.finder
+                .into_iter()
+                .for_each(|finder| node.handle(Time::START, Event::CommunityFinder(finder)));
             return node;
         };
         if baseline == Baseline::GdSize {

@@ -2,9 +2,9 @@
 
 use std::net::UdpSocket;
 
-use coopcache_proto::content::{Head, Seal, Version};
 use coopcache_proto::multicast::{Block, ChunkId, Cipher};
-use coopcache_proto::{Config, Identity, MeshKey, ObjectKey};
+use coopcache_proto::object::{Head, Version};
+use coopcache_proto::{Config, Event, Identity, MeshKey, ObjectKey, Seal};
 use netns_testbed::{Node, Testbed, Topology, wait_until};
 
 use crate::support::*;
@@ -52,7 +52,7 @@ fn a_multicast_chunk_is_checked_like_any_other() {
     let key: MeshKey = std::fs::read_to_string(bed.key_file()).unwrap().trim().parse().unwrap();
     let identity = Identity::from_secret(&[7; 32]);
     let mut namer = coopcache_proto::Node::new(&Config::default(), identity.clone(), &[0; 32]);
-    namer.set_mesh_key(Default::default(), &key);
+    namer.handle(Default::default(), Event::MeshKey(key.clone()));
     let socket = member.enter(|| UdpSocket::bind("[::]:0")).unwrap();
     let cast = |url: &str, sealed: &[u8], sent: &[u8]| {
         // Nobody keeps what nobody has asked for.
@@ -70,7 +70,7 @@ fn a_multicast_chunk_is_checked_like_any_other() {
         };
         let subject = ChunkId {
             sender: identity.id().tag(),
-            name: namer.name_of(&head.key),
+            name: namer.view().name_of(&head.key),
             size: 4,
             chunk: 0,
         };

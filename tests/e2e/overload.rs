@@ -3,12 +3,13 @@
 use std::io::Write;
 use std::net::{TcpStream, UdpSocket};
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use coopcache_proto::content::OPEN_END;
-use coopcache_proto::{Address, Config, Identity, MeshKey, ObjectKey, Time, Want};
+use coopcache_proto::object::OPEN_END;
+use coopcache_proto::{Address, Config, Event, Identity, MeshKey, ObjectKey, Time, Want};
 use netns_testbed::{Node, Testbed, Topology, wait_until};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -140,12 +141,12 @@ fn a_flood_of_queries_from_a_member_stops_no_client() {
             Identity::from_secret(&[7; 32]),
             &[7; 32],
         );
-        member.set_mesh_key(Time::START, &key);
-        member.set_interfaces(Time::START, &[0]);
+        member.handle(Time::START, Event::MeshKey(key));
+        member.handle(Time::START, Event::Interfaces(vec![0]));
         let (began, mut number, mut buffer) = (Instant::now(), 0, [0; 1500]);
         Box::new(move |socket, target| {
             let now = Time::START + began.elapsed() + Duration::from_secs(1);
-            member.set_peers(now, vec![target]);
+            member.handle(now, Event::Peers(vec![target]));
             while let Ok(length) = socket.recv(&mut buffer) {
                 member.handle_datagram(now, target, &buffer[..length]);
             }
@@ -163,9 +164,9 @@ fn a_flood_of_queries_from_a_member_stops_no_client() {
                     will_fetch: false,
                 },
             );
-            member.end_search(now, search);
+            member.handle(now, Event::SearchEnded(search));
             member.handle_timeout(now);
-            while member.poll_event().is_some() {}
+            while member.poll_action().is_some() {}
             while let Some(transmit) = member.poll_transmit() {
                 let _ = socket.send_to(&transmit.datagram, target.socket);
             }

@@ -23,7 +23,8 @@ use coopcache_proto::{Metric, NodeId, TrustMode};
 pub(crate) use live::LiveConfig;
 pub(crate) use mirrors::{Mirror, MirrorSection, OWN_PAGES, Upstream};
 use serde::Deserialize;
-pub(crate) use values::{HostPattern, Network, ParentProxy, PeerAddress};
+use values::HostPattern;
+pub(crate) use values::{Network, ParentProxy, PeerAddress};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -8,8 +8,8 @@
 use std::time::Duration;
 
 use coopcache_control::messages::{Imported, Reply, Usage};
-use coopcache_proto::content::{CHUNK_SIZE, Head, Seal};
-use coopcache_proto::{Signed, codec};
+use coopcache_proto::object::{CHUNK_SIZE, Head};
+use coopcache_proto::{Seal, Signed, codec};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::block_in_place;

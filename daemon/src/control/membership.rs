@@ -19,11 +19,11 @@ const ROSTER_WAIT: Duration = Duration::from_secs(30);
 
 pub(super) fn invite(daemon: &Arc<Daemon>) -> Result<messages::Membership, ControlError> {
     let _alone = daemon.steering.lock();
-    match daemon.member.mesh_key() {
+    match daemon.mesh.mesh_key() {
         Some(key) => Ok(membership(&key, None)),
         None => enter(
             daemon,
-            MeshKey::new(coopcache_control::random(), Some(daemon.member.identity.id())),
+            MeshKey::new(coopcache_control::random(), Some(daemon.mesh.identity.id())),
         ),
     }
 }
@@ -34,7 +34,7 @@ pub(super) fn join(daemon: &Arc<Daemon>, key: &str) -> Result<messages::Membersh
 }
 
 fn enter(daemon: &Arc<Daemon>, key: MeshKey) -> Result<messages::Membership, ControlError> {
-    let before = daemon.member.mesh_key();
+    let before = daemon.mesh.mesh_key();
     // A key is saved only once the ports are open, or the next start would fail on them too.
     daemon.open_mesh_ports()?;
     daemon.state_dir.save_mesh_key(&key)?;
@@ -57,7 +57,7 @@ pub(super) fn ban(daemon: &Daemon, node: &str, lift: bool) -> Result<Banned, Con
     let _alone = daemon.steering.lock();
     let node = identify(daemon, &known(daemon), node)?;
     daemon.state_db.set_ban(node, !lift)?;
-    daemon.member.set_banned(daemon.state_db.bans()?);
+    daemon.mesh.set_banned(daemon.state_db.bans()?);
     Ok(Banned { node: node.to_string(), banned: !lift })
 }
 
@@ -76,7 +76,7 @@ pub(super) async fn rekey(
     let began = Instant::now();
     let (roster, unknown) = loop {
         let roster = block_in_place(|| known(daemon));
-        let mut unknown = daemon.member.with(|node, _| node.member_tags());
+        let mut unknown = daemon.mesh.snapshot().member_tags;
         unknown.retain(|tag| roster.keys().all(|member| member.tag() != *tag));
         if unknown.is_empty() || began.elapsed() > ROSTER_WAIT {
             break (roster, unknown.len() as u64);
@@ -87,11 +87,11 @@ pub(super) async fn rekey(
         texts.iter().map(|text| identify(daemon, &roster, text)).collect::<Result<BTreeSet<_>, _>>()
     };
     let (without, only, own) =
-        (identify_all(without)?, identify_all(only)?, daemon.member.identity.id());
+        (identify_all(without)?, identify_all(only)?, daemon.mesh.identity.id());
     let stays = |member: &NodeId| {
         *member == own
             || (!without.contains(member)
-                && !daemon.member.is_banned(member)
+                && !daemon.mesh.is_banned(member)
                 && (only.is_empty() || only.contains(member)))
     };
     let (kept, removed): (BTreeSet<_>, BTreeSet<_>) =
@@ -109,14 +109,14 @@ pub(super) async fn rekey(
     if !dry_run {
         block_in_place(|| Membership::rekey(daemon, kept))?;
     }
-    let fingerprint = daemon.member.mesh_key().filter(|_| !dry_run).map(|key| key.fingerprint());
+    let fingerprint = daemon.mesh.mesh_key().filter(|_| !dry_run).map(|key| key.fingerprint());
     Ok(Rekeyed { fingerprint, members, removed, unknown })
 }
 
 fn known(daemon: &Daemon) -> Roster {
     Membership::enrol(daemon, Roster::new());
     let mut known =
-        Roster::from_iter(daemon.member.trust().banned.into_iter().map(|id| (id, String::new())));
+        Roster::from_iter(daemon.mesh.trust().banned.into_iter().map(|id| (id, String::new())));
     known.extend(daemon.membership.roster());
     known
 }
@@ -132,7 +132,7 @@ fn identify(daemon: &Daemon, known: &Roster, text: &str) -> Result<NodeId, Contr
         .filter(|(id, name)| has_prefix(id) || (*name == text && !text.is_empty()))
         .map(|(id, _)| *id);
     let problem = match text.parse().map_or_else(|_| matching.collect(), |id| vec![id])[..] {
-        [id] if id != daemon.member.identity.id() => return Ok(id),
+        [id] if id != daemon.mesh.identity.id() => return Ok(id),
         [_] => format!("{text:?} is this node itself"),
         [] => {
             format!("no known node is called {text:?}; give a name or an id from `coopctl peers`")

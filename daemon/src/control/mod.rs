@@ -146,7 +146,7 @@ async fn obey(daemon: &Arc<Daemon>, caller: &mut ControlClient) -> Result<Reply,
         Request::Unpin { url } => Reply::Pinned(download::unpin(daemon, &url)?),
         Request::Regions { edit } => {
             if let Some(edit) = edit {
-                daemon.member.with(|node, now| node.edit_regions(now, edit))?;
+                daemon.mesh.edit_regions(edit)?;
                 block_in_place(|| daemon.save_regions())?;
             }
             Reply::Regions(report::regions(daemon))
@@ -194,13 +194,13 @@ async fn purge(daemon: &Daemon, url: Option<String>, in_mesh: bool) -> Result<Us
             )));
         }
         if in_mesh {
-            if daemon.member.mesh_key().is_none() || !daemon.store.may_share(&target.name, false) {
+            if daemon.mesh.mesh_key().is_none() || !daemon.store.may_share(&target.name, false) {
                 return Err(ControlError::Refused(
                     "this node is in no mesh, or mesh.never_share has that host; leave out --mesh"
                         .into(),
                 ));
             }
-            daemon.member.with(|node, now| node.report_change(now, &target.key, None))?;
+            daemon.mesh.report_change(&target.key, None)?;
         }
     } else {
         let all = daemon.store.pages().flatten().map(|(key, _)| key.resource());

@@ -1,9 +1,9 @@
 //! Cutting an origin's reply into sealed chunks.
 
 use bytes::Bytes;
-use coopcache_proto::Role;
-use coopcache_proto::content::{Seal, offset_of};
 use coopcache_proto::fetch::FetchEvent;
+use coopcache_proto::object::offset_of;
+use coopcache_proto::{Role, Seal};
 use http_body_util::BodyExt;
 
 use super::Fill;
@@ -49,7 +49,7 @@ impl Download {
 
     pub(super) async fn read(mut self, fill: &mut Fill) -> Result<(), Failure> {
         let (daemon, object) = (fill.driver.daemon.clone(), fill.object.clone());
-        let identity = &daemon.member.identity;
+        let identity = &daemon.mesh.identity;
         // The first chunk is taken even if its reader has left: most objects have no other.
         let mut next = Some(fill.left()).filter(|left| !left.is_empty()).map(|left| left.start);
         let began_at = next.map_or(0, |index| fill.unfinished.position_in(index));

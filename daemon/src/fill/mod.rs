@@ -7,9 +7,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::caching::{conditional, range};
-use coopcache_proto::content::{MAX_LENGTH, offset_of};
 use coopcache_proto::fetch::{FetchEvent, Step};
+use coopcache_proto::http::{conditional, range};
+use coopcache_proto::object::{MAX_LENGTH, offset_of};
 use coopcache_proto::{NodeId, Source, Want};
 pub(crate) use download::Download;
 use download::Unfinished;
@@ -19,7 +19,7 @@ use crate::ask::CacheRequest;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fetch::{Awaited, Driver, Reviews};
-use crate::member::{Found, MeshHandle, Search};
+use crate::mesh::{Found, MeshHandle, Search};
 use crate::object::{Meta, Object, Pace, Progress, Via, strong_version};
 use crate::peer::PeerStream;
 use crate::upstream;
@@ -152,7 +152,7 @@ impl Fill {
 
     async fn search(&mut self, begin: fn(&Arc<MeshHandle>, Want) -> Search, want: Want) {
         self.search = None;
-        match self.search.insert(begin(&self.driver.daemon.member, want)).outcome().await {
+        match self.search.insert(begin(&self.driver.daemon.mesh, want)).outcome().await {
             Found::Sources(sources) => self.driver.found(sources),
             Found::Nobody { .. } => self.driver.tell(FetchEvent::Found(Vec::new())),
         }
@@ -177,7 +177,7 @@ impl Fill {
         bytes: Range<u64>,
     ) -> Result<Download, Failure> {
         let (Driver { daemon, ask, .. }, meta) = (driver, object.meta());
-        let Daemon { store, member, .. } = &**daemon;
+        let Daemon { store, mesh, .. } = &**daemon;
         let mut headers = ask.plain_headers();
         ask_for_bytes(&meta, &bytes, &mut headers);
         let (reply, body) = upstream::send(daemon, ask, headers).await?.into_parts();
@@ -186,7 +186,7 @@ impl Fill {
                 if meta.is_continued_by(&reply.headers, length) =>
             {
                 if meta.head.length.is_none() {
-                    store.set_meta(object, meta.with_length(&member.identity, length)).await;
+                    store.set_meta(object, meta.with_length(&mesh.identity, length)).await;
                 }
                 part.start
             }
@@ -209,7 +209,7 @@ impl Fill {
             store
                 .set_meta(
                     object,
-                    meta.confirmed(&member.identity, &HeaderMap::new(), meta.age(), true),
+                    meta.confirmed(&mesh.identity, &HeaderMap::new(), meta.age(), true),
                 )
                 .await;
         }

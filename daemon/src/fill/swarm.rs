@@ -3,16 +3,15 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use coopcache_proto::content::BadChunk;
 use coopcache_proto::transfer::Refusal;
-use coopcache_proto::{ChunkSet, NodeId, Role, Source};
+use coopcache_proto::{BadChunk, ChunkSet, NodeId, Role, Source};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 
 use super::{Fill, LOOK_AGAIN};
 use crate::fetch::Driver;
-use crate::member::Search;
+use crate::mesh::Search;
 use crate::multicast::MulticastReceiver;
 use crate::object::{Pace, Progress};
 use crate::peer::{Delivery, PeerError, PeerStream};

@@ -8,6 +8,7 @@ use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use coopcache_proto::Event;
 use coopcache_proto::firewall::Denial;
 use nft::NftError;
 use parking_lot::Mutex;
@@ -15,6 +16,7 @@ pub(crate) use report::{check, report};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
+use crate::clock;
 use crate::config::Config;
 use crate::daemon::Daemon;
 
@@ -72,7 +74,7 @@ pub(crate) async fn enforce(daemon: Arc<Daemon>) {
         block_in_place(|| daemon.firewall.tend(&daemon));
         tokio::select! {
             () = tokio::time::sleep(READ_EVERY) => {}
-            () = daemon.member.rules_changed.notified() => tokio::time::sleep(GATHERING).await,
+            () = daemon.mesh.rules_changed.notified() => tokio::time::sleep(GATHERING).await,
             _ = config.changed() => {}
         }
     }
@@ -100,7 +102,7 @@ impl Enforcer {
     pub(crate) fn stop(&self, daemon: &Daemon) {
         let mut state = self.0.lock();
         state.has_stopped = true;
-        daemon.member.with(|node, now| node.set_denials(now, Vec::new()));
+        daemon.mesh.tell(Event::Denials(Vec::new()));
         if daemon.config.get().firewall.enable
             && let Err(error) = nft::apply(&script::removal())
         {
@@ -121,10 +123,8 @@ impl EnforcerState {
                 .into_iter()
                 .map(|(place, packets)| (installed.imported.denials[place], packets)),
         );
-        daemon.member.with(|node, now| {
-            node.count_drops(now, &own, &imported);
-            reading.forwarded.iter().for_each(|&address| node.forwards_to(now, address));
-        });
+        daemon.mesh.tell(Event::Dropped(own, imported));
+        reading.forwarded.iter().for_each(|&address| daemon.mesh.tell(Event::Forwarding(address)));
         Ok(installed)
     }
 }
@@ -136,10 +136,9 @@ fn install(daemon: &Daemon, mut installed: Option<Installed>) -> Result<Installe
         Some(installed) => installed,
         None => configure(daemon, &config, installed, &mut script),
     };
-    let (now, (denials, ends)): (_, (Vec<_>, Vec<_>)) = daemon.member.with(|node, now| {
-        let imported = node.firewall().into_iter().flat_map(|firewall| firewall.imported());
-        (now, imported.map(|(denial, rule)| (*denial, rule.until)).unzip())
-    });
+    let (now, imported) = (clock::now(), daemon.mesh.firewall_rules().imported);
+    let (denials, ends): (Vec<_>, Vec<_>) =
+        imported.iter().map(|(denial, rule)| (*denial, rule.until)).unzip();
     if (&denials, &ends) != (&installed.imported.denials, &installed.ends) {
         let lifetimes = Vec::from_iter(ends.iter().map(|&end| end - now));
         script += &script::imports(&installed.imported.denials, &denials, &lifetimes);
@@ -159,16 +158,14 @@ fn configure(
     script: &mut String,
 ) -> Installed {
     let (own, bindings) =
-        (config.firewall.denials(&daemon.member.identity.id()), config.firewall.bindings());
+        (config.firewall.denials(&daemon.mesh.identity.id()), config.firewall.bindings());
     let bound = Vec::from_iter(bindings.keys().copied());
     let installed =
         before.filter(|it| it.own.denials == own && it.bound == bound).unwrap_or_else(|| {
             *script = script::table(config.mesh.port.get(), &own, &bound);
             Installed { own: Counted::new(own.clone()), bound, ..Installed::default() }
         });
-    daemon.member.with(|node, now| {
-        node.set_denials(now, own);
-        node.set_bindings(bindings);
-    });
+    daemon.mesh.tell(Event::Denials(own));
+    daemon.mesh.tell(Event::Bindings(bindings));
     Installed { config: Arc::downgrade(config), ..installed }
 }

@@ -3,41 +3,38 @@
 use coopcache_control::messages::{Check, FirewallStatus, ImportedRule, Level, OwnRule};
 use coopcache_proto::firewall::{self, Denial, Imported, Own};
 
+use crate::clock;
 use crate::daemon::Daemon;
 
 pub(crate) fn report(daemon: &Daemon) -> FirewallStatus {
     let state = daemon.firewall.0.lock();
-    let mut status = FirewallStatus {
+    let (rules, now) = (daemon.mesh.firewall_rules(), clock::now());
+    let own = |(denial, own): &(Denial, Own)| OwnRule {
+        to: denial.to.to_string(),
+        rule: denial.to_string(),
+        exported: own.is_exported,
+        packets_per_second: own.rate(),
+        dropped_here: own.dropped_here,
+        dropped_on_the_way: own.dropped_on_the_way,
+    };
+    let imported = |(denial, rule): &(Denial, Imported)| ImportedRule {
+        to: denial.to.to_string(),
+        rule: denial.to_string(),
+        owner: rule.owner.to_string(),
+        hops: rule.hops,
+        expires_in_seconds: (rule.until - now).as_secs(),
+        dropped: rule.dropped,
+    };
+    FirewallStatus {
         enabled: daemon.config.get().firewall.enable,
         trouble: state.trouble.clone(),
-        address: firewall::address_of(&daemon.member.identity.id()).to_string(),
+        address: firewall::address_of(&daemon.mesh.identity.id()).to_string(),
         dropped_for_itself: state.dropped_for_itself,
         dropped_for_others: state.dropped_for_others,
-        ..FirewallStatus::default()
-    };
-    daemon.member.with(|node, now| {
-        let Some(firewall) = node.firewall() else { return };
-        let own = |(denial, own): &(Denial, Own)| OwnRule {
-            to: denial.to.to_string(),
-            rule: denial.to_string(),
-            exported: own.is_exported,
-            packets_per_second: own.rate(),
-            dropped_here: own.dropped_here,
-            dropped_on_the_way: own.dropped_on_the_way,
-        };
-        let imported = |(denial, rule): (&Denial, &Imported)| ImportedRule {
-            to: denial.to.to_string(),
-            rule: denial.to_string(),
-            owner: rule.owner.to_string(),
-            hops: rule.hops,
-            expires_in_seconds: (rule.until - now).as_secs(),
-            dropped: rule.dropped,
-        };
-        status.own = firewall.own().iter().map(own).collect();
-        status.imported = firewall.imported().iter().map(imported).collect();
-        status.refused = firewall.refused();
-    });
-    status
+        own: rules.own.iter().map(own).collect(),
+        imported: rules.imported.iter().map(imported).collect(),
+        refused: rules.refused,
+    }
 }
 
 pub(crate) fn check(daemon: &Daemon) -> Option<Check> {

@@ -7,11 +7,11 @@ mod table;
 
 use std::sync::Arc;
 
-use coopcache_proto::caching::{Freshness, Usability};
-use coopcache_proto::content::OPEN_END;
 use coopcache_proto::fetch::{self, FetchEvent, StandIn, Step};
+use coopcache_proto::http::caching::{Freshness, Usability};
+use coopcache_proto::object::OPEN_END;
 use coopcache_proto::registry::ResourceClass;
-use coopcache_proto::{ObjectKey, Role, Want};
+use coopcache_proto::{Event, ObjectKey, Role, Want};
 use http::{HeaderMap, Response};
 use parking_lot::Mutex;
 use peers::PeerCopy;
@@ -26,7 +26,7 @@ use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fetch::{Awaited, Driver};
 use crate::fill::{Feed, Fill};
-use crate::member::{Found, MeshHandle, Search};
+use crate::mesh::{Found, MeshHandle, Search};
 use crate::object::{Interest, Meta, Object, Via};
 use crate::replicas::RecentRequests;
 
@@ -130,7 +130,7 @@ impl Flight {
     async fn find(&mut self) -> Result<Outcome, Failure> {
         match self.ask.is_shareable(&self.daemon) {
             true => RecentRequests::note(&self.daemon, self.key, &self.ask),
-            false => self.daemon.member.count_request(self.key, false),
+            false => self.daemon.mesh.count_request(self.key, false),
         }
         let mut is_first_search = true;
         loop {
@@ -171,7 +171,7 @@ impl Flight {
         want: Want,
     ) -> Option<Outcome> {
         self.search = None;
-        match self.search.insert(begin(&self.daemon.member, want)).outcome().await {
+        match self.search.insert(begin(&self.daemon.mesh, want)).outcome().await {
             Found::Sources(sources) => self.driver.found(sources),
             Found::Nobody { stale } => {
                 self.consider_stale(stale).await;
@@ -230,7 +230,7 @@ impl Flight {
     async fn adopt(&self, meta: Meta, role: Role) -> Arc<Object> {
         let store = &self.daemon.store;
         if let Some(share) = meta.popularity() {
-            self.daemon.member.with(|node, _| node.set_popularity(&meta.head.key, share));
+            self.daemon.mesh.tell(Event::Popularity(meta.head.key, share));
         }
         // Chunks that credentials fetched can never be shared, so a copy that may be replaces them.
         let fits = |ours: &Meta| {

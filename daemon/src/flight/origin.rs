@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopcache_proto::caching::range::{self, Spec};
-use coopcache_proto::caching::{self, conditional, fields, vary};
-use coopcache_proto::content::{
+use coopcache_proto::fetch::FetchEvent;
+use coopcache_proto::http::range::{self, Spec};
+use coopcache_proto::http::{caching, conditional, fields, vary};
+use coopcache_proto::object::{
     CHUNK_SIZE, Head, MAX_LENGTH, OPEN_END, Version, chunks_of, offset_of,
 };
-use coopcache_proto::fetch::FetchEvent;
 use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
@@ -19,7 +19,7 @@ use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::fetch::Reviews;
 use crate::fill::{self, Download, Feed};
-use crate::member::Found;
+use crate::mesh::Found;
 use crate::object::{Meta, Object, Via, strong_version};
 use crate::{clock, doubts, upstream};
 
@@ -162,7 +162,7 @@ impl Flight {
     /// After a 304. The chunks are ours already, or come from the member whose copy it was.
     async fn confirm(&mut self, old: &Meta, reply: &HeaderMap, age: Duration) -> Outcome {
         let mut meta =
-            old.confirmed(&self.daemon.member.identity, reply, age, self.ask.is_personal());
+            old.confirmed(&self.daemon.mesh.identity, reply, age, self.ask.is_personal());
         let may_keep = caching::may_store(&self.ask.headers, meta.status, &meta.headers);
         meta.kept.personal |= !may_keep;
         self.search = None;
@@ -193,7 +193,7 @@ impl Flight {
         sent: &OriginRequest,
         OriginReply { head: reply, age, .. }: &OriginReply,
     ) -> Option<(Meta, u64)> {
-        let (identity, personal) = (&self.daemon.member.identity, self.ask.is_personal());
+        let (identity, personal) = (&self.daemon.mesh.identity, self.ask.is_personal());
         let mut headers = reply.headers.clone();
         let key = vary::key(self.ask.target.key, &headers, &self.ask.headers);
         let strong = strong_version(&key, &headers);
@@ -320,10 +320,10 @@ impl Flight {
             will_fetch: true,
             thorough: false,
         };
-        let member = &self.daemon.member;
+        let mesh = &self.daemon.mesh;
         let worth_it =
             meta.resumable && meta.head.length.is_none_or(|length| length > WORTH_A_SEARCH);
-        let mut search = if worth_it { member.search(want) } else { member.claim(want) };
+        let mut search = if worth_it { mesh.search(want) } else { mesh.claim(want) };
         let found = search.outcome().await;
         self.outdated_claim = self.search.replace(search);
         match found {
@@ -350,7 +350,7 @@ impl Flight {
             ..self.head(key, version, StatusCode::OK, Some(0), &headers)
         };
         self.adopt(
-            Meta::sign(&self.daemon.member.identity, head, Duration::ZERO, variant.kept.personal),
+            Meta::sign(&self.daemon.mesh.identity, head, Duration::ZERO, variant.kept.personal),
             Role::Primary,
         )
         .await

@@ -2,18 +2,19 @@
 
 use std::collections::VecDeque;
 
-use coopcache_proto::caching::range::Spec;
-use coopcache_proto::caching::{Usability, vary};
-use coopcache_proto::content::{OPEN_END, chunks_of, offset_of};
 use coopcache_proto::fetch::{BodyRange, FetchEvent, StandIn};
+use coopcache_proto::http::caching::Usability;
+use coopcache_proto::http::range::Spec;
+use coopcache_proto::http::vary;
+use coopcache_proto::object::{OPEN_END, chunks_of, offset_of};
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Role, Source, Want};
 
 use super::{Flight, FreshnessBasis, Outcome};
 use crate::fill::Feed;
+use crate::mesh::Waiter;
 use crate::object::{Meta, Via};
 use crate::peer::{Delivery, PeerError, PeerStream};
-use crate::wait::Waiter;
 use crate::{cache, doubts};
 
 /// Sources that one search may cost a connection each.
@@ -167,7 +168,7 @@ impl Flight {
         } else {
             selected == self.key
         };
-        doubts::pull(&self.daemon, meta).await;
+        doubts::poll_home(&self.daemon, meta).await;
         if Some(meta.head.version) == self.ask.given_up {
             return Err(PeerError::DeadEnd);
         }
@@ -184,9 +185,7 @@ impl Flight {
             _ => {
                 self.ask.usability(theirs) == Usability::Usable
                     && !self.daemon.flights.changed_within(self.ask.target.key, age)
-                    && !self.daemon.member.with(|node, now| {
-                        node.is_outdated(now, &self.key, theirs.head.version, age)
-                    })
+                    && !self.daemon.mesh.is_outdated(&theirs.head, age)
             }
         }
     }

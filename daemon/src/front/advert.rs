@@ -43,7 +43,7 @@ impl Advert {
         });
         responder.disable_interface(IfKind::All)?;
         responder.enable_interface(IfKind::Predicate(is_served))?;
-        let label = format!("coopcache-{:.8}", daemon.member.identity.id());
+        let label = format!("coopcache-{:.8}", daemon.mesh.identity.id());
         let service = ServiceInfo::new(
             SERVICE,
             &label,

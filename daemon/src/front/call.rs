@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::caching::{self, conditional};
 use coopcache_proto::fetch::Audience;
+use coopcache_proto::http::{caching, conditional};
 use coopcache_proto::registry::ResourceClass;
 use http::{HeaderMap, Method, Request, Response, header};
 
@@ -14,12 +14,12 @@ use crate::body::{self, Body};
 use crate::cache::{self, CacheReply};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::mesh::Wait;
 use crate::object::Meta;
 use crate::proof::MAX_WRONG_COPIES;
 use crate::reader::Reader;
 use crate::target::{self, Target};
 use crate::uplink::Client;
-use crate::wait::Wait;
 
 /// A client goes on from one index to the next within this time.
 const RECENT: Duration = Duration::from_secs(300);
@@ -76,7 +76,7 @@ impl RequestContext {
         let mut ask = CacheRequest {
             indexes,
             audience: self.wait.as_ref().map_or(Audience::Clients, |wait| wait.audience()),
-            returned: self.daemon.member.returned(),
+            returned: self.daemon.mesh.returned(),
             ..CacheRequest::new(target, headers, self.client)?
         };
         // No member could have what the mesh may not hear of, or what the origin must confirm.

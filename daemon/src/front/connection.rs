@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use futures_util::future::BoxFuture;
 use http::{Method, Request, StatusCode, Version, header};
 use hyper::body::{Body, Incoming};

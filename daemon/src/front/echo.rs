@@ -11,15 +11,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_proto::Time;
-use coopcache_proto::caching::fields;
-use coopcache_proto::content::{CHUNK_SIZE, OPEN_END};
 use coopcache_proto::fetch::Audience;
+use coopcache_proto::http::fields;
+use coopcache_proto::object::{CHUNK_SIZE, OPEN_END};
 use coopcache_proto::registry::ResourceClass;
 use http::{Response, StatusCode};
 use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::ClientConnection;
+use super::connection::ClientConnection;
 use super::line::ClientSocket;
 use crate::ask::CacheRequest;
 use crate::body::{Body, Piece};
@@ -205,9 +205,9 @@ impl CachedReply {
         let Some(object) = &self.of.object() else { return Ok(false) };
         let Some(first) = self.first_piece(daemon, object).await else { return Ok(false) };
         if object.key != ask.target.key {
-            daemon.member.count_request(ask.target.key, self.is_shareable);
+            daemon.mesh.count_request(ask.target.key, self.is_shareable);
         }
-        daemon.member.count_request(object.key, self.is_shareable);
+        daemon.mesh.count_request(object.key, self.is_shareable);
         daemon.stats.add(stats::Bytes::ServedLocal, first.len());
         socket.send_all(&self.head, first, *length > CHUNK_SIZE).await?;
         if *length > CHUNK_SIZE {

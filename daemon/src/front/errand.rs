@@ -3,20 +3,20 @@
 use std::sync::Arc;
 
 use coopcache_proto::ObjectKey;
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use parking_lot::Mutex;
 
-use super::call::Observer;
-use super::{Answered, Destination, RequestContext, locate, read, report};
+use super::call::{Observer, RequestContext};
+use super::{Answered, Destination, locate, read, report};
 use crate::body::Body;
 use crate::cache_status::CacheStatus;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::mesh::Wait;
 use crate::target::{self, Target};
 use crate::uplink::Client;
 use crate::upstream::MAX_REDIRECTS;
-use crate::wait::Wait;
 
 /// The successful reply at the end of a URL's redirects.
 pub(crate) struct InternalRequest {

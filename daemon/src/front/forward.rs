@@ -1,9 +1,8 @@
 //! Requests that the cache has no part in.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use http::{HeaderMap, Method, Request, Response, header};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
@@ -14,10 +13,11 @@ use crate::body::{self, Body};
 use crate::cache_status::{CacheStatus, Miss};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
+use crate::mesh::line;
 use crate::splice::splice;
 use crate::target::{self, Target};
 use crate::uplink::Client;
-use crate::{cache, line, stats};
+use crate::{cache, stats};
 
 pub(super) async fn relay(
     daemon: &Daemon,
@@ -27,7 +27,7 @@ pub(super) async fn relay(
 ) -> Result<Answered, Failure> {
     // What a package manager asks on the side, such as an audit, must not hold up an offline install.
     let host = line::host_of(&target.url).filter(|_| target.mirror.is_some());
-    if let Some(host) = host.filter(|host| daemon.member.line.is_silent(host)) {
+    if let Some(host) = host.filter(|host| daemon.mesh.line.is_silent(host)) {
         return Err(Failure::Timeout(host.name.to_string()));
     }
     let (head, upload) = request.into_parts();
@@ -51,7 +51,7 @@ pub(super) async fn unless_cut_off(
     let Some(host) = line::host_of(&target.url) else { return relaying.await };
     tokio::select! {
         biased;
-        () = daemon.member.line.falls_silent(&host) => Err(Failure::Timeout(host.name.to_string())),
+        () = daemon.mesh.line.falls_silent(&host) => Err(Failure::Timeout(host.name.to_string())),
         relayed = relaying => relayed,
     }
 }
@@ -80,11 +80,11 @@ pub(super) async fn connect(
         ));
     };
     let origin = daemon.uplink.tunnel(&host, port, client).await?;
-    let member = Arc::clone(&daemon.member);
+    let (mesh, stats) = (daemon.mesh.clone(), daemon.stats.clone());
     *caller.tunnel.lock() = Some(Box::pin(async move {
         let meter = |bytes| {
-            member.stats.add(stats::Bytes::Tunnelled, bytes);
-            member.line.used_by_people();
+            stats.add(stats::Bytes::Tunnelled, bytes);
+            mesh.line.used_by_people();
             Ok(Duration::ZERO)
         };
         if let Ok(client) = hyper::upgrade::on(request).await {

@@ -7,13 +7,14 @@
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock, Once};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use coopcache_proto::content::CHUNK_SIZE;
+use coopcache_proto::object::CHUNK_SIZE;
 use hyper::body::{Frame, SizeHint};
 use nix::errno::Errno;
 use nix::sys::sendfile::sendfile64;

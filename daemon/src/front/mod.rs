@@ -18,7 +18,7 @@ pub(crate) use advert::Advert;
 pub(crate) use call::{Recency, RequestContext};
 use connection::ClientConnection;
 use coopcache_control::messages::Event;
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 pub(crate) use echo::Microcache;
 pub(crate) use errand::InternalRequest;
 use http::uri::Authority;
@@ -33,10 +33,10 @@ use crate::daemon::Daemon;
 use crate::descriptors;
 use crate::failure::Failure;
 use crate::limiter::ConnectionLimiter;
+use crate::mesh::{Wait, Waiter};
 use crate::mirror::{self, MirrorRequest, Mirrors};
 use crate::target::Target;
 use crate::uplink::Client;
-use crate::wait::{Wait, Waiter};
 
 const LISTEN_BACKLOG: u32 = 4096;
 
@@ -129,13 +129,9 @@ async fn route(
                 (request.method() == Method::HEAD, request.into_parts().0.headers);
             headers.remove(header::CONTENT_LENGTH);
             let wait =
-                fields::preferred_wait(&headers).filter(|_| daemon.member.mesh_key().is_some());
+                fields::preferred_wait(&headers).filter(|_| daemon.mesh.mesh_key().is_some());
             let wait = wait.map(|time| {
-                Wait::new(
-                    &daemon.member,
-                    Waiter::Client,
-                    time.min(daemon.config.get().http.max_wait),
-                )
+                Wait::new(&daemon.mesh, Waiter::Client, time.min(daemon.config.get().http.max_wait))
             });
             read(
                 &RequestContext {
@@ -155,7 +151,7 @@ async fn route(
 
 async fn read(context: &RequestContext, destination: Destination) -> Result<Answered, Failure> {
     match destination {
-        Destination::Origin(target) => mirror::serve_any_url(context, target).await,
+        Destination::Origin(target) => mirror::apt::serve(context, target).await,
         Destination::Mirror(asked) => asked.serve(context).await,
         Destination::Own(_) => Err(Failure::not_found("no mirror has this path")),
     }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use coopcache_proto::caching::fields::{self, set};
-use coopcache_proto::content::chunks_of;
+use coopcache_proto::http::fields::{self, set};
+use coopcache_proto::object::chunks_of;
 use data_encoding::HEXLOWER;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
@@ -99,10 +99,10 @@ fn body_from(
 
 /// An origin's reply, as it is.
 pub(super) fn passed(daemon: &Daemon, reply: Response<Body>, miss: Miss) -> Answered {
-    let member = daemon.member.clone();
+    let (mesh, stats) = (daemon.mesh.clone(), daemon.stats.clone());
     let count = move |bytes| {
-        member.stats.add(stats::Bytes::ServedOrigin, bytes);
-        member.line.used_by_people();
+        stats.add(stats::Bytes::ServedOrigin, bytes);
+        mesh.line.used_by_people();
     };
     (reply.map(|body| body::counted(body, count)), CacheStatus::origin(miss))
 }

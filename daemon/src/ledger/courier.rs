@@ -94,9 +94,9 @@ async fn deliver(
     route: &[Tag],
     accounts: &[Account],
 ) -> Result<(), PeerError> {
-    let mut channel = match Channel::reach(&daemon.member, payee, route).await {
+    let mut channel = match Channel::reach(&daemon.mesh, payee, route).await {
         // It may have come into range since.
-        Err(_) if route.len() > 1 => Channel::reach(&daemon.member, payee, &[payee.tag()]).await,
+        Err(_) if route.len() > 1 => Channel::reach(&daemon.mesh, payee, &[payee.tag()]).await,
         reached => reached,
     }?;
     let receipts = block_in_place(|| {

@@ -78,7 +78,7 @@ impl Ledger {
         let ledger = &daemon.ledger;
         // Acknowledgements are not stored, so the latest receipts are simply delivered once more.
         ledger
-            .latest_own(daemon.member.identity.id())
+            .latest_own(daemon.mesh.identity.id())
             .iter()
             .for_each(|account| ReceiptOutbox::dispatch(&daemon, account));
         loop {
@@ -100,7 +100,7 @@ impl Ledger {
     }
 
     pub(crate) fn sign(daemon: &Arc<Daemon>) {
-        let (ledger, identity) = (&daemon.ledger, &daemon.member.identity);
+        let (ledger, identity) = (&daemon.ledger, &daemon.mesh.identity);
         let mut book = ledger.book.lock();
         let unsigned = std::mem::take(&mut *ledger.unsigned.lock());
         let Some(terms) = ledger.terms.as_ref().filter(|_| !unsigned.is_empty()) else { return };
@@ -135,7 +135,7 @@ impl Ledger {
         reader: NodeId,
         receipts: Vec<Signed<Receipt>>,
     ) -> Result<(), Refusal> {
-        let (ledger, own) = (&daemon.ledger, daemon.member.identity.id());
+        let (ledger, own) = (&daemon.ledger, daemon.mesh.identity.id());
         let mut offered = Book::default();
         for signed in receipts.into_iter().take(MAX_RECEIPTS_AT_ONCE) {
             let is_ours = |entry: &CheckedReceipt| {
@@ -165,9 +165,9 @@ impl Ledger {
 
     pub(crate) fn export(daemon: &Arc<Daemon>) -> String {
         Self::sign(daemon);
-        let Daemon { ledger, member, stats, .. } = &**daemon;
+        let Daemon { ledger, mesh, stats, .. } = &**daemon;
         let mut names = daemon.membership.roster();
-        names.insert(member.identity.id(), daemon.config.get().node_name());
+        names.insert(mesh.identity.id(), daemon.config.get().node_name());
         let Served { local: served_locally, peer, origin } = stats.served();
         let report = Report {
             names,
@@ -178,7 +178,7 @@ impl Ledger {
             served: served_locally + peer + origin,
             readers: ledger.credit.tallies(),
         };
-        Export::write(&member.identity, &ledger.book.lock(), report)
+        Export::write(&mesh.identity, &ledger.book.lock(), report)
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::num::NonZeroUsize;
 
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use coopcache_proto::registry::apt::{self, PackageList};
 use coopcache_proto::registry::{Digest, MirrorKind, ResourceClass, Syntax, path};
 use http::{StatusCode, header};

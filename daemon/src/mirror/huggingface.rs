@@ -1,7 +1,7 @@
 //! A Hugging Face hub. What `HEAD` tells of a file is stored as a *pointer*: a small index that
 //! gives the digest by which the file itself is stored.
 
-use coopcache_proto::caching::{conditional, fields};
+use coopcache_proto::http::{conditional, fields};
 use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::registry::huggingface::{self, COMMIT, File, HASH, SIZE};
 use http::{HeaderMap, StatusCode, header};

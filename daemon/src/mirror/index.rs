@@ -6,7 +6,7 @@ use std::pin::Pin;
 
 use async_compression::tokio::bufread::{GzipDecoder, XzDecoder};
 use bytes::Bytes;
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use coopcache_proto::registry::{FileLink, Splitter, Syntax, Token};
 use futures_util::{TryStreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, Uri, header};

@@ -1,7 +1,7 @@
 //! Mirrors: a registry under a path of the HTTP port. A kind turns a client's request into requests
 //! to the cache, and leads the links in their replies back here.
 
-mod apt;
+pub(crate) mod apt;
 mod cargo;
 mod huggingface;
 mod index;
@@ -12,8 +12,8 @@ mod table;
 
 use std::sync::Arc;
 
-pub(crate) use apt::{PackageLists, serve as serve_any_url};
-use coopcache_proto::caching::fields;
+pub(crate) use apt::PackageLists;
+use coopcache_proto::http::fields;
 use coopcache_proto::registry::{FileLink, MirrorKind, ResourceClass, path};
 use http::{HeaderMap, StatusCode, Uri, header};
 pub(crate) use table::Mirrors;

@@ -1,6 +1,6 @@
 //! An npm registry. Tarballs keep their usual paths, which lock files rely on.
 
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use coopcache_proto::registry::npm::{self, Route};
 use coopcache_proto::registry::{ResourceClass, path};
 use http::header;

@@ -1,6 +1,6 @@
 //! A container registry, for pulls.
 
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use coopcache_proto::registry::Algorithm;
 use coopcache_proto::registry::oci::{self, Route};
 use http::{HeaderName, Response, StatusCode, header};

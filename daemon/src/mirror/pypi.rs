@@ -1,7 +1,7 @@
 //! A Python package index. A project's files, wherever they are, appear under its page as
 //! `PAGE/-/FILE`, so a client can name no URL that the upstream has not.
 
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use coopcache_proto::registry::{ResourceClass, Syntax, path, pypi};
 use http::{HeaderMap, Uri, header};
 

@@ -3,9 +3,9 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use coopcache_proto::content::OPEN_END;
 use coopcache_proto::fetch::Audience;
 use coopcache_proto::multicast::{Block, ChunkId, ReceivedChunk};
+use coopcache_proto::object::OPEN_END;
 use coopcache_proto::{Name, Role};
 use http::HeaderMap;
 use tokio::time::timeout;
@@ -15,11 +15,11 @@ use crate::clock::Stamp;
 use crate::daemon::Daemon;
 use crate::failure::Failure;
 use crate::ingest::{Ingest, Rejection};
+use crate::mesh::{Wait, Waiter};
 use crate::object::{Chunk, Kept, Object};
 use crate::reader::Reader;
 use crate::stats;
 use crate::uplink::Client;
-use crate::wait::{Wait, Waiter};
 
 const MAX_AT_ONCE: usize = 4;
 /// A cast is over when no chunk has come for this long.
@@ -43,8 +43,8 @@ impl Bystander {
         self.0.retain(|(_, prefetch)| prefetch.strong_count() > 0);
         self.under_way(name).is_some()
             || (self.0.len() < MAX_AT_ONCE
-                && daemon.member.key_of(name).is_none()
-                && daemon.member.with(|node, now| node.wants_unasked(now, name, *size)))
+                && daemon.mesh.key_of(name).is_none()
+                && daemon.mesh.wants_unasked(name, *size))
     }
 
     pub(super) async fn take(
@@ -82,7 +82,7 @@ impl Bystander {
             verified: false,
         };
         let ingest = Ingest::judge(daemon, kept)?;
-        if (daemon.member.with(|node, _| node.name_of(&ingest.meta.head.key)), ingest.length)
+        if (daemon.mesh.name_of(&ingest.meta.head.key), ingest.length)
             != (subject.name, subject.size)
         {
             return Err(Rejection::Damaged);
@@ -117,7 +117,7 @@ impl Prefetch {
     }
 
     async fn complete(&self, daemon: &Arc<Daemon>) -> Result<(), Failure> {
-        let wait = Some(Wait::new(&daemon.member, Waiter::Prefetch, TIME_FOR_THE_REST));
+        let wait = Some(Wait::new(&daemon.mesh, Waiter::Prefetch, TIME_FOR_THE_REST));
         let ask = CacheRequest {
             wait,
             audience: Audience::Background,

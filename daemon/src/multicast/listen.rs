@@ -35,7 +35,7 @@ impl MulticastReceiver {
     ) -> Arc<Self> {
         let receiver =
             Arc::new(Self { object: object.clone(), provenance, source, loss: Mutex::default() });
-        let name = daemon.member.with(|node, _| node.name_of(&object.key));
+        let name = daemon.mesh.name_of(&object.key);
         let mut receivers = daemon.multicasts.receivers.lock();
         receivers.retain(|(_, receiver)| receiver.strong_count() > 0);
         receivers.push((name, Arc::downgrade(&receiver)));
@@ -84,7 +84,7 @@ impl MulticastReceiver {
             return Ok(());
         }
         block.seal.check(&meta.head, index, &block.data)?;
-        daemon.member.judge(&block.seal.signer, self.provenance)?;
+        daemon.mesh.judge(&block.seal.signer, self.provenance)?;
         if is_asked {
             *self.loss.lock() = Some((loss * 255.0) as u8);
         }
@@ -106,7 +106,7 @@ pub(crate) async fn listen(daemon: Arc<Daemon>, mut datagrams: mpsc::Receiver<Ve
     let (mut gathering, mut bystander) = (Gathering::default(), Bystander::default());
     let mut cipher = None;
     while let Some(datagram) = datagrams.recv().await {
-        let Some(key) = daemon.member.mesh_key() else { continue };
+        let Some(key) = daemon.mesh.mesh_key() else { continue };
         cipher.take_if(|(made_from, _)| *made_from != key);
         let Some(symbol) =
             cipher.get_or_insert_with(|| (key.clone(), Cipher::new(&key))).1.open(&datagram)

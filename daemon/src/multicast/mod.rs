@@ -10,7 +10,7 @@ mod sender;
 use std::collections::HashMap;
 use std::sync::Weak;
 
-use coopcache_proto::content::Version;
+use coopcache_proto::object::Version;
 use coopcache_proto::{InterfaceId, Name, ObjectKey};
 pub(crate) use listen::{MulticastReceiver, listen};
 use parking_lot::Mutex;

@@ -9,7 +9,7 @@ use coopcache_proto::{Budget, ChunkSet, Destination, InterfaceId, NodeId, Transm
 use tokio::sync::watch;
 use tokio::task::block_in_place;
 
-use super::MulticastReceiver;
+use super::listen::MulticastReceiver;
 use crate::daemon::Daemon;
 use crate::object::{Chunk, Meta};
 use crate::{clock, stats};
@@ -72,7 +72,7 @@ pub(crate) struct Subscription {
 impl Subscription {
     /// `None` for a member that is no neighbour.
     pub(crate) fn take(daemon: &Arc<Daemon>, meta: &Meta, node: NodeId) -> Option<Self> {
-        let interface = daemon.member.with(|core, _| core.address_of(node.tag()))?.interface;
+        let interface = daemon.mesh.address_of(node.tag())?.interface;
         let mut groups = daemon.multicasts.groups.lock();
         groups.retain(|_, group| group.strong_count() > 0);
         let known = groups.entry((meta.head.key, meta.head.version, interface)).or_default();
@@ -104,7 +104,7 @@ impl Subscription {
     }
 
     fn hears(&self) -> Option<bool> {
-        self.daemon.member.with(|node, _| node.hears_multicast(&self.node))
+        self.daemon.mesh.hears_multicast(self.node.tag())
     }
 
     /// It has asked for unicast.
@@ -215,11 +215,11 @@ impl Subscription {
         loss: f64,
         rate: u64,
     ) -> Option<()> {
-        let Daemon { member, uploads, stats, .. } = &*self.daemon;
-        let (socket, cipher) = (member.socket.get()?, Cipher::new(&member.mesh_key()?));
-        let name = member.with(|node, _| node.name_of(&meta.head.key));
+        let Daemon { mesh, uploads, stats, .. } = &*self.daemon;
+        let cipher = Cipher::new(&mesh.mesh_key()?);
+        let name = mesh.name_of(&meta.head.key);
         let subject = ChunkId {
-            sender: member.identity.id().tag(),
+            sender: mesh.identity.id().tag(),
             name,
             size: meta.head.length.unwrap_or(u64::MAX),
             chunk: index,
@@ -241,7 +241,7 @@ impl Subscription {
                 tokio::time::sleep(delay).await;
             }
             stats.add(stats::Bytes::Multicast, datagram.len());
-            socket.send(&Transmit { to: Destination::Multicast(self.group.interface), datagram });
+            mesh.send(&Transmit { to: Destination::Multicast(self.group.interface), datagram });
         }
         Some(())
     }

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use coopcache_proto::caching::{Freshness, conditional, fields};
-use coopcache_proto::content::{Head, MAX_LENGTH, Version};
+use coopcache_proto::http::caching::Freshness;
+use coopcache_proto::http::{conditional, fields};
+use coopcache_proto::object::{Head, MAX_LENGTH, Version};
 use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::transfer::Reply;
 use coopcache_proto::{Identity, ObjectKey, Signed};

@@ -8,9 +8,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use coopcache_proto::ObjectKey;
-use coopcache_proto::content::Seal;
 use coopcache_proto::fetch::Audience;
+use coopcache_proto::{ObjectKey, Seal};
 pub(crate) use meta::{Kept, Meta, strong_version};
 use parking_lot::Mutex;
 pub(crate) use progress::{Pace, Progress, Via, Whereabouts};

@@ -5,12 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopcache_proto::content::{NEAR, OPEN_END, offset_of};
 use coopcache_proto::fetch::{Audience, BodyRange};
+use coopcache_proto::object::{NEAR, OPEN_END, offset_of};
 use coopcache_proto::{ChunkSet, NodeId, Time};
 
+use super::Chunk;
+use super::meta::Meta;
 use super::tail::Tails;
-use super::{Chunk, Meta};
 use crate::failure::Failure;
 use crate::store::Checked;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::Via;
+use super::progress::Via;
 
 #[derive(Default)]
 pub(crate) struct Tails {

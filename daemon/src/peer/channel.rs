@@ -14,8 +14,7 @@ use tokio::net::TcpStream;
 
 use super::PeerError;
 use super::noise::Secure;
-use crate::member::MeshHandle;
-use crate::net;
+use crate::mesh::{MeshHandle, ports};
 use crate::splice::{self, Stream};
 
 /// Room for the longest head that is stored, with its URL.
@@ -38,23 +37,23 @@ impl Channel {
     /// Connects along a route. Each relay is asked for the next, and then passes on bytes that it
     /// cannot read: the last handshake is with `node` itself.
     pub(crate) async fn reach(
-        member: &MeshHandle,
+        mesh: &MeshHandle,
         node: NodeId,
         route: &[Tag],
     ) -> Result<Self, PeerError> {
-        Self::reach_with(member, node, route, Features::default()).await
+        Self::reach_with(mesh, node, route, Features::default()).await
     }
 
     pub(super) async fn reach_with(
-        member: &MeshHandle,
+        mesh: &MeshHandle,
         node: NodeId,
         route: &[Tag],
         features: Features,
     ) -> Result<Self, PeerError> {
         let (&first, further) = route.split_first().ok_or(Refusal::Unreachable)?;
-        let key = member.mesh_key().ok_or(Refusal::Unreachable)?;
+        let key = mesh.mesh_key().ok_or(Refusal::Unreachable)?;
         let mut channel = in_time(async {
-            Self::greet(member, dial(member, first).await?, &key, Some(features)).await
+            Self::greet(mesh, dial(mesh, first).await?, &key, Some(features)).await
         })
         .await?;
         let mut relays = Vec::new();
@@ -62,7 +61,7 @@ impl Channel {
             relays.push(channel.peer);
             let extend = async {
                 channel.join(&Request::Relay { next }).await?;
-                Self::greet(member, channel.into_socket(), &key, Some(features)).await
+                Self::greet(mesh, channel.into_socket(), &key, Some(features)).await
             };
             channel = in_time(extend).await?;
         }
@@ -71,13 +70,13 @@ impl Channel {
 
     /// Connects to a node that is no neighbour, since it still has a former key.
     pub(crate) async fn reach_under(
-        member: &MeshHandle,
+        mesh: &MeshHandle,
         node: NodeId,
         address: Address,
         key: &MeshKey,
     ) -> Result<Self, PeerError> {
         in_time(async {
-            Self::greet(member, connect(&address).await?, key, Some(Features::default())).await
+            Self::greet(mesh, connect(&address).await?, key, Some(Features::default())).await
         })
         .await?
         .expecting(node)
@@ -93,7 +92,7 @@ impl Channel {
 
     /// The side that has connected tells its features.
     pub(super) async fn greet(
-        member: &MeshHandle,
+        mesh: &MeshHandle,
         socket: TcpStream,
         key: &MeshKey,
         features: Option<Features>,
@@ -102,21 +101,21 @@ impl Channel {
         let (stream, handshake_hash) =
             Secure::handshake(socket, &key.transfer_key(), initiator).await?;
         let mut channel = Self {
-            peer: member.identity.id(),
+            peer: mesh.identity.id(),
             relays: Vec::new(),
             key: key.clone(),
             features,
             stream,
         };
         let ours = Hello { handshake_hash, initiator };
-        channel.send(&(member.identity.sign(&ours), features)).await?;
+        channel.send(&(mesh.identity.sign(&ours), features)).await?;
         let (theirs, features) = transfer::decode_greeting(&channel.receive_message().await?)
             .or(Err(PeerError::Breach("its greeting is malformed")))?;
         if theirs.verified() != Some(Hello { initiator: !initiator, ..ours }) {
             return Err(PeerError::Breach("its greeting is not signed for this connection"));
         }
         (channel.peer, channel.features) = (theirs.signer(), features);
-        if member.is_banned(&channel.peer) {
+        if mesh.is_banned(&channel.peer) {
             Err(coopcache_proto::Declined::Banned.into())
         } else {
             Ok(channel)
@@ -205,13 +204,13 @@ impl Channel {
     }
 }
 
-pub(super) async fn dial(member: &MeshHandle, neighbour: Tag) -> Result<TcpStream, PeerError> {
-    let address = member.with(|node, _| node.address_of(neighbour)).ok_or(Refusal::Unreachable)?;
+pub(super) async fn dial(mesh: &MeshHandle, neighbour: Tag) -> Result<TcpStream, PeerError> {
+    let address = mesh.address_of(neighbour).ok_or(Refusal::Unreachable)?;
     connect(&address).await
 }
 
 async fn connect(address: &Address) -> Result<TcpStream, PeerError> {
-    let socket = TcpStream::connect(net::socket_address(address)).await?;
+    let socket = TcpStream::connect(ports::socket_address(address)).await?;
     splice::tune(&socket);
     Ok(socket)
 }

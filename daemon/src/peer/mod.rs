@@ -9,10 +9,9 @@ mod stream;
 mod uploads;
 
 pub(crate) use channel::Channel;
-use coopcache_proto::Declined;
-use coopcache_proto::content::BadChunk;
 use coopcache_proto::fetch::SourceFault;
 use coopcache_proto::transfer::Refusal;
+use coopcache_proto::{BadChunk, Declined};
 pub(crate) use moves::{copy, take_move_offer};
 pub(crate) use serve::{passage_meter, serve};
 pub(crate) use stream::{Delivery, PeerStream};

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_control::messages::Event;
-use coopcache_proto::content::Version;
+use coopcache_proto::object::Version;
 use coopcache_proto::transfer::{Refusal, Reply, Request};
-use coopcache_proto::{Name, ObjectKey, Replica, Role, Source, Take};
+use coopcache_proto::{Name, Replica, Role, Source, Take};
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -25,7 +25,7 @@ pub(crate) async fn take_move_offer(daemon: Arc<Daemon>, offer: Take) {
     if let Err(error) = take(&daemon, &offer).await {
         debug!("a last copy from {} was not taken: {error}", offer.giver);
     }
-    daemon.member.with(|node, now| node.take_ended(now, &offer));
+    daemon.mesh.tell(coopcache_proto::Event::TakeEnded(offer));
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,7 +42,7 @@ async fn take(
     daemon: &Daemon,
     &Take { giver, name, version, size }: &Take,
 ) -> Result<(), TakeError> {
-    let mut channel = Channel::reach(&daemon.member, giver, &[giver.tag()]).await?;
+    let mut channel = Channel::reach(&daemon.mesh, giver, &[giver.tag()]).await?;
     let ingest =
         open(daemon, &mut channel, Request::Take { name }, (name, Some(version), size)).await?;
     let (url, bytes) = (ingest.meta.head.url.clone(), ingest.length);
@@ -57,7 +57,7 @@ pub(crate) async fn copy(
     source: &Source,
     &Replica { name, size }: &Replica,
 ) -> Result<(), TakeError> {
-    let mut channel = Channel::reach(&daemon.member, source.node, &source.route).await?;
+    let mut channel = Channel::reach(&daemon.mesh, source.node, &source.route).await?;
     let ingest = open(
         daemon,
         &mut channel,
@@ -89,8 +89,7 @@ async fn open(
         Kept { signed, stamp: Stamp::now(), age, personal: false, verified: false },
     )?;
     let head = &ingest.meta.head;
-    if (daemon.member.with(|node, _| node.name_of(&head.key)), Some(head.version))
-        != (name, version)
+    if (daemon.mesh.name_of(&head.key), Some(head.version)) != (name, version)
         || ingest.length > size
     {
         return Err(PeerError::Breach("its head is not that of its offer").into());
@@ -108,7 +107,7 @@ impl Chunks for Arriving<'_> {
     async fn chunk(&mut self, ingest: &Ingest, index: u32) -> Option<Chunk> {
         let mut data = vec![0; ingest.meta.head.chunk_len(index)];
         if self.is_move {
-            pace(self.daemon, data.len()).await;
+            self.daemon.mesh.pace_move(data.len()).await;
         }
         in_time(self.channel.send(&Request::Get { chunk: index })).await.ok()?;
         let announcement = async {
@@ -144,9 +143,7 @@ pub(super) async fn give(
     name: Name,
 ) -> Result<(), PeerError> {
     let taker = channel.peer;
-    let given = || -> Option<ObjectKey> {
-        daemon.member.with(|node, _| node.key_of(&name).filter(|_| node.is_given_to(&name, &taker)))
-    };
+    let given = || daemon.mesh.offered_to(&taker, &name);
     let object = match given() {
         Some(key) => daemon.store.get(key).await,
         None => None,
@@ -168,15 +165,11 @@ pub(super) async fn give(
         in_time(channel.send(&Reply::Chunk { seal, length: data.len() as u32 })).await?;
         for piece in data.chunks(PIECE) {
             daemon.uploads.make_way().await;
-            pace(daemon, piece.len()).await;
+            daemon.mesh.pace_move(piece.len()).await;
             tokio::time::sleep(daemon.uploads.delay_for(piece.len())).await;
             timeout(GIVE_UP_AFTER, channel.send_bytes(piece)).await.or(Err(Refusal::Busy))??;
             daemon.stats.add(Bytes::MovedOut, piece.len());
         }
     }
     Ok(())
-}
-
-async fn pace(daemon: &Daemon, bytes: usize) {
-    tokio::time::sleep(daemon.member.with(|node, now| node.pace_move(now, bytes as u64))).await;
 }

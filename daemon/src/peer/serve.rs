@@ -36,9 +36,8 @@ pub(crate) async fn serve(daemon: Arc<Daemon>, listener: TcpListener) {
         let (daemon, connected) = (daemon.clone(), connected.clone());
         slot.spawn(|greeting| async move {
             let converse = async {
-                let key = daemon.member.mesh_key().ok_or(Refusal::Unreachable)?;
-                let mut channel =
-                    in_time(Channel::greet(&daemon.member, socket, &key, None)).await?;
+                let key = daemon.mesh.mesh_key().ok_or(Refusal::Unreachable)?;
+                let mut channel = in_time(Channel::greet(&daemon.mesh, socket, &key, None)).await?;
                 let request = in_time(channel.receive()).await?;
                 drop(greeting);
                 match connected.try_acquire() {
@@ -108,7 +107,7 @@ async fn answer(
 
 /// A ban or a new key ends what is under way too.
 fn is_welcome(daemon: &Daemon, peer: &NodeId, key: &MeshKey) -> bool {
-    !daemon.member.is_banned(peer) && daemon.member.mesh_key().as_ref() == Some(key)
+    !daemon.mesh.is_banned(peer) && daemon.mesh.mesh_key().as_ref() == Some(key)
 }
 
 /// Counts and paces the bytes that pass through this node for the member on `channel`.
@@ -129,8 +128,7 @@ pub(crate) fn passage_meter<'a>(
 
 /// Only a neighbour can be named, and only its mesh port is reached.
 async fn relay(daemon: &Daemon, mut channel: Channel, next: Tag) -> Result<(), PeerError> {
-    let Ok(onward): Result<TcpStream, _> = in_time(channel::dial(&daemon.member, next)).await
-    else {
+    let Ok(onward): Result<TcpStream, _> = in_time(channel::dial(&daemon.mesh, next)).await else {
         return Ok(channel.send(&Reply::Refused(Refusal::Unreachable)).await?);
     };
     channel.send(&Reply::Joined).await?;

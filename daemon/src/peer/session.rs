@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_control::messages::Event;
-use coopcache_proto::content::OPEN_END;
 use coopcache_proto::fetch::Audience;
+use coopcache_proto::object::OPEN_END;
 use coopcache_proto::transfer::{Features, Refusal, Reply};
 use coopcache_proto::{Name, NodeId};
 
@@ -43,7 +43,7 @@ impl Session {
         name: Name,
         wait: bool,
     ) -> Result<Result<Self, Refusal>, PeerError> {
-        let Some(key) = daemon.member.key_of(&name) else { return Ok(Err(Refusal::Missing)) };
+        let Some(key) = daemon.mesh.key_of(&name) else { return Ok(Err(Refusal::Missing)) };
         let is_background = channel.features.has(Features::BACKGROUND);
         let audience = if is_background { Audience::Background } else { Audience::Members };
         let landed = match daemon.flights.follow(key, audience).filter(|_| wait) {

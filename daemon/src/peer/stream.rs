@@ -4,17 +4,17 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopcache_proto::content::{BadChunk, Head, MAX_LENGTH, Seal};
 use coopcache_proto::fetch::{Audience, FetchEvent, Sign};
+use coopcache_proto::object::{Head, MAX_LENGTH};
 use coopcache_proto::transfer::{Features, Refusal, Reply, Request};
-use coopcache_proto::{NodeId, ObjectKey, Signed, Source};
+use coopcache_proto::{BadChunk, Event, NodeId, ObjectKey, Seal, Signed, Source};
 
 use super::PeerError;
 use super::channel::{Channel, in_time};
 use super::noise::PIECE;
 use crate::clock::Stamp;
 use crate::fetch::{Driver, Reviews};
-use crate::member::MeshHandle;
+use crate::mesh::MeshHandle;
 use crate::object::{Chunk, Kept, Meta};
 use crate::stats;
 use crate::target::Target;
@@ -76,19 +76,19 @@ impl PeerStream {
         source: Source,
         key: ObjectKey,
     ) -> Result<Self, PeerError> {
-        let (member, target, began) = (&driver.daemon.member, &driver.ask.target, Instant::now());
+        let (mesh, target, began) = (&driver.daemon.mesh, &driver.ask.target, Instant::now());
         let features = match driver.audience() {
             Audience::Background => Features::PARTS.with(Features::BACKGROUND),
             _ => Features::PARTS,
         };
         let mut watched = WatchedChannel {
-            channel: Channel::reach_with(member, source.node, &source.route, features).await?,
+            channel: Channel::reach_with(mesh, source.node, &source.route, features).await?,
             driver: driver.clone(),
             reviews: Reviews::of(Some(source.node)),
             handshake: began.elapsed(),
             due_since: None,
         };
-        let name = member.with(|node, _| node.name_of(&key));
+        let name = mesh.name_of(&key);
         watched.channel.send(&Request::Open { name, wait: source.claimant }).await?;
         watched.begin_to_wait();
         let (head, age_millis) = loop {
@@ -98,7 +98,7 @@ impl PeerStream {
                 _ => return Err(PeerError::OUT_OF_TURN),
             }
         };
-        let meta = check_head(member, target, head, age_millis)?;
+        let meta = check_head(mesh, target, head, age_millis)?;
         if meta.head.key != key || meta.head.url != target.name {
             return Err(PeerError::Breach("its head is another object's"));
         }
@@ -192,7 +192,7 @@ impl PeerStream {
 
     fn judge(&self, node: &NodeId) -> Result<(), PeerError> {
         let Driver { daemon, ask, .. } = &*self.watched.driver;
-        Ok(daemon.member.judge(node, ask.target.provenance())?)
+        Ok(daemon.mesh.judge(node, ask.target.provenance())?)
     }
 
     fn part(&mut self) -> Delivery {
@@ -203,7 +203,7 @@ impl PeerStream {
 
     fn take_length(&mut self, head: Signed<Head>, age_millis: u64) -> Result<(), PeerError> {
         let Driver { daemon, ask, .. } = &*self.watched.driver;
-        let meta = check_head(&daemon.member, &ask.target, head, age_millis)?;
+        let meta = check_head(&daemon.mesh, &ask.target, head, age_millis)?;
         if meta.head.length.is_none() || !self.meta.has_same_bytes(&meta.head) {
             return Err(PeerError::Breach("its head changed to another version"));
         }
@@ -230,22 +230,22 @@ impl PeerStream {
 impl Drop for PeerStream {
     fn drop(&mut self) {
         if self.timed.0 > 0 {
-            let member = &self.watched.driver.daemon.member;
-            member.with(|node, _| node.transferred(&self.source, self.timed.0, self.timed.1));
+            let mesh = &self.watched.driver.daemon.mesh;
+            mesh.tell(Event::Transferred(self.source.clone(), self.timed.0, self.timed.1));
         }
     }
 }
 
 fn check_head(
-    member: &MeshHandle,
+    mesh: &MeshHandle,
     target: &Target,
     signed: Signed<Head>,
     age_millis: u64,
 ) -> Result<Meta, PeerError> {
     let head =
         signed.verified().ok_or(PeerError::Breach("a head's signature is not its signer's"))?;
-    member.judge(&signed.signer(), target.provenance())?;
-    if let Some(own) = Meta::of_content(&member.identity, target, head.length) {
+    mesh.judge(&signed.signer(), target.provenance())?;
+    if let Some(own) = Meta::of_content(&mesh.identity, target, head.length) {
         let fits =
             own.has_same_bytes(&head) && head.length.is_none_or(|length| length <= MAX_LENGTH);
         return if fits { Ok(own) } else { Err(PeerError::Breach("its head is another object's")) };

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::Channel;
+use super::channel::Channel;
 use super::noise::PIECE;
 use crate::ledger::Credit;
 use crate::object::Chunk;

@@ -14,8 +14,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use coopcache_proto::codec;
-use coopcache_proto::content::{CHUNK_SIZE, Seal};
+use coopcache_proto::object::CHUNK_SIZE;
+use coopcache_proto::{Seal, codec};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{ReadWriteFlags, preadv2};
 

@@ -3,11 +3,10 @@
 //! After a failed write sled refuses all further work, so it is closed then, and opened anew later.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::os::unix::fs::DirBuilderExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::{env, io};
+use std::{env, fs, io};
 
 use coopcache_proto::codec;
 use parking_lot::RwLock;

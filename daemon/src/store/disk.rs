@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 use coopcache_proto::ChunkSet;
 use parking_lot::Mutex;
 
-use super::body_file::OpenedFile;
-use super::{BodyFile, Damage, IndexRecord, StoreError};
+use super::StoreError;
+use super::body_file::{BodyFile, Damage, OpenedFile};
+use super::record::IndexRecord;
 use crate::object::Kept;
 
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
@@ -19,7 +20,7 @@ const LEFT_FREE: u64 = 512 * 1024;
 /// Beyond this many files, syncing the whole file system is quicker than syncing each.
 const SYNCED_ONE_BY_ONE: usize = 32;
 
-pub(super) struct Disk {
+pub(crate) struct Disk {
     objects: PathBuf,
     /// Files that the disk would not let go of.
     undeleted: Mutex<Vec<u64>>,

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use coopcache_proto::{DemandClock, ObjectKey, Standing, codec};
 
+use super::StoreError;
 use super::database::Database;
-use super::{IndexRecord, StoreError};
+use super::record::IndexRecord;
 
 const OBJECT: &[u8] = b"o";
 const CLOCK: &[u8] = b"clock";

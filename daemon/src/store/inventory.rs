@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, HashMap};
 use std::num::NonZeroUsize;
 use std::sync::{Arc, Weak};
 
-use coopcache_proto::content::chunks_of;
+use coopcache_proto::object::chunks_of;
 use coopcache_proto::registry::apt;
 use coopcache_proto::{ChunkSet, ObjectKey};
 use lru::LruCache;
 
-use super::{IndexRecord, StoreEntry};
+use super::record::{IndexRecord, StoreEntry};
 use crate::object::Object;
 
 pub(super) struct Inventory {

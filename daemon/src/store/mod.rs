@@ -18,24 +18,27 @@ use std::io;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
-pub(crate) use body_file::{BodyFile, Damage};
+pub(crate) use body_file::BodyFile;
 use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
-use disk::Disk;
+pub(crate) use disk::Disk;
 use index::Index;
 use inventory::Inventory;
 use parking_lot::Mutex;
 pub(crate) use read::Checked;
-pub(crate) use record::{IndexRecord, StoreEntry};
+pub(crate) use record::IndexRecord;
+use record::StoreEntry;
 pub(crate) use state_db::StateDb;
 use tokio::sync::{Notify, Semaphore};
 use writer::Writer;
 
 use crate::config::LiveConfig;
-use crate::member::MeshHandle;
+use crate::mesh::MeshHandle;
 use crate::object::Object;
+use crate::stats::Stats;
 
 /// Whoever goes through all objects takes this many at a time, so that hits need not wait.
 const PAGE: usize = 512;
@@ -59,7 +62,8 @@ pub(crate) struct Store {
     index: Index,
     capacity: AtomicU64,
     config: LiveConfig,
-    member: Arc<MeshHandle>,
+    stats: Arc<Stats>,
+    mesh: Arc<MeshHandle>,
     /// Never held over a call to the core or the disk, so that hits wait for neither.
     inventory: Mutex<Inventory>,
     /// Held by whoever changes what is stored, to keep the entries and the core in step.
@@ -89,13 +93,19 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 
 impl Store {
     /// It is empty until [`Self::mend`] has read the disk.
-    pub(crate) fn new(state_dir: &Path, config: LiveConfig, member: Arc<MeshHandle>) -> Arc<Self> {
+    pub(crate) fn new(
+        state_dir: &Path,
+        config: LiveConfig,
+        stats: Arc<Stats>,
+        mesh: Arc<MeshHandle>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             disk: Disk::new(state_dir),
             index: Index::new(state_dir),
             capacity: config.get().cache.size.unwrap_or(0).into(),
             config,
-            member,
+            stats,
+            mesh,
             inventory: Mutex::new(Inventory::new()),
             changing: Mutex::new(()),
             committing: Mutex::new(()),
@@ -264,7 +274,7 @@ impl Store {
 
     /// The caller holds `changing`.
     fn remove(&self, key: ObjectKey, reason: &str) -> Option<StoreEntry> {
-        let record = self.member.stats.is_watched().then(|| self.record(key)).flatten();
+        let record = self.stats.is_watched().then(|| self.record(key)).flatten();
         let (object, entry) = {
             let inventory = &mut *self.inventory.lock();
             let object = inventory.in_use.remove(&key).and_then(|object| object.upgrade());
@@ -272,11 +282,11 @@ impl Store {
             (object, inventory.remove(key))
         };
         object.inspect(|object| object.change(|progress| progress.storing = false));
-        self.member.with(|node, _| node.removed(&key));
+        self.mesh.tell(coopcache_proto::Event::Removed(key));
         self.disk.delete(entry?.file);
         self.changed.notify_one();
         if let Some(IndexRecord { url, vary_marker: false, .. }) = record {
-            self.member.stats.report(|| Event::Removed { url, reason: reason.to_owned() });
+            self.stats.report(|| Event::Removed { url, reason: reason.to_owned() });
         }
         entry
     }

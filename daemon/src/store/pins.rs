@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use coopcache_proto::ObjectKey;
+use coopcache_proto::{Event, ObjectKey};
 
 use super::Store;
 
@@ -35,9 +35,7 @@ impl Store {
     fn change_pins(&self, change: impl FnOnce(&mut Pins)) {
         let pins = &mut *self.pins.lock();
         change(pins);
-        self.member.with(|node, _| {
-            node.set_pins(pins.lasting.keys().chain(&pins.held).copied().collect())
-        });
+        self.mesh.tell(Event::Pins(pins.lasting.keys().chain(&pins.held).copied().collect()));
     }
 }
 

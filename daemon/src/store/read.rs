@@ -6,8 +6,8 @@ use bytes::Bytes;
 use coopcache_proto::{ChunkSet, ObjectKey, Time};
 use tracing::warn;
 
-use super::body_file::{OpenedFile, Revision, SMALL};
-use super::{BodyFile, Damage, Store};
+use super::Store;
+use super::body_file::{BodyFile, Damage, OpenedFile, Revision, SMALL};
 use crate::body::Piece;
 use crate::object::{Chunk, Object, Progress};
 use crate::{clock, descriptors};

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use coopcache_proto::content::{CHUNK_SIZE, MAX_LENGTH, Version};
+use coopcache_proto::object::{CHUNK_SIZE, MAX_LENGTH, Version};
 use coopcache_proto::{ChunkSet, Holding, LASTING, ObjectKey};
 use serde::{Deserialize, Serialize};
 
-use super::BodyFile;
+use super::body_file::BodyFile;
 use crate::clock::{self, Stamp};
 use crate::object::Meta;
 

@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-use coopcache_proto::community::ContactLog;
 use coopcache_proto::ledger::{Book, CheckedReceipt};
+use coopcache_proto::policy::ContactLog;
 use coopcache_proto::registry::MirrorKind;
 use coopcache_proto::{KeyHistory, NodeId, ObjectKey, Quota, RegionTable, Signed, codec};
 use serde::Serialize;

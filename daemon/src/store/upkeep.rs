@@ -78,11 +78,7 @@ impl Store {
                 holding: self.holding(&record),
             })
         });
-        // The size that suits the disk depends on what is found.
-        self.member.with(|node, now| {
-            node.set_capacity(u64::MAX / 4);
-            node.restore(now, clock, present)
-        });
+        self.mesh.restore(clock, present);
         self.inventory.lock().entries = BTreeMap::from_iter(entries);
         self.loaded.store(true, Relaxed);
         let replaced = damage.map_or(Ok(()), |error| self.discard_index(&error));
@@ -118,11 +114,11 @@ impl Store {
 
     /// Evicts what the configured size has no room for. The caller holds `changing`.
     fn fit(&self) {
-        let used = self.member.with(|node, _| node.used_bytes());
+        let used = self.mesh.used_bytes();
         let capacity =
             self.config.get().cache.size.unwrap_or_else(|| self.disk.suitable_size(used));
         self.capacity.store(capacity, Relaxed);
-        self.evict(self.member.with(|node, _| node.set_capacity(capacity)));
+        self.evict(self.mesh.set_capacity(capacity));
     }
 
     /// After a change to `cache.size`.
@@ -161,7 +157,7 @@ impl Store {
             let save = || {
                 self.commit()?;
                 let _committing = self.committing.lock();
-                self.write_rows(self.member.with(|node, _| node.take_unsaved()))
+                self.write_rows(self.mesh.take_unsaved())
             };
             let _ = save().inspect_err(|error| self.suffer(error));
         }
@@ -199,15 +195,12 @@ impl Store {
             if page.is_empty() {
                 return Ok(());
             }
-            let (rows, clock) = self.member.with(|node, _| {
-                let row = |(key, record): (_, Option<_>)| {
-                    (
-                        key,
-                        record.map(|record| (record, node.save_standing(&key).unwrap_or_default())),
-                    )
-                };
-                (Vec::from_iter(page.into_iter().map(row)), node.demand_clock())
-            });
+            let (standings, clock) = self
+                .mesh
+                .save_standings(page.iter().map(|(key, record)| record.as_ref().map(|_| *key)));
+            let row =
+                |((key, record), standing): ((_, Option<_>), _)| (key, record.zip(Some(standing)));
+            let rows = Vec::from_iter(page.into_iter().zip(standings).map(row));
             self.index.write(&rows, clock)?;
         }
     }

@@ -8,9 +8,10 @@ use coopcache_control::messages::Event;
 use coopcache_proto::{ChunkSet, Holding, ObjectKey, Placement, Role};
 use tracing::warn;
 
-use super::body_file::SMALL;
+use super::Store;
+use super::body_file::{BodyFile, SMALL};
+use super::record::IndexRecord;
 use super::upkeep::BATCH_SIZE;
-use super::{BodyFile, IndexRecord, Store};
 use crate::descriptors;
 use crate::object::{Chunk, Meta, Object, Progress};
 
@@ -39,7 +40,7 @@ impl Store {
             return None;
         }
         // What the cache cannot grow by, it will evict.
-        let unused = self.capacity().saturating_sub(self.member.with(|node, _| node.used_bytes()));
+        let unused = self.capacity().saturating_sub(self.mesh.used_bytes());
         let created = if self.disk.has_room_for(placement.final_size.min(unused)) {
             let id = u64::from_le_bytes(coopcache_control::random());
             self.disk.create(id, &meta.kept).inspect_err(|error| self.suffer(error)).ok()
@@ -49,7 +50,7 @@ impl Store {
             None
         };
         if created.is_none() {
-            self.member.with(|node, _| node.removed(&meta.head.key));
+            self.mesh.tell(coopcache_proto::Event::Removed(meta.head.key));
         }
         created
     }
@@ -74,7 +75,6 @@ impl Store {
                 // A client that has the last byte may at once ask a neighbour, or `coopctl ls`.
                 if record.complete {
                     store
-                        .member
                         .stats
                         .report(|| Event::Stored { url: record.url.clone(), bytes: record.bytes });
                 }
@@ -221,23 +221,23 @@ impl Store {
 
     /// What peers can have of an object.
     pub(super) fn holding(&self, record: &IndexRecord) -> Option<Holding> {
-        self.may_share(&record.url, record.personal).then(|| record.holding(self.member.returned()))
+        self.may_share(&record.url, record.personal).then(|| record.holding(self.mesh.returned()))
     }
 
     pub(super) fn offer(&self, record: &IndexRecord) {
         let holding = self.holding(record);
-        self.member.with(|node, now| node.set_holding(now, &record.key, holding));
+        self.mesh.tell(coopcache_proto::Event::Holding(record.key, holding));
     }
 
     pub(super) fn make_room(&self, placement: Placement) -> bool {
-        let victims = self.member.with(|node, now| node.place(now, placement));
+        let victims = self.mesh.place(placement);
         victims.map(|victims| self.evict(victims)).is_some()
     }
 
     /// Deletes an object that has waited to be moved, unless it has been admitted anew.
     pub(crate) async fn let_go(self: &Arc<Self>, key: ObjectKey) {
         self.change(move |store| {
-            if store.member.with(|node, _| node.segment(&key)).is_none() {
+            if !store.mesh.holds(&key) {
                 store.remove(key, "evicted");
             }
         })

@@ -21,10 +21,12 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
 use super::dialer::{Dialer, Exposure};
 use super::metered::{ConnectionHistory, Metered};
-use super::{Client, parent};
+use super::parent;
+use super::reach::Client;
+use crate::clock;
 use crate::failure::Failure;
+use crate::mesh::line;
 use crate::splice::Stream;
-use crate::{clock, line};
 
 const HTTP2: &[u8] = b"h2";
 const HTTP1: &[u8] = b"http/1.1";
@@ -83,7 +85,7 @@ impl Connector {
         let (mut attempts, mut untried) = (FuturesUnordered::new(), 0..MAX_HANDSHAKES);
         loop {
             attempts.extend(untried.next().map(|_| self.shake_hands(&url)));
-            let stall_timeout = self.dialer.member.line.with(|line, _| line.stall_timeout());
+            let stall_timeout = self.dialer.mesh.line.with(|line, _| line.stall_timeout());
             let next =
                 tokio::time::timeout(stall_timeout.max(LEAST_HANDSHAKE_TIME), attempts.next());
             if let Ok(Some(result)) = next.await {
@@ -111,7 +113,7 @@ impl Connector {
             (None, Some(spare)) => spare,
             (None, None) => self.dialer.connect(name, port, self.client, exposure).await?,
         };
-        let stream = Metered::new(stream, self.dialer.member.clone(), host, history.clone());
+        let stream = Metered::new(stream, self.dialer.mesh.clone(), host, history.clone());
         let connection = OriginConnection {
             stream: Box::new(stream),
             history,

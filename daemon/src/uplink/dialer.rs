@@ -3,7 +3,8 @@
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use coopcache_proto::Provenance;
@@ -13,11 +14,11 @@ use tokio::net::TcpStream;
 
 use super::dial::dial;
 use super::names::{self, DnsCache};
-use super::{Client, gateway, parent, reach};
+use super::reach::{self, Client};
+use super::{gateway, parent};
 use crate::config::{LiveConfig, ParentProxy};
 use crate::failure::Failure;
-use crate::line;
-use crate::member::MeshHandle;
+use crate::mesh::{MeshHandle, line};
 use crate::splice::Stream;
 
 /// The least that this node's own uplink has before a member's is tried too...
@@ -48,7 +49,7 @@ pub(super) struct Spare {
 pub(super) struct Dialer {
     pub config: LiveConfig,
     pub parent: Option<ParentProxy>,
-    pub member: Arc<MeshHandle>,
+    pub mesh: Arc<MeshHandle>,
     pub names: Arc<DnsCache>,
     pub spare: Mutex<Option<Spare>>,
     pub own_failed: AtomicBool,
@@ -114,7 +115,7 @@ impl Dialer {
 
     fn note_answer(&self, host: &str, port: u16, round_trip: Option<Duration>) {
         if let Some(host) = line::host(host, port) {
-            self.member.line.with(|line, now| line.connected(now, &host, round_trip));
+            self.mesh.line.with(|line, now| line.connected(now, &host, round_trip));
         }
     }
 
@@ -143,7 +144,7 @@ impl Dialer {
                 // However long it took, "no such name" is an answer and no silence.
                 let took =
                     if names::is_unknown(&failure) { Duration::ZERO } else { began.elapsed() };
-                self.member.line.with(|line, now| line.unreachable(now, &host, took))
+                self.mesh.line.with(|line, now| line.unreachable(now, &host, took))
             }
             // Even a refusal has crossed the line.
             Ok(Err(_)) => self.note_answer(name, *port, None),
@@ -168,14 +169,14 @@ impl Dialer {
             return own.await;
         }
         let round_trip =
-            self.member.line.with(|line, _| line.measured_round_trip()).unwrap_or_default();
+            self.mesh.line.with(|line, _| line.measured_round_trip()).unwrap_or_default();
         let head_start = match self.own_failed.load(Relaxed) {
             true => HEAD_START_AFTER_FAILURE.max(round_trip * 5 / 4),
             false => HEAD_START.max(2 * round_trip),
         };
         let provenance = (exposure == Exposure::Content).then_some(Provenance::Http);
         let mut shared = pin!(async {
-            let tunnel = gateway::tunnel(&self.member, host, port, provenance).await?;
+            let tunnel = gateway::tunnel(&self.mesh, host, port, provenance).await?;
             self.own_failed.store(true, Relaxed);
             self.note_answer(host, port, None);
             Ok::<Box<dyn Stream>, _>(Box::new(tunnel))

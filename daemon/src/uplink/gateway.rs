@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use coopcache_proto::transfer::{Refusal, Reply, Request};
-use coopcache_proto::{NodeId, Provenance, Quota, Source};
+use coopcache_proto::{Name, NodeId, Provenance, Quota, Source};
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
@@ -14,7 +14,7 @@ use super::reach;
 use crate::config::Uplink;
 use crate::daemon::Daemon;
 use crate::failure::{Failure, GatewayRefusal};
-use crate::member::{Found, MeshHandle};
+use crate::mesh::{Found, MeshHandle};
 use crate::peer::{Channel, PeerError, passage_meter};
 use crate::splice::{Stream, splice};
 use crate::{clock, stats};
@@ -24,20 +24,21 @@ const SEARCHES: usize = 3;
 /// A connection through a willing member. If `readable` is given, the member could forge such
 /// content, and must be trusted for it. The error is the last gateway's, if there was any.
 pub(super) async fn tunnel(
-    member: &Arc<MeshHandle>,
+    mesh: &Arc<MeshHandle>,
     host: &str,
     port: u16,
     readable: Option<Provenance>,
 ) -> Result<impl Stream + use<>, Option<GatewayRefusal>> {
     let (mut tried, mut problem) = (Vec::new(), None);
     for _ in 0..SEARCHES {
-        let Found::Sources(gateways) = member.search_for_uplink(tried.clone()).outcome().await
+        let Found::Sources(gateways) =
+            mesh.search_for_name(Name::UPLINK, tried.clone()).outcome().await
         else {
             break;
         };
         for gateway in gateways {
             tried.push(gateway.node);
-            match ask(member, &gateway, host, port, readable).await {
+            match ask(mesh, &gateway, host, port, readable).await {
                 Ok(channel) => return Ok(channel.into_stream()),
                 Err(error) => {
                     let text = format!("member {:.8} did not carry it: {error}", gateway.node);
@@ -55,14 +56,14 @@ pub(super) async fn tunnel(
 }
 
 async fn ask(
-    member: &MeshHandle,
+    mesh: &MeshHandle,
     gateway: &Source,
     host: &str,
     port: u16,
     readable: Option<Provenance>,
 ) -> Result<Channel, PeerError> {
-    readable.map_or(Ok(()), |provenance| member.judge(&gateway.node, provenance))?;
-    let mut channel = Channel::reach(member, gateway.node, &gateway.route).await?;
+    readable.map_or(Ok(()), |provenance| mesh.judge(&gateway.node, provenance))?;
+    let mut channel = Channel::reach(mesh, gateway.node, &gateway.route).await?;
     channel.join(&Request::Tunnel { host: host.to_owned(), port }).await?;
     Ok(channel)
 }
@@ -107,7 +108,7 @@ impl Gateway {
         channel.send(&Reply::Joined).await?;
         let passage = passage_meter(daemon, &channel, stats::Bytes::SharedUplink);
         let meter = |bytes| {
-            daemon.member.line.used_by_people();
+            daemon.mesh.line.used_by_people();
             match daemon.gateway.charge(&daemon.config.get().uplink, member, bytes as u64) {
                 true => passage(bytes),
                 false => Err(io::ErrorKind::QuotaExceeded.into()),

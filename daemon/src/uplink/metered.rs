@@ -4,7 +4,8 @@ use std::any::Any;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -14,7 +15,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::member::MeshHandle;
+use crate::mesh::MeshHandle;
 use crate::splice::Stream;
 
 /// After so long a NAT may have forgotten the connection, or this machine may have moved.
@@ -49,7 +50,7 @@ impl ConnectionHistory {
 
 pub(super) struct Metered {
     stream: Box<dyn Stream>,
-    member: Arc<MeshHandle>,
+    mesh: Arc<MeshHandle>,
     /// `None` if it does not cross the line.
     host: Option<Host>,
     history: Arc<ConnectionHistory>,
@@ -61,11 +62,11 @@ pub(super) struct Metered {
 impl Metered {
     pub(super) fn new(
         stream: Box<dyn Stream>,
-        member: Arc<MeshHandle>,
+        mesh: Arc<MeshHandle>,
         host: Option<Host>,
         history: Arc<ConnectionHistory>,
     ) -> Self {
-        Self { stream, member, host, history, unanswered: 0, is_on_trial: false }
+        Self { stream, mesh, host, history, unanswered: 0, is_on_trial: false }
     }
 
     /// On trial, the kernel ends the connection if a request is not acknowledged soon. That tells
@@ -75,7 +76,7 @@ impl Metered {
             && let Some(socket) = (&*self.stream as &dyn Any).downcast_ref::<TcpStream>()
         {
             let limit =
-                is_on_trial.then(|| self.member.line.with(|line, _| 2 * line.stall_timeout()));
+                is_on_trial.then(|| self.mesh.line.with(|line, _| 2 * line.stall_timeout()));
             let _ = SockRef::from(socket).set_tcp_user_timeout(limit);
         }
     }
@@ -91,7 +92,7 @@ impl AsyncRead for Metered {
         ready!(Pin::new(&mut self.stream).poll_read(context, out))?;
         let bytes = (out.filled().len() - before) as u64;
         if let Some(host) = self.host.as_ref().filter(|_| bytes > 0) {
-            self.member.line.with(|line, now| line.received(now, host, bytes));
+            self.mesh.line.with(|line, now| line.received(now, host, bytes));
         }
         *self.history.last_read.lock() = Instant::now();
         self.unanswered = 0;

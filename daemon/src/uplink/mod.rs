@@ -14,8 +14,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use coopcache_proto::caching::fields;
-use coopcache_proto::fetch::Host;
+use coopcache_proto::Event;
+use coopcache_proto::fetch::LineTask;
+use coopcache_proto::http::fields;
 use data_encoding::HEXLOWER;
 use dialer::{Dialer, Exposure};
 pub(crate) use gateway::Gateway;
@@ -25,13 +26,15 @@ use parking_lot::Mutex;
 use pools::Pools;
 pub(crate) use reach::Client;
 use socket2::{Domain, Socket, Type};
+use tracing::debug;
 
 use crate::body::{self, Body};
+use crate::clock;
 use crate::config::LiveConfig;
 use crate::failure::Failure;
-use crate::member::MeshHandle;
+use crate::mesh::MeshHandle;
 use crate::splice::Stream;
-use crate::{clock, stats};
+use crate::stats::{self, Stats};
 
 /// How the latest requests went, for `coopctl doctor`.
 #[derive(Clone, Default)]
@@ -45,23 +48,24 @@ pub(crate) struct Experience {
 pub(crate) struct Uplink {
     dialer: Arc<Dialer>,
     pools: Pools,
+    stats: Arc<Stats>,
     experience: Mutex<Experience>,
 }
 
 impl Uplink {
-    pub(crate) fn new(config: LiveConfig, member: Arc<MeshHandle>) -> Self {
+    pub(crate) fn new(config: LiveConfig, stats: Arc<Stats>, mesh: Arc<MeshHandle>) -> Self {
         let via = format!("1.1 coopcached-{}", HEXLOWER.encode(&coopcache_control::random::<4>()));
         let dialer = Arc::new(Dialer {
             parent: config.get().uplink.proxy.clone(),
             config,
-            member,
+            mesh,
             names: Arc::default(),
             spare: Mutex::default(),
             own_failed: false.into(),
             last_reached: Mutex::default(),
             via,
         });
-        Self { pools: Pools::new(dialer.clone()), experience: Mutex::default(), dialer }
+        Self { pools: Pools::new(dialer.clone()), experience: Mutex::default(), dialer, stats }
     }
 
     /// Returns the reply as soon as its head is here, without the fields meant for this hop.
@@ -104,22 +108,35 @@ impl Uplink {
         {
             head.headers.insert(header::DATE, date);
         }
-        let stats = self.dialer.member.stats.clone();
+        let stats = self.stats.clone();
         Ok(Response::from_parts(
             head,
             body::counted(body, move |bytes| stats.add(stats::Bytes::FromOrigin, bytes)),
         ))
     }
 
-    /// Finds out for the line whether a host answers.
-    pub(crate) fn check(&self, host: Host, may_borrow: bool) {
-        let dialer = self.dialer.clone();
-        tokio::spawn(async move { dialer.check(host, may_borrow).await });
-    }
-
-    /// Requests that are under way keep theirs.
-    pub(crate) fn drop_connections(&self) {
-        self.pools.drop_connections();
+    /// Does what the line asks for, for ever.
+    pub(crate) async fn serve_line(self: Arc<Self>) {
+        let mesh = &self.dialer.mesh;
+        loop {
+            let (tasks, wait) = mesh.line.with(|line, now| {
+                line.handle_timeout(now);
+                let tasks = Vec::from_iter(std::iter::from_fn(|| line.poll_task()));
+                (tasks, line.poll_timeout().map_or(Duration::MAX, |due| due - now))
+            });
+            for task in tasks {
+                debug!("the uplink: {task:?}");
+                match task {
+                    LineTask::Check { host, is_awaited } => {
+                        let dialer = self.dialer.clone();
+                        tokio::spawn(async move { dialer.check(host, is_awaited).await });
+                    }
+                    LineTask::Tell(news) => mesh.tell(Event::Line(news)),
+                    LineTask::DropConnections => self.pools.drop_connections(),
+                }
+            }
+            let _ = tokio::time::timeout(wait, mesh.line.woken()).await;
+        }
     }
 
     /// The `Date` of a reply that a cache on the way has kept says nothing of the present.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::caching;
+use coopcache_proto::http::caching;
 use http::{Extensions, Request, Response, Version};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
@@ -13,10 +13,10 @@ use hyper_util::client::legacy::{Client as Pool, Error};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 
-use super::Client;
 use super::connector::{Connector, Http1Hosts};
 use super::dialer::Dialer;
 use super::metered::ConnectionHistory;
+use super::reach::Client;
 use crate::body::{self, Body};
 use crate::failure::Failure;
 

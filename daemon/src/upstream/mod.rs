@@ -5,7 +5,8 @@ mod tokens;
 
 use std::time::Duration;
 
-use coopcache_proto::caching::{self, Freshness, fields, vary};
+use coopcache_proto::http::caching::{self, Freshness};
+use coopcache_proto::http::{fields, vary};
 use coopcache_proto::registry::{MirrorKind, ResourceClass, huggingface};
 use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode, Uri, header};
 pub(crate) use tokens::Tokens;

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::content::Version;
-use crate::policy::Item;
+use super::policy::Item;
+use crate::object::Version;
 use crate::{ChunkSet, Name, ObjectKey, Tag, Time, estimate};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ macro_rules! outlook {
         outlook!($catalog, None)
     };
     ($catalog:expr, $outlet:expr) => {
-        crate::policy::Outlook {
+        crate::catalog::Outlook {
             capacity: $catalog.capacity.saturating_sub($catalog.pinned_bytes),
             members: $catalog.members,
             demand: &$catalog.demand,
@@ -30,8 +30,11 @@ mod drops;
 mod entry;
 mod journal;
 mod keeping;
+mod policy;
+mod prefetch;
 mod replicas;
 mod roaming;
+mod sample;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
@@ -42,14 +45,16 @@ pub use entry::{Holding, Placement, Role, Segment, Standing, Stored};
 use indexmap::IndexMap;
 pub(crate) use keeping::{Farewell, Keeper, Outlet, Welcome, sole};
 use lru::LruCache;
+pub use policy::{Item, Market, Outlook, Policy, enough};
+pub(crate) use prefetch::Prefetch;
+pub use prefetch::Threshold;
 pub use roaming::LASTING;
 use roaming::Provider;
+pub(crate) use sample::Sampler;
 
-use crate::community::Circle;
-use crate::estimate::{Demand, DemandClock, InvalidationRates, Presence, RequestKind};
-use crate::mesh_key::Naming;
-use crate::policy::{Item, Policy, Prefetch};
-use crate::{Config, Name, ObjectKey, Time};
+use crate::estimate::{Circle, Demand, InvalidationRates, Presence, RequestKind};
+use crate::security::Naming;
+use crate::{DemandClock, Name, ObjectKey, Time};
 
 /// Tuning looks at every object, so it waits for at least this many requests, and more in a large cache.
 const LEAST_REQUESTS_BETWEEN_TUNINGS: usize = 64;
@@ -98,19 +103,24 @@ pub(crate) struct Catalog {
 }
 
 impl Catalog {
-    pub(crate) fn new(config: &Config, policy: Box<dyn Policy>) -> Self {
+    pub(crate) fn new(
+        capacity: u64,
+        policy: Box<dyn Policy>,
+        prefetch: Prefetch,
+        presence: Presence,
+    ) -> Self {
         let mut catalog = Self {
-            presence: Presence::new(config.presence_time),
+            presence,
             now: Time::START,
             invalidations: InvalidationRates::new(),
             circle: Circle::default(),
             provenances: LruCache::sparse(KEEPERS_REMEMBERED),
             journal: None,
             replicas: BTreeSet::new(),
-            prefetch: Prefetch::new(config),
+            prefetch,
             drops: Drops::default(),
             naming: Naming::default(),
-            capacity: config.capacity,
+            capacity,
             used: 0,
             pinned_bytes: 0,
             members: 1,
@@ -126,7 +136,7 @@ impl Catalog {
             farewells: Vec::new(),
             leaving: BTreeMap::new(),
             doubt_cursor: 0,
-            overdraft: config.capacity.div_ceil(OVERDRAFT_DIVISOR),
+            overdraft: capacity.div_ceil(OVERDRAFT_DIVISOR),
         };
         catalog.tune();
         catalog
@@ -369,7 +379,7 @@ impl Catalog {
     }
 
     #[cfg(test)]
-    pub(crate) fn census(&self) -> crate::node::Census {
+    pub(crate) fn census(&self) -> crate::context::Census {
         assert!(
             self.unsaved.len() <= self.entries.len()
                 && self.leaving.len() <= self.entries.len()

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Catalog;
-use crate::community::Circle;
-use crate::policy::Item;
+use super::policy::Item;
+use crate::estimate::Circle;
 use crate::{Name, Role, Source, Tag};
 
 /// A copy that stays fresh this long is one that its origin does not mean to change.

@@ -8,9 +8,10 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::reuse::{ReuseForecast, Trail, Trails};
-use super::{Forecast, RequestStream};
+use super::forecast::Forecast;
+use super::reuse::{RequestStream, ReuseForecast, Trail, Trails};
 use crate::Name;
+use crate::wire::DemandReport;
 
 /// Objects that are not held here, but whose counts are...
 const UNHELD: usize = 16_384;
@@ -74,15 +75,6 @@ pub(crate) struct DemandRecord {
     /// That time, in halvings since the store was made.
     saved_at: f64,
     trails: Trails,
-}
-
-/// An object's demand, as it is told to a member that may have forgotten the object.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct DemandReport {
-    /// The requests seen since its last one.
-    pub age: u64,
-    pub counts: [f32; 4],
-    pub prior: Option<f32>,
 }
 
 /// How far demand has come. Stored counts are read against it.

@@ -1,14 +1,18 @@
 //! What a node has learnt by watching. The schemes share these, and none keeps its own.
 
+mod circle;
 mod demand;
+mod energy;
 mod forecast;
 mod invalidations;
 mod presence;
 mod reuse;
 mod samples;
 
+pub(crate) use circle::Circle;
 pub use demand::DemandClock;
-pub(crate) use demand::{Demand, DemandRecord, DemandReport, RequestKind};
+pub(crate) use demand::{Demand, DemandRecord, RequestKind};
+pub use energy::{Energy, Power, Toll};
 pub(crate) use forecast::Forecast;
 pub(crate) use invalidations::InvalidationRates;
 pub(crate) use presence::Presence;

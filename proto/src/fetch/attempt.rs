@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use super::{
-    Audience, Defeat, Fetch, Line, Needs, Order, OriginFault, Plan, REVIEW_EVERY, StandIn, Step,
-    pause_after,
-};
+use super::interface::{Audience, Defeat, Needs, Order, OriginFault, StandIn, Step};
+use super::line::Line;
+use super::{Fetch, Plan, REVIEW_EVERY, pause_after};
 use crate::Time;
-use crate::content::CHUNK_SIZE;
+use crate::object::CHUNK_SIZE;
 
 /// Tries of an origin that answers and yet brings nothing new.
 const MAX_FRUITLESS_TRIES: u32 = 3;

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
+use super::failed::SourceFault;
+use super::interface::{Audience, Defeat, Needs, Order};
+use super::line::Line;
 use super::meter::Meter;
 use super::probe::Doubt;
-use super::{Audience, Defeat, Fetch, Line, Needs, Order, Plan, SourceFault};
-use crate::content::CHUNK_SIZE;
+use super::{Fetch, Plan};
+use crate::object::CHUNK_SIZE;
 use crate::{NodeId, Time};
 
 /// A member that is alive says something at least once a second.

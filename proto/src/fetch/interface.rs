@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::{Sign, SourceFault};
+use super::failed::SourceFault;
+use super::following::Sign;
 use crate::{NodeId, Source};
 
 /// How things stand with the object and its readers. The driver tells it anew with each call.

@@ -31,10 +31,11 @@ pub use following::{LEAST_SILENCE, Sign};
 pub use interface::{
     Audience, BodyRange, Defeat, FetchEvent, Needs, Order, OriginFault, StandIn, Step,
 };
-pub use line::{Host, Line, LineNews, LineTask, ProbeOutcome, Sharing};
+pub use line::{Host, Line, LineTask, Sharing};
 use probe::Probe;
 pub use wait::WaitSchedule;
 
+pub use crate::wire::{LineNews, ProbeOutcome};
 use crate::{NodeId, Source, Time};
 
 pub const REVIEW_EVERY: Duration = Duration::from_millis(200);

@@ -6,8 +6,11 @@
 
 use std::time::Duration;
 
-use super::line::{Arrivals, ProbeOutcome};
-use super::{Fetch, Line, Order, SourceFault};
+use super::Fetch;
+use super::failed::SourceFault;
+use super::interface::Order;
+use super::line::{Arrivals, Line};
+use crate::wire::ProbeOutcome;
 use crate::{NodeId, Time};
 
 /// Enough to see that the origin serves.

@@ -4,7 +4,8 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use super::rule::{Denial, FIELDS, Interval, Pattern, Rule};
+use super::rule::{Denial, Rule};
+use crate::wire::{FIELDS, Interval, Pattern};
 
 /// For all of a node's addresses together.
 pub(super) const MAX_DENIALS: usize = 16_384;

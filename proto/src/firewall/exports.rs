@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Denial, Firewalling};
+use super::Firewalling;
+use super::rule::Denial;
+use crate::context::Context;
 use crate::mesh::Relay;
-use crate::node::Context;
 use crate::wire::{
     Bulletin, BusyRule, Carrier, Course, Grant, RecordBody, Revocation, RoundWanted, RuleRound,
     Rules,

@@ -12,10 +12,11 @@ use std::time::Duration;
 use lru::LruCache;
 
 use super::exports::{MAX_PAGES, rules_on_a_page};
+use super::rule::Denial;
 use super::table::{Imported, Table};
-use super::{Denial, Firewalling, LONGEST_LIFETIME, address_of};
+use super::{Firewalling, LONGEST_LIFETIME, address_of};
+use crate::context::Context;
 use crate::mesh::Relay;
-use crate::node::Context;
 use crate::wire::{
     Bulletin, Course, Edition, Grant, RecordBody, Revocation, RoundWanted, RuleRound, Rules,
     RulesWanted, Unchecked,

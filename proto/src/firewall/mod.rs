@@ -15,12 +15,13 @@ pub use diagram::{TooIntricate, denials};
 pub use exports::Own;
 use exports::{Exports, MAX_PAGES};
 use imports::Imports;
-pub use rule::{BadRule, Denial, Interval, Pattern, Rule};
+pub use rule::{BadRule, Denial, Rule};
 pub use table::Imported;
 
-use crate::node::Context;
+use crate::context::Context;
 use crate::wire::{Carrier, Course, FirewallMessage, RecordBody, Rules};
-use crate::{Event, NodeId, Tag, Time};
+pub use crate::wire::{Interval, Pattern};
+use crate::{Action, NodeId, Tag, Time};
 
 pub const LONGEST_LIFETIME: Duration = Duration::from_hours(1);
 /// The first 16 bits of every address that is derived from a key. It is a unique local one (RFC 4193).
@@ -65,6 +66,12 @@ pub struct Firewall {
 
 /// For the driver, which has the kernel enforce the rules and count their packets.
 impl Firewall {
+    pub fn rules(&self) -> RuleTables {
+        let imported =
+            self.imported().iter().map(|(denial, rule)| (*denial, rule.clone())).collect();
+        RuleTables { own: self.own().to_vec(), imported, refused: self.refused() }
+    }
+
     pub fn own(&self) -> &[(Denial, Own)] {
         &self.exports.rules
     }
@@ -210,15 +217,23 @@ impl Firewall {
         self.imports.poll_timeout().into_iter().chain(self.exports.round_ends()).min()
     }
 
-    pub(crate) fn poll_event(&mut self) -> Option<Event> {
-        std::mem::take(&mut self.imports.has_changed).then_some(Event::RulesChanged)
+    pub(crate) fn poll_action(&mut self) -> Option<Action> {
+        std::mem::take(&mut self.imports.has_changed).then_some(Action::RulesChanged)
     }
 
     #[cfg(test)]
-    pub(crate) fn census(&self) -> [crate::node::Census; 2] {
+    pub(crate) fn census(&self) -> [crate::context::Census; 2] {
         [
             ("bulletins to send", self.outgoing.len(), MAX_PAGES),
             ("bulletins in doubt", self.imports.waiting(), imports::MAX_WAITING),
         ]
     }
+}
+
+/// A copy of the rules, for a driver to install and to show.
+#[derive(Default)]
+pub struct RuleTables {
+    pub own: Vec<(Denial, Own)>,
+    pub imported: Vec<(Denial, Imported)>,
+    pub refused: u64,
 }

@@ -4,22 +4,14 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use crate::wire::{Interval, Pattern};
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 const PROTOCOLS: [(&str, u8); 4] = [("icmp", 1), ("tcp", TCP), ("udp", UDP), ("icmpv6", 58)];
 
-/// Both ends belong to it.
-pub type Interval = (u128, u128);
-
-pub(super) const FIELDS: usize = 4;
 const ANY_PROTOCOL: Interval = (0, u8::MAX as u128);
 const ANY_PORT: Interval = (0, u16::MAX as u128);
-
-/// The packets whose source address, protocol, port and source port lie in these spans.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Pattern(pub [Interval; FIELDS]);
 
 /// Packets that are unwanted at one address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::{Admission, Denial};
+use super::Admission;
+use super::rule::Denial;
 use crate::{NodeId, Time};
 
 #[derive(Clone, Debug)]

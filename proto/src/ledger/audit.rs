@@ -5,8 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::{Book, Report, Terms, Totals, WINDOW};
+use super::WINDOW;
+use super::book::{Book, Totals};
+use super::export::Report;
 use crate::NodeId;
+use crate::wire::Terms;
 
 /// Among fewer members there is no telling what is usual.
 pub const LEAST_MEMBERS: usize = 5;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::{Account, BadReceipt, CheckedReceipt, Party, Receipt};
+use crate::wire::{Account, BadReceipt, CheckedReceipt, Party, Receipt};
 use crate::{Identity, NodeId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -12,8 +12,9 @@ use data_encoding::BASE64;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Book, CheckedReceipt};
-use crate::identity::Statement;
+use super::book::Book;
+use crate::security::Statement;
+use crate::wire::CheckedReceipt;
 use crate::{Identity, NodeId, Signed, codec};
 
 const HEADING: &str = "coopcache ledger 1";

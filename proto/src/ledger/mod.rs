@@ -6,7 +6,7 @@
 mod audit;
 mod book;
 mod export;
-mod receipt;
+mod quota;
 mod settle;
 
 #[cfg(test)]
@@ -15,8 +15,12 @@ mod tests;
 pub use audit::{Evidence, LEAST_MEMBERS, Suspicion, audit};
 pub use book::{Book, Totals};
 pub use export::{BadExport, Export, Report, Unsigned};
-pub use receipt::{Account, BadReceipt, CheckedReceipt, MAX_PRICE, Party, Receipt, Terms, UNDATED};
+pub use quota::Quota;
 pub use settle::{Payment, Settled};
+
+pub use crate::wire::{
+    Account, BadReceipt, CheckedReceipt, MAX_PRICE, Party, Receipt, Terms, UNDATED,
+};
 
 /// The bytes that a provider gives a reader ahead of its receipts.
 pub const WINDOW: u64 = 8 << 20;

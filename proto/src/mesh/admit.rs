@@ -7,11 +7,10 @@ use std::time::Duration;
 
 use super::link::Link;
 use super::neighbour::Neighbour;
-use super::{Address, Mesh, Oddity};
-use crate::wire::{
-    Challenge, Envelope, Header, Lane, Message, Opened, RecordBody, Response, Unreadable,
-};
-use crate::{Event, Tag, Time};
+use super::strangers::Oddity;
+use super::{Address, Mesh};
+use crate::wire::{Challenge, Envelope, Header, Lane, Message, RecordBody, Response, Unreadable};
+use crate::{NeighbourEvent, Opened, Tag, Time};
 
 /// Members beyond this many in range are reached through those that are neighbours.
 pub const MAX_NEIGHBOURS: usize = 256;
@@ -110,7 +109,7 @@ impl Mesh {
         let epoch = Envelope::epoch_of(datagram)?;
         let former = self.former_keys.iter().find(|former| former.epoch() == epoch)?;
         let header = former.open(datagram).ok()?.header;
-        self.events.push_back(Event::Behind { node: header.sender, address, epoch });
+        self.events.push_back(NeighbourEvent::Behind { node: header.sender, address, epoch });
         Some(())
     }
 
@@ -198,7 +197,7 @@ impl Mesh {
             None if self.neighbours.len() >= MAX_NEIGHBOURS => return false,
             known => {
                 if known.is_none() {
-                    self.events.push_back(Event::NeighbourCame(header.sender));
+                    self.events.push_back(NeighbourEvent::Came(header.sender));
                 }
                 self.neighbours
                     .insert(tag, Neighbour::new(now, header, response.multicast_counter));

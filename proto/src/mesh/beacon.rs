@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::members::{self, Members};
 use super::neighbour::Neighbour;
 use super::{Address, InterfaceId, Mesh, trickle};
-use crate::codec::Malformed;
-use crate::wire::{self, Beacon, Goodbye, Heard, MAX_NODE_NAME, RecordBody, RosterDigest};
-use crate::{Event, Tag, Time};
+use crate::util::codec::Malformed;
+use crate::wire::{self, Beacon, Goodbye, Heard, RecordBody, RosterDigest};
+use crate::{MAX_NODE_NAME, NeighbourEvent, Tag, Time};
 
 const MAX_LISTED_NEIGHBOURS: usize = 64;
 /// Changes come in crowds, and a count reads every neighbour's beacon.
@@ -184,7 +184,8 @@ impl Mesh {
     pub(crate) fn take_roster(&mut self, sender: Tag, &RosterDigest(digest): &RosterDigest) {
         if let Some(neighbour) = self.neighbours.get_mut(&sender) {
             neighbour.roster = Some(digest);
-            self.events.extend((self.roster != Some(digest)).then_some(Event::RosterDiffers));
+            self.events
+                .extend((self.roster != Some(digest)).then_some(NeighbourEvent::RosterDiffers));
         }
     }
 
@@ -230,7 +231,7 @@ impl Mesh {
     pub(super) fn drop_unlinked(&mut self, now: Time) {
         let before = self.neighbours.len();
         let gone = self.neighbours.extract_if(.., |_, neighbour| neighbour.links.is_empty());
-        self.events.extend(gone.map(|(_, neighbour)| Event::NeighbourWent(neighbour.id)));
+        self.events.extend(gone.map(|(_, neighbour)| NeighbourEvent::Went(neighbour.id)));
         if self.neighbours.len() != before {
             self.recount(now);
             self.hurry_beacon(now);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Address, trickle};
 use crate::estimate::Samples;
-use crate::{Metric, Time};
+use crate::{PathCost, Time};
 
 /// Assumed of a direction in which multicast does not arrive at all, so that it cannot be measured.
 const UNMEASURED_DELIVERY: f32 = 0.7;
@@ -18,16 +18,6 @@ const ETT_PACKET: f32 = 1137.0;
 const MULTICAST_SILENCE: Duration = trickle::LONGEST.saturating_mul(4);
 /// Until so many of our multicasts have crossed a link, one with a third lost may well look perfect.
 const ENOUGH_MULTICASTS: u64 = 32;
-
-/// The quality of a path under every metric, so that each node can judge by its own.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct PathCost {
-    pub hops: u8,
-    pub etx: f32,
-    pub ett_millis: f32,
-    /// The chance that a frame and its acknowledgement cross every link at the first try.
-    pub ml: f32,
-}
 
 impl PathCost {
     pub(crate) const NONE: Self = Self { hops: 0, etx: 0.0, ett_millis: 0.0, ml: 1.0 };
@@ -180,4 +170,19 @@ impl Link {
             self.rates.trimmed_mean().unwrap_or(UNMEASURED_RATE),
         );
     }
+}
+
+/// What makes one path better than another.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Metric {
+    /// Fewest links.
+    Hops,
+    /// Fewest expected transmissions.
+    #[default]
+    Etx,
+    /// Least expected time on the air.
+    Ett,
+    /// Least loss from end to end.
+    Ml,
 }

@@ -13,7 +13,7 @@ pub(super) const SAMPLE: usize = 64;
 
 /// The other members known, with their distances in hops, by tag.
 #[derive(Debug, Default)]
-pub(super) struct Members(Vec<(Tag, u8)>);
+pub(crate) struct Members(Vec<(Tag, u8)>);
 
 impl Members {
     pub(super) fn gather<'a>(

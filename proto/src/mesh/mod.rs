@@ -9,6 +9,7 @@ mod outbox;
 mod relay;
 mod replay;
 mod routes;
+mod source;
 mod strangers;
 mod trickle;
 
@@ -18,22 +19,22 @@ use std::time::Duration;
 
 pub use admit::MAX_NEIGHBOURS;
 use link::Link;
-pub use link::PathCost;
-use members::Members;
-use neighbour::Neighbour;
-pub use neighbour::NeighbourInfo;
-pub(crate) use neighbour::Notes;
+pub use link::Metric;
+pub(crate) use members::Members;
+pub(crate) use neighbour::{Neighbour, Notes};
+pub use neighbour::{NeighbourEvent, NeighbourInfo};
 use outbox::Outbox;
 pub use outbox::{Destination, Transmit};
 pub(crate) use relay::{Arrival, Relay};
+pub use source::Source;
 use strangers::Strangers;
 pub use strangers::{Oddity, Stranger};
-use trickle::Trickle;
+pub(crate) use trickle::Trickle;
 
 use crate::estimate::Samples;
-use crate::random::Random;
-use crate::wire::{Carrier, Envelope, MAX_NODE_NAME, Room};
-use crate::{Budget, Config, Event, MeshKey, Metric, NodeId, Tag, Time};
+use crate::util::Random;
+use crate::wire::{Carrier, Envelope, Room};
+use crate::{Budget, MAX_NODE_NAME, MeshKey, NodeId, PathCost, Tag, Time};
 
 /// Unicast copies of one broadcast; they go to the neighbours that hear us worst.
 const MAX_UNICAST_COPIES: usize = 32;
@@ -80,7 +81,7 @@ pub(crate) enum Insistence {
     High = 223,
 }
 
-pub(crate) struct Mesh {
+pub struct Mesh {
     id: NodeId,
     node_name: String,
     metric: Metric,
@@ -109,19 +110,25 @@ pub(crate) struct Mesh {
     /// When the newest link was made.
     last_greeting: Option<Time>,
     round_trips: Samples,
-    events: VecDeque<Event>,
+    events: VecDeque<NeighbourEvent>,
     /// Carriers of this node's own that it has to find the way for, or that are for itself.
     loopback: VecDeque<Carrier>,
 }
 
 impl Mesh {
-    pub(crate) fn new(config: &Config, id: NodeId, random: Random) -> Self {
-        let name_len = config.node_name.floor_char_boundary(MAX_NODE_NAME);
+    pub(crate) fn new(
+        id: NodeId,
+        name: &str,
+        metric: Metric,
+        max_hops: u8,
+        random: Random,
+    ) -> Self {
+        let name_len = name.floor_char_boundary(MAX_NODE_NAME);
         Self {
             id,
-            node_name: config.node_name[..name_len].to_owned(),
-            metric: config.metric,
-            max_hops: config.max_hops.min(crate::MAX_HOPS),
+            node_name: name[..name_len].to_owned(),
+            metric,
+            max_hops: max_hops.min(crate::MAX_HOPS),
             outbox: Outbox::new(id, random),
             neighbours: BTreeMap::new(),
             strangers: Strangers::new(),
@@ -161,7 +168,7 @@ impl Mesh {
         self.former_keys = keys.iter().map(Envelope::new).collect();
     }
 
-    pub(crate) fn member_tags(&self) -> Vec<Tag> {
+    pub fn member_tags(&self) -> Vec<Tag> {
         self.members.sample().map(|(member, _)| member).collect()
     }
 
@@ -215,11 +222,7 @@ impl Mesh {
         self.outbox.queue.pop_front()
     }
 
-    pub(crate) fn push_event(&mut self, event: Event) {
-        self.events.push_back(event);
-    }
-
-    pub(crate) fn poll_event(&mut self) -> Option<Event> {
+    pub(crate) fn poll_event(&mut self) -> Option<NeighbourEvent> {
         self.events.pop_front()
     }
 
@@ -313,7 +316,7 @@ impl Mesh {
         (self.members.farthest() + u8::from(detour)).min(others).min(self.max_hops)
     }
 
-    pub(crate) fn member_count(&self) -> u32 {
+    pub fn member_count(&self) -> u32 {
         self.members.count()
     }
 
@@ -322,7 +325,7 @@ impl Mesh {
         link.map_or(0.0, |link| f32::from(link.outbound) / 255.0)
     }
 
-    pub(crate) fn hears_multicast(&self, neighbour: Tag) -> Option<bool> {
+    pub fn hears_multicast(&self, neighbour: Tag) -> Option<bool> {
         let link = self.neighbours.get(&neighbour)?.best_link(self.metric)?;
         let hears = link.outbound > 0;
         (hears || !link.is_young(self.outbox.multicast_counter)).then_some(hears)
@@ -337,7 +340,7 @@ impl Mesh {
         self.round_trips.median().map_or(Duration::ZERO, Duration::from_secs_f32)
     }
 
-    pub(crate) fn address_of(&self, neighbour: Tag) -> Option<Address> {
+    pub fn address_of(&self, neighbour: Tag) -> Option<Address> {
         Some(self.neighbours.get(&neighbour)?.best_link(self.metric)?.address)
     }
 
@@ -349,11 +352,11 @@ impl Mesh {
         self.neighbours.iter().filter_map(|(&tag, n)| Some((tag, n.best_link(self.metric)?)))
     }
 
-    pub(crate) fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
+    pub fn neighbours(&self, now: Time) -> Vec<NeighbourInfo> {
         self.neighbours.values().filter_map(|neighbour| neighbour.info(now, self.metric)).collect()
     }
 
-    pub(crate) fn links_beyond(&self) -> Vec<(Tag, Tag, f32)> {
+    pub fn links_beyond(&self) -> Vec<(Tag, Tag, f32)> {
         let links = self.neighbours.iter().flat_map(|(&tag, neighbour)| {
             let others = neighbour.beacon.neighbours.iter().filter(|it| it.node != self.tag());
             others.map(move |it| (tag, it.node, PathCost::of_link(it.inbound, it.outbound).ml))
@@ -386,7 +389,7 @@ impl Mesh {
         &mut self.outbox.random
     }
 
-    pub(crate) fn counters(&self) -> Counters {
+    pub fn counters(&self) -> Counters {
         self.outbox.counters
     }
 

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use super::Address;
 use super::link::Link;
 use super::replay::ReplayWindow;
-use super::{Address, PathCost};
 use crate::wire::{AdvertisedSchemes, Beacon, Header, Heard, Lane, Room};
-use crate::{Metric, NodeId, Position, ReplicationScheme, SearchScheme, Tag, Time};
+use crate::{Metric, NodeId, PathCost, Position, Tag, Time};
 
 /// What `coopctl peers` shows of a neighbour's best link.
 #[derive(Clone, Debug)]
@@ -21,9 +21,9 @@ pub struct NeighbourInfo {
     pub silent_for: Duration,
     /// The digest of its roster.
     pub roster: Option<[u8; 4]>,
-    /// `None` for a scheme that this version does not know.
-    pub search: Option<SearchScheme>,
-    pub replication: Option<ReplicationScheme>,
+    /// The numbers of its schemes, which this version need not know.
+    pub search: u8,
+    pub replication: u8,
     pub position: Option<Position>,
 }
 
@@ -49,7 +49,7 @@ impl Notes {
 }
 
 #[derive(Debug)]
-pub(super) struct Neighbour {
+pub(crate) struct Neighbour {
     pub id: NodeId,
     pub boot: [u8; 8],
     pub links: Vec<Link>,
@@ -117,10 +117,24 @@ impl Neighbour {
             round_trip: link.round_trips.trimmed_mean().map(Duration::from_secs_f32),
             multicast: link.inbound(now) > 0,
             roster: self.roster,
-            search: SearchScheme::ALL.get(usize::from(schemes.search)).copied(),
-            replication: ReplicationScheme::ALL.get(usize::from(schemes.replication)).copied(),
+            search: schemes.search,
+            replication: schemes.replication,
             position: schemes.position,
             silent_for: now - link.last_heard,
         })
     }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum NeighbourEvent {
+    Came(NodeId),
+    Went(NodeId),
+    /// A neighbour knows other members than this node does.
+    RosterDiffers,
+    /// A datagram sealed with the former key of this epoch claims to be from `node`.
+    Behind {
+        node: NodeId,
+        address: Address,
+        epoch: u32,
+    },
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::{Address, Counters, InterfaceId};
-use crate::random::Random;
+use crate::util::Random;
 use crate::wire::{Envelope, Header, Lane};
 use crate::{MeshKey, NodeId, Tag};
 

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-use super::{Insistence, Mesh, PathCost};
-use crate::codec::Malformed;
-use crate::wire::{Carrier, Course, MAX_HOPS, RecordBody};
-use crate::{SearchId, Tag, Time};
+use super::{Insistence, Mesh};
+use crate::util::codec::Malformed;
+use crate::wire::{Carrier, Course, RecordBody};
+use crate::{MAX_HOPS, PathCost, SearchId, Tag, Time};
 
 const MAX_REMEMBERED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 const MAX_WAITING: usize = 256;

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Mesh, Notes, POOR_LINK, PathCost};
+use super::neighbour::Notes;
+use super::{Mesh, POOR_LINK};
 use crate::wire::Carrier;
-use crate::{Tag, Time};
+use crate::{PathCost, Tag, Time};
 
 impl Mesh {
     /// The neighbour that is fewest hops from `member`, and of equals the one with the best link.

@@ -45,7 +45,7 @@ impl Strangers {
 }
 
 impl Mesh {
-    pub(crate) fn strangers(&self, now: Time) -> Vec<Stranger> {
+    pub fn strangers(&self, now: Time) -> Vec<Stranger> {
         let links = || self.neighbours.values().flat_map(|neighbour| &neighbour.links);
         let all = self.strangers.0.iter().map(|(&address, &(oddity, at))| Stranger {
             address,

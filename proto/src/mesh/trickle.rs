@@ -5,13 +5,13 @@
 use std::time::Duration;
 
 use crate::Time;
-use crate::random::Random;
+use crate::util::Random;
 
 const SHORTEST: Duration = Duration::from_millis(250);
 pub(super) const LONGEST: Duration = Duration::from_secs(16);
 
 #[derive(Debug)]
-pub(super) struct Trickle {
+pub(crate) struct Trickle {
     interval: Duration,
     interval_end: Time,
     due: Time,

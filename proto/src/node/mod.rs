@@ -1,92 +1,74 @@
 //! One member of a mesh, as a state machine.
 
-mod carriers;
-mod context;
-mod finding;
-mod firewall;
+mod event;
+#[cfg(feature = "fuzz")]
+pub mod fuzz;
 mod hits;
-mod keeping;
-mod line;
-mod membership;
-mod regions;
-mod replicas;
-mod roaming;
+mod receive;
+mod requests;
+#[cfg(test)]
+mod tests;
+mod view;
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
-pub(crate) use context::Context;
-use context::Shared;
+pub use event::Event;
 use hits::UnreportedHits;
+pub use view::View;
 
-use crate::catalog::Catalog;
-use crate::changes::Invalidation;
-use crate::codec::Malformed;
-use crate::community::Community;
-use crate::content::Version;
-use crate::fetch::LineNews;
+use crate::catalog::{Catalog, Policy, Prefetch};
+use crate::context::Context;
+use crate::estimate::Presence;
 use crate::firewall::Firewall;
+use crate::invalidation::Invalidation;
 use crate::mesh::{Mesh, Relay};
-use crate::moves::Moves;
-use crate::policy::{self, Policy};
-use crate::random::Random;
-use crate::replication::Replication;
-use crate::search::{Guide, Searches};
-use crate::wire::{Message, Opened, Rules};
-use crate::{
-    Address, Config, Finding, Identity, NodeId, ObjectKey, PolicyName, Power, SearchId, Tag, Take,
-    Time, Transmit,
-};
+use crate::policy::{self, Community};
+use crate::replication::{Moves, Replication};
+use crate::search::{Guide, SearchContext, Searches};
+use crate::util::Random;
+use crate::{Action, Config, Identity, PolicyName, Power, Time, Transmit};
 
 /// The pace at which primary copies are checked for duplicates after a merge.
 const DUPLICATE_CHECK_GAP: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Debug, PartialEq)]
-pub enum Event {
-    Found(SearchId, Finding),
-    Take(Take),
-    /// An object that waited to be moved, or whose time is up, is now to be deleted.
-    Evicted(ObjectKey),
-    /// A member has reported a change, `age` ago. Copies of the resource that the origin last
-    /// confirmed before then are uncertain, unless they are of `version`.
-    Changed {
-        resource: ObjectKey,
-        version: Option<Version>,
-        age: Duration,
-    },
-    /// The node was away and may have missed such reports, so all its changeable copies are uncertain.
-    Returned,
-    /// There is a new table of regions, to be stored.
-    RegionsChanged,
-    /// [`Node::next_replica`] has something.
-    ReplicasWanted,
-    /// The firewall has imported other rules.
-    RulesChanged,
-    /// A member's word on its uplink, for [`Line::hear`](crate::fetch::Line::hear).
-    Line(NodeId, LineNews),
-    NeighbourCame(NodeId),
-    NeighbourWent(NodeId),
-    /// A neighbour knows other members than this node does.
-    RosterDiffers,
-    /// A datagram under the former key of this epoch says that it is from `node`.
-    Behind {
-        node: NodeId,
-        address: Address,
-        epoch: u32,
-    },
-}
-
-/// After any call that takes `&mut self`, a driver drains [`Node::poll_transmit`] and
-/// [`Node::poll_event`], and calls [`Node::handle_timeout`] when [`Node::poll_timeout`] has come.
+/// A driver hands it datagrams and [`Event`]s, and reads it through [`Node::view`]. After any call
+/// that takes `&mut self`, it drains [`Node::poll_transmit`] and [`Node::poll_action`]. It calls
+/// [`Node::handle_timeout`] when the time of [`Node::poll_timeout`] has come.
 pub struct Node {
     shared: Shared,
     searches: Searches,
     moves: Moves,
-    changes: Invalidation,
+    invalidation: Invalidation,
     community: Option<Community>,
     replication: Replication,
     firewall: Option<Firewall>,
     hits: UnreportedHits,
+    actions: VecDeque<Action>,
     next_duplicate_check: Option<Time>,
+}
+
+/// The parts that are lent to the schemes.
+pub(crate) struct Shared {
+    identity: Identity,
+    mesh: Mesh,
+    relay: Relay,
+    catalog: Catalog,
+    guide: Guide,
+    power: Power,
+}
+
+impl Shared {
+    fn at(&mut self, now: Time) -> Context<'_> {
+        let Context { identity, mesh, relay, catalog, power, .. } = self.with_guide(now);
+        Context { now, identity, mesh, relay, catalog, power, guide: () }
+    }
+
+    fn with_guide(&mut self, now: Time) -> SearchContext<'_> {
+        let Self { identity, mesh, relay, catalog, guide, power } = self;
+        catalog.set_time(now);
+        Context { now, identity, mesh, relay, catalog, power: *power, guide }
+    }
 }
 
 impl Node {
@@ -102,82 +84,59 @@ impl Node {
         seed: &[u8; 32],
         policy: Box<dyn Policy>,
     ) -> Self {
+        let Config { metric, max_hops, .. } = *config;
+        let prefetch = Prefetch::new(config.energy, config.prefetch);
+        let presence = Presence::new(config.presence_time);
         Self {
             shared: Shared {
-                mesh: Mesh::new(config, identity.id(), Random::new(seed)),
+                mesh: Mesh::new(
+                    identity.id(),
+                    &config.node_name,
+                    metric,
+                    max_hops,
+                    Random::new(seed),
+                ),
                 identity,
                 relay: Relay::new(),
-                catalog: Catalog::new(config, policy),
-                guide: Guide::new(config),
+                catalog: Catalog::new(config.capacity, policy, prefetch, presence),
+                guide: Guide::new(config.scheme, config.replication.scheme as u8),
                 power: Power::Ample,
             },
-            searches: Searches::new(config),
+            searches: Searches::new(config.floods, config.min_wait),
             moves: Moves::new(config),
-            changes: Invalidation::new(config),
+            invalidation: Invalidation::new(config),
             community: (config.policy == PolicyName::Community).then(|| Community::new(config)),
             replication: Replication::new(config),
             firewall: config.firewall.map(Firewall::new),
             hits: UnreportedHits::default(),
+            actions: VecDeque::new(),
             next_duplicate_check: None,
         }
     }
 
-    pub fn handle_datagram(&mut self, now: Time, from: Address, datagram: &[u8]) {
-        if let Some(opened) = self.shared.mesh.open(now, from, datagram) {
-            self.handle_opened(now, from, &opened);
-        }
-    }
-
-    /// Lets a driver of many nodes with one key open a multicast datagram once for all.
-    pub fn open(&self, datagram: &[u8]) -> Option<Opened> {
-        self.shared.mesh.peek(datagram)
-    }
-
-    pub fn handle_opened(&mut self, now: Time, from: Address, opened: &Opened) {
-        if let Some(sender) = self.shared.mesh.admit(now, from, opened) {
-            self.changes.heard_a_member(&mut self.shared.at(now));
-            let take = |message: &Result<_, _>| {
-                self.take_message(now, (sender, from), message.as_ref().map_err(|&it| it)?)
-            };
-            let is_malformed = opened.messages.iter().try_for_each(take).is_err();
-            self.shared.mesh.counters_mut().malformed += u64::from(is_malformed);
-        }
-        self.shared.catalog.set_members(self.shared.mesh.member_count());
-    }
-
-    /// Takes a datagram that was caught on its way between two other nodes.
-    pub fn handle_overheard(&mut self, now: Time, datagram: &[u8]) {
-        let context = &mut self.shared.at(now);
-        let Some(opened) = context.mesh.peek(datagram) else { return };
-        let Some(sender) = context.mesh.admit_overheard(&opened) else { return };
-        for message in opened.sound_messages() {
-            if let Message::Carrier(carrier, contents) = message {
-                Searches::overhear(context, sender, (carrier, contents));
-            }
-        }
-    }
-
     pub fn handle_timeout(&mut self, now: Time) {
-        let context = &mut self.shared.at(now);
+        let context = &mut self.shared.with_guide(now);
         context.mesh.handle_timeout(now);
         context.catalog.set_members(context.mesh.member_count());
         context.catalog.drop_what_is_due();
         context.relay.handle_timeout(now, context.mesh);
         self.searches.handle_timeout(context);
-        self.changes.handle_timeout(now);
-        self.replication.handle_timeout(context);
+        self.invalidation.handle_timeout(now);
+        self.replication.handle_timeout(&mut context.without_guide());
         if let Some(firewall) = &mut self.firewall {
-            firewall.handle_timeout(context);
+            firewall.handle_timeout(&mut context.without_guide());
         }
-        self.moves.review(context);
+        self.moves.review(&mut context.without_guide());
         let beacon_due = context.mesh.beacon_due(now);
         if beacon_due {
             let mut riders = Vec::from_iter(
                 [
-                    self.moves.advert(context),
+                    self.moves.advert(&mut context.without_guide()),
                     self.hits.advert(),
-                    self.changes.advert(context),
-                    self.community.as_mut().and_then(|community| community.advert(context)),
+                    self.invalidation.advert(context),
+                    self.community
+                        .as_mut()
+                        .and_then(|community| community.advert(&mut context.without_guide())),
                 ]
                 .into_iter()
                 .flatten(),
@@ -204,7 +163,7 @@ impl Node {
             self.shared.catalog.next_drop(),
             self.searches.poll_timeout(),
             self.moves.poll_timeout(),
-            self.changes.pulls.poll_timeout(),
+            self.invalidation.pulls.poll_timeout(),
             self.replication.poll_timeout(),
             self.firewall.as_ref().and_then(Firewall::poll_timeout),
             self.next_duplicate_check,
@@ -217,81 +176,25 @@ impl Node {
         self.shared.mesh.poll_transmit()
     }
 
-    pub fn poll_event(&mut self) -> Option<Event> {
-        (self.shared.mesh.poll_event())
-            .or_else(|| self.shared.catalog.poll_dropped().map(Event::Evicted))
-            .or_else(|| self.moves.events.pop_front())
-            .or_else(|| self.changes.events.pop_front())
-            .or_else(|| self.replication.poll_event())
-            .or_else(|| self.firewall.as_mut()?.poll_event())
-            .or_else(|| self.searches.poll_finding().map(|(id, finding)| Event::Found(id, finding)))
-    }
-
-    /// Tells the neighbours that this node is stopping, so that they wait for it no more.
-    pub fn say_goodbye(&mut self) {
-        let now = self.shared.catalog.now();
-        self.shared.guide.regions.hand_over(now, &mut self.shared.mesh, true);
-        self.shared.mesh.say_goodbye();
-    }
-
-    fn take_message(
-        &mut self,
-        now: Time,
-        (sender, from): (Tag, Address),
-        message: &Message,
-    ) -> Result<(), Malformed> {
-        let context = &mut self.shared.at(now);
-        match message {
-            Message::Beacon(beacon) => context.mesh.take_beacon(now, (sender, from), beacon)?,
-            Message::Challenge(_) | Message::Response(_) => {}
-            Message::Goodbye => context.mesh.take_goodbye(now, sender),
-            Message::Hits(counts) => hits::take(context.catalog, counts),
-            Message::Carrier(carrier, contents) => {
-                self.take_carrier(now, sender, carrier.clone(), contents)?
-            }
-            Message::Roster(digest) => context.mesh.take_roster(sender, digest),
-            Message::Room(room) => context.mesh.take_room(sender, Some(*room)),
-            Message::MoveOffer(move_offer) => {
-                self.moves.take_move_offer(context, sender, move_offer)
-            }
-            Message::MoveReply(reply) => self.moves.take_reply(context, sender, reply),
-            Message::ReportsKnown(known) => self.changes.take_known(context, sender, known),
-            Message::ReportsWanted(wanted) => self.changes.take_wanted(context, sender, wanted),
-            Message::AdvertisedSchemes(schemes) => {
-                context.guide.take_schemes(now, context.mesh, sender, *schemes)
-            }
-            Message::IndexNews(news) => {
-                context.guide.take_index_news(now, context.mesh, sender, news)
-            }
-            Message::IndexWanted(wanted) => {
-                context.guide.take_index_wanted(now, context.mesh, sender, wanted)
-            }
-            Message::Regions(table) => self.adopt_regions(now, table),
-            Message::MapWanted(wanted) => self.replication.take_map_wanted(context, sender, wanted),
-            Message::Rules(rules) => {
-                if let Some(firewall) = &mut self.firewall {
-                    firewall.take_rules(context, sender, Rules::clone(rules));
-                }
-            }
-            Message::Contacts(summary) => {
-                if let Some(community) = &mut self.community {
-                    community.take_summary(context, sender, summary)?;
-                }
-            }
-        }
-        Ok(())
+    pub fn poll_action(&mut self) -> Option<Action> {
+        (self.shared.mesh.poll_event().map(Action::Neighbour))
+            .or_else(|| self.actions.pop_front())
+            .or_else(|| self.shared.catalog.poll_dropped().map(Action::Evicted))
+            .or_else(|| self.moves.actions.pop_front())
+            .or_else(|| self.invalidation.actions.pop_front())
+            .or_else(|| self.replication.poll_action())
+            .or_else(|| self.firewall.as_mut()?.poll_action())
+            .or_else(|| {
+                self.searches.poll_finding().map(|(id, finding)| Action::Found(id, finding))
+            })
     }
 }
-
-/// A table's name, its size and its bound.
-#[cfg(test)]
-pub(crate) type Census = (&'static str, usize, usize);
 
 #[cfg(test)]
 impl Node {
     /// Each table that a plain `LruCache` does not bound. `in_passing` is the bound of those whose
     /// entries end by themselves.
-    pub(crate) fn census(&self, in_passing: usize) -> Vec<Census> {
+    pub(crate) fn census(&self, in_passing: usize) -> Vec<crate::context::Census> {
         let passing = [
             ("seekers", self.searches.len()),
             ("floods", self.shared.relay.len()),
@@ -301,7 +204,7 @@ impl Node {
         let lasting = [
             self.hits.census(),
             self.shared.catalog.census(),
-            self.changes.census(),
+            self.invalidation.census(),
             self.shared.guide.census(),
         ];
         let passing = passing.map(|(table, size)| (table, size, in_passing));

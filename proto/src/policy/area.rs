@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{Item, Rank, rank};
+use super::{Rank, rank};
 use crate::Name;
+use crate::catalog::Item;
 
 #[derive(Default)]
 pub(super) struct Area {

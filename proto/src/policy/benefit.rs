@@ -4,8 +4,7 @@
 //! Any copy saves β on each of this node's requests. The primary one also saves 1 − β on everyone's.
 //! Rates are forecasts, whose order changes with every request, so victims come from a sample.
 
-use super::sample::Sampler;
-use super::{Item, Market, Outlook, Policy};
+use crate::catalog::{Item, Market, Outlook, Policy, Sampler};
 use crate::estimate::{Forecast, RequestStream};
 use crate::{Name, Role};
 
@@ -14,7 +13,7 @@ const LEAST_BETA: f64 = 1e-3;
 /// The usual price follows the last so many evictions.
 const PRICE_MEMORY: f64 = 16.0;
 
-pub(super) struct Benefit {
+pub(crate) struct Benefit {
     beta: f64,
     sampler: Sampler,
     usual_price: f64,

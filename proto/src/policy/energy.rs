@@ -1,51 +1,12 @@
-//! GD-LU and passive prefetch (Shen, *Utility Based Resource Aware Framework for Information Caching
-//! and Sharing*, §3.2 to 3.4): keep what spares the radio most.
+//! GD-LU (Shen, *Utility Based Resource Aware Framework for Information Caching and Sharing*, §3.2):
+//! keep what spares the radio most.
 
-use super::sample::Sampler;
-use super::{Item, Outlook, Utility};
-use crate::{Config, Energy, Threshold};
+use super::greedy_dual::Utility;
+use crate::Energy;
+use crate::catalog::{Item, Outlook};
 
-/// The energy that a copy is expected to save at the next request (eq. 3.8 and 3.9).
 impl Utility for Energy {
     fn per_byte(&self, item: &Item, outlook: &Outlook) -> f64 {
-        let asked = outlook.demand.share(&item.name);
-        let changed = outlook.invalidations.change_rate(&item.name);
-        let asked_first = |rivals: f64| if asked > 0.0 { asked / (asked + rivals) } else { 0.0 };
-        let confirmation = self.receive.of(Self::HEAD);
-        let body = self.receive.of(Self::HEAD + item.size) - confirmation;
-        let question = if item.certain { self.send.of(Self::HEAD) + confirmation } else { 0.0 };
-        let saved = body * asked_first(changed)
-            + question * asked_first(changed + outlook.invalidations.absence_rate());
-        asked * saved / item.size.max(1) as f64
-    }
-}
-
-/// Whether an object that is on the air for others is worth keeping, under any policy.
-pub(crate) struct Prefetch {
-    energy: Energy,
-    threshold: Threshold,
-}
-
-impl Prefetch {
-    pub(crate) fn new(config: &Config) -> Self {
-        Self { energy: config.energy, threshold: config.prefetch }
-    }
-
-    pub(crate) fn takes(&self, item: &Item, outlook: &Outlook) -> bool {
-        let utility = |item: &Item| self.energy.per_byte(item, outlook);
-        if utility(item) == 0.0 {
-            return false;
-        }
-        let held = Sampler::default().ranked(0, outlook, Some(item.name), utility);
-        let held_at = |position: usize| held.get(position).map_or(0.0, |(utility, _)| *utility);
-        let least = match self.threshold {
-            Threshold::Never => return false,
-            Threshold::Median => held_at(held.len() / 2),
-            // Eq. 3.10 measures a utility by the spread of those in the cache.
-            Threshold::Fixed(relative) => {
-                relative * (held_at(held.len().saturating_sub(1)) - held_at(0))
-            }
-        };
-        utility(item) > least
+        self.saving_per_byte(item, outlook)
     }
 }

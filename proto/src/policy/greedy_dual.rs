@@ -3,9 +3,8 @@
 
 use std::collections::HashMap;
 
-use super::sample::Sampler;
-use super::{Item, Outlook, Policy};
 use crate::Name;
+use crate::catalog::{Item, Outlook, Policy, Sampler};
 
 pub trait Utility: Send {
     fn per_byte(&self, item: &Item, outlook: &Outlook) -> f64;

@@ -1,7 +1,7 @@
 //! The cost of a split, and the best one (Taghizadeh et al., *Distributed Cooperative Caching in
 //! Social Wireless Networks*, eq. 11, with exact sums).
 
-use super::Outlook;
+use crate::catalog::Outlook;
 
 const STEPS: u32 = 50;
 

@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Item, Outlook, Policy};
 use crate::Name;
+use crate::catalog::{Item, Outlook, Policy};
 
 #[derive(Default)]
-pub(super) struct Lru {
+pub(crate) struct Lru {
     last_used: HashMap<Name, u64>,
     by_age: BTreeMap<(u64, Name), Item>,
 }

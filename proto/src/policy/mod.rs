@@ -9,60 +9,16 @@ mod greedy_dual;
 mod lambda;
 mod lru;
 mod presence;
-mod sample;
 mod split;
 
-pub(crate) use energy::Prefetch;
+pub(crate) use community::Community;
+use community::ThreeAreas;
+pub use community::{ContactLog, Finder, Graph, unfold};
 pub use greedy_dual::{GreedyDual, Utility};
 pub use lambda::{SplitModel, Traffic};
 
-use std::time::Duration;
-
-use crate::community::Circle;
-use crate::estimate::{Demand, InvalidationRates, Presence};
-use crate::{Config, Name, PolicyName, Role, Time};
-
-/// What a policy knows of an object.
-#[derive(Clone, Copy, Debug)]
-pub struct Item {
-    pub name: Name,
-    pub size: u64,
-    /// Its popularity. The uplink is paid by the byte, so this is also what each byte is worth.
-    pub value: f64,
-    /// Counts up with this node's own requests.
-    pub last_used: u64,
-    pub role: Role,
-    /// The hops from which it came: 0 from this node's region, and the most from the origin.
-    pub distance: u8,
-    /// It can be used without a word from the origin.
-    pub certain: bool,
-    /// If it is evicted, it can be handed to a neighbour.
-    pub movable: bool,
-    /// Every object must make way for it.
-    pub pinned: bool,
-}
-
-impl Item {
-    pub(crate) const FARTHEST: u8 = 8;
-
-    pub(crate) fn newcomer(name: Name, size: u64, value: f64, role: Role) -> Self {
-        Self {
-            name,
-            size,
-            value,
-            last_used: u64::MAX,
-            role,
-            distance: 0,
-            certain: true,
-            movable: false,
-            pinned: false,
-        }
-    }
-
-    pub(crate) fn pinned(name: Name) -> Self {
-        Self { pinned: true, ..Self::newcomer(name, u64::MAX / 2, 1e200, Role::Primary) }
-    }
-}
+pub use crate::catalog::{Item, Market, Outlook, Policy, enough};
+use crate::{Config, Name, PolicyName};
 
 /// Orders objects by value. The bits of floats that are not negative sort as the floats do.
 type Rank = (u64, Name);
@@ -71,96 +27,14 @@ fn rank(item: &Item) -> Rank {
     (item.value.to_bits(), item.name)
 }
 
-/// What a policy may go by.
-pub struct Outlook<'a> {
-    /// Bytes for objects that are not pinned.
-    pub(crate) capacity: u64,
-    pub(crate) members: u32,
-    pub(crate) demand: &'a Demand,
-    pub(crate) now: Time,
-    pub(crate) presence: &'a Presence,
-    pub(crate) invalidations: &'a InvalidationRates,
-    pub(crate) circle: &'a Circle,
-    /// What neighbours ask for their room, if last copies can be moved there.
-    pub(crate) outlet: Option<f64>,
-    /// Knows the objects that are held.
-    pub(crate) size_of: &'a dyn Fn(&Name) -> Option<u64>,
-    pub(crate) held: usize,
-    /// Each of them that may be evicted, by a position below `held`, and without its `value`. A
-    /// policy that only takes samples needs no table of its own.
-    pub(crate) item_at: &'a dyn Fn(usize) -> Option<Item>,
-}
-
-/// Orders the objects that may be evicted. It deletes nothing itself, and never sees pinned objects.
-pub trait Policy: Send {
-    /// Adds an object, or replaces what was known of it.
-    fn place(&mut self, item: Item);
-
-    fn remove(&mut self, name: &Name);
-
-    /// Objects that would free `needed` bytes for `newcomer`, or `None` if it is not worth that.
-    /// The newcomer itself is not placed while this is asked.
-    fn victims(&mut self, newcomer: &Item, needed: u64, outlook: &Outlook) -> Option<Vec<Name>>;
-
-    /// Forgets all objects, which the caller then places again.
-    fn retune(&mut self, outlook: &Outlook);
-
-    /// Whether every node should keep this object.
-    fn is_for_everyone(&self, _name: &Name) -> bool {
-        false
-    }
-
-    fn lambda(&self) -> Option<f64> {
-        None
-    }
-
-    /// How long to keep an object that has just come, if not until its room is needed.
-    fn stay(&self, _name: &Name, _outlook: &Outlook) -> Option<Duration> {
-        None
-    }
-
-    /// A policy that has one passes primary copies from node to node.
-    fn market(&self) -> Option<&dyn Market> {
-        None
-    }
-}
-
-/// Values that compare between nodes: the cost that a byte saves for each request in the mesh.
-pub trait Market {
-    /// What would be lost by giving up `needed` bytes; `None` if there are not so many.
-    fn price(&self, needed: u64, outlook: &Outlook) -> Option<f64>;
-
-    /// The highest price at which it pays to move this last copy to a neighbour.
-    fn bid(&self, name: &Name, outlook: &Outlook) -> f64;
-
-    /// What it costs this node to keep the object for the others.
-    fn burden(&self, name: &Name, outlook: &Outlook) -> f64;
-}
-
 pub(crate) fn named(config: &Config) -> Box<dyn Policy> {
     match config.policy {
         PolicyName::Benefit => Box::new(benefit::Benefit::new(config.beta)),
         PolicyName::Split => Box::new(split::Split::new(config.lambda, config.beta)),
-        PolicyName::Community => Box::new(community::ThreeAreas::new(config.beta)),
+        PolicyName::Community => Box::new(ThreeAreas::new(config.beta)),
         PolicyName::Presence => Box::new(presence::Hamlet::new(config)),
         PolicyName::Energy => Box::new(GreedyDual::new(config.energy)),
         PolicyName::Distance => Box::new(GreedyDual::new(distance::LeastDistance)),
         PolicyName::Lru => Box::<lru::Lru>::default(),
     }
-}
-
-/// The first of `candidates` that together have `needed` bytes.
-pub fn enough<'a>(
-    candidates: impl Iterator<Item = &'a Item>,
-    needed: u64,
-) -> Option<Vec<&'a Item>> {
-    let (mut chosen, mut freed) = (Vec::new(), 0);
-    for item in candidates {
-        if freed >= needed {
-            break;
-        }
-        freed += item.size;
-        chosen.push(item);
-    }
-    (freed >= needed).then_some(chosen)
 }

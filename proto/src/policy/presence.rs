@@ -3,8 +3,7 @@
 
 use std::time::Duration;
 
-use super::sample::Sampler;
-use super::{Item, Outlook, Policy};
+use crate::catalog::{Item, Outlook, Policy, Sampler};
 use crate::{Config, Name};
 
 pub(super) struct Hamlet {

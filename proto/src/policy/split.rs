@@ -7,10 +7,11 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::area::Area;
-use super::{Item, Outlook, Policy, Rank, lambda, rank};
+use super::{Rank, lambda, rank};
+use crate::catalog::{Item, Outlook, Policy};
 use crate::{Lambda, Name, Role};
 
-pub(super) struct Split {
+pub(crate) struct Split {
     setting: Lambda,
     beta: f64,
     lambda: f64,

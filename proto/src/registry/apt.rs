@@ -1,6 +1,8 @@
 //! The repositories of Linux distributions: apt's in detail, and the others by their file names.
 
-use super::{Algorithm, Digest, ResourceClass, path};
+use super::class::ResourceClass;
+use super::digest::{Algorithm, Digest};
+use super::path;
 
 const PACKAGES: [&str; 8] = [".deb", ".udeb", ".ddeb", ".rpm", ".drpm", ".apk", ".ipk", ".pkg.tar"];
 const COMPRESSIONS: [&str; 6] = [".gz", ".xz", ".bz2", ".lzma", ".lz4", ".zst"];

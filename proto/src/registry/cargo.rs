@@ -1,6 +1,7 @@
 //! Cargo's sparse registry protocol.
 
-use super::{Algorithm, Digest, Syntax, split};
+use super::digest::{Algorithm, Digest};
+use super::split::{self, Syntax};
 
 pub const CONFIG: &str = "config.json";
 pub const CONFIG_SYNTAX: Syntax = Syntax::Json(&[&[]]);

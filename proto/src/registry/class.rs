@@ -4,8 +4,9 @@ use std::time::SystemTime;
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::Digest;
-use crate::caching::{Directives, fields};
+use super::digest::Digest;
+use crate::http::caching::Directives;
+use crate::http::fields;
 
 /// The origin's `Date` when this version of an index was first fetched. A 304 leaves it alone.
 const FIRST_SEEN: HeaderName = HeaderName::from_static("coop-first-seen");

@@ -2,8 +2,8 @@
 
 use http::{HeaderMap, header};
 
-use super::{Algorithm, Digest};
-use crate::caching::fields;
+use super::digest::{Algorithm, Digest};
+use crate::http::fields;
 
 pub const COMMIT: &str = "x-repo-commit";
 pub const HASH: &str = "x-linked-etag";

@@ -3,8 +3,9 @@
 use http::{HeaderMap, header};
 use serde_json::Value;
 
-use super::{Digest, ResourceClass};
-use crate::caching::fields;
+use super::class::ResourceClass;
+use super::digest::Digest;
+use crate::http::fields;
 
 /// What registries and clients are expected to take (distribution specification, "Pushing Manifests").
 pub const MAX_MANIFEST: usize = 4 << 20;

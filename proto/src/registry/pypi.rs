@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::{Digest, FileLink, Syntax, path, split};
+use super::digest::Digest;
+use super::split::{self, Syntax};
+use super::{FileLink, path};
 
 const JSON: Syntax = Syntax::Json(&[&["files", "*"]]);
 /// The two forms of `Accept` that go upstream, so that clients with different habits share copies.

@@ -141,7 +141,7 @@ fn knowing_a_file_never_overrides_a_ban_on_storing_it() {
             let mut reply = headers(fields);
             class.adapt(StatusCode::OK, &mut reply);
             assert_eq!(
-                crate::caching::may_store(&HeaderMap::new(), StatusCode::OK, &reply),
+                crate::http::caching::may_store(&HeaderMap::new(), StatusCode::OK, &reply),
                 storable,
                 "{class:?} {fields:?}"
             );

@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use crate::catalog::Catalog;
-use crate::node::Context;
+use crate::context::Context;
 use crate::{Budget, Name, Power, Replicating, Time};
 
 const MAX_REPLICAS: usize = 4096;

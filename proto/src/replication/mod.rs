@@ -8,6 +8,7 @@
 mod delegate;
 mod demand;
 mod holdings;
+mod moves;
 mod partition;
 mod placing;
 mod post;
@@ -19,16 +20,17 @@ use std::time::Duration;
 use demand::OwnDemand;
 use holdings::Holdings;
 pub use holdings::Replica;
+pub(crate) use moves::Moves;
 pub use placing::{is_worth_placing, shortfall};
 use round::Round;
 
 use crate::catalog::Catalog;
+use crate::context::Context;
 use crate::mesh::Relay;
-use crate::node::Context;
 use crate::wire::{
     Carrier, Course, MapPiece, MapWanted, Parcel, RecordBody, RoundCall, RoundId, Unchecked,
 };
-use crate::{Budget, Config, Event, Name, Placement, Replicating, ReplicationScheme, Tag, Time};
+use crate::{Action, Budget, Config, Name, Placement, Replicating, ReplicationScheme, Tag, Time};
 
 /// A round takes a third of a short period, and under a minute of a long one.
 const BEATS_PER_PERIOD: u32 = 3 * round::ENDS;
@@ -212,8 +214,8 @@ impl Replication {
         }
     }
 
-    pub(crate) fn poll_event(&mut self) -> Option<Event> {
-        std::mem::take(&mut self.holdings.has_news).then_some(Event::ReplicasWanted)
+    pub(crate) fn poll_action(&mut self) -> Option<Action> {
+        std::mem::take(&mut self.holdings.has_news).then_some(Action::ReplicasWanted)
     }
 
     pub(crate) fn duty(&self, own: Tag) -> Duty {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use crate::context::Context;
 use crate::mesh::Relay;
-use crate::node::Context;
 use crate::wire::{Carrier, Course, Letter, Parcel, RecordBody, RoundId};
 use crate::{Tag, Time, codec};
 

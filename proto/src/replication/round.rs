@@ -9,8 +9,8 @@ use super::holdings::Holdings;
 use super::partition::partition;
 use super::post::{MAX_LETTER, Post, bundles};
 use super::topology::{MAX_MEMBERS, Topology};
+use crate::context::Context;
 use crate::mesh::Relay;
-use crate::node::Context;
 use crate::wire::{
     Carrier, Course, Letter, Map, MapPiece, MapWanted, Parcel, RecordBody, RoundCall, RoundId,
 };

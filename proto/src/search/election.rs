@@ -2,7 +2,7 @@
 //!
 //! Every node computes the same order from the claims alone, so no votes are needed.
 
-use crate::content::NEAR;
+use crate::object::NEAR;
 use crate::wire::Claim;
 use crate::{NodeId, codec};
 

@@ -1,6 +1,6 @@
 //! Which way a guided carrier goes from here, and what its goal tells the asker.
 
-use super::Guide;
+use super::guide::Guide;
 use crate::mesh::{Mesh, Relay};
 use crate::wire::{Carrier, Course, Goal, Referral};
 use crate::{MAX_HOPS, Name, Position, Tag, Time};
@@ -38,14 +38,12 @@ impl Guide {
                 && mesh.address_of(tag).is_some()
         };
         let (next, may_back_out) = match *goal {
-            Goal::Holder => {
-                match self.index.as_ref().zip(name).and_then(|(index, name)| index.way_to(name)) {
-                    Some((via, _)) if !carrier.trail.contains(&via) => {
-                        (Some(via).filter(|&via| is_open(via)), false)
-                    }
-                    _ => return Way::Arrived,
+            Goal::Holder => match name.and_then(|name| self.scheme.way_to(name)) {
+                Some((via, _)) if !carrier.trail.contains(&via) => {
+                    (Some(via).filter(|&via| is_open(via)), false)
                 }
-            }
+                _ => return Way::Arrived,
+            },
             Goal::Registrar { node, .. } | Goal::Member { node, .. } if node == mesh.tag() => {
                 return Way::Arrived;
             }

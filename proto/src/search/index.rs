@@ -8,9 +8,15 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
+use super::plan::QueryStep;
+use super::regions::Regions;
+use super::registrar;
+use super::scheme::{Planning, Scheme};
 use crate::catalog::Catalog;
-use crate::mesh::Mesh;
-use crate::wire::{IndexNews, IndexWanted, Listed, Listing, RecordBody, Stub};
+use crate::mesh::{Mesh, Notes};
+use crate::wire::{
+    Course, Goal, IndexNews, IndexWanted, Listed, Listing, Message, RecordBody, Stub,
+};
 use crate::{Budget, Name, Tag, Time};
 
 pub(super) const MAX_ENTRIES: usize = 65_536;
@@ -49,7 +55,7 @@ impl IndexEntry {
     }
 }
 
-pub(super) struct Index {
+pub(crate) struct Index {
     entries: HashMap<Stub, IndexEntry>,
     changes: BTreeMap<u64, Stub>,
     numbered: u64,
@@ -67,7 +73,7 @@ fn stub(name: &Name) -> Stub {
 }
 
 /// The hops within which announcing an object costs less than the requests for it are likely to save.
-pub(super) fn radius(mesh: &Mesh, size: u64, requests: f64) -> u8 {
+fn radius(mesh: &Mesh, size: u64, requests: f64) -> u8 {
     let saved = (size as f64 + BYTES_TO_ASK) * requests.max(1.0);
     let pays = |hops: &u8| mesh.members_within(hops - 1) * BYTES_TO_ANNOUNCE <= saved;
     (1..=mesh.max_hops()).take_while(pays).last().unwrap_or(0)
@@ -87,46 +93,6 @@ impl Index {
         }
     }
 
-    /// The next hop towards the nearest holder, and its distance.
-    pub(super) fn way_to(&self, name: &Name) -> Option<(Tag, u8)> {
-        self.entries
-            .get(&stub(name))
-            .filter(|it| it.is_live() && it.hops > 0)
-            .map(|it| (it.via, it.hops))
-    }
-
-    /// Whether all that should be in it is, and the neighbours have been told.
-    pub(super) fn is_whole(&self, now: Time) -> bool {
-        now >= self.full_until
-            && self.changes.range(self.told + 1..).nth(PER_RECORD * RECORDS_PER_BEACON).is_none()
-    }
-
-    /// An object has come here or gone, or its demand has grown.
-    pub(super) fn review_own(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        catalog: &Catalog,
-        name: &Name,
-    ) {
-        let (own, stub) = (mesh.tag(), stub(name));
-        match catalog.offered_size(name) {
-            // Such a cache would leave no room for the others', nor could it spare the memory.
-            Some(_) if catalog.len() > MAX_ENTRIES / 2 => self.give_up_own(now, own),
-            Some(size) => {
-                let state =
-                    Listed::At { hops: 0, radius: radius(mesh, size, catalog.requests_for(name)) };
-                self.set(
-                    now,
-                    mesh,
-                    stub,
-                    IndexEntry { holder: own, via: own, hops: 0, state, number: 0 },
-                );
-            }
-            None => self.withdraw(now, mesh, stub, Listed::Dropped, |entry| entry.holder == own),
-        }
-    }
-
     /// The neighbours keep what they were told, and strike out what proves wrong.
     fn give_up_own(&mut self, now: Time, own: Tag) {
         if std::mem::replace(&mut self.full_until, now + FULL_FOR) <= now {
@@ -134,11 +100,6 @@ impl Index {
             self.entries.shrink_to_fit();
             self.changes.retain(|_, stub| self.entries.contains_key(stub));
         }
-    }
-
-    /// A query has found nothing where the index led it.
-    pub(super) fn drop_wrong(&mut self, now: Time, mesh: &mut Mesh, name: &Name) {
-        self.withdraw(now, mesh, stub(name), Listed::Dropped, |entry| entry.hops > 0);
     }
 
     fn withdraw(
@@ -181,7 +142,7 @@ impl Index {
         }
     }
 
-    pub(super) fn take_news(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, news: &IndexNews) {
+    fn take_news(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, news: &IndexNews) {
         let Some(notes) = mesh.notes_on(sender) else { return };
         let (has_gap, is_unseen) = (news.after > notes.index_seen, news.to > notes.index_seen);
         let ahead = &mut notes.index_ahead;
@@ -266,7 +227,7 @@ impl Index {
         }
     }
 
-    pub(super) fn take_wanted(
+    fn take_wanted(
         &mut self,
         now: Time,
         mesh: &mut Mesh,
@@ -291,23 +252,6 @@ impl Index {
         IndexNews { after, to, told: self.told.max(to), listings }
     }
 
-    pub(super) fn advert(&mut self, now: Time, mesh: &mut Mesh) -> Vec<Vec<u8>> {
-        self.tidy(now, mesh);
-        let mut records = Vec::new();
-        while records.is_empty()
-            || (self.told < self.numbered && records.len() < RECORDS_PER_BEACON)
-        {
-            let news = self.news(self.told, self.numbered);
-            self.told = news.to;
-            records.push(news.to_record());
-        }
-        records
-    }
-
-    pub(super) fn has_backlog(&self) -> bool {
-        self.told < self.numbered
-    }
-
     fn tidy(&mut self, now: Time, mesh: &mut Mesh) {
         let gone =
             Vec::from_iter(self.neighbours.extract_if(.., |&tag| mesh.address_of(tag).is_none()));
@@ -323,8 +267,109 @@ impl Index {
             self.changes.retain(|_, stub| self.entries.contains_key(stub));
         }
     }
+}
 
-    pub(super) fn len(&self) -> usize {
+impl Scheme for Index {
+    fn plan(&self, planning: &Planning) -> (Vec<QueryStep>, bool) {
+        let &Planning { name, mesh, catalog, hop_time, may_conclude, .. } = planning;
+        // The object's size is not known, so it is taken to be like those that are held.
+        let is_conclusive = may_conclude
+            && radius(mesh, catalog.usual_size(), catalog.requests_for(name)) >= mesh.horizon();
+        let holder =
+            self.way_to(name).map(|(_, hops)| QueryStep::guided(Goal::Holder, hops, hop_time));
+        let registrar = is_conclusive.then(|| self.registration(mesh, name, hop_time)).flatten();
+        let steps = Vec::from_iter(holder.into_iter().chain(registrar));
+        // Asking the neighbours costs one frame, finds further sources, and tells them of the demand.
+        let nearby = (!steps.is_empty())
+            .then(|| QueryStep::new(Course::Flood { hops: 1, insist: false }, Duration::ZERO));
+        let steps = nearby.into_iter().chain(steps);
+        (steps.map(|step| QueryStep { claims: false, ..step }).collect(), is_conclusive)
+    }
+
+    fn follows_holdings(&self) -> bool {
+        true
+    }
+
+    fn review_own(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        catalog: &Catalog,
+        _: &mut Regions,
+        name: &Name,
+    ) {
+        let (own, stub) = (mesh.tag(), stub(name));
+        match catalog.offered_size(name) {
+            // Such a cache would leave no room for the others', nor could it spare the memory.
+            Some(_) if catalog.len() > MAX_ENTRIES / 2 => self.give_up_own(now, own),
+            Some(size) => {
+                let state =
+                    Listed::At { hops: 0, radius: radius(mesh, size, catalog.requests_for(name)) };
+                self.set(
+                    now,
+                    mesh,
+                    stub,
+                    IndexEntry { holder: own, via: own, hops: 0, state, number: 0 },
+                );
+            }
+            None => self.withdraw(now, mesh, stub, Listed::Dropped, |entry| entry.holder == own),
+        }
+    }
+
+    fn advert(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        _: &Catalog,
+        _: &mut Regions,
+    ) -> (Vec<Vec<u8>>, bool) {
+        self.tidy(now, mesh);
+        let mut records = Vec::new();
+        while records.is_empty()
+            || (self.told < self.numbered && records.len() < RECORDS_PER_BEACON)
+        {
+            let news = self.news(self.told, self.numbered);
+            self.told = news.to;
+            records.push(news.to_record());
+        }
+        (records, self.told < self.numbered)
+    }
+
+    fn take_message(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, message: &Message) {
+        match message {
+            Message::IndexNews(news) => self.take_news(now, mesh, sender, news),
+            Message::IndexWanted(wanted) => self.take_wanted(now, mesh, sender, wanted),
+            _ => {}
+        }
+    }
+
+    fn is_ready(&self, now: Time, _: &Regions) -> bool {
+        now >= self.full_until
+            && self.changes.range(self.told + 1..).nth(PER_RECORD * RECORDS_PER_BEACON).is_none()
+    }
+
+    fn has_caught_up(&self, neighbour: &Notes) -> bool {
+        neighbour.has_caught_up
+    }
+
+    fn way_to(&self, name: &Name) -> Option<(Tag, u8)> {
+        self.entries
+            .get(&stub(name))
+            .filter(|it| it.is_live() && it.hops > 0)
+            .map(|it| (it.via, it.hops))
+    }
+
+    fn found_nothing(&mut self, now: Time, mesh: &mut Mesh, name: &Name) {
+        self.withdraw(now, mesh, stub(name), Listed::Dropped, |entry| entry.hops > 0);
+    }
+
+    fn registration(&self, mesh: &Mesh, name: &Name, hop_time: Duration) -> Option<QueryStep> {
+        let node = registrar::of(name, mesh);
+        let hops = mesh.hops_to(node).unwrap_or(0);
+        Some(QueryStep::guided(Goal::Registrar { node, not: None }, hops, hop_time))
+    }
+
+    fn len(&self, _: &Regions) -> usize {
         self.entries.len().max(self.changes.len())
     }
 }

@@ -1,6 +1,6 @@
 //! Who has an object, and if nobody does, who fetches it.
 //!
-//! A scheme makes a plan of where to ask. Following the plan, collecting answers and electing a
+//! A [`scheme::Scheme`] makes a plan of where to ask. Following the plan, collecting answers and electing a
 //! fetcher are the same for every scheme.
 
 mod election;
@@ -9,27 +9,24 @@ mod guide;
 mod index;
 mod plan;
 mod region;
+mod regions;
 mod registrar;
 mod respond;
 mod ring;
+mod scheme;
 mod searches;
 mod seeker;
 
 use std::ops::Range;
 
 pub(crate) use forward::Way;
-pub(crate) use guide::Guide;
-pub(crate) use region::course_to;
-pub use region::{BadPosition, Position, Region, RegionEdit, RegionError, RegionTable};
+pub(crate) use guide::{Guide, SearchContext};
+pub(crate) use regions::course_to;
+pub use scheme::SearchScheme;
 pub(crate) use searches::Searches;
-use serde::{Deserialize, Serialize};
 
-use crate::content::Version;
-use crate::node::Context;
-use crate::{NodeId, ObjectKey, PathCost, Tag};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct SearchId(pub(crate) [u8; 8]);
+use crate::object::Version;
+use crate::{NodeId, ObjectKey};
 
 /// What a driver is looking for.
 #[derive(Clone, Debug)]
@@ -47,31 +44,4 @@ pub struct Want {
     pub will_fetch: bool,
     /// The origin is no way out, so everyone is to be asked whatever a directory says.
     pub thorough: bool,
-}
-
-/// A member to read from.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Source {
-    pub node: NodeId,
-    /// The relays in order, and then the member itself.
-    pub route: Vec<Tag>,
-    pub cost: PathCost,
-    /// It has offered no copy, but is fetching one or about to.
-    pub claimant: bool,
-    /// It has only a part, and is not getting the rest from the origin.
-    pub partial: bool,
-    /// Of its copy, if it has offered one.
-    pub version: Option<Version>,
-}
-
-/// A search gives `Sources` or `Nobody` once, and after either perhaps `Late`.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Finding {
-    /// Members that have it or are fetching it, the best first.
-    Sources(Vec<Source>),
-    /// It is for this node to fetch, and others follow it until it ends the search. The members in
-    /// `stale` have copies that a conditional request might revive.
-    Nobody { stale: Vec<Source> },
-    /// One more source. After `Nobody` it means that this node could leave the fetching to another.
-    Late(Source),
 }

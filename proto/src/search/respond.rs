@@ -1,16 +1,19 @@
 //! What a node does with the queries, answers and claims that reach it or pass it by.
 
-use super::{Context, Searches, Source, Way, election};
+use super::election;
+use super::forward::Way;
+use super::guide::SearchContext;
+use super::searches::Searches;
 use crate::catalog::sole;
-use crate::content::Version;
 use crate::estimate::RequestKind;
-use crate::identity::Statement;
 use crate::mesh::{Arrival, Relay};
+use crate::object::Version;
+use crate::security::Statement;
 use crate::wire::{
     self, Answer, Carrier, Claim, Contents, Course, Fence, Offer, Pointer, Query, RecordBody,
     Referral, Unchecked,
 };
-use crate::{Name, NodeId, Signed, Tag};
+use crate::{Name, NodeId, Signed, Source, Tag};
 
 const UPLINK_OFFER: Offer =
     Offer { version: Version([0; 16]), usable: true, whole: true, primary_among: None };
@@ -27,7 +30,7 @@ enum Help {
 impl Searches {
     pub(crate) fn take_carrier(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         arrival: Arrival,
         (carrier, contents): (&Carrier, &Contents),
     ) {
@@ -87,7 +90,12 @@ impl Searches {
     }
 
     /// Sends a query on towards its goal, or tells the asker what is known there.
-    fn guide_query(context: &mut Context, carrier: &Carrier, query: &Query, contents: &Contents) {
+    fn guide_query(
+        context: &mut SearchContext,
+        carrier: &Carrier,
+        query: &Query,
+        contents: &Contents,
+    ) {
         let referral = match context.guide.forward(context.mesh, carrier, Some(&query.name)) {
             Way::Onward => return,
             Way::Lost => Referral::Lost,
@@ -107,7 +115,7 @@ impl Searches {
 
     /// Learns from an answer that a neighbour sent to another node.
     pub(crate) fn overhear(
-        context: &mut Context,
+        context: &mut SearchContext,
         sender: Tag,
         (carrier, contents): (&Carrier, &Contents),
     ) {
@@ -121,7 +129,7 @@ impl Searches {
     }
 
     /// Its signature is not checked: a false hint costs one datagram, and a check costs every bystander.
-    fn witness(context: &mut Context, carrier: &Carrier, answer: &Answer) {
+    fn witness(context: &mut SearchContext, carrier: &Carrier, answer: &Answer) {
         let (Some(offer), Course::Path(to_asker)) = (answer.offer, &carrier.course) else { return };
         context.catalog.presence.saw(
             context.now,
@@ -137,7 +145,7 @@ impl Searches {
     /// Answers if there is anything to say.
     fn take_query(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         carrier: &Carrier,
         query: &Query,
         claim: Option<&Unchecked<Claim>>,
@@ -192,7 +200,7 @@ impl Searches {
 
     fn take_answer(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         carrier: &Carrier,
         Unchecked { says: answer, signed }: &Unchecked<Answer>,
     ) {
@@ -218,7 +226,7 @@ impl Searches {
 
     fn take_claim(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         carrier: &Carrier,
         Unchecked { says: claim, signed }: &Unchecked<Claim>,
     ) {
@@ -240,13 +248,13 @@ impl Searches {
     }
 }
 
-fn point(context: &mut Context, carrier: &Carrier, query: &Query, referral: Referral) {
+fn point(context: &mut SearchContext, carrier: &Carrier, query: &Query, referral: Referral) {
     let pointer = Pointer { search: query.search, carrier: carrier.id, referral };
     Relay::send(context.mesh, Course::Path(carrier.way_back()), pointer.to_record());
 }
 
 /// From the keys that this node keeps for its region.
-fn point_to_holders(context: &mut Context, carrier: &Carrier, query: &Query) {
+fn point_to_holders(context: &mut SearchContext, carrier: &Carrier, query: &Query) {
     let asker = carrier.trail.first().copied().unwrap_or(context.mesh.tag());
     let leads = Vec::from_iter(context.guide.regions.leads(context.now, &query.name));
     for (_, lead) in leads.into_iter().filter(|(holder, _)| *holder != asker) {
@@ -256,14 +264,14 @@ fn point_to_holders(context: &mut Context, carrier: &Carrier, query: &Query) {
 
 /// Whether the node that the carrier set out from signed the statement.
 fn is_from_source<T: Statement>(
-    context: &mut Context,
+    context: &mut SearchContext,
     carrier: &Carrier,
     signed: &Signed<T>,
 ) -> bool {
     carrier.trail.first().is_some_and(|&source| context.is_from(source, signed))
 }
 
-fn source_of(context: &Context, carrier: &Carrier, node: NodeId) -> Source {
+fn source_of(context: &SearchContext, carrier: &Carrier, node: NodeId) -> Source {
     let (mut route, mut cost) = (carrier.way_back(), carrier.cost);
     context.mesh.improve(&mut route, &mut cost);
     Source { node, route, cost, claimant: false, partial: false, version: None }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::plan::QueryStep;
+use super::scheme::Scheme;
 use crate::Tag;
 use crate::wire::Course;
 
@@ -39,3 +40,8 @@ pub(super) fn flood(hops: u8, hop_time: Duration) -> VecDeque<QueryStep> {
     let step = QueryStep::new(Course::Flood { hops, insist: false }, hop_time * 2 * hops.into());
     (hops > 0).then_some(step).into_iter().collect()
 }
+
+/// The scheme that has nothing but the ring.
+pub(crate) struct Ring;
+
+impl Scheme for Ring {}

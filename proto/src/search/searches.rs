@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use lru::LruCache;
 
+use super::guide::SearchContext;
 use super::plan::QueryPlan;
+use super::scheme::Planning;
 use super::seeker::Seeker;
-use super::{Context, Finding, SearchId, Want, ring};
+use super::{Want, ring};
 use crate::estimate::Samples;
 use crate::mesh::Mesh;
 use crate::wire::{Claim, Query};
-use crate::{Config, Name, NodeId, Tag, Time};
+use crate::{Finding, Name, NodeId, SearchId, Tag, Time};
 
 const MAX_COUNTED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 const LONGEST_HOP_TIME: Duration = Duration::from_millis(500);
@@ -41,10 +43,10 @@ pub(crate) struct Searches {
 }
 
 impl Searches {
-    pub(crate) fn new(config: &Config) -> Self {
+    pub(crate) fn new(floods: bool, min_wait: Duration) -> Self {
         Self {
-            floods: config.floods,
-            min_wait: config.min_wait,
+            floods,
+            min_wait,
             seekers: BTreeMap::new(),
             lingering: VecDeque::new(),
             counted: LruCache::sparse(MAX_COUNTED),
@@ -56,7 +58,7 @@ impl Searches {
         }
     }
 
-    pub(crate) fn start(&mut self, context: &mut Context, want: Want) -> SearchId {
+    pub(crate) fn start(&mut self, context: &mut SearchContext, want: Want) -> SearchId {
         let Want { key, chunks, version, avoid, requested, will_fetch, thorough } = want;
         let (search, name) = (SearchId(context.mesh.random().bytes()), context.catalog.name(&key));
         let query = Query { search, name, chunk: chunks.start, version, requested };
@@ -74,7 +76,7 @@ impl Searches {
     /// For an object of which only the name is known.
     pub(crate) fn start_for_name(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         name: Name,
         avoid: Vec<NodeId>,
     ) -> SearchId {
@@ -83,7 +85,7 @@ impl Searches {
         self.launch(context, (query, None), avoid, false)
     }
 
-    pub(crate) fn claim(&mut self, context: &mut Context, want: Want) -> SearchId {
+    pub(crate) fn claim(&mut self, context: &mut SearchContext, want: Want) -> SearchId {
         let id = self.start(context, want);
         if let Some(seeker) = self.seekers.get_mut(&id) {
             seeker.stop_asking(context);
@@ -93,7 +95,7 @@ impl Searches {
     }
 
     /// After partitions have merged, asks who else keeps one of this node's primary copies.
-    pub(crate) fn look_for_duplicates(&mut self, context: &mut Context) -> bool {
+    pub(crate) fn look_for_duplicates(&mut self, context: &mut SearchContext) -> bool {
         let Some((name, version, among)) = context.catalog.next_doubtful() else {
             return false;
         };
@@ -109,7 +111,7 @@ impl Searches {
 
     fn launch(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         (query, claim): (Query, Option<Claim>),
         avoid: Vec<NodeId>,
         may_conclude: bool,
@@ -125,13 +127,15 @@ impl Searches {
         };
         let (steps, is_conclusive) = match ring.is_empty() || query.name == Name::UPLINK {
             true => Default::default(),
-            false => context.guide.plan(
-                context.now,
-                (context.mesh, context.catalog),
-                &query.name,
-                may_conclude,
+            false => context.guide.scheme.plan(&Planning {
+                name: &query.name,
+                mesh: context.mesh,
+                catalog: context.catalog,
+                regions: &context.guide.regions,
                 hop_time,
-            ),
+                may_conclude: may_conclude
+                    && context.guide.covers_the_mesh(context.now, context.mesh),
+            }),
         };
         let plan = QueryPlan::new(steps, is_conclusive, ring, hop_time);
         let mut seeker = Seeker::new(context, (query, claim), avoid, (plan, hop_time));
@@ -166,7 +170,7 @@ impl Searches {
     }
 
     /// When a whole class asks for many things at once, answers queue behind everybody's queries.
-    fn crowding(&self, context: &Context) -> Duration {
+    fn crowding(&self, context: &SearchContext) -> Duration {
         let asking = self.seekers.values().filter(|seeker| seeker.is_asking()).count();
         let expected =
             asking.saturating_sub(1).saturating_mul(context.mesh.neighbour_tags().count());
@@ -196,7 +200,7 @@ impl Searches {
         self.shares_uplink = shares;
     }
 
-    pub(crate) fn handle_timeout(&mut self, context: &mut Context) {
+    pub(crate) fn handle_timeout(&mut self, context: &mut SearchContext) {
         self.expire(context.now);
         let crowding = self.crowding(context);
         for (&id, seeker) in &mut self.seekers {

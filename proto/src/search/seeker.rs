@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::election::{self, Precedence};
+use super::guide::SearchContext;
 use super::plan::{QueryPlan, QueryStep};
-use super::{Context, Finding, Source};
 use crate::catalog::Keeper;
-use crate::content::Version;
 use crate::mesh::Relay;
+use crate::object::Version;
 use crate::wire::{Claim, Course, Goal, Offer, Query, RecordBody, Referral};
-use crate::{NodeId, Tag, Time};
+use crate::{Finding, NodeId, Source, Tag, Time};
 
 const MAX_SOURCES: usize = 16;
 /// After the first good answer, better ones get this long to arrive.
@@ -69,7 +69,7 @@ pub(super) struct Seeker {
 
 impl Seeker {
     pub(super) fn new(
-        context: &Context,
+        context: &SearchContext,
         (query, claim): (Query, Option<Claim>),
         avoid: Vec<NodeId>,
         (plan, hop_time): (QueryPlan, Duration),
@@ -112,7 +112,7 @@ impl Seeker {
         matches!(self.phase, Phase::Asking { .. })
     }
 
-    pub(super) fn advance(&mut self, context: &mut Context) {
+    pub(super) fn advance(&mut self, context: &mut SearchContext) {
         let now = context.now;
         while self.deadline().is_some_and(|deadline| deadline <= now) {
             match &mut self.phase {
@@ -139,7 +139,7 @@ impl Seeker {
         }
     }
 
-    fn ask(&mut self, context: &mut Context, step: QueryStep) {
+    fn ask(&mut self, context: &mut SearchContext, step: QueryStep) {
         // A rival asks too, and a crowd that all said everything three times would drown the answers.
         let hops = if let Course::Flood { hops, .. } = step.course { Some(hops) } else { None };
         let is_repeat = hops.is_some() && std::mem::replace(&mut self.flooded, hops) == hops;
@@ -166,7 +166,7 @@ impl Seeker {
     /// Takes word of a guided query from the member at the end of `route`.
     pub(super) fn take_pointer(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         carrier: [u8; 8],
         referral: &Referral,
         route: &[Tag],
@@ -174,7 +174,9 @@ impl Seeker {
         let Phase::Asking { next } = &mut self.phase else { return };
         if *referral == Referral::Nothing && self.plan.goal_of(carrier) == Some(&Goal::Holder) {
             match self.query.version.is_none() && self.query.chunk == 0 {
-                true => context.guide.found_nothing(context.now, context.mesh, &self.query.name),
+                true => {
+                    context.guide.scheme.found_nothing(context.now, context.mesh, &self.query.name)
+                }
                 // It may only lack this part.
                 false => self.plan.doubt(),
             }
@@ -186,7 +188,7 @@ impl Seeker {
     }
 
     /// An answer that has not ended the asking: a better copy may be hidden behind that one.
-    pub(super) fn take_poor_answer(&mut self, context: &mut Context, carrier: [u8; 8]) {
+    pub(super) fn take_poor_answer(&mut self, context: &mut SearchContext, carrier: [u8; 8]) {
         if matches!(self.phase, Phase::Asking { .. }) {
             if self.rival.is_none() {
                 self.plan.doubt();
@@ -195,13 +197,13 @@ impl Seeker {
         }
     }
 
-    fn announce(&self, context: &mut Context, course: Course) {
+    fn announce(&self, context: &mut SearchContext, course: Course) {
         if let Some(claim) = &self.claim {
             Relay::send(context.mesh, course, context.identity.sign(claim).to_record());
         }
     }
 
-    fn conclude(&mut self, context: &mut Context) {
+    fn conclude(&mut self, context: &mut SearchContext) {
         let metric = context.mesh.metric();
         // Of equals, the quickest to answer would get all the work and all the rebates.
         let lot = |source: &Source| self.query.name.lot_of(source.node.tag());
@@ -242,8 +244,11 @@ impl Seeker {
                     (true, false) => 0,
                 };
                 if announced == 0
-                    && let Some(step) =
-                        context.guide.registration(context.mesh, &self.query.name, self.hop_time)
+                    && let Some(step) = context.guide.scheme.registration(
+                        context.mesh,
+                        &self.query.name,
+                        self.hop_time,
+                    )
                 {
                     Relay::send(context.mesh, step.course, self.query.to_record());
                 }
@@ -260,7 +265,7 @@ impl Seeker {
 
     pub(super) fn take_offer(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         source: Source,
         (offer, burden): (Offer, Option<f32>),
     ) {
@@ -299,7 +304,7 @@ impl Seeker {
     /// way. Should both give way, they search again.
     pub(super) fn take_answering_claim(
         &mut self,
-        context: &mut Context,
+        context: &mut SearchContext,
         source: Source,
         theirs: &Claim,
     ) {
@@ -311,7 +316,12 @@ impl Seeker {
         }
     }
 
-    pub(super) fn take_claim(&mut self, context: &mut Context, source: Source, theirs: &Claim) {
+    pub(super) fn take_claim(
+        &mut self,
+        context: &mut SearchContext,
+        source: Source,
+        theirs: &Claim,
+    ) {
         if self.avoid.contains(&source.node) || !election::would_bring(theirs, self.query.chunk) {
             return;
         }
@@ -334,7 +344,7 @@ impl Seeker {
         }
     }
 
-    fn take_source(&mut self, context: &Context, source: Source) {
+    fn take_source(&mut self, context: &SearchContext, source: Source) {
         let metric = context.mesh.metric();
         if let Some(known) = self.sources.iter_mut().find(|known| known.node == source.node) {
             known.partial &= source.partial;
@@ -360,7 +370,7 @@ impl Seeker {
 
     /// Of two primary copies, the one that became so among more members stays so (then the one with
     /// the lower id, so that all agree), and the other's holder is told.
-    fn compare_primary(&mut self, context: &mut Context, new: Primary) {
+    fn compare_primary(&mut self, context: &mut SearchContext, new: Primary) {
         let own = context.identity.id();
         let holder = |primary: &Primary| primary.holder.as_ref().map_or(own, |source| source.node);
         let seniority = |primary: &Primary| (primary.among, std::cmp::Reverse(holder(primary)));
@@ -404,7 +414,7 @@ impl Seeker {
     }
 
     /// Goes on to fetch, whatever is left of the plan.
-    pub(super) fn stop_asking(&mut self, context: &mut Context) {
+    pub(super) fn stop_asking(&mut self, context: &mut SearchContext) {
         if matches!(self.phase, Phase::Asking { .. }) {
             self.conclude(context);
         }

@@ -4,9 +4,8 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Unchecked;
-use crate::firewall::Pattern;
-use crate::identity::Statement;
+use super::opened::Unchecked;
+use crate::security::Statement;
 use crate::{Signed, Tag};
 
 /// Drawn anew whenever an owner starts, or its rules change.
@@ -92,3 +91,12 @@ impl Statement for Grant {
 impl Statement for Revocation {
     const DOMAIN: &'static str = "coopcache 1 revocation";
 }
+
+/// Both ends belong to it.
+pub type Interval = (u128, u128);
+
+pub(crate) const FIELDS: usize = 4;
+
+/// The packets whose source address, protocol, port and source port lie in these spans.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Pattern(pub [Interval; FIELDS]);

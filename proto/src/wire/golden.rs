@@ -2,13 +2,14 @@
 
 use data_encoding::HEXLOWER;
 
+use super::firewall;
+use super::receipt::{Account, Receipt, Terms};
+use super::transfer::{Features, Hello, Refusal, Reply, Request, decode_greeting};
 use super::*;
-use crate::content::{Head, Seal, Version};
-use crate::ledger::{Account, Receipt, Terms};
-use crate::transfer::{Features, Hello, Refusal, Reply, Request, decode_greeting};
+use crate::object::{Head, Version};
 use crate::{
-    Identity, MeshKey, Name, ObjectKey, PathCost, Position, RegionEdit, RegionTable, SearchId, Tag,
-    codec, firewall, multicast,
+    Identity, MAX_NODE_NAME, MeshKey, Name, ObjectKey, PathCost, Position, RegionEdit, RegionTable,
+    Seal, SearchId, Tag, codec, multicast,
 };
 
 fn samples() -> Vec<(&'static str, Vec<u8>)> {
@@ -66,8 +67,7 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
     let (receipt, mut key_history) =
         (Receipt { account, sequence: 2, bytes: 300 }, crate::KeyHistory::of(key.clone(), None));
     key_history.rekey(&identity, &[identity.id()], [3; 32], [other].into()).unwrap();
-    let demand =
-        crate::estimate::DemandReport { age: 7, counts: [1.0, 2.0, 3.0, 4.0], prior: Some(0.5) };
+    let demand = DemandReport { age: 7, counts: [1.0, 2.0, 3.0, 4.0], prior: Some(0.5) };
     let change = Change { resource: name, variant: name, version: Some(version), nonce: [1; 8] };
     let block =
         multicast::Block { head: identity.sign(&head), age_millis: 1, seal, data: b"hi".to_vec() };
@@ -202,7 +202,8 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
 
 fn samples_of_the_firewall() -> Vec<(&'static str, Vec<u8>)> {
     let (identity, edition, nonce) = (Identity::from_secret(&[1; 32]), [7; 8], [9; 12]);
-    let (round, to) = (RuleRound { edition, number: 300 }, firewall::address_of(&identity.id()));
+    let (round, to) =
+        (RuleRound { edition, number: 300 }, crate::firewall::address_of(&identity.id()));
     let rule = BusyRule {
         number: 300,
         pattern: firewall::Pattern([(1, u128::MAX), (6, 6), (22, 300), (0, 65535)]),

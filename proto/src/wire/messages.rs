@@ -4,12 +4,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::line::LineNews;
 use super::*;
-use crate::content::Version;
-use crate::estimate::DemandReport;
-use crate::fetch::LineNews;
-use crate::identity::Statement;
-use crate::{Name, PathCost, RegionTable, SearchId, Signed, Tag};
+use crate::object::Version;
+use crate::security::Statement;
+use crate::{Name, RegionTable, Signed, Tag};
 
 /// "I am here, and these are the members that I know."
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -249,4 +248,26 @@ record_kinds! {
     Signed<Grant> => GRANT,
     Signed<Revocation> => REVOCATION,
     Signed<LineNews> => LINE,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SearchId(pub(crate) [u8; 8]);
+
+/// The quality of a path under every metric, so that each node can judge by its own.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PathCost {
+    pub hops: u8,
+    pub etx: f32,
+    pub ett_millis: f32,
+    /// The chance that a frame and its acknowledgement cross every link at the first try.
+    pub ml: f32,
+}
+
+/// An object's demand, as it is told to a member that may have forgotten the object.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct DemandReport {
+    /// The requests seen since its last one.
+    pub age: u64,
+    pub counts: [f32; 4],
+    pub prior: Option<f32>,
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::identity::Statement;
+use crate::security::Statement;
 use crate::{Name, Tag};
 
 pub(crate) type RoundId = [u8; 4];

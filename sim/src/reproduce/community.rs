@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use coopcache_proto::PolicyName;
-use coopcache_proto::community::Finder;
+use coopcache_proto::policy::Finder;
 
 use super::lab::each;
 use super::{Notebook, finders, listed};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use coopcache_proto::community::Graph;
+use coopcache_proto::policy::Graph;
 
 /// Clauset, Newman and Moore: join the two groups that raise the modularity most, while any do.
 pub(super) fn greedy(graph: &Graph) -> Vec<usize> {
@@ -82,7 +82,7 @@ mod tests {
         for (a, b) in (0..18).flat_map(|a| (0..a).map(move |b| (a, b))) {
             graph.join(a, b, if a % 3 == b % 3 { 0.8 } else { 0.05 });
         }
-        for finder in [greedy, alike, coopcache_proto::community::unfold] {
+        for finder in [greedy, alike, coopcache_proto::policy::unfold] {
             let groups = finder(&graph);
             assert!(
                 (0..18).all(|a| (0..18).all(|b| (groups[a] == groups[b]) == (a % 3 == b % 3))),

@@ -4,8 +4,8 @@
 
 use std::time::Duration;
 
-use coopcache_proto::content::OPEN_END;
-use coopcache_proto::{Energy, Finding, NodeId, Role, SearchId, Source, Want};
+use coopcache_proto::object::OPEN_END;
+use coopcache_proto::{Energy, Event, Finding, NodeId, Role, SearchId, Source, Want};
 
 use super::store::{Edition, key_of};
 use super::{FOR_EVER, World};
@@ -67,7 +67,7 @@ impl World {
         };
         self.tally.nodes[node].local += size;
         self.count_hit(ask, held);
-        self.nodes[node].requested(self.now, &key_of(object), true);
+        self.nodes[node].handle(self.now, Event::Requested(key_of(object), true));
         self.drain(node);
         true
     }
@@ -90,7 +90,7 @@ impl World {
         self.awaited = Some((id, None));
         self.drain(node);
         while matches!(self.awaited, Some((_, None))) && self.step(self.now + FOR_EVER) {}
-        self.nodes[node].end_search(self.now, id);
+        self.nodes[node].handle(self.now, Event::SearchEnded(id));
         self.awaited.take()?.1
     }
 
@@ -128,7 +128,7 @@ impl World {
 
     fn is_usable(&self, node: usize, object: u32, copy: &Edition) -> bool {
         self.now < copy.fresh_until
-            && !self.nodes[node].is_outdated(
+            && !self.nodes[node].view().is_outdated(
                 self.now,
                 &key_of(object),
                 copy.version(),
@@ -139,7 +139,7 @@ impl World {
     fn pass_through(&mut self, relays: &[usize], ask: Ask, edition: Edition) {
         for &relay in relays {
             if self.keeps_passing[relay].is_some_and(|largest| ask.size <= largest) {
-                self.nodes[relay].requested(self.now, &key_of(ask.object), false);
+                self.nodes[relay].handle(self.now, Event::Requested(key_of(ask.object), false));
                 self.store(Ask { node: relay, ..ask }, Role::Secondary, edition);
             }
         }
@@ -148,11 +148,11 @@ impl World {
     /// Path caching asks nobody, but whoever is on the way to the gateway may answer.
     fn find_on_the_way(&mut self, ask: Ask) -> bool {
         let way = self.way_to_gateway(ask.node);
-        self.nodes[ask.node].requested(self.now, &key_of(ask.object), false);
+        self.nodes[ask.node].handle(self.now, Event::Requested(key_of(ask.object), false));
         let has_it =
             |&node: &usize| self.held(node, ask.object).is_some_and(|it| self.now < it.fresh_until);
         let Some(hops) = way.iter().position(has_it) else { return false };
-        self.nodes[way[hops]].requested(self.now, &key_of(ask.object), false);
+        self.nodes[way[hops]].handle(self.now, Event::Requested(key_of(ask.object), false));
         self.take_over(ask, &way[..=hops])
     }
 
@@ -197,7 +197,7 @@ impl World {
     }
 
     fn overhear(&mut self, ask @ Ask { node, object, size }: Ask, edition: Edition) {
-        let name = self.nodes[node].name_of(&key_of(object));
+        let name = self.nodes[node].view().name_of(&key_of(object));
         if self.held(node, object).is_none()
             && self.nodes[node].wants_unasked(self.now, &name, size)
         {

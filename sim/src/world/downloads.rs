@@ -10,7 +10,7 @@ use coopcache_proto::fetch::{
     Audience, BodyRange, Defeat, Fetch, FetchEvent, Line, Needs, SourceFault, StandIn, Step,
     WaitSchedule,
 };
-use coopcache_proto::{Finding, Node, SearchId, Source, Time, Want};
+use coopcache_proto::{Event, Finding, Node, SearchId, Source, Time, Want};
 
 use super::lines::{Following, ORIGIN_TIMEOUT};
 use super::tcp::FlowId;
@@ -214,7 +214,7 @@ impl World {
     pub(super) fn end_search(&mut self, node: usize, search: Option<SearchId>) {
         if let Some(search) = search {
             self.downloads.searches.remove(&search);
-            self.nodes[node].end_search(self.now, search);
+            self.nodes[node].handle(self.now, Event::SearchEnded(search));
         }
     }
 
@@ -227,11 +227,12 @@ impl World {
     fn read_from(&mut self, key: Key, source: &Source) -> Option<Activity> {
         let ask = self.downloads.all.get(&key)?.ask;
         let Some(path) = self.path(ask.node, source) else {
-            self.nodes[ask.node].transfer_failed(self.now, source);
+            self.nodes[ask.node].handle(self.now, Event::TransferFailed(source.clone()));
             self.tell(key, FetchEvent::SourceFailed(source.node, SourceFault::Broken));
             return None;
         };
-        self.nodes[ask.node].transferred(source, 0, Duration::ZERO);
+        self.nodes[ask.node]
+            .handle(self.now, Event::Transferred(source.clone(), 0, Duration::ZERO));
         if self.take_over(ask, &path) {
             self.finish(key, true);
             return None;
@@ -271,8 +272,8 @@ impl World {
     /// hear it finds the same neighbours, and spares the simulator the rest.
     pub(crate) fn come_into_range(&mut self, node: usize) {
         if self.downloads.of(node).any(|(_, download)| download.wait.is_some()) {
-            self.nodes[node].set_looking_around(self.now, true);
-            self.nodes[node].set_looking_around(self.now, false);
+            self.nodes[node].handle(self.now, Event::LookingAround(true));
+            self.nodes[node].handle(self.now, Event::LookingAround(false));
             self.drain(node);
         }
     }

@@ -1,5 +1,6 @@
 //! Unwanted packets, on their way to the first node.
 
+use coopcache_proto::Event;
 use coopcache_proto::firewall::{Denial, Pattern, address_of};
 
 use super::World;
@@ -13,12 +14,12 @@ impl World {
 
     pub(crate) fn deny(&mut self, rules: usize) {
         let denials = (0..rules).map(|rule| self.denial(rule)).collect();
-        self.nodes[0].set_denials(self.now, denials);
+        self.nodes[0].handle(self.now, Event::Denials(denials));
     }
 
     /// Tells the first node of its rules' hits, wherever those were dropped.
     pub(crate) fn count_hits(&mut self, hits: &[(usize, u64)]) {
-        self.nodes[0].count_drops(self.now, hits, &[]);
+        self.nodes[0].handle(self.now, Event::Dropped(hits.to_vec(), vec![]));
         self.drain(0);
     }
 
@@ -35,7 +36,7 @@ impl World {
     pub(crate) fn dropped_after(&self, way: &[usize], rule: usize) -> Option<usize> {
         let denial = self.denial(rule);
         way.iter().position(|&node| {
-            self.nodes[node].firewall().is_some_and(|it| it.imported().contains_key(&denial))
+            self.nodes[node].view().firewall().is_some_and(|it| it.imported().contains_key(&denial))
         })
     }
 }

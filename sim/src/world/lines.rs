@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use coopcache_control::line::Lines;
-use coopcache_proto::content::CHUNK_SIZE;
 use coopcache_proto::fetch::{FetchEvent, Host, LineTask, Order, REVIEW_EVERY, Sign, SourceFault};
-use coopcache_proto::{Node, Source, Time, Want};
+use coopcache_proto::object::CHUNK_SIZE;
+use coopcache_proto::{Event, Node, Source, Time, Want};
 
 use super::downloads::{Activity, Key};
 use super::store::Edition;
@@ -134,7 +134,7 @@ impl World {
                     _ = self.open(node, 0, Purpose::Check { until: self.now + LONGEST_CHECK })
                 }
                 LineTask::Tell(news) => {
-                    self.nodes[node].tell_of_line(self.now, news);
+                    self.nodes[node].handle(self.now, Event::Line(news));
                     self.drain(node);
                 }
                 // No connection is kept here.
@@ -297,7 +297,8 @@ impl World {
             Order::EndStep => self.take_steps(key)?,
             Order::Leave(fault) => {
                 if fault == SourceFault::Silent {
-                    self.nodes[key.0].transfer_failed(self.now, source.as_ref()?);
+                    self.nodes[key.0]
+                        .handle(self.now, Event::TransferFailed(source.as_ref()?.clone()));
                 }
                 self.tell(key, FetchEvent::SourceFailed(node?, fault));
                 self.take_steps(key)?;

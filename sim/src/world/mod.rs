@@ -24,8 +24,8 @@ pub(crate) use air::Air;
 pub(crate) use clients::Ask;
 use coopcache_proto::fetch::Line;
 use coopcache_proto::{
-    Address, Destination, Energy, Event, Finding, Identity, InterfaceId, MeshKey, Node, NodeId,
-    SearchId, SearchScheme, Tag, Take, Time, Transmit,
+    Action, Address, Destination, Energy, Event, Finding, Identity, InterfaceId, MeshKey,
+    NeighbourEvent, Node, NodeId, SearchId, SearchScheme, Tag, Take, Time, Transmit,
 };
 pub(crate) use field::{Field, Walk};
 pub(crate) use origin::{Origin, random_gap};
@@ -119,8 +119,8 @@ impl World {
             admin = if index == 0 { identity.id() } else { admin };
             line_knowledge.push(Line::new(identity.id()));
             let mut node = setup(index).boot(identity, &secret());
-            node.set_mesh_key(Time::START, &key);
-            node.set_interfaces(Time::START, &[INTERFACE]);
+            node.handle(Time::START, Event::MeshKey(key.clone()));
+            node.handle(Time::START, Event::Interfaces(vec![INTERFACE]));
             Some(node)
         };
         let nodes: Vec<_> = (0..air.nodes()).filter_map(boot).collect();
@@ -269,25 +269,25 @@ impl World {
             self.tally.control_energy += self.energy.send.of(bytes);
             self.frames.push_back((self.now + FRAME_TIME, node, transmit));
         }
-        while let Some(event) = self.nodes[node].poll_event() {
+        while let Some(event) = self.nodes[node].poll_action() {
             match (event, &mut self.awaited) {
-                (Event::Found(id, finding), Some((awaited, outcome @ None))) if id == *awaited => {
+                (Action::Found(id, finding), Some((awaited, outcome @ None))) if id == *awaited => {
                     *outcome = Some(finding);
                 }
-                (Event::Found(id, finding), _) if self.downloads.searches.contains_key(&id) => {
+                (Action::Found(id, finding), _) if self.downloads.searches.contains_key(&id) => {
                     self.downloads.found.push((id, finding))
                 }
-                (Event::NeighbourCame(_), _) => self.downloads.met.push(node),
-                (Event::Line(from, news), _) => {
+                (Action::Neighbour(NeighbourEvent::Came(_)), _) => self.downloads.met.push(node),
+                (Action::Line(from, news), _) => {
                     self.line_knowledge[node].hear(self.now, from, news);
                     self.do_line_tasks(node);
                 }
-                (Event::Changed { resource, version, age }, _) => {
+                (Action::Changed { resource, version, age }, _) => {
                     self.doubt(node, &resource, version, age)
                 }
-                (Event::ReplicasWanted, _) => self.wanting_replicas.push(node),
-                (Event::Returned, _) => self.doubt_all(node),
-                (Event::Take(take), _) => {
+                (Action::ReplicasWanted, _) => self.wanting_replicas.push(node),
+                (Action::Returned, _) => self.doubt_all(node),
+                (Action::Take(take), _) => {
                     let end = self.now + self.time_to_move(node, &take);
                     self.takes_begun += 1;
                     self.takes.insert(self.takes_begun, (node, take));

@@ -1,6 +1,6 @@
 //! What regions and replication need of a driver.
 
-use coopcache_proto::{Finding, Name, RegionEdit, Role};
+use coopcache_proto::{Event, Finding, Name, RegionEdit, Role, Time};
 
 use super::store::key_of;
 use super::{Ask, Field, World};
@@ -13,7 +13,7 @@ impl World {
             (self.size() as f64 / 10.0).sqrt().round().clamp(1.0, 5.0) as usize,
         );
         let admin = self.admin;
-        self.nodes.iter_mut().for_each(|node| node.set_admins(vec![admin]));
+        self.nodes.iter_mut().for_each(|node| node.handle(Time::START, Event::Admins(vec![admin])));
         self.tell_positions();
         // Nobody stands on the far edges.
         let corner = |row: usize, column: usize| {
@@ -30,7 +30,7 @@ impl World {
 
     pub(super) fn tell_positions(&mut self) {
         for (node, position) in self.nodes.iter_mut().zip(self.air.positions()) {
-            node.set_position(self.now, Some(position));
+            node.handle(self.now, Event::Position(Some(position)));
         }
     }
 
@@ -46,7 +46,9 @@ impl World {
     /// In the place of a delegate.
     pub(crate) fn order_replicas(&mut self, node: usize, objects: &[(u32, u64)]) {
         let orders = Vec::from_iter(
-            objects.iter().map(|&(object, size)| (self.nodes[node].name_of(&key_of(object)), size)),
+            objects
+                .iter()
+                .map(|&(object, size)| (self.nodes[node].view().name_of(&key_of(object)), size)),
         );
         self.nodes[node].order_replicas(self.now, &orders);
         self.drain(node);
@@ -57,7 +59,7 @@ impl World {
         while let Some(node) = self.wanting_replicas.pop() {
             while let Some(replica) = self.nodes[node].next_replica(self.now) {
                 self.copy(node, replica.name);
-                self.nodes[node].replica_ended(&replica);
+                self.nodes[node].handle(self.now, Event::ReplicaEnded(replica));
             }
         }
     }
@@ -67,7 +69,7 @@ impl World {
         let Finding::Sources(sources) = self.outcome(node, search)? else { return None };
         let path = sources.iter().find_map(|source| self.path(node, source))?;
         let provider = *path.last()?;
-        let ask = self.ask_for(node, &self.nodes[provider].key_of(&name)?)?;
+        let ask = self.ask_for(node, &self.nodes[provider].view().key_of(&name)?)?;
         self.store(ask, Role::Secondary, self.held(provider, ask.object)?);
         self.tally.moved += ask.size;
         self.count_transfer(ask.size, path.len());

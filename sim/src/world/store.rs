@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use coopcache_proto::content::Version;
-use coopcache_proto::{Holding, ObjectKey, Placement, Role, Segment, Take, Time};
+use coopcache_proto::object::Version;
+use coopcache_proto::{Event, Holding, ObjectKey, Placement, Role, Segment, Take, Time};
 
 use super::{Ask, FOR_EVER, World};
 
@@ -59,7 +59,7 @@ impl World {
         let objects: Vec<_> = self.stores.objects.iter().map(|(key, it)| (*key, it.0)).collect();
         for node in 0..self.size() {
             for (key, object) in &objects {
-                if self.nodes[node].segment(key).is_some() {
+                if self.nodes[node].view().segment(key).is_some() {
                     self.tell_prior(node, key, *object);
                 }
             }
@@ -69,12 +69,12 @@ impl World {
     /// Where the mesh has copies of an object.
     pub(crate) fn copies(&self, object: u32) -> Vec<Segment> {
         let key = key_of(object);
-        self.nodes.iter().filter_map(|node| node.segment(&key)).collect()
+        self.nodes.iter().filter_map(|node| node.view().segment(&key)).collect()
     }
 
     /// Of all nodes together.
     pub(crate) fn used_bytes(&self) -> u64 {
-        self.nodes.iter().map(|node| node.used_bytes()).sum()
+        self.nodes.iter().map(|node| node.view().used_bytes()).sum()
     }
 
     /// The request that a node would make for an object that has been seen.
@@ -83,7 +83,7 @@ impl World {
     }
 
     pub(super) fn held(&self, node: usize, object: u32) -> Option<Edition> {
-        self.nodes[node].segment(&key_of(object))?;
+        self.nodes[node].view().segment(&key_of(object))?;
         let lasting =
             Edition { version: 0, confirmed: Time::START, fresh_until: Time::START + FOR_EVER };
         Some(self.stores.editions.get(&(node, object)).copied().unwrap_or(lasting))
@@ -108,7 +108,7 @@ impl World {
         }
         let holding =
             Holding { version: edition.version(), fresh_until: edition.fresh_until, part: None };
-        self.nodes[node].set_holding(self.now, &key_of(object), Some(holding));
+        self.nodes[node].handle(self.now, Event::Holding(key_of(object), Some(holding)));
     }
 
     /// A member has reported, `age` ago, that the origin has `version`.
@@ -135,10 +135,13 @@ impl World {
     fn tell_prior(&mut self, node: usize, key: &ObjectKey, object: u32) {
         match &self.stores.prior {
             Prior::Nothing => {}
-            Prior::Tags(shares) => self.nodes[node].set_popularity(key, shares[object as usize]),
+            Prior::Tags(shares) => {
+                self.nodes[node].handle(self.now, Event::Popularity(*key, shares[object as usize]))
+            }
             Prior::Truth(shares, own) => {
                 let own = own.get(&(node, object)).copied().unwrap_or(0.0);
-                self.nodes[node].set_true_rates(key, shares[object as usize], own);
+                self.nodes[node]
+                    .handle(self.now, Event::TrueRates(*key, shares[object as usize], own));
             }
         }
     }
@@ -153,13 +156,14 @@ impl World {
         let giver = self.by_tag[&take.giver.tag()];
         self.tally.moved += take.size;
         self.count_transfer(take.size, 1);
-        let key = self.nodes[giver].key_of(&take.name).filter(|_| self.air.joins(node, giver));
+        let key =
+            self.nodes[giver].view().key_of(&take.name).filter(|_| self.air.joins(node, giver));
         if let Some(ask) = key.and_then(|key| self.ask_for(node, &key))
             && let Some(edition) = self.held(giver, ask.object)
         {
             self.store(ask, Role::Primary, edition);
         }
-        self.nodes[node].take_ended(self.now, take);
+        self.nodes[node].handle(self.now, Event::TakeEnded(take.clone()));
         self.drain(node);
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use coopcache_control::line::{LineModel, Lines};
 use coopcache_proto::Config;
-use coopcache_proto::content::CHUNK_SIZE;
+use coopcache_proto::object::CHUNK_SIZE;
 
 use super::{Air, Ask, Tally, World};
 use crate::baselines::Setup;

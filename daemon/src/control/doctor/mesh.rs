@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use tokio::net::TcpStream;
 
 use crate::daemon::Daemon;
-use crate::net::{self, Surroundings};
+use crate::mesh::{Snapshot, Surroundings, ports};
 use crate::peer::{Channel, PeerError};
 
 const MAX_KNOCKS: usize = 32;
@@ -17,12 +17,11 @@ const TIME_TO_OPEN: Duration = Duration::from_secs(2);
 const ISOLATION: &str = "Turn \"client isolation\" or \"AP isolation\" off at the access point, or use an ad hoc or 802.11s network.";
 
 pub(super) async fn examine(daemon: &Daemon, surroundings: &Surroundings) -> Vec<Check> {
-    let Some(key) = daemon.member.mesh_key() else {
+    let Some(key) = daemon.mesh.mesh_key() else {
         let advice = "`coopctl invite` starts one, and `coopctl join KEY` enters one.";
         return vec![Check::new("key", Level::Warning, "this node is in no mesh", advice)];
     };
-    let (neighbours, strangers) =
-        daemon.member.with(|node, now| (node.neighbours(now), node.strangers(now)));
+    let Snapshot { neighbours, strangers, .. } = daemon.mesh.snapshot();
     let case = Case { daemon, port: daemon.config.get().mesh.port.get(), neighbours, strangers };
     let (multicast, ports) = tokio::join!(case.multicast(surroundings), case.ports());
     let isolation = case.isolation(surroundings);
@@ -58,7 +57,7 @@ fn name(neighbour: &NeighbourInfo) -> String {
 }
 
 async fn opens(address: &Address) -> bool {
-    let connecting = TcpStream::connect(net::socket_address(address));
+    let connecting = TcpStream::connect(ports::socket_address(address));
     matches!(tokio::time::timeout(TIME_TO_OPEN, connecting).await, Ok(Ok(_)))
 }
 
@@ -67,7 +66,7 @@ impl Case<'_> {
     fn host(&self, address: &Address) -> String {
         match address.socket.ip() {
             std::net::IpAddr::V6(ip) if ip.is_unicast_link_local() => {
-                format!("{ip}%{}", self.daemon.interfaces.name_of(address.interface))
+                format!("{ip}%{}", self.daemon.mesh.interfaces.name_of(address.interface))
             }
             ip => ip.to_string(),
         }
@@ -80,7 +79,7 @@ impl Case<'_> {
     }
 
     fn interfaces(&self) -> Check {
-        match list(self.daemon.interfaces.names().into_iter()) {
+        match list(self.daemon.mesh.interfaces.names().into_iter()) {
             Some(names) => Check::ok("interfaces", format!("the mesh is on {names}")),
             None => Check::new(
                 "interfaces",
@@ -142,7 +141,7 @@ impl Case<'_> {
         }
         // A machine on our link that has the mesh's port open, and is never heard, runs a daemon.
         let on_our_links =
-            surroundings.hosts.iter().filter(|(id, _)| self.daemon.interfaces.has(*id));
+            surroundings.hosts.iter().filter(|(id, _)| self.daemon.mesh.interfaces.has(*id));
         let hosts = on_our_links
             .map(|&(interface, ip)| Address { interface, socket: (ip, self.port).into() });
         let hosts = Vec::from_iter(hosts.filter(|_| self.strangers.is_empty()).take(MAX_KNOCKS));
@@ -174,8 +173,11 @@ impl Case<'_> {
             );
             return Some(Check::new("isolation", self.weight_of_strangers(), finding, advice));
         }
-        let mut hosts =
-            surroundings.hosts.iter().filter(|(id, _)| self.daemon.interfaces.has(*id)).peekable();
+        let mut hosts = surroundings
+            .hosts
+            .iter()
+            .filter(|(id, _)| self.daemon.mesh.interfaces.has(*id))
+            .peekable();
         let only_routers = hosts.peek().is_some()
             && hosts.all(|(_, ip)| surroundings.ways_out.contains(&Some(*ip)));
         (only_routers && self.neighbours.is_empty() && self.strangers.is_empty()).then(|| {
@@ -215,13 +217,13 @@ impl Case<'_> {
 
     /// Has a neighbour relay a connection back to this node.
     async fn is_reached_by(&self, neighbour: &NeighbourInfo) -> bool {
-        let (member, own) = (&self.daemon.member, self.daemon.member.identity.id());
-        let back = Channel::reach(member, own, &[neighbour.id.tag(), own.tag()]).await;
+        let (mesh, own) = (&self.daemon.mesh, self.daemon.mesh.identity.id());
+        let back = Channel::reach(mesh, own, &[neighbour.id.tag(), own.tag()]).await;
         matches!(back, Ok(_) | Err(PeerError::Refused(Refusal::Busy)))
     }
 
     fn overhearing(&self) -> Option<Check> {
-        let interfaces = &self.daemon.interfaces;
+        let interfaces = &self.daemon.mesh.interfaces;
         let Some(capability) = interfaces.lacking_to_overhear() else {
             return Some(Check::ok(
                 "overhearing",

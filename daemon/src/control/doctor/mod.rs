@@ -9,7 +9,7 @@ use tokio::task::block_in_place;
 
 use crate::daemon::Daemon;
 use crate::failure::Failure;
-use crate::net::Surroundings;
+use crate::mesh::Surroundings;
 use crate::{clock, firewall};
 
 /// Certificates are seldom made valid from more than an hour before they are first used.
@@ -30,7 +30,7 @@ pub(super) async fn examine(daemon: &Daemon) -> Vec<Check> {
 }
 
 fn disk(daemon: &Daemon) -> Check {
-    let (store, used) = (&daemon.store, daemon.member.with(|node, _| node.used_bytes()));
+    let (store, used) = (&daemon.store, daemon.mesh.used_bytes());
     match (block_in_place(|| store.test_disk()), store.free_on_disk()) {
         (Some(trouble), _) => Check::new(
             "disk",
@@ -85,7 +85,7 @@ fn uplink(daemon: &Daemon, surroundings: &Surroundings) -> Check {
         || daemon.uplink.has_route()
         || daemon.config.get().uplink.proxy.is_some();
     let (is_down, since) = daemon
-        .member
+        .mesh
         .line
         .with(|line, now| (line.is_down(now), line.down_since().map(|it| now - it)));
     match daemon.uplink.experience().last {

@@ -5,14 +5,15 @@ use coopcache_control::text::word;
 use coopcache_proto::{NeighbourInfo, ReplicationScheme, SearchScheme};
 
 use crate::daemon::Daemon;
+use crate::mesh::Snapshot;
 
 const BY_RING: &str = "so objects are found by ring search, which takes more of the air";
 
 pub(super) fn examine(daemon: &Daemon) -> Vec<Check> {
-    if daemon.member.mesh_key().is_none() {
+    if daemon.mesh.mesh_key().is_none() {
         return Vec::new();
     }
-    let neighbours = daemon.member.with(|node, now| node.neighbours(now));
+    let neighbours = daemon.mesh.neighbours();
     [search(daemon, &neighbours)].into_iter().chain(replication(daemon, &neighbours)).collect()
 }
 
@@ -23,18 +24,14 @@ fn names(neighbours: &[NeighbourInfo], differs: impl Fn(&NeighbourInfo) -> bool)
 
 fn search(daemon: &Daemon, neighbours: &[NeighbourInfo]) -> Check {
     let scheme = daemon.config.get().search.scheme;
-    let (is_placed, has_regions, is_complete) = daemon.member.with(|node, now| {
-        (
-            node.position().is_some(),
-            !node.regions().0.regions.is_empty(),
-            node.trusts_its_directory(now),
-        )
-    });
+    let Snapshot { position, regions, trusts_its_directory: is_complete, .. } =
+        daemon.mesh.snapshot();
+    let (is_placed, has_regions) = (position.is_some(), !regions.regions.is_empty());
     let warn = |finding: String, advice| {
         Check::new("search", Level::Warning, format!("{finding}, {BY_RING}"), advice)
     };
     let by_region = scheme == SearchScheme::Region;
-    if let Some(others) = names(neighbours, |it| it.search != Some(scheme)) {
+    if let Some(others) = names(neighbours, |it| it.search != scheme as u8) {
         warn(
             format!("search.scheme is {} here and another on {others}", word(scheme)),
             "Give all members the same search.scheme.",
@@ -63,7 +60,7 @@ fn search(daemon: &Daemon, neighbours: &[NeighbourInfo]) -> Check {
 
 fn replication(daemon: &Daemon, neighbours: &[NeighbourInfo]) -> Option<Check> {
     let scheme = daemon.config.get().replication.scheme;
-    match names(neighbours, |it| it.replication != Some(scheme)) {
+    match names(neighbours, |it| it.replication != scheme as u8) {
         Some(others) => Some(Check::new(
             "replication",
             Level::Warning,

@@ -9,6 +9,7 @@ use coopcache_proto::Tag;
 use maud::{Markup, html};
 
 use crate::daemon::Daemon;
+use crate::mesh::Snapshot;
 
 const WIDTH: f32 = 400.0;
 const MAP_HEIGHT: f32 = 240.0;
@@ -65,9 +66,8 @@ pub(super) fn bar(
 
 /// This node in the middle, its neighbours around it, and theirs outside those.
 pub(super) fn map(daemon: &Daemon) -> Markup {
-    let (neighbours, beyond) =
-        daemon.member.with(|node, now| (node.neighbours(now), node.links_beyond()));
-    let own = daemon.member.identity.id().tag();
+    let Snapshot { neighbours, links_beyond: beyond, .. } = daemon.mesh.snapshot();
+    let own = daemon.mesh.identity.id().tag();
     let near = Vec::from_iter(neighbours.iter().map(|it| it.id.tag()));
     let (between, outward): (Vec<_>, Vec<_>) =
         beyond.into_iter().partition(|(_, other, _)| near.contains(other));

@@ -21,7 +21,7 @@ pub(super) fn render(daemon: &Daemon) -> String {
     let figures = Figures {
         status: report::status(daemon),
         peers: report::peers(daemon),
-        totals: daemon.ledger.totals(daemon.member.identity.id()),
+        totals: daemon.ledger.totals(daemon.mesh.identity.id()),
     };
     let (mut registry, mut page) = (Registry::with_prefix("coopcache"), String::new());
     registry.register_collector(Box::new(figures));

@@ -6,7 +6,7 @@ mod status;
 
 use std::net::IpAddr;
 
-use coopcache_proto::caching::fields;
+use coopcache_proto::http::fields;
 use http::uri::Authority;
 use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;

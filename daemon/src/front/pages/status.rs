@@ -117,7 +117,7 @@ fn cache(Status { cache, segments, .. }: &Status) -> Markup {
 }
 
 fn rebates(daemon: &Daemon) -> Markup {
-    let totals = daemon.ledger.totals(daemon.member.identity.id());
+    let totals = daemon.ledger.totals(daemon.mesh.identity.id());
     html! {
         section #rebates {
             h2 { "Rebates" }

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Line, ProbeOutcome, is_within, recent};
+use super::{Line, is_within, recent};
 use crate::fetch::probe::ADVANTAGE;
+use crate::wire::ProbeOutcome;
 use crate::{NodeId, Time};
 
 /// For so long after a probe has found a faster member, the others look for its download.

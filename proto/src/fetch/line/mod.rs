@@ -2,7 +2,6 @@
 
 mod arrivals;
 mod members;
-mod news;
 mod outage;
 mod rates;
 mod turn;
@@ -17,13 +16,13 @@ pub(super) use arrivals::Arrivals;
 use lru::LruCache;
 use members::MemberLine;
 pub use members::Sharing;
-pub use news::{LineNews, ProbeOutcome};
 use outage::Outages;
 use turn::Turns;
 use yielding::Yielding;
 
 use super::meter::Meter;
 use crate::estimate::Samples;
+pub use crate::wire::LineNews;
 use crate::{NodeId, Time};
 
 const MAX_MEMBERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();

@@ -9,8 +9,10 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-use super::{Host, Line, LineNews, LineTask, Sharing, is_within};
+use super::members::Sharing;
+use super::{Host, Line, LineTask, is_within};
 use crate::fetch::REVIEW_EVERY;
+use crate::wire::LineNews;
 use crate::{NodeId, Time};
 
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(32).unwrap();

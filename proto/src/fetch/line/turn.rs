@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Line, LineNews, ProbeOutcome, is_within};
+use super::{Line, is_within};
 use crate::fetch::REVIEW_EVERY;
+use crate::wire::{LineNews, ProbeOutcome};
 use crate::{NodeId, Time};
 
 /// A turn ends by itself unless its holder says that it is still at it.

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Line, LineNews, is_within};
+use super::{Line, is_within};
 use crate::Time;
-use crate::content::CHUNK_SIZE;
+use crate::object::CHUNK_SIZE;
+use crate::wire::LineNews;
 
 /// A node with background work says so this often, and is believed for twice as long.
 const BACKGROUND_TOLD_EVERY: Duration = Duration::from_secs(20);

@@ -1,0 +1,187 @@
+//! The mesh's sockets, and the one owner of the core. No other layer can lock the core: they tell
+//! it [`Event`]s and ask it the questions in [`calls`].
+
+mod babel;
+mod calls;
+mod driver;
+mod follow;
+mod groups;
+mod interfaces;
+pub(crate) mod line;
+mod netlink;
+mod overhear;
+mod peers;
+pub(crate) mod ports;
+pub(crate) mod position;
+pub(crate) mod power;
+mod search;
+mod socket;
+mod surroundings;
+mod udp;
+mod wait;
+
+use std::collections::{BTreeSet, HashMap};
+use std::num::NonZeroUsize;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
+
+pub(crate) use calls::Snapshot;
+use coopcache_proto::{
+    Action, Declined, Event, Identity, MeshKey, NeighbourEvent, Node, NodeId, ObjectKey,
+    Provenance, Time, Trust,
+};
+use driver::Core;
+use line::SharedLine;
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
+use ports::{InUse, Ports};
+pub(crate) use search::{Found, Search};
+use socket::MeshSocket;
+pub(crate) use surroundings::Surroundings;
+use tokio::sync::{Notify, mpsc, oneshot};
+use wait::Waiting;
+pub(crate) use wait::{Wait, Waiter};
+
+use crate::clock::Stamp;
+use crate::config::LiveConfig;
+use crate::stats::Stats;
+
+const NEIGHBOUR_BACKLOG: usize = 256;
+const POLLS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
+/// What the mesh tells the layers above it.
+pub(crate) struct MeshOutputs {
+    /// The core asks for each once, so none may be lost. It bounds their number itself.
+    pub actions: mpsc::UnboundedReceiver<Action>,
+    /// The core notices each again, so one may be lost.
+    pub neighbours: mpsc::Receiver<NeighbourEvent>,
+    /// They open when there first is a mesh key.
+    pub ports: oneshot::Receiver<Ports>,
+}
+
+pub(crate) struct MeshHandle {
+    pub identity: Identity,
+    pub line: SharedLine,
+    pub interfaces: InUse,
+    pub replicas_wanted: Notify,
+    pub rules_changed: Notify,
+    config: LiveConfig,
+    stats: Arc<Stats>,
+    core: Mutex<Core>,
+    wake: Notify,
+    socket: OnceLock<MeshSocket>,
+    waiting: Waiting,
+    actions: mpsc::UnboundedSender<Action>,
+    neighbour_events: mpsc::Sender<NeighbourEvent>,
+    ports: Mutex<Option<oneshot::Sender<Ports>>>,
+
+    // A hit needs the rest, which is therefore kept outside the core's lock.
+    /// When this node last came back from an absence.
+    returned: RwLock<Option<Stamp>>,
+    key: RwLock<Option<MeshKey>>,
+    trust: RwLock<Trust>,
+    hits: Mutex<Vec<(ObjectKey, bool)>>,
+    hit: Notify,
+    polls_for_changes: AtomicBool,
+    next_polls: Mutex<LruCache<ObjectKey, Time>>,
+}
+
+impl MeshHandle {
+    pub(crate) fn new(
+        config: LiveConfig,
+        stats: Arc<Stats>,
+        identity: Identity,
+    ) -> (Arc<Self>, MeshOutputs) {
+        // The store tells the core its size, once it has seen the disk.
+        let node = Node::new(&config.get().core(0), identity.clone(), &coopcache_control::random());
+        let (actions, neighbours, ports) =
+            (mpsc::unbounded_channel(), mpsc::channel(NEIGHBOUR_BACKLOG), oneshot::channel());
+        let mesh = Arc::new(Self {
+            line: SharedLine::new(identity.id()),
+            identity,
+            interfaces: InUse::default(),
+            replicas_wanted: Notify::new(),
+            rules_changed: Notify::new(),
+            config,
+            stats,
+            core: Mutex::new(Core { node, searches: HashMap::new(), alarm: None }),
+            wake: Notify::new(),
+            socket: OnceLock::new(),
+            waiting: Waiting::new(),
+            actions: actions.0,
+            neighbour_events: neighbours.0,
+            ports: Some(ports.0).into(),
+            returned: RwLock::default(),
+            key: RwLock::default(),
+            trust: RwLock::default(),
+            hits: Mutex::default(),
+            hit: Notify::new(),
+            polls_for_changes: false.into(),
+            next_polls: LruCache::sparse(POLLS_REMEMBERED).into(),
+        });
+        mesh.apply_config();
+        (mesh, MeshOutputs { actions: actions.1, neighbours: neighbours.1, ports: ports.1 })
+    }
+
+    /// Starts the tasks that keep the core informed.
+    pub(crate) fn start(self: &Arc<Self>) {
+        tokio::spawn(self.clone().keep_time());
+        tokio::spawn(self.clone().keep_counting());
+        tokio::spawn(power::watch(self.clone()));
+        tokio::spawn(position::follow(self.clone()));
+    }
+
+    /// With no `mesh.admins`, the node that made the key is the admin.
+    pub(crate) fn apply_config(&self) {
+        let (config, founder) = (self.config.get(), self.mesh_key().and_then(|key| key.founder()));
+        let admins = Some(config.mesh.admins.clone()).filter(|admins| !admins.is_empty());
+        self.tell(Event::Admins(admins.unwrap_or(Vec::from_iter(founder))));
+        self.tell(Event::SharesUplink(config.uplink.share));
+        let trusted = config.mesh.trusted.iter().copied().chain([self.identity.id()]);
+        let trust = &mut *self.trust.write();
+        (trust.mode, trust.trusted) = (config.mesh.trust, trusted.collect());
+    }
+
+    pub(crate) fn returned(&self) -> Option<Stamp> {
+        *self.returned.read()
+    }
+
+    pub(crate) fn set_returned(&self, returned: Option<Stamp>) {
+        *self.returned.write() = returned;
+    }
+
+    pub(crate) fn mesh_key(&self) -> Option<MeshKey> {
+        self.key.read().clone()
+    }
+
+    pub(crate) fn set_mesh_key(&self, key: MeshKey, former: &[MeshKey]) {
+        *self.key.write() = Some(key.clone());
+        self.with(|node, now| {
+            node.handle(now, Event::MeshKey(key));
+            node.handle(now, Event::FormerKeys(former.into()));
+        });
+        self.next_polls.lock().clear();
+        self.apply_config();
+    }
+
+    pub(crate) fn trust(&self) -> Trust {
+        self.trust.read().clone()
+    }
+
+    pub(crate) fn judge(&self, signer: &NodeId, provenance: Provenance) -> Result<(), Declined> {
+        self.trust.read().judge(signer, provenance)
+    }
+
+    pub(crate) fn trusts(&self, node: &NodeId) -> bool {
+        self.judge(node, Provenance::Https).is_ok()
+    }
+
+    pub(crate) fn is_banned(&self, node: &NodeId) -> bool {
+        self.trust.read().banned.contains(node)
+    }
+
+    pub(crate) fn set_banned(&self, banned: BTreeSet<NodeId>) {
+        self.tell(Event::Banned(banned.clone()));
+        self.trust.write().banned = banned;
+    }
+}

@@ -1,0 +1,10 @@
+//! The rules of HTTP (RFC 9110 and 9111), as functions of headers.
+
+pub mod caching;
+pub mod conditional;
+pub mod fields;
+pub mod range;
+pub mod vary;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,195 @@
+//! What a driver tells a node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::{Node, Shared};
+use crate::context::Context;
+use crate::firewall::{Denial, Firewall};
+use crate::mesh::Relay;
+use crate::policy::{ContactLog, Finder};
+use crate::wire::{Course, LineNews, RecordBody, Unchecked};
+use crate::{
+    Address, Holding, InterfaceId, MeshKey, NodeId, ObjectKey, Position, Power, RegionTable,
+    Replica, SearchId, Signed, Source, Take, Time,
+};
+
+/// A shorter transfer says more about latency than about a link's rate.
+const LEAST_TIMED_TRANSFER: u64 = 128 * 1024;
+
+pub enum Event {
+    /// Until it has a key, the node sends nothing.
+    MeshKey(MeshKey),
+    /// The keys that this mesh had before.
+    FormerKeys(Vec<MeshKey>),
+    RosterDigest([u8; 4]),
+    Banned(BTreeSet<NodeId>),
+    /// The nodes whose tables of regions are obeyed.
+    Admins(Vec<NodeId>),
+    /// An interface has come, gone or changed its address.
+    Interfaces(Vec<InterfaceId>),
+    /// Addresses at which members may be that multicast does not reach.
+    Peers(Vec<Address>),
+    SharesUplink(bool),
+    Position(Option<Position>),
+    Power(Power),
+    /// The node tells its neighbours, so that they wait for it no more.
+    Stopping,
+
+    /// A client's request that began no search. With `true`, neighbours may hear of it.
+    Requested(ObjectKey, bool),
+    /// The share of all requests that an object gets, by the origin's word.
+    Popularity(ObjectKey, f32),
+    /// The true share and this node's part of it, which only a simulation knows.
+    TrueRates(ObjectKey, f32, f32),
+    /// What peers can have of a placed object.
+    Holding(ObjectKey, Option<Holding>),
+    Removed(ObjectKey),
+    /// Resources that are never evicted, in any variant.
+    Pins(BTreeSet<ObjectKey>),
+    /// Due once for each [`Action::Take`], whether the object was stored or not.
+    TakeEnded(Take),
+    ReplicaEnded(Replica),
+
+    /// This also ends the search's claim to be fetching.
+    SearchEnded(SearchId),
+    /// A source has given so many bytes in that time.
+    Transferred(Source, u64, Duration),
+    TransferFailed(Source),
+    /// While something waits for a member to come into range, beacons stay frequent.
+    LookingAround(bool),
+    /// News of this node's uplink, for all members.
+    Line(LineNews),
+
+    /// This node's own firewall rules. If they have changed, the exported ones are revoked.
+    Denials(Vec<Denial>),
+    /// The owners of addresses that are not derived from a key.
+    Bindings(BTreeMap<IpAddr, NodeId>),
+    /// The packets dropped since the last count: by the position of an own rule, and by imported rule.
+    Dropped(Vec<(usize, u64)>, Vec<(Denial, u64)>),
+    /// Packets for this address are passing through.
+    Forwarding(IpAddr),
+
+    /// For how long no member had been heard before the node got its key.
+    WasOutOfTouch(Duration),
+    StoredRegions(Signed<RegionTable>),
+    StoredContacts(ContactLog),
+    /// Replaces the shipped way of finding communities, for a comparison.
+    CommunityFinder(Finder),
+}
+
+impl Node {
+    pub fn handle(&mut self, now: Time, event: Event) {
+        let Shared { mesh, catalog, guide, power, .. } = &mut self.shared;
+        match event {
+            Event::MeshKey(key) => self.set_mesh_key(now, &key),
+            Event::FormerKeys(keys) => mesh.set_former_keys(&keys),
+            Event::RosterDigest(digest) => mesh.set_roster(now, digest),
+            Event::Banned(banned) => {
+                mesh.set_banned(now, &banned);
+                self.with_firewall(now, |firewall, _| firewall.set_banned(&banned));
+            }
+            Event::Admins(admins) => guide.regions.admins = admins,
+            Event::Interfaces(interfaces) => mesh.set_interfaces(now, &interfaces),
+            Event::Peers(peers) => mesh.set_peers(now, peers),
+            Event::SharesUplink(shares) => self.searches.set_shares_uplink(shares),
+            Event::Position(position) => guide.regions.move_to(now, mesh, position),
+            Event::Power(new) => *power = new,
+            Event::Stopping => {
+                guide.regions.hand_over(catalog.now(), mesh, true);
+                mesh.say_goodbye();
+            }
+
+            Event::Requested(key, shareable) => self.count_request(now, &key, shareable),
+            Event::Popularity(key, share) => catalog.set_prior(catalog.name(&key), share, None),
+            Event::TrueRates(key, all, own) => {
+                catalog.set_prior(catalog.name(&key), all, Some(own))
+            }
+            Event::Holding(key, holding) => {
+                let (name, mut context) = (catalog.name(&key), self.shared.at(now));
+                context.catalog.set_holding(name, holding);
+                if let Some(route) = context.catalog.relieved_keeper(&name) {
+                    context.relieve(route, name);
+                }
+            }
+            Event::Removed(key) => _ = catalog.remove(&catalog.name(&key)),
+            Event::Pins(pins) => catalog.set_pins(pins),
+            Event::TakeEnded(take) => self.moves.take_ended(&mut self.shared.at(now), &take),
+            Event::ReplicaEnded(replica) => self.replication.holdings.ended(catalog, &replica),
+
+            Event::SearchEnded(id) => self.searches.end(now, id),
+            Event::Transferred(Source { route, .. }, bytes, took) => {
+                if let [neighbour] = route[..]
+                    && bytes >= LEAST_TIMED_TRANSFER
+                    && !took.is_zero()
+                {
+                    mesh.transferred(neighbour, bytes as f32 / took.as_secs_f32());
+                }
+                self.searches.set_last_provider(Some(route));
+            }
+            Event::TransferFailed(source) => {
+                self.searches.set_last_provider(None);
+                source.route.first().inspect(|&&first| mesh.doubt(now, first));
+            }
+            Event::LookingAround(is_looking) => mesh.set_looking_around(now, is_looking),
+            Event::Line(news) => {
+                let Context { mesh, identity, .. } = self.shared.at(now);
+                if let hops @ 1.. = mesh.horizon() {
+                    let record = identity.sign(&news).to_record();
+                    Relay::send(mesh, Course::Flood { hops, insist: true }, record);
+                }
+            }
+
+            Event::Denials(denials) => self.with_firewall(now, |it, at| it.set_own(at, denials)),
+            Event::Bindings(owners) => self.with_firewall(now, |it, _| it.set_bindings(owners)),
+            Event::Dropped(own, other) => {
+                self.with_firewall(now, |it, at| it.count(at, &own, &other))
+            }
+            Event::Forwarding(to) => self.with_firewall(now, |it, at| it.forwards_to(at, to)),
+
+            Event::WasOutOfTouch(time) => self.invalidation.was_out_of_touch(time),
+            Event::StoredRegions(signed) => {
+                if let Ok(says) = signed.unverified() {
+                    self.adopt_regions(now, &Unchecked { says, signed });
+                }
+            }
+            Event::StoredContacts(log) => _ = self.community.as_mut().map(|it| it.restore(log)),
+            Event::CommunityFinder(finder) => {
+                _ = self.community.as_mut().map(|it| it.finder = finder)
+            }
+        }
+    }
+
+    /// Names are hashed under the key, so all that is known by name starts anew.
+    fn set_mesh_key(&mut self, now: Time, key: &MeshKey) {
+        self.shared.mesh.set_key(now, key);
+        self.moves.give_up(&mut self.shared.at(now));
+        self.shared.catalog.set_naming(key.naming());
+        self.invalidation.start_afresh(now);
+        self.shared.guide.start_afresh(&mut self.shared.catalog);
+        self.replication.start_afresh(now);
+        self.hits = Default::default();
+    }
+
+    fn count_request(&mut self, now: Time, key: &ObjectKey, shareable: bool) {
+        let name = self.shared.catalog.name(key);
+        self.shared.catalog.requested(name);
+        if shareable {
+            self.replication.count(name);
+        }
+        if shareable && self.shared.mesh.member_count() > 1 && self.hits.count(name) {
+            self.shared.mesh.hurry_beacon(now);
+        }
+    }
+
+    pub(super) fn with_firewall(
+        &mut self,
+        now: Time,
+        call: impl FnOnce(&mut Firewall, &mut Context),
+    ) {
+        if let Some(firewall) = &mut self.firewall {
+            call(firewall, &mut self.shared.at(now));
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! Handing evicted last copies to neighbours with room.
+//!
+//! Beacons say what each node asks for its room. A giver offers the copy first to the neighbour that
+//! probably has one already, and then to the cheapest, who fetches it and says when it has it.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use crate::catalog::{Farewell, Outlet, Welcome};
+use crate::context::Context;
+use crate::wire::{MoveOffer, MoveReply, RecordBody, Unchecked};
+use crate::{Action, Budget, Config, Name, Placement, Power, Tag, Take, Time};
+
+/// Neighbours that are offered one object.
+const MAX_ASKED: usize = 3;
+const MAX_INCOMING: usize = 8;
+const TIME_TO_REPLY: Duration = Duration::from_secs(1);
+/// A move gets this long, and twice what the budget needs for all that is leaving.
+const TIME_TO_MOVE: Duration = Duration::from_secs(10);
+
+struct Outgoing {
+    move_offer: MoveOffer,
+    /// The last of them is the one that counts now.
+    asked: Vec<Tag>,
+    /// The last was asked only whether it has a copy.
+    asked_heir: bool,
+    /// It has said that it is fetching.
+    taken: bool,
+    deadline: Time,
+}
+
+pub(crate) struct Moves {
+    /// Bytes a second, given and taken together. With none, only roles move.
+    rate: u64,
+    budget: Budget,
+    outgoing: BTreeMap<Name, Outgoing>,
+    incoming: BTreeSet<Name>,
+    pub actions: VecDeque<Action>,
+}
+
+impl Moves {
+    pub(crate) fn new(config: &Config) -> Self {
+        Self {
+            rate: config.move_budget,
+            budget: Budget::new(config.move_budget, config.move_budget),
+            outgoing: BTreeMap::new(),
+            incoming: BTreeSet::new(),
+            actions: VecDeque::new(),
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn len(&self) -> usize {
+        self.outgoing.len() + self.incoming.len()
+    }
+
+    /// This node's terms, as a record; nothing if it takes no gifts.
+    pub(crate) fn advert(&self, context: &Context) -> Option<Vec<u8>> {
+        let room = self.takes_moves(context).then(|| context.catalog.room()).flatten();
+        room.map(|room| room.to_record())
+    }
+
+    fn takes_moves(&self, context: &Context) -> bool {
+        self.rate > 0 && context.power == Power::Ample
+    }
+
+    pub(crate) fn outlet_for(&self, context: &Context, newcomer: &Placement) -> Outlet {
+        let size = newcomer.final_size.max(newcomer.size);
+        let mut prices = Vec::from_iter(self.prices(context, size).map(|(_, price, _)| price));
+        prices.sort_unstable_by(f64::total_cmp);
+        // A low price is soon taken by another giver, and a gift must displace only what is worth
+        // less. Else copies go round for ever.
+        let is_move = self.incoming.contains(&context.catalog.name(&newcomer.key));
+        let reliable = prices.get(prices.len() / 2).copied().filter(|_| !is_move);
+        Outlet { cheapest: prices.first().copied(), reliable }
+    }
+
+    /// What each neighbour asks for `size` bytes, and its free bytes.
+    fn prices(&self, context: &Context, size: u64) -> impl Iterator<Item = (Tag, f64, u64)> {
+        context.mesh.rooms().filter(|_| self.rate > 0).map(move |(tag, room)| {
+            (tag, if room.free >= size { 0.0 } else { f64::from(room.price) }, room.free)
+        })
+    }
+
+    /// The neighbour that asks least for `size` bytes, and its price.
+    fn outlet(&self, context: &Context, size: u64, asked: &[Tag]) -> Option<(Tag, f64)> {
+        let prices = self.prices(context, size).filter(|(tag, ..)| !asked.contains(tag));
+        let cheapest = prices.min_by(|a, b| a.1.total_cmp(&b.1).then(b.2.cmp(&a.2)));
+        cheapest.map(|(tag, price, _)| (tag, price))
+    }
+
+    /// Starts on what the catalog has just evicted.
+    pub(crate) fn begin(&mut self, context: &mut Context) {
+        for Farewell { move_offer, heir } in context.catalog.take_farewells() {
+            let heir = heir.filter(|&heir| context.mesh.address_of(heir).is_some());
+            if let Some(heir) = heir {
+                send(context, heir, &MoveOffer { bid: 0.0, ..move_offer.clone() });
+            }
+            if move_offer.bid > 0.0 {
+                let (name, deadline) = (move_offer.name, context.now + TIME_TO_REPLY);
+                let (asked, asked_heir) = (Vec::from_iter(heir), heir.is_some());
+                self.outgoing.insert(
+                    name,
+                    Outgoing { move_offer, asked, asked_heir, taken: false, deadline },
+                );
+                if heir.is_none() {
+                    self.ask_next(context, name);
+                }
+            }
+        }
+    }
+
+    fn ask_next(&mut self, context: &mut Context, name: Name) {
+        let Some(mut outgoing) = self.outgoing.remove(&name) else { return };
+        if std::mem::take(&mut outgoing.asked_heir) {
+            outgoing.asked.clear();
+        }
+        let next = self.outlet(context, outgoing.move_offer.size, &outgoing.asked).filter(
+            |&(_, price)| {
+                price < f64::from(outgoing.move_offer.bid)
+                    && outgoing.asked.len() < MAX_ASKED
+                    && context.catalog.is_leaving(&name)
+            },
+        );
+        match next {
+            Some((neighbour, _)) => {
+                send(context, neighbour, &outgoing.move_offer);
+                outgoing.asked.push(neighbour);
+                (outgoing.taken, outgoing.deadline) = (false, context.now + TIME_TO_REPLY);
+                self.outgoing.insert(name, outgoing);
+            }
+            None => self.actions.extend(context.catalog.dismiss(&name).map(Action::Evicted)),
+        }
+    }
+
+    pub(crate) fn take_reply(&mut self, context: &mut Context, sender: Tag, reply: &MoveReply) {
+        let leaving: u64 = self.outgoing.values().map(|outgoing| outgoing.move_offer.size).sum();
+        let asked = |outgoing: &&mut Outgoing| outgoing.asked.last() == Some(&sender);
+        let Some(outgoing) = self.outgoing.get_mut(&reply.name).filter(asked) else { return };
+        if reply.taking && !std::mem::replace(&mut outgoing.taken, true) {
+            let paced = Duration::from_secs(2 * leaving / self.rate.max(1));
+            outgoing.deadline = context.now + TIME_TO_MOVE + paced;
+        } else {
+            self.ask_next(context, reply.name);
+        }
+    }
+
+    /// Lets go of the copies that another member now keeps, or that none has taken in time.
+    pub(crate) fn review(&mut self, context: &mut Context) {
+        let over = self.outgoing.iter().filter(|(name, outgoing)| {
+            outgoing.deadline <= context.now || !context.catalog.is_leaving(name)
+        });
+        for (name, last) in Vec::from_iter(over.map(|(&name, it)| (name, it.asked.last().copied())))
+        {
+            if let Some(silent) = last.filter(|_| context.catalog.is_leaving(&name)) {
+                context.mesh.take_room(silent, None);
+            }
+            self.ask_next(context, name);
+        }
+    }
+
+    pub(crate) fn give_up(&mut self, context: &mut Context) {
+        let names = std::mem::take(&mut self.outgoing).into_keys();
+        let evicted = names.filter_map(|name| context.catalog.dismiss(&name));
+        self.actions.extend(evicted.map(Action::Evicted));
+    }
+
+    pub(crate) fn take_move_offer(
+        &mut self,
+        context: &mut Context,
+        sender: Tag,
+        Unchecked { says, signed }: &Unchecked<MoveOffer>,
+    ) {
+        let mut move_offer = says.clone();
+        if !context.is_from(sender, signed) {
+            return;
+        }
+        let name = move_offer.name;
+        if !self.takes_moves(context)
+            || self.incoming.len() >= MAX_INCOMING
+            || self.incoming.contains(&name)
+        {
+            move_offer.bid = 0.0;
+        }
+        match context.catalog.consider(&move_offer) {
+            Welcome::Held => context.relieve(vec![sender], name),
+            Welcome::Unwanted => self.reply(context, sender, MoveReply { name, taking: false }),
+            Welcome::Wanted => {
+                let MoveOffer { version, size, .. } = move_offer;
+                let take = Take { giver: signed.signer(), name, version, size };
+                self.incoming.insert(name);
+                self.actions.push_back(Action::Take(take));
+                context.mesh.send_to(sender, &MoveReply { name, taking: true }.to_record());
+            }
+        }
+    }
+
+    pub(crate) fn take_ended(&mut self, context: &mut Context, take: &Take) {
+        let (giver, name) = (take.giver.tag(), take.name);
+        self.incoming.remove(&name);
+        if context.catalog.keeps(&name) {
+            context.relieve(vec![giver], name);
+            let advert = self.advert(context).unwrap_or_default();
+            context.mesh.send_to(giver, &advert);
+        } else {
+            self.reply(context, giver, MoveReply { name, taking: false });
+        }
+    }
+
+    /// The giver's idea of this node's room may be a beacon old, so it gets a new one.
+    fn reply(&self, context: &mut Context, giver: Tag, reply: MoveReply) {
+        let records = [self.advert(context).unwrap_or_default(), reply.to_record()].concat();
+        context.mesh.send_to(giver, &records);
+    }
+
+    pub(crate) fn is_given_to(&self, name: &Name, neighbour: Tag) -> bool {
+        self.outgoing.get(name).is_some_and(|outgoing| outgoing.asked.last() == Some(&neighbour))
+    }
+
+    pub(crate) fn pace(&mut self, now: Time, bytes: u64) -> Duration {
+        self.budget.borrow(now, bytes)
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.outgoing.values().map(|outgoing| outgoing.deadline).min()
+    }
+}
+
+fn send(context: &mut Context, neighbour: Tag, move_offer: &MoveOffer) {
+    context.mesh.send_to(neighbour, &context.identity.sign(move_offer).to_record());
+}

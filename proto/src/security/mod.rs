@@ -1,0 +1,14 @@
+//! Keys, signatures, and whose word is taken for what.
+
+mod identity;
+mod key_history;
+mod mesh_key;
+mod seal;
+mod trust;
+
+pub use identity::{BadNodeId, Identity, MAX_NODE_NAME, NodeId, Signed, Statement, Tag};
+pub use key_history::{Handover, KeyHistory, RekeyError, Roster};
+pub(crate) use mesh_key::Naming;
+pub use mesh_key::{BadMeshKey, MeshKey};
+pub use seal::{BadChunk, Seal};
+pub use trust::{Declined, Provenance, Trust, TrustMode};
