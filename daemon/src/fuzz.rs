@@ -10,10 +10,9 @@ use http::Uri;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::config::{self, Override};
-use crate::front::line;
-use crate::mesh::ports;
 use crate::mirror::Mirrors;
-use crate::target::{self, Target};
+use crate::types::target::{self, Target};
+use crate::{admin, mesh, server, store};
 
 /// The path is good for as long as the file is open.
 fn in_memory(bytes: &[u8]) -> (File, PathBuf) {
@@ -40,7 +39,7 @@ pub fn url(text: &str, reference: &str) {
         let _ = (
             Target::referred(&target.url, reference),
             target::root_of(&target.url),
-            Mirrors::marked_https(&target.url),
+            Mirrors::default().marked_https(&target.url),
         );
     }
     let sections = [
@@ -63,14 +62,14 @@ pub fn url(text: &str, reference: &str) {
 
 pub fn stored(bytes: &[u8]) {
     let (_file, path) = in_memory(bytes);
-    crate::store::fuzz(&path, bytes);
-    crate::control::fuzz(bytes);
+    store::fuzz(&path, bytes);
+    admin::fuzz(bytes);
 }
 
 pub fn from_the_kernel(bytes: &[u8]) {
-    ports::fuzz(bytes);
+    mesh::fuzz(bytes);
 }
 
 pub fn is_one_head(bytes: &[u8]) -> bool {
-    line::is_one_head(bytes)
+    server::is_one_head(bytes)
 }

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use coopcache_proto::registry::{MirrorKind, path};
+use coopcache_proto::registry::MirrorKind;
 use http::Uri;
 use serde::Deserialize;
 use serde::de::Error;
 
-use crate::target::{self, Target};
+use crate::types::target::{Mirror, Target};
 
 /// The daemon's own pages are under it.
 pub(crate) const OWN_PAGES: &str = "/.coopcache/";
@@ -66,15 +66,6 @@ fn is_name(text: &str) -> bool {
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
 }
 
-#[derive(Clone, Debug)]
-pub(crate) struct Mirror {
-    pub name: String,
-    pub kind: MirrorKind,
-    /// Both end in a slash.
-    pub upstream: Uri,
-    pub path: String,
-}
-
 impl Mirror {
     pub(crate) fn new(name: &str, section: &MirrorSection) -> Result<Self, String> {
         let Upstream(upstream) = section
@@ -103,11 +94,5 @@ impl Mirror {
             mirrors.push(mirror);
         }
         Ok(mirrors)
-    }
-
-    /// What follows the upstream in `url`, if it is under it.
-    pub(crate) fn path_of<'a>(&self, url: &'a Uri) -> Option<&'a str> {
-        let rest = url.path_and_query()?.as_str().strip_prefix(self.upstream.path())?;
-        (target::same_origin(url, &self.upstream) && !path::climbs(url.path())).then_some(rest)
     }
 }

@@ -21,10 +21,12 @@ pub(crate) use coopcache_control::settings::{ConfigError, Override};
 use coopcache_proto::ledger::Terms;
 use coopcache_proto::{Metric, NodeId, TrustMode};
 pub(crate) use live::LiveConfig;
-pub(crate) use mirrors::{Mirror, MirrorSection, OWN_PAGES, Upstream};
+pub(crate) use mirrors::{MirrorSection, OWN_PAGES, Upstream};
 use serde::Deserialize;
 use values::HostPattern;
 pub(crate) use values::{Network, ParentProxy, PeerAddress};
+
+use crate::types::target::Mirror;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -14,6 +14,8 @@ use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use crate::types::target;
+
 pub(super) fn price<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
     let expected = format!("a whole number of small units, from 0 to {MAX_PRICE}");
     parsed(input, &expected, |text| text.parse().ok().filter(|&price| price <= MAX_PRICE))
@@ -135,7 +137,7 @@ impl<'de> Deserialize<'de> for ParentProxy {
             .parse()
             .ok()
             .filter(|_| !text.contains("://") && !server.contains('/'));
-        let server = url.and_then(|url| crate::target::host_and_port(&url).ok());
+        let server = url.and_then(|url| target::host_and_port(&url).ok());
         let (host, port) = server.ok_or_else(|| {
             D::Error::custom("a proxy is written as \"http://[USER:PASSWORD@]HOST:PORT\"")
         })?;

@@ -12,20 +12,22 @@ use coopcache_proto::Event;
 use coopcache_proto::firewall::Denial;
 use nft::NftError;
 use parking_lot::Mutex;
-pub(crate) use report::{check, report};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
-use crate::clock;
-use crate::config::Config;
-use crate::daemon::Daemon;
+use crate::config::{Config, LiveConfig};
+use crate::mesh::MeshHandle;
+use crate::sys::clock;
 
 const READ_EVERY: Duration = Duration::from_secs(2);
 /// Rules come page by page, and each run of nft is a process.
 const GATHERING: Duration = Duration::from_millis(100);
 
-#[derive(Default)]
-pub(crate) struct Enforcer(Mutex<EnforcerState>);
+pub(crate) struct Enforcer {
+    config: LiveConfig,
+    mesh: Arc<MeshHandle>,
+    state: Mutex<EnforcerState>,
+}
 
 #[derive(Default)]
 struct EnforcerState {
@@ -68,27 +70,93 @@ impl Counted {
     }
 }
 
-pub(crate) async fn enforce(daemon: Arc<Daemon>) {
-    let mut config = daemon.config.watch();
-    while daemon.config.get().firewall.enable {
-        block_in_place(|| daemon.firewall.tend(&daemon));
-        tokio::select! {
-            () = tokio::time::sleep(READ_EVERY) => {}
-            () = daemon.mesh.rules_changed.notified() => tokio::time::sleep(GATHERING).await,
-            _ = config.changed() => {}
+impl Enforcer {
+    pub(crate) fn new(config: LiveConfig, mesh: Arc<MeshHandle>) -> Arc<Self> {
+        Arc::new(Self { config, mesh, state: Mutex::default() })
+    }
+
+    pub(crate) async fn enforce(self: Arc<Self>) {
+        let mut config = self.config.watch();
+        while self.config.get().firewall.enable {
+            block_in_place(|| self.tend());
+            tokio::select! {
+                () = tokio::time::sleep(READ_EVERY) => {}
+                () = self.mesh.rules_changed.notified() => tokio::time::sleep(GATHERING).await,
+                _ = config.changed() => {}
+            }
         }
     }
-}
 
-impl Enforcer {
-    fn tend(&self, daemon: &Daemon) {
-        let state = &mut *self.0.lock();
+    fn count(
+        &self,
+        state: &mut EnforcerState,
+        mut installed: Installed,
+    ) -> Result<Installed, NftError> {
+        let reading = nft::read()?;
+        let (own, imported) =
+            (installed.own.news(reading.own), installed.imported.news(reading.imported));
+        state.dropped_for_itself += own.iter().map(|it| it.1).sum::<u64>();
+        state.dropped_for_others += imported.iter().map(|it| it.1).sum::<u64>();
+        let imported = Vec::from_iter(
+            imported
+                .into_iter()
+                .map(|(place, packets)| (installed.imported.denials[place], packets)),
+        );
+        self.mesh.tell(Event::Dropped(own, imported));
+        reading.forwarded.iter().for_each(|&address| self.mesh.tell(Event::Forwarding(address)));
+        Ok(installed)
+    }
+
+    /// Writes what differs from `installed`.
+    fn install(&self, mut installed: Option<Installed>) -> Result<Installed, NftError> {
+        let (config, mut script) = (self.config.get(), String::new());
+        let mut installed = match installed.take_if(|it| it.config.as_ptr() == Arc::as_ptr(&config))
+        {
+            Some(installed) => installed,
+            None => self.configure(&config, installed, &mut script),
+        };
+        let (now, imported) = (clock::now(), self.mesh.firewall_rules().imported);
+        let (denials, ends): (Vec<_>, Vec<_>) =
+            imported.iter().map(|(denial, rule)| (*denial, rule.until)).unzip();
+        if (&denials, &ends) != (&installed.imported.denials, &installed.ends) {
+            let lifetimes = Vec::from_iter(ends.iter().map(|&end| end - now));
+            script += &script::imports(&installed.imported.denials, &denials, &lifetimes);
+            (installed.imported, installed.ends) = (Counted::new(denials), ends);
+        }
+        if !script.is_empty() {
+            nft::apply(&script)?;
+        }
+        Ok(installed)
+    }
+
+    /// Takes in a configuration. If that changes the table, `script` makes it anew.
+    fn configure(
+        &self,
+        config: &Arc<Config>,
+        before: Option<Installed>,
+        script: &mut String,
+    ) -> Installed {
+        let (own, bindings) =
+            (config.firewall.denials(&self.mesh.identity.id()), config.firewall.bindings());
+        let bound = Vec::from_iter(bindings.keys().copied());
+        let installed =
+            before.filter(|it| it.own.denials == own && it.bound == bound).unwrap_or_else(|| {
+                *script = script::table(config.mesh.port.get(), &own, &bound);
+                Installed { own: Counted::new(own.clone()), bound, ..Installed::default() }
+            });
+        self.mesh.tell(Event::Denials(own));
+        self.mesh.tell(Event::Bindings(bindings));
+        Installed { config: Arc::downgrade(config), ..installed }
+    }
+
+    fn tend(&self) {
+        let state = &mut *self.state.lock();
         if state.has_stopped {
             return;
         }
         // The table is gone if somebody has flushed the rule set. It is then made anew.
-        let installed = state.installed.take().and_then(|it| state.count(daemon, it).ok());
-        let outcome = install(daemon, installed).map(|installed| state.installed = Some(installed));
+        let installed = state.installed.take().and_then(|it| self.count(state, it).ok());
+        let outcome = self.install(installed).map(|installed| state.installed = Some(installed));
         let trouble = outcome.err().map(|error| error.to_string());
         match (&state.trouble, &trouble) {
             (None, Some(trouble)) => warn!("the firewall drops nothing: {trouble}"),
@@ -99,73 +167,14 @@ impl Enforcer {
     }
 
     /// Revokes what this node has exported, and takes its table away.
-    pub(crate) fn stop(&self, daemon: &Daemon) {
-        let mut state = self.0.lock();
+    pub(crate) fn stop(&self) {
+        let mut state = self.state.lock();
         state.has_stopped = true;
-        daemon.mesh.tell(Event::Denials(Vec::new()));
-        if daemon.config.get().firewall.enable
+        self.mesh.tell(Event::Denials(Vec::new()));
+        if self.config.get().firewall.enable
             && let Err(error) = nft::apply(&script::removal())
         {
             warn!("the table {} stays: {error}", script::TABLE);
         }
     }
-}
-
-impl EnforcerState {
-    fn count(&mut self, daemon: &Daemon, mut installed: Installed) -> Result<Installed, NftError> {
-        let reading = nft::read()?;
-        let (own, imported) =
-            (installed.own.news(reading.own), installed.imported.news(reading.imported));
-        self.dropped_for_itself += own.iter().map(|it| it.1).sum::<u64>();
-        self.dropped_for_others += imported.iter().map(|it| it.1).sum::<u64>();
-        let imported = Vec::from_iter(
-            imported
-                .into_iter()
-                .map(|(place, packets)| (installed.imported.denials[place], packets)),
-        );
-        daemon.mesh.tell(Event::Dropped(own, imported));
-        reading.forwarded.iter().for_each(|&address| daemon.mesh.tell(Event::Forwarding(address)));
-        Ok(installed)
-    }
-}
-
-/// Writes what differs from `installed`.
-fn install(daemon: &Daemon, mut installed: Option<Installed>) -> Result<Installed, NftError> {
-    let (config, mut script) = (daemon.config.get(), String::new());
-    let mut installed = match installed.take_if(|it| it.config.as_ptr() == Arc::as_ptr(&config)) {
-        Some(installed) => installed,
-        None => configure(daemon, &config, installed, &mut script),
-    };
-    let (now, imported) = (clock::now(), daemon.mesh.firewall_rules().imported);
-    let (denials, ends): (Vec<_>, Vec<_>) =
-        imported.iter().map(|(denial, rule)| (*denial, rule.until)).unzip();
-    if (&denials, &ends) != (&installed.imported.denials, &installed.ends) {
-        let lifetimes = Vec::from_iter(ends.iter().map(|&end| end - now));
-        script += &script::imports(&installed.imported.denials, &denials, &lifetimes);
-        (installed.imported, installed.ends) = (Counted::new(denials), ends);
-    }
-    if !script.is_empty() {
-        nft::apply(&script)?;
-    }
-    Ok(installed)
-}
-
-/// Takes in a configuration. If that changes the table, `script` makes it anew.
-fn configure(
-    daemon: &Daemon,
-    config: &Arc<Config>,
-    before: Option<Installed>,
-    script: &mut String,
-) -> Installed {
-    let (own, bindings) =
-        (config.firewall.denials(&daemon.mesh.identity.id()), config.firewall.bindings());
-    let bound = Vec::from_iter(bindings.keys().copied());
-    let installed =
-        before.filter(|it| it.own.denials == own && it.bound == bound).unwrap_or_else(|| {
-            *script = script::table(config.mesh.port.get(), &own, &bound);
-            Installed { own: Counted::new(own.clone()), bound, ..Installed::default() }
-        });
-    daemon.mesh.tell(Event::Denials(own));
-    daemon.mesh.tell(Event::Bindings(bindings));
-    Installed { config: Arc::downgrade(config), ..installed }
 }

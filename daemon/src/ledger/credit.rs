@@ -9,7 +9,7 @@ use coopcache_proto::{Budget, NodeId};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::clock;
+use crate::sys::clock;
 
 const READERS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
@@ -42,7 +42,7 @@ impl Credit {
         }
     }
 
-    pub(super) fn tallies(&self) -> BTreeMap<NodeId, Unsigned> {
+    pub(crate) fn tallies(&self) -> BTreeMap<NodeId, Unsigned> {
         self.readers.lock().iter().map(|(&reader, (_, tally))| (reader, *tally)).collect()
     }
 }

@@ -3,40 +3,39 @@
 //! A receipt is on disk before it is sent, and before it is acknowledged. Since it is a running
 //! total, sending it again does no harm, so a crash on either side loses and doubles nothing.
 
-mod courier;
 mod credit;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_control::messages::Served;
 use coopcache_proto::ledger::{
     Account, Book, CheckedReceipt, Export, Receipt, Report, Terms, Totals, UNDATED, WINDOW,
 };
 use coopcache_proto::transfer::Refusal;
-use coopcache_proto::{NodeId, Signed};
-use courier::ReceiptOutbox;
+use coopcache_proto::{Identity, NodeId, Signed};
 pub(crate) use credit::Credit;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 use tokio::task::block_in_place;
 
-use crate::clock;
 use crate::config::Config;
-use crate::daemon::Daemon;
 use crate::store::{StateDb, StoreError};
+use crate::sys::clock;
 
 /// Bytes are gathered this long, or until there are this many, to spare flash.
 const SIGN_AFTER: Duration = Duration::from_secs(1);
 const SIGN_AT: u64 = WINDOW / 4;
 /// Identities cost nothing. Thirty members need a few thousand accounts a year.
 const MAX_ACCOUNTS: usize = 30_000;
-const MAX_RECEIPTS_AT_ONCE: usize = 64;
+pub(crate) const MAX_RECEIPTS_AT_ONCE: usize = 64;
 
 pub(crate) struct Ledger {
     pub credit: Credit,
-    pub couriers: ReceiptOutbox,
+    identity: Identity,
+    state_db: Arc<StateDb>,
+    /// Takes each account that has a new receipt to deliver.
+    to_deliver: mpsc::UnboundedSender<Account>,
     id: [u8; 8],
     /// `None` if this node signs nothing.
     terms: Option<Terms>,
@@ -49,16 +48,24 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
-    pub(crate) fn open(config: &Config, state_db: &StateDb) -> Result<Self, StoreError> {
+    pub(crate) fn open(
+        config: &Config,
+        identity: Identity,
+        state_db: Arc<StateDb>,
+        to_deliver: mpsc::UnboundedSender<Account>,
+    ) -> Result<Self, StoreError> {
         Ok(Self {
             credit: Credit::new(config.ledger.unsigned_limit),
-            couriers: ReceiptOutbox::default(),
+
             id: state_db.ledger_id()?,
             terms: config.ledger.sign.then(|| config.terms()),
             book: Mutex::new(state_db.receipts()?),
             unsigned: Mutex::default(),
             begun: Notify::new(),
             filled: Notify::new(),
+            identity,
+            state_db,
+            to_deliver,
         })
     }
 
@@ -73,24 +80,20 @@ impl Ledger {
         }
     }
 
-    /// Signs and delivers, for ever.
-    pub(crate) async fn keep(daemon: Arc<Daemon>) {
-        let ledger = &daemon.ledger;
+    /// Signs what comes, for ever.
+    pub(crate) async fn keep(self: Arc<Self>) {
         // Acknowledgements are not stored, so the latest receipts are simply delivered once more.
-        ledger
-            .latest_own(daemon.mesh.identity.id())
-            .iter()
-            .for_each(|account| ReceiptOutbox::dispatch(&daemon, account));
+        self.latest_own().into_iter().for_each(|account| drop(self.to_deliver.send(account)));
         loop {
-            ledger.begun.notified().await;
-            let _ = tokio::time::timeout(SIGN_AFTER, ledger.filled.notified()).await;
-            block_in_place(|| Self::sign(&daemon));
+            self.begun.notified().await;
+            let _ = tokio::time::timeout(SIGN_AFTER, self.filled.notified()).await;
+            block_in_place(|| self.sign());
         }
     }
 
     /// This node's accounts of the last two periods in which it read.
-    fn latest_own(&self, own: NodeId) -> Vec<Account> {
-        let book = self.book.lock();
+    fn latest_own(&self) -> Vec<Account> {
+        let (book, own) = (self.book.lock(), self.identity.id());
         let own = || {
             book.receipts().map(|receipt| &receipt.account).filter(|account| account.reader == own)
         };
@@ -99,16 +102,16 @@ impl Ledger {
         own().filter(|account| Some(&&account.period) >= since).cloned().collect()
     }
 
-    pub(crate) fn sign(daemon: &Arc<Daemon>) {
-        let (ledger, identity) = (&daemon.ledger, &daemon.mesh.identity);
-        let mut book = ledger.book.lock();
-        let unsigned = std::mem::take(&mut *ledger.unsigned.lock());
-        let Some(terms) = ledger.terms.as_ref().filter(|_| !unsigned.is_empty()) else { return };
+    pub(crate) fn sign(&self) {
+        let identity = &self.identity;
+        let mut book = self.book.lock();
+        let unsigned = std::mem::take(&mut *self.unsigned.lock());
+        let Some(terms) = self.terms.as_ref().filter(|_| !unsigned.is_empty()) else { return };
         let period = period(&book, identity.id());
         let next = |((provider, relays), &bytes): (&(NodeId, Vec<NodeId>), _)| {
             let account = Account {
                 reader: identity.id(),
-                ledger: ledger.id,
+                ledger: self.id,
                 period: period.clone(),
                 provider: *provider,
                 relays: relays.clone(),
@@ -118,24 +121,26 @@ impl Ledger {
             book.next(identity, account, bytes).ok().filter(|_| has_room)
         };
         let entries: Vec<_> = unsigned.iter().filter_map(next).collect();
-        if daemon.state_db.add_receipts(&entries).is_err() {
-            ledger.begun.notify_one();
-            let mut still_unsigned = ledger.unsigned.lock();
+        if self.state_db.add_receipts(&entries).is_err() {
+            self.begun.notify_one();
+            let mut still_unsigned = self.unsigned.lock();
             return unsigned
                 .into_iter()
                 .for_each(|(way, bytes)| *still_unsigned.entry(way).or_default() += bytes);
         }
         book.extend(entries.iter().cloned());
-        entries.iter().for_each(|entry| ReceiptOutbox::dispatch(daemon, &entry.receipt().account));
+        entries
+            .iter()
+            .for_each(|entry| drop(self.to_deliver.send(entry.receipt().account.clone())));
     }
 
     /// Takes what `reader` has signed for this node. When it returns, that is on disk.
     pub(crate) fn accept(
-        daemon: &Daemon,
+        &self,
         reader: NodeId,
         receipts: Vec<Signed<Receipt>>,
     ) -> Result<(), Refusal> {
-        let (ledger, own) = (&daemon.ledger, daemon.mesh.identity.id());
+        let own = self.identity.id();
         let mut offered = Book::default();
         for signed in receipts.into_iter().take(MAX_RECEIPTS_AT_ONCE) {
             let is_ours = |entry: &CheckedReceipt| {
@@ -145,40 +150,32 @@ impl Ledger {
             offered
                 .take(CheckedReceipt::check(signed).ok().filter(is_ours).ok_or(Refusal::Invalid)?);
         }
-        let mut book = ledger.book.lock();
+        let mut book = self.book.lock();
         let new: Vec<_> = offered.entries().filter(|entry| book.gain(entry) > 0).cloned().collect();
         if book.len() >= MAX_ACCOUNTS
             && new.iter().any(|entry| book.get(&entry.receipt().account).is_none())
         {
             return Err(Refusal::Busy);
         }
-        daemon.state_db.add_receipts(&new).map_err(|_| Refusal::Busy)?;
+        self.state_db.add_receipts(&new).map_err(|_| Refusal::Busy)?;
         let provided = new.iter().filter(|entry| entry.receipt().account.provider == own);
-        ledger.credit.signed(reader, provided.map(|entry| book.gain(entry)).sum());
+        self.credit.signed(reader, provided.map(|entry| book.gain(entry)).sum());
         book.extend(new);
         Ok(())
     }
 
-    pub(crate) fn totals(&self, own: NodeId) -> Totals {
-        self.book.lock().totals(own)
+    pub(crate) fn totals(&self) -> Totals {
+        self.book.lock().totals(self.identity.id())
     }
 
-    pub(crate) fn export(daemon: &Arc<Daemon>) -> String {
-        Self::sign(daemon);
-        let Daemon { ledger, mesh, stats, .. } = &**daemon;
-        let mut names = daemon.membership.roster();
-        names.insert(mesh.identity.id(), daemon.config.get().node_name());
-        let Served { local: served_locally, peer, origin } = stats.served();
-        let report = Report {
-            names,
-            cache_size: daemon.store.capacity(),
-            pools_room: daemon.config.get().cache.policy == coopcache_proto::PolicyName::Benefit,
-            served_locally,
-            served_by_peers: peer,
-            served: served_locally + peer + origin,
-            readers: ledger.credit.tallies(),
-        };
-        Export::write(&mesh.identity, &ledger.book.lock(), report)
+    pub(crate) fn receipts(&self, accounts: &[Account]) -> Vec<Signed<Receipt>> {
+        let book = self.book.lock();
+        accounts.iter().filter_map(|account| Some(book.get(account)?.signed().clone())).collect()
+    }
+
+    pub(crate) fn export(&self, report: Report) -> String {
+        self.sign();
+        Export::write(&self.identity, &self.book.lock(), report)
     }
 }
 

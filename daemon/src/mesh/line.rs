@@ -6,8 +6,8 @@ use http::Uri;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::clock;
-use crate::uplink::Client;
+use crate::sys::clock;
+use crate::types::reach::Client;
 
 pub(crate) struct SharedLine {
     line: Mutex<Line>,

@@ -11,9 +11,9 @@ pub(crate) mod line;
 mod netlink;
 mod overhear;
 mod peers;
-pub(crate) mod ports;
-pub(crate) mod position;
-pub(crate) mod power;
+mod ports;
+mod position;
+mod power;
 mod search;
 mod socket;
 mod surroundings;
@@ -34,7 +34,8 @@ use driver::Core;
 use line::SharedLine;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
-use ports::{InUse, Ports};
+use ports::InUse;
+pub(crate) use ports::{Ports, socket_address};
 pub(crate) use search::{Found, Search};
 use socket::MeshSocket;
 pub(crate) use surroundings::Surroundings;
@@ -42,9 +43,12 @@ use tokio::sync::{Notify, mpsc, oneshot};
 use wait::Waiting;
 pub(crate) use wait::{Wait, Waiter};
 
-use crate::clock::Stamp;
 use crate::config::LiveConfig;
-use crate::stats::Stats;
+use crate::metrics::Stats;
+use crate::sys::clock::Stamp;
+
+#[cfg(feature = "fuzz")]
+pub(crate) use ports::fuzz;
 
 const NEIGHBOUR_BACKLOG: usize = 256;
 const POLLS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 
 use super::MeshHandle;
 use super::driver::Core;
-use crate::clock;
+use crate::sys::clock;
 
 pub(super) struct Searching {
     pub object: Option<(Name, ObjectKey)>,

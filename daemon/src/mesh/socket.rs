@@ -15,7 +15,7 @@ use tracing::{debug, warn};
 use super::MeshHandle;
 use super::groups::Groups;
 use super::interfaces::Interface;
-use super::ports::{self, BATCH};
+use super::ports::{BATCH, socket_address};
 use super::udp::Udp;
 
 /// A search must not time out on an answer that lies behind a crowd's queries.
@@ -75,7 +75,7 @@ impl MeshSocket {
     /// It follows the kernel's routes, as a transfer to the same neighbour will.
     fn unicast(&self, datagram: &[u8], to: &Address) -> io::Result<()> {
         let udp = if to.socket.is_ipv4() { Some(&self.ipv4) } else { self.ipv6.as_ref() };
-        udp.ok_or(io::ErrorKind::Unsupported)?.send(datagram, ports::socket_address(to))
+        udp.ok_or(io::ErrorKind::Unsupported)?.send(datagram, socket_address(to))
     }
 
     fn multicast(&self, datagram: &[u8], group: IpAddr, id: InterfaceId) -> io::Result<()> {

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::MeshHandle;
-use crate::clock;
-use crate::failure::Failure;
+use crate::sys::clock;
+use crate::types::Failure;
 
 const SEARCHES_PER_SECOND: u64 = 16;
 

@@ -5,34 +5,48 @@ use std::num::NonZeroUsize;
 
 use coopcache_proto::http::fields;
 use coopcache_proto::registry::apt::{self, PackageList};
-use coopcache_proto::registry::{Digest, MirrorKind, ResourceClass, Syntax, path};
+use coopcache_proto::registry::{Digest, ResourceClass, Syntax, path};
 use http::{StatusCode, header};
 use lru::LruCache;
 use tokio::sync::Mutex;
 
-use super::index;
-use crate::failure::Failure;
-use crate::front::{Answered, Recency, RequestContext};
-use crate::target::Target;
+use super::kind::{Registry, Serving};
+use super::{MirrorRequest, index};
+use crate::cache::{Recency, RequestContext};
+use crate::types::target::Target;
+use crate::types::{Answered, Failure};
 
 const LISTS_KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// Bounds the work that one `Release` can cause.
 const MAX_LISTS_IN_RELEASE: usize = 4096;
 
 /// The package lists that have been read, by digest. The lock keeps it to one reading at a time.
-pub(crate) struct PackageLists(Mutex<LruCache<Digest, PackageList>>);
+pub(super) struct Apt(Mutex<LruCache<Digest, PackageList>>);
 
-impl PackageLists {
-    pub(crate) fn new() -> Self {
+impl Apt {
+    pub(super) fn new() -> Self {
         Self(Mutex::new(LruCache::sparse(LISTS_KEPT)))
     }
 }
 
-pub(crate) async fn serve(context: &RequestContext, target: Target) -> Result<Answered, Failure> {
+impl Registry for Apt {
+    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(async { serve(context, asked.target()?, Some(self)).await })
+    }
+}
+
+/// With `lists`, packages are looked up in them.
+pub(super) async fn serve(
+    context: &RequestContext,
+    target: Target,
+    lists: Option<&Apt>,
+) -> Result<Answered, Failure> {
     let path = target.url.path();
-    let reads_lists = target.mirror.as_ref().is_some_and(|mirror| mirror.kind == MirrorKind::Apt)
-        && !context.is_personal();
-    if reads_lists && target.url.scheme_str() == Some("https") && apt::is_package_list_patch(path) {
+    let lists = lists.filter(|_| !context.is_personal());
+    if lists.is_some()
+        && target.url.scheme_str() == Some("https")
+        && apt::is_package_list_patch(path)
+    {
         return Err(Failure::not_found(
             "this mirror needs whole package lists, whose digests let members share the packages",
         ));
@@ -43,7 +57,9 @@ pub(crate) async fn serve(context: &RequestContext, target: Target) -> Result<An
         ResourceClass::Index if apt::is_listed_in_release(path) && !context.is_personal() => {
             digest_in_release(context, &target).await
         }
-        ResourceClass::Package if reads_lists => digest_in_lists(context, &target).await,
+        ResourceClass::Package if let Some(lists) = lists => {
+            digest_in_lists(context, lists, &target).await
+        }
         _ => None,
     };
     let Some(digest) = vouched else {
@@ -78,7 +94,7 @@ async fn read_release(
         let Ok(release) = Target::parse(&format!("{folder}{name}")) else { continue };
         let release =
             Target { mirror: beside.mirror.clone(), ..release }.known_as(ResourceClass::Index);
-        if context.daemon.store.has_whole(release.key)
+        if context.has_whole(release.key)
             && let Some(reply) = context
                 .consult(release, context.fields_for_known_file(), recency)
                 .await
@@ -110,14 +126,17 @@ async fn digest_in_release(context: &RequestContext, index: &Target) -> Option<D
 }
 
 /// From the stored lists that a stored `Release` vouches for, unless two of them disagree.
-async fn digest_in_lists(context: &RequestContext, package: &Target) -> Option<Digest> {
-    let RequestContext { daemon, .. } = context;
+async fn digest_in_lists(
+    context: &RequestContext,
+    Apt(read): &Apt,
+    package: &Target,
+) -> Option<Digest> {
     let upstream = package.mirror.as_ref()?.upstream.to_string();
-    let releases = daemon
-        .store
-        .roots(|url| url.starts_with(&upstream) && apt::RELEASES.contains(&path::file_name(url)));
+    let releases = context.stored_roots(|url| {
+        url.starts_with(&upstream) && apt::RELEASES.contains(&path::file_name(url))
+    });
     let mut folders: Vec<_> =
-        releases.iter().filter_map(|(_, url)| Some(folders_above(url).next()?.0)).collect();
+        releases.iter().filter_map(|url| Some(folders_above(url).next()?.0)).collect();
     folders.sort_unstable();
     folders.dedup();
 
@@ -127,7 +146,7 @@ async fn digest_in_lists(context: &RequestContext, package: &Target) -> Option<D
         let note_list = |file: &str, digest: Digest| {
             if apt::is_package_list(file)
                 && lists.len() < MAX_LISTS_IN_RELEASE
-                && daemon.store.has_whole(digest.key())
+                && context.has_whole(digest.key())
             {
                 lists.push((format!("{folder}{file}"), digest));
             }
@@ -139,7 +158,7 @@ async fn digest_in_lists(context: &RequestContext, package: &Target) -> Option<D
             .map(|(_, name)| path::decoded(name))
             .collect();
         for (url, digest) in lists {
-            let mut known = daemon.package_lists.0.lock().await;
+            let mut known = read.lock().await;
             if !known.contains(&digest) {
                 let list = Target { mirror: package.mirror.clone(), ..Target::parse(&url).ok()? };
                 known.put(

@@ -3,14 +3,20 @@
 use coopcache_proto::registry::cargo::{self, Download};
 use coopcache_proto::registry::{FileLink, ResourceClass};
 
+use super::kind::{Registry, Serving};
 use super::{MirrorRequest, index};
-use crate::failure::Failure;
-use crate::front::{Answered, Recency, RequestContext};
+use crate::cache::{Recency, RequestContext};
+use crate::types::{Answered, Failure};
 
-pub(super) async fn serve(
-    context: &RequestContext,
-    asked: &MirrorRequest,
-) -> Result<Answered, Failure> {
+pub(super) struct Cargo;
+
+impl Registry for Cargo {
+    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(serve(context, asked))
+    }
+}
+
+async fn serve(context: &RequestContext, asked: &MirrorRequest) -> Result<Answered, Failure> {
     let fields = index::request_fields(context, None);
     let Some(download) = Download::at(&asked.path) else {
         let answered =

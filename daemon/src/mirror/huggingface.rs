@@ -1,19 +1,30 @@
 //! A Hugging Face hub. What `HEAD` tells of a file is stored as a *pointer*: a small index that
 //! gives the digest by which the file itself is stored.
 
+use std::sync::Arc;
+
 use coopcache_proto::http::{conditional, fields};
 use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::registry::huggingface::{self, COMMIT, File, HASH, SIZE};
-use http::{HeaderMap, StatusCode, header};
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Method, Response, StatusCode, header};
 
 use super::MirrorRequest;
-use crate::failure::Failure;
-use crate::front::{Answered, RequestContext};
+use super::kind::{Registry, Serving};
+use crate::cache::RequestContext;
+use crate::origin::{self, Dialect, Hop};
+use crate::types::body::{self, Body};
+use crate::types::{Answered, Failure};
 
-pub(super) async fn serve(
-    context: &RequestContext,
-    asked: &MirrorRequest,
-) -> Result<Answered, Failure> {
+pub(super) struct Huggingface;
+
+impl Registry for Huggingface {
+    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(serve(context, asked))
+    }
+}
+
+async fn serve(context: &RequestContext, asked: &MirrorRequest) -> Result<Answered, Failure> {
     let Some(file) = File::at(&asked.path) else {
         return match huggingface::is_index(&asked.path) {
             true => {
@@ -31,7 +42,11 @@ pub(super) async fn serve(
     let mut headers = context.fields_for_known_file();
     conditional::ask_for_all(&mut headers);
     let (mut reply, cache_status) = context
-        .serve_whole(asked.target_at(&asked.path)?.known_as(class).into_pointer(), headers)
+        .speaking(Arc::new(AsPointer))
+        .serve_whole(
+            asked.target_at(&asked.path)?.known_as(class).with_fragment("pointer"),
+            headers,
+        )
         .await?;
     if reply.status() != StatusCode::OK {
         return Ok((reply, cache_status));
@@ -54,6 +69,31 @@ pub(super) async fn serve(
         describe(&pointer, reply.headers_mut());
     }
     Ok((reply, cache_status))
+}
+
+/// Sends a `HEAD`, and makes a reply with no body of what that tells.
+struct AsPointer;
+
+impl Dialect for AsPointer {
+    fn exchange<'a>(&'a self, hop: Hop<'a>) -> BoxFuture<'a, Result<Response<Body>, Failure>> {
+        Box::pin(async move {
+            let mut reply = hop.send(Method::HEAD, hop.url, hop.headers.clone()).await?;
+            let redirects = origin::redirect_in(&reply, hop.url).is_some();
+            if redirects || reply.status() == StatusCode::OK {
+                // The commit is the one that the first server to name any has named.
+                if !hop.kept.contains_key(COMMIT) {
+                    copy(reply.headers(), COMMIT, hop.kept, COMMIT);
+                }
+                if let Some(mut pointer) = huggingface::pointer(reply.headers(), redirects) {
+                    copy(hop.kept, COMMIT, &mut pointer, COMMIT);
+                    reply = Response::new(body::full(""));
+                    *reply.headers_mut() = pointer;
+                }
+            }
+            reply.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
+            Ok(reply)
+        })
+    }
 }
 
 fn copy(pointer: &HeaderMap, from: &str, reply: &mut HeaderMap, to: &'static str) {

@@ -14,11 +14,11 @@ use http_body_util::BodyExt;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt};
 use tokio_util::io::StreamReader;
 
-use crate::body::{self, Body};
-use crate::failure::Failure;
-use crate::front::{Answered, Recency, RequestContext};
-use crate::target::Target;
-use crate::upstream::FOUND_AT;
+use crate::cache::{Recency, RequestContext};
+use crate::origin::FOUND_AT;
+use crate::types::body::{self, Body};
+use crate::types::target::Target;
+use crate::types::{Answered, Failure};
 
 /// Unpacked. It bounds only time, since an index is never in memory whole.
 const MAX_INDEX: u64 = 512 << 20;

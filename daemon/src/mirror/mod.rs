@@ -1,31 +1,35 @@
 //! Mirrors: a registry under a path of the HTTP port. A kind turns a client's request into requests
 //! to the cache, and leads the links in their replies back here.
 
-pub(crate) mod apt;
+mod apt;
 mod cargo;
 mod huggingface;
 mod index;
+mod kind;
 mod npm;
 mod oci;
+mod plain;
 mod pypi;
 mod table;
+mod tokens;
 
 use std::sync::Arc;
 
-pub(crate) use apt::PackageLists;
 use coopcache_proto::http::fields;
-use coopcache_proto::registry::{FileLink, MirrorKind, ResourceClass, path};
+use coopcache_proto::registry::{FileLink, ResourceClass};
 use http::{HeaderMap, StatusCode, Uri, header};
+use kind::Registry;
+pub(crate) use plain::{is_repository_file, serve_repository_file};
 pub(crate) use table::Mirrors;
 
-use crate::config::Mirror;
-use crate::failure::Failure;
-use crate::front::{Answered, RequestContext};
-use crate::target::{self, Target};
+use crate::cache::RequestContext;
+use crate::types::target::{self, Mirror, Target};
+use crate::types::{Answered, Failure};
 
 /// A request's place in a mirror.
 pub(crate) struct MirrorRequest {
     pub mirror: Arc<Mirror>,
+    registry: Arc<dyn Registry>,
     /// The mirror's URL as this client knows it.
     base: String,
     /// What follows that, still encoded.
@@ -35,14 +39,6 @@ pub(crate) struct MirrorRequest {
 }
 
 impl MirrorRequest {
-    fn new(mirror: Arc<Mirror>, base: String, rest: &str) -> Result<Self, Failure> {
-        let (path, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
-        if path::climbs(path) {
-            return Err(Failure::bad_request("a path in a mirror may not have `..`"));
-        }
-        Ok(Self { mirror, base, path: path.into(), query: query.into() })
-    }
-
     /// The request as it stands, at the upstream.
     pub(crate) fn target(&self) -> Result<Target, Failure> {
         self.target_at(&format!("{}{}", self.path, self.query))
@@ -69,14 +65,7 @@ impl MirrorRequest {
     }
 
     pub(crate) async fn serve(&self, context: &RequestContext) -> Result<Answered, Failure> {
-        let (mut reply, cache_status) = match self.mirror.kind {
-            MirrorKind::Plain | MirrorKind::Apt => apt::serve(context, self.target()?).await,
-            MirrorKind::Pypi => pypi::serve(context, self).await,
-            MirrorKind::Npm => npm::serve(context, self).await,
-            MirrorKind::Cargo => cargo::serve(context, self).await,
-            MirrorKind::Oci => oci::serve(context, self).await,
-            MirrorKind::Huggingface => huggingface::serve(context, self).await,
-        }?;
+        let (mut reply, cache_status) = self.registry.serve(context, self).await?;
         self.lead_back(reply.status(), reply.headers_mut());
         Ok((reply, cache_status))
     }
@@ -93,8 +82,7 @@ impl MirrorRequest {
         {
             fields::set(headers, header::LOCATION, location);
         }
-        let next_page =
-            fields::text(headers, header::LINK).filter(|_| self.mirror.kind != MirrorKind::Plain);
+        let next_page = fields::text(headers, header::LINK).filter(|_| self.registry.has_pages());
         if let Some((reference, rest)) =
             next_page.and_then(|link| link.strip_prefix('<')?.split_once('>'))
             && let Some(link) = own(reference).map(|url| format!("<{url}>{rest}"))

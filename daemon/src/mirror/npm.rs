@@ -5,14 +5,20 @@ use coopcache_proto::registry::npm::{self, Route};
 use coopcache_proto::registry::{ResourceClass, path};
 use http::header;
 
+use super::kind::{Registry, Serving};
 use super::{MirrorRequest, index};
-use crate::failure::Failure;
-use crate::front::{Answered, RequestContext};
+use crate::cache::RequestContext;
+use crate::types::{Answered, Failure};
 
-pub(super) async fn serve(
-    context: &RequestContext,
-    asked: &MirrorRequest,
-) -> Result<Answered, Failure> {
+pub(super) struct Npm;
+
+impl Registry for Npm {
+    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(serve(context, asked))
+    }
+}
+
+async fn serve(context: &RequestContext, asked: &MirrorRequest) -> Result<Answered, Failure> {
     let document = |package: &str, rest: &str| {
         asked
             .target_at(&format!("{}{rest}", package.replace('/', "%2f")))

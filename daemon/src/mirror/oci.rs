@@ -1,24 +1,40 @@
 //! A container registry, for pulls.
 
+use std::sync::Arc;
+
 use coopcache_proto::http::fields;
 use coopcache_proto::registry::Algorithm;
 use coopcache_proto::registry::oci::{self, Route};
 use http::{HeaderName, Response, StatusCode, header};
 
 use super::MirrorRequest;
-use crate::body;
-use crate::cache_status::CacheStatus;
-use crate::failure::Failure;
-use crate::front::{Answered, RequestContext};
-use crate::proof::Checksum;
-use crate::target::Target;
+use super::kind::{Registry, Serving};
+use super::tokens::Tokens;
+use crate::cache::{Checksum, RequestContext};
+use crate::types::target::Target;
+use crate::types::{Answered, CacheStatus, Failure, body};
 
 const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
 
-pub(super) async fn serve(
-    context: &RequestContext,
-    asked: &MirrorRequest,
-) -> Result<Answered, Failure> {
+pub(super) struct Oci(Arc<Tokens>);
+
+impl Oci {
+    pub(super) fn new() -> Self {
+        Self(Arc::new(Tokens::new()))
+    }
+}
+
+impl Registry for Oci {
+    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(async { serve(&context.speaking(self.0.clone()), asked).await })
+    }
+
+    fn api_root(&self) -> Option<&'static str> {
+        Some("v2")
+    }
+}
+
+async fn serve(context: &RequestContext, asked: &MirrorRequest) -> Result<Answered, Failure> {
     let in_api = match asked.path.split_once('/').unwrap_or((&asked.path, "")) {
         ("v2", "") => return Ok(version_check()),
         ("v2", rest) => rest,

@@ -5,10 +5,10 @@ use coopcache_proto::http::fields;
 use coopcache_proto::registry::{ResourceClass, Syntax, path, pypi};
 use http::{HeaderMap, Uri, header};
 
+use super::kind::{Registry, Serving};
 use super::{MirrorRequest, index};
-use crate::failure::Failure;
-use crate::front::{Answered, RequestContext};
-use crate::target;
+use crate::cache::RequestContext;
+use crate::types::{Answered, Failure, target};
 
 fn syntax(reply: &HeaderMap) -> Syntax {
     pypi::syntax(fields::text(reply, header::CONTENT_TYPE).unwrap_or_default())
@@ -22,10 +22,15 @@ fn follow_base(entry: &[u8], base: &mut Uri) -> bool {
         .is_some()
 }
 
-pub(super) async fn serve(
-    context: &RequestContext,
-    asked: &MirrorRequest,
-) -> Result<Answered, Failure> {
+pub(super) struct Pypi;
+
+impl Registry for Pypi {
+    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(serve(context, asked))
+    }
+}
+
+async fn serve(context: &RequestContext, asked: &MirrorRequest) -> Result<Answered, Failure> {
     let name = path::file_name(&asked.path);
     let folder = &asked.path[..asked.path.len() - name.len()];
     match folder.strip_suffix("-/").filter(|page| page.is_empty() || page.ends_with('/')) {

@@ -14,8 +14,8 @@ use tokio::net::TcpStream;
 
 use super::PeerError;
 use super::noise::Secure;
-use crate::mesh::{MeshHandle, ports};
-use crate::splice::{self, Stream};
+use crate::mesh::{MeshHandle, socket_address};
+use crate::sys::splice::{self, Stream};
 
 /// Room for the longest head that is stored, with its URL.
 const MAX_MESSAGE: u32 = 96 * 1024;
@@ -27,9 +27,9 @@ pub(crate) struct Channel {
     /// The members that it runs through, from our end.
     pub relays: Vec<NodeId>,
     /// The key that it was opened under.
-    pub(super) key: MeshKey,
+    pub(crate) key: MeshKey,
     /// What the peer has said that it can do.
-    pub(super) features: Features,
+    pub(crate) features: Features,
     stream: Secure,
 }
 
@@ -44,7 +44,7 @@ impl Channel {
         Self::reach_with(mesh, node, route, Features::default()).await
     }
 
-    pub(super) async fn reach_with(
+    pub(crate) async fn reach_with(
         mesh: &MeshHandle,
         node: NodeId,
         route: &[Tag],
@@ -91,7 +91,7 @@ impl Channel {
     }
 
     /// The side that has connected tells its features.
-    pub(super) async fn greet(
+    pub(crate) async fn greet(
         mesh: &MeshHandle,
         socket: TcpStream,
         key: &MeshKey,
@@ -153,7 +153,7 @@ impl Channel {
     }
 
     /// A message and the data that it announces, in as few packets as may be.
-    pub(super) async fn send_with(
+    pub(crate) async fn send_with(
         &mut self,
         message: &impl Serialize,
         data: &[u8],
@@ -164,7 +164,7 @@ impl Channel {
     }
 
     /// `None` is a message that this version does not know.
-    pub(super) async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+    pub(crate) async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
         Ok(codec::decode(&self.receive_message().await?).ok())
     }
 
@@ -178,17 +178,17 @@ impl Channel {
         Ok(bytes)
     }
 
-    pub(super) async fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+    pub(crate) async fn send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.stream.write_all(bytes).await?;
         self.stream.flush().await
     }
 
-    pub(super) async fn receive_bytes(&mut self, bytes: &mut [u8]) -> io::Result<()> {
+    pub(crate) async fn receive_bytes(&mut self, bytes: &mut [u8]) -> io::Result<()> {
         self.stream.read_exact(bytes).await.map(drop)
     }
 
     /// Marks the packets as CS1, which Wi-Fi sends from its background queue (RFC 8325).
-    pub(super) fn yield_to_others(&self) {
+    pub(crate) fn yield_to_others(&self) {
         const CS1: u32 = 8 << 2;
         let socket = SockRef::from(self.stream.socket());
         // Each fails on a socket of the other family.
@@ -199,24 +199,24 @@ impl Channel {
         self.stream
     }
 
-    pub(super) fn into_socket(self) -> TcpStream {
+    pub(crate) fn into_socket(self) -> TcpStream {
         self.stream.into_socket()
     }
 }
 
-pub(super) async fn dial(mesh: &MeshHandle, neighbour: Tag) -> Result<TcpStream, PeerError> {
+pub(crate) async fn dial(mesh: &MeshHandle, neighbour: Tag) -> Result<TcpStream, PeerError> {
     let address = mesh.address_of(neighbour).ok_or(Refusal::Unreachable)?;
     connect(&address).await
 }
 
 async fn connect(address: &Address) -> Result<TcpStream, PeerError> {
-    let socket = TcpStream::connect(ports::socket_address(address)).await?;
+    let socket = TcpStream::connect(socket_address(address)).await?;
     splice::tune(&socket);
     Ok(socket)
 }
 
 /// For a step that a peer which is alive takes at once.
-pub(super) async fn in_time<T, E: Into<PeerError>>(
+pub(crate) async fn in_time<T, E: Into<PeerError>>(
     step: impl Future<Output = Result<T, E>>,
 ) -> Result<T, PeerError> {
     tokio::time::timeout(LEAST_SILENCE, step)

@@ -1,23 +1,15 @@
-//! Transfers between members, over TCP.
+//! Connections to members, over TCP.
 
-mod channel;
-mod moves;
+pub(crate) mod channel;
 mod noise;
-mod serve;
-mod session;
-mod stream;
-mod uploads;
 
-pub(crate) use channel::Channel;
+use std::time::Duration;
+
+pub(crate) use channel::{Channel, in_time};
 use coopcache_proto::fetch::SourceFault;
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{BadChunk, Declined};
-pub(crate) use moves::{copy, take_move_offer};
-pub(crate) use serve::{passage_meter, serve};
-pub(crate) use stream::{Delivery, PeerStream};
-pub(crate) use uploads::Uploads;
-
-use crate::fetch::Interruption;
+pub(crate) use noise::PIECE;
 
 /// Why a source is left.
 #[derive(Debug, thiserror::Error)]
@@ -60,11 +52,5 @@ impl PeerError {
     }
 }
 
-impl From<Interruption> for PeerError {
-    fn from(interruption: Interruption) -> Self {
-        match interruption {
-            Interruption::EndStep => Self::StepEnded,
-            Interruption::Leave(fault) => fault.into(),
-        }
-    }
-}
+/// A transfer that makes no progress for this long is ended.
+pub(crate) const GIVE_UP_AFTER: Duration = Duration::from_secs(120);

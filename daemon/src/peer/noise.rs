@@ -16,7 +16,7 @@ const PROLOGUE: &[u8] = b"coopcache 1 transfer";
 const HANDSHAKE_MESSAGE: usize = 48;
 const TAG: usize = 16;
 /// The most plain text in a frame that we send. A reader sees none of a frame until it has all.
-pub(super) const PIECE: usize = 16 * 1024;
+pub(crate) const PIECE: usize = 16 * 1024;
 
 pub(super) struct Secure {
     socket: TcpStream,

@@ -19,8 +19,9 @@ use coopcache_proto::{Seal, codec};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{ReadWriteFlags, preadv2};
 
-use crate::body::FileSpan;
-use crate::object::{Chunk, Kept, Meta};
+use super::object::{Chunk, Kept, Meta};
+use crate::sys::descriptors;
+use crate::types::body::FileSpan;
 
 const MAGIC: &[u8; 8] = b"coopobj1";
 const CHECK_LEN: usize = 8;
@@ -52,7 +53,7 @@ pub(crate) enum Damage {
 impl Damage {
     /// Whether the trouble is the daemon's, and nothing need be wrong with the object.
     pub(super) fn is_passing(&self) -> bool {
-        matches!(self, Self::Disk(error) if crate::descriptors::is_shortage(error))
+        matches!(self, Self::Disk(error) if descriptors::is_shortage(error))
     }
 }
 

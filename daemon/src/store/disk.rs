@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 
 use super::StoreError;
 use super::body_file::{BodyFile, Damage, OpenedFile};
+use super::object::Kept;
 use super::record::IndexRecord;
-use crate::object::Kept;
 
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
 /// Objects leave this much of the disk to the index, and to other programs.

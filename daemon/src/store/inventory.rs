@@ -9,8 +9,8 @@ use coopcache_proto::registry::apt;
 use coopcache_proto::{ChunkSet, ObjectKey};
 use lru::LruCache;
 
+use super::object::Object;
 use super::record::{IndexRecord, StoreEntry};
-use crate::object::Object;
 
 pub(super) struct Inventory {
     pub entries: BTreeMap<ObjectKey, StoreEntry>,

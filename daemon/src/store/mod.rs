@@ -5,10 +5,12 @@ mod database;
 mod disk;
 mod index;
 mod inventory;
+mod object;
 mod pins;
 mod read;
 mod record;
 mod state_db;
+mod state_dir;
 mod upkeep;
 mod write;
 mod writer;
@@ -21,24 +23,27 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-pub(crate) use body_file::BodyFile;
+use body_file::BodyFile;
 use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
 pub(crate) use disk::Disk;
 use index::Index;
 use inventory::Inventory;
+pub(crate) use object::{
+    Chunk, Interest, Kept, Meta, Object, Pace, Progress, Whereabouts, strong_version,
+};
 use parking_lot::Mutex;
-pub(crate) use read::Checked;
 pub(crate) use record::IndexRecord;
 use record::StoreEntry;
-pub(crate) use state_db::StateDb;
+pub(crate) use state_db::{Absence, QueueRecord, StateDb};
+pub(crate) use state_dir::{StateDir, StateError};
 use tokio::sync::{Notify, Semaphore};
 use writer::Writer;
 
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
-use crate::object::Object;
-use crate::stats::Stats;
+use crate::metrics::Stats;
+use crate::sys::clock::Stamp;
 
 /// Whoever goes through all objects takes this many at a time, so that hits need not wait.
 const PAGE: usize = 512;
@@ -300,7 +305,7 @@ pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
     if let Ok(opened) = BodyFile::open(file, 1) {
         let _ = (opened.file.slots(), opened.file.read_chunk(0, opened.meta.head.chunk_len(0)));
     }
-    if let Some(meta) = codec::decode(bytes).ok().and_then(crate::object::Meta::read) {
+    if let Some(meta) = codec::decode(bytes).ok().and_then(Meta::read) {
         let _ = (
             meta.age(),
             meta.popularity(),
@@ -308,9 +313,6 @@ pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
         );
     }
     if let Ok((record, _)) = codec::decode::<index::Row>(bytes) {
-        let _ = (
-            record.holding(Some(crate::clock::Stamp::now())),
-            record.is_sound().then(|| record.footprint()),
-        );
+        let _ = (record.holding(Some(Stamp::now())), record.is_sound().then(|| record.footprint()));
     }
 }

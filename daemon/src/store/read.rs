@@ -8,9 +8,9 @@ use tracing::warn;
 
 use super::Store;
 use super::body_file::{BodyFile, Damage, OpenedFile, Revision, SMALL};
-use crate::body::Piece;
-use crate::object::{Chunk, Object, Progress};
-use crate::{clock, descriptors};
+use super::object::{Chunk, Object, Progress};
+use crate::sys::{clock, descriptors};
+use crate::types::body::Piece;
 
 /// For this long after its check a chunk is taken to be in the page cache, and so to be the same
 /// bytes, which can be sent without waiting for the disk.

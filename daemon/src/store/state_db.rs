@@ -1,25 +1,26 @@
-//! What cannot be rebuilt from the objects' files, in a database of its own.
+//! The state database: what cannot be rebuilt from the objects' files.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use coopcache_proto::ledger::{Book, CheckedReceipt};
 use coopcache_proto::policy::ContactLog;
 use coopcache_proto::registry::MirrorKind;
 use coopcache_proto::{KeyHistory, NodeId, ObjectKey, Quota, RegionTable, Signed, codec};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use super::StoreError;
 use super::database::{Change, Database};
-use crate::config::{Mirror, MirrorSection, Upstream};
-use crate::doubts::Absence;
-use crate::history::History;
-use crate::queue::QueueRecord;
+use crate::config::{MirrorSection, Upstream};
+use crate::metrics::History;
+use crate::sys::clock::Stamp;
+use crate::types::target::Mirror;
 
 const PIN: &[u8] = b"pin/";
 const BAN: &[u8] = b"ban/";
@@ -201,8 +202,8 @@ impl StateDb {
         self.database.get(REGIONS)
     }
 
-    pub(crate) fn set_regions(&self, table: &Signed<RegionTable>) -> Result<(), StoreError> {
-        self.set_if_changed(REGIONS, table)
+    pub(crate) fn set_regions(&self, table: Option<Signed<RegionTable>>) -> Result<(), StoreError> {
+        table.map_or(Ok(()), |table| self.set_if_changed(REGIONS, &table))
     }
 
     pub(crate) fn contacts(&self) -> Result<ContactLog, StoreError> {
@@ -223,4 +224,20 @@ impl StateDb {
         }
         self.write([(key.to_vec(), Some(codec::encode(value)))])
     }
+}
+
+/// What the next start must know to tell whether this node has been away.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Absence {
+    pub noted: Stamp,
+    pub out_of_touch_for: Duration,
+    pub returned: Option<Stamp>,
+}
+
+/// What is stored of a download. Its chunks are in the cache.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct QueueRecord {
+    pub url: String,
+    pub placed: Stamp,
+    pub within: Duration,
 }

@@ -10,10 +10,10 @@ use tracing::warn;
 
 use super::Store;
 use super::body_file::{BodyFile, SMALL};
+use super::object::{Chunk, Meta, Object, Progress};
 use super::record::IndexRecord;
 use super::upkeep::BATCH_SIZE;
-use crate::descriptors;
-use crate::object::{Chunk, Meta, Object, Progress};
+use crate::sys::descriptors;
 
 impl Store {
     /// Makes `meta` the current version of its object. If the core finds it worth no room, or the

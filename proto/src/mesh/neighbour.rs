@@ -49,7 +49,7 @@ impl Notes {
 }
 
 #[derive(Debug)]
-pub(crate) struct Neighbour {
+pub(super) struct Neighbour {
     pub id: NodeId,
     pub boot: [u8; 8],
     pub links: Vec<Link>,

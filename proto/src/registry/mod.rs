@@ -21,7 +21,8 @@ pub use digest::{Algorithm, Digest};
 use serde::{Deserialize, Serialize};
 pub use split::{EntryTooLong, Splitter, Syntax, Token};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// The state database stores a kind by its position, so a new one goes at the end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum MirrorKind {
     #[default]

@@ -6,7 +6,8 @@ mod mesh_key;
 mod seal;
 mod trust;
 
-pub use identity::{BadNodeId, Identity, MAX_NODE_NAME, NodeId, Signed, Statement, Tag};
+pub(crate) use identity::Statement;
+pub use identity::{BadNodeId, Identity, MAX_NODE_NAME, NodeId, Signed, Tag};
 pub use key_history::{Handover, KeyHistory, RekeyError, Roster};
 pub(crate) use mesh_key::Naming;
 pub use mesh_key::{BadMeshKey, MeshKey};

@@ -128,6 +128,6 @@ impl Drop for Tap {
 }
 
 #[cfg(feature = "fuzz")]
-pub(super) fn fuzz(frame: &[u8]) {
+pub(crate) fn fuzz(frame: &[u8]) {
     let _ = [Framing::Ethernet, Framing::Radiotap].map(|it| frame::datagram_in(frame, it, 3143));
 }

@@ -22,7 +22,7 @@ use yielding::Yielding;
 
 use super::meter::Meter;
 use crate::estimate::Samples;
-pub use crate::wire::LineNews;
+use crate::wire::LineNews;
 use crate::{NodeId, Time};
 
 const MAX_MEMBERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();

@@ -1,0 +1,186 @@
+//! `coopctl export` and `import`. An export holds what a peer would be sent, signatures and all,
+//! and is believed no more than a peer.
+//!
+//! ```text
+//! magic | entry ...        entry: length (u32) | value | a chunk's bytes
+//! ```
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_control::messages::{Imported, Reply, Usage};
+use coopcache_proto::object::{CHUNK_SIZE, Head};
+use coopcache_proto::{Seal, Signed, codec};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::task::block_in_place;
+
+use super::control::{ControlClient, ControlError};
+use crate::cache::{Cache, Chunks, Ingest, Rejection};
+use crate::store::{Chunk, IndexRecord, Kept, Store};
+use crate::sys::Stamp;
+use crate::types::Target;
+
+const MAGIC: &[u8] = b"coopcache export 1\n";
+const MAX_ENTRY: u32 = 128 * 1024;
+
+/// Variants are numbered by their position, so new ones go at the end.
+#[derive(Serialize, Deserialize)]
+pub(super) enum ExportEntry {
+    /// The reply was `age` old at `stamp`. Its chunks follow in order.
+    Head {
+        signed: Signed<Head>,
+        stamp: Stamp,
+        age: Duration,
+    },
+    Chunk {
+        seal: Seal,
+        length: u32,
+    },
+    End,
+}
+
+impl ControlClient {
+    async fn send_data(&mut self, bytes: &[u8]) -> std::io::Result<()> {
+        self.send(&Reply::Data(bytes.len() as u64)).await?;
+        self.0.write_all(bytes).await
+    }
+
+    async fn send_entry(&mut self, entry: &ExportEntry, data: &[u8]) -> std::io::Result<()> {
+        let value = codec::encode(entry);
+        self.send_data(&[&(value.len() as u32).to_be_bytes(), &value[..], data].concat()).await
+    }
+
+    async fn entry(&mut self) -> Option<(ExportEntry, Vec<u8>)> {
+        let mut value =
+            vec![0; self.0.read_u32().await.ok().filter(|&length| length <= MAX_ENTRY)? as usize];
+        self.0.read_exact(&mut value).await.ok()?;
+        let entry = codec::decode(&value).ok()?;
+        let mut data = match entry {
+            ExportEntry::Chunk { length, .. } => {
+                vec![0; Some(length).filter(|&length| u64::from(length) <= CHUNK_SIZE)? as usize]
+            }
+            _ => Vec::new(),
+        };
+        self.0.read_exact(&mut data).await.ok()?;
+        Some((entry, data))
+    }
+}
+
+/// All that peers may have and is whole, or that whose URL starts with one of `prefixes`.
+pub(super) async fn export(
+    store: &Arc<Store>,
+    caller: &mut ControlClient,
+    prefixes: &[String],
+) -> Result<Usage, ControlError> {
+    let mut exported = Usage::default();
+    let prefixes = prefixes
+        .iter()
+        .map(|prefix| Ok(Target::parse(prefix)?.name))
+        .collect::<Result<Vec<_>, ControlError>>()?;
+    let is_wanted = |record: &IndexRecord| {
+        let is_chosen =
+            prefixes.is_empty() || prefixes.iter().any(|prefix| record.url.starts_with(prefix));
+        is_chosen && record.complete && store.may_share(&record.url, record.personal)
+    };
+    let records: Vec<_> = block_in_place(|| store.records().filter(is_wanted).collect());
+    caller
+        .send(&Reply::Download { length: Some(records.iter().map(|record| record.bytes).sum()) })
+        .await?;
+    caller.send_data(MAGIC).await?;
+    for record in records {
+        let Some(object) = store.get(record.key).await else { continue };
+        let (meta, is_whole) =
+            object.look(|progress| (progress.meta.clone(), progress.is_whole_on_disk()));
+        let Kept { signed, stamp, age, personal: false, .. } = meta.kept.clone() else { continue };
+        if !is_whole {
+            continue;
+        }
+        caller.send_entry(&ExportEntry::Head { signed, stamp, age }, &[]).await?;
+        for index in meta.head.chunks() {
+            let lost = || {
+                ControlError::Refused(format!(
+                    "{} is damaged on disk; export again, and it is left out",
+                    record.url
+                ))
+            };
+            let Chunk { seal, data } = store.read(&object, index).await.ok_or_else(lost)?;
+            caller
+                .send_entry(&ExportEntry::Chunk { seal, length: data.len() as u32 }, &data)
+                .await?;
+        }
+        exported = Usage {
+            objects: exported.objects + u64::from(!record.vary_marker),
+            bytes: exported.bytes + record.bytes,
+        };
+    }
+    caller.send_entry(&ExportEntry::End, &[]).await?;
+    Ok(exported)
+}
+
+pub(super) async fn import(
+    store: &Arc<Store>,
+    cache: &Cache,
+    caller: &mut ControlClient,
+) -> Result<Imported, ControlError> {
+    let mut magic = [0; MAGIC.len()];
+    if caller.0.read_exact(&mut magic).await.is_err() || magic != MAGIC {
+        return Err(ControlError::Refused(
+            "this is no file from `coopctl export`, or it is from a newer version".into(),
+        ));
+    }
+    let mut imported = Imported::default();
+    loop {
+        match caller.entry().await {
+            Some((ExportEntry::Head { signed, stamp, age }, _)) => {
+                let kept = Kept { signed, stamp, age, personal: false, verified: false };
+                if let Err(reason) = take(store, cache, caller, kept, &mut imported).await {
+                    imported.damaged |= reason == Rejection::Damaged;
+                    *imported.declined.entry(reason.to_string()).or_default() += 1;
+                }
+            }
+            // Of an object that was not taken.
+            Some((ExportEntry::Chunk { .. }, _)) => {}
+            Some((ExportEntry::End, _)) => return Ok(imported),
+            None => return Ok(Imported { damaged: true, ..imported }),
+        }
+    }
+}
+
+async fn take(
+    store: &Arc<Store>,
+    cache: &Cache,
+    caller: &mut ControlClient,
+    kept: Kept,
+    imported: &mut Imported,
+) -> Result<(), Rejection> {
+    let ingest = Ingest::judge(cache, kept)?;
+    let Ingest { ref meta, ref digest, length, .. } = ingest;
+    let is_vary_marker = meta.head.vary_marker;
+    if let Some(held) =
+        store.get(meta.head.key).await.filter(|held| held.look(|it| it.is_whole_on_disk()))
+    {
+        let ours = held.meta();
+        let (is_same, is_newer) =
+            (ours.has_same_bytes(&meta.head), digest.is_none() && meta.age() < ours.age());
+        if is_same && is_newer {
+            store.set_meta(&held, meta.clone()).await;
+        }
+        if is_same || !is_newer {
+            imported.already_held += u64::from(!is_vary_marker);
+            return Ok(());
+        }
+    }
+    ingest.store(cache, coopcache_proto::Role::Primary, caller).await?;
+    if !is_vary_marker {
+        (imported.objects, imported.bytes) = (imported.objects + 1, imported.bytes + length);
+    }
+    Ok(())
+}
+
+impl Chunks for ControlClient {
+    async fn chunk(&mut self, _: &Ingest, _index: u32) -> Option<Chunk> {
+        let (ExportEntry::Chunk { seal, .. }, data) = self.entry().await? else { return None };
+        Some(Chunk { seal, data: data.into() })
+    }
+}

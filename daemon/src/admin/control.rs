@@ -1,0 +1,234 @@
+//! The control socket, behind `coopctl`. Each connection is a task, so a slow one stalls nothing.
+
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_control::files::FileError;
+use coopcache_control::messages::{Event, Reply, Request};
+use coopcache_control::paths;
+use coopcache_proto::{BadMeshKey, RegionError, TooManyReports};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::task::block_in_place;
+use tracing::warn;
+
+use super::archive;
+use super::doctor::{self, Doctor};
+use super::download::{self, Downloads};
+use super::membership::{self, Members};
+use super::mirrors::{self, MirrorEdits};
+use super::report::{self, Reports};
+use crate::background::{Queue, QueueError};
+use crate::cache::Cache;
+use crate::firewall::Enforcer;
+use crate::mesh::MeshHandle;
+use crate::metrics::Stats;
+use crate::share::MembershipError;
+use crate::store::{StateDb, StateDir, Store, StoreError};
+use crate::types::{Failure, Target};
+
+const MAX_REQUEST: u64 = 64 * 1024;
+const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum ControlError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(
+        "the daemon does not understand the command; are coopctl and coopcached the same version? ({0})"
+    )]
+    Unknown(#[from] serde_json::Error),
+    #[error(transparent)]
+    Fetch(#[from] Failure),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Queue(#[from] QueueError),
+    #[error(transparent)]
+    Report(#[from] TooManyReports),
+    #[error(transparent)]
+    Region(#[from] RegionError),
+    #[error(transparent)]
+    Key(#[from] BadMeshKey),
+    #[error(transparent)]
+    Membership(#[from] MembershipError),
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// What each command is handed on to.
+pub(crate) struct Control {
+    pub reports: Arc<Reports>,
+    pub doctor: Doctor,
+    pub downloads: Arc<Downloads>,
+    pub members: Members,
+    pub mirror_edits: MirrorEdits,
+    pub stats: Arc<Stats>,
+    pub mesh: Arc<MeshHandle>,
+    pub store: Arc<Store>,
+    pub cache: Arc<Cache>,
+    pub queue: Arc<Queue>,
+    pub firewall: Arc<Enforcer>,
+    pub state_db: Arc<StateDb>,
+    pub state_dir: Arc<StateDir>,
+}
+
+pub(crate) fn listen(state_dir: &Path) -> io::Result<UnixListener> {
+    let path = state_dir.join(paths::CONTROL_SOCKET);
+    // We hold the directory's lock, so one that is there was left by a crash.
+    let _ = std::fs::remove_file(&path);
+    let listener = paths::at_control_socket(state_dir, UnixListener::bind)?;
+    std::fs::set_permissions(path, PermissionsExt::from_mode(0o600))?;
+    Ok(listener)
+}
+
+pub(crate) async fn serve(control: Arc<Control>, mut listening: io::Result<UnixListener>) {
+    if let Err(error) = &listening {
+        warn!("coopctl cannot be used until the state directory takes its socket: {error}");
+    }
+    let listener = loop {
+        if let Ok(listener) = listening {
+            break listener;
+        }
+        tokio::time::sleep(LISTEN_AGAIN_AFTER).await;
+        listening = listen(control.state_dir.path());
+    };
+    loop {
+        let Ok((socket, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let control = control.clone();
+        tokio::spawn(async move {
+            let mut caller = ControlClient(BufReader::new(socket));
+            let reply = obey(&control, &mut caller)
+                .await
+                .unwrap_or_else(|error| Reply::Error(error.to_string()));
+            // A caller that has gone needs no answer.
+            let _ = caller.send(&reply).await;
+        });
+    }
+}
+
+pub(super) struct ControlClient(pub BufReader<UnixStream>);
+
+impl ControlClient {
+    async fn request(&mut self) -> Result<Request, ControlError> {
+        // The socket's mode says the same, but is set a moment after it exists.
+        let user = self.0.get_ref().peer_cred()?.uid();
+        if user != 0 && user != nix::unistd::geteuid().as_raw() {
+            return Err(ControlError::Refused(
+                "only root and the daemon's own user may use coopctl".into(),
+            ));
+        }
+        let mut line = Vec::new();
+        (&mut self.0).take(MAX_REQUEST).read_until(b'\n', &mut line).await?;
+        Ok(serde_json::from_slice(&line)?)
+    }
+
+    pub(super) async fn send(&mut self, reply: &Reply) -> io::Result<()> {
+        let mut line = serde_json::to_vec(reply)?;
+        line.push(b'\n');
+        self.0.write_all(&line).await
+    }
+}
+
+/// Returns the last reply, having sent any before it.
+async fn obey(control: &Control, caller: &mut ControlClient) -> Result<Reply, ControlError> {
+    Ok(match caller.request().await? {
+        Request::Status => {
+            Reply::Status(Box::new(block_in_place(|| report::status(&control.reports))))
+        }
+        Request::Firewall => Reply::Firewall(block_in_place(|| control.firewall.report())),
+        Request::Peers => Reply::Peers(report::peers(&control.reports)),
+        Request::Doctor => Reply::Checks(doctor::examine(&control.doctor).await),
+        Request::List => Reply::Objects(block_in_place(|| report::objects(&control.reports))),
+        Request::Get { url, body } => {
+            Reply::Downloaded(download::get(&control.downloads, caller, &url, body).await?)
+        }
+        Request::Enqueue { url, within_seconds, follow } => Reply::Queue(vec![
+            download::enqueue(
+                &control.downloads,
+                &url,
+                Duration::from_secs(within_seconds),
+                follow,
+            )
+            .await?,
+        ]),
+        Request::Queue => Reply::Queue(block_in_place(|| control.queue.list())),
+        Request::Cancel { url } => {
+            let url = url.as_deref().map(Target::parse).transpose()?.map(|target| target.name);
+            Reply::Queue(block_in_place(|| control.queue.cancel(url))?)
+        }
+        Request::Purge { url, mesh } => {
+            Reply::Purged(download::purge(&control.downloads, url, mesh).await?)
+        }
+        Request::Pin { url } => {
+            Reply::Pinned(download::pin(&control.downloads, caller, &url).await?)
+        }
+        Request::Unpin { url } => Reply::Pinned(download::unpin(&control.downloads, &url)?),
+        Request::Regions { edit } => {
+            if let Some(edit) = edit {
+                control.mesh.edit_regions(edit)?;
+                block_in_place(|| control.state_db.set_regions(control.mesh.signed_regions()))?;
+            }
+            Reply::Regions(report::regions(&control.reports))
+        }
+        Request::Invite => Reply::Mesh(block_in_place(|| membership::invite(&control.members))?),
+        Request::Join { key } => {
+            Reply::Mesh(block_in_place(|| membership::join(&control.members, &key))?)
+        }
+        Request::Ban { node, lift } => {
+            Reply::Banned(block_in_place(|| membership::ban(&control.members, &node, lift))?)
+        }
+        Request::Export { prefixes } => {
+            Reply::Exported(archive::export(&control.store, caller, &prefixes).await?)
+        }
+        Request::Import => {
+            Reply::Imported(archive::import(&control.store, &control.cache, caller).await?)
+        }
+        Request::AddMirror { name, kind, upstream } => {
+            Reply::Mirrors(vec![block_in_place(|| {
+                mirrors::add(&control.mirror_edits, &name, kind, &upstream)
+            })?])
+        }
+        Request::RemoveMirror { name } => {
+            Reply::Mirrors(block_in_place(|| mirrors::remove(&control.mirror_edits, &name))?)
+        }
+        Request::Ledger => Reply::Ledger(block_in_place(|| report::ledger(&control.reports))),
+        Request::Rekey { without, only, dry_run } => {
+            Reply::Rekeyed(membership::rekey(&control.members, &without, &only, dry_run).await?)
+        }
+        Request::Watch => return watch(control, caller).await,
+    })
+}
+
+async fn watch(control: &Control, caller: &mut ControlClient) -> Result<Reply, ControlError> {
+    let (mut events, mut event) = (control.stats.watch(), Event::Watching);
+    loop {
+        caller.send(&Reply::Event(event)).await?;
+        event = tokio::select! {
+            next = events.recv() => match next {
+                Ok(event) => event,
+                Err(RecvError::Lagged(events)) => Event::Missed { events },
+                Err(RecvError::Closed) => break,
+            },
+            _ = caller.0.read_u8() => break,
+        };
+    }
+    Err(ControlError::Refused("the watch has ended".into()))
+}
+
+#[cfg(feature = "fuzz")]
+pub(crate) fn fuzz(bytes: &[u8]) {
+    let _ = (
+        serde_json::from_slice::<Request>(bytes),
+        coopcache_proto::codec::decode::<archive::ExportEntry>(bytes),
+    );
+}

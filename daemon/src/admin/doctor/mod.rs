@@ -1,0 +1,132 @@
+//! `coopctl doctor`: the usual troubles of the machine. Those of the mesh are in [`mesh`].
+
+mod mesh;
+mod schemes;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use coopcache_control::messages::{Check, Level};
+use coopcache_control::text::{size, time};
+use tokio::task::block_in_place;
+
+use crate::config::LiveConfig;
+use crate::firewall::Enforcer;
+use crate::mesh::{MeshHandle, Surroundings};
+use crate::origin::Uplink;
+use crate::store::Store;
+use crate::sys::clock;
+use crate::types::Failure;
+
+/// Certificates are seldom made valid from more than an hour before they are first used.
+const HARMLESS_SKEW: f64 = 3600.0;
+const SET_THE_CLOCK: &str =
+    "TLS to mirrors' upstreams fails with a wrong clock. Set it with NTP, or with `date -s`.";
+
+pub(crate) struct Doctor {
+    pub listen: SocketAddr,
+    pub config: LiveConfig,
+    pub mesh: Arc<MeshHandle>,
+    pub store: Arc<Store>,
+    pub uplink: Arc<Uplink>,
+    pub firewall: Arc<Enforcer>,
+}
+
+pub(super) async fn examine(doctor: &Doctor) -> Vec<Check> {
+    let surroundings = block_in_place(Surroundings::look).unwrap_or_default();
+    let running = Check::ok("daemon", format!("the proxy is on {}", doctor.listen));
+    let machine = [running, disk(doctor), clock(doctor), uplink(doctor, &surroundings)];
+    machine
+        .into_iter()
+        .chain(mesh::examine(doctor, &surroundings).await)
+        .chain(schemes::examine(doctor))
+        .chain(block_in_place(|| doctor.firewall.check()))
+        .collect()
+}
+
+fn disk(doctor: &Doctor) -> Check {
+    let (store, used) = (&doctor.store, doctor.mesh.used_bytes());
+    match (block_in_place(|| store.test_disk()), store.free_on_disk()) {
+        (Some(trouble), _) => Check::new(
+            "disk",
+            Level::Problem,
+            format!(
+                "the disk is full or cannot be written to, so nothing new is cached: {trouble}"
+            ),
+            "Free some space, or mount it for writing. Caching then goes on by itself.",
+        ),
+        (None, Some(free)) if free < store.capacity().saturating_sub(used) => Check::new(
+            "disk",
+            Level::Warning,
+            format!("only {} is free, so the disk will be full before the cache is", size(free)),
+            "Free some space, or lower cache.size.",
+        ),
+        _ => Check::ok(
+            "disk",
+            format!("the cache uses {} of {}", size(used), size(store.capacity())),
+        ),
+    }
+}
+
+pub(crate) fn clock(doctor: &Doctor) -> Check {
+    let experience = doctor.uplink.experience();
+    let is_about_time =
+        |cause: &str| ["not valid yet", "expired"].iter().any(|words| cause.contains(words));
+    match (clock::wall(), experience.clock_ahead, experience.last) {
+        (None, ..) => Check::new("clock", Level::Problem, "the clock is not set", SET_THE_CLOCK),
+        (_, Some(ahead), _) if ahead.abs() > HARMLESS_SKEW => {
+            let (skew, side) =
+                (time(ahead.abs() as u64), if ahead > 0.0 { "ahead of" } else { "behind" });
+            Check::new(
+                "clock",
+                Level::Problem,
+                format!("the clock is {skew} {side} the last origin's"),
+                SET_THE_CLOCK,
+            )
+        }
+        (_, _, Some(Err(Failure::Tls { host, cause }))) if is_about_time(&cause) => Check::new(
+            "clock",
+            Level::Problem,
+            format!("by this machine's clock, the certificate of {host} is not valid now"),
+            SET_THE_CLOCK,
+        ),
+        (Some(now), ..) => Check::ok("clock", humantime::format_rfc3339_seconds(now).to_string()),
+    }
+}
+
+fn uplink(doctor: &Doctor, surroundings: &Surroundings) -> Check {
+    let advice = "Until there is one, only what the mesh holds can be had. A member with an uplink can lend it: see uplink.share.";
+    let has_way_out = !surroundings.ways_out.is_empty()
+        || doctor.uplink.has_route()
+        || doctor.config.get().uplink.proxy.is_some();
+    let (is_down, since) = doctor
+        .mesh
+        .line
+        .with(|line, now| (line.is_down(now), line.down_since().map(|it| now - it)));
+    match doctor.uplink.experience().last {
+        _ if is_down => {
+            let finding = match since {
+                Some(span) => {
+                    format!("no uplink: nothing has crossed it for {}", time(span.as_secs()))
+                }
+                None => "no uplink, says a member that may be behind the same one".to_owned(),
+            };
+            Check::new("uplink", Level::Problem, finding, advice)
+        }
+        Some(Err(failure)) if failure.is_no_way_out() => Check::new(
+            "uplink",
+            Level::Problem,
+            format!("no uplink at the last try: {failure}"),
+            advice,
+        ),
+        _ if doctor.uplink.is_borrowed() => Check::ok("uplink", "a member lends its uplink"),
+        _ if !has_way_out => Check::new(
+            "uplink",
+            Level::Warning,
+            "no uplink: this machine has no default route",
+            advice,
+        ),
+        None => Check::ok("uplink", "there is a route out; nothing has been fetched over it yet"),
+        Some(_) => Check::ok("uplink", "the last origin was reached"),
+    }
+}

@@ -1,0 +1,189 @@
+//! `coopctl get`, `pin`, `unpin` and `purge`.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_control::messages::{Downloaded, Pinned, Queued, Reply, Usage};
+use coopcache_proto::ObjectKey;
+use http_body_util::BodyExt;
+use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
+use tokio::task::block_in_place;
+use tracing::warn;
+
+use super::control::{ControlClient, ControlError};
+use crate::background::{Downloader, InternalReply, Queue};
+use crate::mesh::MeshHandle;
+use crate::server::Router;
+use crate::store::{StateDb, Store};
+use crate::types::Target;
+
+pub(crate) struct Downloads {
+    pub mesh: Arc<MeshHandle>,
+    pub store: Arc<Store>,
+    pub state_db: Arc<StateDb>,
+    pub router: Arc<Router>,
+    pub queue: Arc<Queue>,
+    /// Held while a command writes, so that disk and memory agree.
+    pub steering: Arc<Mutex<()>>,
+}
+
+pub(super) async fn get(
+    downloads: &Arc<Downloads>,
+    caller: &mut ControlClient,
+    url: &str,
+    with_body: bool,
+) -> Result<Downloaded, ControlError> {
+    download(downloads, caller, Target::parse(url)?, with_body, |_| {}).await
+}
+
+async fn download(
+    downloads: &Arc<Downloads>,
+    caller: &mut ControlClient,
+    target: Target,
+    with_body: bool,
+    visit: impl Fn(ObjectKey) + Send + Sync + 'static,
+) -> Result<Downloaded, ControlError> {
+    let InternalReply { url, key, status, length, cache_status, mut body, .. } =
+        downloads.router.download(target, None, Box::new(visit)).await?;
+    caller.send(&Reply::Download { length }).await?;
+    let mut bytes = 0;
+    while let Some(frame) = body.frame().await {
+        let data = frame?.into_data().unwrap_or_default();
+        bytes += data.len() as u64;
+        caller.send(&Reply::Data(data.len() as u64)).await?;
+        if with_body {
+            caller.0.write_all(&data).await?;
+        }
+    }
+    let (source, cached) = (cache_status.source().into(), downloads.store.has_whole(key));
+    Ok(Downloaded { url, status: status.as_u16(), bytes, source, cached })
+}
+
+pub(super) async fn enqueue(
+    downloads: &Arc<Downloads>,
+    url: &str,
+    within: Duration,
+    follow: bool,
+) -> Result<Queued, ControlError> {
+    let target = Target::parse(url)?;
+    let (queued, follower) = block_in_place(|| downloads.queue.add(target, within))?;
+    if follow {
+        follower.end().await?;
+    }
+    Ok(queued)
+}
+
+/// The pin comes first, so that the object is admitted whatever its popularity. The redirects and
+/// indexes that lead to it are pinned too, under the URL that the user gave.
+pub(super) async fn pin(
+    downloads: &Arc<Downloads>,
+    caller: &mut ControlClient,
+    url: &str,
+) -> Result<Pinned, ControlError> {
+    let target = Target::parse(url)?;
+    let (url, key) = (target.name.clone(), target.key);
+    let is_pinned = || downloads.store.pins().values().any(|under| *under == url);
+    let (was_pinned, pinner, under) = (is_pinned(), downloads.clone(), url.clone());
+    let pin_step = move |step| {
+        if let Err(error) = set_pin(&pinner, step, Some(&under)) {
+            warn!("cannot pin {under:?}: {error}");
+        }
+    };
+    let error = match download(downloads, caller, target, false, pin_step).await {
+        Ok(downloaded) if downloaded.cached => return Ok(Pinned { url, pinned: true }),
+        Ok(_) => ControlError::Refused(format!(
+            "{url} cannot be kept: its origin forbids that, or it does not fit beside the other pins"
+        )),
+        Err(ControlError::Fetch(failure))
+            if failure.is_outage() && downloads.store.has_whole(key) =>
+        {
+            return Ok(Pinned { url, pinned: true });
+        }
+        Err(error) => error,
+    };
+    if !was_pinned && is_pinned() {
+        unpin(downloads, &url)?;
+    }
+    Err(error)
+}
+
+pub(super) fn unpin(downloads: &Downloads, url: &str) -> Result<Pinned, ControlError> {
+    let Target { name: url, key: named, .. } = Target::parse(url)?;
+    let mut pins = downloads.store.pins();
+    pins.retain(|key, under| *key == named || *under == url);
+    if pins.is_empty() {
+        return Err(ControlError::Refused(format!(
+            "{url} is not pinned; `coopctl status` lists the pins"
+        )));
+    }
+    pins.into_keys().try_for_each(|key| set_pin(downloads, key, None))?;
+    Ok(Pinned { url, pinned: false })
+}
+
+fn set_pin(downloads: &Downloads, key: ObjectKey, url: Option<&str>) -> Result<(), ControlError> {
+    block_in_place(|| {
+        let _alone = downloads.steering.lock();
+        // An index that two pins need stays with the first.
+        if url.is_some() && downloads.store.pins().contains_key(&key) {
+            return Ok(());
+        }
+        downloads.state_db.set_pin(key, url)?;
+        downloads.store.set_pins(downloads.state_db.pins()?);
+        Ok(())
+    })
+}
+
+pub(super) async fn purge(
+    downloads: &Downloads,
+    url: Option<String>,
+    in_mesh: bool,
+) -> Result<Usage, ControlError> {
+    let pins = downloads.store.pins();
+    let mut resources = BTreeSet::new();
+    if let Some(url) = url {
+        // Content that a digest names is stored under that, whichever URL brought it.
+        let target = downloads.router.at_origin(&Target::parse(&url)?.url)?;
+        let named = downloads
+            .store
+            .records()
+            .filter(|record| record.url.split('#').next() == Some(&target.name));
+        block_in_place(|| {
+            resources.extend(named.map(|record| record.key.resource()).chain([target.key]))
+        });
+        if resources.iter().any(|key| pins.contains_key(key)) {
+            return Err(ControlError::Refused(format!(
+                "{} is pinned; `coopctl unpin` it first",
+                target.name
+            )));
+        }
+        if in_mesh {
+            if downloads.mesh.mesh_key().is_none()
+                || !downloads.store.may_share(&target.name, false)
+            {
+                return Err(ControlError::Refused(
+                    "this node is in no mesh, or mesh.never_share has that host; leave out --mesh"
+                        .into(),
+                ));
+            }
+            downloads.mesh.report_change(&target.key, None)?;
+        }
+    } else {
+        let all = downloads.store.pages().flatten().map(|(key, _)| key.resource());
+        resources.extend(all.filter(|key| !pins.contains_key(key)));
+    }
+    let mut freed = Usage::default();
+    for resource in resources {
+        for entry in downloads
+            .store
+            .purge(resource, "purged")
+            .await
+            .iter()
+            .filter(|entry| !entry.vary_marker)
+        {
+            freed = Usage { objects: freed.objects + 1, bytes: freed.bytes + entry.bytes };
+        }
+    }
+    Ok(freed)
+}

@@ -1,0 +1,159 @@
+//! `coopctl invite`, `join`, `ban` and `rekey`.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopcache_control::messages::{self, Banned, Named, Rekeyed};
+use coopcache_proto::{MeshKey, NodeId, Roster};
+use parking_lot::Mutex;
+use tokio::task::block_in_place;
+
+use super::control::ControlError;
+use crate::config::LiveConfig;
+use crate::mesh::MeshHandle;
+use crate::share::{Membership, MembershipError};
+use crate::store::{StateDb, StateDir};
+
+/// Fewer digits of an id would too easily be another node's.
+const SHORTEST_PREFIX: usize = 4;
+/// How long a rekey waits to learn who the farther members are.
+const ROSTER_WAIT: Duration = Duration::from_secs(30);
+
+pub(crate) struct Members {
+    pub config: LiveConfig,
+    pub mesh: Arc<MeshHandle>,
+    pub state_db: Arc<StateDb>,
+    pub state_dir: Arc<StateDir>,
+    pub membership: Arc<Membership>,
+    /// Held while a command writes, so that disk and memory agree.
+    pub steering: Arc<Mutex<()>>,
+}
+
+pub(super) fn invite(handles: &Members) -> Result<messages::Membership, ControlError> {
+    let _alone = handles.steering.lock();
+    match handles.mesh.mesh_key() {
+        Some(key) => Ok(membership(&key, None)),
+        None => enter(
+            handles,
+            MeshKey::new(coopcache_control::random(), Some(handles.mesh.identity.id())),
+        ),
+    }
+}
+
+pub(super) fn join(handles: &Members, key: &str) -> Result<messages::Membership, ControlError> {
+    let _alone = handles.steering.lock();
+    enter(handles, key.parse()?)
+}
+
+fn enter(handles: &Members, key: MeshKey) -> Result<messages::Membership, ControlError> {
+    let before = handles.mesh.mesh_key();
+    // A key is saved only once the ports are open, or the next start would fail on them too.
+    handles.membership.open_ports()?;
+    handles.state_dir.save_mesh_key(&key)?;
+    let key = handles.membership.enter(key)?;
+    let file = handles.config.get().mesh.key_file.clone().filter(|_| before.as_ref() != Some(&key));
+    let warning = file.map(|file| {
+        format!(
+            "at its next start the daemon takes the key in {} again; put the new one there",
+            file.display()
+        )
+    });
+    Ok(membership(&key, warning))
+}
+
+fn membership(key: &MeshKey, warning: Option<String>) -> messages::Membership {
+    messages::Membership { key: key.to_string(), fingerprint: key.fingerprint(), warning }
+}
+
+pub(super) fn ban(handles: &Members, node: &str, lift: bool) -> Result<Banned, ControlError> {
+    let _alone = handles.steering.lock();
+    let node = identify(handles, &known(handles), node)?;
+    handles.state_db.set_ban(node, !lift)?;
+    handles.mesh.set_banned(handles.state_db.bans()?);
+    Ok(Banned { node: node.to_string(), banned: !lift })
+}
+
+/// Those in `without` and the banned ones get no new key; with `only`, nor does anyone not in it.
+pub(super) async fn rekey(
+    handles: &Members,
+    without: &[String],
+    only: &[String],
+    dry_run: bool,
+) -> Result<Rekeyed, ControlError> {
+    let in_no_mesh =
+        || ControlError::Refused("this node is in no mesh; `coopctl invite` starts one".into());
+    block_in_place(|| handles.membership.check_admin())
+        .ok_or_else(in_no_mesh)?
+        .map_err(MembershipError::from)?;
+    let began = Instant::now();
+    let (roster, unknown) = loop {
+        let roster = block_in_place(|| known(handles));
+        let mut unknown = handles.mesh.snapshot().member_tags;
+        unknown.retain(|tag| roster.keys().all(|member| member.tag() != *tag));
+        if unknown.is_empty() || began.elapsed() > ROSTER_WAIT {
+            break (roster, unknown.len() as u64);
+        }
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    };
+    let identify_all = |texts: &[String]| {
+        texts
+            .iter()
+            .map(|text| identify(handles, &roster, text))
+            .collect::<Result<BTreeSet<_>, _>>()
+    };
+    let (without, only, own) =
+        (identify_all(without)?, identify_all(only)?, handles.mesh.identity.id());
+    let stays = |member: &NodeId| {
+        *member == own
+            || (!without.contains(member)
+                && !handles.mesh.is_banned(member)
+                && (only.is_empty() || only.contains(member)))
+    };
+    let (kept, removed): (BTreeSet<_>, BTreeSet<_>) =
+        roster.keys().chain(&only).chain(&without).copied().partition(stays);
+    let named = |members: &BTreeSet<NodeId>| {
+        members
+            .iter()
+            .map(|id| Named {
+                id: id.to_string(),
+                name: roster.get(id).cloned().unwrap_or_default(),
+            })
+            .collect()
+    };
+    let (members, removed) = (named(&kept), named(&removed));
+    if !dry_run {
+        block_in_place(|| handles.membership.rekey(kept))?;
+    }
+    let fingerprint = handles.mesh.mesh_key().filter(|_| !dry_run).map(|key| key.fingerprint());
+    Ok(Rekeyed { fingerprint, members, removed, unknown })
+}
+
+fn known(handles: &Members) -> Roster {
+    handles.membership.enrol(Roster::new());
+    let mut known =
+        Roster::from_iter(handles.mesh.trust().banned.into_iter().map(|id| (id, String::new())));
+    known.extend(handles.membership.roster());
+    known
+}
+
+/// Another node: by its whole id, or if it is `known` by its name or the start of its id.
+fn identify(handles: &Members, known: &Roster, text: &str) -> Result<NodeId, ControlError> {
+    let text = text.trim();
+    let has_prefix = |id: &NodeId| {
+        text.len() >= SHORTEST_PREFIX && id.to_string().starts_with(&text.to_ascii_lowercase())
+    };
+    let matching = known
+        .iter()
+        .filter(|(id, name)| has_prefix(id) || (*name == text && !text.is_empty()))
+        .map(|(id, _)| *id);
+    let problem = match text.parse().map_or_else(|_| matching.collect(), |id| vec![id])[..] {
+        [id] if id != handles.mesh.identity.id() => return Ok(id),
+        [_] => format!("{text:?} is this node itself"),
+        [] => {
+            format!("no known node is called {text:?}; give a name or an id from `coopctl peers`")
+        }
+        _ => format!("several nodes match {text:?}; give more of the id"),
+    };
+    Err(ControlError::Refused(problem))
+}

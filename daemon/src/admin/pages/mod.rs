@@ -1,0 +1,18 @@
+//! The pages that the HTTP port serves about the daemon.
+
+mod charts;
+mod metrics;
+mod status;
+
+use super::report::Reports;
+use crate::server::Pages;
+
+impl Pages for Reports {
+    fn status(&self, with_urls: bool) -> String {
+        status::render(self, with_urls)
+    }
+
+    fn metrics(&self) -> String {
+        metrics::render(self)
+    }
+}

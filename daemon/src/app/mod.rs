@@ -1,0 +1,126 @@
+//! The process: its start, its signals, its service manager and its end. Only this layer knows
+//! all the parts.
+
+mod actions;
+mod args;
+mod daemon;
+mod reload;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use args::Args;
+use coopcache_control::{files, paths};
+use coopcache_proto::{Event, MeshKey, ObjectKey};
+pub(crate) use daemon::{Daemon, StartError};
+use reload::Log;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::block_in_place;
+use tracing::{info, warn};
+
+use crate::config::Config;
+use crate::server;
+use crate::store::StateDir;
+use crate::sys::{descriptors, memory};
+
+/// How often counters and demand are written, if they have changed.
+const SAVE_EVERY: Duration = Duration::from_secs(60);
+/// The history is the largest of them, and matters least.
+const SAVES_PER_HISTORY: u32 = 15;
+
+pub(crate) fn run(args: &Args) -> Result<(), StartError> {
+    let config = args.load_config()?;
+    let key = config.mesh.key_file.as_deref().map(files::read_mesh_key).transpose()?;
+    if args.check {
+        println!("The configuration is valid.");
+        return Ok(());
+    }
+    let log = Log::start(config.node.log);
+    descriptors::raise_limit();
+    memory::be_frugal();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(64)
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(serve(args, &log, config, key));
+    // A name look-up may hang for a minute, and everything that matters is written.
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(
+    args: &Args,
+    log: &Log,
+    config: Config,
+    key: Option<MeshKey>,
+) -> Result<(), StartError> {
+    let [terminate, interrupt, hangup] =
+        [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
+    let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
+    // Without a handler, a limit on the size of files would end the process, not the write.
+    let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+    let daemon = start(config, key)?;
+    let mut advert = daemon.advertise();
+    tell_manager(&[NotifyState::Ready]);
+    tokio::spawn(feed_watchdog(daemon.clone()));
+
+    for round in 1.. {
+        tokio::select! {
+            () = tokio::time::sleep(SAVE_EVERY) => block_in_place(|| daemon.save(round % SAVES_PER_HISTORY == 0)),
+            _ = hangup.recv() => {
+                tell_manager(&[NotifyState::Reloading]);
+                block_in_place(|| reload::reload(&daemon, args, log, &mut advert));
+                tell_manager(&[NotifyState::Ready]);
+            }
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+        }
+    }
+    tell_manager(&[NotifyState::Stopping]);
+    block_in_place(|| daemon.firewall.stop());
+    daemon.mesh.tell(Event::Stopping);
+    daemon.ledger.sign();
+    daemon.save_absence();
+    daemon.save(true);
+    let _ = std::fs::remove_file(daemon.state_dir.path().join(paths::CONTROL_SOCKET));
+    info!("stopped");
+    Ok(())
+}
+
+fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError> {
+    let state_dir = config.node.state_dir.clone().unwrap_or_else(|| paths::state_dirs().remove(0));
+    let state_dir = StateDir::open(&state_dir)?;
+    let address = config.http.listen;
+    let clients = server::listen(address).map_err(|error| StartError::Listen(address, error))?;
+    let key = if key.is_some() { key } else { state_dir.mesh_key()? };
+
+    let daemon = Daemon::start(config, state_dir, clients, key)?;
+    info!(
+        "proxy on {}, with a cache of {} in {}",
+        daemon.listen,
+        bytesize::ByteSize(daemon.store.capacity()),
+        daemon.state_dir.path().display()
+    );
+    if !daemon.listen.ip().is_loopback() && daemon.config.get().http.allow.is_empty() {
+        warn!("http.allow is empty, so clients on other machines will be refused");
+    }
+    Ok(daemon)
+}
+
+/// Does nothing unless systemd started the daemon.
+fn tell_manager(state: &[NotifyState]) {
+    let _: io::Result<()> = sd_notify::notify(state);
+}
+
+/// It falls silent if the runtime, the core or the store hangs.
+async fn feed_watchdog(daemon: Arc<Daemon>) {
+    let Some(time_limit) = sd_notify::watchdog_enabled() else { return };
+    loop {
+        daemon.mesh.used_bytes();
+        daemon.store.has_some(ObjectKey([0; 32]));
+        tell_manager(&[NotifyState::Watchdog]);
+        tokio::time::sleep(time_limit / 3).await;
+    }
+}

@@ -1,0 +1,247 @@
+//! One client's `GET` or `HEAD`, which may take several objects from the cache to answer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::ObjectKey;
+use coopcache_proto::fetch::Audience;
+use coopcache_proto::http::{caching, conditional};
+use coopcache_proto::registry::ResourceClass;
+use http::{HeaderMap, Method, Request, Response, header};
+
+use super::digest::MAX_WRONG_COPIES;
+use super::lookup::{self, CacheReply};
+use super::reader::Reader;
+use super::request::CacheRequest;
+use super::{Cache, forward, reply};
+use crate::mesh::Wait;
+use crate::origin::Dialect;
+use crate::store::Meta;
+use crate::types::body::{self, Body};
+use crate::types::reach::Client;
+use crate::types::target::{self, Target};
+use crate::types::{Answered, Failure};
+
+/// A client goes on from one index to the next within this time.
+const RECENT: Duration = Duration::from_secs(300);
+
+#[derive(Clone)]
+pub(crate) struct RequestContext {
+    cache: Arc<Cache>,
+    dialect: Option<Arc<dyn Dialect>>,
+    pub client: Client,
+    pub is_head: bool,
+    pub headers: HeaderMap,
+    /// Is told of each object before it is fetched.
+    pub observer: Option<Observer>,
+    pub wait: Option<Arc<Wait>>,
+}
+
+pub(crate) type Observer = Arc<dyn Fn(&Target) + Send + Sync>;
+
+/// How new an index must be for the daemon's own use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Recency {
+    Any,
+    Recent,
+    Fresh,
+}
+
+impl RequestContext {
+    pub(crate) fn get(cache: &Arc<Cache>, client: Client, headers: HeaderMap) -> Self {
+        let cache = cache.clone();
+        Self { cache, dialect: None, client, is_head: false, headers, observer: None, wait: None }
+    }
+
+    /// The same request, with `dialect` in all that it sends to origins.
+    pub(crate) fn speaking(&self, dialect: Arc<dyn Dialect>) -> Self {
+        Self { dialect: Some(dialect), ..self.clone() }
+    }
+
+    pub(crate) fn has_whole(&self, resource: ObjectKey) -> bool {
+        self.cache.store.has_whole(resource)
+    }
+
+    /// The URLs of the repositories' main indexes that are stored whole, and are `wanted`.
+    pub(crate) fn stored_roots(&self, wanted: impl Fn(&str) -> bool) -> Vec<String> {
+        self.cache.store.roots(wanted).into_iter().map(|(_, url)| url).collect()
+    }
+
+    pub(crate) fn is_personal(&self) -> bool {
+        caching::has_credentials(&self.headers)
+    }
+
+    /// The client's fields without its preferences, which would only split one file into variants.
+    pub(crate) fn fields_for_known_file(&self) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        for name in [header::ACCEPT, header::ACCEPT_ENCODING, header::ACCEPT_LANGUAGE] {
+            headers.remove(name);
+        }
+        headers
+    }
+
+    async fn cache_request(
+        &self,
+        mut target: Target,
+        headers: HeaderMap,
+    ) -> Result<CacheRequest, Failure> {
+        let host = target.url.host().unwrap_or_default();
+        if !self.client.may_name(host) {
+            return Err(Failure::Forbidden(host.to_owned()));
+        }
+        // Under a digest, what one client's credentials fetched would be there for any other.
+        if self.is_personal() && target.class.digest().is_some() {
+            target = target.known_as(ResourceClass::Package);
+        }
+        self.observer.as_ref().inspect(|observer| observer(&target));
+        let indexes = if target.class == ResourceClass::Package {
+            self.indexes_beside(&target).await
+        } else {
+            Vec::new()
+        };
+        let mut request = CacheRequest {
+            indexes,
+            audience: self.wait.as_ref().map_or(Audience::Clients, |wait| wait.audience()),
+            returned: self.cache.mesh.returned(),
+            dialect: self.dialect.clone(),
+            ..CacheRequest::new(target, headers, self.client)?
+        };
+        // No member could have what the mesh may not hear of, or what the origin must confirm.
+        request.wait = self
+            .wait
+            .clone()
+            .filter(|_| request.is_shareable(&self.cache) && !request.directives.no_cache);
+        Ok(request)
+    }
+
+    async fn indexes_beside(&self, package: &Target) -> Vec<Arc<Meta>> {
+        let (root, mut indexes) = (target::root_of(&package.url), Vec::new());
+        for (key, _) in self.cache.store.roots(|url| url.starts_with(&root)) {
+            indexes.extend(self.cache.store.get(key).await.map(|index| index.meta()));
+        }
+        indexes
+    }
+
+    /// The reply to the client.
+    pub(crate) async fn serve(
+        &self,
+        target: Target,
+        headers: HeaderMap,
+    ) -> Result<Answered, Failure> {
+        if !self.is_head {
+            return self.serve_whole(target, headers).await;
+        }
+        let request = Arc::new(self.cache_request(target, headers).await?);
+        let answer = match lookup::peek(&self.cache, &request).await {
+            Some(answer) => answer,
+            // A `GET` is sure to follow, and only that can be answered by a member or offline.
+            None if request.target.class != ResourceClass::Ordinary => {
+                lookup::get(&self.cache, &request).await?
+            }
+            None if request.directives.only_if_cached => return Err(Failure::NotCached),
+            None => {
+                let mut head = Request::new(body::full(""));
+                (*head.method_mut(), *head.headers_mut()) = (Method::HEAD, request.headers.clone());
+                let relaying = forward::relay(&self.cache, &request.target, head, self.client);
+                let relayed = match lookup::can_stand_in(&self.cache, &request).await {
+                    true => forward::unless_cut_off(&self.cache, &request.target, relaying).await,
+                    false => relaying.await,
+                };
+                let said = relayed
+                    .as_ref()
+                    .map(|(reply, _)| (reply.status(), reply.headers().clone()))
+                    .map_err(Clone::clone);
+                let Some(stand_in) = lookup::after_head(&self.cache, &request, said).await else {
+                    return relayed;
+                };
+                stand_in
+            }
+        };
+        Ok(reply::to_head(&request, answer))
+    }
+
+    /// The reply with its body, even to a `HEAD`.
+    pub(crate) async fn serve_whole(
+        &self,
+        target: Target,
+        headers: HeaderMap,
+    ) -> Result<Answered, Failure> {
+        let (request, mut wrong_copies) = (Arc::new(self.cache_request(target, headers).await?), 0);
+        loop {
+            // A wrong copy that shows before the first byte has gone out costs the client nothing.
+            match self.attempt(&request).await {
+                Err(Failure::WrongBytes { from_peers: true })
+                    if wrong_copies < MAX_WRONG_COPIES =>
+                {
+                    wrong_copies += 1
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn attempt(&self, request: &Arc<CacheRequest>) -> Result<Answered, Failure> {
+        let cache = &self.cache;
+        if request.target.class.digest().is_none() || request.ranges.is_empty() {
+            return reply::to_get(cache, request, lookup::get(cache, request).await?).await;
+        }
+        // A digest vouches only for the whole. What is not kept cannot be read twice, and is sent whole.
+        let whole = Arc::new(request.for_whole());
+        let answer = lookup::get(cache, &whole).await?;
+        match &answer {
+            CacheReply::Object { interest, .. }
+                if interest.object.look(|progress| progress.storing) =>
+            {
+                if !interest.object.meta().kept.verified {
+                    let mut reader = Reader::new(
+                        cache.clone(),
+                        whole,
+                        interest.object.interest(0..0, request.audience),
+                        0..u64::MAX,
+                    );
+                    while reader.next().await?.is_some() {}
+                }
+                reply::to_get(cache, request, answer).await
+            }
+            _ => reply::to_get(cache, &whole, answer).await,
+        }
+    }
+
+    /// A whole index for the daemon to read. It does not count as served.
+    pub(crate) async fn consult(
+        &self,
+        target: Target,
+        mut headers: HeaderMap,
+        recency: Recency,
+    ) -> Result<Response<Body>, Failure> {
+        conditional::ask_for_all(&mut headers);
+        headers.remove(header::CACHE_CONTROL);
+        headers.remove(header::PRAGMA);
+        let mut request = self.cache_request(target, headers).await?;
+        request.is_dispensable = true;
+        request.directives.max_stale = match recency {
+            Recency::Any => Some(Duration::MAX),
+            Recency::Recent => Some(RECENT),
+            Recency::Fresh => None,
+        };
+        let request = Arc::new(request);
+        Ok(match lookup::get(&self.cache, &request).await? {
+            CacheReply::Passed(reply, _) => reply,
+            CacheReply::Object { interest, .. } => {
+                let meta = interest.object.meta();
+                let reader = Reader::new(self.cache.clone(), request, interest, 0..u64::MAX);
+                let pieces = futures_util::stream::try_unfold(reader, |mut reader| async {
+                    Ok(reader.next().await?.map(|piece| (piece, reader)))
+                });
+                let mut reply = Response::new(body::stream(pieces));
+                (*reply.status_mut(), *reply.headers_mut()) = (meta.status, meta.headers.clone());
+                reply
+            }
+        })
+    }
+
+    pub(crate) async fn stored_age(&self, target: Target, headers: HeaderMap) -> Option<Duration> {
+        let request = CacheRequest::new(target, headers, self.client).ok()?;
+        lookup::look_up(&self.cache, &request).await.1.map(|object| object.meta().age())
+    }
+}

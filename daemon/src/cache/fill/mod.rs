@@ -1,0 +1,273 @@
+//! Bringing in a run of an object's chunks, from whichever source can give the next one.
+
+mod download;
+mod swarm;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::fetch::{FetchEvent, Step};
+use coopcache_proto::http::{conditional, range};
+use coopcache_proto::object::{MAX_LENGTH, offset_of};
+use coopcache_proto::{NodeId, Source, Want};
+pub(crate) use download::Download;
+use download::Unfinished;
+use http::{HeaderMap, StatusCode, header};
+
+use super::Cache;
+use super::driver::{Awaited, Driver, Reviews};
+use super::peer_stream::PeerStream;
+use super::request::CacheRequest;
+use crate::mesh::{Found, MeshHandle, Search};
+use crate::store::{Meta, Object, Pace, Progress, strong_version};
+use crate::types::{Failure, Via};
+
+/// A straggler is left behind by time alone, which wakes nobody.
+const LOOK_AGAIN: Duration = Duration::from_millis(500);
+
+pub(crate) enum Feed {
+    /// A link that is open already, and further sources.
+    Peers(Option<Box<PeerStream>>, Vec<Source>),
+    Origin(Download),
+}
+
+pub(crate) struct Fill {
+    driver: Arc<Driver>,
+    object: Arc<Object>,
+    /// Its entry in the object, which it removes when it ends.
+    supplier: u64,
+    /// While the origin is read or awaited, this is the claim that other members follow.
+    search: Option<Search>,
+    unfinished: Unfinished,
+}
+
+impl Fill {
+    /// For a reader that has come to a gap.
+    pub(crate) fn anew(
+        cache: &Arc<Cache>,
+        request: &Arc<CacheRequest>,
+        object: &Arc<Object>,
+        supplier: u64,
+    ) {
+        let subject = Awaited::Chunks { object: object.clone(), supplier };
+        Self::start(Driver::new(cache, request, object.key, subject), object, supplier, None, None);
+    }
+
+    /// Goes on from a flight, with its driver, its search and the source of its head.
+    pub(crate) fn start(
+        driver: Arc<Driver>,
+        object: &Arc<Object>,
+        supplier: u64,
+        search: Option<Search>,
+        feed: Option<Feed>,
+    ) {
+        driver.change_subject(|it| *it = Awaited::Chunks { object: object.clone(), supplier });
+        let fill = Self {
+            driver,
+            object: object.clone(),
+            supplier,
+            search,
+            unfinished: Unfinished::default(),
+        };
+        fill.set_via(feed.as_ref().map(Feed::via));
+        tokio::spawn(fill.run_to_the_end(feed));
+    }
+
+    async fn run_to_the_end(mut self, feed: Option<Feed>) {
+        let failure = self.run(feed).await.err();
+        self.search = None;
+        let is_awaited = matches!(failure, Some(Failure::NoMember));
+        let is_useless =
+            !is_awaited && self.object.look(|it| !it.meta.resumable && !it.is_whole_on_disk());
+        if is_useless || matches!(failure, Some(Failure::Changed)) {
+            self.driver.cache.store.discard(&self.object, "it cannot be completed").await;
+        }
+        self.object.change(|progress| {
+            progress.suppliers.remove(&self.supplier);
+            if failure.is_some() {
+                progress.failures = (progress.failures.0 + 1, failure);
+            }
+        });
+    }
+
+    async fn run(&mut self, mut feed: Option<Feed>) -> Result<(), Failure> {
+        while matches!(feed, Some(Feed::Origin(_))) || self.next_chunk().await.is_some() {
+            let result = match feed.take() {
+                Some(feed) => self.draw_on(feed).await.map(|()| None),
+                None => match self.driver.next_step() {
+                    Step::Search { avoid, will_fetch, thorough } => {
+                        self.search(MeshHandle::search, self.want(avoid, will_fetch, thorough))
+                            .await;
+                        Ok(None)
+                    }
+                    Step::Claim => {
+                        self.search(MeshHandle::claim, self.want(Vec::new(), true, true)).await;
+                        Ok(None)
+                    }
+                    Step::Read(sources) => Ok(Some(Feed::Peers(None, sources))),
+                    Step::AskOrigin { at_most } => self.ask_origin(at_most).await,
+                    Step::Pause(time) => {
+                        tokio::time::sleep(time).await;
+                        Ok(None)
+                    }
+                    Step::GiveUp(defeat) => return Err(self.driver.failure(defeat)),
+                },
+            };
+            match result {
+                Ok(next) => feed = next,
+                Err(failure)
+                    if matches!(failure, Failure::Changed) || !self.object.meta().resumable =>
+                {
+                    return Err(failure);
+                }
+                Err(failure) => self.driver.origin_failed(failure),
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads until the run is done, the feed is, or the core ends the step.
+    async fn draw_on(&mut self, feed: Feed) -> Result<(), Failure> {
+        self.set_via(Some(feed.via()));
+        let result = match feed {
+            Feed::Peers(stream, sources) => {
+                self.search.take_if(|search| search.is_claim());
+                self.driver.tell(FetchEvent::Following);
+                swarm::read(self, stream, sources).await;
+                Ok(())
+            }
+            Feed::Origin(download) => download.read(self).await,
+        };
+        self.set_via(None);
+        result
+    }
+
+    fn want(&self, avoid: Vec<NodeId>, will_fetch: bool, thorough: bool) -> Want {
+        let (key, chunks, meta) = (self.object.key, self.left(), self.object.meta());
+        let (version, will_fetch) = (Some(meta.head.version), will_fetch && meta.resumable);
+        Want { key, chunks, version, avoid, requested: false, will_fetch, thorough }
+    }
+
+    async fn search(&mut self, begin: fn(&Arc<MeshHandle>, Want) -> Search, want: Want) {
+        self.search = None;
+        match self.search.insert(begin(&self.driver.cache.mesh, want)).outcome().await {
+            Found::Sources(sources) => self.driver.found(sources),
+            Found::Nobody { .. } => self.driver.tell(FetchEvent::Found(Vec::new())),
+        }
+    }
+
+    async fn ask_origin(&mut self, at_most: Option<u64>) -> Result<Option<Feed>, Failure> {
+        if !self.object.meta().resumable {
+            return Err(Failure::Changed);
+        }
+        let left = self.left();
+        let from = self.unfinished.position_in(left.start);
+        let to = offset_of(left.end).min(from.saturating_add(at_most.unwrap_or(u64::MAX)));
+        let resuming = Self::resume(&self.driver, &self.object, from..to);
+        let download =
+            self.driver.wait_for_origin(&mut Reviews::of(None), &mut self.search, resuming).await;
+        Ok(download.transpose()?.map(Feed::Origin))
+    }
+
+    async fn resume(
+        driver: &Driver,
+        object: &Arc<Object>,
+        bytes: Range<u64>,
+    ) -> Result<Download, Failure> {
+        let (Driver { cache, request, .. }, meta) = (driver, object.meta());
+        let Cache { store, mesh, .. } = &**cache;
+        let mut headers = request.plain_headers();
+        ask_for_bytes(&meta, &bytes, &mut headers);
+        let (reply, body) = request.send_to_origin(cache, headers).await?.into_parts();
+        let start = match (reply.status, range::delivered(&reply.headers)) {
+            (StatusCode::PARTIAL_CONTENT, Some((part, length)))
+                if meta.is_continued_by(&reply.headers, length) =>
+            {
+                if meta.head.length.is_none() {
+                    store.set_meta(object, meta.with_length(&mesh.identity, length)).await;
+                }
+                part.start
+            }
+            (StatusCode::OK, _)
+                if strong_version(&meta.head.key, &reply.headers) == Some(meta.head.version) =>
+            {
+                object.change(|progress| progress.origin_has_ranges = false);
+                0
+            }
+            (status, _) if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
+                return Err(Failure::Unavailable(status));
+            }
+            _ => return Err(Failure::Changed),
+        };
+        if start > bytes.start {
+            return Err(Failure::Broken("it sent another range than was asked for".into()));
+        }
+        if request.is_personal() && !meta.kept.personal {
+            let meta = object.meta();
+            store
+                .set_meta(
+                    object,
+                    meta.confirmed(&mesh.identity, &HeaderMap::new(), meta.age(), true),
+                )
+                .await;
+        }
+        Ok(Download::new(body, start))
+    }
+
+    /// What it has still to bring.
+    fn left(&self) -> Range<u32> {
+        self.object.look(|progress| progress.run_of(self.supplier))
+    }
+
+    fn set_via(&self, via: Option<Via>) {
+        self.object.change(|progress| {
+            progress.suppliers.get_mut(&self.supplier).map(|supplier| supplier.via = via)
+        });
+    }
+
+    /// The first chunk left, as soon as a reader is near enough; `None` if nobody wants any.
+    async fn next_chunk(&self) -> Option<u32> {
+        let decided = |progress: &mut Progress| {
+            let Some(chunk) = progress.first_missing(&progress.run_of(self.supplier)) else {
+                return Some(None);
+            };
+            match progress.pace(chunk) {
+                Pace::Go => Some(Some(chunk)),
+                Pace::Stop => Some(None),
+                Pace::Wait => None,
+            }
+        };
+        loop {
+            if let Ok(next) = tokio::time::timeout(LOOK_AGAIN, self.object.wait_for(decided)).await
+            {
+                return next;
+            }
+        }
+    }
+}
+
+impl Feed {
+    pub(crate) fn via(&self) -> Via {
+        match self {
+            Self::Peers(..) => Via::Peer,
+            Self::Origin(_) => Via::Origin,
+        }
+    }
+}
+
+/// Makes `request` ask for these bytes if the object is unchanged, and else for all of the new one.
+pub(crate) fn ask_for_bytes(meta: &Meta, bytes: &Range<u64>, request: &mut HeaderMap) {
+    let last = if bytes.end >= meta.head.length.unwrap_or(MAX_LENGTH) {
+        String::new()
+    } else {
+        bytes.end.saturating_sub(1).to_string()
+    };
+    if let (Ok(range), Some(validator)) = (
+        format!("bytes={}-{last}", bytes.start).try_into(),
+        conditional::strong_validator(&meta.headers),
+    ) {
+        request.insert(header::RANGE, range);
+        request.insert(header::IF_RANGE, validator.clone());
+    }
+}

@@ -1,0 +1,236 @@
+//! Reading a run of chunks from several members at once. Each takes the next chunk as it has room,
+//! so the faster ones bring more.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use coopcache_proto::transfer::Refusal;
+use coopcache_proto::{BadChunk, ChunkSet, NodeId, Role, Source};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use parking_lot::Mutex;
+
+use super::{Fill, LOOK_AGAIN};
+use crate::cache::MulticastReceiver;
+use crate::cache::driver::Driver;
+use crate::cache::peer_stream::{Delivery, PeerStream};
+use crate::mesh::Search;
+use crate::peer::PeerError;
+use crate::store::{Pace, Progress};
+
+const MAX_SOURCES: usize = 3;
+/// Requests ahead on each link: one is on the air while the one before is checked and stored.
+const PIPELINE: usize = 2;
+
+struct Swarm<'a> {
+    fill: &'a Fill,
+    /// The chunks that have been asked for, and of how many sources.
+    asked: Mutex<BTreeMap<u32, usize>>,
+    /// A source that multicasts. Any other would only take air from it.
+    multicaster: Mutex<Option<NodeId>>,
+}
+
+enum Turn {
+    CacheRequest(u32),
+    Done,
+}
+
+/// Returns when the run is done or unwanted, or no source is left.
+pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, sources: Vec<Source>) {
+    let mut search = fill.search.take();
+    let swarm = Swarm { fill, asked: Mutex::default(), multicaster: Mutex::default() };
+    // The flight may have had only the start of its first chunk.
+    swarm
+        .asked
+        .lock()
+        .extend(first.iter().flat_map(|stream| &stream.asked).map(|&chunk| (chunk, 1)));
+    let mut spare = VecDeque::from(sources);
+    let mut hops = first.as_ref().map_or(0, |stream| stream.source.cost.hops);
+    let mut workers: FuturesUnordered<_> =
+        first.map(|stream| swarm.work(stream.source.clone(), Some(stream))).into_iter().collect();
+    loop {
+        // A farther source would take more air than it gives.
+        let helps = |source: &mut Source, busy: usize, hops: u8| {
+            busy == 0
+                || (busy < MAX_SOURCES
+                    && source.cost.hops <= hops
+                    && swarm.fill.left().len() > busy * PIPELINE)
+        };
+        while let Some(source) = spare.pop_front_if(|source| helps(source, workers.len(), hops)) {
+            hops = if workers.is_empty() { source.cost.hops } else { hops };
+            workers.push(swarm.work(source, None));
+        }
+        tokio::select! {
+            ended = workers.next() => match ended {
+                Some((_, Ok(()) | Err(PeerError::StepEnded))) | None => break,
+                Some((source, Err(error))) => swarm.fill.driver.source_failed(&source, &error),
+            },
+            source = Search::late(&mut search) => spare.extend(swarm.fill.driver.believable(vec![source])),
+        }
+    }
+}
+
+impl Swarm<'_> {
+    async fn work(
+        &self,
+        source: Source,
+        stream: Option<Box<PeerStream>>,
+    ) -> (Source, Result<(), PeerError>) {
+        let Fill { driver, object, .. } = self.fill;
+        let opened = match stream {
+            Some(stream) => Ok(*stream),
+            None => PeerStream::open(driver, source.clone(), object.key).await,
+        };
+        let mut stream = match opened {
+            Ok(stream) => stream,
+            Err(error) => return (source, Err(error)),
+        };
+        let result = self.read_from(&mut stream).await;
+        self.multicaster.lock().take_if(|multicaster| *multicaster == source.node);
+        stream.asked.iter().for_each(|&chunk| self.release(chunk));
+        (source, result)
+    }
+
+    async fn read_from(&self, stream: &mut PeerStream) -> Result<(), PeerError> {
+        let (Driver { cache, request, .. }, object) = (&*self.fill.driver, &self.fill.object);
+        self.agree_on_head(stream).await?;
+        self.show_part(stream, 0);
+        let is_neighbour = stream.source.route.len() == 1;
+        let receiver = is_neighbour.then(|| {
+            MulticastReceiver::open(cache, object, request.target.provenance(), stream.source.node)
+        });
+        let mut missed = ChunkSet::default();
+        loop {
+            let multicaster = *self.multicaster.lock();
+            if multicaster.is_some_and(|multicaster| multicaster != stream.source.node)
+                && stream.asked.is_empty()
+            {
+                return Err(PeerError::Needless);
+            }
+            while stream.asked.len() < PIPELINE
+                && multicaster.is_none_or(|it| it == stream.source.node)
+            {
+                let turn = if stream.asked.is_empty() {
+                    Some(self.wait_for_turn().await)
+                } else {
+                    object.look(|it| self.turn(it, false))
+                };
+                match turn {
+                    Some(Turn::CacheRequest(chunk)) => match &receiver {
+                        Some(receiver) => stream.listen_for(chunk, receiver.take_loss()).await?,
+                        None => stream.ask(chunk).await?,
+                    },
+                    Some(Turn::Done) => return Ok(()),
+                    None => break,
+                }
+            }
+            let asked = stream.asked.front().copied().unwrap_or_default();
+            let received = tokio::select! {
+                biased;
+                received = stream.receive() => received?,
+                () = object.wait_for(|progress| self.is_done(progress).then_some(())) => return Ok(()),
+            };
+            if let Delivery::Part { from } = received {
+                self.show_part(stream, from);
+            }
+            if let Delivery::Part { .. } | Delivery::Fetching = received {
+                continue;
+            }
+            if let Delivery::Multicast = received {
+                // A source that says so of the same chunk again would never give it.
+                let receiver = receiver
+                    .as_ref()
+                    .filter(|_| !missed.contains(asked))
+                    .ok_or(PeerError::OUT_OF_TURN)?;
+                self.multicaster.lock().get_or_insert(stream.source.node);
+                if !receiver.has_heard(asked).await {
+                    missed.insert(asked);
+                    stream.ask(asked).await?;
+                    continue;
+                }
+            }
+            let stored = async {
+                self.agree_on_head(stream).await?;
+                let Delivery::Chunk(chunk) = received else { return Ok(()) };
+                if chunk.data.len() != object.meta().head.chunk_len(asked) {
+                    return Err(PeerError::from(BadChunk::Length));
+                }
+                object.look(|it| it.arrived_from_peer(stream.source.node, asked, chunk.data.len()));
+                cache.store.add_chunk(object, asked, chunk, Role::Secondary).await;
+                Ok(())
+            }
+            .await;
+            self.release(asked);
+            stored?;
+        }
+    }
+
+    fn show_part(&self, stream: &PeerStream, from: usize) {
+        if let (Some(&chunk), start @ [_, ..]) = (stream.asked.front(), stream.start_of_chunk()) {
+            self.fill.object.change(|it| {
+                // A source that does not know the length yet must not go beyond it.
+                if start.len() < it.meta.head.chunk_len(chunk) {
+                    it.show_from_peer(stream.source.node, chunk, start, from);
+                }
+            });
+        }
+    }
+
+    /// The source must have our version, and may know its length before we do.
+    async fn agree_on_head(&self, stream: &PeerStream) -> Result<(), PeerError> {
+        let (cache, object) = (&self.fill.driver.cache, &self.fill.object);
+        let ours = object.meta();
+        if !ours.has_same_bytes(&stream.meta.head) {
+            return Err(Refusal::Missing.into());
+        }
+        if ours.head.length.is_none() && stream.meta.head.length.is_some() {
+            cache.store.set_meta(object, stream.meta.clone()).await;
+        }
+        Ok(())
+    }
+
+    /// A source with nothing to do soon takes on a chunk that a slower one is holding up.
+    async fn wait_for_turn(&self) -> Turn {
+        let mut overtake = false;
+        loop {
+            match tokio::time::timeout(
+                LOOK_AGAIN,
+                self.fill.object.wait_for(|it| self.turn(it, overtake)),
+            )
+            .await
+            {
+                Ok(turn) => return turn,
+                Err(_) => overtake = true,
+            }
+        }
+    }
+
+    fn is_done(&self, progress: &Progress) -> bool {
+        progress
+            .first_missing(&progress.run_of(self.fill.supplier))
+            .is_none_or(|first| progress.pace(first) == Pace::Stop)
+    }
+
+    fn turn(&self, progress: &Progress, overtake: bool) -> Option<Turn> {
+        if self.is_done(progress) {
+            return Some(Turn::Done);
+        }
+        let (left, mut asked) = (progress.run_of(self.fill.supplier), self.asked.lock());
+        let first = progress.first_missing(&left);
+        let mut missing =
+            std::iter::successors(first, |chunk| progress.first_missing(&(chunk + 1..left.end)));
+        let chunk =
+            missing.find(|chunk| asked.get(chunk).is_none_or(|&sources| overtake && sources == 1));
+        let chunk = chunk.filter(|&chunk| progress.pace(chunk) == Pace::Go)?;
+        *asked.entry(chunk).or_default() += 1;
+        Some(Turn::CacheRequest(chunk))
+    }
+
+    fn release(&self, chunk: u32) {
+        self.fill.object.change(|_| {
+            self.asked.lock().retain(|&asked, sources| {
+                *sources -= usize::from(asked == chunk);
+                *sources > 0
+            });
+        });
+    }
+}

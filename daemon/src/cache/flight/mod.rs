@@ -1,0 +1,272 @@
+//! One flight for each missing object, however many clients want it. A flight finds the object's
+//! current head and a first source; a [`Fill`] then brings the chunks.
+
+mod origin;
+mod peers;
+mod table;
+
+use std::sync::Arc;
+
+use coopcache_proto::fetch::{self, FetchEvent, StandIn, Step};
+use coopcache_proto::http::caching::{Freshness, Usability};
+use coopcache_proto::object::OPEN_END;
+use coopcache_proto::registry::ResourceClass;
+use coopcache_proto::{Event, ObjectKey, Role, Want};
+use http::{HeaderMap, Response};
+use parking_lot::Mutex;
+use peers::PeerCopy;
+use table::Stage;
+pub(crate) use table::{Flights, Waiters};
+use tokio::sync::watch;
+
+use super::driver::{Awaited, Driver};
+use super::fill::{Feed, Fill};
+use super::recent::RecentRequests;
+use super::request::{CacheRequest, Supply};
+use super::{Cache, lookup};
+use crate::mesh::{Found, MeshHandle, Search};
+use crate::store::{Interest, Meta, Object};
+use crate::types::body::Body;
+use crate::types::{Failure, Via};
+
+pub(crate) enum Outcome {
+    Object(Landed),
+    /// The resource has variants, so the request must be looked up again.
+    VaryMarker(
+        #[expect(dead_code, reason = "it keeps a signpost that is not stored alive")] Arc<Object>,
+    ),
+    /// A reply that may not be stored, for the one client whose request it answers.
+    Pass(Mutex<Option<Response<Body>>>),
+    Failed(Failure),
+}
+
+pub(crate) struct Landed {
+    /// Keeps the download going until the clients have interests of their own.
+    pub interest: Interest,
+    /// `None` if nothing came from outside.
+    pub via: Option<Via>,
+    pub basis: FreshnessBasis,
+    pub personal: HeaderMap,
+    _vary_marker: Option<Arc<Object>>,
+}
+
+/// Why the object may be sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum FreshnessBasis {
+    Origin,
+    Freshness,
+    /// The origin has failed.
+    NothingBetter,
+}
+
+struct Flight {
+    cache: Arc<Cache>,
+    request: Arc<CacheRequest>,
+    key: ObjectKey,
+    /// Our own copy: stale, or lacking what the client needs.
+    held: Option<Arc<Object>>,
+    /// A peer's copy that the origin must confirm.
+    offer: Option<PeerCopy>,
+    search: Option<Search>,
+    /// The claim on the resource, kept until its signpost is there for the followers to find.
+    outdated_claim: Option<Search>,
+    driver: Arc<Driver>,
+    stage: watch::Sender<Stage>,
+    /// The last search was made with no mind to ask the origin after it.
+    shuns_origin: bool,
+}
+
+impl Flight {
+    fn new(
+        cache: &Arc<Cache>,
+        request: &Arc<CacheRequest>,
+        key: ObjectKey,
+        waiters: Arc<Waiters>,
+        stage: watch::Sender<Stage>,
+    ) -> Self {
+        let subject = Awaited::Head { waiters, stand_in: StandIn::None, body: None };
+        Self {
+            cache: cache.clone(),
+            request: request.clone(),
+            key,
+            held: None,
+            offer: None,
+            search: None,
+            outdated_claim: None,
+            driver: Driver::new(cache, request, key, subject),
+            stage,
+            shuns_origin: false,
+        }
+    }
+
+    async fn fly(mut self) -> Outcome {
+        // Another flight may have landed since the client looked.
+        if let Some(object) = self.cache.store.get(self.key).await {
+            let (meta, (usability, supply)) =
+                (object.meta(), lookup::judge(&self.request, &object));
+            match (usability, supply) {
+                _ if meta.head.vary_marker => return Outcome::VaryMarker(object),
+                _ if !self.request.may_use(&meta) => {}
+                (_, Supply::Lacking) if !meta.resumable => {}
+                (Usability::Usable, Supply::Here) => {
+                    return Outcome::Object(self.land(&object, None, FreshnessBasis::Freshness));
+                }
+                (Usability::Usable, Supply::Coming(via)) => {
+                    return Outcome::Object(self.land(&object, via, FreshnessBasis::Freshness));
+                }
+                _ => self.held = Some(object),
+            }
+        }
+        match self.find().await {
+            Ok(outcome) => outcome,
+            Err(failure) if failure.is_outage() => {
+                self.stand_in(Freshness::serves_offline).await.unwrap_or(Outcome::Failed(failure))
+            }
+            Err(failure) => Outcome::Failed(failure),
+        }
+    }
+
+    /// Takes the core's steps until one brings a head.
+    async fn find(&mut self) -> Result<Outcome, Failure> {
+        match self.request.is_shareable(&self.cache) {
+            true => RecentRequests::note(&self.cache, self.key, &self.request),
+            false => self.cache.mesh.count_request(self.key, false),
+        }
+        let mut is_first_search = true;
+        loop {
+            self.set_needs(self.possible_stand_in(), None);
+            let step = self.driver.next_step();
+            let follows =
+                matches!(&step, Step::Read(sources) if sources.iter().all(|it| it.claimant));
+            self.stage.send_replace(if follows { Stage::Following } else { Stage::OnItsOwn });
+            let outcome = match step {
+                Step::Search { avoid, will_fetch, thorough } => {
+                    let requested = std::mem::take(&mut is_first_search)
+                        && self.request.wait.as_ref().is_none_or(|wait| wait.is_first_search());
+                    self.shuns_origin = !will_fetch;
+                    self.search(
+                        MeshHandle::search,
+                        Want { avoid, requested, thorough, ..self.want() },
+                    )
+                    .await
+                }
+                Step::Claim => self.search(MeshHandle::claim, self.want()).await,
+                Step::Read(sources) => self.take_from(sources).await,
+                Step::AskOrigin { .. } => self.ask_origin().await?,
+                Step::Pause(time) => {
+                    tokio::time::sleep(time).await;
+                    None
+                }
+                Step::GiveUp(defeat) => return Err(self.driver.failure(defeat)),
+            };
+            if let Some(outcome) = outcome {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    async fn search(
+        &mut self,
+        begin: fn(&Arc<MeshHandle>, Want) -> Search,
+        want: Want,
+    ) -> Option<Outcome> {
+        self.search = None;
+        match self.search.insert(begin(&self.cache.mesh, want)).outcome().await {
+            Found::Sources(sources) => self.driver.found(sources),
+            Found::Nobody { stale } => {
+                self.consider_stale(stale).await;
+                if let Some(outcome) = self.take_unconfirmed().await {
+                    return Some(outcome);
+                }
+                self.driver.tell(FetchEvent::Found(Vec::new()));
+            }
+        }
+        None
+    }
+
+    fn set_needs(&self, allowed: StandIn, awaited: Option<fetch::BodyRange>) {
+        self.driver.change_subject(|subject| {
+            if let Awaited::Head { stand_in, body, .. } = subject {
+                (*stand_in, *body) = (allowed, awaited);
+            }
+        });
+    }
+
+    fn possible_stand_in(&self) -> StandIn {
+        let serves = |meta: &Meta| meta.freshness.serves_offline(meta.age());
+        let has_copy = self.offer.as_ref().is_some_and(|offer| serves(&offer.stream.meta))
+            || self.sufficient().is_some_and(|held| serves(&held.meta()));
+        match has_copy {
+            true if self.request.target.class != ResourceClass::Ordinary => StandIn::Urgent,
+            _ if has_copy || self.request.is_dispensable => StandIn::Allowed,
+            _ => StandIn::None,
+        }
+    }
+
+    /// Our copy, if it has all that the client needs.
+    fn sufficient(&self) -> Option<&Arc<Object>> {
+        self.held
+            .as_ref()
+            .filter(|held| held.look(|progress| self.request.supply(progress)) != Supply::Lacking)
+    }
+
+    /// A stale copy, ours or a peer's, in place of an answer from the origin.
+    async fn stand_in(
+        &mut self,
+        allowed: impl Fn(&Freshness, std::time::Duration) -> bool + Sync,
+    ) -> Option<Outcome> {
+        let allowed = |meta: &Meta| allowed(&meta.freshness, meta.age());
+        self.search = None;
+        if let Some(offer) = self.offer.take().filter(|offer| allowed(&offer.stream.meta))
+            && let Ok(outcome) = self.take_offer(offer, FreshnessBasis::NothingBetter).await
+        {
+            return Some(outcome);
+        }
+        let held = self.sufficient().filter(|held| allowed(&held.meta()))?;
+        Some(Outcome::Object(self.land(held, None, FreshnessBasis::NothingBetter)))
+    }
+
+    /// Makes `meta` the object's head. Our chunks stay if they are of the same version.
+    async fn adopt(&self, meta: Meta, role: Role) -> Arc<Object> {
+        let store = &self.cache.store;
+        if let Some(share) = meta.popularity() {
+            self.cache.mesh.tell(Event::Popularity(meta.head.key, share));
+        }
+        // Chunks that credentials fetched can never be shared, so a copy that may be replaces them.
+        let fits = |ours: &Meta| {
+            ours.has_same_bytes(&meta.head) && ours.kept.personal <= meta.kept.personal
+        };
+        match store.get(meta.head.key).await.filter(|object| fits(&object.meta())) {
+            Some(object) => {
+                store.set_meta(&object, meta).await;
+                object
+            }
+            None => store.admit(meta, role).await,
+        }
+    }
+
+    fn land(&self, object: &Arc<Object>, via: Option<Via>, basis: FreshnessBasis) -> Landed {
+        let interest = self.request.interest_in(object);
+        Landed { interest, via, basis, personal: HeaderMap::new(), _vary_marker: None }
+    }
+
+    /// Hands the feed on, unless the chunks are here or coming. One that starts at the object's
+    /// first byte brings what lies before the client's part too.
+    fn start_fill(&mut self, object: &Arc<Object>, feed: Feed, from_the_start: bool) {
+        let supplier = object.change(|progress| {
+            let mut wanted = match self.request.supply(progress) {
+                Supply::Lacking => self.request.first_gap(progress)?,
+                Supply::Here if from_the_start => 0..1,
+                Supply::Here | Supply::Coming(_) => return None,
+            };
+            if from_the_start {
+                wanted.start =
+                    progress.first_missing(&(0..OPEN_END)).filter(|&first| first < wanted.end)?;
+            }
+            Some(progress.add_supplier(progress.gap(&wanted)))
+        });
+        if let Some(supplier) = supplier {
+            Fill::start(self.driver.clone(), object, supplier, self.search.take(), Some(feed));
+        }
+    }
+}

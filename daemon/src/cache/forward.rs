@@ -1,0 +1,60 @@
+//! Requests that the cache has no part in.
+
+use coopcache_proto::http::fields;
+use http::{HeaderMap, Method, Request, header};
+
+use super::{Cache, lookup, reply};
+use crate::mesh::line;
+use crate::types::body::Body;
+use crate::types::reach::Client;
+use crate::types::target::{self, Target};
+use crate::types::{Answered, Failure, Miss};
+
+pub(crate) async fn relay(
+    cache: &Cache,
+    target: &Target,
+    request: Request<Body>,
+    client: Client,
+) -> Result<Answered, Failure> {
+    // What a package manager asks on the side, such as an audit, must not hold up an offline install.
+    let host = line::host_of(&target.url).filter(|_| target.mirror.is_some());
+    if let Some(host) = host.filter(|host| cache.mesh.line.is_silent(host)) {
+        return Err(Failure::Timeout(host.name.to_string()));
+    }
+    let (head, upload) = request.into_parts();
+    let mut request = Request::new(upload);
+    (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
+        (head.method.clone(), target.url.clone(), head.headers);
+    let reply = cache.uplink.send(request, client).await?;
+    if !head.method.is_safe() && reply.status().as_u16() < 400 {
+        invalidate(cache, target, reply.headers()).await;
+    }
+    let miss = if head.method == Method::HEAD { Miss::Other } else { Miss::Method };
+    Ok(reply::passed(cache, reply, miss))
+}
+
+/// Gives up on a request as soon as the line is known to be dead.
+pub(super) async fn unless_cut_off(
+    cache: &Cache,
+    target: &Target,
+    relaying: impl Future<Output = Result<Answered, Failure>>,
+) -> Result<Answered, Failure> {
+    let Some(host) = line::host_of(&target.url) else { return relaying.await };
+    tokio::select! {
+        biased;
+        () = cache.mesh.line.falls_silent(&host) => Err(Failure::Timeout(host.name.to_string())),
+        relayed = relaying => relayed,
+    }
+}
+
+/// RFC 9111 §4.4. An origin speaks only for itself.
+async fn invalidate(cache: &Cache, target: &Target, reply: &HeaderMap) {
+    lookup::invalidate(cache, target.key).await;
+    for name in [header::LOCATION, header::CONTENT_LOCATION] {
+        let named = fields::text(reply, name)
+            .and_then(|reference| Target::referred(&target.url, reference));
+        if let Some(named) = named.filter(|named| target::same_origin(&named.url, &target.url)) {
+            lookup::invalidate(cache, named.key).await;
+        }
+    }
+}

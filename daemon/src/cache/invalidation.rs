@@ -1,0 +1,65 @@
+//! Telling the mesh of changes at origins, and taking in what it tells.
+
+use std::time::Duration;
+
+use coopcache_control::messages::Event;
+use coopcache_proto::ObjectKey;
+use coopcache_proto::object::Version;
+use coopcache_proto::registry::ResourceClass;
+use tracing::debug;
+
+use super::Cache;
+use crate::store::Meta;
+
+/// The origin no longer has `old`, but `new` if that is known.
+pub(crate) fn report(cache: &Cache, old: &Meta, new: Option<&Meta>) {
+    let is_personal = old.kept.personal || new.is_some_and(|new| new.kept.personal);
+    let is_used_unasked = !old.freshness.lifetime.is_zero()
+        || old.freshness.directives.stale_while_revalidate.is_some();
+    if !is_used_unasked
+        || old.head.vary_marker
+        || !cache.store.may_share(&old.head.url, is_personal)
+    {
+        return;
+    }
+    // Without a strong validator each fetch has a version of its own, which is no news.
+    let is_news =
+        new.is_some_and(|new| new.resumable) || !cache.mesh.is_outdated(&old.head, old.age());
+    if is_news
+        && let Err(error) = cache.mesh.report_change(&old.head.key, new.map(|new| new.head.version))
+    {
+        debug!("the change of {:?} goes untold: {error}", old.head.url);
+    }
+}
+
+fn is_named_by_digest(meta: &Meta) -> bool {
+    ResourceClass::digest_in(&meta.headers).is_some_and(|digest| digest.key() == meta.head.key)
+}
+
+/// Takes a member's report, made `age` ago, that the origin has `version` now.
+pub(crate) async fn take_report(
+    cache: &Cache,
+    resource: ObjectKey,
+    version: Option<Version>,
+    age: Duration,
+) {
+    for object in cache.store.variants(resource).await {
+        let meta = object.meta();
+        if Some(meta.head.version) != version
+            && meta.age() >= age
+            && !meta.head.vary_marker
+            && !is_named_by_digest(&meta)
+        {
+            cache.store.set_meta(&object, meta.expired()).await;
+            cache.stats.report(|| Event::Doubted { url: meta.head.url.clone() });
+        }
+    }
+}
+
+/// Under the region scheme reports do not come unasked, so a copy is confirmed with its home region
+/// from time to time. Returns whether that was due.
+pub(crate) async fn poll_home(cache: &Cache, meta: &Meta) -> bool {
+    !meta.freshness.directives.immutable
+        && cache.store.may_share(&meta.head.url, meta.kept.personal)
+        && cache.mesh.poll_for_changes(&meta.head.key).await
+}

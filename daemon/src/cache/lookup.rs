@@ -1,0 +1,264 @@
+//! Answering a `GET`: from the store if HTTP allows, else by joining the object's one flight.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use coopcache_proto::http::caching::{self, Usability};
+use coopcache_proto::http::{fields, vary};
+use coopcache_proto::object::OPEN_END;
+use coopcache_proto::{ObjectKey, Provenance};
+use http::uri::Scheme;
+use http::{HeaderMap, Response, StatusCode};
+
+use super::flight::{FreshnessBasis, Landed, Outcome};
+use super::reader::Reader;
+use super::request::{CacheRequest, Supply};
+use super::{Cache, invalidation};
+use crate::store::{Interest, Meta, Object};
+use crate::sys::clock;
+use crate::types::body::Body;
+use crate::types::{CacheStatus, Failure, Miss, Via};
+
+/// A request joins at most this many flights: for a signpost, for its variant, and one of its own.
+const MAX_FLIGHTS: usize = 5;
+
+pub(crate) enum CacheReply {
+    /// `personal` has the fields that the origin meant for this client alone.
+    Object { interest: Interest, cache_status: CacheStatus, personal: HeaderMap },
+    /// A reply that may not be stored.
+    Passed(Response<Body>, Miss),
+}
+
+impl CacheReply {
+    fn of(
+        request: &CacheRequest,
+        object: &Arc<Object>,
+        forward: Option<(Miss, Via)>,
+        stale: bool,
+        personal: HeaderMap,
+    ) -> Self {
+        let meta = object.meta();
+        let stale_for = meta.age().checked_sub(meta.freshness.lifetime).filter(|_| stale);
+        let interest = request.interest_in(object);
+        Self::Object {
+            interest,
+            cache_status: CacheStatus::Answered { forward, stale_for },
+            personal,
+        }
+    }
+
+    fn stored(request: &CacheRequest, object: &Arc<Object>, supply: Supply) -> Self {
+        let forward = match supply {
+            Supply::Coming(via) => Some((Miss::Partial, via.unwrap_or(Via::Origin))),
+            _ => None,
+        };
+        Self::of(request, object, forward, true, HeaderMap::new())
+    }
+}
+
+/// The key that the request selects, and what is stored under it.
+pub(crate) async fn look_up(
+    cache: &Cache,
+    request: &CacheRequest,
+) -> (ObjectKey, Option<Arc<Object>>) {
+    let (mut key, mut found) = (request.target.key, cache.store.get(request.target.key).await);
+    if let Some(vary_marker) =
+        found.as_ref().map(|object| object.meta()).filter(|meta| meta.head.vary_marker)
+    {
+        key = vary::key(key, &vary_marker.headers, &request.headers);
+        found = cache.store.get(key).await;
+    }
+    if let Some(object) = found.take_if(|object| is_too_doubtful(cache, request, &object.meta())) {
+        cache.store.discard(&object, "its signer's word is not enough for a mirror").await;
+    }
+    (key, found.filter(|object| !object.meta().head.vary_marker && request.may_use(&object.meta())))
+}
+
+/// A plain URL may have been taken from any member, before an index that came over TLS led to it.
+fn is_too_doubtful(cache: &Cache, request: &CacheRequest, meta: &Meta) -> bool {
+    request.target.provenance() == Provenance::Https
+        && request.target.url.scheme() == Some(&Scheme::HTTP)
+        && !cache.mesh.trusts(&meta.kept.signed.signer())
+}
+
+pub(crate) fn judge(request: &CacheRequest, object: &Object) -> (Usability, Supply) {
+    object.look(|it| (request.usability(&it.meta), request.supply(it)))
+}
+
+/// What is known of an object without a download: enough for a `HEAD`.
+pub(crate) async fn peek(cache: &Cache, request: &CacheRequest) -> Option<CacheReply> {
+    let object = look_up(cache, request)
+        .await
+        .1
+        .filter(|object| judge(request, object).0 == Usability::Usable)?;
+    Some(CacheReply::stored(request, &object, Supply::Here))
+}
+
+/// Whether a `HEAD` could be answered from a stale copy.
+pub(crate) async fn can_stand_in(cache: &Cache, request: &CacheRequest) -> bool {
+    let meta = look_up(cache, request).await.1.map(|object| object.meta());
+    meta.is_some_and(|meta| meta.freshness.serves_offline(meta.age()))
+}
+
+/// Takes in what the origin said to a `HEAD` (RFC 9111 §4.3.5). Returns a stale copy to answer
+/// from, if it said nothing.
+pub(crate) async fn after_head(
+    cache: &Cache,
+    request: &CacheRequest,
+    said: Result<(StatusCode, HeaderMap), Failure>,
+) -> Option<CacheReply> {
+    let object = look_up(cache, request).await.1?;
+    let meta = object.meta();
+    match said {
+        Err(failure) if failure.is_outage() && meta.freshness.serves_offline(meta.age()) => {
+            return Some(CacheReply::stored(request, &object, Supply::Here));
+        }
+        Ok((StatusCode::OK, headers)) if !request.is_personal() => {
+            let length = fields::content_length(&headers);
+            let is_same = meta.status == StatusCode::OK
+                && meta.is_confirmed_by(&headers)
+                && length.is_none_or(|length| Some(length) == meta.head.length);
+            let age = caching::initial_age(meta.status, &headers, Duration::ZERO, clock::wall());
+            let confirmed = meta.confirmed(&cache.mesh.identity, &headers, age, false);
+            if is_same && caching::may_store(&request.headers, meta.status, &confirmed.headers) {
+                cache.store.set_meta(&object, confirmed).await;
+            } else {
+                if !is_same {
+                    invalidation::report(cache, &meta, None);
+                }
+                cache.store.discard(&object, "changed at the origin").await;
+            }
+        }
+        _ => {}
+    }
+    None
+}
+
+pub(crate) async fn get(
+    cache: &Arc<Cache>,
+    request: &Arc<CacheRequest>,
+) -> Result<CacheReply, Failure> {
+    let count = |key| cache.mesh.count_request(key, request.is_shareable(cache));
+    let mut alone = request.directives.no_cache;
+    // A signpost that the store had no room for lasts only while it is held.
+    let mut _last_outcome = None;
+    let (mut flights, mut is_counted) = (0, false);
+    while flights < MAX_FLIGHTS {
+        let (key, stored) = look_up(cache, request).await;
+        if !std::mem::replace(&mut is_counted, true) && key != request.target.key {
+            count(request.target.key);
+        }
+        let confirmed = match &stored {
+            Some(object) => confirm_with_home(cache, object).await,
+            None => false,
+        };
+        let miss = match stored.as_ref().map(|object| (object, judge(request, object))) {
+            Some((_, (Usability::Usable, Supply::Lacking))) => Miss::Partial,
+            Some((object, (Usability::Usable, supply))) => {
+                count(key);
+                return Ok(match supply {
+                    Supply::Here if confirmed => CacheReply::of(
+                        request,
+                        object,
+                        Some((Miss::Stale, Via::Peer)),
+                        true,
+                        HeaderMap::new(),
+                    ),
+                    _ => CacheReply::stored(request, object, supply),
+                });
+            }
+            Some((object, (Usability::WhileRevalidating, Supply::Here))) => {
+                refresh(cache.clone(), Arc::new(request.in_background()), key);
+                return Ok(CacheReply::stored(request, object, Supply::Here));
+            }
+            Some((_, (Usability::Refused, _))) => Miss::Request,
+            Some(_) => Miss::Stale,
+            None if key == request.target.key => Miss::Uri,
+            None => Miss::Vary,
+        };
+        if request.directives.only_if_cached {
+            return Err(Failure::NotCached);
+        }
+        let (flight, leads) = cache.flights.join(cache, request, key, alone);
+        let outcome = flight.outcome().await;
+        match &*outcome {
+            Outcome::Object(landed) if leads || serves_too(request, landed) => {
+                let object = &landed.interest.object;
+                if !leads {
+                    count(object.key);
+                }
+                let personal = if leads { landed.personal.clone() } else { HeaderMap::new() };
+                let forward = landed.via.map(|via| (miss, via));
+                return Ok(CacheReply::of(
+                    request,
+                    object,
+                    forward,
+                    landed.basis != FreshnessBasis::Origin,
+                    personal,
+                ));
+            }
+            Outcome::Object(landed) => alone |= landed.interest.object.key == key,
+            Outcome::VaryMarker(_) => {}
+            Outcome::Pass(reply) => match leads.then(|| reply.lock().take()).flatten() {
+                Some(reply) => return Ok(CacheReply::Passed(reply, miss)),
+                None => alone = true,
+            },
+            // What this client may not reach, another may.
+            Outcome::Failed(Failure::Forbidden(_)) if !leads => alone = true,
+            Outcome::Failed(Failure::NoMember) if request.wait.is_some() => {
+                request.await_company().await?;
+                continue;
+            }
+            Outcome::Failed(Failure::NoMember) => alone = true,
+            Outcome::Failed(failure) => return Err(failure.clone()),
+        }
+        (_last_outcome, flights) = (Some(outcome), flights + 1);
+    }
+    Err(Failure::Changed)
+}
+
+/// Returns whether the copy's home region had to be asked, in which case the request is no hit.
+async fn confirm_with_home(cache: &Cache, object: &Arc<Object>) -> bool {
+    let was_due = invalidation::poll_home(cache, &object.meta()).await;
+    let meta = object.meta();
+    if was_due && cache.mesh.is_outdated(&meta.head, meta.age()) {
+        cache.store.set_meta(object, meta.expired()).await;
+    }
+    was_due
+}
+
+/// Whether what another client's request brought may answer this one.
+fn serves_too(request: &CacheRequest, landed: &Landed) -> bool {
+    let object = &landed.interest.object;
+    let (meta, (usability, supply)) = (object.meta(), judge(request, object));
+    vary::key(request.target.key, &meta.headers, &request.headers) == object.key
+        && request.may_use(&meta)
+        && supply != Supply::Lacking
+        && (usability == Usability::Usable || landed.basis == FreshnessBasis::NothingBetter)
+}
+
+/// Revalidates behind a stale reply, and downloads the new version if there is one.
+fn refresh(cache: Arc<Cache>, request: Arc<CacheRequest>, key: ObjectKey) {
+    let (flight, true) = cache.flights.join(&cache, &request, key, false) else { return };
+    tokio::spawn(async move {
+        let interest = match &*flight.outcome().await {
+            Outcome::Object(Landed { interest, .. })
+                if interest.object.look(|it| it.storing && !it.is_whole_on_disk()) =>
+            {
+                interest.object.interest(0..OPEN_END, request.audience)
+            }
+            _ => return,
+        };
+        let mut reader = Reader::new(cache, request, interest, 0..u64::MAX);
+        while let Ok(Some(_)) = reader.next().await {}
+    });
+}
+
+/// After an unsafe method, neither our copies nor the older ones at peers are to be believed.
+pub(crate) async fn invalidate(cache: &Cache, resource: ObjectKey) {
+    cache.flights.note_change(resource);
+    if let Some(object) = cache.store.variants(resource).await.last() {
+        invalidation::report(cache, &object.meta(), None);
+    }
+    cache.store.purge(resource, "changed by a request").await;
+}

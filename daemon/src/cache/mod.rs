@@ -1,0 +1,85 @@
+//! Answering requests from the store, a member or the origin.
+//!
+//! A [`RequestContext`] is the way in. [`lookup`] judges what is stored. On a miss one [`flight`]
+//! finds the object's head, a [`fill`] brings its chunks, and a [`Reader`] for each client follows.
+
+mod context;
+mod digest;
+mod driver;
+mod fill;
+mod flight;
+mod forward;
+mod ingest;
+mod invalidation;
+mod lookup;
+mod multicast;
+mod peer_stream;
+mod reader;
+mod recent;
+mod repeatable;
+pub(crate) mod reply;
+mod request;
+
+use std::sync::Arc;
+
+pub(crate) use context::{Observer, Recency, RequestContext};
+pub(crate) use digest::Checksum;
+use digest::Suspects;
+use flight::Flights;
+pub(crate) use flight::Outcome;
+pub(crate) use forward::relay;
+pub(crate) use ingest::{Chunks, Ingest, Rejection};
+pub(crate) use invalidation::take_report;
+pub(crate) use lookup::{CacheReply, get};
+pub(crate) use multicast::MulticastReceiver;
+use multicast::Receivers;
+pub(crate) use reader::Reader;
+use recent::RecentRequests;
+pub(crate) use repeatable::Repeatable;
+pub(crate) use request::CacheRequest;
+
+use crate::config::LiveConfig;
+use crate::ledger::Ledger;
+use crate::mesh::MeshHandle;
+use crate::metrics::Stats;
+use crate::origin::Uplink;
+use crate::store::Store;
+
+pub(crate) struct Cache {
+    pub flights: Flights,
+    pub recent_requests: RecentRequests,
+    pub receivers: Receivers,
+    suspects: Suspects,
+    config: LiveConfig,
+    stats: Arc<Stats>,
+    mesh: Arc<MeshHandle>,
+    store: Arc<Store>,
+    uplink: Arc<Uplink>,
+    ledger: Arc<Ledger>,
+}
+
+impl Cache {
+    pub(crate) fn new(
+        config: LiveConfig,
+        stats: Arc<Stats>,
+        mesh: Arc<MeshHandle>,
+        store: Arc<Store>,
+        uplink: Arc<Uplink>,
+        ledger: Arc<Ledger>,
+    ) -> Arc<Self> {
+        let (flights, suspects) = (Flights::new(), Suspects::new());
+        let (recent_requests, receivers) = (RecentRequests::new(), Receivers::default());
+        Arc::new(Self {
+            flights,
+            recent_requests,
+            receivers,
+            suspects,
+            config,
+            stats,
+            mesh,
+            store,
+            uplink,
+            ledger,
+        })
+    }
+}

@@ -1,0 +1,107 @@
+//! Taking the chunks that a source multicasts, and checking them like any others.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use coopcache_proto::multicast::{ChunkId, ReceivedChunk};
+use coopcache_proto::{Name, NodeId, ObjectKey, Provenance, Role};
+use parking_lot::Mutex;
+
+use super::Cache;
+use crate::metrics::Counter;
+use crate::peer::PeerError;
+use crate::store::{Chunk, Object};
+
+/// The holder's word that it has sent a chunk can overtake the last of it by this much.
+const LAG: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Receivers(Mutex<Vec<(Name, Weak<MulticastReceiver>)>>);
+
+/// While it lives, what is multicast of the object is added to it.
+pub(crate) struct MulticastReceiver {
+    object: Arc<Object>,
+    provenance: Provenance,
+    source: NodeId,
+    /// In 255ths, since it was last taken.
+    loss: Mutex<Option<u8>>,
+}
+
+impl MulticastReceiver {
+    pub(crate) fn open(
+        cache: &Cache,
+        object: &Arc<Object>,
+        provenance: Provenance,
+        source: NodeId,
+    ) -> Arc<Self> {
+        let receiver =
+            Arc::new(Self { object: object.clone(), provenance, source, loss: Mutex::default() });
+        let name = cache.mesh.name_of(&object.key);
+        let mut receivers = cache.receivers.0.lock();
+        receivers.retain(|(_, receiver)| receiver.strong_count() > 0);
+        receivers.push((name, Arc::downgrade(&receiver)));
+        receiver
+    }
+
+    pub(crate) fn to(cache: &Cache, subject: &ChunkId) -> Option<Arc<Self>> {
+        let receivers = cache.receivers.0.lock();
+        let open = receivers
+            .iter()
+            .filter(|(name, _)| *name == subject.name)
+            .filter_map(|(_, receiver)| receiver.upgrade());
+        open.max_by_key(|receiver| receiver.source.tag() == subject.sender)
+    }
+
+    pub(crate) fn is_open(cache: &Cache, key: &ObjectKey) -> bool {
+        let receivers = cache.receivers.0.lock();
+        receivers
+            .iter()
+            .filter_map(|(_, receiver)| receiver.upgrade())
+            .any(|receiver| receiver.object.key == *key)
+    }
+
+    pub(crate) fn lacks(&self, chunk: u32) -> bool {
+        !self.object.look(|it| it.has(chunk))
+    }
+
+    pub(crate) fn take_loss(&self) -> Option<u8> {
+        self.loss.lock().take()
+    }
+
+    /// Whether a chunk that has been multicast has come.
+    pub(crate) async fn has_heard(&self, chunk: u32) -> bool {
+        tokio::time::timeout(LAG, self.object.wait_for(|it| it.has(chunk).then_some(())))
+            .await
+            .is_ok()
+    }
+
+    pub(crate) async fn take(
+        &self,
+        cache: &Cache,
+        ReceivedChunk { subject, block, loss }: ReceivedChunk,
+    ) -> Result<(), PeerError> {
+        let (index, length) = (subject.chunk, block.data.len());
+        let (meta, is_asked) = (self.object.meta(), subject.sender == self.source.tag());
+        // A cast for others spares the source its work, but only the head's signer may vouch for it.
+        let is_of_use =
+            block.seal.signer == meta.kept.signed.signer() && block.head == meta.kept.signed;
+        if !is_asked && !is_of_use {
+            return Ok(());
+        }
+        block.seal.check(&meta.head, index, &block.data)?;
+        cache.mesh.judge(&block.seal.signer, self.provenance)?;
+        if is_asked {
+            *self.loss.lock() = Some((loss * 255.0) as u8);
+        }
+        if length > 0 && !self.object.look(|it| it.has(index)) {
+            cache.stats.add(Counter::FromPeers, length);
+            if is_asked {
+                cache.ledger.received(self.source, &[], length);
+            }
+            self.object.look(|it| it.arrived_from_peer(self.source, index, length));
+            let chunk = Chunk { seal: block.seal, data: block.data.into() };
+            cache.store.add_chunk(&self.object, index, chunk, Role::Secondary).await;
+        }
+        Ok(())
+    }
+}

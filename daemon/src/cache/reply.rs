@@ -1,0 +1,221 @@
+//! Making a client's reply of an object, or of a failure.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use coopcache_proto::http::fields::{self, set};
+use coopcache_proto::object::chunks_of;
+use data_encoding::HEXLOWER;
+use futures_util::{StreamExt, stream};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+
+use super::Cache;
+use super::lookup::CacheReply;
+use super::reader::Reader;
+use super::repeatable::Repeatable;
+use super::request::{CacheRequest, Selection};
+use crate::metrics::Counter;
+use crate::store::Meta;
+use crate::types::body::{self, Body, Piece};
+use crate::types::{Answered, CacheStatus, Failure, Miss, Via};
+
+/// Any longer, and the waits for the head and for the body would add up in a client's time-out.
+const HEAD_HELD_BACK: Duration = Duration::from_millis(500);
+
+/// A body is a list of these: text of our own, and then bytes of the object.
+type Section = (String, Range<u64>);
+
+pub(super) async fn to_get(
+    cache: &Arc<Cache>,
+    request: &Arc<CacheRequest>,
+    answer: CacheReply,
+) -> Result<Answered, Failure> {
+    let (interest, cache_status, personal) = match answer {
+        CacheReply::Object { interest, cache_status, personal } => {
+            (interest, cache_status, personal)
+        }
+        CacheReply::Passed(reply, miss) => return Ok(passed(cache, reply, miss)),
+    };
+    let (meta, in_any_order) =
+        interest.object.look(|it| (it.meta.clone(), it.is_seekable() || it.is_whole_on_disk()));
+    let selection = match request.selection(&meta) {
+        Selection::Parts(parts) if parts.len() > 1 && !in_any_order => Selection::Whole,
+        selection => selection,
+    };
+    let is_plain_hit =
+        cache_status.is_fresh_hit() && selection == Selection::Whole && personal.is_empty();
+    let repeatable =
+        is_plain_hit.then(|| Repeatable::of(request, &interest.object, &meta)).flatten();
+    let (mut reply, mut sections) = lay_out(&meta, selection, cache_status);
+    reply.headers_mut().extend(personal);
+    if let Some(repeatable) = repeatable {
+        reply.extensions_mut().insert(repeatable);
+    }
+    let Some((text, bytes)) = sections.pop_front() else { return Ok((reply, cache_status)) };
+
+    // Until the first bytes are here, a failure can still be a status of its own.
+    let is_coming = matches!(cache_status, CacheStatus::Answered { forward: Some(_), .. })
+        && interest.object.look(|it| !it.has(chunks_of(&bytes).start));
+    let mut reader = Reader::new(cache.clone(), request.clone(), interest, bytes);
+    if !is_coming {
+        let first = reader.serve().await?;
+        return Ok((reply.map(|_| body_from(text, first, reader, sections)), cache_status));
+    }
+    let mut beginning = Box::pin(async move {
+        let first = reader.serve().await?;
+        Ok::<_, Failure>(body_from(text, first, reader, sections))
+    });
+    let body = match tokio::time::timeout(HEAD_HELD_BACK, &mut beginning).await {
+        Ok(body) => body?,
+        Err(_) => body::later(beginning),
+    };
+    Ok((reply.map(|_| body), cache_status))
+}
+
+fn body_from(
+    text: String,
+    first: Option<Piece>,
+    reader: Reader,
+    sections: VecDeque<Section>,
+) -> Body {
+    if text.is_empty() && sections.is_empty() && reader.is_done() {
+        return Body::Ready(first);
+    }
+    let first = [Bytes::from(text).into()].into_iter().chain(first);
+    let rest = stream::try_unfold((reader, sections), |(mut reader, mut sections)| async move {
+        let piece = reader.serve().await?.or_else(|| {
+            let (text, bytes) = sections.pop_front()?;
+            reader.seek(bytes);
+            Some(Bytes::from(text).into())
+        });
+        Ok(piece.map(|piece| (piece, (reader, sections))))
+    });
+    body::stream(stream::iter(first).map(Ok).chain(rest))
+}
+
+/// An origin's reply, as it is.
+pub(super) fn passed(cache: &Cache, reply: Response<Body>, miss: Miss) -> Answered {
+    let (mesh, stats) = (cache.mesh.clone(), cache.stats.clone());
+    let count = move |bytes| {
+        stats.add(Counter::ServedOrigin, bytes);
+        mesh.line.used_by_people();
+    };
+    (reply.map(|body| body::counted(body, count)), CacheStatus::origin(miss))
+}
+
+pub(super) fn to_head(request: &CacheRequest, answer: CacheReply) -> Answered {
+    match answer {
+        CacheReply::Object { interest, cache_status, .. } => {
+            let meta = interest.object.meta();
+            let selection = if request.selection(&meta) == Selection::NotModified {
+                Selection::NotModified
+            } else {
+                Selection::Whole
+            };
+            (lay_out(&meta, selection, cache_status).0, cache_status)
+        }
+        CacheReply::Passed(reply, miss) => (reply, CacheStatus::origin(miss)),
+    }
+}
+
+fn lay_out(
+    meta: &Meta,
+    selection: Selection,
+    cache_status: CacheStatus,
+) -> (Response<Body>, VecDeque<Section>) {
+    let mut headers = meta.headers.clone();
+    let age = meta.age().as_secs().min(1 << 31);
+    if age > 0
+        || !matches!(cache_status, CacheStatus::Answered { forward: Some((_, Via::Origin)), .. })
+    {
+        headers.insert(header::AGE, age.into());
+    }
+    let length = meta.head.length.unwrap_or(u64::MAX);
+    let content_range =
+        |part: &Range<u64>| format!("bytes {}-{}/{length}", part.start, part.end - 1);
+    let (status, sections) = match selection {
+        Selection::NotModified => {
+            for name in [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LANGUAGE] {
+                headers.remove(name);
+            }
+            (StatusCode::NOT_MODIFIED, Vec::new())
+        }
+        Selection::Whole => (meta.status, vec![(String::new(), 0..length)]),
+        Selection::Parts(parts) => match &parts[..] {
+            [] => {
+                headers.clear();
+                set(&mut headers, header::CONTENT_RANGE, format!("bytes */{length}"));
+                (StatusCode::RANGE_NOT_SATISFIABLE, Vec::new())
+            }
+            [part] => {
+                set(&mut headers, header::CONTENT_RANGE, content_range(part));
+                (StatusCode::PARTIAL_CONTENT, vec![(String::new(), part.clone())])
+            }
+            parts => {
+                let boundary = HEXLOWER.encode(&coopcache_control::random::<12>());
+                let kind = fields::text(&headers, header::CONTENT_TYPE)
+                    .map(|kind| format!("Content-Type: {kind}\r\n"))
+                    .unwrap_or_default();
+                set(
+                    &mut headers,
+                    header::CONTENT_TYPE,
+                    format!("multipart/byteranges; boundary={boundary}"),
+                );
+                let section = |part| {
+                    (
+                        format!(
+                            "\r\n--{boundary}\r\n{kind}Content-Range: {}\r\n\r\n",
+                            content_range(part)
+                        ),
+                        Range::clone(part),
+                    )
+                };
+                (
+                    StatusCode::PARTIAL_CONTENT,
+                    parts
+                        .iter()
+                        .map(section)
+                        .chain([(format!("\r\n--{boundary}--\r\n"), 0..0)])
+                        .collect(),
+                )
+            }
+        },
+    };
+    if meta.head.length.is_some()
+        && !matches!(status, StatusCode::NOT_MODIFIED | StatusCode::NO_CONTENT)
+    {
+        let total: u64 = sections
+            .iter()
+            .map(|(text, bytes)| text.len() as u64 + (bytes.end - bytes.start))
+            .sum();
+        headers.insert(header::CONTENT_LENGTH, total.into());
+    }
+    let mut reply = Response::new(body::full(""));
+    (*reply.status_mut(), *reply.headers_mut()) = (status, headers);
+    (reply, sections.into())
+}
+
+pub(crate) fn failure(failure: &Failure) -> Answered {
+    let mut reply = Response::new(body::full(format!("coopcached: {failure}\n")));
+    *reply.status_mut() = failure.status();
+    // The text may quote the request, so no browser may take it for a page.
+    set(reply.headers_mut(), header::CONTENT_TYPE, "text/plain; charset=utf-8");
+    set(reply.headers_mut(), header::X_CONTENT_TYPE_OPTIONS, "nosniff");
+    set(reply.headers_mut(), header::CACHE_CONTROL, "no-store");
+    let went_forward =
+        !matches!(failure, Failure::BadRequest(..) | Failure::Forbidden(_) | Failure::NotCached);
+    (reply, if went_forward { CacheStatus::origin(Miss::Other) } else { CacheStatus::Own })
+}
+
+/// Adds this cache to the lists of those that a reply has passed.
+pub(crate) fn sign_off(headers: &mut HeaderMap, cache_status: CacheStatus) {
+    headers.append(header::VIA, HeaderValue::from_static("1.1 coopcached"));
+    if cache_status.is_fresh_hit() {
+        headers.append(header::CACHE_STATUS, HeaderValue::from_static(CacheStatus::HIT));
+    } else if let Ok(status) = cache_status.to_string().try_into() {
+        headers.append(header::CACHE_STATUS, status);
+    }
+}

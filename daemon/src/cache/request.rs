@@ -1,0 +1,218 @@
+//! A client's `GET`, and what it means for a given object.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use coopcache_proto::fetch::Audience;
+use coopcache_proto::http::caching::{self, Directives, Usability};
+use coopcache_proto::http::range::{self, MAX_RANGES, Spec};
+use coopcache_proto::http::{conditional, fields};
+use coopcache_proto::object::{OPEN_END, Version, chunks_of};
+use coopcache_proto::registry::ResourceClass;
+use http::{HeaderMap, Response, StatusCode, header};
+
+use super::Cache;
+use crate::mesh::Wait;
+use crate::origin::{self, Dialect, Retrieval};
+use crate::store::{Interest, Meta, Object, Progress, Whereabouts};
+use crate::sys::clock::Stamp;
+use crate::types::body::Body;
+use crate::types::reach::Client;
+use crate::types::target::Target;
+use crate::types::{Failure, Via};
+
+pub(crate) struct CacheRequest {
+    pub target: Target,
+    /// As the origin may see them.
+    pub headers: HeaderMap,
+    pub directives: Directives,
+    pub ranges: Vec<Spec>,
+    pub client: Client,
+    /// A version that could not be completed, of which members may still offer the start.
+    pub given_up: Option<Version>,
+    /// For a package: the stored indexes that may name it.
+    pub indexes: Vec<Arc<Meta>>,
+    /// When this node last came back from an absence.
+    pub returned: Option<Stamp>,
+    pub wait: Option<Arc<Wait>>,
+    /// Whom it is for.
+    pub audience: Audience,
+    /// The daemon has other ways to go on, so it does not wait out an outage for this.
+    pub is_dispensable: bool,
+    pub dialect: Option<Arc<dyn Dialect>>,
+}
+
+/// How much of an object the reply holds.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Selection {
+    NotModified,
+    Whole,
+    /// None at all, if every range lies outside the object.
+    Parts(Vec<Range<u64>>),
+}
+
+/// Whether the bytes of a selection can be had without a new download.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Supply {
+    Here,
+    Coming(Option<Via>),
+    Lacking,
+}
+
+impl CacheRequest {
+    pub(crate) fn new(target: Target, headers: HeaderMap, client: Client) -> Result<Self, Failure> {
+        let ranges = range::requested(&headers);
+        if ranges.len() > MAX_RANGES {
+            let problem = format!("a request may have at most {MAX_RANGES} ranges");
+            return Err(Failure::BadRequest(StatusCode::RANGE_NOT_SATISFIABLE, problem));
+        }
+        let mut directives = Directives::of_request(&headers);
+        if target.class.digest().is_some() {
+            // No word from the origin could change it.
+            (directives.no_cache, directives.max_age, directives.min_fresh) = (false, None, None);
+        }
+        Ok(Self {
+            target,
+            directives,
+            headers,
+            ranges,
+            client,
+            given_up: None,
+            indexes: Vec::new(),
+            returned: None,
+            wait: None,
+            audience: Audience::Clients,
+            is_dispensable: false,
+            dialect: None,
+        })
+    }
+
+    /// The same client's request for all of the object, whatever it has already.
+    pub(crate) fn for_whole(&self) -> Self {
+        Self {
+            target: self.target.clone(),
+            headers: self.plain_headers(),
+            ranges: Vec::new(),
+            indexes: self.indexes.clone(),
+            wait: self.wait.clone(),
+            dialect: self.dialect.clone(),
+            ..*self
+        }
+    }
+
+    /// The same for work that nobody waits for.
+    pub(crate) fn in_background(&self) -> Self {
+        Self { wait: None, audience: Audience::Background, ..self.for_whole() }
+    }
+
+    pub(crate) fn plain_headers(&self) -> HeaderMap {
+        let mut headers = self.headers.clone();
+        conditional::ask_for_all(&mut headers);
+        headers
+    }
+
+    pub(super) async fn send_to_origin(
+        &self,
+        cache: &Cache,
+        fields: HeaderMap,
+    ) -> Result<Response<Body>, Failure> {
+        let Self { target, client, headers, dialect, .. } = self;
+        let (uplink, dialect) = (&cache.uplink, dialect.as_deref());
+        origin::retrieve(&Retrieval { uplink, target, client: *client, headers, dialect }, fields)
+            .await
+    }
+
+    pub(crate) fn is_personal(&self) -> bool {
+        caching::has_credentials(&self.headers)
+    }
+
+    /// Whether the mesh may hear of it.
+    pub(crate) fn is_shareable(&self, cache: &Cache) -> bool {
+        !self.is_personal()
+            && cache.config.get().may_share_host(self.target.url.host().unwrap_or_default())
+            && !cache.suspects.rule_out_the_mesh(self.target.key)
+    }
+
+    pub(crate) fn shuns_origin(&self) -> bool {
+        self.wait.as_ref().is_some_and(|wait| wait.shuns_origin())
+    }
+
+    /// After a failure for want of a member: returns when the next try is due.
+    pub(crate) async fn await_company(&self) -> Result<(), Failure> {
+        let Some(wait) = &self.wait else { return Ok(()) };
+        wait.for_company().await
+    }
+
+    /// Whether a report of a change may have been missed since the copy came or was confirmed.
+    pub(crate) fn may_have_missed_change(&self, meta: &Meta) -> bool {
+        self.returned
+            .is_some_and(|returned| meta.kept.stamp.precedes(&returned) && meta.is_changeable())
+    }
+
+    /// A package from before an index's present version may have been replaced under its name.
+    pub(crate) fn usability(&self, meta: &Meta) -> Usability {
+        let (age, confirmed) = (meta.age(), || fields::date(&meta.headers, header::DATE));
+        let is_newer = |index: &Arc<Meta>| {
+            index.age() < age
+                && ResourceClass::first_seen(&index.headers)
+                    .is_some_and(|seen| confirmed() <= Some(seen))
+        };
+        if self.indexes.iter().any(is_newer) || self.may_have_missed_change(meta) {
+            Usability::Stale
+        } else {
+            meta.freshness.usability(age, &self.directives)
+        }
+    }
+
+    pub(crate) fn may_use(&self, meta: &Meta) -> bool {
+        !self.headers.contains_key(header::AUTHORIZATION)
+            || caching::may_answer_authorized(&meta.freshness.directives)
+    }
+
+    pub(crate) fn selection(&self, meta: &Meta) -> Selection {
+        let ranges_apply = meta.status == StatusCode::OK
+            && !self.ranges.is_empty()
+            && conditional::range_applies(&self.headers, &meta.headers);
+        match meta.head.length {
+            _ if meta.status == StatusCode::OK
+                && conditional::is_unmodified(&self.headers, &meta.headers) =>
+            {
+                Selection::NotModified
+            }
+            Some(length) if ranges_apply => Selection::Parts(range::resolve(&self.ranges, length)),
+            _ => Selection::Whole,
+        }
+    }
+
+    /// The runs of chunks that the reply needs, in its order.
+    pub(crate) fn chunks(&self, meta: &Meta) -> Vec<Range<u32>> {
+        match self.selection(meta) {
+            Selection::NotModified => Vec::new(),
+            Selection::Whole => std::iter::once(0..OPEN_END).collect(),
+            Selection::Parts(parts) => parts.iter().map(chunks_of).collect(),
+        }
+    }
+
+    /// Keeps the start of the reply coming until a reader takes over.
+    pub(crate) fn interest_in(&self, object: &Arc<Object>) -> Interest {
+        object.interest(
+            self.chunks(&object.meta()).first().cloned().unwrap_or_default(),
+            self.audience,
+        )
+    }
+
+    /// The first run of chunks that the reply needs and the object lacks.
+    pub(crate) fn first_gap(&self, progress: &Progress) -> Option<Range<u32>> {
+        self.chunks(&progress.meta)
+            .iter()
+            .find_map(|run| Some(progress.first_missing(run)?..run.end))
+    }
+
+    pub(crate) fn supply(&self, progress: &Progress) -> Supply {
+        match self.first_gap(progress).map(|gap| progress.find(gap.start)) {
+            None => Supply::Here,
+            Some(Whereabouts::Coming(supplier)) => Supply::Coming(supplier.via),
+            Some(_) => Supply::Lacking,
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! What the daemon counts, and the events that `coopctl watch` shows.
+
+mod history;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use coopcache_control::messages::{Event, Served};
+pub(crate) use history::History;
+use parking_lot::Mutex;
+use tokio::sync::broadcast;
+
+/// A watcher that falls this far behind misses events; nothing ever waits for it.
+const EVENT_BACKLOG: usize = 256;
+
+/// Counts of bytes. They are stored in this order, so new ones go at the end.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Counter {
+    ServedLocal,
+    ServedPeer,
+    ServedOrigin,
+    FromOrigin,
+    FromPeers,
+    ToPeers,
+    Relayed,
+    SharedUplink,
+    Tunnelled,
+    MovedIn,
+    MovedOut,
+    Multicast,
+    Prefetched,
+    Replicated,
+}
+
+pub(crate) struct Stats {
+    bytes: [AtomicU64; Counter::Replicated as usize + 1],
+    pub history: Mutex<History>,
+    declined: Mutex<BTreeMap<String, u64>>,
+    events: broadcast::Sender<Event>,
+}
+
+impl Stats {
+    pub(crate) fn resume(saved: &[u64], history: History) -> Self {
+        Self {
+            bytes: std::array::from_fn(|i| saved.get(i).copied().unwrap_or(0).into()),
+            history: history.into(),
+            declined: Mutex::default(),
+            events: broadcast::Sender::new(EVENT_BACKLOG),
+        }
+    }
+
+    pub(crate) fn to_save(&self) -> Vec<u64> {
+        self.bytes.iter().map(|count| count.load(Relaxed)).collect()
+    }
+
+    pub(crate) fn add(&self, count: Counter, bytes: usize) {
+        // Adding nothing would still take the counter from the other processors.
+        if bytes > 0 {
+            self.bytes[count as usize].fetch_add(bytes as u64, Relaxed);
+        }
+    }
+
+    pub(crate) fn get(&self, count: Counter) -> u64 {
+        self.bytes[count as usize].load(Relaxed)
+    }
+
+    /// `reason` must be one of a fixed few.
+    pub(crate) fn decline(&self, reason: &dyn std::fmt::Display) {
+        *self.declined.lock().entry(reason.to_string()).or_default() += 1;
+    }
+
+    pub(crate) fn declined(&self) -> BTreeMap<String, u64> {
+        self.declined.lock().clone()
+    }
+
+    pub(crate) fn served(&self) -> Served {
+        let [local, peer, origin] =
+            [Counter::ServedLocal, Counter::ServedPeer, Counter::ServedOrigin]
+                .map(|count| self.get(count));
+        Served { local, peer, origin }
+    }
+
+    pub(crate) fn is_watched(&self) -> bool {
+        self.events.receiver_count() > 0 || tracing::enabled!(tracing::Level::DEBUG)
+    }
+
+    /// The event is made only if someone will see it.
+    pub(crate) fn report(&self, event: impl FnOnce() -> Event) {
+        if self.is_watched() {
+            let event = event();
+            tracing::debug!("{event:?}");
+            let _ = self.events.send(event);
+        }
+    }
+
+    pub(crate) fn watch(&self) -> broadcast::Receiver<Event> {
+        self.events.subscribe()
+    }
+}

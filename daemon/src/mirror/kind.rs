@@ -1,0 +1,47 @@
+//! The seam behind `mirrors.NAME.kind`.
+
+use std::sync::Arc;
+
+use coopcache_proto::registry::MirrorKind;
+use futures_util::future::BoxFuture;
+
+use super::MirrorRequest;
+use crate::cache::RequestContext;
+use crate::types::{Answered, Failure};
+
+/// The table of kinds. Each is made once, and serves all mirrors of its kind.
+pub(super) fn start(kind: MirrorKind) -> Arc<dyn Registry> {
+    match kind {
+        MirrorKind::Plain => Arc::new(super::plain::Plain),
+        MirrorKind::Apt => Arc::new(super::apt::Apt::new()),
+        MirrorKind::Pypi => Arc::new(super::pypi::Pypi),
+        MirrorKind::Npm => Arc::new(super::npm::Npm),
+        MirrorKind::Cargo => Arc::new(super::cargo::Cargo),
+        MirrorKind::Oci => Arc::new(super::oci::Oci::new()),
+        MirrorKind::Huggingface => Arc::new(super::huggingface::Huggingface),
+    }
+}
+
+pub(super) type Serving<'a> = BoxFuture<'a, Result<Answered, Failure>>;
+
+/// The protocol of one kind of registry.
+///
+/// It reaches the upstream only through the [`RequestContext`], which sees to caching, sharing,
+/// credentials and digests. It must give each target its right [`ResourceClass`], take a digest
+/// only from the URL or from the upstream's index, and pass on as it is what it does not know.
+pub(super) trait Registry: Send + Sync {
+    /// Answers a `GET` or a `HEAD`. Links in the body are to lead back to the mirror; the caller
+    /// sees to those in `Location` and `Link`.
+    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a>;
+
+    /// The first segment of all its paths, if its clients take only a host. The mirror's own path
+    /// may then follow that segment.
+    fn api_root(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Whether a `Link` field names the next page of a list.
+    fn has_pages(&self) -> bool {
+        true
+    }
+}

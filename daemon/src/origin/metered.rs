@@ -1,0 +1,125 @@
+//! A connection to an origin that tells the line what it brings.
+
+use std::any::Any;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use coopcache_proto::fetch::Host;
+use parking_lot::Mutex;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use crate::mesh::MeshHandle;
+use crate::sys::splice::Stream;
+
+/// After so long a NAT may have forgotten the connection, or this machine may have moved.
+const DOUBTFUL_AFTER: Duration = Duration::from_secs(5);
+/// More than this is an upload, which a server may well leave unread for a while.
+const LONGEST_REQUEST: usize = 16 * 1024;
+
+/// What the requests on one connection know of it.
+pub(super) struct ConnectionHistory {
+    is_kept: AtomicBool,
+    last_read: Mutex<Instant>,
+}
+
+impl ConnectionHistory {
+    pub(super) fn new(is_kept: bool) -> Self {
+        Self { is_kept: is_kept.into(), last_read: Instant::now().into() }
+    }
+
+    pub(super) fn note_reply(&self) {
+        self.is_kept.store(true, Relaxed);
+    }
+
+    /// Whether it has stood idle, so that the origin may have closed it just as a request left.
+    pub(super) fn is_kept(&self) -> bool {
+        self.is_kept.load(Relaxed)
+    }
+
+    pub(super) fn silent_for(&self) -> Duration {
+        self.last_read.lock().elapsed()
+    }
+}
+
+pub(super) struct Metered {
+    stream: Box<dyn Stream>,
+    mesh: Arc<MeshHandle>,
+    /// `None` if it does not cross the line.
+    host: Option<Host>,
+    history: Arc<ConnectionHistory>,
+    /// The bytes written since the last read.
+    unanswered: usize,
+    is_on_trial: bool,
+}
+
+impl Metered {
+    pub(super) fn new(
+        stream: Box<dyn Stream>,
+        mesh: Arc<MeshHandle>,
+        host: Option<Host>,
+        history: Arc<ConnectionHistory>,
+    ) -> Self {
+        Self { stream, mesh, host, history, unanswered: 0, is_on_trial: false }
+    }
+
+    /// On trial, the kernel ends the connection if a request is not acknowledged soon. That tells
+    /// a dead connection from a slow server, and the request is then sent again.
+    fn set_trial(&mut self, is_on_trial: bool) {
+        if std::mem::replace(&mut self.is_on_trial, is_on_trial) != is_on_trial
+            && let Some(socket) = (&*self.stream as &dyn Any).downcast_ref::<TcpStream>()
+        {
+            let limit =
+                is_on_trial.then(|| self.mesh.line.with(|line, _| 2 * line.stall_timeout()));
+            let _ = SockRef::from(socket).set_tcp_user_timeout(limit);
+        }
+    }
+}
+
+impl AsyncRead for Metered {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = out.filled().len();
+        ready!(Pin::new(&mut self.stream).poll_read(context, out))?;
+        let bytes = (out.filled().len() - before) as u64;
+        if let Some(host) = self.host.as_ref().filter(|_| bytes > 0) {
+            self.mesh.line.with(|line, now| line.received(now, host, bytes));
+        }
+        *self.history.last_read.lock() = Instant::now();
+        self.unanswered = 0;
+        self.set_trial(false);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Metered {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let count = ready!(Pin::new(&mut self.stream).poll_write(context, bytes))?;
+        self.unanswered = self.unanswered.saturating_add(count);
+        let is_doubtful = self.history.is_kept() && self.history.silent_for() >= DOUBTFUL_AFTER;
+        let is_request = self.unanswered <= LONGEST_REQUEST;
+        self.set_trial(is_doubtful && is_request);
+        Poll::Ready(Ok(count))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}

@@ -1,0 +1,190 @@
+//! Requests to origins.
+
+mod connector;
+mod dial;
+mod dialer;
+mod gateway;
+mod metered;
+mod names;
+mod parent;
+mod pools;
+mod retrieve;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use coopcache_proto::Event;
+use coopcache_proto::fetch::LineTask;
+use coopcache_proto::http::fields;
+use data_encoding::HEXLOWER;
+use dialer::{Dialer, Exposure};
+use http::{HeaderMap, HeaderValue, Request, Response, header};
+use hyper::body::Body as _;
+use parking_lot::Mutex;
+use pools::Pools;
+pub(crate) use retrieve::{
+    Dialect, FOUND_AT, Hop, MAX_REDIRECTS, Retrieval, redirect_in, retrieve,
+};
+use socket2::{Domain, Socket, Type};
+use tracing::debug;
+
+use crate::config::LiveConfig;
+use crate::mesh::MeshHandle;
+use crate::metrics::{Counter, Stats};
+use crate::sys::clock;
+use crate::sys::splice::Stream;
+use crate::types::body::{self, Body};
+use crate::types::{Client, Failure};
+
+/// How the latest requests went, for `coopctl doctor`.
+#[derive(Clone, Default)]
+pub(crate) struct Experience {
+    /// `None` before the first.
+    pub last: Option<Result<(), Failure>>,
+    /// How many seconds our clock was ahead of the last origin's.
+    pub clock_ahead: Option<f64>,
+}
+
+pub(crate) struct Uplink {
+    dialer: Arc<Dialer>,
+    pools: Pools,
+    stats: Arc<Stats>,
+    experience: Mutex<Experience>,
+}
+
+impl Uplink {
+    pub(crate) fn new(config: LiveConfig, stats: Arc<Stats>, mesh: Arc<MeshHandle>) -> Self {
+        let via = format!("1.1 coopcached-{}", HEXLOWER.encode(&coopcache_control::random::<4>()));
+        let dialer = Arc::new(Dialer {
+            parent: config.get().uplink.proxy.clone(),
+            config,
+            mesh,
+            names: Arc::default(),
+            spare: Mutex::default(),
+            own_failed: false.into(),
+            last_reached: Mutex::default(),
+            via,
+        });
+        Self { pools: Pools::new(dialer.clone()), experience: Mutex::default(), dialer, stats }
+    }
+
+    pub(crate) fn timeout(&self) -> Duration {
+        self.dialer.config.get().uplink.timeout
+    }
+
+    /// Returns the reply as soon as its head is here, without the fields meant for this hop.
+    pub(crate) async fn send(
+        &self,
+        mut request: Request<Body>,
+        client: Client,
+    ) -> Result<Response<Body>, Failure> {
+        let host = request.uri().authority().map(ToString::to_string).unwrap_or_default();
+        // An upload takes as long as it takes, and its client can give up.
+        let time_limit =
+            if request.body().is_end_stream() { self.timeout() } else { Duration::MAX };
+        if let Ok(via) = HeaderValue::try_from(&self.dialer.via) {
+            request.headers_mut().append(header::VIA, via);
+        }
+        let parent = request
+            .uri()
+            .host()
+            .filter(|_| request.uri().scheme_str() == Some("http"))
+            .and_then(|host| self.dialer.parent_for(host));
+        if let Some(credentials) = parent.and_then(|proxy| proxy.authorization.as_ref()) {
+            fields::set(request.headers_mut(), header::PROXY_AUTHORIZATION, credentials);
+        }
+        let reply = tokio::time::timeout(time_limit, self.pools.send(request, client)).await;
+        let reply = reply.unwrap_or(Err(Failure::Timeout(host)));
+        self.experience.lock().last = Some(reply.as_ref().map(drop).map_err(Clone::clone));
+
+        let (mut head, body) = reply?.into_parts();
+        self.compare_clocks(&head.headers);
+        if head.headers.contains_key(header::TRANSFER_ENCODING) {
+            head.headers.remove(header::CONTENT_LENGTH);
+        }
+        fields::strip_hop_by_hop(&mut head.headers);
+        if let Some(now) =
+            clock::wall().filter(|_| fields::date(&head.headers, header::DATE).is_none())
+            && let Ok(date) = httpdate::fmt_http_date(now).try_into()
+        {
+            head.headers.insert(header::DATE, date);
+        }
+        let stats = self.stats.clone();
+        Ok(Response::from_parts(
+            head,
+            body::counted(body, move |bytes| stats.add(Counter::FromOrigin, bytes)),
+        ))
+    }
+
+    /// Does what the line asks for, for ever.
+    pub(crate) async fn serve_line(self: Arc<Self>) {
+        let mesh = &self.dialer.mesh;
+        loop {
+            let (tasks, wait) = mesh.line.with(|line, now| {
+                line.handle_timeout(now);
+                let tasks = Vec::from_iter(std::iter::from_fn(|| line.poll_task()));
+                (tasks, line.poll_timeout().map_or(Duration::MAX, |due| due - now))
+            });
+            for task in tasks {
+                debug!("the uplink: {task:?}");
+                match task {
+                    LineTask::Check { host, is_awaited } => {
+                        let dialer = self.dialer.clone();
+                        tokio::spawn(async move { dialer.check(host, is_awaited).await });
+                    }
+                    LineTask::Tell(news) => mesh.tell(Event::Line(news)),
+                    LineTask::DropConnections => self.pools.drop_connections(),
+                }
+            }
+            let _ = tokio::time::timeout(wait, mesh.line.woken()).await;
+        }
+    }
+
+    /// The `Date` of a reply that a cache on the way has kept says nothing of the present.
+    fn compare_clocks(&self, reply: &HeaderMap) {
+        if let Some(date) =
+            fields::date(reply, header::DATE).filter(|_| !reply.contains_key(header::AGE))
+        {
+            let ahead = date
+                .elapsed()
+                .map_or_else(|behind| -behind.duration().as_secs_f64(), |it| it.as_secs_f64());
+            self.experience.lock().clock_ahead = Some(ahead);
+        }
+    }
+
+    pub(crate) fn experience(&self) -> Experience {
+        self.experience.lock().clone()
+    }
+
+    /// Whether the kernel still has a route to where the uplink last led. Nothing is sent.
+    pub(crate) fn has_route(&self) -> bool {
+        self.dialer.last_reached.lock().is_some_and(|address| {
+            let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None);
+            socket.and_then(|socket| socket.connect(&address.into())).is_ok()
+        })
+    }
+
+    /// Whether a member's uplink made the last connection that this node's own could not.
+    pub(crate) fn is_borrowed(&self) -> bool {
+        self.dialer.own_failed.load(Relaxed)
+    }
+
+    /// The far side of a `CONNECT`.
+    pub(crate) async fn tunnel(
+        &self,
+        host: &str,
+        port: u16,
+        client: Client,
+    ) -> Result<Box<dyn Stream>, Failure> {
+        let exposure = if port == 80 { Exposure::Credentials } else { Exposure::Nothing };
+        let connecting =
+            tokio::time::timeout(self.timeout(), self.dialer.connect(host, port, client, exposure));
+        connecting.await.unwrap_or_else(|_| Err(Failure::Timeout(format!("{host}:{port}"))))
+    }
+
+    /// Whether a request has been through this daemon before.
+    pub(crate) fn has_sent(&self, request: &HeaderMap) -> bool {
+        fields::list(request, header::VIA).any(|hop| self.dialer.via == hop)
+    }
+}

@@ -1,0 +1,195 @@
+//! Asking the origin for an object: following its redirects, and marking the reply as what it is
+//! known to be.
+
+use std::time::Duration;
+
+use coopcache_proto::http::caching::{self, Freshness};
+use coopcache_proto::http::{fields, vary};
+use coopcache_proto::registry::ResourceClass;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode, Uri, header};
+
+use super::Uplink;
+use crate::types::Failure;
+use crate::types::body::{self, Body};
+use crate::types::reach::Client;
+use crate::types::target::{self, Target};
+
+pub(crate) const MAX_REDIRECTS: usize = 10;
+/// Where an index was found, if a redirect led there. Its relative links start from that.
+pub(crate) const FOUND_AT: HeaderName = HeaderName::from_static("coop-found-at");
+
+/// What a protocol on top of HTTP adds to each request to its server, such as a token.
+pub(crate) trait Dialect: Send + Sync {
+    /// Makes one exchange by [`Hop::send`]. If the reply is a redirect, another hop follows.
+    fn exchange<'a>(&'a self, hop: Hop<'a>) -> BoxFuture<'a, Result<Response<Body>, Failure>>;
+}
+
+/// An object that is wanted from its origin.
+pub(crate) struct Retrieval<'a> {
+    pub uplink: &'a Uplink,
+    pub target: &'a Target,
+    pub client: Client,
+    /// The fields of the client's own request.
+    pub headers: &'a HeaderMap,
+    pub dialect: Option<&'a dyn Dialect>,
+}
+
+/// One request on the way to the object.
+pub(crate) struct Hop<'a> {
+    pub of: &'a Retrieval<'a>,
+    pub url: &'a Uri,
+    pub headers: HeaderMap,
+    /// Whether it goes to the server that the client meant.
+    pub is_home: bool,
+    /// What the dialect has kept of the earlier hops.
+    pub kept: &'a mut HeaderMap,
+}
+
+impl Retrieval<'_> {
+    pub(crate) fn is_personal(&self) -> bool {
+        caching::has_credentials(self.headers)
+    }
+}
+
+impl Hop<'_> {
+    pub(crate) async fn send(
+        &self,
+        method: Method,
+        url: &Uri,
+        headers: HeaderMap,
+    ) -> Result<Response<Body>, Failure> {
+        let mut request = Request::new(body::full(""));
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
+            (method, url.clone(), headers);
+        self.of.uplink.send(request, reach(self.of, url)).await
+    }
+}
+
+pub(crate) fn redirect_in(reply: &Response<Body>, from: &Uri) -> Option<Uri> {
+    let location = fields::text(reply.headers(), header::LOCATION)
+        .filter(|_| matches!(reply.status().as_u16(), 301..=303 | 307 | 308));
+    Some(Target::referred(from, location?)?.url)
+}
+
+/// A signed URL is never stored, so a download that resumes later starts at the first URL again.
+pub(crate) async fn retrieve(
+    wanted: &Retrieval<'_>,
+    mut headers: HeaderMap,
+) -> Result<Response<Body>, Failure> {
+    let target = wanted.target;
+    if target.class.digest().is_some() {
+        // Our validator is the digest, which the origin may not know it by.
+        for name in [header::IF_RANGE, header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE] {
+            headers.remove(name);
+        }
+    }
+    let (mut url, mut longest, mut kept) = (target.url.clone(), None, HeaderMap::new());
+    for hop in 0..=MAX_REDIRECTS {
+        let reply = match send_to(wanted, &url, headers.clone(), &mut kept).await {
+            Err(Failure::Forbidden(_)) if reach(wanted, &url) == Client::Referred => {
+                return Ok(redirect_to(&url));
+            }
+            reply => reply?,
+        };
+        match redirect_in(&reply, &url) {
+            Some(next) if is_followed(wanted, &url, &next, reply.headers()) => {
+                if !matches!(reply.status().as_u16(), 301 | 308) {
+                    let lifetime = Freshness::of(reply.status(), reply.headers()).lifetime;
+                    longest = Some(lifetime.min(longest.unwrap_or(Duration::MAX)));
+                }
+                url = next;
+            }
+            Some(next) if hop > 0 => return Ok(redirect_to(&next)),
+            _ => return Ok(marked(wanted, reply, (hop > 0).then_some(&url), longest)),
+        }
+    }
+    Err(Failure::Upstream(format!("it redirects more than {MAX_REDIRECTS} times")))
+}
+
+/// What the client can follow as well, and stay within the cache, is left to the client.
+fn is_followed(wanted: &Retrieval, from: &Uri, next: &Uri, redirect: &HeaderMap) -> bool {
+    let Target { url, class, mirror, .. } = wanted.target;
+    let loses_tls = url.scheme_str() == Some("https") && next.scheme_str() != Some("https");
+    let is_a_folder = next.path().strip_suffix('/') == Some(from.path());
+    match (class, mirror) {
+        (ResourceClass::Content(_), _) => true,
+        _ if loses_tls || is_a_folder => false,
+        (ResourceClass::Ordinary, Some(mirror)) => {
+            let is_signed = next.query().is_some() && next.query() != from.query();
+            !wanted.is_personal()
+                && !redirect.contains_key(header::SET_COOKIE)
+                && (is_signed || mirror.path_of(next).is_none())
+        }
+        (class, _) => *class != ResourceClass::Ordinary,
+    }
+}
+
+fn redirect_to(url: &Uri) -> Response<Body> {
+    let mut reply = Response::new(body::full(""));
+    *reply.status_mut() = StatusCode::TEMPORARY_REDIRECT;
+    fields::set(reply.headers_mut(), header::LOCATION, url.to_string());
+    reply
+}
+
+/// The server that the client meant.
+fn home<'a>(wanted: &Retrieval<'a>) -> &'a Uri {
+    wanted.target.mirror.as_ref().map_or(&wanted.target.url, |mirror| &mirror.upstream)
+}
+
+/// A server on the Internet must not get this node to fetch, and share, what is on its LAN.
+pub(super) fn reach(wanted: &Retrieval, url: &Uri) -> Client {
+    let home = home(wanted).host().unwrap_or_default();
+    if url.host() == Some(home) || !Client::Referred.may_name(home) {
+        wanted.client
+    } else {
+        Client::Referred
+    }
+}
+
+async fn send_to(
+    wanted: &Retrieval<'_>,
+    url: &Uri,
+    mut headers: HeaderMap,
+    kept: &mut HeaderMap,
+) -> Result<Response<Body>, Failure> {
+    let is_home = target::same_origin(url, home(wanted));
+    if !is_home {
+        headers.remove(header::AUTHORIZATION);
+        headers.remove(header::COOKIE);
+    }
+    let hop = Hop { of: wanted, url, headers, is_home, kept };
+    match wanted.dialect {
+        Some(dialect) => dialect.exchange(hop).await,
+        None => hop.send(Method::GET, url, hop.headers.clone()).await,
+    }
+}
+
+/// `longest` is how long the temporary redirects on the way may be relied on.
+fn marked(
+    wanted: &Retrieval,
+    mut reply: Response<Body>,
+    found_at: Option<&Uri>,
+    longest: Option<Duration>,
+) -> Response<Body> {
+    let (status, class) = (reply.status(), &wanted.target.class);
+    let headers = reply.headers_mut();
+
+    if found_at.is_some() {
+        // They would be taken for the first server's.
+        fields::PERSONAL.iter().for_each(|name| drop(headers.remove(*name)));
+    }
+    if *class == ResourceClass::Ordinary {
+        longest.inspect(|&longest| caching::limit_lifetime(status, headers, longest));
+        return reply;
+    }
+    vary::by_accept_alone(headers, wanted.headers.contains_key(header::ACCEPT));
+    headers.remove(FOUND_AT);
+    if let Some(url) = found_at.filter(|_| *class == ResourceClass::Listing) {
+        fields::set(headers, FOUND_AT, url.to_string().split('?').next().unwrap_or_default());
+    }
+    if !wanted.is_personal() {
+        class.adapt(status, headers);
+    }
+    reply
+}

@@ -1,0 +1,57 @@
+//! The HTTP port. [`request`] has the way of one request.
+
+mod advert;
+mod connection;
+mod internal;
+mod microcache;
+mod pages;
+mod request;
+mod router;
+mod socket;
+mod tunnel;
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+pub(crate) use advert::Advert;
+pub(crate) use microcache::Microcache;
+pub(crate) use pages::Pages;
+pub(crate) use router::Router;
+pub(crate) use socket::is_one_head;
+use tokio::net::{TcpListener, TcpSocket};
+
+use crate::config::LiveConfig;
+use crate::mesh::MeshHandle;
+use crate::metrics::Stats;
+use crate::origin::Uplink;
+use crate::store::Store;
+use crate::sys::{ConnectionLimiter, descriptors};
+
+pub(crate) struct Server {
+    pub config: LiveConfig,
+    pub stats: Arc<Stats>,
+    pub mesh: Arc<MeshHandle>,
+    pub store: Arc<Store>,
+    pub uplink: Arc<Uplink>,
+    pub router: Arc<Router>,
+    pub microcache: Arc<Microcache>,
+    pub pages: Arc<dyn Pages>,
+}
+
+const LISTEN_BACKLOG: u32 = 4096;
+
+pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(LISTEN_BACKLOG)
+}
+
+pub(crate) async fn serve(server: Arc<Server>, listener: TcpListener) {
+    let limiter = ConnectionLimiter::new(descriptors::for_clients, socket::WAITING_FOR_CLIENT);
+    loop {
+        let (socket, from, slot) = limiter.accept(&listener, || server.store.close_idle()).await;
+        slot.spawn(|slot| connection::serve(server.clone(), socket, from, slot));
+    }
+}

@@ -1,0 +1,105 @@
+//! The daemon's own pages.
+
+use std::net::IpAddr;
+
+use coopcache_proto::http::fields;
+use http::uri::Authority;
+use http::{Method, Request, Response, StatusCode, header};
+use hyper::body::Incoming;
+use tokio::task::block_in_place;
+
+use super::Server;
+use crate::config::OWN_PAGES;
+use crate::types::{Answered, CacheStatus, Failure, body};
+
+const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// Whatever got into a page as markup could neither run nor fetch.
+const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
+
+/// The pages that tell how the daemon stands. They may read the disk.
+pub(crate) trait Pages: Send + Sync {
+    fn status(&self, with_urls: bool) -> String;
+
+    /// In OpenMetrics' text format.
+    fn metrics(&self) -> String;
+}
+
+pub(super) fn serve(
+    server: &Server,
+    from: IpAddr,
+    host: &str,
+    request: &Request<Incoming>,
+) -> Result<Answered, Failure> {
+    let (path, paths) = (
+        request.uri().path(),
+        Vec::from_iter(server.router.mirrors.all().iter().map(|mirror| mirror.path.clone())),
+    );
+    let own =
+        path.strip_prefix(OWN_PAGES).or((path == OWN_PAGES.trim_end_matches('/')).then_some(""));
+    match (own, own.or(path.strip_prefix('/'))) {
+        (Some(_), _) if !matches!(*request.method(), Method::GET | Method::HEAD) => {
+            let (mut reply, cache_status) =
+                page("text/plain", "coopcached: these pages can only be read\n".into());
+            *reply.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
+            fields::set(reply.headers_mut(), header::ALLOW, "GET, HEAD");
+            Ok((reply, cache_status))
+        }
+        (_, Some("proxy.pac" | "wpad.dat")) => {
+            Ok(auto_configuration(host, server.router.listen.port()))
+        }
+        (Some("" | "status"), _) => {
+            let with_urls = from.is_loopback() && is_beyond_rebinding(host);
+            Ok(page("text/html; charset=utf-8", block_in_place(|| server.pages.status(with_urls))))
+        }
+        (Some("metrics"), _) => Ok(page(METRICS, block_in_place(|| server.pages.metrics()))),
+        (Some(_), _) => Err(Failure::not_found(format!(
+            "the pages are {OWN_PAGES}, and metrics and proxy.pac under it"
+        ))),
+        _ if paths.is_empty() => Err(Failure::bad_request(format!(
+            "this is a proxy, so the request needs a whole URL; try http_proxy=http://{host}"
+        ))),
+        _ => Err(Failure::not_found(format!(
+            "no mirror has this path; there are {}",
+            paths.join(", ")
+        ))),
+    }
+}
+
+/// A site on the web can have its own name lead to this machine, and so read a page in a browser.
+fn is_beyond_rebinding(host: &str) -> bool {
+    let is_fixed =
+        |name: &str| name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok();
+    host.parse().is_ok_and(|host: Authority| is_fixed(host.host().trim_matches(['[', ']'])))
+}
+
+fn page(kind: &str, text: String) -> Answered {
+    let mut reply = Response::new(body::full(text));
+    for (name, value) in [
+        (header::CONTENT_TYPE, kind),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+    ] {
+        fields::set(reply.headers_mut(), name, value);
+    }
+    (reply, CacheStatus::Own)
+}
+
+/// Only plain HTTP gains by the cache, and a browser goes direct when the daemon is down.
+fn auto_configuration(host: &str, port: u16) -> Answered {
+    let has_port = host.rsplit(']').next().is_some_and(|end| end.contains(':'));
+    let proxy = if has_port { host.to_owned() } else { format!("{host}:{port}") };
+    let script = format!(
+        r#"function FindProxyForURL(url, host) {{
+    if (url.substring(0, 5) != "http:" || isPlainHostName(host) || shExpMatch(host, "127.*") || dnsDomainIs(host, ".local"))
+        return "DIRECT";
+    return "PROXY {proxy}; DIRECT";
+}}
+"#
+    );
+    let mut reply = Response::new(body::full(script));
+    fields::set(reply.headers_mut(), header::CONTENT_TYPE, "application/x-ns-proxy-autoconfig");
+    (reply, CacheStatus::Own)
+}

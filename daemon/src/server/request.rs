@@ -1,0 +1,103 @@
+//! The way of one request, from its parsed head to its reply.
+
+use coopcache_proto::http::fields;
+use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use hyper::body::{Body as _, Incoming};
+
+use super::connection::ClientConnection;
+use super::router::Destination;
+use super::{Server, pages, tunnel};
+use crate::cache::{RequestContext, reply};
+use crate::mesh::{Wait, Waiter};
+use crate::types::body::{self, Body};
+use crate::types::reach::Client;
+use crate::types::{Answered, Failure};
+
+pub(super) async fn handle(
+    server: &Server,
+    caller: &ClientConnection,
+    request: Request<Incoming>,
+) -> Response<Body> {
+    let (method, url) = (request.method().clone(), request.uri().clone());
+    let answered = respond(server, caller, request).await;
+    let (mut reply, cache_status) = answered.unwrap_or_else(|failure| reply::failure(&failure));
+    server.router.report(&method, &url, reply.status(), cache_status);
+    reply::sign_off(reply.headers_mut(), cache_status);
+    *reply.version_mut() = http::Version::HTTP_11;
+    reply
+}
+
+/// The phases of a request. Each may end it.
+async fn respond(
+    server: &Server,
+    caller: &ClientConnection,
+    mut request: Request<Incoming>,
+) -> Result<Answered, Failure> {
+    // Admit: who is asking?
+    let client = admit(server, caller)?;
+    refuse_loop(server, request.headers())?;
+
+    // Tunnel: TLS passes through unread.
+    if request.method() == Method::CONNECT {
+        return tunnel::connect(server, request, client, caller).await;
+    }
+
+    // Route: an origin, a mirror or a page of our own.
+    let destination = server.router.route(request.uri(), request.headers(), caller.to)?;
+    strip_for_origin(request.headers_mut());
+    if let Destination::Own(host) = &destination {
+        return pages::serve(server, caller.from, host, &request);
+    }
+
+    // Forward: what may change something bypasses the cache.
+    if !matches!(*request.method(), Method::GET | Method::HEAD) || !request.body().is_end_stream() {
+        return server.router.forward(destination, request.map(body::incoming), client).await;
+    }
+
+    // Read: the cache looks the object up, revalidates or fetches it, and makes the reply.
+    destination.read(&context_of(server, client, request)).await
+}
+
+pub(super) fn admit(
+    server: &Server,
+    &ClientConnection { from, to, .. }: &ClientConnection,
+) -> Result<Client, Failure> {
+    match from {
+        _ if from.is_loopback() || from == to.ip() => Ok(Client::ThisMachine),
+        _ if server.config.get().http.allow.iter().any(|network| network.contains(from)) => {
+            Ok(Client::Lan)
+        }
+        _ => Err(Failure::BadRequest(
+            StatusCode::FORBIDDEN,
+            format!("{from} is not in this proxy's http.allow"),
+        )),
+    }
+}
+
+fn refuse_loop(server: &Server, headers: &HeaderMap) -> Result<(), Failure> {
+    if server.uplink.has_sent(headers) {
+        let problem = "the request has come back to the proxy that sent it";
+        return Err(Failure::BadRequest(StatusCode::LOOP_DETECTED, problem.into()));
+    }
+    Ok(())
+}
+
+fn strip_for_origin(headers: &mut HeaderMap) {
+    fields::strip_hop_by_hop(headers);
+    // The URL names the host (RFC 9112 §3.2.2), and this hop answers `Expect` itself.
+    headers.remove(header::HOST);
+    headers.remove(header::EXPECT);
+}
+
+fn context_of(server: &Server, client: Client, request: Request<Incoming>) -> RequestContext {
+    let (head, _) = request.into_parts();
+    let mut context = RequestContext::get(&server.router.cache, client, head.headers);
+    context.headers.remove(header::CONTENT_LENGTH);
+    context.is_head = head.method == Method::HEAD;
+    let wait =
+        fields::preferred_wait(&context.headers).filter(|_| server.mesh.mesh_key().is_some());
+    context.wait = wait.map(|time| {
+        Wait::new(&server.mesh, Waiter::Client, time.min(server.config.get().http.max_wait))
+    });
+    context
+}

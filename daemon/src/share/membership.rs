@@ -1,0 +1,259 @@
+//! The mesh's key and roster: kept on disk, compared with neighbours, and handed to members who
+//! have missed a change of key.
+
+use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopcache_proto::transfer::{Refusal, Request};
+use coopcache_proto::{
+    Address, Event, Handover, KeyHistory, MeshKey, NeighbourEvent, NodeId, RekeyError, Roster,
+};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, mpsc};
+use tokio::task::block_in_place;
+use tracing::{debug, info, warn};
+
+use crate::config::LiveConfig;
+use crate::mesh::MeshHandle;
+use crate::peer::{Channel, PeerError};
+use crate::store::{StateDb, StoreError};
+
+/// Neighbours that all hear each other come to the same roster by themselves within this time.
+const ROSTER_PAUSE: Duration = Duration::from_secs(1);
+const HANDOVER_GAP: Duration = Duration::from_secs(1);
+const TRIES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+const MAX_HANDOVERS: usize = 16;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum MembershipError {
+    #[error(
+        "cannot open the mesh's port {0}: {1}; one daemon on a machine can use it (see mesh.port)"
+    )]
+    Port(u16, std::io::Error),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Rekey(#[from] RekeyError),
+}
+
+pub(crate) struct Membership {
+    config: LiveConfig,
+    mesh: Arc<MeshHandle>,
+    state_db: Arc<StateDb>,
+    /// The lock is held while a change is written and put into effect.
+    keys: Mutex<Option<KeyHistory>>,
+}
+
+impl Membership {
+    pub(crate) fn new(
+        config: LiveConfig,
+        mesh: Arc<MeshHandle>,
+        state_db: Arc<StateDb>,
+    ) -> Arc<Self> {
+        Arc::new(Self { config, mesh, state_db, keys: Mutex::default() })
+    }
+
+    pub(crate) fn open_ports(&self) -> Result<(), MembershipError> {
+        let port = self.config.get().mesh.port.get();
+        self.mesh.open_ports().map_err(|error| MembershipError::Port(port, error))
+    }
+
+    pub(crate) fn roster(&self) -> Roster {
+        self.keys
+            .lock()
+            .as_ref()
+            .map(|key_history| key_history.roster().clone())
+            .unwrap_or_default()
+    }
+
+    pub(crate) fn check_admin(&self) -> Option<Result<(), RekeyError>> {
+        let key_history = self.keys.lock();
+        Some(
+            key_history
+                .as_ref()?
+                .check_admin(self.mesh.identity.id(), &self.config.get().mesh.admins),
+        )
+    }
+
+    /// Returns the key now in use, which is a later one if `key` has been replaced.
+    pub(crate) fn enter(&self, key: MeshKey) -> Result<MeshKey, MembershipError> {
+        self.open_ports()?;
+        let mut current = self.keys.lock();
+        let mut key_history = KeyHistory::of(key, self.state_db.key_history()?);
+        key_history.enrol([(self.mesh.identity.id(), self.config.get().node_name())], true);
+        let key = key_history.key().clone();
+        // It all follows from the key and from what is stored, so a disk that takes nothing is no bar.
+        let _ = self.state_db.set_key_history(&key_history);
+        put_into_effect(self, &mut current, key_history);
+        Ok(key)
+    }
+
+    fn change(
+        &self,
+        change: impl FnOnce(&mut KeyHistory) -> Result<(), RekeyError>,
+    ) -> Result<(), MembershipError> {
+        let mut current = self.keys.lock();
+        let Some(mut key_history) = current.clone() else { return Ok(()) };
+        change(&mut key_history)?;
+        if current.as_ref() != Some(&key_history) {
+            self.state_db.set_key_history(&key_history)?;
+            put_into_effect(self, &mut current, key_history);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn rekey(&self, members: BTreeSet<NodeId>) -> Result<(), MembershipError> {
+        self.change(|key_history| {
+            key_history.rekey(
+                &self.mesh.identity,
+                &self.config.get().mesh.admins,
+                coopcache_control::random(),
+                members,
+            )
+        })
+    }
+
+    pub(crate) fn take_handover(&self, handover: Handover) -> Result<(), Refusal> {
+        let taken = self.change(|key_history| {
+            key_history.take(handover, self.mesh.identity.id(), &self.config.get().mesh.admins)
+        });
+        taken
+            .inspect_err(|error| warn!("not taking a new mesh key: {error}"))
+            .map_err(|_| Refusal::Invalid)
+    }
+
+    /// Adds what a neighbour has told, and the neighbours themselves.
+    pub(crate) fn enrol(&self, hearsay: Roster) {
+        let enrol = |key_history: &mut KeyHistory| {
+            // Read under the lock, or a neighbour from before a change of key might get back in.
+            let neighbours = self.mesh.neighbours();
+            // Until its first beacon, a neighbour's name is not known.
+            let introduced = neighbours
+                .into_iter()
+                .filter(|neighbour| neighbour.roster.is_some() || !neighbour.name.is_empty());
+            key_history.enrol(introduced.map(|neighbour| (neighbour.id, neighbour.name)), true);
+            key_history.enrol(hearsay, false);
+            Ok(())
+        };
+        if let Err(error) = self.change(enrol) {
+            warn!("cannot write the roster: {error}");
+        }
+    }
+
+    /// Acts on what the core notices, for ever.
+    pub(crate) async fn keep(
+        self: Arc<Self>,
+        mut notices: mpsc::Receiver<NeighbourEvent>,
+        on_arrival: impl Fn(NodeId),
+    ) {
+        let slots = Arc::new(Semaphore::new(MAX_HANDOVERS));
+        let mut handovers = LruCache::sparse(TRIES_REMEMBERED);
+        let (wake, woken) = mpsc::channel(1);
+        tokio::spawn(keep_roster(self.clone(), woken));
+        while let Some(notice) = notices.recv().await {
+            match notice {
+                NeighbourEvent::Came(neighbour) => on_arrival(neighbour),
+                NeighbourEvent::RosterDiffers | NeighbourEvent::Went(_) => {}
+                NeighbourEvent::Behind { node, address, epoch } => {
+                    if handovers
+                        .peek(&address.socket)
+                        .is_none_or(|last: &Instant| last.elapsed() > HANDOVER_GAP)
+                        && let Ok(slot) = slots.clone().try_acquire_owned()
+                    {
+                        handovers.put(address.socket, Instant::now());
+                        let membership = self.clone();
+                        tokio::spawn(async move {
+                            let _slot = slot;
+                            hand_over(&membership, node, address, epoch).await.inspect_err(
+                                |error| debug!("{node:.8} did not take the new key: {error}"),
+                            )
+                        });
+                    }
+                    continue;
+                }
+            }
+            let _ = wake.try_send(());
+        }
+    }
+}
+
+fn put_into_effect(
+    membership: &Membership,
+    current: &mut Option<KeyHistory>,
+    key_history: KeyHistory,
+) {
+    if current.as_ref().map(KeyHistory::key) != Some(key_history.key()) {
+        info!(
+            "in the mesh with key {}, as node {:.8}",
+            key_history.key().fingerprint(),
+            membership.mesh.identity.id()
+        );
+        membership.mesh.set_mesh_key(key_history.key().clone(), key_history.former_keys());
+
+        if let Ok(Some(table)) = membership.state_db.regions() {
+            membership.mesh.tell(Event::StoredRegions(table));
+        }
+    }
+    membership.mesh.tell(Event::RosterDigest(key_history.roster_digest()));
+    *current = Some(key_history);
+}
+
+/// The datagram that named `node` proves nothing, since a removed member has that key too. The
+/// greeting on the connection does.
+async fn hand_over(
+    membership: &Membership,
+    node: NodeId,
+    address: Address,
+    epoch: u32,
+) -> Result<(), PeerError> {
+    let due = |key_history: &KeyHistory| {
+        Some((
+            key_history.handover_for(&node)?,
+            key_history.former_keys().iter().find(|key| key.epoch() == epoch)?.clone(),
+        ))
+    };
+    let Some((handover, its_key)) =
+        block_in_place(|| membership.keys.lock().as_ref().and_then(due))
+    else {
+        return Ok(());
+    };
+    Channel::reach_under(&membership.mesh, node, address, &its_key)
+        .await?
+        .tell(&Request::Rekey(handover))
+        .await
+}
+
+async fn keep_roster(membership: Arc<Membership>, mut woken: mpsc::Receiver<()>) {
+    // Full rosters may never come to agree, so each difference is worth one message.
+    let mut told = LruCache::sparse(TRIES_REMEMBERED);
+    let digest =
+        || block_in_place(|| membership.keys.lock().as_ref().map(KeyHistory::roster_digest));
+    while woken.recv().await.is_some() {
+        let mut ours = None;
+        while std::mem::replace(&mut ours, digest()) != ours {
+            tokio::time::sleep(ROSTER_PAUSE).await;
+            block_in_place(|| membership.enrol(Roster::new()));
+        }
+        for neighbour in membership.mesh.neighbours() {
+            let difference = (ours, neighbour.roster);
+            if neighbour.roster.is_none()
+                || neighbour.roster == ours
+                || told.get(&neighbour.id) == Some(&difference)
+            {
+                continue;
+            }
+            let tell = async {
+                Channel::reach(&membership.mesh, neighbour.id, &[neighbour.id.tag()])
+                    .await?
+                    .tell(&Request::Roster(membership.roster()))
+                    .await
+            };
+            if tell.await.is_ok() {
+                told.put(neighbour.id, difference);
+            }
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! One multicast for all the neighbours that want an object.
+//!
+//! Readers ask for chunks over their own connections as ever, and add that they are listening. The
+//! holder answers either with the chunk, or that it has been multicast.
+
+mod bystander;
+mod sender;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+
+pub(crate) use bystander::Bystander;
+use coopcache_proto::multicast::{ChunkId, Cipher, Gathering};
+use coopcache_proto::object::Version;
+use coopcache_proto::{InterfaceId, ObjectKey};
+use parking_lot::Mutex;
+pub(crate) use sender::Subscription;
+use tokio::sync::mpsc;
+
+use super::PeerServer;
+use crate::cache::MulticastReceiver;
+
+#[derive(Default)]
+pub(crate) struct Multicasts {
+    groups: Mutex<HashMap<(ObjectKey, Version, InterfaceId), Weak<sender::MulticastGroup>>>,
+    /// Held while a chunk is sent, so that all casts together keep to the radio's rate.
+    air: tokio::sync::Mutex<()>,
+}
+
+/// Takes the datagrams of casts, for ever.
+pub(crate) async fn listen(server: Arc<PeerServer>, mut datagrams: mpsc::Receiver<Vec<u8>>) {
+    let (mut gathering, mut bystander) = (Gathering::default(), Bystander::default());
+    let mut cipher = None;
+    while let Some(datagram) = datagrams.recv().await {
+        let Some(key) = server.mesh.mesh_key() else { continue };
+        cipher.take_if(|(made_from, _)| *made_from != key);
+        let Some(symbol) =
+            cipher.get_or_insert_with(|| (key.clone(), Cipher::new(&key))).1.open(&datagram)
+        else {
+            continue;
+        };
+        let is_wanted = |subject: &ChunkId| match MulticastReceiver::to(&server.cache, subject) {
+            Some(receiver) => receiver.lacks(subject.chunk),
+            None => bystander.wants(&server, subject),
+        };
+        let Some(heard) = gathering.add(symbol, is_wanted) else { continue };
+        match MulticastReceiver::to(&server.cache, &heard.subject) {
+            Some(receiver) => receiver
+                .take(&server.cache, heard)
+                .await
+                .unwrap_or_else(|error| server.stats.decline(&error)),
+            None => bystander.take(&server, heard).await,
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! The holder's side: who is reading an object, and sending it to all of them at once.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopcache_proto::multicast::{self, Block, ChunkId, Cipher, Listener};
+use coopcache_proto::{Budget, ChunkSet, Destination, InterfaceId, NodeId, Transmit};
+use tokio::sync::watch;
+use tokio::task::block_in_place;
+
+use crate::cache::MulticastReceiver;
+use crate::metrics::Counter;
+use crate::share::PeerServer;
+use crate::store::{Chunk, Meta};
+use crate::sys::clock;
+
+/// A reader takes its first chunk by unicast. The others wait this long for it to join them.
+const GATHERING: Duration = Duration::from_secs(2);
+/// Readers that get this many times the multicast rate are in no crowd worth waiting for.
+const UNCROWDED: f64 = 4.0;
+/// A reader that asks for nothing this long is left out.
+const ABSENT: Duration = Duration::from_secs(10);
+/// Until a reader has told its loss. Beacons measure it too roughly to go by alone.
+const USUAL_LOSS: f64 = 0.12;
+/// What each chunk that a reader has missed adds to its loss.
+const MISS: f64 = 0.1;
+/// The weight of a reader's latest figure. A chunk that lay in its socket seems to have taken no time.
+const LATEST: f64 = 0.25;
+
+struct Subscriber {
+    /// The chunk that it asked for last, and when.
+    position: (u32, Instant),
+    requests: u32,
+    /// The share of multicast that it misses, if it listens.
+    loss: Option<f64>,
+    /// The seconds that a byte of unicast to it takes of the air, once that has been timed.
+    airtime: Option<f64>,
+    /// What has been multicast while it listened.
+    multicast: ChunkSet,
+}
+
+impl Subscriber {
+    fn is_present(&self) -> bool {
+        self.position.1.elapsed() < ABSENT
+    }
+
+    fn is_served_by_multicast(&self) -> bool {
+        let chunk = self.position.0;
+        self.multicast.contains(chunk) || self.multicast.contains(chunk.saturating_sub(1))
+    }
+}
+
+/// A reader that has not been timed yet is taken to be like the others.
+fn usual_airtime(readers: &BTreeMap<u64, Subscriber>) -> Option<f64> {
+    let timed = Vec::from_iter(readers.values().filter_map(|it| it.airtime));
+    (!timed.is_empty()).then(|| timed.iter().sum::<f64>() / timed.len() as f64)
+}
+
+pub(super) struct MulticastGroup {
+    interface: InterfaceId,
+    readers: watch::Sender<BTreeMap<u64, Subscriber>>,
+}
+
+/// One reader's place in an audience.
+pub(crate) struct Subscription {
+    server: Arc<PeerServer>,
+    group: Arc<MulticastGroup>,
+    node: NodeId,
+    id: u64,
+}
+
+impl Subscription {
+    /// `None` for a member that is no neighbour.
+    pub(crate) fn take(server: &Arc<PeerServer>, meta: &Meta, node: NodeId) -> Option<Self> {
+        let interface = server.mesh.address_of(node.tag())?.interface;
+        let mut groups = server.multicasts.groups.lock();
+        groups.retain(|_, group| group.strong_count() > 0);
+        let known = groups.entry((meta.head.key, meta.head.version, interface)).or_default();
+        let group = known
+            .upgrade()
+            .unwrap_or_else(|| Arc::new(MulticastGroup { interface, readers: Default::default() }));
+        *known = Arc::downgrade(&group);
+        let id = u64::from_le_bytes(coopcache_control::random());
+        let reader = Subscriber {
+            position: (0, Instant::now()),
+            requests: 0,
+            loss: None,
+            airtime: None,
+            multicast: ChunkSet::default(),
+        };
+        group.readers.send_modify(|readers| drop(readers.insert(id, reader)));
+        Some(Self { server: server.clone(), group, node, id })
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Subscriber)) {
+        self.group.readers.send_modify(|readers| _ = readers.get_mut(&self.id).map(change));
+    }
+
+    pub(crate) fn asks_for(&self, chunk: u32) {
+        self.change(|reader| {
+            (reader.position, reader.requests) =
+                ((chunk, Instant::now()), reader.requests.saturating_add(1));
+        });
+    }
+
+    fn hears(&self) -> Option<bool> {
+        self.server.mesh.hears_multicast(self.node.tag())
+    }
+
+    /// It has asked for unicast.
+    pub(crate) fn has_missed(&self, chunk: u32) {
+        let miss = if self.hears() == Some(true) { MISS } else { 1.0 };
+        self.change(|reader| {
+            if let Some(loss) = reader.loss.as_mut().filter(|_| reader.multicast.contains(chunk)) {
+                *loss += miss;
+            }
+        });
+    }
+
+    pub(crate) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
+        // One that is given unicast runs ahead of the casts, and so never corrects a poor guess.
+        let first_guess = if self.hears() == Some(false) { 1.0 } else { USUAL_LOSS };
+        let sharers = self.streams() as f64;
+        let blend = |known: f64, told: f64| known + (told - known) * LATEST;
+        self.change(|reader| {
+            let known = reader.loss.unwrap_or(first_guess);
+            reader.loss = Some(loss.map_or(known, |told| blend(known, f64::from(told) / 255.0)));
+            if let Some(told) = rate.map(|rate| (f64::from(rate.max(1)) * sharers).recip()) {
+                reader.airtime = Some(reader.airtime.map_or(told, |known| blend(known, told)));
+            }
+        });
+    }
+
+    /// Among how many the air is shared. All the readers that multicast serves count as one.
+    fn streams(&self) -> usize {
+        let readers = self.group.readers.borrow();
+        let others = readers.iter().filter(|(id, it)| **id != self.id && it.is_present());
+        let (by_multicast, by_unicast): (Vec<_>, Vec<_>) =
+            others.partition(|(_, it)| it.is_served_by_multicast());
+        1 + by_unicast.len() + by_multicast.len().min(1)
+    }
+
+    /// Sees to it that the reader has had the chunk by multicast, if that pays.
+    pub(crate) async fn multicast(&self, meta: &Meta, index: u32, chunk: &Chunk) -> bool {
+        let config = self.server.config.get();
+        let Some(rate) = config.prefetch.multicast_rate else { return false };
+        // Casting is left to this node's own source: two casters would split the crowd.
+        if MulticastReceiver::is_open(&self.server.cache, &meta.head.key) {
+            return false;
+        }
+        self.gather(rate).await;
+        if !self.has_had(index) && self.plan(index, rate).is_some() {
+            let _air = self.server.multicasts.air.lock().await;
+            if let Some((loss, served)) = self.plan(index, rate).filter(|_| !self.has_had(index))
+                && self.send((meta, index, chunk), loss, rate).await.is_some()
+            {
+                self.group.readers.send_modify(|readers| {
+                    let served = readers.iter_mut().filter(|(id, _)| served.contains(id));
+                    served.for_each(|(_, reader)| reader.multicast.insert(index));
+                });
+            }
+        }
+        self.has_had(index)
+    }
+
+    fn has_had(&self, index: u32) -> bool {
+        self.group
+            .readers
+            .borrow()
+            .get(&self.id)
+            .is_some_and(|reader| reader.multicast.contains(index))
+    }
+
+    async fn gather(&self, rate: u64) {
+        let is_gathered = |readers: &BTreeMap<u64, Subscriber>| {
+            let is_slow =
+                |airtime: f64| airtime * readers.len() as f64 * UNCROWDED * rate as f64 > 1.0;
+            let may_wait = readers.get(&self.id).is_some_and(|own| {
+                own.requests <= 2
+                    && own.airtime.or_else(|| usual_airtime(readers)).is_some_and(is_slow)
+            });
+            !may_wait
+                || readers
+                    .values()
+                    .all(|it| it.loss.is_some() || it.position.1.elapsed() > GATHERING)
+        };
+        let mut readers = self.group.readers.subscribe();
+        let _ =
+            tokio::time::timeout(GATHERING, async { readers.wait_for(is_gathered).await.is_ok() })
+                .await;
+    }
+
+    /// The loss to provide for and the readers who are served by that, if this one is among them.
+    fn plan(&self, index: u32, rate: u64) -> Option<(f64, Vec<u64>)> {
+        let readers = self.group.readers.borrow();
+        let lacks_it = |it: &Subscriber| {
+            it.position.0 <= index && it.is_present() && !it.multicast.contains(index)
+        };
+        let wanting = readers.iter().filter(|(_, reader)| lacks_it(reader));
+        let usual = usual_airtime(&readers);
+        let listener = |it: &Subscriber| {
+            Some(Listener { rate: it.airtime.or(usual)?.recip(), loss: it.loss? })
+        };
+        let (ids, listeners): (Vec<_>, Vec<_>) =
+            wanting.filter_map(|(&id, it)| Some((id, listener(it)?))).unzip();
+        let loss = multicast::plan(&listeners, rate as f64)?;
+        let served =
+            ids.into_iter().zip(listeners).filter(|(_, it)| it.loss <= loss).map(|(id, _)| id);
+        Some((loss, Vec::from_iter(served))).filter(|(_, served)| served.contains(&self.id))
+    }
+
+    async fn send(
+        &self,
+        (meta, index, chunk): (&Meta, u32, &Chunk),
+        loss: f64,
+        rate: u64,
+    ) -> Option<()> {
+        let PeerServer { mesh, uploads, stats, .. } = &*self.server;
+        let cipher = Cipher::new(&mesh.mesh_key()?);
+        let name = mesh.name_of(&meta.head.key);
+        let subject = ChunkId {
+            sender: mesh.identity.id().tag(),
+            name,
+            size: meta.head.length.unwrap_or(u64::MAX),
+            chunk: index,
+        };
+        let block = Block {
+            head: meta.kept.signed.clone(),
+            age_millis: meta.age_millis(),
+            seal: chunk.seal,
+            data: chunk.data.to_vec(),
+        };
+        let datagrams =
+            block_in_place(|| cipher.encode(subject, &block, loss, &coopcache_control::random()));
+        // A timer is good to a millisecond or two, and the radio's queue takes that much.
+        let mut pace = Budget::new(rate, rate / 200);
+        for datagram in datagrams {
+            let bytes = datagram.len() + multicast::HEADERS;
+            let delay = pace.borrow(clock::now(), bytes as u64).max(uploads.delay_for(bytes));
+            if !delay.is_zero() {
+                tokio::time::sleep(delay).await;
+            }
+            stats.add(Counter::Multicast, datagram.len());
+            mesh.send(&Transmit { to: Destination::Multicast(self.group.interface), datagram });
+        }
+        Some(())
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.group.readers.send_modify(|readers| drop(readers.remove(&self.id)));
+    }
+}

@@ -1,0 +1,202 @@
+//! An object's head, ready to be judged and sent.
+
+use std::time::Duration;
+
+use coopcache_proto::http::caching::Freshness;
+use coopcache_proto::http::{conditional, fields};
+use coopcache_proto::object::{Head, MAX_LENGTH, Version};
+use coopcache_proto::registry::ResourceClass;
+use coopcache_proto::transfer::Reply;
+use coopcache_proto::{Identity, ObjectKey, Signed};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use serde::{Deserialize, Serialize};
+
+use crate::sys::clock::Stamp;
+use crate::types::target::Target;
+
+/// Several times what an origin may send, and far from where a `HeaderMap` panics.
+const MAX_FIELDS: usize = 2048;
+
+/// What is written to disk of a head.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Kept {
+    pub signed: Signed<Head>,
+    /// The reply was `age` old at `stamp`.
+    pub stamp: Stamp,
+    pub age: Duration,
+    /// A client's credentials fetched it, so no peer may have it.
+    pub personal: bool,
+    /// The chunks on disk have been found to match the digest that names them.
+    pub verified: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Meta {
+    pub kept: Kept,
+    pub head: Head,
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub freshness: Freshness,
+    /// Whether a later fetch can be known to give the same bytes.
+    pub resumable: bool,
+}
+
+impl Meta {
+    /// A head that this node has from the origin.
+    pub(crate) fn sign(identity: &Identity, mut head: Head, age: Duration, personal: bool) -> Self {
+        head.age = age.as_secs();
+        let kept = Kept {
+            signed: identity.sign(&head),
+            stamp: Stamp::now(),
+            age,
+            personal,
+            verified: false,
+        };
+        Self::new(kept, head)
+    }
+
+    /// The head of content that a digest names, which is made here whoever brings the bytes.
+    pub(crate) fn of_content(
+        identity: &Identity,
+        target: &Target,
+        length: Option<u64>,
+    ) -> Option<Self> {
+        let (key, headers) = (target.key, ResourceClass::fields_of(target.class.digest()?));
+        let (version, headers) = (strong_version(&key, &headers)?, fields::to_stored(&headers));
+        let head = Head {
+            key,
+            url: target.name.clone(),
+            version,
+            length,
+            status: 200,
+            headers,
+            age: 0,
+            vary_marker: false,
+        };
+        Some(Self::sign(identity, head, Duration::ZERO, false))
+    }
+
+    /// A head from the disk or from a peer. Its signature is the caller's to check.
+    pub(crate) fn read(kept: Kept) -> Option<Self> {
+        let head = kept.signed.unverified().ok()?;
+        let sound = (200..600).contains(&head.status)
+            && head.headers.len() <= MAX_FIELDS
+            && head.length.is_none_or(|length| length <= MAX_LENGTH);
+        sound.then(|| Self::new(kept, head))
+    }
+
+    fn new(kept: Kept, head: Head) -> Self {
+        let status = StatusCode::from_u16(head.status).unwrap_or(StatusCode::BAD_GATEWAY);
+        let headers = fields::from_stored(&head.headers);
+        let resumable =
+            status == StatusCode::OK && strong_version(&head.key, &headers) == Some(head.version);
+        Self { freshness: Freshness::of(status, &headers), kept, head, status, headers, resumable }
+    }
+
+    /// The same bytes after a 304 or a 206, whose fields are in `newer`.
+    pub(crate) fn confirmed(
+        &self,
+        identity: &Identity,
+        newer: &HeaderMap,
+        age: Duration,
+        personal: bool,
+    ) -> Self {
+        let headers = fields::to_stored(&fields::updated(&self.headers, newer));
+        Self::sign(
+            identity,
+            Head { headers, ..self.head.clone() },
+            age,
+            personal || self.kept.personal,
+        )
+    }
+
+    pub(crate) fn with_length(&self, identity: &Identity, length: u64) -> Self {
+        Self::sign(
+            identity,
+            Head { length: Some(length), ..self.head.clone() },
+            self.age(),
+            self.kept.personal,
+        )
+    }
+
+    pub(crate) fn with_verified(&self, verified: bool) -> Self {
+        Self { kept: Kept { verified, ..self.kept.clone() }, ..self.clone() }
+    }
+
+    /// As old as it must be for no node to use it without a word from the origin.
+    pub(crate) fn expired(&self) -> Self {
+        let Freshness { lifetime, directives } = self.freshness;
+        let grace = directives.stale_while_revalidate.unwrap_or_default();
+        let age =
+            self.age().max(lifetime.saturating_add(grace).saturating_add(Duration::from_secs(1)));
+        Self { kept: Kept { age, stamp: Stamp::now(), ..self.kept.clone() }, ..self.clone() }
+    }
+
+    /// Whether the origin may change it, and can say cheaply that it has not.
+    pub(crate) fn is_changeable(&self) -> bool {
+        self.validator().is_some() && !self.freshness.directives.immutable
+    }
+
+    fn validator(&self) -> Option<&HeaderValue> {
+        self.headers.get(header::ETAG).or(self.headers.get(header::LAST_MODIFIED))
+    }
+
+    /// Whether a later reply shows a change. With nothing to tell by, the reload of a fresh copy does.
+    pub(crate) fn is_superseded_by(&self, new: &Self) -> bool {
+        let lengths = self.head.length.zip(new.head.length);
+        self.status != new.status
+            || self.validator() != new.validator()
+            || lengths.is_some_and(|(old, new)| old != new)
+            || (self.validator().is_none() && self.age() < self.freshness.lifetime)
+    }
+
+    pub(crate) fn age(&self) -> Duration {
+        self.kept.age.saturating_add(self.kept.stamp.elapsed())
+    }
+
+    pub(crate) fn to_reply(&self) -> Reply {
+        Reply::Head { head: self.kept.signed.clone(), age_millis: self.age_millis() }
+    }
+
+    pub(crate) fn age_millis(&self) -> u64 {
+        self.age().as_millis().try_into().unwrap_or(u64::MAX)
+    }
+
+    pub(crate) fn is_confirmed_by(&self, reply: &HeaderMap) -> bool {
+        conditional::confirms(reply, &self.headers)
+    }
+
+    /// Whether a 206 out of `length` bytes, asked for with our `If-Range`, is part of these bytes.
+    pub(crate) fn is_continued_by(&self, reply: &HeaderMap, length: u64) -> bool {
+        let same_coding = reply
+            .get(header::CONTENT_ENCODING)
+            .is_none_or(|coding| self.headers.get(header::CONTENT_ENCODING) == Some(coding));
+        self.is_confirmed_by(reply)
+            && same_coding
+            && length <= MAX_LENGTH
+            && self.head.length.is_none_or(|known| known == length)
+    }
+
+    /// The share of all requests that the origin says it gets.
+    pub(crate) fn popularity(&self) -> Option<f32> {
+        fields::text(&self.headers, "coop-popularity")?
+            .parse()
+            .ok()
+            .filter(|share| (0.0..=1.0).contains(share))
+    }
+
+    /// Whether chunks under the other head are chunks under this one.
+    pub(crate) fn has_same_bytes(&self, other: &Head) -> bool {
+        let lengths = self.head.length.zip(other.length);
+        (self.head.key, self.head.version) == (other.key, other.version)
+            && lengths.is_none_or(|(a, b)| a == b)
+    }
+}
+
+/// The version that every node will give a reply with these headers, if there is one.
+pub(crate) fn strong_version(key: &ObjectKey, headers: &HeaderMap) -> Option<Version> {
+    let validator = conditional::strong_validator(headers)?.as_bytes();
+    // Some servers give the plain and the compressed form one tag.
+    let encoding = headers.get(header::CONTENT_ENCODING).map_or(&[][..], |value| value.as_bytes());
+    Some(Version::new(key, &[validator, b"\n", encoding].concat()))
+}

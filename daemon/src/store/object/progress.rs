@@ -1,0 +1,294 @@
+//! Where each chunk of an object is, who is reading it, and who is filling in what is missing.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopcache_proto::fetch::{Audience, BodyRange};
+use coopcache_proto::object::{NEAR, OPEN_END, offset_of};
+use coopcache_proto::{ChunkSet, NodeId, Time};
+
+use super::Chunk;
+use super::meta::Meta;
+use super::tail::Tails;
+use crate::store::read::Checked;
+use crate::types::{Failure, Via};
+
+/// How many chunks a download runs ahead of its first reader, when they go to disk...
+const AHEAD_ON_DISK: u32 = 64;
+/// ...and when they have to wait in memory.
+const AHEAD_IN_MEMORY: u32 = 8;
+/// Chunks in memory are kept for a reader this far behind, so that the readers share one download.
+const MEMORY_LAG: u32 = 16;
+/// A reader that stands still this long is left behind, and later resumes by itself.
+const STRAGGLER: Duration = Duration::from_secs(5);
+const MAX_SOURCES: usize = 64;
+
+struct ReaderPosition {
+    chunks: Range<u32>,
+    moved: Instant,
+    is_client: bool,
+    audience: Audience,
+}
+
+/// A task that is bringing in a run of chunks.
+pub(crate) struct Supplier {
+    /// What it has still to bring.
+    pub chunks: Range<u32>,
+    /// `None` while it looks for a source.
+    pub via: Option<Via>,
+}
+
+pub(crate) enum Whereabouts<'a> {
+    Memory(Chunk),
+    Disk,
+    Coming(&'a Supplier),
+    Nowhere,
+    PastTheEnd,
+}
+
+/// Whether a supplier should bring a chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pace {
+    Go,
+    Wait,
+    /// Nobody wants it.
+    Stop,
+}
+
+pub(crate) struct Progress {
+    pub meta: Arc<Meta>,
+    pub on_disk: ChunkSet,
+    pub checked: Checked,
+    pub in_memory: BTreeMap<u32, Chunk>,
+    pub tails: Tails,
+    /// Whether the store takes further chunks of it.
+    pub storing: bool,
+    /// Cleared when the origin turns out to ignore `Range`.
+    pub origin_has_ranges: bool,
+    pub suppliers: BTreeMap<u64, Supplier>,
+    /// How many suppliers have given up, and why the last one did.
+    pub failures: (u64, Option<Failure>),
+    /// All that the origin has sent, by which a waiting peer sees that things move.
+    pub from_origin: u64,
+    /// The members that have brought chunks, up to a bound.
+    pub sources: BTreeSet<NodeId>,
+    /// Since when hits have been counted, and how many.
+    pub hits: (Time, u32),
+    /// Bytes from peers and from the origin that no client has been counted as getting yet.
+    unserved: [u64; 2],
+    readers: BTreeMap<u64, ReaderPosition>,
+    next_id: u64,
+}
+
+impl Progress {
+    pub(crate) fn new(meta: Meta, on_disk: ChunkSet, storing: bool) -> Self {
+        Self {
+            meta: Arc::new(meta),
+            on_disk,
+            checked: Checked::default(),
+            in_memory: BTreeMap::new(),
+            tails: Tails::default(),
+            storing,
+            origin_has_ranges: true,
+            suppliers: BTreeMap::new(),
+            failures: (0, None),
+            from_origin: 0,
+            sources: BTreeSet::new(),
+            hits: Default::default(),
+            unserved: [0; 2],
+            readers: BTreeMap::new(),
+            next_id: 0,
+        }
+    }
+
+    pub(crate) fn has(&self, chunk: u32) -> bool {
+        self.on_disk.contains(chunk) || self.in_memory.contains_key(&chunk)
+    }
+
+    /// The first of `chunks` that is not here, if any within the object is not.
+    pub(crate) fn first_missing(&self, chunks: &Range<u32>) -> Option<u32> {
+        let mut chunk = self.on_disk.next_missing(chunks.start);
+        while self.in_memory.contains_key(&chunk) {
+            chunk = self.on_disk.next_missing(chunk + 1);
+        }
+        (chunk < chunks.end.min(self.meta.head.chunks().end)).then_some(chunk)
+    }
+
+    pub(crate) fn is_whole_on_disk(&self) -> bool {
+        self.on_disk.covers(&self.meta.head.chunks())
+    }
+
+    /// Whether its parts can be fetched in any order.
+    pub(crate) fn is_seekable(&self) -> bool {
+        self.meta.resumable && self.origin_has_ranges
+    }
+
+    pub(crate) fn find(&self, chunk: u32) -> Whereabouts<'_> {
+        let reach = if self.is_seekable() { NEAR } else { u32::MAX };
+        let suppliers = self.suppliers.values().filter(|supplier| supplier.chunks.contains(&chunk));
+        if chunk >= self.meta.head.chunks().end {
+            Whereabouts::PastTheEnd
+        } else if let Some(found) = self.in_memory.get(&chunk) {
+            Whereabouts::Memory(found.clone())
+        } else if self.on_disk.contains(chunk) {
+            Whereabouts::Disk
+        } else {
+            let nearest = suppliers.max_by_key(|supplier| supplier.chunks.start);
+            nearest
+                .filter(|supplier| chunk - supplier.chunks.start <= reach)
+                .map_or(Whereabouts::Nowhere, Whereabouts::Coming)
+        }
+    }
+
+    /// The run that a new supplier should bring for a reader of `wanted`: up to the first chunk
+    /// that is here already or in another supplier's hands.
+    pub(crate) fn gap(&self, wanted: &Range<u32>) -> Range<u32> {
+        let others = self.suppliers.values().map(|supplier| supplier.chunks.start);
+        let ends =
+            others.chain(self.on_disk.next_present(wanted.start)).filter(|&end| end > wanted.start);
+        let end = if self.is_seekable() { ends.fold(wanted.end, u32::min) } else { OPEN_END };
+        wanted.start..end.min(self.meta.head.chunks().end)
+    }
+
+    pub(crate) fn add_supplier(&mut self, chunks: Range<u32>) -> u64 {
+        self.next_id += 1;
+        self.suppliers.insert(self.next_id, Supplier { chunks, via: None });
+        self.next_id
+    }
+
+    /// Moves every supplier past the chunks that have arrived.
+    pub(crate) fn advance_suppliers(&mut self) {
+        let starts = self.suppliers.values().map(|supplier| self.first_missing(&supplier.chunks));
+        for (start, supplier) in
+            starts.collect::<Vec<_>>().into_iter().zip(self.suppliers.values_mut())
+        {
+            supplier.chunks.start = start.unwrap_or(supplier.chunks.end);
+        }
+    }
+
+    pub(crate) fn pace(&self, chunk: u32) -> Pace {
+        let (ahead, behind) = (
+            if self.storing { AHEAD_ON_DISK } else { AHEAD_IN_MEMORY },
+            if self.is_seekable() { NEAR } else { u32::MAX },
+        );
+        let wanting = self.readers.values().filter(|reader| {
+            chunk < reader.chunks.end && reader.chunks.start.saturating_sub(chunk) <= behind
+        });
+        let lags = || {
+            wanting.clone().map(|reader| (chunk.saturating_sub(reader.chunks.start), reader.moved))
+        };
+        let at_the_edge =
+            |(lag, moved): (u32, Instant)| lag == MEMORY_LAG && moved.elapsed() < STRAGGLER;
+        match lags().map(|(lag, _)| lag).min() {
+            _ if !wanting.clone().any(|reader| reader.is_client) => Pace::Stop,
+            Some(lag) if lag >= ahead || (!self.storing && lags().any(at_the_edge)) => Pace::Wait,
+            _ => Pace::Go,
+        }
+    }
+
+    /// What a supplier has still to bring.
+    pub(crate) fn run_of(&self, supplier: u64) -> Range<u32> {
+        self.suppliers.get(&supplier).map(|it| it.chunks.clone()).unwrap_or_default()
+    }
+
+    /// The same in bytes, for the core.
+    pub(crate) fn body_for(&self, supplier: u64) -> BodyRange {
+        let run = self.run_of(supplier);
+        let run_end = (run.end < self.meta.head.chunks().end).then(|| offset_of(run.end));
+        BodyRange {
+            position: offset_of(run.start) + self.tails.len(run.start) as u64,
+            end: run_end.or(self.meta.head.length),
+            is_seekable: self.is_seekable(),
+        }
+    }
+
+    pub(crate) fn audience(&self) -> Audience {
+        self.readers.values().map(|reader| reader.audience).max().unwrap_or(Audience::Nobody)
+    }
+
+    /// `start` is all that this connection and those before it have brought of the chunk, of which
+    /// what lies before `from` has been shown.
+    pub(crate) fn show_from_origin(&mut self, chunk: u32, start: &[u8], from: usize) {
+        if self.is_next(chunk) {
+            self.tails.show(chunk, start, from, Via::Origin);
+        }
+    }
+
+    pub(crate) fn show_from_peer(&mut self, source: NodeId, chunk: u32, start: &[u8], from: usize) {
+        if self.is_next(chunk) {
+            let new = self.tails.show(chunk, start, from, Via::Peer);
+            self.note_from_peer(source, new);
+        }
+    }
+
+    fn is_next(&self, chunk: u32) -> bool {
+        self.suppliers.values().any(|it| it.chunks.start == chunk && !it.chunks.is_empty())
+    }
+
+    pub(crate) fn arrived_from_origin(&mut self, bytes: usize) {
+        self.unserved[Via::Origin as usize] += bytes as u64;
+        self.from_origin += bytes as u64;
+    }
+
+    pub(crate) fn arrived_from_peer(&mut self, source: NodeId, chunk: u32, bytes: usize) {
+        if !self.has(chunk) {
+            self.note_from_peer(source, bytes.saturating_sub(self.tails.len(chunk)));
+        }
+    }
+
+    fn note_from_peer(&mut self, source: NodeId, bytes: usize) {
+        self.unserved[Via::Peer as usize] += bytes as u64;
+        self.sources.extend((self.sources.len() < MAX_SOURCES).then_some(source));
+    }
+
+    /// Splits bytes given to a client into those from peers and those from the origin. Each
+    /// fetched byte counts so once; for further readers it is local.
+    pub(crate) fn served(&mut self, mut bytes: usize) -> [usize; 2] {
+        self.unserved.each_mut().map(|unserved| {
+            let share = (*unserved).min(bytes as u64) as usize;
+            (*unserved, bytes) = (*unserved - share as u64, bytes - share);
+            share
+        })
+    }
+
+    pub(super) fn add_reader(
+        &mut self,
+        chunks: Range<u32>,
+        is_client: bool,
+        audience: Audience,
+    ) -> u64 {
+        self.next_id += 1;
+        self.readers.insert(
+            self.next_id,
+            ReaderPosition { chunks, moved: Instant::now(), is_client, audience },
+        );
+        self.next_id
+    }
+
+    pub(super) fn move_reader(&mut self, id: u64, chunks: Range<u32>) {
+        if let Some(reader) = self.readers.get_mut(&id) {
+            (reader.chunks, reader.moved) = (chunks, Instant::now());
+        }
+    }
+
+    pub(super) fn remove_reader(&mut self, id: u64) {
+        self.readers.remove(&id);
+    }
+
+    /// Keeps what a reader is about to need, and what it has just read, for readers about to join it.
+    pub(super) fn release_memory(&mut self) {
+        let around =
+            |next: u32| next.saturating_sub(AHEAD_IN_MEMORY)..next.saturating_add(MEMORY_LAG);
+        // A reader may have had some of a tail, and must learn if its chunk turns out otherwise.
+        self.tails.retain(|chunk| {
+            self.readers.values().any(|reader| reader.chunks.start == chunk)
+                || self.suppliers.values().any(|supplier| supplier.chunks.start == chunk)
+        });
+        self.in_memory.retain(|chunk, _| {
+            self.readers.values().any(|reader| around(reader.chunks.start).contains(chunk))
+                || self.suppliers.values().any(|supplier| supplier.chunks.contains(chunk))
+        });
+    }
+}

@@ -1,0 +1,10 @@
+//! The operating system: its clocks, descriptors, memory and connections.
+pub(crate) mod clock;
+pub(crate) mod descriptors;
+mod limiter;
+pub(crate) mod memory;
+pub(crate) mod splice;
+
+pub(crate) use clock::Stamp;
+pub(crate) use limiter::{ConnectionLimiter, Slot};
+pub(crate) use splice::{Stream, splice};

@@ -1,0 +1,12 @@
+//! The values that all layers pass to each other.
+pub(crate) mod body;
+mod cache_status;
+mod failure;
+pub(crate) mod reach;
+pub(crate) mod target;
+
+pub(crate) use body::Body;
+pub(crate) use cache_status::{Answered, CacheStatus, Miss, Via};
+pub(crate) use failure::{Failure, GatewayRefusal};
+pub(crate) use reach::Client;
+pub(crate) use target::{Mirror, Target};

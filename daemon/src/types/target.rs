@@ -1,0 +1,193 @@
+//! What a client asks for, in the one spelling by which it is stored.
+
+use std::sync::Arc;
+
+use coopcache_proto::registry::{MirrorKind, ResourceClass, path};
+use coopcache_proto::{ObjectKey, Provenance};
+use http::uri::Scheme;
+use http::{StatusCode, Uri};
+
+use super::failure::Failure;
+
+const MAX_URL: usize = 16 * 1024;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Target {
+    /// Where the origin has it.
+    pub url: Uri,
+    /// The URL as text, as the store lists it.
+    pub name: String,
+    /// Made of the digest if there is one, and else of the name.
+    pub key: ObjectKey,
+    pub class: ResourceClass,
+    /// The mirror through which it is asked for.
+    pub mirror: Option<Arc<Mirror>>,
+}
+
+impl Target {
+    pub(crate) fn parse(url: &str) -> Result<Self, Failure> {
+        let parsed = url
+            .trim()
+            .parse()
+            .map_err(|error| Failure::bad_request(format!("{url:?} is not a URL: {error}")));
+        Self::of(&parsed?)
+    }
+
+    pub(crate) fn of(url: &Uri) -> Result<Self, Failure> {
+        let (scheme, usual_port) = match url.scheme_str().map(str::to_ascii_lowercase).as_deref() {
+            Some("http") => ("http", 80),
+            Some("https") => ("https", 443),
+            _ => return Err(Failure::bad_request("the URL must start with http:// or https://")),
+        };
+        let (host, port) = host_and_port(url)?;
+        let port = port
+            .filter(|&port| port != usual_port)
+            .map(|port| format!(":{port}"))
+            .unwrap_or_default();
+        let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
+        let name = format!("{scheme}://{host}{port}{}{query}", url.path());
+        if name.len() > MAX_URL {
+            let problem = format!("the URL is longer than {MAX_URL} bytes");
+            return Err(Failure::BadRequest(StatusCode::URI_TOO_LONG, problem));
+        }
+        let url = name.parse().map_err(|_| Failure::bad_request("the URL is malformed"))?;
+        Ok(Self {
+            url,
+            key: ObjectKey::of(&name),
+            name,
+            class: ResourceClass::Ordinary,
+            mirror: None,
+        })
+    }
+
+    /// What a link or a `Location` in a reply from `base` leads to.
+    pub(crate) fn referred(base: &Uri, reference: &str) -> Option<Self> {
+        Self::of(&resolve(base, reference)?).ok()
+    }
+
+    pub(crate) fn known_as(self, class: ResourceClass) -> Self {
+        let key = class.digest().map_or_else(|| ObjectKey::of(&self.name), |digest| digest.key());
+        Self { key, class, ..self }
+    }
+
+    /// For what is stored about a URL, beside its content. No client can ask for a fragment.
+    pub(crate) fn with_fragment(self, fragment: &str) -> Self {
+        let name = format!("{}#{fragment}", self.name);
+        Self { key: ObjectKey::of(&name), name, ..self }
+    }
+
+    /// A plain link in an index that came over TLS is believed no more readily than the index.
+    pub(crate) fn provenance(&self) -> Provenance {
+        let is_https = |url: &Uri| url.scheme() == Some(&Scheme::HTTPS);
+        match &self.mirror {
+            _ if self.class.digest().is_some() => Provenance::Digest,
+            Some(mirror) if is_https(&mirror.upstream) => Provenance::Https,
+            _ if is_https(&self.url) => Provenance::Https,
+            _ => Provenance::Http,
+        }
+    }
+}
+
+pub(crate) fn same_origin(a: &Uri, b: &Uri) -> bool {
+    (a.scheme(), a.authority()) == (b.scheme(), b.authority())
+}
+
+/// What the names of all URLs on the same server start with.
+pub(crate) fn root_of(url: &Uri) -> String {
+    format!(
+        "{}://{}/",
+        url.scheme_str().unwrap_or_default(),
+        url.authority().map_or("", |authority| authority.as_str())
+    )
+}
+
+/// The host in lower case, and the port if one is given.
+pub(crate) fn host_and_port(url: &Uri) -> Result<(String, Option<u16>), Failure> {
+    let authority = url.authority().filter(|authority| !authority.host().is_empty());
+    let authority = authority.ok_or_else(|| Failure::bad_request("the URL names no host"))?;
+    if authority.as_str().contains('@') {
+        return Err(Failure::bad_request(
+            "credentials go in an Authorization header, not in the URL",
+        ));
+    }
+    let has_port = authority.as_str().trim_end_matches(':').len() > authority.host().len();
+    if has_port && authority.port_u16().is_none_or(|port| port == 0) {
+        return Err(Failure::bad_request("the port must be a number from 1 to 65535"));
+    }
+    Ok((authority.host().to_ascii_lowercase(), authority.port_u16()))
+}
+
+/// The URL that `reference` means in a reply from `base` (RFC 3986 §5.2).
+pub(crate) fn resolve(base: &Uri, reference: &str) -> Option<Uri> {
+    let reference = reference.split('#').next()?;
+    let (scheme, authority) = (base.scheme_str()?, base.authority()?);
+    let has_scheme = reference.split(['/', '?']).next()?.contains(':');
+    let absolute = match reference.as_bytes() {
+        _ if has_scheme => reference.to_owned(),
+        [] => base.to_string(),
+        [b'/', b'/', ..] => format!("{scheme}:{reference}"),
+        [b'/', ..] => format!("{scheme}://{authority}{reference}"),
+        [b'?', ..] => format!("{scheme}://{authority}{}{reference}", base.path()),
+        _ => format!("{scheme}://{authority}{}/{reference}", base.path().rsplit_once('/')?.0),
+    };
+    let url: Uri = absolute.parse().ok()?;
+    let mut kept = Vec::new();
+    for segment in url.path().split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => drop(kept.pop()),
+            _ => kept.push(segment),
+        }
+    }
+    if url.path().ends_with("/.") || url.path().ends_with("/..") {
+        kept.push("");
+    }
+    let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
+    format!("{}://{}/{}{query}", url.scheme_str()?, url.authority()?, kept.join("/")).parse().ok()
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Mirror {
+    pub name: String,
+    pub kind: MirrorKind,
+    /// Both end in a slash.
+    pub upstream: Uri,
+    pub path: String,
+}
+
+impl Mirror {
+    /// What follows the upstream in `url`, if it is under it.
+    pub(crate) fn path_of<'a>(&self, url: &'a Uri) -> Option<&'a str> {
+        let rest = url.path_and_query()?.as_str().strip_prefix(self.upstream.path())?;
+        (same_origin(url, &self.upstream) && !path::climbs(url.path())).then_some(rest)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_resource_has_one_name() {
+        assert_eq!(Target::parse("HTTP://Example.TEST:80").unwrap().name, "http://example.test/");
+        assert_eq!(Target::parse("https://[::1]:80/A?b#c").unwrap().name, "https://[::1]:80/A?b");
+        for bad in ["ftp://h/", "http://u:p@h/", "http://h:99999/", "http://:80/", "/path", "a b"] {
+            assert_eq!(Target::parse(bad).unwrap_err().status(), 400, "{bad}");
+        }
+    }
+
+    #[test]
+    fn references_resolve_as_in_the_rfc() {
+        let base = "http://a/b/c/d;p?q".parse().unwrap();
+        for (reference, expected) in [
+            ("g", "http://a/b/c/g"),
+            ("//g", "http://g/"),
+            ("?y", "http://a/b/c/d;p?y"),
+            ("../../../g#s", "http://a/g"),
+            ("..", "http://a/b/"),
+            ("https://x/./y?a:b", "https://x/y?a:b"),
+        ] {
+            assert_eq!(resolve(&base, reference).unwrap().to_string(), expected);
+        }
+    }
+}
