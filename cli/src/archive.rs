@@ -7,7 +7,7 @@ use coopcache_control::files::FileError;
 use coopcache_control::messages::{Reply, Request};
 use coopcache_control::text::size;
 
-use crate::commands::Context;
+use crate::context::Context;
 use crate::download::{self, Sink};
 use crate::{Error, show};
 

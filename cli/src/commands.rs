@@ -1,52 +1,16 @@
 //! What each command asks of the daemon, and what it prints.
 
-use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, Read};
+use std::path::Path;
 
-use coopcache_control::messages::{Reply, Request, Status};
+use coopcache_control::files;
+use coopcache_control::messages::{Reply, Request};
 use coopcache_control::text::{printable, size};
-use coopcache_control::{files, paths};
 use coopcache_proto::MeshKey;
-use serde::Serialize;
 
 use crate::args::{Args, Command};
-use crate::daemon::Daemon;
+use crate::context::Context;
 use crate::{Error, archive, doctor, download, firewall, get, ledger, region, setup, show};
-
-pub(crate) struct Context {
-    state_dir: Option<PathBuf>,
-    pub json: bool,
-}
-
-impl Context {
-    pub(crate) fn ask(&self, request: &Request) -> Result<Daemon, Error> {
-        Daemon::ask(self.state_dir.as_deref(), request)
-    }
-
-    pub(crate) fn status(&self) -> Result<Status, Error> {
-        match self.ask(&Request::Status)?.reply()? {
-            Reply::Status(status) => Ok(*status),
-            _ => Err(Error::Unexpected),
-        }
-    }
-
-    pub(crate) fn state_dir(&self) -> PathBuf {
-        self.state_dir.clone().unwrap_or_else(|| paths::state_dirs().remove(0))
-    }
-
-    pub(crate) fn print<T: Serialize + ?Sized>(
-        &self,
-        value: &T,
-        for_people: impl FnOnce(&T) -> String,
-    ) -> Result<(), Error> {
-        let text = if self.json {
-            serde_json::to_string(value).map_err(io::Error::from)?
-        } else {
-            for_people(value)
-        };
-        Ok(writeln!(io::stdout(), "{text}")?)
-    }
-}
 
 pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> {
     let context = &Context { state_dir, json };

@@ -10,9 +10,9 @@ use coopcache_control::paths;
 
 use crate::Error;
 
-pub(crate) struct Daemon(BufReader<UnixStream>);
+pub(crate) struct Connection(BufReader<UnixStream>);
 
-impl Daemon {
+impl Connection {
     pub(crate) fn ask(state_dir: Option<&Path>, request: &Request) -> Result<Self, Error> {
         let mut socket = connect(state_dir)?;
         let line = serde_json::to_string(request).map_err(io::Error::from)? + "\n";

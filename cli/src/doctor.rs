@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Write};
 use coopcache_control::messages::{Check, Level, Reply, Request};
 use coopcache_control::text::printable;
 
-use crate::commands::Context;
+use crate::context::Context;
 use crate::{Error, show};
 
 pub(crate) fn run(context: &Context) -> Result<(), Error> {

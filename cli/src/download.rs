@@ -11,7 +11,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tempfile::NamedTempFile;
 
 use crate::Error;
-use crate::daemon::Daemon;
+use crate::daemon::Connection;
 
 pub(crate) enum Sink {
     Stdout,
@@ -77,7 +77,7 @@ pub(crate) fn bar(length: Option<u64>) -> ProgressBar {
 }
 
 /// Returns the reply that ends the download.
-pub(crate) fn run(mut daemon: Daemon, mut sink: Option<Sink>) -> Result<Reply, Error> {
+pub(crate) fn run(mut daemon: Connection, mut sink: Option<Sink>) -> Result<Reply, Error> {
     let bar = match daemon.reply()? {
         Reply::Download { length } => bar(length),
         other => return Ok(other),

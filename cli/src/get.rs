@@ -8,7 +8,7 @@ use coopcache_control::messages::{Downloaded, Queued, Reply, Request};
 use coopcache_control::text::printable;
 use serde_json::json;
 
-use crate::commands::Context;
+use crate::context::Context;
 use crate::download::{self, Sink};
 use crate::{Error, show};
 

@@ -3,6 +3,7 @@
 mod archive;
 mod args;
 mod commands;
+mod context;
 mod daemon;
 mod doctor;
 mod download;

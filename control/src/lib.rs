@@ -4,6 +4,7 @@
 pub mod files;
 pub mod line;
 pub mod messages;
+pub mod netlink;
 pub mod paths;
 pub mod settings;
 pub mod table;

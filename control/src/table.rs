@@ -30,12 +30,13 @@ pub fn read<const N: usize>(
 ) -> Result<(), BadLine> {
     let (mut lines, mut rows) = (lines(text), 0);
     let header = lines.find_map(|(number, line)| Some((number, Header::recognise(line, columns)?)));
-    let (header_line, header) = header.ok_or_else(|| BadLine {
+    let (header_line, mut header) = header.ok_or_else(|| BadLine {
         line: 1,
         problem: format!("no header names the columns {}", columns.join(", ")),
     })?;
     for (line, row) in lines {
-        header.fields(row).and_then(&mut take).map_err(|problem| BadLine { line, problem })?;
+        let taken = header.fields(row).and_then(|it| take(it.each_ref().map(String::as_str)));
+        taken.map_err(|problem| BadLine { line, problem })?;
         rows += 1;
     }
     let problem = "no row follows the header".into();
@@ -43,7 +44,7 @@ pub fn read<const N: usize>(
 }
 
 struct Header<const N: usize> {
-    separator: char,
+    splitter: Splitter,
     width: usize,
     positions: [usize; N],
 }
@@ -52,35 +53,51 @@ impl<const N: usize> Header<N> {
     fn recognise(line: &str, columns: [&str; N]) -> Option<Self> {
         let line = line.to_lowercase();
         SEPARATORS.into_iter().find_map(|separator| {
-            let names = split(&line, separator);
+            let mut splitter = Splitter::new(separator);
+            let names = splitter.split(&line);
             let mut positions = [0; N];
             for (position, column) in positions.iter_mut().zip(columns) {
                 *position =
                     names.iter().position(|name| name.replace([' ', '-'], "_") == column)?;
             }
-            Some(Self { separator, width: names.len(), positions })
+            Some(Self { splitter, width: names.len(), positions })
         })
     }
 
-    fn fields<'a>(&self, row: &'a str) -> Result<[&'a str; N], String> {
-        let fields = split(row, self.separator);
+    fn fields(&mut self, row: &str) -> Result<[String; N], String> {
+        let fields = self.splitter.split(row);
         if fields.iter().skip(self.width).any(|field| !field.is_empty()) {
             return Err("more fields than the header has: write decimals with a point".into());
         }
-        Ok(self.positions.map(|at| fields.get(at).copied().unwrap_or_default()))
+        Ok(self.positions.map(|at| fields.get(at).cloned().unwrap_or_default()))
     }
 }
 
-/// Splits at each separator outside quotes.
-fn split(line: &str, separator: char) -> Vec<&str> {
-    let mut quoted = false;
-    let fields = line.split(|c| {
-        quoted ^= c == '"';
-        c == separator && !quoted
-    });
-    fields.map(|field| field.trim().trim_matches('"').trim()).collect()
+/// Splits lines into fields. Each line is a record of its own, so that one stray quote spoils no other.
+struct Splitter {
+    separator: char,
+    csv: csv_core::Reader,
 }
 
+impl Splitter {
+    fn new(separator: char) -> Self {
+        Self { separator, csv: csv_core::ReaderBuilder::new().delimiter(separator as u8).build() }
+    }
+
+    fn split(&mut self, line: &str) -> Vec<String> {
+        // People put a space before an opening quote, which would then be text.
+        let line = line
+            .trim_start_matches(' ')
+            .replace(&format!("{} \"", self.separator), &format!("{}\"", self.separator));
+        let (mut text, mut ends) = (vec![0; line.len() + 1], vec![0; line.len() + 1]);
+        self.csv.reset();
+        let (_, _, _, count) = self.csv.read_record(line.as_bytes(), &mut text, &mut ends);
+        let (_, _, _, last) = self.csv.read_record(&[], &mut [0], &mut ends[count..]);
+        let ends = &ends[..count + last];
+        let field = |(start, &end)| String::from_utf8_lossy(&text[start..end]).trim().to_owned();
+        std::iter::once(0).chain(ends.iter().copied()).zip(ends).map(field).collect()
+    }
+}
 /// Data-frame libraries write whole numbers as `3.0`.
 pub fn whole(field: &str) -> Option<u64> {
     [".0", ",0"].iter().find_map(|zero| field.strip_suffix(zero)).unwrap_or(field).parse().ok()
@@ -131,12 +148,14 @@ mod tests {
     #[test]
     fn untidy_files_read_as_the_clean_one() {
         let utf16 = format!("\u{feff}{CLEAN}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let files: [Vec<u8>; 5] = [
+        let files: [Vec<u8>; 7] = [
             CLEAN.into(),
             utf16,
             "\u{feff}a,b,quality_ab,quality_ba\r\n\r\n 0.0 , 1 ,0.5,1\r\n,,,\r\n".into(),
             b"Our caf\xe9\rKind;Quality BA;QUALITY_AB;B;A\rwifi;1;0,5;1;0".into(),
             "kind,a,b,quality_ab,quality_ba\n\"wifi, roof\",\"0\",1,\"0,5\",1".into(),
+            "a,kind,b,quality_ab,quality_ba\n0, \"the \"\"big\"\", tall mast\",1,0.5,1".into(),
+            "kind,a,b,quality_ab,quality_ba\n24\" dish,0,1,0.5,\"1".into(),
         ];
         for file in files {
             assert_eq!(parse(&file), Ok(vec![(0, 1, 0.5), (1, 0, 1.0)]), "{file:?}");

@@ -4,19 +4,19 @@ use std::sync::{Arc, Mutex};
 
 use coopcache_control::line::{LineModel, Lines};
 
-use crate::addresses;
 use crate::air::{self, Air, INTERFACE, Medium};
 use crate::daemon::MeshKey;
 use crate::error::{Error, Result};
-use crate::janitor::Janitor;
-use crate::namespace::Namespace;
+use crate::host::janitor::Janitor;
+use crate::host::namespace::Namespace;
+use crate::host::turn::Turn;
+use crate::layers::Layers;
 use crate::node::Node;
 use crate::origin::Origin;
-use crate::routing::{self, BATMAN_INTERFACE, Routing};
+use crate::routing::{self, Routing};
 use crate::testbed::Testbed;
 use crate::topology::{MAX_NODES, Topology};
-use crate::turn::Turn;
-use crate::uplink;
+use crate::{addresses, uplink};
 
 /// The choices for a [`Testbed`]. By default: veth, IPv6 link-local, no routing and no throttle.
 #[derive(Clone, Debug)]
@@ -31,24 +31,10 @@ pub struct Builder {
     alone: bool,
 }
 
-/// What the nodes' network stacks are made of.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Layers {
-    pub(crate) medium: Medium,
-    pub(crate) routing: Routing,
-    pub(crate) ipv4_only: bool,
-    pub(crate) has_lines: bool,
-}
-
-impl Layers {
-    pub(crate) fn mesh_interface(self) -> &'static str {
-        if self.routing == Routing::BatmanAdv { BATMAN_INTERFACE } else { INTERFACE }
-    }
-
-    /// How many radio hops look like a single link to IP.
-    pub(crate) fn hops_on_link(self) -> usize {
-        let forwards = self.medium == Medium::Mesh80211s || self.routing == Routing::BatmanAdv;
-        if forwards { usize::MAX } else { 1 }
+impl Testbed {
+    /// Starts describing a testbed.
+    pub fn builder(topology: Topology) -> Builder {
+        Builder::new(topology)
     }
 }
 

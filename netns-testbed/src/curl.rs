@@ -1,15 +1,15 @@
 //! Real curl as the client.
 
 use std::io::Read;
-use std::process::{Child, ExitStatus, Stdio};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 use std::{fmt, fs};
 
 use tempfile::TempDir;
 
 use crate::error::{Context, Result, must};
-use crate::node::Node;
-use crate::tool;
+use crate::host::tool;
 
 /// Where each node's daemon listens by default.
 pub const PROXY: &str = "http://127.0.0.1:3142";
@@ -40,9 +40,9 @@ pub struct Reply {
 }
 
 impl Download {
-    pub(crate) fn start(node: &Node, url: &str, args: &[&str]) -> Result<Self> {
-        let dir = TempDir::with_prefix_in("curl-", node.dir()).while_trying_to("make a folder")?;
-        let mut curl = node.command("curl");
+    pub(crate) fn start(mut curl: Command, dir: &Path, url: &str, args: &[&str]) -> Result<Self> {
+        let dir = TempDir::with_prefix_in("curl-", dir).while_trying_to("make a folder")?;
+
         curl.args(["--disable", "--silent", "--show-error", "--globoff", "--no-buffer"]);
         curl.args(["--max-time", MAX_SECONDS, "--write-out", "%{http_code} %{time_total}"]);
         curl.arg("--dump-header").arg(dir.path().join("headers"));

@@ -12,8 +12,8 @@ use nix::unistd::Pid;
 
 use crate::binaries::binary;
 use crate::error::{Context, Error, Result};
-use crate::namespace::Namespace;
-use crate::tool;
+use crate::host::namespace::Namespace;
+use crate::host::tool;
 use crate::wait::poll;
 
 const TAIL_LINES: usize = 40;

@@ -27,16 +27,17 @@ mod curl;
 mod daemon;
 mod error;
 mod guest;
-mod janitor;
-mod kernel;
-mod namespace;
+
+mod host;
+mod layers;
+
 mod node;
 mod origin;
 mod routing;
 mod testbed;
-mod tool;
+
 mod topology;
-mod turn;
+
 mod uplink;
 mod wait;
 
@@ -48,11 +49,11 @@ pub use crowd::{Crowd, Fetched, Route};
 pub use curl::{Download, PROXY, Reply};
 pub use error::{Error, Result};
 pub use guest::{in_guest, radios_available, rerun_in_guest, with_radios};
+pub use host::tool::die_with_this_thread;
 pub use nix::sys::signal::Signal;
 pub use node::Node;
 pub use origin::{Gate, Origin, Request, Resource, seeded_bytes};
 pub use routing::Routing;
 pub use testbed::Testbed;
-pub use tool::die_with_this_thread;
 pub use topology::Topology;
 pub use wait::wait_until;

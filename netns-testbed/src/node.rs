@@ -10,11 +10,11 @@ use std::sync::Arc;
 use nix::net::if_::if_nametoindex;
 use nix::sys::signal::Signal;
 
-use crate::builder::Layers;
 use crate::curl::{Download, PROXY, Reply};
 use crate::daemon::{Daemon, MeshKey};
 use crate::error::{Context, Result, must};
-use crate::namespace::Namespace;
+use crate::host::namespace::Namespace;
+use crate::layers::Layers;
 use crate::routing::{self, Routing};
 use crate::{addresses, uplink};
 
@@ -249,13 +249,18 @@ impl Node {
     /// Like [`Self::curl`], in the background.
     #[track_caller]
     pub fn spawn_curl(&self, url: &str, args: &[&str]) -> Download {
-        must(Download::start(self, url, &[&["--proxy", PROXY], args].concat()))
+        must(Download::start(
+            self.command("curl"),
+            self.dir(),
+            url,
+            &[&["--proxy", PROXY], args].concat(),
+        ))
     }
 
     /// Fetches `url` with curl and no proxy: from the origin, or from a daemon's mirror.
     #[track_caller]
     pub fn curl_direct(&self, url: &str, args: &[&str]) -> Reply {
-        must(Download::start(self, url, args)).wait()
+        must(Download::start(self.command("curl"), self.dir(), url, args)).wait()
     }
 }
 

@@ -10,9 +10,9 @@ use std::time::Duration;
 use crate::addresses::{self, ROUTED_PREFIX};
 use crate::air::{INTERFACE, MAX_MTU};
 use crate::error::{Context, Result};
-use crate::kernel::Module;
-use crate::namespace::Namespace;
-use crate::tool;
+use crate::host::kernel::Module;
+use crate::host::namespace::Namespace;
+use crate::host::tool;
 
 pub(crate) const BATMAN_INTERFACE: &str = "bat0";
 

@@ -5,15 +5,15 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use crate::air::{Air, Capture};
-use crate::builder::{Builder, Layers};
 use crate::daemon::MeshKey;
 use crate::error::{Result, must};
-use crate::janitor::Janitor;
+use crate::host::janitor::Janitor;
+use crate::host::turn::Turn;
+use crate::layers::Layers;
 use crate::node::Node;
 use crate::origin::Origin;
 use crate::routing::{Routing, answers};
 use crate::topology::Topology;
-use crate::turn::Turn;
 use crate::uplink::DelayLines;
 use crate::wait::poll;
 
@@ -35,11 +35,6 @@ pub struct Testbed {
 }
 
 impl Testbed {
-    /// Starts describing a testbed.
-    pub fn builder(topology: Topology) -> Builder {
-        Builder::new(topology)
-    }
-
     /// The node with this number.
     #[track_caller]
     pub fn node(&self, index: usize) -> &Node {

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::ValueEnum;
 use clap::builder::RangedU64ValueParser;
 use coopcache_control::line::LineFlags;
 use coopcache_control::settings::{Override, values};
 use coopcache_proto::MAX_HOPS;
-
-use crate::reproduce::Group;
+use serde::Serialize;
 
 const MAX_NODES: u64 = 100_000;
 const MAX_OBJECTS: u64 = 50_000_000;
@@ -241,4 +241,20 @@ fn amount(text: &str) -> Result<f64, &'static str> {
         .ok()
         .filter(|number| (0.0..1e15).contains(number))
         .ok_or("write a number from 0 up")
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Group {
+    Split,
+    Benefit,
+    Availability,
+    Selfishness,
+    Community,
+    Presence,
+    Energy,
+    Index,
+    Region,
+    Replication,
+    Firewall,
 }

@@ -1,7 +1,7 @@
 //! `coopsim` as people run it.
 
 use std::fmt::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Output};
 
 use serde_json::Value;
@@ -44,14 +44,6 @@ fn clean_trace() -> String {
     let rows =
         requests(|time, client, object| format!("{time},{client},{object},{}\n", 100 + object));
     format!("time_s,client,object,bytes\n{rows}")
-}
-
-fn shared_data() -> Option<PathBuf> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
-    folder.is_dir().then_some(folder).or_else(|| {
-        eprintln!("skipped: the recorded traces are not here");
-        None
-    })
 }
 
 #[test]
@@ -169,8 +161,9 @@ fn every_claim_is_reported_with_its_figure() {
 }
 
 #[test]
+#[ignore = "it needs the recorded traces; tests/run runs it where they are"]
 fn the_bound_and_lru_match_figures_that_were_computed_elsewhere() {
-    let Some(data) = shared_data() else { return };
+    let data = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
     for (trace, bounds) in [
         ("bu95-net", [0.6566, 0.7372, 0.7907]),
         ("bu95", [0.3430, 0.3766, 0.3953]),

@@ -15,6 +15,7 @@ mod formats;
 mod gateway;
 mod hits;
 mod lan;
+mod layers;
 mod links;
 mod mirrors;
 mod multicast;

@@ -72,6 +72,13 @@ fn a_far_member_that_was_away_for_two_keys_gets_the_last_from_a_neighbour() {
     admin.stop();
     away.start(&[&PATIENT[..], &[&flag, &key_file]].concat());
     wait_until("it has caught up", || key_of(away) == latest && figure(away, "/mesh/members") >= 3);
+    // A change of key ends all links, and the count of members outlasts them for a moment.
+    wait_until("the chain is whole", || {
+        let knows = |a: usize, b: usize| {
+            bed.node(a).json(&["peers"]).to_string().contains(&id_of(bed.node(b)))
+        };
+        knows(1, 2) && knows(2, 1) && knows(2, 3)
+    });
     assert!(shares(&bed, "/file", 1, 3));
 }
 

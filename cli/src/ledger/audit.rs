@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::Gathered;
 use crate::Error;
-use crate::commands::Context;
+use crate::context::Context;
 use crate::show::count;
 
 pub(super) fn run(context: &Context, all: &Gathered) -> Result<(), Error> {

@@ -14,7 +14,7 @@ use coopcache_proto::NodeId;
 use coopcache_proto::ledger::{Book, Export, Report};
 
 use crate::Error;
-use crate::commands::Context;
+use crate::context::Context;
 use crate::download::Sink;
 
 #[derive(clap::Args)]

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Gathered;
 use crate::Error;
-use crate::commands::Context;
+use crate::context::Context;
 
 const FORMAT: u32 = 1;
 

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Gathered;
 use crate::Error;
-use crate::commands::Context;
+use crate::context::Context;
 
 #[derive(Serialize)]
 struct Summary<'a> {

@@ -14,7 +14,7 @@ use coopcache_proto::registry::MirrorKind;
 use serde_json::json;
 
 use crate::Error;
-use crate::commands::Context;
+use crate::context::Context;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Tool {

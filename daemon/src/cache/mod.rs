@@ -20,6 +20,9 @@ mod repeatable;
 pub(crate) mod reply;
 mod request;
 
+#[cfg(test)]
+pub(crate) mod tests;
+
 use std::sync::Arc;
 
 pub(crate) use context::{Observer, Recency, RequestContext};

@@ -8,12 +8,13 @@ use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
+use coopcache_control::netlink::{Netlink, attribute, u32_at};
 use coopcache_proto::InterfaceId;
 use nix::sys::socket::SockProtocol;
 use tokio::task::block_in_place;
 
 use super::MeshHandle;
-use super::netlink::{Changes, Netlink, attribute, u32_at};
+use super::changes::Changes;
 use super::peers::{Lead, Peers};
 
 const RTPROT_BABEL: u8 = 42;

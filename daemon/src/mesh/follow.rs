@@ -10,8 +10,8 @@ use tokio::task::block_in_place;
 use tracing::{debug, info, warn};
 
 use super::MeshHandle;
+use super::changes::Changes;
 use super::interfaces::{self, Interface};
-use super::netlink::Changes;
 use super::overhear::Overhearing;
 
 /// One change, such as a link coming up, reaches us as a burst of notices.

@@ -5,10 +5,9 @@ use std::ffi::CStr;
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 
+use coopcache_control::netlink::{Netlink, attribute, u16_at, u32_at};
 use coopcache_proto::InterfaceId;
 use nix::sys::socket::SockProtocol;
-
-use super::netlink::{Netlink, attribute, u16_at, u32_at};
 
 /// `struct ifinfomsg`: family, padding, hardware type, index, flags, and the flags to change.
 const LINK_HEADER: usize = 16;

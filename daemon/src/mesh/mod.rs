@@ -3,12 +3,13 @@
 
 mod babel;
 mod calls;
+mod changes;
 mod driver;
 mod follow;
 mod groups;
 mod interfaces;
 pub(crate) mod line;
-mod netlink;
+
 mod overhear;
 mod peers;
 mod ports;

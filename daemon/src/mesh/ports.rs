@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::interfaces::{self, Interface};
 use super::socket::{self, MeshSocket};
-use super::{MeshHandle, babel, follow, netlink, peers, surroundings};
+use super::{MeshHandle, babel, follow, peers, surroundings};
 
 /// A whole class may open its transfers in the same moment.
 const LISTEN_BACKLOG: i32 = 2048;
@@ -140,7 +140,8 @@ pub(super) fn ipv6_socket(kind: Type) -> io::Result<Option<Socket>> {
 #[cfg(feature = "fuzz")]
 pub(crate) fn fuzz(bytes: &[u8]) {
     super::overhear::fuzz(bytes);
-    for netlink::Message { body, .. } in netlink::messages(bytes) {
+    for message in coopcache_control::netlink::messages(bytes) {
+        let body = message.payload();
         let _ = (
             Interface::from_message(body),
             interfaces::address_in(body),

@@ -3,10 +3,9 @@
 use std::io;
 use std::net::IpAddr;
 
+use coopcache_control::netlink::{Netlink, attribute, u16_at, u32_at};
 use coopcache_proto::InterfaceId;
 use nix::sys::socket::SockProtocol;
-
-use super::netlink::{Netlink, attribute, u16_at, u32_at};
 
 /// `struct ndmsg` and `struct rtmsg` are as long.
 const HEADER: usize = 12;

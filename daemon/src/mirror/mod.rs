@@ -13,6 +13,9 @@ mod pypi;
 mod table;
 mod tokens;
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 
 use coopcache_proto::http::fields;

@@ -78,15 +78,8 @@ async fn speak_http(
             Ok::<_, Infallible>(reply.map(|body| SendfileBody { body, state: state.clone() }))
         }
     });
-    let mut connection = http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(HEAD_TIMEOUT)
-        .max_buf_size(MAX_HEAD)
-        .writev(true)
-        .half_close(true)
-        .title_case_headers(true)
-        .serve_connection(TokioIo::new(socket), service)
-        .with_upgrades();
+    let mut connection =
+        http_settings().serve_connection(TokioIo::new(socket), service).with_upgrades();
     let ended = (&mut connection).await;
     let (socket, tunnel) =
         (connection.into_parts().map(|parts| parts.io.into_inner()), caller.tunnel.lock().take());
@@ -102,6 +95,14 @@ async fn speak_http(
         _ => {}
     }
     None
+}
+
+pub(super) fn http_settings() -> http1::Builder {
+    let mut settings = http1::Builder::new();
+    settings.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(MAX_HEAD);
+    // Without vectored writes, hyper would copy the socket's placeholders.
+    settings.writev(true).half_close(true).title_case_headers(true);
+    settings
 }
 
 async fn explain(mut socket: TcpStream, error: &hyper::Error) -> io::Result<()> {

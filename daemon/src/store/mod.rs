@@ -15,6 +15,9 @@ mod upkeep;
 mod write;
 mod writer;
 
+#[cfg(test)]
+pub(crate) mod tests;
+
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::Bound;

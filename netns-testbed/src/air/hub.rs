@@ -6,7 +6,7 @@ use std::path::Path;
 use super::{Air, Capture, INTERFACE, MAX_MTU, tap};
 use crate::addresses;
 use crate::error::Result;
-use crate::namespace::Namespace;
+use crate::host::namespace::Namespace;
 use crate::topology::{Loss, Topology};
 
 /// The interface index of node 0's port. Rules match on indexes, which is cheaper than on names.

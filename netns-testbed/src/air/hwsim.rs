@@ -4,9 +4,12 @@
 //! frame, wherever they have moved since. They receive only what it hands back.
 
 use std::io;
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use super::netlink::{Message, Socket};
+use coopcache_control::netlink::{self, Family, Netlink};
+use nix::sys::socket::{self, NetlinkAddr, SockProtocol, sockopt};
+use socket2::SockRef;
 
 /// The numbers are those of `mac80211_hwsim.h` in the kernel's source.
 mod command {
@@ -36,20 +39,21 @@ const FLAG_ACKNOWLEDGED: u32 = 1 << 2;
 const SIGNAL_DBM: i32 = -50;
 const RATE_INDEX: u32 = 1;
 
+/// What does not fit is lost, and that loss would not be the topology's.
+const KERNEL_BUFFER: usize = 32 << 20;
 /// How long the medium's thread takes to notice that it should stop.
 const RECEIVE_TIMEOUT: Duration = Duration::from_millis(50);
 
 /// The medium's end of the interface. Its radios vanish with it.
 pub(super) struct Hwsim {
-    socket: Socket,
-    family: u16,
+    family: Family,
     tag: u32,
 }
 
 /// A frame that a radio wants to send.
 pub(super) struct Transmission {
     pub(super) sender: usize,
-    message: Message,
+    attributes: Vec<u8>,
 }
 
 impl Transmission {
@@ -59,7 +63,7 @@ impl Transmission {
     }
 
     fn field(&self, attribute: u16) -> &[u8] {
-        self.message.get(attribute).unwrap_or_default()
+        netlink::attribute(&self.attributes, attribute).unwrap_or_default()
     }
 }
 
@@ -71,42 +75,48 @@ impl Hwsim {
     pub(super) fn register(tag: u32) -> io::Result<Self> {
         const ABOVE_ANY_PID: u32 = 1 << 30;
         let tag = tag & 0xff_ffff;
-        let socket = Socket::open(ABOVE_ANY_PID | tag, RECEIVE_TIMEOUT)?;
-        let family = socket.resolve(c"MAC80211_HWSIM")?;
-        socket.request(Message::new(family, command::REGISTER))?;
-        Ok(Self { socket, family, tag })
+        let kernel = Netlink::open(SockProtocol::NetlinkGeneric)?;
+        socket::bind(kernel.0.as_raw_fd(), &NetlinkAddr::new(ABOVE_ANY_PID | tag, 0))?;
+        socket::setsockopt(&kernel.0, sockopt::RcvBufForce, &KERNEL_BUFFER)?;
+        SockRef::from(&kernel.0).set_read_timeout(Some(RECEIVE_TIMEOUT))?;
+        let family = Family::resolve(kernel, c"MAC80211_HWSIM")?;
+        family.request(command::REGISTER, &[])?;
+        Ok(Self { family, tag })
     }
 
     /// Makes a radio with no interface, and returns its name.
     pub(super) fn add_radio(&self, index: usize) -> io::Result<String> {
         let name = format!("bed{:x}n{index}", self.tag);
-        let message = Message::new(self.family, command::NEW_RADIO)
-            .with(attribute::RADIO_NAME, format!("{name}\0"))
-            .with(attribute::PERMANENT_ADDRESS, self.radio_address(index))
-            .with(attribute::NO_VIF, [])
-            .with(attribute::DESTROY_RADIO_ON_CLOSE, []);
-        self.socket.request(message)?;
+        self.family.request(
+            command::NEW_RADIO,
+            &[
+                (attribute::RADIO_NAME, format!("{name}\0").as_bytes()),
+                (attribute::PERMANENT_ADDRESS, &self.radio_address(index)),
+                (attribute::NO_VIF, &[]),
+                (attribute::DESTROY_RADIO_ON_CLOSE, &[]),
+            ],
+        )?;
         Ok(name)
     }
 
     /// The next frame, or `None` if there was none for a moment.
     pub(super) fn next_transmission(&self) -> Option<Transmission> {
         // The kernel also reports here each frame that a radio was in no state to receive.
-        let message = self.socket.receive().ok().filter(|m| m.is(self.family, command::FRAME))?;
-        let sender = u16::from_be_bytes(*message.get(attribute::TRANSMITTER)?.last_chunk()?);
-        Some(Transmission { sender: sender.into(), message })
+        let attributes = self.family.receive(command::FRAME)?;
+        let sender = netlink::attribute(&attributes, attribute::TRANSMITTER)?.last_chunk()?;
+        Some(Transmission { sender: u16::from_be_bytes(*sender).into(), attributes })
     }
 
     pub(super) fn deliver(&self, transmission: &Transmission, radio: usize) -> io::Result<()> {
-        let mut message = Message::new(self.family, command::FRAME)
-            .with(attribute::RECEIVER, self.radio_address(radio))
-            .with(attribute::FRAME, transmission.frame())
-            .with(attribute::RX_RATE, RATE_INDEX.to_ne_bytes())
-            .with(attribute::SIGNAL, SIGNAL_DBM.to_ne_bytes());
-        if let Some(frequency) = transmission.message.get(attribute::FREQUENCY) {
-            message = message.with(attribute::FREQUENCY, frequency);
-        }
-        self.socket.send(message)
+        let frequency = transmission.field(attribute::FREQUENCY);
+        let all = [
+            (attribute::RECEIVER, &self.radio_address(radio)[..]),
+            (attribute::FRAME, transmission.frame()),
+            (attribute::RX_RATE, &RATE_INDEX.to_ne_bytes()),
+            (attribute::SIGNAL, &SIGNAL_DBM.to_ne_bytes()),
+            (attribute::FREQUENCY, frequency),
+        ];
+        self.family.send(command::FRAME, &all[..all.len() - usize::from(frequency.is_empty())])
     }
 
     /// Tells the sender how it went, which feeds its rate control and the 802.11s link metric.
@@ -116,13 +126,16 @@ impl Hwsim {
         let rate = sent.field(attribute::TX_INFO).first().copied().unwrap_or_default();
         let attempts = [rate, tries, UNUSED, 0, UNUSED, 0, UNUSED, 0];
         let flags = if acked { FLAG_ACKNOWLEDGED } else { 0 };
-        let message = Message::new(self.family, command::TX_INFO_FRAME)
-            .with(attribute::TRANSMITTER, sent.field(attribute::TRANSMITTER))
-            .with(attribute::COOKIE, sent.field(attribute::COOKIE))
-            .with(attribute::FLAGS, flags.to_ne_bytes())
-            .with(attribute::SIGNAL, SIGNAL_DBM.to_ne_bytes())
-            .with(attribute::TX_INFO, attempts);
-        self.socket.send(message)
+        self.family.send(
+            command::TX_INFO_FRAME,
+            &[
+                (attribute::TRANSMITTER, sent.field(attribute::TRANSMITTER)),
+                (attribute::COOKIE, sent.field(attribute::COOKIE)),
+                (attribute::FLAGS, &flags.to_ne_bytes()),
+                (attribute::SIGNAL, &SIGNAL_DBM.to_ne_bytes()),
+                (attribute::TX_INFO, &attempts),
+            ],
+        )
     }
 
     /// Names a radio to the kernel. It never appears on the air.

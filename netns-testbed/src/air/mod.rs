@@ -2,13 +2,13 @@
 
 mod hub;
 mod hwsim;
-mod netlink;
+
 mod propagation;
 mod radios;
 mod tap;
 
 use crate::error::{Result, must};
-use crate::namespace::Namespace;
+use crate::host::namespace::Namespace;
 use crate::topology::Topology;
 
 /// The interface that a medium gives each node.

@@ -8,8 +8,8 @@ use fastrand::Rng;
 use super::hwsim::Hwsim;
 use super::{Air, Capture, Frames, INTERFACE, propagation};
 use crate::error::{Context, Result};
-use crate::kernel::Module;
-use crate::namespace::Namespace;
+use crate::host::kernel::Module;
+use crate::host::namespace::Namespace;
 use crate::topology::Topology;
 
 /// How `iw` makes an interface of one kind, and joins the network with it.

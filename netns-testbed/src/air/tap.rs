@@ -11,7 +11,7 @@ use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 use super::hub::FIRST_PORT;
 use super::{Capture, Frames};
 use crate::error::{Context, Result};
-use crate::namespace::Namespace;
+use crate::host::namespace::Namespace;
 
 /// Room for whole transfers, so that nothing is lost while the recorder waits for a processor.
 const KERNEL_BUFFER: usize = 1 << 29;

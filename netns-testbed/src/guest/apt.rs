@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::error::{Context, Error, Result};
-use crate::tool;
+use crate::host::tool;
 
 /// The host's package sources, with lists and downloads of our own.
 pub(super) struct Apt {

@@ -8,7 +8,7 @@ use std::{env, io};
 
 use super::apt::Apt;
 use crate::error::{Context, Error, Result};
-use crate::tool;
+use crate::host::tool;
 
 /// Raise this when the layout changes, so that old caches are passed over.
 const FOLDER: &str = "guest-1";

@@ -10,8 +10,8 @@ use nix::sys::signal::Signal;
 
 use super::image::Image;
 use crate::error::{Context, Error, Result};
-use crate::janitor::Janitor;
-use crate::tool;
+use crate::host::janitor::Janitor;
+use crate::host::tool;
 
 /// Set in the guest, to the folder that it shares with the host. `init.sh` mounts it.
 pub(super) const MARKER: &str = "NETNS_TESTBED_GUEST";

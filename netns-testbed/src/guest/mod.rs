@@ -12,10 +12,11 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use crate::error::{Context, Error, Result, must};
-use crate::kernel::Module;
-use crate::tool;
 use job::{Job, MARKER};
+
+use crate::error::{Context, Error, Result, must};
+use crate::host::kernel::Module;
+use crate::host::tool;
 
 const TIME_LIMIT: Duration = Duration::from_secs(600);
 

@@ -15,16 +15,16 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 pub use gate::Gate;
+use listener::Listener;
 pub use request::Request;
 pub use resource::Resource;
+use site::Site;
 use socket2::SockRef;
+use tls::Authority;
 
 use crate::addresses::ORIGIN;
 use crate::error::{Context, Result, must};
-use crate::namespace::Namespace;
-use listener::Listener;
-use site::Site;
-use tls::Authority;
+use crate::host::namespace::Namespace;
 
 const BACKLOG: i32 = 4096;
 

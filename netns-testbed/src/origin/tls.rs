@@ -11,7 +11,7 @@ use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 use crate::error::{Context, Result};
-use crate::janitor::Janitor;
+use crate::host::janitor::Janitor;
 
 /// A CA certificate on disk. Its key is forgotten once it has signed for the origin.
 pub(super) struct Authority {

@@ -10,9 +10,9 @@ use coopcache_control::line::Lines;
 pub(crate) use delay::DelayLines;
 
 use crate::addresses::{self, ORIGIN, UPLINK_PREFIX};
-use crate::builder::Layers;
 use crate::error::Result;
-use crate::namespace::Namespace;
+use crate::host::namespace::Namespace;
+use crate::layers::Layers;
 use crate::routing::answers;
 use crate::wait::poll;
 

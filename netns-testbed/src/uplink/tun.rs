@@ -6,8 +6,8 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
 use crate::error::{Context, Result};
-use crate::kernel::Module;
-use crate::namespace::Namespace;
+use crate::host::kernel::Module;
+use crate::host::namespace::Namespace;
 
 const DEVICE: &str = "/dev/net/tun";
 

@@ -24,24 +24,9 @@ use coopcache_control::text::word;
 use serde::Serialize;
 use serde_json::Value;
 
+use crate::args::Group;
 use crate::plot::Chart;
 use crate::{Error, Report, progress};
-
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Group {
-    Split,
-    Benefit,
-    Availability,
-    Selfishness,
-    Community,
-    Presence,
-    Energy,
-    Index,
-    Region,
-    Replication,
-    Firewall,
-}
 
 #[derive(Serialize)]
 struct Claim {

@@ -4,11 +4,11 @@
 
 use std::io;
 
+use coopcache_control::netlink::{self, Family, Netlink, attribute, u32_at};
 use coopcache_proto::InterfaceId;
 use nix::sys::socket::SockProtocol;
 
 use crate::mesh::interfaces;
-use crate::mesh::netlink::{Netlink, attribute, encode_attribute, u16_at, u32_at};
 
 // From <linux/nl80211.h>.
 const CMD_GET_INTERFACE: u8 = 5;
@@ -35,8 +35,8 @@ pub(super) enum Mode {
 }
 
 pub(super) fn mode_of(interface: InterfaceId) -> io::Result<Mode> {
-    let which = encode_attribute(ATTR_IFINDEX, &interface.to_ne_bytes());
-    match Nl80211::open().and_then(|kernel| kernel.ask(CMD_GET_INTERFACE, &which, ATTR_IFTYPE)) {
+    let which = [(ATTR_IFINDEX, &interface.to_ne_bytes()[..])];
+    match open().and_then(|kernel| ask(&kernel, CMD_GET_INTERFACE, &which, ATTR_IFTYPE)) {
         Ok(IFTYPE_ADHOC | IFTYPE_MESH_POINT) => Ok(Mode::PeerToPeer),
         Ok(_) => Ok(Mode::Other),
         // The kernel has no radios at all, or this is not one.
@@ -51,55 +51,34 @@ pub(super) fn mode_of(interface: InterfaceId) -> io::Result<Mode> {
 pub(super) struct Monitor {
     pub id: InterfaceId,
     /// The kernel removes the interface when this socket closes, so even `kill -9` leaves nothing.
-    _owner: Nl80211,
+    _owner: Family,
 }
 
 impl Monitor {
     pub(super) fn add_beside(interface: InterfaceId) -> io::Result<Self> {
-        let nested = libc::NLA_F_NESTED as u16;
+        // Without this flag a real card passes on only the frames addressed to it.
+        let flags = netlink::encode(&[(MNTR_FLAG_OTHER_BSS, &[])])?;
         let wanted = [
-            encode_attribute(ATTR_IFINDEX, &interface.to_ne_bytes()),
-            encode_attribute(ATTR_IFNAME, MONITOR_NAME),
-            encode_attribute(ATTR_IFTYPE, &IFTYPE_MONITOR.to_ne_bytes()),
-            // Without this flag a real card passes on only the frames addressed to it.
-            encode_attribute(ATTR_MNTR_FLAGS | nested, &encode_attribute(MNTR_FLAG_OTHER_BSS, &[])),
-            encode_attribute(ATTR_SOCKET_OWNER, &[]),
+            (ATTR_IFINDEX, &interface.to_ne_bytes()[..]),
+            (ATTR_IFNAME, MONITOR_NAME),
+            (ATTR_IFTYPE, &IFTYPE_MONITOR.to_ne_bytes()),
+            (ATTR_MNTR_FLAGS | libc::NLA_F_NESTED as u16, &flags),
+            (ATTR_SOCKET_OWNER, &[]),
         ];
-        let owner = Nl80211::open()?;
-        let id = owner.ask(CMD_NEW_INTERFACE, &wanted.concat(), ATTR_IFINDEX)?;
+        let owner = open()?;
+        let id = ask(&owner, CMD_NEW_INTERFACE, &wanted, ATTR_IFINDEX)?;
         interfaces::bring_up(id)?;
         Ok(Self { id, _owner: owner })
     }
 }
 
-struct Nl80211 {
-    socket: Netlink,
-    family: u16,
+fn open() -> io::Result<Family> {
+    Family::resolve(Netlink::open(SockProtocol::NetlinkGeneric)?, c"nl80211")
 }
 
-impl Nl80211 {
-    fn open() -> io::Result<Self> {
-        let socket = Netlink::open(SockProtocol::NetlinkGeneric)?;
-        let name = encode_attribute(libc::CTRL_ATTR_FAMILY_NAME as u16, b"nl80211\0");
-        let reply =
-            command(&socket, libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8, &name)?;
-        let family =
-            attribute(&reply, libc::CTRL_ATTR_FAMILY_ID as u16).and_then(|id| u16_at(id, 0));
-        Ok(Self { socket, family: family.ok_or(io::ErrorKind::InvalidData)? })
-    }
-
-    /// Runs a command, and returns the number in the attribute `wanted` of its reply.
-    fn ask(&self, number: u8, attributes: &[u8], wanted: u16) -> io::Result<u32> {
-        let reply = command(&self.socket, self.family, number, attributes)?;
-        let value = attribute(&reply, wanted).and_then(|value| u32_at(value, 0));
-        Ok(value.ok_or(io::ErrorKind::InvalidData)?)
-    }
-}
-
-/// Runs a generic netlink command, and returns the attributes of its reply.
-fn command(socket: &Netlink, family: u16, number: u8, attributes: &[u8]) -> io::Result<Vec<u8>> {
-    const VERSION: u8 = 1;
-    let header = [number, VERSION, 0, 0];
-    let reply = socket.request(family, &[&header, attributes].concat())?;
-    Ok(reply.get(header.len()..).unwrap_or_default().to_vec())
+/// Runs a command, and returns the number in the attribute `wanted` of its reply.
+fn ask(kernel: &Family, command: u8, attributes: &[(u16, &[u8])], wanted: u16) -> io::Result<u32> {
+    let reply = kernel.request(command, attributes)?;
+    let value = attribute(&reply, wanted).and_then(|value| u32_at(value, 0));
+    Ok(value.ok_or(io::ErrorKind::InvalidData)?)
 }

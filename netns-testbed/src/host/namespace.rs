@@ -17,8 +17,8 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
 
 use crate::error::{Context, Error, Result};
-use crate::janitor::Janitor;
-use crate::tool;
+use crate::host::janitor::Janitor;
+use crate::host::tool;
 
 const PROXY_VARIABLES: [&str; 5] =
     ["http_proxy", "https_proxy", "ftp_proxy", "all_proxy", "no_proxy"];

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::error::{Error, Result};
-use crate::tool;
+use crate::host::tool;
 
 pub(crate) struct Module {
     name: &'static str,

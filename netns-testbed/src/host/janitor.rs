@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use crate::error::{Context, Result};
-use crate::tool;
+use crate::host::tool;
 
 const LEADER: &str = "read -r _; kill -s KILL 0";
 // A killed process may still finish the call that it is in, and so create one last file.

@@ -2,7 +2,11 @@
 //!
 //! hyper writes only memory, and `sendfile` spares a copy of every byte. So for a span of a file,
 //! hyper is given a slice of [`PLACEHOLDER`] of the same length. With vectored writes it passes that
-//! slice on untouched and in order, and the span is sent in its place.
+//! slice on untouched and in order, and the span is sent in its place. hyper does not promise that,
+//! so this module's test fails if a new version ever copies or joins the slices.
+
+#[cfg(test)]
+mod tests;
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
