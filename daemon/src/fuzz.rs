@@ -11,7 +11,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::config::{self, Override};
 use crate::mirror::Mirrors;
-use crate::types::target::{self, Target};
+use crate::types::{Target, target};
 use crate::{admin, mesh, server, store};
 
 /// The path is good for as long as the file is open.

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::block_in_place;
 
-use super::control::{ControlClient, ControlError};
+use super::{ControlClient, ControlError};
 use crate::cache::{Cache, Chunks, Ingest, Rejection};
 use crate::store::{Chunk, IndexRecord, Kept, Store};
 use crate::sys::Stamp;

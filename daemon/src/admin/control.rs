@@ -16,12 +16,10 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::task::block_in_place;
 use tracing::warn;
 
-use super::archive;
-use super::doctor::{self, Doctor};
-use super::download::{self, Downloads};
-use super::membership::{self, Members};
-use super::mirrors::{self, MirrorEdits};
-use super::report::{self, Reports};
+use super::{
+    Doctor, Downloads, Members, MirrorEdits, Reports, archive, doctor, download, membership,
+    mirrors, report,
+};
 use crate::background::{Queue, QueueError};
 use crate::cache::Cache;
 use crate::firewall::Enforcer;

@@ -12,7 +12,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::task::block_in_place;
 use tracing::warn;
 
-use super::control::{ControlClient, ControlError};
+use super::{ControlClient, ControlError};
 use crate::background::{Downloader, InternalReply, Queue};
 use crate::mesh::MeshHandle;
 use crate::server::Router;

@@ -9,7 +9,7 @@ use coopcache_proto::{MeshKey, NodeId, Roster};
 use parking_lot::Mutex;
 use tokio::task::block_in_place;
 
-use super::control::ControlError;
+use super::ControlError;
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
 use crate::share::{Membership, MembershipError};

@@ -7,7 +7,7 @@ use coopcache_control::messages::MirrorStatus;
 use coopcache_proto::registry::MirrorKind;
 use parking_lot::Mutex;
 
-use super::control::ControlError;
+use super::ControlError;
 use crate::config::{MirrorSection, Upstream};
 use crate::mirror::Mirrors;
 use crate::store::StateDb;

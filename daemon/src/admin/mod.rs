@@ -9,6 +9,7 @@ mod pages;
 mod report;
 
 pub(crate) use control::{Control, listen, serve};
+use control::{ControlClient, ControlError};
 pub(crate) use doctor::Doctor;
 pub(crate) use download::Downloads;
 pub(crate) use membership::Members;

@@ -6,7 +6,7 @@ use coopcache_proto::Action;
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 
-use super::daemon::Daemon;
+use super::Daemon;
 use crate::{background, cache};
 
 pub(crate) async fn run(daemon: Arc<Daemon>, mut actions: mpsc::UnboundedReceiver<Action>) {

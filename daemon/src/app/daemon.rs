@@ -26,8 +26,7 @@ use crate::origin::Uplink;
 use crate::server::{self, Advert, Microcache, Router, Server};
 use crate::share::{self, Gateway, Membership, MembershipError, PeerServer, Uploads};
 use crate::store::{Absence, StateDb, StateDir, StateError, Store, StoreError};
-use crate::sys::clock::Stamp;
-use crate::sys::memory;
+use crate::sys::{Stamp, memory};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {

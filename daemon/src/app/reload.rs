@@ -9,8 +9,7 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::reload;
 use tracing_subscriber::util::SubscriberInitExt;
 
-use super::args::Args;
-use super::daemon::Daemon;
+use super::{Args, Daemon};
 use crate::config::LogLevel;
 use crate::server::Advert;
 

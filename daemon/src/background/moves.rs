@@ -15,7 +15,7 @@ use crate::cache::{Chunks, Ingest, Rejection};
 use crate::metrics::Counter;
 use crate::peer::{Channel, GIVE_UP_AFTER, PIECE, PeerError, in_time};
 use crate::store::{Chunk, Kept};
-use crate::sys::clock::Stamp;
+use crate::sys::Stamp;
 
 pub(crate) async fn take_move_offer(copier: Arc<Copier>, offer: Take) {
     if let Err(error) = take(&copier, &offer).await {

@@ -17,7 +17,7 @@ use tracing::{info, warn};
 use crate::cache::RequestContext;
 use crate::mesh::{MeshHandle, Wait, Waiter};
 use crate::store::{QueueRecord, StateDb, Store, StoreError};
-use crate::sys::clock::{Stamp, UNKNOWN_SPAN};
+use crate::sys::{Stamp, UNKNOWN_SPAN};
 use crate::types::{Body, CacheStatus, Failure, Target};
 
 const MAX_QUEUED: usize = 1024;

@@ -10,17 +10,11 @@ use coopcache_proto::registry::ResourceClass;
 use http::{HeaderMap, Method, Request, Response, header};
 
 use super::digest::MAX_WRONG_COPIES;
-use super::lookup::{self, CacheReply};
-use super::reader::Reader;
-use super::request::CacheRequest;
-use super::{Cache, forward, reply};
+use super::{Cache, CacheReply, CacheRequest, Reader, forward, lookup, reply};
 use crate::mesh::Wait;
 use crate::origin::Dialect;
 use crate::store::Meta;
-use crate::types::body::{self, Body};
-use crate::types::reach::Client;
-use crate::types::target::{self, Target};
-use crate::types::{Answered, Failure};
+use crate::types::{Answered, Body, Client, Failure, Target, body, target};
 
 /// A client goes on from one index to the next within this time.
 const RECENT: Duration = Duration::from_secs(300);

@@ -19,9 +19,8 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{debug, warn};
 
-use super::Cache;
 use super::flight::Waiters;
-use super::request::CacheRequest;
+use super::{Cache, CacheRequest};
 use crate::mesh::{Found, Search, line};
 use crate::peer::PeerError;
 use crate::store::Object;

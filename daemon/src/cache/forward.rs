@@ -5,10 +5,7 @@ use http::{HeaderMap, Method, Request, header};
 
 use super::{Cache, lookup, reply};
 use crate::mesh::line;
-use crate::types::body::Body;
-use crate::types::reach::Client;
-use crate::types::target::{self, Target};
-use crate::types::{Answered, Failure, Miss};
+use crate::types::{Answered, Body, Client, Failure, Miss, Target, target};
 
 pub(crate) async fn relay(
     cache: &Cache,

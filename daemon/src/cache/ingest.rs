@@ -8,10 +8,9 @@ use coopcache_proto::object::Head;
 use coopcache_proto::registry::{Digest, ResourceClass};
 use coopcache_proto::{Declined, Event, ObjectKey, Role, Seal};
 
-use super::Cache;
-use super::digest::Checksum;
+use super::{Cache, Checksum};
 use crate::store::{Chunk, Kept, Meta, Object};
-use crate::types::target::Target;
+use crate::types::Target;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Rejection {

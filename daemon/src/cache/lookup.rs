@@ -3,21 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::http::caching::{self, Usability};
-use coopcache_proto::http::{fields, vary};
+use coopcache_proto::http::{Usability, caching, fields, vary};
 use coopcache_proto::object::OPEN_END;
 use coopcache_proto::{ObjectKey, Provenance};
 use http::uri::Scheme;
 use http::{HeaderMap, Response, StatusCode};
 
-use super::flight::{FreshnessBasis, Landed, Outcome};
-use super::reader::Reader;
-use super::request::{CacheRequest, Supply};
-use super::{Cache, invalidation};
+use super::{Cache, CacheRequest, FreshnessBasis, Landed, Outcome, Reader, Supply, invalidation};
 use crate::store::{Interest, Meta, Object};
 use crate::sys::clock;
-use crate::types::body::Body;
-use crate::types::{CacheStatus, Failure, Miss, Via};
+use crate::types::{Body, CacheStatus, Failure, Miss, Via};
 
 /// A request joins at most this many flights: for a signpost, for its variant, and one of its own.
 const MAX_FLIGHTS: usize = 5;

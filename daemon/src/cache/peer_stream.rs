@@ -9,13 +9,13 @@ use coopcache_proto::object::{Head, MAX_LENGTH};
 use coopcache_proto::transfer::{Features, Refusal, Reply, Request};
 use coopcache_proto::{BadChunk, Event, NodeId, ObjectKey, Seal, Signed, Source};
 
-use super::driver::{Driver, Reviews};
+use super::{Driver, Reviews};
 use crate::mesh::MeshHandle;
 use crate::metrics::Counter;
 use crate::peer::{Channel, PIECE, PeerError, in_time};
 use crate::store::{Chunk, Kept, Meta};
-use crate::sys::clock::Stamp;
-use crate::types::target::Target;
+use crate::sys::Stamp;
+use crate::types::Target;
 
 /// A whole chunk that takes longer than this over the radio is shown as it comes. A quicker one is
 /// checked first, so that a wrong one can be replaced unseen.

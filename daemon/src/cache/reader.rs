@@ -7,15 +7,10 @@ use bytes::Bytes;
 use coopcache_proto::object::{CHUNK_SIZE, chunks_of};
 use tracing::warn;
 
-use super::Cache;
-use super::digest::Checksum;
-use super::fill::Fill;
-use super::lookup::{self, CacheReply};
-use super::request::CacheRequest;
+use super::{Cache, CacheReply, CacheRequest, Checksum, Fill, lookup};
 use crate::metrics::Counter;
 use crate::store::{Interest, Progress, Whereabouts};
-use crate::types::Failure;
-use crate::types::body::Piece;
+use crate::types::{Failure, Piece};
 
 const MAX_RESTARTS: u32 = 2;
 /// A chunk that is lost on disk is fetched again, but not for ever.

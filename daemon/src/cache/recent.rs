@@ -8,8 +8,7 @@ use coopcache_proto::{ObjectKey, ReplicationScheme};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::Cache;
-use super::request::CacheRequest;
+use super::{Cache, CacheRequest};
 
 const MAX_REQUESTS: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 

@@ -7,7 +7,7 @@ use coopcache_proto::Time;
 use coopcache_proto::registry::ResourceClass;
 use http::StatusCode;
 
-use super::request::CacheRequest;
+use super::CacheRequest;
 use crate::store::{Meta, Object};
 use crate::sys::clock;
 

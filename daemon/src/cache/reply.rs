@@ -12,15 +12,11 @@ use data_encoding::HEXLOWER;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
-use super::Cache;
-use super::lookup::CacheReply;
-use super::reader::Reader;
-use super::repeatable::Repeatable;
-use super::request::{CacheRequest, Selection};
+use super::request::Selection;
+use super::{Cache, CacheReply, CacheRequest, Reader, Repeatable};
 use crate::metrics::Counter;
 use crate::store::Meta;
-use crate::types::body::{self, Body, Piece};
-use crate::types::{Answered, CacheStatus, Failure, Miss, Via};
+use crate::types::{Answered, Body, CacheStatus, Failure, Miss, Piece, Via, body};
 
 /// Any longer, and the waits for the head and for the body would add up in a client's time-out.
 const HEAD_HELD_BACK: Duration = Duration::from_millis(500);

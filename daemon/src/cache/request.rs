@@ -4,9 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use coopcache_proto::fetch::Audience;
-use coopcache_proto::http::caching::{self, Directives, Usability};
 use coopcache_proto::http::range::{self, MAX_RANGES, Spec};
-use coopcache_proto::http::{conditional, fields};
+use coopcache_proto::http::{Directives, Usability, caching, conditional, fields};
 use coopcache_proto::object::{OPEN_END, Version, chunks_of};
 use coopcache_proto::registry::ResourceClass;
 use http::{HeaderMap, Response, StatusCode, header};
@@ -15,11 +14,8 @@ use super::Cache;
 use crate::mesh::Wait;
 use crate::origin::{self, Dialect, Retrieval};
 use crate::store::{Interest, Meta, Object, Progress, Whereabouts};
-use crate::sys::clock::Stamp;
-use crate::types::body::Body;
-use crate::types::reach::Client;
-use crate::types::target::Target;
-use crate::types::{Failure, Via};
+use crate::sys::Stamp;
+use crate::types::{Body, Client, Failure, Target, Via};
 
 pub(crate) struct CacheRequest {
     pub target: Target,

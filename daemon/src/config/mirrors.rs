@@ -7,7 +7,7 @@ use http::Uri;
 use serde::Deserialize;
 use serde::de::Error;
 
-use crate::types::target::{Mirror, Target};
+use crate::types::{Mirror, Target};
 
 /// The daemon's own pages are under it.
 pub(crate) const OWN_PAGES: &str = "/.coopcache/";

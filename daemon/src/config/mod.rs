@@ -26,7 +26,7 @@ use serde::Deserialize;
 use values::HostPattern;
 pub(crate) use values::{Network, ParentProxy, PeerAddress};
 
-use crate::types::target::Mirror;
+use crate::types::Mirror;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -13,9 +13,8 @@ use coopcache_proto::InterfaceId;
 use nix::sys::socket::SockProtocol;
 use tokio::task::block_in_place;
 
-use super::MeshHandle;
-use super::changes::Changes;
 use super::peers::{Lead, Peers};
+use super::{Changes, MeshHandle};
 
 const RTPROT_BABEL: u8 = 42;
 /// `struct rtmsg`: family, two prefix lengths, class, table, protocol, scope, type and flags.

@@ -10,7 +10,7 @@ use coopcache_proto::{Action, Event, NeighbourEvent, Node, ObjectKey, SearchId, 
 
 use super::MeshHandle;
 use super::search::Searching;
-use crate::sys::clock::{self, Stamp};
+use crate::sys::{Stamp, clock};
 
 /// Hits that the core has not yet counted. Beyond this they go uncounted, rather than wait.
 const HIT_BACKLOG: usize = 4096;

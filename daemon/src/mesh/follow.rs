@@ -9,10 +9,8 @@ use coopcache_proto::Event;
 use tokio::task::block_in_place;
 use tracing::{debug, info, warn};
 
-use super::MeshHandle;
-use super::changes::Changes;
-use super::interfaces::{self, Interface};
 use super::overhear::Overhearing;
+use super::{Changes, Interface, MeshHandle, interfaces};
 
 /// One change, such as a link coming up, reaches us as a burst of notices.
 const DEBOUNCE: Duration = Duration::from_millis(50);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
-use super::interfaces::Interface;
+use super::Interface;
 
 const IPV6_GROUP: IpAddr = IpAddr::V6(Ipv6Addr::new(0xff12, 0, 0, 0, 0, 0, 0xc00c, 0xac4e));
 const IPV4_GROUP: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 255, 31, 42));

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::sys::clock;
-use crate::types::reach::Client;
+use crate::types::Client;
 
 pub(crate) struct SharedLine {
     line: Mutex<Line>,

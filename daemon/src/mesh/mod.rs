@@ -27,15 +27,17 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 pub(crate) use calls::Snapshot;
+use changes::Changes;
 use coopcache_proto::{
     Action, Declined, Event, Identity, MeshKey, NeighbourEvent, Node, NodeId, ObjectKey,
     Provenance, Time, Trust,
 };
 use driver::Core;
+use interfaces::Interface;
 use line::SharedLine;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
-use ports::InUse;
+use ports::{BATCH, InUse};
 pub(crate) use ports::{Ports, socket_address};
 pub(crate) use search::{Found, Search};
 use socket::MeshSocket;
@@ -46,7 +48,7 @@ pub(crate) use wait::{Wait, Waiter};
 
 use crate::config::LiveConfig;
 use crate::metrics::Stats;
-use crate::sys::clock::Stamp;
+use crate::sys::Stamp;
 
 #[cfg(feature = "fuzz")]
 pub(crate) use ports::fuzz;

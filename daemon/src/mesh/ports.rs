@@ -12,9 +12,9 @@ use tokio::io::unix::AsyncFd;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 
-use super::interfaces::{self, Interface};
-use super::socket::{self, MeshSocket};
-use super::{MeshHandle, babel, follow, peers, surroundings};
+use super::{
+    Interface, MeshHandle, MeshSocket, babel, follow, interfaces, peers, socket, surroundings,
+};
 
 /// A whole class may open its transfers in the same moment.
 const LISTEN_BACKLOG: i32 = 2048;

@@ -8,8 +8,7 @@ use coopcache_proto::{
 };
 use tokio::sync::mpsc;
 
-use super::MeshHandle;
-use super::driver::Core;
+use super::{Core, MeshHandle};
 use crate::sys::clock;
 
 pub(super) struct Searching {

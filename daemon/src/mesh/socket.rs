@@ -12,11 +12,9 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tracing::{debug, warn};
 
-use super::MeshHandle;
 use super::groups::Groups;
-use super::interfaces::Interface;
-use super::ports::{BATCH, socket_address};
 use super::udp::Udp;
+use super::{BATCH, Interface, MeshHandle, socket_address};
 
 /// A search must not time out on an answer that lies behind a crowd's queries.
 const BATCHES_BEFORE_A_TIMEOUT: usize = 8;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use coopcache_control::messages::Served;
 use serde::{Deserialize, Serialize};
 
-use crate::sys::clock::{Stamp, UNKNOWN_SPAN};
+use crate::sys::{Stamp, UNKNOWN_SPAN};
 
 const MAX_SAMPLES: usize = 96;
 

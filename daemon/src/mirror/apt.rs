@@ -10,11 +10,9 @@ use http::{StatusCode, header};
 use lru::LruCache;
 use tokio::sync::Mutex;
 
-use super::kind::{Registry, Serving};
-use super::{MirrorRequest, index};
+use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::{Recency, RequestContext};
-use crate::types::target::Target;
-use crate::types::{Answered, Failure};
+use crate::types::{Answered, Failure, Target};
 
 const LISTS_KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// Bounds the work that one `Release` can cause.

@@ -3,8 +3,7 @@
 use coopcache_proto::registry::cargo::{self, Download};
 use coopcache_proto::registry::{FileLink, ResourceClass};
 
-use super::kind::{Registry, Serving};
-use super::{MirrorRequest, index};
+use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::{Recency, RequestContext};
 use crate::types::{Answered, Failure};
 

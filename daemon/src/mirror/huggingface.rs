@@ -9,12 +9,10 @@ use coopcache_proto::registry::huggingface::{self, COMMIT, File, HASH, SIZE};
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, Method, Response, StatusCode, header};
 
-use super::MirrorRequest;
-use super::kind::{Registry, Serving};
+use super::{MirrorRequest, Registry, Serving};
 use crate::cache::RequestContext;
 use crate::origin::{self, Dialect, Hop};
-use crate::types::body::{self, Body};
-use crate::types::{Answered, Failure};
+use crate::types::{Answered, Body, Failure, body};
 
 pub(super) struct Huggingface;
 

@@ -16,9 +16,7 @@ use tokio_util::io::StreamReader;
 
 use crate::cache::{Recency, RequestContext};
 use crate::origin::FOUND_AT;
-use crate::types::body::{self, Body};
-use crate::types::target::Target;
-use crate::types::{Answered, Failure};
+use crate::types::{Answered, Body, Failure, Target, body};
 
 /// Unpacked. It bounds only time, since an index is never in memory whole.
 const MAX_INDEX: u64 = 512 << 20;

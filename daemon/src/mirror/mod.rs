@@ -21,13 +21,12 @@ use std::sync::Arc;
 use coopcache_proto::http::fields;
 use coopcache_proto::registry::{FileLink, ResourceClass};
 use http::{HeaderMap, StatusCode, Uri, header};
-use kind::Registry;
+use kind::{Registry, Serving};
 pub(crate) use plain::{is_repository_file, serve_repository_file};
 pub(crate) use table::Mirrors;
 
 use crate::cache::RequestContext;
-use crate::types::target::{self, Mirror, Target};
-use crate::types::{Answered, Failure};
+use crate::types::{Answered, Failure, Mirror, Target, target};
 
 /// A request's place in a mirror.
 pub(crate) struct MirrorRequest {

@@ -5,8 +5,7 @@ use coopcache_proto::registry::npm::{self, Route};
 use coopcache_proto::registry::{ResourceClass, path};
 use http::header;
 
-use super::kind::{Registry, Serving};
-use super::{MirrorRequest, index};
+use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::RequestContext;
 use crate::types::{Answered, Failure};
 

@@ -7,12 +7,10 @@ use coopcache_proto::registry::Algorithm;
 use coopcache_proto::registry::oci::{self, Route};
 use http::{HeaderName, Response, StatusCode, header};
 
-use super::MirrorRequest;
-use super::kind::{Registry, Serving};
 use super::tokens::Tokens;
+use super::{MirrorRequest, Registry, Serving};
 use crate::cache::{Checksum, RequestContext};
-use crate::types::target::Target;
-use crate::types::{Answered, CacheStatus, Failure, body};
+use crate::types::{Answered, CacheStatus, Failure, Target, body};
 
 const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
 

@@ -3,11 +3,9 @@
 use coopcache_proto::registry::{self, ResourceClass};
 use http::Uri;
 
-use super::MirrorRequest;
-use super::kind::{Registry, Serving};
+use super::{MirrorRequest, Registry, Serving};
 use crate::cache::RequestContext;
-use crate::types::target::Target;
-use crate::types::{Answered, Failure};
+use crate::types::{Answered, Failure, Target};
 
 pub(super) struct Plain;
 

@@ -5,8 +5,7 @@ use coopcache_proto::http::fields;
 use coopcache_proto::registry::{ResourceClass, Syntax, path, pypi};
 use http::{HeaderMap, Uri, header};
 
-use super::kind::{Registry, Serving};
-use super::{MirrorRequest, index};
+use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::RequestContext;
 use crate::types::{Answered, Failure, target};
 

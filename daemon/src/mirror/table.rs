@@ -7,11 +7,9 @@ use coopcache_proto::registry::{MirrorKind, path};
 use http::Uri;
 use parking_lot::{Mutex, RwLock};
 
-use super::MirrorRequest;
-use super::kind::{self, Registry};
+use super::{MirrorRequest, Registry, kind};
 use crate::config::{MirrorSection, Upstream};
-use crate::types::Failure;
-use crate::types::target::Mirror;
+use crate::types::{Failure, Mirror};
 
 /// How users of apt-cacher-ng ask for an HTTPS repository: `http://HTTPS///host/path`.
 const HTTPS_MARK: &str = "https///";

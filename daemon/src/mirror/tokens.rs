@@ -10,9 +10,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::origin::{Dialect, Hop};
-use crate::types::Failure;
-use crate::types::body::{self, Body};
-use crate::types::target::Target;
+use crate::types::{Body, Failure, Target, body};
 
 const REPOSITORIES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const MAX_REPLY: usize = 64 * 1024;

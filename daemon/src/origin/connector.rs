@@ -19,13 +19,11 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
 
-use super::dialer::{Dialer, Exposure};
-use super::metered::{ConnectionHistory, Metered};
-use super::parent;
+use super::metered::Metered;
+use super::{ConnectionHistory, Dialer, Exposure, parent};
 use crate::mesh::line;
 use crate::sys::{Stream, clock};
-use crate::types::Failure;
-use crate::types::reach::Client;
+use crate::types::{Client, Failure};
 
 const HTTP2: &[u8] = b"h2";
 const HTTP1: &[u8] = b"http/1.1";

@@ -12,7 +12,8 @@ use futures_util::future::OptionFuture;
 use futures_util::stream::FuturesUnordered;
 use tokio::net::TcpStream;
 
-use super::names::{DnsCache, Lookup};
+use super::DnsCache;
+use super::names::Lookup;
 use crate::sys::splice;
 use crate::types::Failure;
 

@@ -13,13 +13,11 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
 use super::dial::dial;
-use super::names::{self, DnsCache};
-use super::{gateway, parent};
+use super::{DnsCache, gateway, names, parent};
 use crate::config::{LiveConfig, Network, ParentProxy};
 use crate::mesh::{MeshHandle, line};
-use crate::sys::splice::Stream;
-use crate::types::Failure;
-use crate::types::reach::Client;
+use crate::sys::Stream;
+use crate::types::{Client, Failure};
 
 /// The least that this node's own uplink has before a member's is tried too...
 const HEAD_START: Duration = Duration::from_secs(3);

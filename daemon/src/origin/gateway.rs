@@ -11,7 +11,7 @@ use super::dial::dial;
 use super::dialer::is_listed_in;
 use crate::mesh::{Found, MeshHandle};
 use crate::peer::{Channel, PeerError};
-use crate::sys::splice::Stream;
+use crate::sys::Stream;
 use crate::types::{Failure, GatewayRefusal, reach};
 
 const SEARCHES: usize = 3;

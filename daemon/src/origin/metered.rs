@@ -16,7 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::mesh::MeshHandle;
-use crate::sys::splice::Stream;
+use crate::sys::Stream;
 
 /// After so long a NAT may have forgotten the connection, or this machine may have moved.
 const DOUBTFUL_AFTER: Duration = Duration::from_secs(5);

@@ -21,6 +21,8 @@ use data_encoding::HEXLOWER;
 use dialer::{Dialer, Exposure};
 use http::{HeaderMap, HeaderValue, Request, Response, header};
 use hyper::body::Body as _;
+use metered::ConnectionHistory;
+use names::DnsCache;
 use parking_lot::Mutex;
 use pools::Pools;
 pub(crate) use retrieve::{
@@ -32,10 +34,8 @@ use tracing::debug;
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
 use crate::metrics::{Counter, Stats};
-use crate::sys::clock;
-use crate::sys::splice::Stream;
-use crate::types::body::{self, Body};
-use crate::types::{Client, Failure};
+use crate::sys::{Stream, clock};
+use crate::types::{Body, Client, Failure, body};
 
 /// How the latest requests went, for `coopctl doctor`.
 #[derive(Clone, Default)]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::DnsCache;
 use super::dial::dial;
-use super::names::DnsCache;
 use crate::config::ParentProxy;
 use crate::types::Failure;
 

@@ -14,11 +14,8 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 
 use super::connector::{Connector, Http1Hosts};
-use super::dialer::Dialer;
-use super::metered::ConnectionHistory;
-use crate::types::Failure;
-use crate::types::body::{self, Body};
-use crate::types::reach::Client;
+use super::{ConnectionHistory, Dialer};
+use crate::types::{Body, Client, Failure, body};
 
 const MAX_REPLY_FIELDS: usize = 256;
 const MAX_REPLY_HEAD: u32 = 400 * 1024;

@@ -3,17 +3,13 @@
 
 use std::time::Duration;
 
-use coopcache_proto::http::caching::{self, Freshness};
-use coopcache_proto::http::{fields, vary};
+use coopcache_proto::http::{Freshness, caching, fields, vary};
 use coopcache_proto::registry::ResourceClass;
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode, Uri, header};
 
 use super::Uplink;
-use crate::types::Failure;
-use crate::types::body::{self, Body};
-use crate::types::reach::Client;
-use crate::types::target::{self, Target};
+use crate::types::{Body, Client, Failure, Target, body, target};
 
 pub(crate) const MAX_REDIRECTS: usize = 10;
 /// Where an index was found, if a redirect led there. Its relative links start from that.

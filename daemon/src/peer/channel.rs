@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 use super::PeerError;
 use super::noise::Secure;
 use crate::mesh::{MeshHandle, socket_address};
-use crate::sys::splice::{self, Stream};
+use crate::sys::{Stream, splice};
 
 /// Room for the longest head that is stored, with its URL.
 const MAX_MESSAGE: u32 = 96 * 1024;

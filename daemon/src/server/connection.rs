@@ -17,9 +17,8 @@ use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-use super::microcache::{self, Microcache};
-use super::socket::{ClientSocket, SendfileBody};
-use super::{Server, request};
+use super::socket::SendfileBody;
+use super::{ClientSocket, Microcache, Server, microcache, request};
 use crate::sys::Slot;
 use crate::types::CacheStatus;
 

@@ -7,14 +7,12 @@ use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderValue, Method, Uri, header};
 use parking_lot::Mutex;
 
-use super::router::{Destination, Router};
+use super::{Destination, Router};
 use crate::background::{Downloader, InternalReply, Visitor};
 use crate::cache::{Observer, RequestContext};
 use crate::mesh::Wait;
 use crate::origin::MAX_REDIRECTS;
-use crate::types::reach::{self, Client};
-use crate::types::target::{self, Target};
-use crate::types::{Answered, Failure};
+use crate::types::{Answered, Client, Failure, Target, reach, target};
 
 impl Downloader for Router {
     fn download(

@@ -17,14 +17,12 @@ use http::{Response, StatusCode};
 use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Server;
-use super::connection::ClientConnection;
-use super::socket::ClientSocket;
+use super::{ClientConnection, ClientSocket, Server};
 use crate::cache::{Reader, Repeatable};
 use crate::metrics::Counter;
 use crate::store::Object;
 use crate::sys::clock;
-use crate::types::body::{Body, Piece};
+use crate::types::{Body, Piece};
 
 const MAX_REPLIES: usize = 256;
 const ROOM_FOR_BODIES: usize = 2 << 20;

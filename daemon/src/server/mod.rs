@@ -15,9 +15,12 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub(crate) use advert::Advert;
+use connection::ClientConnection;
 pub(crate) use microcache::Microcache;
 pub(crate) use pages::Pages;
+use router::Destination;
 pub(crate) use router::Router;
+use socket::ClientSocket;
 pub(crate) use socket::is_one_head;
 use tokio::net::{TcpListener, TcpSocket};
 

@@ -4,14 +4,10 @@ use coopcache_proto::http::fields;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::{Body as _, Incoming};
 
-use super::connection::ClientConnection;
-use super::router::Destination;
-use super::{Server, pages, tunnel};
+use super::{ClientConnection, Destination, Server, pages, tunnel};
 use crate::cache::{RequestContext, reply};
 use crate::mesh::{Wait, Waiter};
-use crate::types::body::{self, Body};
-use crate::types::reach::Client;
-use crate::types::{Answered, Failure};
+use crate::types::{Answered, Body, Client, Failure, body};
 
 pub(super) async fn handle(
     server: &Server,

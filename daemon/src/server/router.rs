@@ -12,10 +12,7 @@ use crate::cache::{self, Cache, RequestContext};
 use crate::config::OWN_PAGES;
 use crate::metrics::Stats;
 use crate::mirror::{self, MirrorRequest, Mirrors};
-use crate::types::body::Body;
-use crate::types::reach::{self, Client};
-use crate::types::target::Target;
-use crate::types::{Answered, CacheStatus, Failure};
+use crate::types::{Answered, Body, CacheStatus, Client, Failure, Target, reach};
 
 pub(super) enum Destination {
     Origin(Target),

@@ -6,12 +6,10 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 
-use super::Server;
-use super::connection::ClientConnection;
+use super::{ClientConnection, Server};
 use crate::metrics::Counter;
-use crate::sys::splice::splice;
-use crate::types::reach::Client;
-use crate::types::{Answered, CacheStatus, Failure, Miss, body, target};
+use crate::sys::splice;
+use crate::types::{Answered, CacheStatus, Client, Failure, Miss, body, target};
 
 pub(super) async fn connect(
     server: &Server,

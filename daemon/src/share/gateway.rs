@@ -12,8 +12,7 @@ use super::{PeerServer, passage_meter};
 use crate::config;
 use crate::metrics::Counter;
 use crate::peer::Channel;
-use crate::sys::clock;
-use crate::sys::splice::splice;
+use crate::sys::{clock, splice};
 
 pub(crate) struct Gateway(Mutex<Quota>);
 

@@ -30,11 +30,9 @@ use crate::ledger::Ledger;
 use crate::mesh::{MeshHandle, Ports};
 use crate::metrics::{Counter, Stats};
 use crate::origin::Uplink;
-use crate::peer::channel::{self, Channel, in_time};
-use crate::peer::{GIVE_UP_AFTER, PeerError};
+use crate::peer::{Channel, GIVE_UP_AFTER, PeerError, channel, in_time};
 use crate::store::Store;
-use crate::sys::splice::splice;
-use crate::sys::{ConnectionLimiter, descriptors};
+use crate::sys::{ConnectionLimiter, descriptors, splice};
 
 /// A handshake over a poor link takes about this long.
 const TIME_TO_GREET: Duration = Duration::from_secs(1);

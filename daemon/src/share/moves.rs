@@ -7,8 +7,7 @@ use tokio::time::timeout;
 
 use super::PeerServer;
 use crate::metrics::Counter;
-use crate::peer::channel::{Channel, in_time};
-use crate::peer::{GIVE_UP_AFTER, PIECE, PeerError};
+use crate::peer::{Channel, GIVE_UP_AFTER, PIECE, PeerError, in_time};
 use crate::store::{Chunk, Meta};
 
 /// Answers a `Take`. Each chunk is given once, since no receipt pays for it.

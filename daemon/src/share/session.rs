@@ -17,8 +17,7 @@ use super::multicast::Subscription;
 use super::uploads::SAY_QUEUED_EVERY;
 use crate::cache::Outcome;
 use crate::metrics::Counter;
-use crate::peer::PeerError;
-use crate::peer::channel::{Channel, in_time};
+use crate::peer::{Channel, PeerError, in_time};
 use crate::store::{Chunk, Interest, Progress, Whereabouts};
 use crate::types::Via;
 

@@ -12,8 +12,7 @@ use tokio::time::timeout;
 
 use crate::config;
 use crate::ledger::Credit;
-use crate::peer::channel::Channel;
-use crate::peer::{GIVE_UP_AFTER, PIECE};
+use crate::peer::{Channel, GIVE_UP_AFTER, PIECE};
 use crate::store::Chunk;
 use crate::sys::clock;
 

@@ -19,9 +19,9 @@ use coopcache_proto::{Seal, codec};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{ReadWriteFlags, preadv2};
 
-use super::object::{Chunk, Kept, Meta};
+use super::{Chunk, Kept, Meta};
 use crate::sys::descriptors;
-use crate::types::body::FileSpan;
+use crate::types::FileSpan;
 
 const MAGIC: &[u8; 8] = b"coopobj1";
 const CHECK_LEN: usize = 8;

@@ -9,10 +9,7 @@ use std::path::{Path, PathBuf};
 use coopcache_proto::ChunkSet;
 use parking_lot::Mutex;
 
-use super::StoreError;
-use super::body_file::{BodyFile, Damage, OpenedFile};
-use super::object::Kept;
-use super::record::IndexRecord;
+use super::{BodyFile, Damage, IndexRecord, Kept, OpenedFile, StoreError};
 
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
 /// Objects leave this much of the disk to the index, and to other programs.

@@ -4,9 +4,7 @@ use std::path::Path;
 
 use coopcache_proto::{DemandClock, ObjectKey, Standing, codec};
 
-use super::StoreError;
-use super::database::Database;
-use super::record::IndexRecord;
+use super::{Database, IndexRecord, StoreError};
 
 const OBJECT: &[u8] = b"o";
 const CLOCK: &[u8] = b"clock";

@@ -9,8 +9,7 @@ use coopcache_proto::registry::apt;
 use coopcache_proto::{ChunkSet, ObjectKey};
 use lru::LruCache;
 
-use super::object::Object;
-use super::record::{IndexRecord, StoreEntry};
+use super::{IndexRecord, Object, StoreEntry};
 
 pub(super) struct Inventory {
     pub entries: BTreeMap<ObjectKey, StoreEntry>,

@@ -26,9 +26,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use body_file::BodyFile;
+use body_file::{BodyFile, Damage, OpenedFile, SMALL};
 use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
+use database::Database;
 pub(crate) use disk::Disk;
 use index::Index;
 use inventory::Inventory;
@@ -46,7 +47,7 @@ use writer::Writer;
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
-use crate::sys::clock::Stamp;
+use crate::sys::Stamp;
 
 /// Whoever goes through all objects takes this many at a time, so that hits need not wait.
 const PAGE: usize = 512;

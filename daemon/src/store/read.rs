@@ -6,11 +6,10 @@ use bytes::Bytes;
 use coopcache_proto::{ChunkSet, ObjectKey, Time};
 use tracing::warn;
 
-use super::Store;
-use super::body_file::{BodyFile, Damage, OpenedFile, Revision, SMALL};
-use super::object::{Chunk, Object, Progress};
+use super::body_file::Revision;
+use super::{BodyFile, Chunk, Damage, Object, OpenedFile, Progress, SMALL, Store};
 use crate::sys::{clock, descriptors};
-use crate::types::body::Piece;
+use crate::types::Piece;
 
 /// For this long after its check a chunk is taken to be in the page cache, and so to be the same
 /// bytes, which can be sent without waiting for the disk.

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use crate::store::Meta;
 use coopcache_proto::object::{CHUNK_SIZE, MAX_LENGTH, Version};
 use coopcache_proto::{ChunkSet, Holding, LASTING, ObjectKey};
 use serde::{Deserialize, Serialize};
 
-use super::body_file::BodyFile;
-use crate::sys::clock::{self, Stamp};
+use super::BodyFile;
+use crate::store::Meta;
+use crate::sys::{Stamp, clock};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct IndexRecord {

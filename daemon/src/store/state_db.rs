@@ -15,12 +15,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use super::StoreError;
-use super::database::{Change, Database};
+use super::database::Change;
+use super::{Database, StoreError};
 use crate::config::{MirrorSection, Upstream};
 use crate::metrics::History;
-use crate::sys::clock::Stamp;
-use crate::types::target::Mirror;
+use crate::sys::Stamp;
+use crate::types::Mirror;
 
 const PIN: &[u8] = b"pin/";
 const BAN: &[u8] = b"ban/";

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::sys::descriptors::is_shortage;
 use coopcache_proto::{ObjectKey, Placement, Role, Stored};
 use tracing::{info, warn};
 
 use super::{PAGE, Store, StoreError, blocking};
-use crate::sys::memory;
+use crate::sys::{is_shortage, memory};
 
 /// Changes are gathered this long, to spare flash. A crash loses none: the files tell of them.
 const BATCH_TIME: Duration = Duration::from_secs(2);

@@ -8,11 +8,8 @@ use coopcache_control::messages::Event;
 use coopcache_proto::{ChunkSet, Holding, ObjectKey, Placement, Role};
 use tracing::warn;
 
-use super::Store;
-use super::body_file::{BodyFile, SMALL};
-use super::object::{Chunk, Meta, Object, Progress};
-use super::record::IndexRecord;
 use super::upkeep::BATCH_SIZE;
+use super::{BodyFile, Chunk, IndexRecord, Meta, Object, Progress, SMALL, Store};
 use crate::sys::descriptors;
 
 impl Store {

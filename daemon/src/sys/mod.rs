@@ -5,6 +5,7 @@ mod limiter;
 pub(crate) mod memory;
 pub(crate) mod splice;
 
-pub(crate) use clock::Stamp;
+pub(crate) use clock::{Stamp, UNKNOWN_SPAN};
+pub(crate) use descriptors::is_shortage;
 pub(crate) use limiter::{ConnectionLimiter, Slot};
 pub(crate) use splice::{Stream, splice};

@@ -15,7 +15,7 @@ use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::{Frame, Incoming, SizeHint};
 
-use super::failure::Failure;
+use super::Failure;
 
 /// Bytes of a file that are known to be right, and to be in the page cache.
 pub(crate) struct FileSpan {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::Response;
 
-use super::body::Body;
+use super::Body;
 
 /// Why a request went forward.
 #[derive(Clone, Copy, Debug)]

@@ -5,7 +5,7 @@ mod failure;
 pub(crate) mod reach;
 pub(crate) mod target;
 
-pub(crate) use body::Body;
+pub(crate) use body::{Body, FileSpan, Piece};
 pub(crate) use cache_status::{Answered, CacheStatus, Miss, Via};
 pub(crate) use failure::{Failure, GatewayRefusal};
 pub(crate) use reach::Client;

@@ -7,7 +7,7 @@ use coopcache_proto::{ObjectKey, Provenance};
 use http::uri::Scheme;
 use http::{StatusCode, Uri};
 
-use super::failure::Failure;
+use super::Failure;
 
 const MAX_URL: usize = 16 * 1024;
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::policy::Item;
+use super::Item;
 use crate::object::Version;
 use crate::{ChunkSet, Name, ObjectKey, Tag, Time, estimate};
 

@@ -1,8 +1,6 @@
 //! Which member keeps an object for the mesh: primary copies, and their passing from node to node.
 
-use super::Catalog;
-use super::entry::CatalogEntry;
-use super::policy::Item;
+use super::{Catalog, CatalogEntry, Item};
 use crate::object::Version;
 use crate::wire::{MoveOffer, Offer, Query, Room};
 use crate::{Name, ObjectKey, Role, Tag, Time};

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::entry::Role;
 use crate::estimate::{Circle, Demand, InvalidationRates, Presence};
-use crate::{Name, Time};
+use crate::{Name, Role, Time};
 
 /// What a policy knows of an object.
 #[derive(Clone, Copy, Debug)]

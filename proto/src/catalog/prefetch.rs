@@ -1,8 +1,7 @@
 //! Passive prefetch (Shen, *Utility Based Resource Aware Framework for Information Caching and
 //! Sharing*, §3.3 and 3.4): keep an object that is on the air if that spares the radio enough.
 
-use super::policy::{Item, Outlook};
-use super::sample::Sampler;
+use super::{Item, Outlook, Sampler};
 use crate::Energy;
 
 /// The energy that a copy is expected to save at the next request (eq. 3.8 and 3.9).

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::Catalog;
-use super::policy::Item;
+use super::{Catalog, Item};
 use crate::estimate::Circle;
 use crate::{Name, Role, Source, Tag};
 

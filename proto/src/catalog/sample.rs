@@ -1,7 +1,6 @@
 //! Choosing victims from a sample, for policies whose order changes with every request.
 
-use super::enough;
-use super::policy::{Item, Outlook};
+use super::{Item, Outlook, enough};
 use crate::Name;
 
 /// The worst of this many objects is likely to be among the worst fiftieth.

@@ -8,8 +8,8 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use super::forecast::Forecast;
-use super::reuse::{RequestStream, ReuseForecast, Trail, Trails};
+use super::reuse::{ReuseForecast, Trail, Trails};
+use super::{Forecast, RequestStream};
 use crate::Name;
 use crate::wire::DemandReport;
 

@@ -2,7 +2,8 @@
 
 use std::sync::LazyLock;
 
-use super::reuse::{LIFETIMES, RequestStream, SCALES, fading};
+use super::RequestStream;
+use super::reuse::{LIFETIMES, SCALES, fading};
 
 /// For each horizon, the requests that a rate of 1 brings while it fades at each scale.
 static YIELDS: LazyLock<[[f64; SCALES]; SCALES]> = LazyLock::new(|| {

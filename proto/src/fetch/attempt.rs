@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::interface::{Audience, Defeat, Needs, Order, OriginFault, StandIn, Step};
-use super::line::Line;
-use super::{Fetch, Plan, REVIEW_EVERY, pause_after};
+use super::{
+    Audience, Defeat, Fetch, Line, Needs, Order, OriginFault, Plan, REVIEW_EVERY, StandIn, Step,
+    pause_after,
+};
 use crate::Time;
 use crate::object::CHUNK_SIZE;
 

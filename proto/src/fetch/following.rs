@@ -2,12 +2,8 @@
 
 use std::time::Duration;
 
-use super::failed::SourceFault;
-use super::interface::{Audience, Defeat, Needs, Order};
-use super::line::Line;
-use super::meter::Meter;
 use super::probe::Doubt;
-use super::{Fetch, Plan};
+use super::{Audience, Defeat, Fetch, Line, Meter, Needs, Order, Plan, SourceFault};
 use crate::object::CHUNK_SIZE;
 use crate::{NodeId, Time};
 

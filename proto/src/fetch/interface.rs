@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::failed::SourceFault;
-use super::following::Sign;
+use super::{Sign, SourceFault};
 use crate::{NodeId, Source};
 
 /// How things stand with the object and its readers. The driver tells it anew with each call.

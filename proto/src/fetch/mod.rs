@@ -32,7 +32,8 @@ pub use interface::{
     Audience, BodyRange, Defeat, FetchEvent, Needs, Order, OriginFault, StandIn, Step,
 };
 pub use line::{Host, Line, LineTask, Sharing};
-use probe::Probe;
+use meter::Meter;
+use probe::{ADVANTAGE, Probe};
 pub use wait::WaitSchedule;
 
 pub use crate::wire::{LineNews, ProbeOutcome};

@@ -6,10 +6,8 @@
 
 use std::time::Duration;
 
-use super::Fetch;
-use super::failed::SourceFault;
-use super::interface::Order;
-use super::line::{Arrivals, Line};
+use super::line::Arrivals;
+use super::{Fetch, Line, Order, SourceFault};
 use crate::wire::ProbeOutcome;
 use crate::{NodeId, Time};
 

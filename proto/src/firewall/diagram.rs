@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use super::rule::{Denial, Rule};
+use super::{Denial, Rule};
 use crate::wire::{FIELDS, Interval, Pattern};
 
 /// For all of a node's addresses together.

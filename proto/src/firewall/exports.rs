@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::Firewalling;
-use super::rule::Denial;
+use super::{Denial, Firewalling};
 use crate::context::Context;
 use crate::mesh::Relay;
 use crate::wire::{

@@ -11,10 +11,9 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-use super::exports::{MAX_PAGES, rules_on_a_page};
-use super::rule::Denial;
-use super::table::{Imported, Table};
-use super::{Firewalling, LONGEST_LIFETIME, address_of};
+use super::exports::rules_on_a_page;
+use super::table::Table;
+use super::{Denial, Firewalling, Imported, LONGEST_LIFETIME, MAX_PAGES, address_of};
 use crate::context::Context;
 use crate::mesh::Relay;
 use crate::wire::{

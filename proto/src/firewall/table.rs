@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Admission;
-use super::rule::Denial;
+use super::{Admission, Denial};
 use crate::{NodeId, Time};
 
 #[derive(Clone, Debug)]

@@ -8,3 +8,5 @@ pub mod vary;
 
 #[cfg(test)]
 mod tests;
+
+pub use caching::{Directives, Freshness, Usability};

@@ -12,14 +12,14 @@ use std::time::Duration;
 
 use lru::LruCache;
 
+use crate::codec::{self, Malformed};
 use crate::mesh::Relay;
 use crate::object::Version;
 use crate::search::{SearchContext, course_to};
-use crate::util::codec::Malformed;
 use crate::wire::{
     Carrier, Change, ChangeReport, Course, RecordBody, ReportId, ReportsKnown, ReportsWanted,
 };
-use crate::{Action, Budget, Config, MAX_HOPS, Name, NodeId, ObjectKey, Signed, Tag, Time, codec};
+use crate::{Action, Budget, Config, MAX_HOPS, Name, NodeId, ObjectKey, Signed, Tag, Time};
 
 /// A region answers polls from its log, so this must hold most of an hour's.
 const MAX_LOGGED: usize = 1024;

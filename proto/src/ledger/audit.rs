@@ -5,9 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::WINDOW;
-use super::book::{Book, Totals};
-use super::export::Report;
+use super::{Book, Report, Totals, WINDOW};
 use crate::NodeId;
 use crate::wire::Terms;
 

@@ -12,7 +12,7 @@ use data_encoding::BASE64;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::book::Book;
+use super::Book;
 use crate::security::Statement;
 use crate::wire::CheckedReceipt;
 use crate::{Identity, NodeId, Signed, codec};

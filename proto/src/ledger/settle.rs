@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
-use super::book::Book;
+use super::Book;
 use crate::wire::Party;
 
 /// The total up to which each account has been settled, by the account's id in hexadecimal.

@@ -5,12 +5,9 @@
 
 use std::time::Duration;
 
-use super::link::Link;
-use super::neighbour::Neighbour;
-use super::strangers::Oddity;
-use super::{Address, Mesh};
+use super::{Address, Link, Mesh, Neighbour};
 use crate::wire::{Challenge, Envelope, Header, Lane, Message, RecordBody, Response, Unreadable};
-use crate::{NeighbourEvent, Opened, Tag, Time};
+use crate::{NeighbourEvent, Oddity, Opened, Tag, Time};
 
 /// Members beyond this many in range are reached through those that are neighbours.
 pub const MAX_NEIGHBOURS: usize = 256;

@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use super::members::{self, Members};
-use super::neighbour::Neighbour;
-use super::{Address, InterfaceId, Mesh, trickle};
-use crate::util::codec::Malformed;
+use super::{Address, InterfaceId, Members, Mesh, Neighbour, members, trickle};
+use crate::codec::Malformed;
 use crate::wire::{self, Beacon, Goodbye, Heard, RecordBody, RosterDigest};
 use crate::{MAX_NODE_NAME, NeighbourEvent, Tag, Time};
 

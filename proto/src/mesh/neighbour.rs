@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::Address;
-use super::link::Link;
 use super::replay::ReplayWindow;
+use super::{Address, Link};
 use crate::wire::{AdvertisedSchemes, Beacon, Header, Heard, Lane, Room};
 use crate::{Metric, NodeId, PathCost, Position, Tag, Time};
 

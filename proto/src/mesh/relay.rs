@@ -9,7 +9,7 @@ use std::time::Duration;
 use lru::LruCache;
 
 use super::{Insistence, Mesh};
-use crate::util::codec::Malformed;
+use crate::codec::Malformed;
 use crate::wire::{Carrier, Course, RecordBody};
 use crate::{MAX_HOPS, PathCost, SearchId, Tag, Time};
 

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::neighbour::Notes;
-use super::{Mesh, POOR_LINK};
+use super::{Mesh, Notes, POOR_LINK};
 use crate::wire::Carrier;
 use crate::{PathCost, Tag, Time};
 

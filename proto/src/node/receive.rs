@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::{Node, hits};
+use crate::codec::Malformed;
 use crate::firewall::Firewall;
 use crate::mesh::Arrival;
 use crate::search::{Searches, Way};
-use crate::util::codec::Malformed;
 use crate::wire::{Carrier, Contents, Course, Message, Payload, Rules, Unchecked};
 use crate::{Action, Address, Opened, RegionTable, Tag, Time};
 

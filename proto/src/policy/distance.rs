@@ -1,7 +1,7 @@
 //! GD-LD (Shen, *Utility Based Resource Aware Framework for Information Caching and Sharing*, §5.2):
 //! keep what is popular, small, and far away.
 
-use super::greedy_dual::Utility;
+use super::Utility;
 use crate::catalog::{Item, Outlook};
 
 /// The paper leaves the weights open. With each term scaled to be about 1 for a middling object,

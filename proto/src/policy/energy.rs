@@ -1,7 +1,7 @@
 //! GD-LU (Shen, *Utility Based Resource Aware Framework for Information Caching and Sharing*, §3.2):
 //! keep what spares the radio most.
 
-use super::greedy_dual::Utility;
+use super::Utility;
 use crate::Energy;
 use crate::catalog::{Item, Outlook};
 

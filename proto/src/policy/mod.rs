@@ -11,6 +11,7 @@ mod lru;
 mod presence;
 mod split;
 
+use area::Area;
 pub(crate) use community::Community;
 use community::ThreeAreas;
 pub use community::{ContactLog, Finder, Graph, unfold};

@@ -6,8 +6,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::area::Area;
-use super::{Rank, lambda, rank};
+use super::{Area, Rank, lambda, rank};
 use crate::catalog::{Item, Outlook, Policy};
 use crate::{Lambda, Name, Role};
 

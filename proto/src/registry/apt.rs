@@ -1,8 +1,6 @@
 //! The repositories of Linux distributions: apt's in detail, and the others by their file names.
 
-use super::class::ResourceClass;
-use super::digest::{Algorithm, Digest};
-use super::path;
+use super::{Algorithm, Digest, ResourceClass, path};
 
 const PACKAGES: [&str; 8] = [".deb", ".udeb", ".ddeb", ".rpm", ".drpm", ".apk", ".ipk", ".pkg.tar"];
 const COMPRESSIONS: [&str; 6] = [".gz", ".xz", ".bz2", ".lzma", ".lz4", ".zst"];

@@ -1,7 +1,6 @@
 //! Cargo's sparse registry protocol.
 
-use super::digest::{Algorithm, Digest};
-use super::split::{self, Syntax};
+use super::{Algorithm, Digest, Syntax, split};
 
 pub const CONFIG: &str = "config.json";
 pub const CONFIG_SYNTAX: Syntax = Syntax::Json(&[&[]]);

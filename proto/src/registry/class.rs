@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
 
-use super::digest::Digest;
+use super::Digest;
 use crate::http::caching::Directives;
 use crate::http::fields;
 

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, header};
 
-use super::digest::{Algorithm, Digest};
+use super::{Algorithm, Digest};
 use crate::http::fields;
 
 pub const COMMIT: &str = "x-repo-commit";

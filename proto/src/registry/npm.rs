@@ -2,9 +2,7 @@
 
 use serde_json::Value;
 
-use super::digest::{Algorithm, Digest};
-use super::split::{self, Syntax};
-use super::{FileLink, path};
+use super::{Algorithm, Digest, FileLink, Syntax, path, split};
 
 /// A package's document has a `dist` for each version; a version's own has one.
 pub const SYNTAX: Syntax = Syntax::Json(&[&["versions", "*", "dist"], &["dist"]]);

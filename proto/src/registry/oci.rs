@@ -3,8 +3,7 @@
 use http::{HeaderMap, header};
 use serde_json::Value;
 
-use super::class::ResourceClass;
-use super::digest::Digest;
+use super::{Digest, ResourceClass};
 use crate::http::fields;
 
 /// What registries and clients are expected to take (distribution specification, "Pushing Manifests").

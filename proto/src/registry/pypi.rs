@@ -4,9 +4,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::digest::Digest;
-use super::split::{self, Syntax};
-use super::{FileLink, path};
+use super::{Digest, FileLink, Syntax, path, split};
 
 const JSON: Syntax = Syntax::Json(&[&["files", "*"]]);
 /// The two forms of `Accept` that go upstream, so that clients with different habits share copies.

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::placing::{self, Placing};
-use super::post::{Post, bundles};
-use super::topology::Topology;
+use super::post::bundles;
+use super::{Post, Topology};
 use crate::wire::{Job, Letter, Wanted};
 use crate::{Name, Tag, Time};
 

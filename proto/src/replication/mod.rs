@@ -22,7 +22,9 @@ use holdings::Holdings;
 pub use holdings::Replica;
 pub(crate) use moves::Moves;
 pub use placing::{is_worth_placing, shortfall};
+use post::Post;
 use round::Round;
+use topology::Topology;
 
 use crate::catalog::Catalog;
 use crate::context::Context;

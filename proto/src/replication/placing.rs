@@ -1,6 +1,6 @@
 //! How many replicas an object gets, and where each goes.
 
-use super::topology::Topology;
+use super::Topology;
 use crate::wire::{Job, Wanted};
 
 /// In quarters. One request is no reason for a replica.

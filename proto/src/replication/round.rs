@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::delegate::Delegate;
-use super::demand::OwnDemand;
-use super::holdings::Holdings;
 use super::partition::partition;
-use super::post::{MAX_LETTER, Post, bundles};
-use super::topology::{MAX_MEMBERS, Topology};
+use super::post::{MAX_LETTER, bundles};
+use super::topology::MAX_MEMBERS;
+use super::{Holdings, OwnDemand, Post, Topology};
 use crate::context::Context;
 use crate::mesh::Relay;
 use crate::wire::{

@@ -1,6 +1,6 @@
 //! Which way a guided carrier goes from here, and what its goal tells the asker.
 
-use super::guide::Guide;
+use super::Guide;
 use crate::mesh::{Mesh, Relay};
 use crate::wire::{Carrier, Course, Goal, Referral};
 use crate::{MAX_HOPS, Name, Position, Tag, Time};

@@ -3,9 +3,8 @@
 
 use std::time::Duration;
 
-use super::regions::Regions;
 use super::registrar::Register;
-use super::scheme::Scheme;
+use super::{Regions, Scheme};
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::mesh::{Insistence, Mesh, Notes, Relay};

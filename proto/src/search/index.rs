@@ -8,10 +8,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::plan::QueryStep;
-use super::regions::Regions;
-use super::registrar;
-use super::scheme::{Planning, Scheme};
+use super::{Planning, QueryStep, Regions, Scheme, registrar};
 use crate::catalog::Catalog;
 use crate::mesh::{Mesh, Notes};
 use crate::wire::{

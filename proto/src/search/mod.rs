@@ -21,8 +21,11 @@ use std::ops::Range;
 
 pub(crate) use forward::Way;
 pub(crate) use guide::{Guide, SearchContext};
+use plan::{QueryPlan, QueryStep};
+use regions::Regions;
 pub(crate) use regions::course_to;
 pub use scheme::SearchScheme;
+use scheme::{Planning, Scheme};
 pub(crate) use searches::Searches;
 
 use crate::object::Version;

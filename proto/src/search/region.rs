@@ -1,9 +1,8 @@
 //! PReCinCt's search (Shen, ch. 5): flood this node's region, then ask the object's home and
 //! replica regions. [`Regions`] has the keys, since every node helps to keep and carry them.
 
-use super::plan::{ACROSS_A_REGION, QueryStep, UNKNOWN_WAY};
-use super::regions::Regions;
-use super::scheme::{Planning, Scheme};
+use super::plan::{ACROSS_A_REGION, UNKNOWN_WAY};
+use super::{Planning, QueryStep, Regions, Scheme};
 use crate::catalog::Catalog;
 use crate::mesh::Mesh;
 use crate::wire::{Course, Fence, Goal};

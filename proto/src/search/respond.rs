@@ -1,9 +1,6 @@
 //! What a node does with the queries, answers and claims that reach it or pass it by.
 
-use super::election;
-use super::forward::Way;
-use super::guide::SearchContext;
-use super::searches::Searches;
+use super::{SearchContext, Searches, Way, election};
 use crate::catalog::sole;
 use crate::estimate::RequestKind;
 use crate::mesh::{Arrival, Relay};

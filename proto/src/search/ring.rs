@@ -3,8 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::plan::QueryStep;
-use super::scheme::Scheme;
+use super::{QueryStep, Scheme};
 use crate::Tag;
 use crate::wire::Course;
 

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::plan::QueryStep;
-use super::regions::Regions;
+use super::{QueryStep, Regions};
 use crate::catalog::Catalog;
 use crate::mesh::{Mesh, Notes};
 use crate::wire::Message;

@@ -6,11 +6,8 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-use super::guide::SearchContext;
-use super::plan::QueryPlan;
-use super::scheme::Planning;
 use super::seeker::Seeker;
-use super::{Want, ring};
+use super::{Planning, QueryPlan, SearchContext, Want, ring};
 use crate::estimate::Samples;
 use crate::mesh::Mesh;
 use crate::wire::{Claim, Query};

@@ -4,8 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::election::{self, Precedence};
-use super::guide::SearchContext;
-use super::plan::{QueryPlan, QueryStep};
+use super::{QueryPlan, QueryStep, SearchContext};
 use crate::catalog::Keeper;
 use crate::mesh::Relay;
 use crate::object::Version;

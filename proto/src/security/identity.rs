@@ -9,8 +9,8 @@ use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::util::codec::Malformed;
-use crate::{Name, codec};
+use crate::Name;
+use crate::codec::{self, Malformed};
 
 /// A node's public key, which is also its name.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::identity::Statement;
+use super::Statement;
 use crate::{Identity, MAX_NODE_NAME, MeshKey, NodeId, Signed, codec};
 
 /// Identities cost nothing, and a roster must fit into a message.

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::identity::{Identity, NodeId, Signature, Statement};
-use crate::codec;
+use super::Statement;
+use super::identity::Signature;
 use crate::object::Head;
+use crate::{Identity, NodeId, codec};
 
 const CHUNK_DOMAIN: &str = "coopcache 1 chunk";
 

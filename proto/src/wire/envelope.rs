@@ -4,10 +4,8 @@ use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use serde::{Deserialize, Serialize};
 
-use super::MAX_DATAGRAM;
-use super::opened::Opened;
-use super::record::{RecordBody, RecordKind};
-use crate::{MeshKey, NodeId, Tag};
+use super::{MAX_DATAGRAM, RecordBody, RecordKind};
+use crate::{MeshKey, NodeId, Opened, Tag};
 
 const MAGIC: [u8; 2] = *b"cc";
 const VERSION: u8 = 1;

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::opened::Unchecked;
+use super::Unchecked;
 use crate::security::Statement;
 use crate::{Signed, Tag};
 

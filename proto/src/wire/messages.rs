@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::line::LineNews;
+use super::LineNews;
 use super::*;
 use crate::object::Version;
 use crate::security::Statement;

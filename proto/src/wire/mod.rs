@@ -17,22 +17,12 @@ mod replication;
 #[cfg(test)]
 mod golden;
 
-pub(crate) use directory::{
-    AdvertisedSchemes, Fence, Goal, IndexNews, IndexWanted, Keys, Listed, Listing, Pointer, Poll,
-    Polled, Referral, Stub,
-};
+pub(crate) use directory::*;
 pub(crate) use envelope::{Envelope, Header, Lane, Unreadable};
-pub(crate) use firewall::{
-    Bulletin, BusyRule, Edition, FIELDS, FirewallMessage, Grant, Revocation, RoundWanted,
-    RuleRound, Rules, RulesWanted,
-};
+pub(crate) use firewall::*;
 pub use firewall::{Interval, Pattern};
 pub use line::{LineNews, ProbeOutcome};
-pub(crate) use messages::{
-    Answer, Beacon, Carrier, Challenge, Change, ChangeReport, Claim, Contacts, Course,
-    DemandReport, Duplicate, Goodbye, Heard, Hits, MoveOffer, MoveReply, Offer, Query, ReportId,
-    ReportsKnown, ReportsWanted, Response, Room, RosterDigest,
-};
+pub(crate) use messages::*;
 pub use messages::{PathCost, SearchId};
 pub use opened::Opened;
 pub(crate) use opened::{Contents, Message, Payload, Unchecked};
@@ -40,9 +30,7 @@ pub use receipt::{Account, BadReceipt, CheckedReceipt, MAX_PRICE, Party, Receipt
 use record::{Record, RecordKind, records};
 pub(crate) use record::{RecordBody, pack};
 pub use regions::{BadPosition, Position, Region, RegionEdit, RegionError, RegionTable};
-pub(crate) use replication::{
-    Job, Letter, Map, MapPiece, MapWanted, Parcel, Part, RoundCall, RoundId, Wanted,
-};
+pub(crate) use replication::*;
 
 /// The largest UDP payload that every IPv6 link carries unfragmented.
 pub const MAX_DATAGRAM: usize = 1232;

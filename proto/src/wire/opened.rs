@@ -1,9 +1,9 @@
 //! A datagram, unsealed and decoded.
 
-use super::line::LineNews;
+use super::LineNews;
 use super::*;
+use crate::codec::Malformed;
 use crate::security::Statement;
-use crate::util::codec::Malformed;
 use crate::{RegionTable, Signed};
 
 /// Nothing in it is believed yet, but that a member sealed it.

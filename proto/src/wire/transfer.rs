@@ -4,11 +4,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::receipt::Receipt;
+use super::Receipt;
+use crate::codec::{self, Malformed};
 use crate::object::Head;
 use crate::security::Statement;
-use crate::util::codec::Malformed;
-use crate::{Handover, Name, Roster, Seal, Signed, Tag, codec};
+use crate::{Handover, Name, Roster, Seal, Signed, Tag};
 
 /// Each side's first message. It ties a node's identity to one side of one handshake.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

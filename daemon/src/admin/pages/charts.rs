@@ -8,7 +8,7 @@ use coopcache_control::text::{printable, size, time};
 use coopcache_proto::Tag;
 use maud::{Markup, html};
 
-use crate::admin::report::Reports;
+use crate::admin::Reports;
 use crate::mesh::Snapshot;
 
 const WIDTH: f32 = 400.0;

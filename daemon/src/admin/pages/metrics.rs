@@ -12,7 +12,7 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
-use crate::admin::report::{self, Reports};
+use crate::admin::{Reports, report};
 
 pub(super) fn render(reports: &Reports) -> String {
     let figures = Figures {

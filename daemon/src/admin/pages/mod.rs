@@ -4,7 +4,7 @@ mod charts;
 mod metrics;
 mod status;
 
-use super::report::Reports;
+use super::Reports;
 use crate::server::Pages;
 
 impl Pages for Reports {

@@ -5,7 +5,7 @@ use coopcache_control::text::{printable, size, time};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::charts;
-use crate::admin::report::{self, Reports};
+use crate::admin::{Reports, report};
 
 const LARGEST_SHOWN: usize = 10;
 

@@ -7,10 +7,9 @@ use coopcache_proto::{Role, Seal};
 use http_body_util::BodyExt;
 
 use super::Fill;
-use crate::cache::driver::Reviews;
+use crate::cache::Reviews;
 use crate::store::{Chunk, Pace};
-use crate::types::Failure;
-use crate::types::body::Body;
+use crate::types::{Body, Failure};
 
 pub(crate) struct Download {
     body: Body,

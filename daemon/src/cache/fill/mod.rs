@@ -15,10 +15,7 @@ pub(crate) use download::Download;
 use download::Unfinished;
 use http::{HeaderMap, StatusCode, header};
 
-use super::Cache;
-use super::driver::{Awaited, Driver, Reviews};
-use super::peer_stream::PeerStream;
-use super::request::CacheRequest;
+use super::{Awaited, Cache, CacheRequest, Driver, PeerStream, Reviews};
 use crate::mesh::{Found, MeshHandle, Search};
 use crate::store::{Meta, Object, Pace, Progress, strong_version};
 use crate::types::{Failure, Via};

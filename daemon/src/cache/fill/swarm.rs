@@ -10,9 +10,7 @@ use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 
 use super::{Fill, LOOK_AGAIN};
-use crate::cache::MulticastReceiver;
-use crate::cache::driver::Driver;
-use crate::cache::peer_stream::{Delivery, PeerStream};
+use crate::cache::{Delivery, Driver, MulticastReceiver, PeerStream};
 use crate::mesh::Search;
 use crate::peer::PeerError;
 use crate::store::{Pace, Progress};

@@ -8,7 +8,7 @@ mod table;
 use std::sync::Arc;
 
 use coopcache_proto::fetch::{self, FetchEvent, StandIn, Step};
-use coopcache_proto::http::caching::{Freshness, Usability};
+use coopcache_proto::http::{Freshness, Usability};
 use coopcache_proto::object::OPEN_END;
 use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::{Event, ObjectKey, Role, Want};
@@ -19,15 +19,10 @@ use table::Stage;
 pub(crate) use table::{Flights, Waiters};
 use tokio::sync::watch;
 
-use super::driver::{Awaited, Driver};
-use super::fill::{Feed, Fill};
-use super::recent::RecentRequests;
-use super::request::{CacheRequest, Supply};
-use super::{Cache, lookup};
+use super::{Awaited, Cache, CacheRequest, Driver, Feed, Fill, RecentRequests, Supply, lookup};
 use crate::mesh::{Found, MeshHandle, Search};
 use crate::store::{Interest, Meta, Object};
-use crate::types::body::Body;
-use crate::types::{Failure, Via};
+use crate::types::{Body, Failure, Via};
 
 pub(crate) enum Outcome {
     Object(Landed),

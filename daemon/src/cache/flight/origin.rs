@@ -13,15 +13,12 @@ use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
 use super::{Flight, FreshnessBasis, Landed, Outcome};
-use crate::cache::driver::Reviews;
-use crate::cache::fill::{self, Download, Feed};
-use crate::cache::request::CacheRequest;
-use crate::cache::{Cache, invalidation};
+use crate::cache::fill::{self, Download};
+use crate::cache::{Cache, CacheRequest, Feed, Reviews, invalidation};
 use crate::mesh::Found;
 use crate::store::{Meta, Object, strong_version};
 use crate::sys::clock;
-use crate::types::body::Body;
-use crate::types::{Failure, Via};
+use crate::types::{Body, Failure, Via};
 
 /// A reply with more than this in its fields is passed on, not stored.
 const MAX_STORED_FIELDS: usize = 32 * 1024;

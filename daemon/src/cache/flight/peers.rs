@@ -3,17 +3,14 @@
 use std::collections::VecDeque;
 
 use coopcache_proto::fetch::{BodyRange, FetchEvent, StandIn};
-use coopcache_proto::http::caching::Usability;
 use coopcache_proto::http::range::Spec;
-use coopcache_proto::http::vary;
+use coopcache_proto::http::{Usability, vary};
 use coopcache_proto::object::{OPEN_END, chunks_of, offset_of};
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{Role, Source, Want};
 
 use super::{Flight, FreshnessBasis, Outcome};
-use crate::cache::fill::Feed;
-use crate::cache::peer_stream::{Delivery, PeerStream};
-use crate::cache::{invalidation, lookup};
+use crate::cache::{Delivery, Feed, PeerStream, invalidation, lookup};
 use crate::mesh::Waiter;
 use crate::peer::PeerError;
 use crate::store::Meta;

@@ -14,9 +14,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{Flight, Outcome};
-use crate::cache::Cache;
-use crate::cache::request::CacheRequest;
-use crate::sys::clock::Stamp;
+use crate::cache::{Cache, CacheRequest};
+use crate::sys::Stamp;
 use crate::types::Failure;
 
 const CHANGES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();

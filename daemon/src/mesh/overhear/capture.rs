@@ -10,9 +10,8 @@ use pnet::datalink::{self, Channel, DataLinkReceiver, NetworkInterface};
 use socket2::{Domain, Socket, Type};
 use tokio::io::unix::AsyncFd;
 
-use super::frame::{self, Framing};
-use crate::mesh::MeshHandle;
-use crate::mesh::ports::{self, BATCH};
+use super::{Framing, frame};
+use crate::mesh::{BATCH, MeshHandle, ports};
 
 /// With no protocol it takes in nothing until it is bound, so no frame slips past its filter.
 pub(super) fn raw_socket() -> io::Result<Socket> {

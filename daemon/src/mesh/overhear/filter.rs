@@ -8,7 +8,7 @@ use libc::{
 };
 use socket2::SockFilter;
 
-use super::frame::{self, Framing};
+use super::{Framing, frame};
 
 /// Offsets in an 802.11 header.
 const RECEIVER: u32 = 4;

@@ -17,8 +17,7 @@ use radio::{Mode, Monitor};
 use tokio::task::AbortHandle;
 use tracing::info;
 
-use super::MeshHandle;
-use super::interfaces::Interface;
+use super::{Interface, MeshHandle};
 
 pub(super) struct Overhearing {
     mesh: Arc<MeshHandle>,

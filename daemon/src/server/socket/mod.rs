@@ -28,8 +28,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, Re
 use tokio::net::TcpStream;
 
 use crate::sys::Slot;
-use crate::types::Failure;
-use crate::types::body::{Body, FileSpan, Piece};
+use crate::types::{Body, Failure, FileSpan, Piece};
 
 /// When all seats are taken, a connection keeps its own this long while it waits for its client...
 pub(super) const WAITING_FOR_CLIENT: Duration = Duration::from_millis(200);

@@ -15,9 +15,8 @@ use crate::mesh::{Wait, Waiter};
 use crate::metrics::Counter;
 use crate::share::PeerServer;
 use crate::store::{Chunk, Kept, Object};
-use crate::sys::clock::Stamp;
-use crate::types::Failure;
-use crate::types::reach::Client;
+use crate::sys::Stamp;
+use crate::types::{Client, Failure};
 
 const MAX_AT_ONCE: usize = 4;
 /// A cast is over when no chunk has come for this long.

@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use coopcache_proto::http::caching::Freshness;
-use coopcache_proto::http::{conditional, fields};
+use coopcache_proto::http::{Freshness, conditional, fields};
 use coopcache_proto::object::{Head, MAX_LENGTH, Version};
 use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::transfer::Reply;
@@ -11,8 +10,8 @@ use coopcache_proto::{Identity, ObjectKey, Signed};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
-use crate::sys::clock::Stamp;
-use crate::types::target::Target;
+use crate::sys::Stamp;
+use crate::types::Target;
 
 /// Several times what an origin may send, and far from where a `HeaderMap` panics.
 const MAX_FIELDS: usize = 2048;

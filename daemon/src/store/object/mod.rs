@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 pub(crate) use progress::{Pace, Progress, Whereabouts};
 use tokio::sync::Notify;
 
-use super::body_file::BodyFile;
+use super::BodyFile;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Chunk {

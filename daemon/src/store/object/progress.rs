@@ -9,9 +9,8 @@ use coopcache_proto::fetch::{Audience, BodyRange};
 use coopcache_proto::object::{NEAR, OPEN_END, offset_of};
 use coopcache_proto::{ChunkSet, NodeId, Time};
 
-use super::Chunk;
-use super::meta::Meta;
 use super::tail::Tails;
+use super::{Chunk, Meta};
 use crate::store::read::Checked;
 use crate::types::{Failure, Via};
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Line, is_within, recent};
-use crate::fetch::probe::ADVANTAGE;
+use crate::fetch::ADVANTAGE;
 use crate::wire::ProbeOutcome;
 use crate::{NodeId, Time};
 

@@ -20,7 +20,7 @@ use outage::Outages;
 use turn::Turns;
 use yielding::Yielding;
 
-use super::meter::Meter;
+use super::Meter;
 use crate::estimate::Samples;
 use crate::wire::LineNews;
 use crate::{NodeId, Time};

@@ -9,8 +9,7 @@ use std::time::Duration;
 
 use lru::LruCache;
 
-use super::members::Sharing;
-use super::{Host, Line, LineTask, is_within};
+use super::{Host, Line, LineTask, Sharing, is_within};
 use crate::fetch::REVIEW_EVERY;
 use crate::wire::LineNews;
 use crate::{NodeId, Time};

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Line, is_within, recent};
 use crate::Time;
-use crate::fetch::probe::ADVANTAGE;
+use crate::fetch::ADVANTAGE;
 
 /// Downloads that get this many times less than they once did are crawling.
 const CRAWL: f64 = 16.0;

@@ -4,8 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, StatusCode, header};
 
-use super::directives::Directives;
-use super::storable;
+use super::{Directives, storable};
 use crate::http::fields;
 
 /// With no word from the origin, a reply is fresh for a tenth of the time that it had gone

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, StatusCode, header};
 
-use super::directives::Directives;
+use super::Directives;
 use crate::http::{fields, vary};
 
 /// Whether a request says who sent it. What it fetches is then never given to a peer.

@@ -6,9 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use crate::catalog::{Item, Outlook, Policy, enough};
 use crate::estimate::Circle;
-use crate::policy::area::Area;
-use crate::policy::lambda::Traffic;
-use crate::policy::{Rank, rank};
+use crate::policy::{Area, Rank, Traffic, rank};
 use crate::{Name, Role};
 
 const STEPS: u32 = 20;

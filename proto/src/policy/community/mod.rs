@@ -17,9 +17,9 @@ pub use graph::{Graph, unfold};
 pub use log::ContactLog;
 use lru::LruCache;
 
+use crate::codec::Malformed;
 use crate::context::Context;
 use crate::estimate::Circle;
-use crate::util::codec::Malformed;
 use crate::wire::{Contacts, RecordBody, Unchecked};
 use crate::{Config, Tag, Time};
 
