@@ -49,7 +49,7 @@ fn two_hundred_kills_in_mid_write_lose_nothing_that_matters() {
         // The kill falls when the first client has a random part, and the others are anywhere.
         let (first, start) = &mut clients[0];
         (&mut first.0).take(random.u64(..chosen[0].bytes.len() as u64)).read_to_end(start).unwrap();
-        // A daemon that is stopping writes its index and its vault.
+        // A daemon that is stopping writes its index and its state database.
         if round % 4 == 0 {
             node.signal(Signal::SIGTERM);
             (0..random.u32(..2000)).for_each(|_| thread::yield_now());
