@@ -16,7 +16,7 @@ use crate::origin::Dialect;
 use crate::store::Meta;
 use crate::types::{Answered, Body, Client, Failure, Target, body, target};
 
-/// A client goes on from one index to the next within this time.
+/// A client is assumed to go from one index to the next within this time.
 const RECENT: Duration = Duration::from_secs(300);
 
 #[derive(Clone)]
@@ -26,7 +26,7 @@ pub(crate) struct RequestContext {
     pub client: Client,
     pub is_head: bool,
     pub headers: HeaderMap,
-    /// Is told of each object before it is fetched.
+    /// The observer is told of each object before it is fetched.
     pub observer: Option<Observer>,
     pub wait: Option<Arc<Wait>>,
 }
@@ -47,7 +47,7 @@ impl RequestContext {
         Self { cache, dialect: None, client, is_head: false, headers, observer: None, wait: None }
     }
 
-    /// The same request, with `dialect` in all that it sends to origins.
+    /// Returns a copy of the context that sends all its origin requests through `dialect`.
     pub(crate) fn speaking(&self, dialect: Arc<dyn Dialect>) -> Self {
         Self { dialect: Some(dialect), ..self.clone() }
     }
@@ -74,6 +74,11 @@ impl RequestContext {
         headers
     }
 
+    /// Serves a registry's file, which is the same whatever the client's preferences.
+    pub(crate) async fn serve_known(&self, target: Target) -> Result<Answered, Failure> {
+        self.serve(target, self.fields_for_known_file()).await
+    }
+
     async fn cache_request(
         &self,
         mut target: Target,
@@ -83,15 +88,14 @@ impl RequestContext {
         if !self.client.may_name(host) {
             return Err(Failure::Forbidden(host.to_owned()));
         }
-        // Under a digest, what one client's credentials fetched would be there for any other.
+        // If it were stored by digest, any client could get what one client's credentials fetched.
         if self.is_personal() && target.class.digest().is_some() {
             target = target.known_as(ResourceClass::Package);
         }
         self.observer.as_ref().inspect(|observer| observer(&target));
-        let indexes = if target.class == ResourceClass::Package {
-            self.indexes_beside(&target).await
-        } else {
-            Vec::new()
+        let indexes = match target.class {
+            ResourceClass::Package => self.indexes_beside(&target).await,
+            _ => Vec::new(),
         };
         let mut request = CacheRequest {
             indexes,
@@ -100,11 +104,9 @@ impl RequestContext {
             dialect: self.dialect.clone(),
             ..CacheRequest::new(target, headers, self.client)?
         };
-        // No member could have what the mesh may not hear of, or what the origin must confirm.
-        request.wait = self
-            .wait
-            .clone()
-            .filter(|_| request.is_shareable(&self.cache) && !request.directives.no_cache);
+        // Waiting for a member is useless if the request is private or the origin must confirm it.
+        let may_wait = request.is_shareable(&self.cache) && !request.directives.no_cache;
+        request.wait = self.wait.clone().filter(|_| may_wait);
         Ok(request)
     }
 
@@ -116,7 +118,7 @@ impl RequestContext {
         indexes
     }
 
-    /// The reply to the client.
+    /// Answers the client's `GET` or `HEAD`.
     pub(crate) async fn serve(
         &self,
         target: Target,
@@ -137,41 +139,36 @@ impl RequestContext {
                 let mut head = Request::new(body::full(""));
                 (*head.method_mut(), *head.headers_mut()) = (Method::HEAD, request.headers.clone());
                 let relaying = forward::relay(&self.cache, &request.target, head, self.client);
-                let relayed = match lookup::can_stand_in(&self.cache, &request).await {
+                let relayed = match lookup::can_serve_stale(&self.cache, &request).await {
                     true => forward::unless_cut_off(&self.cache, &request.target, relaying).await,
                     false => relaying.await,
                 };
-                let said = relayed
-                    .as_ref()
-                    .map(|(reply, _)| (reply.status(), reply.headers().clone()))
-                    .map_err(Clone::clone);
-                let Some(stand_in) = lookup::after_head(&self.cache, &request, said).await else {
-                    return relayed;
-                };
-                stand_in
+                let said =
+                    relayed.as_ref().map(|(reply, _)| (reply.status(), reply.headers().clone()));
+                match lookup::after_head(&self.cache, &request, said).await {
+                    Some(stale) => stale,
+                    None => return relayed,
+                }
             }
         };
         Ok(reply::to_head(&request, answer))
     }
 
-    /// The reply with its body, even to a `HEAD`.
+    /// Answers with the body, even if the request is a `HEAD`.
     pub(crate) async fn serve_whole(
         &self,
         target: Target,
         headers: HeaderMap,
     ) -> Result<Answered, Failure> {
-        let (request, mut wrong_copies) = (Arc::new(self.cache_request(target, headers).await?), 0);
-        loop {
-            // A wrong copy that shows before the first byte has gone out costs the client nothing.
+        let request = Arc::new(self.cache_request(target, headers).await?);
+        for _ in 0..MAX_WRONG_COPIES {
+            // A wrong copy that is detected before the first byte is sent can be fetched again.
             match self.attempt(&request).await {
-                Err(Failure::WrongBytes { from_peers: true })
-                    if wrong_copies < MAX_WRONG_COPIES =>
-                {
-                    wrong_copies += 1
-                }
+                Err(Failure::WrongBytes { from_peers: true }) => {}
                 result => return result,
             }
         }
+        self.attempt(&request).await
     }
 
     async fn attempt(&self, request: &Arc<CacheRequest>) -> Result<Answered, Failure> {
@@ -179,29 +176,24 @@ impl RequestContext {
         if request.target.class.digest().is_none() || request.ranges.is_empty() {
             return reply::to_get(cache, request, lookup::get(cache, request).await?).await;
         }
-        // A digest vouches only for the whole. What is not kept cannot be read twice, and is sent whole.
+        // A digest covers only the whole object, so that is checked before a range is sent.
+        // An object that is not being stored cannot be read twice, and is sent whole instead.
         let whole = Arc::new(request.for_whole());
         let answer = lookup::get(cache, &whole).await?;
-        match &answer {
-            CacheReply::Object { interest, .. }
-                if interest.object.look(|progress| progress.storing) =>
-            {
-                if !interest.object.meta().kept.verified {
-                    let mut reader = Reader::new(
-                        cache.clone(),
-                        whole,
-                        interest.object.interest(0..0, request.audience),
-                        0..u64::MAX,
-                    );
-                    while reader.next().await?.is_some() {}
-                }
-                reply::to_get(cache, request, answer).await
+        if let CacheReply::Object { interest, .. } = &answer
+            && interest.object.look(|progress| progress.storing)
+        {
+            if !interest.object.meta().kept.verified {
+                let interest = interest.object.interest(0..0, request.audience);
+                let mut reader = Reader::new(cache.clone(), whole, interest, 0..u64::MAX);
+                while reader.next().await?.is_some() {}
             }
-            _ => reply::to_get(cache, &whole, answer).await,
+            return reply::to_get(cache, request, answer).await;
         }
+        reply::to_get(cache, &whole, answer).await
     }
 
-    /// A whole index for the daemon to read. It does not count as served.
+    /// Fetches a whole index for the daemon itself to read. Its bytes do not count as served.
     pub(crate) async fn consult(
         &self,
         target: Target,

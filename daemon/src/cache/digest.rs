@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use ring::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA256, SHA512};
 
 const OBJECTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
-/// Identities cost nothing, so after this many wrong copies an object is asked of the origin alone.
+/// New identities cost nothing, so after this many wrong copies only the origin is used.
 pub(crate) const MAX_WRONG_COPIES: usize = 3;
 
 pub(crate) struct Checksum(Context, Algorithm);

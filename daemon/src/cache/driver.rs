@@ -10,6 +10,7 @@ use coopcache_proto::fetch::{
     Audience, BodyRange, Defeat, Fetch, FetchEvent, Line, Needs, Order, REVIEW_EVERY, SourceFault,
     StandIn, Step,
 };
+use coopcache_proto::http::fields;
 use coopcache_proto::object::OPEN_END;
 use coopcache_proto::{Event, NodeId, ObjectKey, Source, Time, Want};
 use http::header;
@@ -27,7 +28,7 @@ use crate::store::Object;
 use crate::sys::clock;
 use crate::types::Failure;
 
-/// What is being waited for.
+/// What the download is waiting for.
 pub(crate) enum Awaited {
     /// `body` is set once a member has told of a head, and its first bytes are due.
     Head { waiters: Arc<Waiters>, stand_in: StandIn, body: Option<BodyRange> },
@@ -52,15 +53,15 @@ pub(crate) struct Driver {
 
 struct DriverState {
     fetch: Fetch,
-    subject: Awaited,
+    awaited: Awaited,
     last_failure: Option<Failure>,
-    /// The core wants the present step to end, and every wait in it is to hear that.
+    /// The core wants the present step to end, so every wait in that step must be interrupted.
     is_step_over: bool,
     probe: Option<AbortOnDropHandle<()>>,
-    waiting: Option<AbortOnDropHandle<()>>,
+    look_around: Option<AbortOnDropHandle<()>>,
 }
 
-/// When the waits for one source are next reviewed. It outlasts each, since most are short.
+/// The review timer of one source. It spans many waits, since most are shorter than its period.
 pub(crate) struct Reviews {
     source: Option<NodeId>,
     due: Instant,
@@ -68,7 +69,7 @@ pub(crate) struct Reviews {
 }
 
 impl Reviews {
-    /// `None` is the origin.
+    /// A `source` of `None` means the origin.
     pub(crate) fn of(source: Option<NodeId>) -> Self {
         Self { source, due: Instant::now() + REVIEW_EVERY, is_holding: false }
     }
@@ -79,36 +80,29 @@ impl Driver {
         cache: &Arc<Cache>,
         request: &Arc<CacheRequest>,
         key: ObjectKey,
-        subject: Awaited,
+        awaited: Awaited,
     ) -> Arc<Self> {
-        let (host, timeout) =
-            (line::host_of(&request.target.url), cache.config.get().uplink.timeout);
-        let fetch = Fetch::new(clock::now(), host, timeout, cache.suspects.of(key));
-        let state = DriverState {
-            fetch,
-            subject,
+        let host = line::host_of(&request.target.url);
+        let timeout = cache.config.get().uplink.timeout;
+        let state = Mutex::new(DriverState {
+            fetch: Fetch::new(clock::now(), host, timeout, cache.suspects.of(key)),
+            awaited,
             last_failure: None,
             is_step_over: false,
             probe: None,
-            waiting: None,
-        };
+            look_around: None,
+        });
         let is_shareable = request.is_shareable(cache);
-        Arc::new(Self {
-            cache: cache.clone(),
-            request: request.clone(),
-            key,
-            is_shareable,
-            state: state.into(),
-        })
+        Arc::new(Self { cache: cache.clone(), request: request.clone(), key, is_shareable, state })
     }
 
-    pub(crate) fn change_subject(&self, change: impl FnOnce(&mut Awaited)) {
-        change(&mut self.state.lock().subject);
+    pub(crate) fn change_awaited(&self, change: impl FnOnce(&mut Awaited)) {
+        change(&mut self.state.lock().awaited);
     }
 
-    fn needs(&self, subject: &Awaited) -> Needs {
+    fn needs(&self, awaited: &Awaited) -> Needs {
         let (may_search, may_use_origin) = (self.is_shareable, !self.request.shuns_origin());
-        match *subject {
+        match *awaited {
             Awaited::Head { ref waiters, stand_in, body } => {
                 Needs { may_search, may_use_origin, audience: waiters.audience(), stand_in, body }
             }
@@ -122,15 +116,15 @@ impl Driver {
         }
     }
 
-    fn with<T>(&self, call: impl FnOnce(&mut DriverState, Time, &mut Line, &Needs) -> T) -> T {
+    fn with<T>(&self, action: impl FnOnce(&mut DriverState, Time, &mut Line, &Needs) -> T) -> T {
         let state = &mut *self.state.lock();
-        let needs = self.needs(&state.subject);
-        self.cache.mesh.line.with(|line, now| call(state, now, line, &needs))
+        let needs = self.needs(&state.awaited);
+        self.cache.mesh.line.with(|line, now| action(state, now, line, &needs))
     }
 
     pub(crate) fn next_step(&self) -> Step {
         self.with(|state, now, line, needs| {
-            (state.is_step_over, state.probe, state.waiting) = (false, None, None);
+            (state.is_step_over, state.probe, state.look_around) = (false, None, None);
             state.fetch.next_step(now, line, needs)
         })
     }
@@ -144,29 +138,27 @@ impl Driver {
     }
 
     pub(crate) fn audience(&self) -> Audience {
-        self.needs(&self.state.lock().subject).audience
+        self.needs(&self.state.lock().awaited).audience
     }
 
-    /// Leaves out the fetchers whose word would not be taken, so that nobody waits for them.
+    /// Leaves out the claimants that are not trusted for the object, so that nobody waits for them.
     pub(crate) fn believable(&self, mut sources: Vec<Source>) -> Vec<Source> {
-        let judge =
-            |source: &Source| self.cache.mesh.judge(&source.node, self.request.target.provenance());
+        let judge = |node| self.cache.mesh.judge(&node, self.request.target.provenance());
         sources.retain(|source| {
             let declined =
-                judge(source).err().filter(|_| source.claimant && source.version.is_none());
+                judge(source.node).err().filter(|_| source.claimant && source.version.is_none());
             declined.inspect(|reason| self.cache.stats.decline(reason)).is_none()
         });
         sources
     }
 
-    /// Tells what a search has found, when that is members.
+    /// Tells the core which members a search has found.
     pub(crate) fn found(&self, sources: Vec<Source>) {
         let sources = self.believable(sources);
-        self.tell(if sources.is_empty() {
-            FetchEvent::FoundUntrusted
-        } else {
-            FetchEvent::Found(sources)
-        });
+        match sources.is_empty() {
+            true => self.tell(FetchEvent::FoundUntrusted),
+            false => self.tell(FetchEvent::Found(sources)),
+        }
     }
 
     pub(crate) fn origin_failed(&self, failure: Failure) {
@@ -189,7 +181,7 @@ impl Driver {
             }
             _ => {}
         }
-        // Coming to the end of a partial copy is no news.
+        // Reaching the end of a partial copy is normal, and is not reported.
         if fault != SourceFault::Missing {
             stats.report(|| Report::SourceDropped {
                 url: url.clone(),
@@ -227,8 +219,8 @@ impl Driver {
         }
     }
 
-    /// The same for the origin. `None` if the step has ended, perhaps for a rival that has turned
-    /// up in answer to `claim`, which is then given up.
+    /// Waits for `work` from the origin. Returns `None` and gives up `claim` if the step ends
+    /// first, for example because a better source has answered the claim.
     pub(crate) async fn wait_for_origin<T>(
         self: &Arc<Self>,
         reviews: &mut Reviews,
@@ -271,8 +263,7 @@ impl Driver {
             Order::Leave(fault) => return Err(Interruption::Leave(fault)),
             Order::Probe(bytes) => {
                 let probe = probe(self.cache.clone(), self.request.clone(), bytes);
-                let task =
-                    self.beside(probe, |driver, bytes| driver.tell(FetchEvent::Probed(bytes)));
+                let task = self.beside(probe, |it, bytes| it.tell(FetchEvent::Probed(bytes)));
                 self.state.lock().probe = Some(task);
             }
             Order::LookAround { avoid } => {
@@ -282,14 +273,14 @@ impl Driver {
                         driver.prefers(sources);
                     }
                 });
-                self.state.lock().waiting = Some(task);
+                self.state.lock().look_around = Some(task);
             }
             Order::Hold => {}
         }
         Ok(())
     }
 
-    /// Runs `work` beside the present step. It does not keep the driver alive.
+    /// Runs `work` beside the present step. The task does not keep the driver alive.
     fn beside<T: 'static>(
         self: &Arc<Self>,
         work: impl Future<Output = T> + Send + 'static,
@@ -305,7 +296,7 @@ impl Driver {
     }
 
     fn want_without_claim(&self, avoid: Vec<NodeId>) -> Want {
-        let (key, chunks, version) = match &self.state.lock().subject {
+        let (key, chunks, version) = match &self.state.lock().awaited {
             Awaited::Head { .. } => (self.key, 0..OPEN_END, None),
             Awaited::Chunks { object, supplier } => {
                 object.look(|it| (object.key, it.run_of(*supplier), Some(it.meta.head.version)))
@@ -318,8 +309,7 @@ impl Driver {
 /// Fetches the object's first bytes and drops them. Returns how many came.
 async fn probe(cache: Arc<Cache>, request: Arc<CacheRequest>, wanted: u64) -> u64 {
     let mut headers = request.plain_headers();
-    headers
-        .extend(format!("bytes=0-{}", wanted - 1).try_into().map(|range| (header::RANGE, range)));
+    fields::set(&mut headers, header::RANGE, format!("bytes=0-{}", wanted - 1));
     let mut count = 0;
     let fetching = async {
         let reply = request.send_to_origin(&cache, headers).await.ok();

@@ -1,4 +1,4 @@
-//! Requests that the cache has no part in.
+//! Requests that are relayed to the origin, and never answered from the store.
 
 use coopcache_proto::http::fields;
 use http::{HeaderMap, Method, Request, header};
@@ -13,7 +13,7 @@ pub(crate) async fn relay(
     request: Request<Body>,
     client: Client,
 ) -> Result<Answered, Failure> {
-    // What a package manager asks on the side, such as an audit, must not hold up an offline install.
+    // A package manager's side requests, such as an audit, must not hold up an offline install.
     let host = line::host_of(&target.url).filter(|_| target.mirror.is_some());
     if let Some(host) = host.filter(|host| cache.mesh.line.is_silent(host)) {
         return Err(Failure::Timeout(host.name.to_string()));
@@ -44,7 +44,7 @@ pub(super) async fn unless_cut_off(
     }
 }
 
-/// RFC 9111 §4.4. An origin speaks only for itself.
+/// Invalidates the target, and the URLs of the same origin that the reply names (RFC 9111 §4.4).
 async fn invalidate(cache: &Cache, target: &Target, reply: &HeaderMap) {
     lookup::invalidate(cache, target.key).await;
     for name in [header::LOCATION, header::CONTENT_LOCATION] {

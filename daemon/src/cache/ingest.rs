@@ -1,5 +1,5 @@
 //! Storing a whole object that no client has asked for: one from an export or a multicast, or a
-//! neighbour's last copy. Nothing is known of it beforehand, so its head must show by itself what it is.
+//! neighbour's last copy. Nothing is known of it beforehand, so its head must prove what it is.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +23,7 @@ pub(crate) enum Rejection {
 }
 
 pub(crate) trait Chunks {
-    /// They are asked for in order, and checked by the caller.
+    /// The caller asks for the chunks in order, and checks them.
     fn chunk(&mut self, ingest: &Ingest, index: u32) -> impl Future<Output = Option<Chunk>> + Send;
 }
 
@@ -41,9 +41,8 @@ impl Ingest {
         let meta = Meta::read(kept).ok_or(Rejection::Damaged)?;
         let Head { key, url, length, .. } = &meta.head;
         let digest = ResourceClass::digest_in(&meta.headers).filter(|digest| digest.key() == *key);
-        let target = Target::parse(url)
-            .map_err(|_| Rejection::Damaged)?
-            .known_as(digest.clone().map_or(ResourceClass::Ordinary, ResourceClass::Content));
+        let class = digest.clone().map_or(ResourceClass::Ordinary, ResourceClass::Content);
+        let target = Target::parse(url).map_err(|_| Rejection::Damaged)?.known_as(class);
         let is_named_rightly = digest.is_some() || key.resource() == ObjectKey::of(url);
         let length = length.filter(|_| is_named_rightly).ok_or(Rejection::Damaged)?;
         cache.mesh.judge(&meta.kept.signed.signer(), target.provenance())?;
@@ -51,7 +50,7 @@ impl Ingest {
         Ok(Self { meta: own.unwrap_or(meta), length, digest, target })
     }
 
-    /// Whether a member may put it here: it is shared, current, and neither held nor on its way.
+    /// Whether a member may push the object here: it is shared, current, and not held or coming.
     pub(crate) async fn is_welcome_unasked(&self, cache: &Cache) -> bool {
         let Head { key, url, .. } = &self.meta.head;
         cache.store.may_share(url, false)
@@ -60,7 +59,7 @@ impl Ingest {
             && cache.store.get(*key).await.is_none()
     }
 
-    /// A mirror may later judge the copy by its head, so no stranger's chunk may hide behind that.
+    /// A mirror may later trust the copy by its head's signer, so no stranger may seal its chunks.
     pub(crate) fn has_fit_signer(&self, cache: &Cache, Seal { signer, .. }: &Seal) -> bool {
         self.digest.is_some()
             || *signer == self.meta.kept.signed.signer()
@@ -82,7 +81,7 @@ impl Ingest {
         Ok(cache.mesh.judge(&seal.signer, self.target.provenance())?)
     }
 
-    /// Stores all of it, or none.
+    /// Stores the whole object, or discards it if any chunk fails.
     pub(crate) async fn store(
         self,
         cache: &Cache,

@@ -1,34 +1,31 @@
-//! Telling the mesh of changes at origins, and taking in what it tells.
+//! Reporting changes at origins to the mesh, and applying the reports of other members.
 
 use std::time::Duration;
 
 use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
-use coopcache_proto::object::Version;
+use coopcache_proto::http::Freshness;
+use coopcache_proto::object::{Head, Version};
 use coopcache_proto::registry::ResourceClass;
 use tracing::debug;
 
 use super::Cache;
 use crate::store::Meta;
 
-/// The origin no longer has `old`, but `new` if that is known.
+/// Reports that the origin no longer has `old`. `new` is its replacement, if that is known.
 pub(crate) fn report(cache: &Cache, old: &Meta, new: Option<&Meta>) {
     let is_personal = old.kept.personal || new.is_some_and(|new| new.kept.personal);
-    let is_used_unasked = !old.freshness.lifetime.is_zero()
-        || old.freshness.directives.stale_while_revalidate.is_some();
-    if !is_used_unasked
-        || old.head.vary_marker
-        || !cache.store.may_share(&old.head.url, is_personal)
-    {
+    let Freshness { lifetime, directives, .. } = &old.freshness;
+    let is_used_unasked = !lifetime.is_zero() || directives.stale_while_revalidate.is_some();
+    let Head { key, url, vary_marker, .. } = &old.head;
+    if !is_used_unasked || *vary_marker || !cache.store.may_share(url, is_personal) {
         return;
     }
-    // Without a strong validator each fetch has a version of its own, which is no news.
+    // Without a strong validator each fetch has a version of its own, which proves no change.
     let is_news =
         new.is_some_and(|new| new.resumable) || !cache.mesh.is_outdated(&old.head, old.age());
-    if is_news
-        && let Err(error) = cache.mesh.report_change(&old.head.key, new.map(|new| new.head.version))
-    {
-        debug!("the change of {:?} goes untold: {error}", old.head.url);
+    if is_news && let Err(error) = cache.mesh.report_change(key, new.map(|new| new.head.version)) {
+        debug!("the change of {url:?} goes untold: {error}");
     }
 }
 

@@ -14,7 +14,7 @@ use crate::store::{Interest, Meta, Object};
 use crate::sys::clock;
 use crate::types::{Body, CacheStatus, Failure, Miss, Via};
 
-/// A request joins at most this many flights: for a signpost, for its variant, and one of its own.
+/// A request joins at most this many flights: for a vary marker, for its variant, and its own.
 const MAX_FLIGHTS: usize = 5;
 
 pub(crate) enum CacheReply {
@@ -29,17 +29,13 @@ impl CacheReply {
         request: &CacheRequest,
         object: &Arc<Object>,
         forward: Option<(Miss, Via)>,
-        stale: bool,
+        may_be_stale: bool,
         personal: HeaderMap,
     ) -> Self {
         let meta = object.meta();
-        let stale_for = meta.age().checked_sub(meta.freshness.lifetime).filter(|_| stale);
-        let interest = request.interest_in(object);
-        Self::Object {
-            interest,
-            cache_status: CacheStatus::Answered { forward, stale_for },
-            personal,
-        }
+        let stale_for = meta.age().checked_sub(meta.freshness.lifetime).filter(|_| may_be_stale);
+        let cache_status = CacheStatus::Answered { forward, stale_for };
+        Self::Object { interest: request.interest_in(object), cache_status, personal }
     }
 
     fn stored(request: &CacheRequest, object: &Arc<Object>, supply: Supply) -> Self {
@@ -57,20 +53,19 @@ pub(crate) async fn look_up(
     request: &CacheRequest,
 ) -> (ObjectKey, Option<Arc<Object>>) {
     let (mut key, mut found) = (request.target.key, cache.store.get(request.target.key).await);
-    if let Some(vary_marker) =
-        found.as_ref().map(|object| object.meta()).filter(|meta| meta.head.vary_marker)
-    {
-        key = vary::key(key, &vary_marker.headers, &request.headers);
+    if let Some(marker) = found.as_ref().map(|it| it.meta()).filter(|meta| meta.head.vary_marker) {
+        key = vary::key(key, &marker.headers, &request.headers);
         found = cache.store.get(key).await;
     }
-    if let Some(object) = found.take_if(|object| is_too_doubtful(cache, request, &object.meta())) {
+    if let Some(object) = found.take_if(|object| lacks_trust(cache, request, &object.meta())) {
         cache.store.discard(&object, "its signer's word is not enough for a mirror").await;
     }
     (key, found.filter(|object| !object.meta().head.vary_marker && request.may_use(&object.meta())))
 }
 
-/// A plain URL may have been taken from any member, before an index that came over TLS led to it.
-fn is_too_doubtful(cache: &Cache, request: &CacheRequest, meta: &Meta) -> bool {
+/// A copy of a plain HTTP URL may have come from any member. Once an index that came over TLS
+/// links to it, its signer must be trusted.
+fn lacks_trust(cache: &Cache, request: &CacheRequest, meta: &Meta) -> bool {
     request.target.provenance() == Provenance::Https
         && request.target.url.scheme() == Some(&Scheme::HTTP)
         && !cache.mesh.trusts(&meta.kept.signed.signer())
@@ -80,27 +75,25 @@ pub(crate) fn judge(request: &CacheRequest, object: &Object) -> (Usability, Supp
     object.look(|it| (request.usability(&it.meta), request.supply(it)))
 }
 
-/// What is known of an object without a download: enough for a `HEAD`.
+/// Answers from a usable stored head, without a download. That is enough for a `HEAD`.
 pub(crate) async fn peek(cache: &Cache, request: &CacheRequest) -> Option<CacheReply> {
-    let object = look_up(cache, request)
-        .await
-        .1
-        .filter(|object| judge(request, object).0 == Usability::Usable)?;
-    Some(CacheReply::stored(request, &object, Supply::Here))
+    let object = look_up(cache, request).await.1?;
+    let is_usable = judge(request, &object).0 == Usability::Usable;
+    is_usable.then(|| CacheReply::stored(request, &object, Supply::Here))
 }
 
 /// Whether a `HEAD` could be answered from a stale copy.
-pub(crate) async fn can_stand_in(cache: &Cache, request: &CacheRequest) -> bool {
+pub(crate) async fn can_serve_stale(cache: &Cache, request: &CacheRequest) -> bool {
     let meta = look_up(cache, request).await.1.map(|object| object.meta());
     meta.is_some_and(|meta| meta.freshness.serves_offline(meta.age()))
 }
 
-/// Takes in what the origin said to a `HEAD` (RFC 9111 §4.3.5). Returns a stale copy to answer
-/// from, if it said nothing.
+/// Applies the origin's reply to a `HEAD` to the stored copy (RFC 9111 §4.3.5). Returns a stale
+/// copy to answer from, if the origin could not be reached.
 pub(crate) async fn after_head(
     cache: &Cache,
     request: &CacheRequest,
-    said: Result<(StatusCode, HeaderMap), Failure>,
+    said: Result<(StatusCode, HeaderMap), &Failure>,
 ) -> Option<CacheReply> {
     let object = look_up(cache, request).await.1?;
     let meta = object.meta();
@@ -135,7 +128,7 @@ pub(crate) async fn get(
 ) -> Result<CacheReply, Failure> {
     let count = |key| cache.mesh.count_request(key, request.is_shareable(cache));
     let mut alone = request.directives.no_cache;
-    // A signpost that the store had no room for lasts only while it is held.
+    // A vary marker that the store had no room for lasts only while it is held.
     let mut _last_outcome = None;
     let (mut flights, mut is_counted) = (0, false);
     while flights < MAX_FLIGHTS {
@@ -151,16 +144,11 @@ pub(crate) async fn get(
             Some((_, (Usability::Usable, Supply::Lacking))) => Miss::Partial,
             Some((object, (Usability::Usable, supply))) => {
                 count(key);
-                return Ok(match supply {
-                    Supply::Here if confirmed => CacheReply::of(
-                        request,
-                        object,
-                        Some((Miss::Stale, Via::Peer)),
-                        true,
-                        HeaderMap::new(),
-                    ),
-                    _ => CacheReply::stored(request, object, supply),
-                });
+                if confirmed && supply == Supply::Here {
+                    let forward = Some((Miss::Stale, Via::Peer));
+                    return Ok(CacheReply::of(request, object, forward, true, HeaderMap::new()));
+                }
+                return Ok(CacheReply::stored(request, object, supply));
             }
             Some((object, (Usability::WhileRevalidating, Supply::Here))) => {
                 refresh(cache.clone(), Arc::new(request.in_background()), key);
@@ -184,13 +172,8 @@ pub(crate) async fn get(
                 }
                 let personal = if leads { landed.personal.clone() } else { HeaderMap::new() };
                 let forward = landed.via.map(|via| (miss, via));
-                return Ok(CacheReply::of(
-                    request,
-                    object,
-                    forward,
-                    landed.basis != FreshnessBasis::Origin,
-                    personal,
-                ));
+                let may_be_stale = landed.basis != FreshnessBasis::Origin;
+                return Ok(CacheReply::of(request, object, forward, may_be_stale, personal));
             }
             Outcome::Object(landed) => alone |= landed.interest.object.key == key,
             Outcome::VaryMarker(_) => {}
@@ -198,10 +181,10 @@ pub(crate) async fn get(
                 Some(reply) => return Ok(CacheReply::Passed(reply, miss)),
                 None => alone = true,
             },
-            // What this client may not reach, another may.
+            // The leader's client may not reach this origin, but our client might.
             Outcome::Failed(Failure::Forbidden(_)) if !leads => alone = true,
             Outcome::Failed(Failure::NoMember) if request.wait.is_some() => {
-                request.await_company().await?;
+                request.wait_for_member().await?;
                 continue;
             }
             Outcome::Failed(Failure::NoMember) => alone = true,
@@ -249,7 +232,7 @@ fn refresh(cache: Arc<Cache>, request: Arc<CacheRequest>, key: ObjectKey) {
     });
 }
 
-/// After an unsafe method, neither our copies nor the older ones at peers are to be believed.
+/// Invalidates our copies, and the older ones at peers, after a request with an unsafe method.
 pub(crate) async fn invalidate(cache: &Cache, resource: ObjectKey) {
     cache.flights.note_change(resource);
     if let Some(object) = cache.store.variants(resource).await.last() {

@@ -1,7 +1,7 @@
 //! Answering requests from the store, a member or the origin.
 //!
-//! A [`RequestContext`] is the way in. [`lookup`] judges what is stored. On a miss one [`flight`]
-//! finds the object's head, a [`fill`] brings its chunks, and a [`Reader`] for each client follows.
+//! A request enters through a [`RequestContext`], and [`lookup`] judges what is stored. On a miss,
+//! one [`flight`] finds the head, a [`fill`] fetches the chunks, and each client has a [`Reader`].
 
 mod context;
 mod digest;
@@ -74,13 +74,11 @@ impl Cache {
         uplink: Arc<Uplink>,
         ledger: Arc<Ledger>,
     ) -> Arc<Self> {
-        let (flights, suspects) = (Flights::new(), Suspects::new());
-        let (recent_requests, receivers) = (RecentRequests::new(), Receivers::default());
         Arc::new(Self {
-            flights,
-            recent_requests,
-            receivers,
-            suspects,
+            flights: Flights::new(),
+            recent_requests: RecentRequests::new(),
+            receivers: Receivers::default(),
+            suspects: Suspects::new(),
             config,
             stats,
             mesh,

@@ -12,18 +12,18 @@ use crate::metrics::Counter;
 use crate::peer::PeerError;
 use crate::store::{Chunk, Object};
 
-/// The holder's word that it has sent a chunk can overtake the last of it by this much.
+/// A source's notice that it has multicast a chunk can arrive this long before the last packet.
 const LAG: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Receivers(Mutex<Vec<(Name, Weak<MulticastReceiver>)>>);
 
-/// While it lives, what is multicast of the object is added to it.
+/// While a receiver is alive, the multicast chunks of its object are stored.
 pub(crate) struct MulticastReceiver {
     object: Arc<Object>,
     provenance: Provenance,
     source: NodeId,
-    /// In 255ths, since it was last taken.
+    /// The last chunk's packet loss in 255ths, until it is reported to the source.
     loss: Mutex<Option<u8>>,
 }
 
@@ -45,19 +45,15 @@ impl MulticastReceiver {
 
     pub(crate) fn to(cache: &Cache, subject: &ChunkId) -> Option<Arc<Self>> {
         let receivers = cache.receivers.0.lock();
-        let open = receivers
-            .iter()
-            .filter(|(name, _)| *name == subject.name)
-            .filter_map(|(_, receiver)| receiver.upgrade());
+        let named = receivers.iter().filter(|(name, _)| *name == subject.name);
+        let open = named.filter_map(|(_, receiver)| receiver.upgrade());
         open.max_by_key(|receiver| receiver.source.tag() == subject.sender)
     }
 
     pub(crate) fn is_open(cache: &Cache, key: &ObjectKey) -> bool {
         let receivers = cache.receivers.0.lock();
-        receivers
-            .iter()
-            .filter_map(|(_, receiver)| receiver.upgrade())
-            .any(|receiver| receiver.object.key == *key)
+        let mut open = receivers.iter().filter_map(|(_, receiver)| receiver.upgrade());
+        open.any(|receiver| receiver.object.key == *key)
     }
 
     pub(crate) fn lacks(&self, chunk: u32) -> bool {
@@ -68,11 +64,10 @@ impl MulticastReceiver {
         self.loss.lock().take()
     }
 
-    /// Whether a chunk that has been multicast has come.
+    /// Waits briefly for a chunk that the source has multicast, and returns whether it came.
     pub(crate) async fn has_heard(&self, chunk: u32) -> bool {
-        tokio::time::timeout(LAG, self.object.wait_for(|it| it.has(chunk).then_some(())))
-            .await
-            .is_ok()
+        let arrival = self.object.wait_for(|it| it.has(chunk).then_some(()));
+        tokio::time::timeout(LAG, arrival).await.is_ok()
     }
 
     pub(crate) async fn take(
@@ -82,7 +77,7 @@ impl MulticastReceiver {
     ) -> Result<(), PeerError> {
         let (index, length) = (subject.chunk, block.data.len());
         let (meta, is_asked) = (self.object.meta(), subject.sender == self.source.tag());
-        // A cast for others spares the source its work, but only the head's signer may vouch for it.
+        // A multicast for others saves our source work, but only the head's signer may seal it.
         let is_of_use =
             block.seal.signer == meta.kept.signed.signer() && block.head == meta.kept.signed;
         if !is_asked && !is_of_use {
@@ -93,7 +88,7 @@ impl MulticastReceiver {
         if is_asked {
             *self.loss.lock() = Some((loss * 255.0) as u8);
         }
-        if length > 0 && !self.object.look(|it| it.has(index)) {
+        if length > 0 && self.lacks(index) {
             cache.stats.add(Counter::FromPeers, length);
             if is_asked {
                 cache.ledger.received(self.source, &[], length);

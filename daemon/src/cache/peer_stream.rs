@@ -29,7 +29,7 @@ pub(crate) struct PeerStream {
     pub asked: VecDeque<u32>,
     incoming: Incoming,
     watched: WatchedChannel,
-    /// The bytes of chunks that have come, and how long the link took over them.
+    /// The bytes of the chunks that have come, and how long their transfer took.
     timed: (u64, Duration),
     /// The bytes a second at which the last chunk came, its time in the source's queue included.
     untold_rate: Option<u32>,
@@ -54,7 +54,7 @@ pub(crate) enum Delivery {
     /// The source has nothing yet, and waits for the origin.
     Fetching,
     Multicast,
-    /// The object turned out to end before it.
+    /// The object turned out to end before this chunk.
     PastTheEnd,
 }
 
@@ -64,7 +64,7 @@ struct WatchedChannel {
     driver: Arc<Driver>,
     reviews: Reviews,
     handshake: Duration,
-    /// Since when the next chunk has been held up by nothing but the air.
+    /// Since when the next chunk has been delayed only by the radio, not by the source's uplink.
     due_since: Option<Instant>,
 }
 
@@ -104,12 +104,13 @@ impl PeerStream {
         Ok(Self { source, meta, asked, incoming, watched, timed, untold_rate: None })
     }
 
-    /// By unicast.
+    /// Requests a chunk by unicast.
     pub(crate) async fn ask(&mut self, chunk: u32) -> Result<(), PeerError> {
         self.request(chunk, Request::Get { chunk }).await
     }
 
-    /// In whichever way the source finds best. A source that has not been timed yet cannot tell.
+    /// Requests a chunk by unicast or multicast, as the source finds best. The source cannot choose
+    /// until it has been told a measured rate.
     pub(crate) async fn listen_for(
         &mut self,
         chunk: u32,
@@ -127,12 +128,12 @@ impl PeerStream {
         in_time(self.watched.channel.send(&request)).await
     }
 
-    /// No seal covers it yet. The channel proves who sent it, and that member's word will do.
+    /// No seal covers these bytes yet, but the channel proves that a trusted member sent them.
     pub(crate) fn start_of_chunk(&self) -> &[u8] {
         &self.incoming.data[..self.incoming.shown]
     }
 
-    /// The answer to the oldest request, or word of how it is coming on.
+    /// Returns the answer to the oldest request, or news of its progress.
     pub(crate) async fn receive(&mut self) -> Result<Delivery, PeerError> {
         let index = *self.asked.front().ok_or(PeerError::OUT_OF_TURN)?;
         self.watched.begin_to_wait();
@@ -142,9 +143,8 @@ impl PeerStream {
                 if count == length {
                     break Delivery::Chunk(self.take_chunk(index, seal)?);
                 }
-                self.watched
-                    .read(&mut self.incoming.data, PIECE.min(length - count), Sign::Bytes)
-                    .await?;
+                let more = PIECE.min(length - count);
+                self.watched.read(&mut self.incoming.data, more, Sign::Bytes).await?;
                 let is_slow = began.elapsed() >= SLOW_CHUNK && self.incoming.data.len() < length;
                 if is_slow && self.judge(&self.source.node).is_ok() {
                     return Ok(self.part());
@@ -194,9 +194,8 @@ impl PeerStream {
     }
 
     fn part(&mut self) -> Delivery {
-        Delivery::Part {
-            from: std::mem::replace(&mut self.incoming.shown, self.incoming.data.len()),
-        }
+        let from = std::mem::replace(&mut self.incoming.shown, self.incoming.data.len());
+        Delivery::Part { from }
     }
 
     fn take_length(&mut self, head: Signed<Head>, age_millis: u64) -> Result<(), PeerError> {
@@ -224,7 +223,7 @@ impl PeerStream {
     }
 }
 
-/// Tells the core how well the link did.
+/// Dropping a stream reports its throughput to the core.
 impl Drop for PeerStream {
     fn drop(&mut self) {
         if self.timed.0 > 0 {
@@ -262,7 +261,7 @@ impl WatchedChannel {
         self.driver.tell(FetchEvent::Heard(self.channel.peer, sign));
     }
 
-    /// The next reply but `Queued`.
+    /// Returns the next reply other than `Queued`.
     async fn reply(&mut self) -> Result<Reply, PeerError> {
         loop {
             let reply = self.driver.wait(&mut self.reviews, self.channel.receive()).await??;
@@ -288,9 +287,8 @@ impl WatchedChannel {
     ) -> Result<(), PeerError> {
         let start = data.len();
         data.resize(start + count, 0);
-        self.driver
-            .wait(&mut self.reviews, self.channel.receive_bytes(&mut data[start..]))
-            .await??;
+        let receiving = self.channel.receive_bytes(&mut data[start..]);
+        self.driver.wait(&mut self.reviews, receiving).await??;
         self.driver.cache.stats.add(Counter::FromPeers, count);
         self.heard(sign(count as u64));
         Ok(())

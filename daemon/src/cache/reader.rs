@@ -1,4 +1,4 @@
-//! One client's way through an object. Where chunks are missing, it has them fetched.
+//! Reading an object for one client. A reader starts a fill where chunks are missing.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use crate::store::{Interest, Progress, Whereabouts};
 use crate::types::{Failure, Piece};
 
 const MAX_RESTARTS: u32 = 2;
-/// A chunk that is lost on disk is fetched again, but not for ever.
+/// A chunk that is lost on disk is fetched again, but only this many times.
 const MAX_LOSSES: u32 = 3;
 
 pub(crate) struct Reader {
@@ -22,15 +22,15 @@ pub(crate) struct Reader {
     interest: Interest,
     start: u64,
     left: Range<u64>,
-    /// A hash of all that was read, kept if only that can show that another fetch has the same bytes.
+    /// A hash of the bytes read. Without a strong validator, a new fetch is compared with this.
     read_so_far: Option<Box<blake3::Hasher>>,
     restarts: u32,
     check: Option<Box<DigestCheck>>,
-    /// While it has had unsealed bytes of its present chunk: the count of retractions before those.
+    /// The object's count of retractions, if unsealed bytes of the present chunk have been read.
     retractions: Option<u64>,
 }
 
-/// For content that has yet to be found to match its digest.
+/// The state of checking content that has not yet been verified against its digest.
 struct DigestCheck {
     checksum: Checksum,
     /// The last bytes wait here, and go out only after the match.
@@ -186,7 +186,7 @@ impl Reader {
                 }
                 // The download that gave up may have been another reader's, which would rather wait.
                 ReadStep::Fail(Failure::NoMember) => {
-                    self.request.await_company().await?;
+                    self.request.wait_for_member().await?;
                     failures_before = object.look(|progress| progress.failures.0);
                 }
                 ReadStep::Fail(Failure::Retracted) => {
@@ -212,14 +212,12 @@ impl Reader {
         Ok(Some(piece).filter(|piece| piece.len() > 0))
     }
 
-    /// Goes over to a new fetch of an object that has no strong validator. The client then gets
-    /// the new one whole, since what it has so far is the same in both.
+    /// Switches to a new fetch of an object that has no strong validator. The bytes already sent
+    /// must be the same in both, so that the client gets exactly the new copy.
     async fn restart(&mut self) -> Result<(), Failure> {
         self.restarts += 1;
-        let whole = Arc::new(CacheRequest {
-            given_up: Some(self.interest.object.meta().head.version),
-            ..self.request.for_whole()
-        });
+        let given_up = Some(self.interest.object.meta().head.version);
+        let whole = Arc::new(CacheRequest { given_up, ..self.request.for_whole() });
         let CacheReply::Object { interest, .. } = lookup::get(&self.cache, &whole).await? else {
             return Err(Failure::Changed);
         };
@@ -228,19 +226,14 @@ impl Reader {
         if old.status != new.status || !lengths_agree || !old.is_confirmed_by(&new.headers) {
             return Err(Failure::Changed);
         }
-        // The interest reaches to the end from the start, so that the download does not stop between.
+        // The interest in the rest is taken now, so that the download goes on after the comparison.
         let until_the_end = interest.object.interest(chunks_of(&self.left), self.request.audience);
-        let mut again = Self::new(
-            self.cache.clone(),
-            self.request.clone(),
-            interest,
-            self.start..self.left.start,
-        );
+        let sent = self.start..self.left.start;
+        let mut again = Self::new(self.cache.clone(), self.request.clone(), interest, sent);
         again.read_so_far = Some(Box::default());
         while again.read().await?.is_some() {}
-        if again.read_so_far.map(|hash| hash.finalize())
-            != self.read_so_far.as_ref().map(|hash| hash.finalize())
-        {
+        let hash = |reader: &Self| reader.read_so_far.as_ref().map(|hasher| hasher.finalize());
+        if hash(&again) != hash(self) {
             return Err(Failure::Changed);
         }
         (self.interest, self.retractions) = (until_the_end, again.retractions);

@@ -13,10 +13,10 @@ use crate::sys::clock;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// With fewer hits in a second, going to and fro between hyper and here would cost more than it saves.
+/// Below this many hits a second, moving a socket to the microcache costs more than it saves.
 const HOT: u32 = 4;
 
-/// Goes with a reply that may be repeated.
+/// An extension that marks a reply which the microcache may repeat.
 #[derive(Clone)]
 pub(crate) struct Repeatable {
     pub request: Arc<CacheRequest>,
@@ -27,7 +27,7 @@ pub(crate) struct Repeatable {
 }
 
 impl Repeatable {
-    /// For a fresh hit with the whole body. It must be asked before the reply's `Age` is set.
+    /// Judges a fresh hit with the whole body. It must be called before the reply's `Age` is set.
     pub(crate) fn of(
         request: &Arc<CacheRequest>,
         object: &Arc<Object>,

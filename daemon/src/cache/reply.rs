@@ -1,4 +1,4 @@
-//! Making a client's reply of an object, or of a failure.
+//! Building the reply to a client from an object or a failure.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -18,7 +18,8 @@ use crate::metrics::Counter;
 use crate::store::Meta;
 use crate::types::{Answered, Body, CacheStatus, Failure, Miss, Piece, Via, body};
 
-/// Any longer, and the waits for the head and for the body would add up in a client's time-out.
+/// The head waits this long for the body's first bytes. With a longer wait, the delays of the head
+/// and of the body would add up in a client's time-out.
 const HEAD_HELD_BACK: Duration = Duration::from_millis(500);
 
 /// A body is a list of these: text of our own, and then bytes of the object.
@@ -92,7 +93,7 @@ fn body_from(
     body::stream(stream::iter(first).map(Ok).chain(rest))
 }
 
-/// An origin's reply, as it is.
+/// Passes on an origin's reply unchanged, and counts its bytes.
 pub(super) fn passed(cache: &Cache, reply: Response<Body>, miss: Miss) -> Answered {
     let (mesh, stats) = (cache.mesh.clone(), cache.stats.clone());
     let count = move |bytes| {
@@ -106,10 +107,9 @@ pub(super) fn to_head(request: &CacheRequest, answer: CacheReply) -> Answered {
     match answer {
         CacheReply::Object { interest, cache_status, .. } => {
             let meta = interest.object.meta();
-            let selection = if request.selection(&meta) == Selection::NotModified {
-                Selection::NotModified
-            } else {
-                Selection::Whole
+            let selection = match request.selection(&meta) {
+                Selection::Parts(_) => Selection::Whole,
+                selection => selection,
             };
             (lay_out(&meta, selection, cache_status).0, cache_status)
         }
@@ -124,9 +124,9 @@ fn lay_out(
 ) -> (Response<Body>, VecDeque<Section>) {
     let mut headers = meta.headers.clone();
     let age = meta.age().as_secs().min(1 << 31);
-    if age > 0
-        || !matches!(cache_status, CacheStatus::Answered { forward: Some((_, Via::Origin)), .. })
-    {
+    let is_from_origin =
+        matches!(cache_status, CacheStatus::Answered { forward: Some((_, Via::Origin)), .. });
+    if age > 0 || !is_from_origin {
         headers.insert(header::AGE, age.into());
     }
     let length = meta.head.length.unwrap_or(u64::MAX);
@@ -152,42 +152,26 @@ fn lay_out(
             }
             parts => {
                 let boundary = HEXLOWER.encode(&coopcache_control::random::<12>());
-                let kind = fields::text(&headers, header::CONTENT_TYPE)
-                    .map(|kind| format!("Content-Type: {kind}\r\n"))
-                    .unwrap_or_default();
-                set(
-                    &mut headers,
-                    header::CONTENT_TYPE,
-                    format!("multipart/byteranges; boundary={boundary}"),
-                );
-                let section = |part| {
+                let kind = fields::text(&headers, header::CONTENT_TYPE);
+                let kind = kind.map(|kind| format!("Content-Type: {kind}\r\n")).unwrap_or_default();
+                let multipart = format!("multipart/byteranges; boundary={boundary}");
+                set(&mut headers, header::CONTENT_TYPE, multipart);
+                let section = |part: &Range<u64>| {
+                    let range = content_range(part);
                     (
-                        format!(
-                            "\r\n--{boundary}\r\n{kind}Content-Range: {}\r\n\r\n",
-                            content_range(part)
-                        ),
-                        Range::clone(part),
+                        format!("\r\n--{boundary}\r\n{kind}Content-Range: {range}\r\n\r\n"),
+                        part.clone(),
                     )
                 };
-                (
-                    StatusCode::PARTIAL_CONTENT,
-                    parts
-                        .iter()
-                        .map(section)
-                        .chain([(format!("\r\n--{boundary}--\r\n"), 0..0)])
-                        .collect(),
-                )
+                let closing = (format!("\r\n--{boundary}--\r\n"), 0..0);
+                (StatusCode::PARTIAL_CONTENT, parts.iter().map(section).chain([closing]).collect())
             }
         },
     };
-    if meta.head.length.is_some()
-        && !matches!(status, StatusCode::NOT_MODIFIED | StatusCode::NO_CONTENT)
-    {
-        let total: u64 = sections
-            .iter()
-            .map(|(text, bytes)| text.len() as u64 + (bytes.end - bytes.start))
-            .sum();
-        headers.insert(header::CONTENT_LENGTH, total.into());
+    let has_body = !matches!(status, StatusCode::NOT_MODIFIED | StatusCode::NO_CONTENT);
+    if has_body && meta.head.length.is_some() {
+        let size = |(text, bytes): &Section| text.len() as u64 + (bytes.end - bytes.start);
+        headers.insert(header::CONTENT_LENGTH, sections.iter().map(size).sum::<u64>().into());
     }
     let mut reply = Response::new(body::full(""));
     (*reply.status_mut(), *reply.headers_mut()) = (status, headers);

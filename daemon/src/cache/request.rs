@@ -19,7 +19,7 @@ use crate::types::{Body, Client, Failure, Target, Via};
 
 pub(crate) struct CacheRequest {
     pub target: Target,
-    /// As the origin may see them.
+    /// The client's fields, in the form that may be sent to the origin.
     pub headers: HeaderMap,
     pub directives: Directives,
     pub ranges: Vec<Spec>,
@@ -31,7 +31,6 @@ pub(crate) struct CacheRequest {
     /// When this node last came back from an absence.
     pub returned: Option<Stamp>,
     pub wait: Option<Arc<Wait>>,
-    /// Whom it is for.
     pub audience: Audience,
     /// The daemon has other ways to go on, so it does not wait out an outage for this.
     pub is_dispensable: bool,
@@ -43,7 +42,7 @@ pub(crate) struct CacheRequest {
 pub(crate) enum Selection {
     NotModified,
     Whole,
-    /// None at all, if every range lies outside the object.
+    /// The list is empty if every range lies outside the object.
     Parts(Vec<Range<u64>>),
 }
 
@@ -64,7 +63,7 @@ impl CacheRequest {
         }
         let mut directives = Directives::of_request(&headers);
         if target.class.digest().is_some() {
-            // No word from the origin could change it.
+            // Content that is named by its digest cannot change, so it needs no revalidation.
             (directives.no_cache, directives.max_age, directives.min_fresh) = (false, None, None);
         }
         Ok(Self {
@@ -83,7 +82,7 @@ impl CacheRequest {
         })
     }
 
-    /// The same client's request for all of the object, whatever it has already.
+    /// Returns a copy of the request without its ranges and conditions.
     pub(crate) fn for_whole(&self) -> Self {
         Self {
             target: self.target.clone(),
@@ -96,7 +95,7 @@ impl CacheRequest {
         }
     }
 
-    /// The same for work that nobody waits for.
+    /// Returns a request for the whole object, for work that no client waits for.
     pub(crate) fn in_background(&self) -> Self {
         Self { wait: None, audience: Audience::Background, ..self.for_whole() }
     }
@@ -122,7 +121,7 @@ impl CacheRequest {
         caching::has_credentials(&self.headers)
     }
 
-    /// Whether the mesh may hear of it.
+    /// Whether members may be told of this request.
     pub(crate) fn is_shareable(&self, cache: &Cache) -> bool {
         !self.is_personal()
             && cache.config.get().may_share_host(self.target.url.host().unwrap_or_default())
@@ -133,8 +132,8 @@ impl CacheRequest {
         self.wait.as_ref().is_some_and(|wait| wait.shuns_origin())
     }
 
-    /// After a failure for want of a member: returns when the next try is due.
-    pub(crate) async fn await_company(&self) -> Result<(), Failure> {
+    /// Waits until the next try is due, after a try has failed because no member had the object.
+    pub(crate) async fn wait_for_member(&self) -> Result<(), Failure> {
         let Some(wait) = &self.wait else { return Ok(()) };
         wait.for_company().await
     }
@@ -145,7 +144,7 @@ impl CacheRequest {
             .is_some_and(|returned| meta.kept.stamp.precedes(&returned) && meta.is_changeable())
     }
 
-    /// A package from before an index's present version may have been replaced under its name.
+    /// A package that is older than its index counts as stale, since it may have been replaced.
     pub(crate) fn usability(&self, meta: &Meta) -> Usability {
         let (age, confirmed) = (meta.age(), || fields::date(&meta.headers, header::DATE));
         let is_newer = |index: &Arc<Meta>| {
@@ -166,15 +165,14 @@ impl CacheRequest {
     }
 
     pub(crate) fn selection(&self, meta: &Meta) -> Selection {
-        let ranges_apply = meta.status == StatusCode::OK
+        let is_ok = meta.status == StatusCode::OK;
+        if is_ok && conditional::is_unmodified(&self.headers, &meta.headers) {
+            return Selection::NotModified;
+        }
+        let ranges_apply = is_ok
             && !self.ranges.is_empty()
             && conditional::range_applies(&self.headers, &meta.headers);
         match meta.head.length {
-            _ if meta.status == StatusCode::OK
-                && conditional::is_unmodified(&self.headers, &meta.headers) =>
-            {
-                Selection::NotModified
-            }
             Some(length) if ranges_apply => Selection::Parts(range::resolve(&self.ranges, length)),
             _ => Selection::Whole,
         }
@@ -191,17 +189,14 @@ impl CacheRequest {
 
     /// Keeps the start of the reply coming until a reader takes over.
     pub(crate) fn interest_in(&self, object: &Arc<Object>) -> Interest {
-        object.interest(
-            self.chunks(&object.meta()).first().cloned().unwrap_or_default(),
-            self.audience,
-        )
+        let first_run = self.chunks(&object.meta()).first().cloned().unwrap_or_default();
+        object.interest(first_run, self.audience)
     }
 
     /// The first run of chunks that the reply needs and the object lacks.
     pub(crate) fn first_gap(&self, progress: &Progress) -> Option<Range<u32>> {
-        self.chunks(&progress.meta)
-            .iter()
-            .find_map(|run| Some(progress.first_missing(run)?..run.end))
+        let runs = self.chunks(&progress.meta);
+        runs.iter().find_map(|run| Some(progress.first_missing(run)?..run.end))
     }
 
     pub(crate) fn supply(&self, progress: &Progress) -> Supply {

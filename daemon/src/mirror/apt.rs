@@ -28,12 +28,12 @@ impl Apt {
 }
 
 impl Registry for Apt {
-    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
-        Box::pin(async { serve(context, asked.target()?, Some(self)).await })
+    fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(async { serve(context, request.target()?, Some(self)).await })
     }
 }
 
-/// With `lists`, packages are looked up in them.
+/// If `lists` is given, a package is fetched by the digest that those lists have for it.
 pub(super) async fn serve(
     context: &RequestContext,
     target: Target,
@@ -41,10 +41,8 @@ pub(super) async fn serve(
 ) -> Result<Answered, Failure> {
     let path = target.url.path();
     let lists = lists.filter(|_| !context.is_personal());
-    if lists.is_some()
-        && target.url.scheme_str() == Some("https")
-        && apt::is_package_list_patch(path)
-    {
+    let is_https = target.url.scheme_str() == Some("https");
+    if lists.is_some() && is_https && apt::is_package_list_patch(path) {
         return Err(Failure::not_found(
             "this mirror needs whole package lists, whose digests let members share the packages",
         ));
@@ -60,12 +58,9 @@ pub(super) async fn serve(
         }
         _ => None,
     };
-    let Some(digest) = vouched else {
-        return context.serve(target.known_as(class), context.fields_for_known_file()).await;
-    };
-    let (mut reply, cache_status) = context
-        .serve(target.known_as(ResourceClass::Content(digest)), context.fields_for_known_file())
-        .await?;
+    let Some(digest) = vouched else { return context.serve_known(target.known_as(class)).await };
+    let target = target.known_as(ResourceClass::Content(digest));
+    let (mut reply, cache_status) = context.serve_known(target).await?;
     // The bytes never change, but the name may come to mean others.
     fields::set(reply.headers_mut(), header::CACHE_CONTROL, "no-cache");
     Ok((reply, cache_status))
@@ -74,9 +69,8 @@ pub(super) async fn serve(
 /// The folders above a URL, the nearest first, each with the rest of the URL.
 fn folders_above(url: &str) -> impl Iterator<Item = (&str, &str)> {
     let after_scheme = url.find("://").map_or(0, |at| at + 3);
-    url.rmatch_indices('/')
-        .filter(move |(at, _)| *at >= after_scheme)
-        .map(|(at, _)| url.split_at(at + 1))
+    let slashes = url.rmatch_indices('/').filter(move |(at, _)| *at >= after_scheme);
+    slashes.map(|(at, _)| url.split_at(at + 1))
 }
 
 /// Gives `take` each file and digest in a folder's `Release`.
@@ -93,16 +87,14 @@ async fn read_release(
         let release =
             Target { mirror: beside.mirror.clone(), ..release }.known_as(ResourceClass::Index);
         if context.has_whole(release.key)
-            && let Some(reply) = context
-                .consult(release, context.fields_for_known_file(), recency)
-                .await
-                .ok()
-                .filter(|reply| reply.status() == StatusCode::OK)
+            && let Ok(reply) =
+                context.consult(release, context.fields_for_known_file(), recency).await
+            && reply.status() == StatusCode::OK
         {
             let take_line = |line: &[u8]| {
                 apt::release_line(line).into_iter().for_each(|(file, digest)| take(file, digest))
             };
-            // What is not found in a broken one is fetched by its URL instead.
+            // A file that is not found in a broken `Release` is fetched by its URL instead.
             let _ = index::scan(reply.into_body(), Syntax::Lines, take_line).await;
             return;
         }
@@ -123,7 +115,7 @@ async fn digest_in_release(context: &RequestContext, index: &Target) -> Option<D
     None
 }
 
-/// From the stored lists that a stored `Release` vouches for, unless two of them disagree.
+/// Finds a package's digest in the stored lists of each stored `Release`, unless two disagree.
 async fn digest_in_lists(
     context: &RequestContext,
     Apt(read): &Apt,
@@ -151,26 +143,17 @@ async fn digest_in_lists(
         };
         read_release(context, package, folder, Recency::Any, note_list).await;
         // File names start from the repository's root, which is some folder above both.
-        let names: Vec<_> = folders_above(&package.name)
-            .filter(|(root, _)| folder.starts_with(root))
-            .map(|(_, name)| path::decoded(name))
-            .collect();
+        let roots = folders_above(&package.name).filter(|(root, _)| folder.starts_with(root));
+        let names: Vec<_> = roots.map(|(_, name)| path::decoded(name)).collect();
         for (url, digest) in lists {
             let mut known = read.lock().await;
             if !known.contains(&digest) {
                 let list = Target { mirror: package.mirror.clone(), ..Target::parse(&url).ok()? };
-                known.put(
-                    digest.clone(),
-                    read_list(context, list.known_as(ResourceClass::Content(digest.clone())))
-                        .await
-                        .ok()?,
-                );
+                let list = list.known_as(ResourceClass::Content(digest.clone()));
+                known.put(digest.clone(), read_list(context, list).await.ok()?);
             }
-            found.extend(
-                known
-                    .get(&digest)
-                    .and_then(|list| names.iter().find_map(|name| list.digest_of(name))),
-            );
+            let list = known.get(&digest);
+            found.extend(list.and_then(|list| names.iter().find_map(|name| list.digest_of(name))));
         }
     }
     found.dedup();
@@ -178,10 +161,8 @@ async fn digest_in_lists(
 }
 
 async fn read_list(context: &RequestContext, target: Target) -> Result<PackageList, Failure> {
-    let (reply, mut list) = (
-        context.consult(target, context.fields_for_known_file(), Recency::Any).await?,
-        PackageList::default(),
-    );
+    let reply = context.consult(target, context.fields_for_known_file(), Recency::Any).await?;
+    let mut list = PackageList::default();
     index::scan(reply.into_body(), Syntax::Lines, |line| list.take_line(line)).await?;
     Ok(list.finish())
 }

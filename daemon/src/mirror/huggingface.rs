@@ -17,59 +17,44 @@ use crate::types::{Answered, Body, Failure, body};
 pub(super) struct Huggingface;
 
 impl Registry for Huggingface {
-    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
-        Box::pin(serve(context, asked))
+    fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(serve(context, request))
     }
 }
 
-async fn serve(context: &RequestContext, asked: &MirrorRequest) -> Result<Answered, Failure> {
-    let Some(file) = File::at(&asked.path) else {
-        return match huggingface::is_index(&asked.path) {
-            true => {
-                context
-                    .serve(
-                        asked.target()?.known_as(ResourceClass::Index),
-                        context.fields_for_known_file(),
-                    )
-                    .await
-            }
-            false => context.serve(asked.target()?, context.headers.clone()).await,
+async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
+    let Some(file) = File::at(&request.path) else {
+        let target = request.target()?;
+        return match huggingface::is_index(&request.path) {
+            true => context.serve_known(target.known_as(ResourceClass::Index)).await,
+            false => context.serve(target, context.headers.clone()).await,
         };
     };
     let class = if file.is_at_a_commit() { ResourceClass::Package } else { ResourceClass::Index };
     let mut headers = context.fields_for_known_file();
     conditional::ask_for_all(&mut headers);
-    let (mut reply, cache_status) = context
-        .speaking(Arc::new(AsPointer))
-        .serve_whole(
-            asked.target_at(&asked.path)?.known_as(class).with_fragment("pointer"),
-            headers,
-        )
-        .await?;
+    let target = request.target_at(&request.path)?.known_as(class).with_fragment("pointer");
+    let (mut reply, mut cache_status) =
+        context.speaking(Arc::new(AsPointer)).serve_whole(target, headers).await?;
     if reply.status() != StatusCode::OK {
         return Ok((reply, cache_status));
     }
     let pointer = std::mem::take(reply.headers_mut());
-    let (mut reply, cache_status) = if context.is_head {
+    if context.is_head {
         copy(&pointer, SIZE, reply.headers_mut(), "content-length");
-        (reply, cache_status)
     } else {
         let class =
             huggingface::digest(&pointer).map_or(ResourceClass::Index, ResourceClass::Content);
-        context
-            .serve(
-                asked.target_at(&file.fixed_path(&pointer))?.known_as(class),
-                context.fields_for_known_file(),
-            )
-            .await?
-    };
+        let target = request.target_at(&file.fixed_path(&pointer))?.known_as(class);
+        (reply, cache_status) = context.serve_known(target).await?;
+    }
     if reply.status().is_success() {
         describe(&pointer, reply.headers_mut());
     }
     Ok((reply, cache_status))
 }
 
-/// Sends a `HEAD`, and makes a reply with no body of what that tells.
+/// This dialect sends a `HEAD`, and turns the answer into a pointer: a reply with no body.
 struct AsPointer;
 
 impl Dialect for AsPointer {
@@ -78,7 +63,7 @@ impl Dialect for AsPointer {
             let mut reply = hop.send(Method::HEAD, hop.url, hop.headers.clone()).await?;
             let redirects = origin::redirect_in(&reply, hop.url).is_some();
             if redirects || reply.status() == StatusCode::OK {
-                // The commit is the one that the first server to name any has named.
+                // The first server that names a commit decides it.
                 if !hop.kept.contains_key(COMMIT) {
                     copy(reply.headers(), COMMIT, hop.kept, COMMIT);
                 }

@@ -18,7 +18,7 @@ use crate::cache::{Recency, RequestContext};
 use crate::origin::FOUND_AT;
 use crate::types::{Answered, Body, Failure, Target, body};
 
-/// Unpacked. It bounds only time, since an index is never in memory whole.
+/// The largest unpacked index. This bounds only time, since an index is never in memory whole.
 const MAX_INDEX: u64 = 512 << 20;
 /// What the strongest preset of xz needs, and a little more.
 const XZ_MEMORY: u64 = 80 << 20;
@@ -35,25 +35,24 @@ fn too_large() -> Failure {
 }
 
 fn unreadable(error: io::Error) -> Failure {
-    error
-        .downcast()
-        .unwrap_or_else(|error| Failure::Upstream(format!("its index cannot be unpacked: {error}")))
+    let other = |error| Failure::Upstream(format!("its index cannot be unpacked: {error}"));
+    error.downcast().unwrap_or_else(other)
 }
 
 impl Unpacked {
     /// An index is text, so its first byte tells whether it is packed, whatever its name or fields say.
     async fn of(body: Body, syntax: Option<Syntax>) -> Result<Self, Failure> {
         let mut packed = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
-        let text: Pin<Box<dyn AsyncRead + Send>> =
-            match packed.fill_buf().await.map_err(unreadable)?.first() {
-                Some(0x1f) => {
-                    let mut decoder = GzipDecoder::new(packed);
-                    decoder.multiple_members(true);
-                    Box::pin(decoder)
-                }
-                Some(0xfd) => Box::pin(XzDecoder::with_mem_limit(packed, XZ_MEMORY)),
-                _ => Box::pin(packed),
-            };
+        let first = packed.fill_buf().await.map_err(unreadable)?.first().copied();
+        let text: Pin<Box<dyn AsyncRead + Send>> = match first {
+            Some(0x1f) => {
+                let mut decoder = GzipDecoder::new(packed);
+                decoder.multiple_members(true);
+                Box::pin(decoder)
+            }
+            Some(0xfd) => Box::pin(XzDecoder::with_mem_limit(packed, XZ_MEMORY)),
+            _ => Box::pin(packed),
+        };
         Ok(Self { text, splitter: syntax.map(Splitter::new), length: 0 })
     }
 
@@ -100,10 +99,9 @@ pub(super) fn request_fields(context: &RequestContext, accept: Option<&'static s
 }
 
 /// Where an index's relative links start from.
-pub(super) fn location(asked: &Target, reply: &HeaderMap) -> Uri {
-    fields::text(reply, FOUND_AT)
-        .and_then(|url| url.parse().ok())
-        .unwrap_or_else(|| asked.url.clone())
+pub(super) fn location(index: &Target, reply: &HeaderMap) -> Uri {
+    let found_at = fields::text(reply, FOUND_AT).and_then(|url| url.parse().ok());
+    found_at.unwrap_or_else(|| index.url.clone())
 }
 
 /// Unpacks a reply, and has `rewrite` replace the entries that it wants to.
@@ -114,10 +112,8 @@ pub(super) async fn rewritten(
 ) -> Result<Answered, Failure> {
     let (mut head, body) = reply.into_parts();
     // The bytes are no longer the ones that the tag was made for.
-    if let Some(tag) = fields::text(&head.headers, header::ETAG)
-        .filter(|tag| tag.starts_with('"'))
-        .map(|tag| format!("W/{tag}"))
-    {
+    let strong = fields::text(&head.headers, header::ETAG).filter(|tag| tag.starts_with('"'));
+    if let Some(tag) = strong.map(|tag| format!("W/{tag}")) {
         fields::set(&mut head.headers, header::ETAG, tag);
     }
     if fields::content_length(&head.headers) > Some(MAX_INDEX) {
@@ -159,20 +155,15 @@ pub(super) async fn look_up(
         stored.extend(age.map(|age| (age, form)));
     }
     stored.sort();
-    let tries = stored
-        .into_iter()
-        .map(|(_, form)| (form, Recency::Any))
-        .chain(forms.map(|form| (form, Recency::Fresh)));
+    let stored = stored.into_iter().map(|(_, form)| (form, Recency::Any));
     let mut outcome = Ok(None);
-    for (form, recency) in tries {
+    for (form, recency) in stored.chain(forms.map(|form| (form, Recency::Fresh))) {
         match context.consult(index.clone(), request_fields(context, Some(form)), recency).await {
             Ok(reply) if reply.status() == StatusCode::OK => {
-                let (mut base, syntax, mut found) =
-                    (location(index, reply.headers()), syntax(reply.headers()), None);
-                scan(reply.into_body(), syntax, |entry| {
-                    found = found.take().or_else(|| find(entry, &mut base))
-                })
-                .await?;
+                let (mut base, mut found) = (location(index, reply.headers()), None);
+                let syntax = syntax(reply.headers());
+                let take = |entry: &[u8]| found = found.take().or_else(|| find(entry, &mut base));
+                scan(reply.into_body(), syntax, take).await?;
                 if found.is_some() || recency == Recency::Fresh {
                     return Ok(found.map(|link| (base, link)));
                 }

@@ -26,13 +26,13 @@ pub(super) type Serving<'a> = BoxFuture<'a, Result<Answered, Failure>>;
 
 /// The protocol of one kind of registry.
 ///
-/// It reaches the upstream only through the [`RequestContext`], which sees to caching, sharing,
-/// credentials and digests. It must give each target its right [`ResourceClass`], take a digest
-/// only from the URL or from the upstream's index, and pass on as it is what it does not know.
+/// A registry reaches the upstream only through the [`RequestContext`], which handles caching,
+/// sharing, credentials and digests. It must give each target the right resource class, take a
+/// digest only from the URL or the upstream's index, and pass on unchanged what it does not know.
 pub(super) trait Registry: Send + Sync {
     /// Answers a `GET` or a `HEAD`. Links in the body are to lead back to the mirror; the caller
     /// sees to those in `Location` and `Link`.
-    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a>;
+    fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a>;
 
     /// The first segment of all its paths, if its clients take only a host. The mirror's own path
     /// may then follow that segment.

@@ -34,14 +34,14 @@ pub(crate) struct MirrorRequest {
     registry: Arc<dyn Registry>,
     /// The mirror's URL as this client knows it.
     base: String,
-    /// What follows that, still encoded.
+    /// The path below `base`, still percent-encoded.
     path: String,
-    /// With its `?`, or empty.
+    /// The query with its `?`, or an empty string.
     query: String,
 }
 
 impl MirrorRequest {
-    /// The request as it stands, at the upstream.
+    /// The upstream's URL for the same path and query.
     pub(crate) fn target(&self) -> Result<Target, Failure> {
         self.target_at(&format!("{}{}", self.path, self.query))
     }
@@ -57,13 +57,8 @@ impl MirrorRequest {
         let target = url.ok_or_else(|| {
             Failure::Upstream(format!("its index links to {:?}, which is no HTTP URL", link.url))
         })?;
-        Ok(Target { mirror: Some(self.mirror.clone()), ..target }
-            .known_as(link.digest.map_or(ResourceClass::Package, ResourceClass::Content)))
-    }
-
-    /// The mirror's URL for one of the upstream's.
-    fn own_url(&self, url: &Uri) -> Option<String> {
-        self.mirror.path_of(url).map(|rest| format!("{}{rest}", self.base))
+        let class = link.digest.map_or(ResourceClass::Package, ResourceClass::Content);
+        Ok(Target { mirror: Some(self.mirror.clone()), ..target }.known_as(class))
     }
 
     pub(crate) async fn serve(&self, context: &RequestContext) -> Result<Answered, Failure> {
@@ -72,16 +67,15 @@ impl MirrorRequest {
         Ok((reply, cache_status))
     }
 
-    /// Makes a reply's fields speak of the mirror where they spoke of the upstream.
+    /// Rewrites the fields of a reply that refer to the upstream, so that they refer to the mirror.
     pub(crate) fn lead_back(&self, status: StatusCode, headers: &mut HeaderMap) {
         let own = |reference: &str| {
             let url = target::resolve(&self.target().ok()?.url, reference)?;
-            Some(self.own_url(&url).unwrap_or_else(|| url.to_string()))
+            let own = self.mirror.path_of(&url).map(|rest| format!("{}{rest}", self.base));
+            Some(own.unwrap_or_else(|| url.to_string()))
         };
-        if let Some(location) = fields::text(headers, header::LOCATION)
-            .filter(|_| status != StatusCode::OK)
-            .and_then(own)
-        {
+        let location = fields::text(headers, header::LOCATION).filter(|_| status != StatusCode::OK);
+        if let Some(location) = location.and_then(own) {
             fields::set(headers, header::LOCATION, location);
         }
         let next_page = fields::text(headers, header::LINK).filter(|_| self.registry.has_pages());

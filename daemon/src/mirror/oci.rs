@@ -12,6 +12,7 @@ use super::{MirrorRequest, Registry, Serving};
 use crate::cache::{Checksum, RequestContext};
 use crate::types::{Answered, CacheStatus, Failure, Target, body};
 
+const API_VERSION: HeaderName = HeaderName::from_static("docker-distribution-api-version");
 const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
 
 pub(super) struct Oci(Arc<Tokens>);
@@ -23,8 +24,8 @@ impl Oci {
 }
 
 impl Registry for Oci {
-    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
-        Box::pin(async { serve(&context.speaking(self.0.clone()), asked).await })
+    fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(async { serve(&context.speaking(self.0.clone()), request).await })
     }
 
     fn api_root(&self) -> Option<&'static str> {
@@ -32,27 +33,23 @@ impl Registry for Oci {
     }
 }
 
-async fn serve(context: &RequestContext, asked: &MirrorRequest) -> Result<Answered, Failure> {
-    let in_api = match asked.path.split_once('/').unwrap_or((&asked.path, "")) {
+async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
+    let in_api = match request.path.split_once('/').unwrap_or((&request.path, "")) {
         ("v2", "") => return Ok(version_check()),
         ("v2", rest) => rest,
         _ => return Err(Failure::not_found("a container registry has its API under v2/")),
     };
     let route = oci::route(in_api);
     // containerd tells a mirror in `ns` which registry it means, and this one has only one.
-    let query = if asked.query.starts_with("?ns=") && !asked.query.contains('&') {
-        ""
-    } else {
-        &asked.query
-    };
-    let api = if asked.mirror.upstream.path().ends_with("/v2/") { "" } else { "v2/" };
-    let target = asked.target_at(&format!("{api}{in_api}{query}"))?;
+    let is_only_ns = request.query.starts_with("?ns=") && !request.query.contains('&');
+    let query = if is_only_ns { "" } else { &request.query };
+    let api = if request.mirror.upstream.path().ends_with("/v2/") { "" } else { "v2/" };
+    let target = request.target_at(&format!("{api}{in_api}{query}"))?;
     match route {
         Route::Manifest(class) => manifest(context, target.known_as(class)).await,
         Route::Other(class) => {
-            let (mut reply, cache_status) = context
-                .serve(target.known_as(class.clone()), context.fields_for_known_file())
-                .await?;
+            let target = target.known_as(class.clone());
+            let (mut reply, cache_status) = context.serve_known(target).await?;
             if let Some(digest) = class.digest().filter(|_| reply.status().is_success()) {
                 fields::set(reply.headers_mut(), CONTENT_DIGEST, digest.to_string());
             }
@@ -61,15 +58,11 @@ async fn serve(context: &RequestContext, asked: &MirrorRequest) -> Result<Answer
     }
 }
 
-/// Answered here, so that it works offline and no client goes off to fetch a token.
+/// The version check is answered here, so that it works offline and no client fetches a token.
 fn version_check() -> Answered {
     let mut reply = Response::new(body::full("{}"));
     fields::set(reply.headers_mut(), header::CONTENT_TYPE, "application/json");
-    fields::set(
-        reply.headers_mut(),
-        HeaderName::from_static("docker-distribution-api-version"),
-        "registry/2.0",
-    );
+    fields::set(reply.headers_mut(), API_VERSION, "registry/2.0");
     (reply, CacheStatus::Own)
 }
 
@@ -85,11 +78,8 @@ async fn manifest(context: &RequestContext, target: Target) -> Result<Answered, 
     let (mut head, body) = reply.into_parts();
     let manifest = body::collect(body, oci::MAX_MANIFEST).await?;
     if named.is_some() {
-        fields::set(
-            &mut head.headers,
-            header::CONTENT_TYPE,
-            oci::media_type(&manifest).unwrap_or_default(),
-        );
+        let media_type = oci::media_type(&manifest).unwrap_or_default();
+        fields::set(&mut head.headers, header::CONTENT_TYPE, media_type);
     }
     // Clients resolve a tag with `HEAD`, and need its manifest's digest and length from that.
     let computed = || {

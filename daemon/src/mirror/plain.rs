@@ -10,8 +10,8 @@ use crate::types::{Answered, Failure, Target};
 pub(super) struct Plain;
 
 impl Registry for Plain {
-    fn serve<'a>(&'a self, context: &'a RequestContext, asked: &'a MirrorRequest) -> Serving<'a> {
-        Box::pin(async { serve_repository_file(context, asked.target()?).await })
+    fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(async { serve_repository_file(context, request.target()?).await })
     }
 
     fn has_pages(&self) -> bool {

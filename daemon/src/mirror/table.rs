@@ -23,9 +23,9 @@ pub(crate) struct Mirrors {
 #[derive(Default)]
 struct MirrorTable {
     configured: Vec<Arc<Mirror>>,
-    /// Those that `coopctl setup` added. The configuration wins over them.
+    /// The mirrors that `coopctl setup` added. The configuration wins over them.
     added: Vec<Arc<Mirror>>,
-    /// Those in use, the longest path first.
+    /// The mirrors in use, the longest path first.
     by_path: Vec<Arc<Mirror>>,
 }
 
@@ -69,13 +69,9 @@ impl Mirrors {
 
     /// `host` is this daemon as the client named it, and `rest` a path with its query.
     pub(crate) fn at(&self, host: &str, rest: &str) -> Result<Option<MirrorRequest>, Failure> {
-        let asked = |mirror: &Arc<Mirror>, rest: &str| {
-            self.request(mirror.clone(), ["http://", host, &mirror.path].concat(), rest).map(Some)
-        };
-        if let Some(asked) =
-            self.over_https(&["http://", host, "/"].concat(), rest.trim_start_matches('/'))?
-        {
-            return Ok(Some(asked));
+        let root = ["http://", host].concat();
+        if let Some(request) = self.over_https(&root, rest.trim_start_matches('/'))? {
+            return Ok(Some(request));
         }
         let mirrors = &self.table.read().by_path;
         let under = |mirror: &Mirror, rest: &'_ str| {
@@ -92,37 +88,35 @@ impl Mirrors {
             let only = (rooted.len() == 1 || in_api.len() <= 1)
                 .then(|| (*default, in_api.trim_start_matches('/').into()));
             if let Some((mirror, rest)) = named.or(only) {
-                return asked(mirror, &format!("{first}/{rest}"));
+                return self.request(&root, mirror.clone(), &format!("{first}/{rest}")).map(Some);
             }
         }
-        match mirrors.iter().find_map(|mirror| Some((mirror, under(mirror, rest)?))) {
-            Some((mirror, rest)) => asked(mirror, &rest),
-            None => Ok(None),
-        }
+        let found = mirrors.iter().find_map(|mirror| Some((mirror, under(mirror, rest)?)));
+        found.map(|(mirror, rest)| self.request(&root, mirror.clone(), &rest)).transpose()
     }
 
     fn registry(&self, mirror: &Mirror) -> Arc<dyn Registry> {
         self.kinds.lock().entry(mirror.kind).or_insert_with(|| kind::start(mirror.kind)).clone()
     }
 
+    /// `root` is the URL, without a final slash, that the mirror's path is appended to.
     fn request(
         &self,
+        root: &str,
         mirror: Arc<Mirror>,
-        base: String,
         rest: &str,
     ) -> Result<MirrorRequest, Failure> {
         let (path, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
         if path::climbs(path) {
             return Err(Failure::bad_request("a path in a mirror may not have `..`"));
         }
-        let registry = self.registry(&mirror);
+        let (registry, base) = (self.registry(&mirror), [root, &mirror.path].concat());
         Ok(MirrorRequest { mirror, registry, base, path: path.into(), query: query.into() })
     }
 
-    fn over_https(&self, before: &str, text: &str) -> Result<Option<MirrorRequest>, Failure> {
-        let marked = text
-            .split_at_checked(HTTPS_MARK.len())
-            .filter(|(mark, _)| mark.eq_ignore_ascii_case(HTTPS_MARK));
+    fn over_https(&self, root: &str, text: &str) -> Result<Option<MirrorRequest>, Failure> {
+        let split = text.split_at_checked(HTTPS_MARK.len());
+        let marked = split.filter(|(mark, _)| mark.eq_ignore_ascii_case(HTTPS_MARK));
         let Some((_, rest)) = marked else { return Ok(None) };
         let (host, rest) = rest.split_once('/').unwrap_or((rest, ""));
         let upstream = Upstream::parse(&format!("https://{host}")).map_err(Failure::bad_request)?;
@@ -130,14 +124,15 @@ impl Mirrors {
         let path = format!("/HTTPS///{host}/");
         let mirror =
             Mirror { path, ..Mirror::new("HTTPS", &section).map_err(Failure::bad_request)? };
-        self.request(Arc::new(mirror), format!("{before}HTTPS///{host}/"), rest).map(Some)
+        self.request(root, Arc::new(mirror), rest).map(Some)
     }
 
-    /// The same for a URL of `http://HTTPS///`.
+    /// Finds the mirror for a proxy request whose URL starts with `http://HTTPS///`.
     pub(crate) fn marked_https(&self, url: &Uri) -> Result<Option<MirrorRequest>, Failure> {
         match url.authority().zip(url.path_and_query()) {
             Some((authority, rest)) if authority == "https" => {
-                self.over_https("http://", &format!("{authority}{rest}"))
+                // The mirror's path supplies the second slash.
+                self.over_https("http:/", &format!("{authority}{rest}"))
             }
             _ => Ok(None),
         }
@@ -150,14 +145,10 @@ impl Mirrors {
         url: &Uri,
     ) -> Result<Option<MirrorRequest>, Failure> {
         let mirrors = self.all();
-        let nearest = mirrors
-            .iter()
-            .filter_map(|mirror| Some((mirror, mirror.path_of(url)?)))
-            .min_by_key(|(_, rest)| rest.len());
-        nearest
-            .map(|(mirror, rest)| {
-                self.request(mirror.clone(), format!("http://{host}{}", mirror.path), rest)
-            })
-            .transpose()
+        let above = mirrors.iter().filter_map(|mirror| Some((mirror, mirror.path_of(url)?)));
+        let Some((mirror, rest)) = above.min_by_key(|(_, rest)| rest.len()) else {
+            return Ok(None);
+        };
+        self.request(&format!("http://{host}"), mirror.clone(), rest).map(Some)
     }
 }

@@ -23,31 +23,23 @@ impl Tokens {
         Self(Mutex::new(LruCache::sparse(REPOSITORIES_REMEMBERED)))
     }
 
-    /// `None` if the registry gives none to strangers.
+    /// Returns `None` if the registry gives no anonymous token.
     async fn fetch(
         &self,
         hop: &Hop<'_>,
         challenge: &HeaderMap,
     ) -> Result<Option<HeaderValue>, Failure> {
-        let Some(Target { url: realm, .. }) =
-            oci::token_url(challenge).and_then(|realm| Target::parse(&realm).ok())
-        else {
-            return Ok(None);
-        };
+        let realm = oci::token_url(challenge).and_then(|realm| Target::parse(&realm).ok());
+        let Some(Target { url: realm, .. }) = realm else { return Ok(None) };
         let reply = hop.send(Method::GET, &realm, HeaderMap::new()).await?;
         if reply.status().is_server_error() {
-            return Err(Failure::Upstream(format!(
-                "its token service answered {}",
-                reply.status()
-            )));
+            let problem = format!("its token service answered {}", reply.status());
+            return Err(Failure::Upstream(problem));
         }
-        let reading = tokio::time::timeout(
-            hop.of.uplink.timeout(),
-            body::collect(reply.into_body(), MAX_REPLY),
-        );
-        let text = reading
-            .await
-            .map_err(|_| Failure::Timeout(realm.host().unwrap_or_default().into()))??;
+        let reading = body::collect(reply.into_body(), MAX_REPLY);
+        let text = tokio::time::timeout(hop.of.uplink.timeout(), reading).await;
+        let text =
+            text.map_err(|_| Failure::Timeout(realm.host().unwrap_or_default().into()))??;
         let token = oci::token(&text)
             .and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());
         Ok(token.inspect(|token| {

@@ -28,13 +28,13 @@ use crate::types::{Client, Failure};
 const HTTP2: &[u8] = b"h2";
 const HTTP1: &[u8] = b"http/1.1";
 const MAX_HANDSHAKES: usize = 6;
-/// TCP has tried twice more by then.
+/// A handshake gets at least this long alone, in which TCP retransmits twice.
 const LEAST_HANDSHAKE_TIME: Duration = Duration::from_millis(3500);
 const HOSTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const HTTP2_SHUNNED_FOR: Duration = Duration::from_hours(1);
 
-/// With HTTP/2 and without. The two share the sessions that spare later handshakes their
-/// certificates. The roots are read at the first use: many nodes never speak TLS.
+/// One connector offers HTTP/2 and the other does not. They share TLS sessions, which spare later
+/// handshakes their certificates. The roots are read at first use, as many nodes never speak TLS.
 static TLS: LazyLock<[TlsConnector; 2]> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -71,7 +71,7 @@ pub(super) struct Connector {
     pub http1_hosts: Arc<Http1Hosts>,
     pub client: Client,
     pub has_credentials: bool,
-    /// Whether it may use the connection that a check has left.
+    /// Whether the connector may use the connection that an uplink check has left open.
     pub takes_spares: bool,
 }
 
@@ -83,9 +83,8 @@ impl Connector {
         loop {
             attempts.extend(untried.next().map(|_| self.shake_hands(&url)));
             let stall_timeout = self.dialer.mesh.line.with(|line, _| line.stall_timeout());
-            let next =
-                tokio::time::timeout(stall_timeout.max(LEAST_HANDSHAKE_TIME), attempts.next());
-            if let Ok(Some(result)) = next.await {
+            let limit = stall_timeout.max(LEAST_HANDSHAKE_TIME);
+            if let Ok(Some(result)) = tokio::time::timeout(limit, attempts.next()).await {
                 return result.map(TokioIo::new);
             }
         }
@@ -95,10 +94,8 @@ impl Connector {
         let (name, is_tls) = (url.host().unwrap_or_default(), url.scheme_str() == Some("https"));
         let (host, port) = (line::host_of(url), line::port_of(url));
         let parent = self.dialer.parent_for(name).filter(|_| !is_tls && self.client.may_name(name));
-        let spare = host
-            .as_ref()
-            .filter(|_| self.takes_spares)
-            .and_then(|host| self.dialer.take_spare(host, self.client));
+        let take_spare = |host| self.dialer.take_spare(host, self.client);
+        let spare = host.as_ref().filter(|_| self.takes_spares).and_then(take_spare);
         let history = Arc::new(ConnectionHistory::new(spare.is_some()));
         let exposure = match (is_tls, self.has_credentials) {
             (true, _) => Exposure::Nothing,
@@ -110,13 +107,10 @@ impl Connector {
             (None, Some(spare)) => spare,
             (None, None) => self.dialer.connect(name, port, self.client, exposure).await?,
         };
-        let stream = Metered::new(stream, self.dialer.mesh.clone(), host, history.clone());
-        let connection = OriginConnection {
-            stream: Box::new(stream),
-            history,
-            to_parent: parent.is_some(),
-            is_http2: false,
-        };
+        let stream =
+            Box::new(Metered::new(stream, self.dialer.mesh.clone(), host, history.clone()));
+        let connection =
+            OriginConnection { stream, history, to_parent: parent.is_some(), is_http2: false };
         if is_tls { self.secure(name, connection).await } else { Ok(connection) }
     }
 
@@ -156,7 +150,7 @@ impl tower_service::Service<Uri> for Connector {
 
 pub(super) struct OriginConnection {
     stream: Box<dyn Stream>,
-    /// Requests on it carry whole URLs.
+    /// Requests to a parent proxy carry absolute URLs.
     to_parent: bool,
     is_http2: bool,
     history: Arc<ConnectionHistory>,

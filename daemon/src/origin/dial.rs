@@ -21,7 +21,7 @@ use crate::types::Failure;
 const STAGGER: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 
-/// Also returns how long the handshake took. Each address is checked before it is tried.
+/// Returns a connection and how long its handshake took. Only `allowed` addresses are tried.
 pub(super) async fn dial(
     names: &Arc<DnsCache>,
     host: &str,
@@ -46,7 +46,7 @@ pub(super) async fn dial(
             TcpStream::connect(address).await.map(|stream| (stream, address, began.elapsed()))
         }));
         if attempts.is_empty() && !is_looking {
-            names.doubt(host);
+            names.expire(host);
             return Err(failure.unwrap_or_else(|| Failure::Forbidden(host.to_owned())));
         }
         tokio::select! {

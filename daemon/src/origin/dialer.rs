@@ -19,9 +19,9 @@ use crate::mesh::{MeshHandle, line};
 use crate::sys::Stream;
 use crate::types::{Client, Failure};
 
-/// The least that this node's own uplink has before a member's is tried too...
+/// This node's own uplink gets at least this long before a member's is tried too.
 const HEAD_START: Duration = Duration::from_secs(3);
-/// ...and the least if it failed the last time.
+/// The head start is shorter if the uplink failed the last time.
 const HEAD_START_AFTER_FAILURE: Duration = Duration::from_millis(300);
 
 /// The checks of a dead line overlap, so each need not last long.
@@ -72,30 +72,24 @@ impl Dialer {
         let is_listed = |address| {
             client == Client::Referred && is_listed_in(address, &self.config.get().uplink.allow)
         };
-        match self.parent_for(host) {
-            Some(_) if !client.may_name(host) => Err(Failure::Forbidden(host.into())),
-            Some(proxy) => {
-                let began = Instant::now();
-                let stream = parent::tunnel(&self.names, proxy, host, port, &self.via).await?;
-                Ok((stream, began.elapsed()))
+        if let Some(proxy) = self.parent_for(host) {
+            if !client.may_name(host) {
+                return Err(Failure::Forbidden(host.into()));
             }
-            None => {
-                let (stream, took) = dial(&self.names, host, port, |address| {
-                    client.may_reach(address.ip()) || is_listed(address)
-                })
-                .await?;
-                // Coming back in through our own port, a client would pass for this machine.
-                let is_ours = stream.local_addr().ok().map(|it| it.ip())
-                    == stream.peer_addr().ok().map(|it| it.ip());
-                match client != Client::ThisMachine
-                    && is_ours
-                    && port == self.config.get().http.listen.port()
-                {
-                    true => Err(Failure::bad_request("the request leads back to this proxy")),
-                    false => Ok((stream, took)),
-                }
-            }
+            let began = Instant::now();
+            let stream = parent::tunnel(&self.names, proxy, host, port, &self.via).await?;
+            return Ok((stream, began.elapsed()));
         }
+        let is_allowed = |address: SocketAddr| client.may_reach(address.ip()) || is_listed(address);
+        let (stream, took) = dial(&self.names, host, port, is_allowed).await?;
+        // A client that came back in through our own port would pass for this machine.
+        let is_ours =
+            stream.local_addr().ok().map(|it| it.ip()) == stream.peer_addr().ok().map(|it| it.ip());
+        if client != Client::ThisMachine && is_ours && port == self.config.get().http.listen.port()
+        {
+            return Err(Failure::bad_request("the request leads back to this proxy"));
+        }
+        Ok((stream, took))
     }
 
     async fn connect_over_own(
@@ -117,7 +111,7 @@ impl Dialer {
         }
     }
 
-    /// Finds out for the line whether a host answers.
+    /// Checks whether a host answers, and tells the uplink monitor.
     pub(super) async fn check(&self, host: Host, may_borrow: bool) {
         let (began, Host { name, port }) = (Instant::now(), &host);
         let exposure = if *port == 443 { Exposure::Nothing } else { Exposure::Content };
@@ -128,7 +122,7 @@ impl Dialer {
             }
         };
         match tokio::time::timeout(LONGEST_CHECK, connecting).await {
-            // A member's uplink is not fit for every request, nor a tunnel for plain ones.
+            // A connection through a member or a parent is no spare: not every request may use it.
             Ok(Ok(_)) if self.own_failed.load(Relaxed) || self.parent.is_some() => {}
             Ok(Ok(stream)) => {
                 *self.spare.lock() = Some(Spare { host, stream, made: Instant::now() });
@@ -179,8 +173,7 @@ impl Dialer {
             self.note_answer(host, port, None);
             Ok::<Box<dyn Stream>, _>(Box::new(tunnel))
         });
-        let early = tokio::time::timeout(head_start, &mut own).await;
-        let own_result = match early {
+        let own_result = match tokio::time::timeout(head_start, &mut own).await {
             Ok(result) => result,
             Err(_) => tokio::select! {
                 result = &mut own => result,

@@ -33,7 +33,7 @@ pub(super) async fn tunnel(
         };
         for gateway in gateways {
             tried.push(gateway.node);
-            match ask(mesh, &gateway, host, port, readable).await {
+            match open(mesh, &gateway, host, port, readable).await {
                 Ok(channel) => return Ok(channel.into_stream()),
                 Err(error) => {
                     let text = format!("member {:.8} did not carry it: {error}", gateway.node);
@@ -50,7 +50,7 @@ pub(super) async fn tunnel(
     Err(problem)
 }
 
-async fn ask(
+async fn open(
     mesh: &MeshHandle,
     gateway: &Source,
     host: &str,
@@ -64,7 +64,7 @@ async fn ask(
 }
 
 impl Uplink {
-    /// The other end: a connection that a member has asked this node to carry.
+    /// Makes the connection that a member has asked this node to carry as its gateway.
     pub(crate) async fn dial_for_member(
         &self,
         host: &str,
@@ -72,9 +72,8 @@ impl Uplink {
     ) -> Result<TcpStream, Refusal> {
         let config = &self.dialer.config.get().uplink;
         let is_listed = |address| is_listed_in(address, &config.allow);
-        let names = &self.dialer.names;
-        let dialing =
-            dial(names, host, port, |address| is_listed(address) || reach::is_public_web(address));
+        let is_allowed = |address| is_listed(address) || reach::is_public_web(address);
+        let dialing = dial(&self.dialer.names, host, port, is_allowed);
         match tokio::time::timeout(config.timeout, dialing).await {
             // A router's own public address leads to its administration page.
             Ok(Ok((origin, _))) => match (origin.local_addr(), origin.peer_addr()) {

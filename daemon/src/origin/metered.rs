@@ -1,4 +1,4 @@
-//! A connection to an origin that tells the line what it brings.
+//! A connection to an origin that reports the bytes it receives to the uplink monitor.
 
 use std::any::Any;
 use std::io;
@@ -38,7 +38,7 @@ impl ConnectionHistory {
         self.is_kept.store(true, Relaxed);
     }
 
-    /// Whether it has stood idle, so that the origin may have closed it just as a request left.
+    /// Whether the connection has been idle, so the origin may have closed it as a request left.
     pub(super) fn is_kept(&self) -> bool {
         self.is_kept.load(Relaxed)
     }
@@ -51,12 +51,12 @@ impl ConnectionHistory {
 pub(super) struct Metered {
     stream: Box<dyn Stream>,
     mesh: Arc<MeshHandle>,
-    /// `None` if it does not cross the line.
+    /// This is `None` if the connection does not cross the line.
     host: Option<Host>,
     history: Arc<ConnectionHistory>,
     /// The bytes written since the last read.
     unanswered: usize,
-    is_on_trial: bool,
+    has_ack_timeout: bool,
 }
 
 impl Metered {
@@ -66,17 +66,17 @@ impl Metered {
         host: Option<Host>,
         history: Arc<ConnectionHistory>,
     ) -> Self {
-        Self { stream, mesh, host, history, unanswered: 0, is_on_trial: false }
+        Self { stream, mesh, host, history, unanswered: 0, has_ack_timeout: false }
     }
 
-    /// On trial, the kernel ends the connection if a request is not acknowledged soon. That tells
-    /// a dead connection from a slow server, and the request is then sent again.
-    fn set_trial(&mut self, is_on_trial: bool) {
-        if std::mem::replace(&mut self.is_on_trial, is_on_trial) != is_on_trial
+    /// With this time-out, the kernel ends the connection if a request is not acknowledged soon.
+    /// That tells a dead connection from a slow server, and the request is then sent again.
+    fn set_ack_timeout(&mut self, has_ack_timeout: bool) {
+        if std::mem::replace(&mut self.has_ack_timeout, has_ack_timeout) != has_ack_timeout
             && let Some(socket) = (&*self.stream as &dyn Any).downcast_ref::<TcpStream>()
         {
             let limit =
-                is_on_trial.then(|| self.mesh.line.with(|line, _| 2 * line.stall_timeout()));
+                has_ack_timeout.then(|| self.mesh.line.with(|line, _| 2 * line.stall_timeout()));
             let _ = SockRef::from(socket).set_tcp_user_timeout(limit);
         }
     }
@@ -96,7 +96,7 @@ impl AsyncRead for Metered {
         }
         *self.history.last_read.lock() = Instant::now();
         self.unanswered = 0;
-        self.set_trial(false);
+        self.set_ack_timeout(false);
         Poll::Ready(Ok(()))
     }
 }
@@ -111,7 +111,7 @@ impl AsyncWrite for Metered {
         self.unanswered = self.unanswered.saturating_add(count);
         let is_doubtful = self.history.is_kept() && self.history.silent_for() >= DOUBTFUL_AFTER;
         let is_request = self.unanswered <= LONGEST_REQUEST;
-        self.set_trial(is_doubtful && is_request);
+        self.set_ack_timeout(is_doubtful && is_request);
         Poll::Ready(Ok(count))
     }
 

@@ -40,7 +40,7 @@ use crate::types::{Body, Client, Failure, body};
 /// How the latest requests went, for `coopctl doctor`.
 #[derive(Clone, Default)]
 pub(crate) struct Experience {
-    /// `None` before the first.
+    /// This is `None` before the first request.
     pub last: Option<Result<(), Failure>>,
     /// How many seconds our clock was ahead of the last origin's.
     pub clock_ahead: Option<f64>,
@@ -86,11 +86,9 @@ impl Uplink {
         if let Ok(via) = HeaderValue::try_from(&self.dialer.via) {
             request.headers_mut().append(header::VIA, via);
         }
-        let parent = request
-            .uri()
-            .host()
-            .filter(|_| request.uri().scheme_str() == Some("http"))
-            .and_then(|host| self.dialer.parent_for(host));
+        let plain_host =
+            request.uri().host().filter(|_| request.uri().scheme_str() == Some("http"));
+        let parent = plain_host.and_then(|host| self.dialer.parent_for(host));
         if let Some(credentials) = parent.and_then(|proxy| proxy.authorization.as_ref()) {
             fields::set(request.headers_mut(), header::PROXY_AUTHORIZATION, credentials);
         }
@@ -104,20 +102,17 @@ impl Uplink {
             head.headers.remove(header::CONTENT_LENGTH);
         }
         fields::strip_hop_by_hop(&mut head.headers);
-        if let Some(now) =
-            clock::wall().filter(|_| fields::date(&head.headers, header::DATE).is_none())
-            && let Ok(date) = httpdate::fmt_http_date(now).try_into()
+        if let Some(now) = clock::wall()
+            && fields::date(&head.headers, header::DATE).is_none()
         {
-            head.headers.insert(header::DATE, date);
+            fields::set(&mut head.headers, header::DATE, httpdate::fmt_http_date(now));
         }
         let stats = self.stats.clone();
-        Ok(Response::from_parts(
-            head,
-            body::counted(body, move |bytes| stats.add(Counter::FromOrigin, bytes)),
-        ))
+        let body = body::counted(body, move |bytes| stats.add(Counter::FromOrigin, bytes));
+        Ok(Response::from_parts(head, body))
     }
 
-    /// Does what the line asks for, for ever.
+    /// Carries out the tasks of the core's uplink monitor. This function never returns.
     pub(crate) async fn serve_line(self: Arc<Self>) {
         let mesh = &self.dialer.mesh;
         loop {
@@ -143,14 +138,12 @@ impl Uplink {
 
     /// The `Date` of a reply that a cache on the way has kept says nothing of the present.
     fn compare_clocks(&self, reply: &HeaderMap) {
-        if let Some(date) =
-            fields::date(reply, header::DATE).filter(|_| !reply.contains_key(header::AGE))
-        {
-            let ahead = date
-                .elapsed()
-                .map_or_else(|behind| -behind.duration().as_secs_f64(), |it| it.as_secs_f64());
-            self.experience.lock().clock_ahead = Some(ahead);
-        }
+        let date = fields::date(reply, header::DATE).filter(|_| !reply.contains_key(header::AGE));
+        let Some(date) = date else { return };
+        self.experience.lock().clock_ahead = Some(match date.elapsed() {
+            Ok(ahead) => ahead.as_secs_f64(),
+            Err(behind) => -behind.duration().as_secs_f64(),
+        });
     }
 
     pub(crate) fn experience(&self) -> Experience {
@@ -170,7 +163,7 @@ impl Uplink {
         self.dialer.own_failed.load(Relaxed)
     }
 
-    /// The far side of a `CONNECT`.
+    /// Connects to the destination of a `CONNECT`.
     pub(crate) async fn tunnel(
         &self,
         host: &str,
@@ -178,9 +171,9 @@ impl Uplink {
         client: Client,
     ) -> Result<Box<dyn Stream>, Failure> {
         let exposure = if port == 80 { Exposure::Credentials } else { Exposure::Nothing };
-        let connecting =
-            tokio::time::timeout(self.timeout(), self.dialer.connect(host, port, client, exposure));
-        connecting.await.unwrap_or_else(|_| Err(Failure::Timeout(format!("{host}:{port}"))))
+        let connecting = self.dialer.connect(host, port, client, exposure);
+        let connected = tokio::time::timeout(self.timeout(), connecting).await;
+        connected.unwrap_or_else(|_| Err(Failure::Timeout(format!("{host}:{port}"))))
     }
 
     /// Whether a request has been through this daemon before.

@@ -17,7 +17,7 @@ const NAMES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 const MAX_ADDRESSES: usize = 32;
 /// The C library does not tell an answer's lifetime, so it is taken to be as short as a CDN's.
 const FRESH_FOR: Duration = Duration::from_secs(30);
-/// So long an old answer is tried beside a new look-up, much as in RFC 8767.
+/// For this long an old answer is tried beside a new look-up, much as in RFC 8767.
 const USABLE_FOR: Duration = Duration::from_mins(30);
 
 type Resolved = Result<Vec<IpAddr>, String>;
@@ -33,13 +33,13 @@ struct DnsEntry {
     addresses: Vec<IpAddr>,
     fresh_until: Time,
     usable_until: Time,
-    /// All who ask meanwhile share it, or a dead line would use up the threads.
+    /// Concurrent requests share one look-up, or a dead line would use up the threads.
     pending: Option<Shared<BoxFuture<'static, Resolved>>>,
 }
 
 pub(super) struct Lookup {
     pub remembered: Vec<IpAddr>,
-    /// `None` if those are fresh.
+    /// The new look-up, or `None` if the remembered addresses are fresh.
     pub fresh: Option<Shared<BoxFuture<'static, Resolved>>>,
 }
 
@@ -77,11 +77,10 @@ impl DnsCache {
         let remembered =
             if now < entry.usable_until { entry.addresses.clone() } else { Vec::new() };
         let resolve = || {
-            // It goes on for the next request, even if this one connects first.
+            // The look-up goes on for the next request, even if this one connects first.
             let task = tokio::spawn(self.clone().resolve(host.to_owned()));
-            task.map(|answer| answer.unwrap_or_else(|error| Err(error.to_string())))
-                .boxed()
-                .shared()
+            let answer = task.map(|answer| answer.unwrap_or_else(|error| Err(error.to_string())));
+            answer.boxed().shared()
         };
         let fresh =
             (now >= entry.fresh_until).then(|| entry.pending.get_or_insert_with(resolve).clone());
@@ -109,14 +108,14 @@ impl DnsCache {
         }
     }
 
-    /// None of its addresses has answered.
-    pub(super) fn doubt(&self, host: &str) {
+    /// Forces a new look-up, because none of the host's addresses has answered.
+    pub(super) fn expire(&self, host: &str) {
         if let Some(entry) = self.known.lock().peek_mut(host) {
             entry.fresh_until = Time::START;
         }
     }
 
-    /// Another server has answered in its place.
+    /// Drops the host's addresses, because another server has answered in its place.
     pub(super) fn forget(&self, host: &str) {
         self.known.lock().pop(host);
     }

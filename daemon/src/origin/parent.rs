@@ -32,24 +32,20 @@ pub(super) async fn tunnel(
     via: &str,
 ) -> Result<TcpStream, Failure> {
     let mut socket = connect(names, proxy).await?;
-    let credentials = proxy
-        .authorization
-        .as_ref()
-        .map(|value| format!("Proxy-Authorization: {value}\r\n"))
-        .unwrap_or_default();
+    let field = |value| format!("Proxy-Authorization: {value}\r\n");
+    let credentials = proxy.authorization.as_ref().map(field).unwrap_or_default();
     let request = format!(
         "CONNECT {host}:{port} HTTP/1.1\r\nHost: {host}:{port}\r\nVia: {via}\r\n{credentials}\r\n"
     );
     let exchange = async {
         socket.write_all(request.as_bytes()).await?;
-        // Byte by byte, since what follows the head is the origin's.
+        // The head is read byte by byte, since what follows the head is the origin's.
         let mut head = Vec::new();
         while !head.ends_with(b"\r\n\r\n") && head.len() < MAX_REPLY_HEAD {
             head.push(socket.read_u8().await?);
         }
-        Ok::<_, std::io::Error>(
-            String::from_utf8_lossy(&head).lines().next().unwrap_or_default().to_owned(),
-        )
+        let head = String::from_utf8_lossy(&head);
+        Ok::<_, std::io::Error>(head.lines().next().unwrap_or_default().to_owned())
     };
     let class = |status: &str| status.split(' ').nth(1).and_then(|code| code.chars().next());
     let (host, answer) = (format!("{host}:{port}"), exchange.await);

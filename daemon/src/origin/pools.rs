@@ -21,19 +21,19 @@ const MAX_REPLY_FIELDS: usize = 256;
 const MAX_REPLY_HEAD: u32 = 400 * 1024;
 /// A new connection costs two round trips with TLS, and begins slowly.
 const KEPT_FOR: Duration = Duration::from_mins(5);
-/// For requests that cannot be sent twice. Some servers close an idle connection after 2 s.
+/// This applies to requests that cannot be resent. Some servers close an idle connection after 2 s.
 const SURELY_OPEN_FOR: Duration = Duration::from_secs(1);
 /// npm asks for 15 things at once.
 const KEPT_PER_HOST: usize = 16;
-/// As much as the kernel lets TCP have in flight, so that HTTP/2 is no slower on a long line.
+/// This matches what the kernel lets TCP have in flight, so HTTP/2 is no slower on a long line.
 const STREAM_WINDOW: u32 = 4 << 20;
-/// All that one connection can make us hold for readers that have stopped.
+/// This bounds what one connection can make us buffer for readers that have stopped.
 const CONNECTION_WINDOW: u32 = 16 << 20;
 const MAX_RESENDS: usize = 3;
-/// A request that is dropped when its connection has been silent so long takes that with it.
+/// If a request is dropped after its connection has been silent this long, that is not reused.
 const DEAD_AFTER: Duration = Duration::from_secs(2);
 
-/// A connection that one kind of request may use, another may not.
+/// Each kind of request has its own pool, since not every connection is fit for every kind.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct PoolKey {
     client: Client,
@@ -76,12 +76,11 @@ impl Pools {
         self.pools.lock().clear();
     }
 
-    fn pool(
-        &self,
-        key @ PoolKey { client, has_credentials, may_resend }: PoolKey,
-    ) -> Pool<Connector, Body> {
+    fn pool(&self, key: PoolKey) -> Pool<Connector, Body> {
+        let PoolKey { client, has_credentials, may_resend } = key;
         let build = || {
             let (dialer, http1_hosts) = (self.dialer.clone(), self.http1_hosts.clone());
+            let takes_spares = may_resend;
             Pool::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(if may_resend { KEPT_FOR } else { SURELY_OPEN_FOR })
@@ -91,13 +90,7 @@ impl Pools {
                 .http2_max_header_list_size(MAX_REPLY_HEAD)
                 .http2_initial_stream_window_size(STREAM_WINDOW)
                 .http2_initial_connection_window_size(CONNECTION_WINDOW)
-                .build(Connector {
-                    dialer,
-                    http1_hosts,
-                    client,
-                    has_credentials,
-                    takes_spares: may_resend,
-                })
+                .build(Connector { dialer, http1_hosts, client, has_credentials, takes_spares })
         };
         self.pools.lock().entry(key).or_insert_with(build).clone()
     }
@@ -117,8 +110,8 @@ impl Pools {
                 Request::from_parts(head.clone(), upload.take().unwrap_or(Body::Ready(None)));
             let is_tls = head.uri.scheme_str() == Some("https");
             let guard = is_tls.then(|| DeadConnectionGuard(capture_connection(&mut request)));
-            match self.pool(PoolKey { client, has_credentials, may_resend }).request(request).await
-            {
+            let key = PoolKey { client, has_credentials, may_resend };
+            match self.pool(key).request(request).await {
                 Ok(reply) => return Ok(guarded(reply, guard)),
                 Err(error)
                     if self.blames_connection(&error, &head.uri) && resends.next().is_some() => {}
@@ -127,7 +120,7 @@ impl Pools {
         }
     }
 
-    /// Also sees to it that the next try gets a better one.
+    /// Returns whether the connection was at fault, and makes sure that the next try gets another.
     fn blames_connection(&self, error: &Error, url: &http::Uri) -> bool {
         let Some(connection) = error.connect_info() else { return false };
         connection.poison();
@@ -135,7 +128,7 @@ impl Pools {
             let mut causes =
                 std::iter::successors(Some(error as &dyn std::error::Error), |it| it.source());
             let is_timeout = |cause: &std::io::Error| cause.kind() == std::io::ErrorKind::TimedOut;
-            // What has made one vanish in silence has done the same to the others.
+            // Whatever made one connection time out has probably killed the others too.
             if causes.any(|cause| cause.downcast_ref().is_some_and(is_timeout)) {
                 self.drop_connections();
             }

@@ -36,7 +36,7 @@ pub(crate) struct Hop<'a> {
     pub of: &'a Retrieval<'a>,
     pub url: &'a Uri,
     pub headers: HeaderMap,
-    /// Whether it goes to the server that the client meant.
+    /// Whether the request goes to the server that the client meant.
     pub is_home: bool,
     /// What the dialect has kept of the earlier hops.
     pub kept: &'a mut HeaderMap,
@@ -56,8 +56,8 @@ impl Hop<'_> {
         headers: HeaderMap,
     ) -> Result<Response<Body>, Failure> {
         let mut request = Request::new(body::full(""));
-        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
-            (method, url.clone(), headers);
+        (*request.method_mut(), *request.uri_mut()) = (method, url.clone());
+        *request.headers_mut() = headers;
         self.of.uplink.send(request, reach(self.of, url)).await
     }
 }
@@ -103,7 +103,7 @@ pub(crate) async fn retrieve(
     Err(Failure::Upstream(format!("it redirects more than {MAX_REDIRECTS} times")))
 }
 
-/// What the client can follow as well, and stay within the cache, is left to the client.
+/// A redirect is left to the client if the client can follow it without leaving the cache.
 fn is_followed(wanted: &Retrieval, from: &Uri, next: &Uri, redirect: &HeaderMap) -> bool {
     let Target { url, class, mirror, .. } = wanted.target;
     let loses_tls = url.scheme_str() == Some("https") && next.scheme_str() != Some("https");
@@ -172,7 +172,7 @@ fn marked(
     let headers = reply.headers_mut();
 
     if found_at.is_some() {
-        // They would be taken for the first server's.
+        // The client would take these fields for the first server's.
         fields::PERSONAL.iter().for_each(|name| drop(headers.remove(*name)));
     }
     if *class == ResourceClass::Ordinary {

@@ -19,14 +19,14 @@ use crate::sys::{Stream, splice};
 
 /// Room for the longest head that is stored, with its URL.
 const MAX_MESSAGE: u32 = 96 * 1024;
-/// Syncing may take a router's flash a long time.
+/// A peer has this long to store what it is told, since a router's flash may sync slowly.
 const TIME_TO_STORE: Duration = Duration::from_secs(15);
 
 pub(crate) struct Channel {
     pub peer: NodeId,
-    /// The members that it runs through, from our end.
+    /// The members that the channel runs through, starting at our end.
     pub relays: Vec<NodeId>,
-    /// The key that it was opened under.
+    /// The mesh key that the channel was opened under.
     pub(crate) key: MeshKey,
     /// What the peer has said that it can do.
     pub(crate) features: Features,
@@ -52,16 +52,14 @@ impl Channel {
     ) -> Result<Self, PeerError> {
         let (&first, further) = route.split_first().ok_or(Refusal::Unreachable)?;
         let key = mesh.mesh_key().ok_or(Refusal::Unreachable)?;
-        let mut channel = in_time(async {
-            Self::greet(mesh, dial(mesh, first).await?, &key, Some(features)).await
-        })
-        .await?;
+        let greet = |socket| Self::greet(mesh, socket, &key, Some(features));
+        let mut channel = in_time(async { greet(dial(mesh, first).await?).await }).await?;
         let mut relays = Vec::new();
         for &next in further {
             relays.push(channel.peer);
             let extend = async {
                 channel.join(&Request::Relay { next }).await?;
-                Self::greet(mesh, channel.into_socket(), &key, Some(features)).await
+                greet(channel.into_socket()).await
             };
             channel = in_time(extend).await?;
         }
@@ -75,22 +73,18 @@ impl Channel {
         address: Address,
         key: &MeshKey,
     ) -> Result<Self, PeerError> {
-        in_time(async {
-            Self::greet(mesh, connect(&address).await?, key, Some(Features::default())).await
-        })
-        .await?
-        .expecting(node)
+        let greet = |socket| Self::greet(mesh, socket, key, Some(Features::default()));
+        in_time(async { greet(connect(&address).await?).await }).await?.expecting(node)
     }
 
     fn expecting(self, node: NodeId) -> Result<Self, PeerError> {
-        if self.peer == node {
-            Ok(self)
-        } else {
-            Err(PeerError::Breach("another node answered in its place"))
+        if self.peer != node {
+            return Err(PeerError::Breach("another node answered in its place"));
         }
+        Ok(self)
     }
 
-    /// The side that has connected tells its features.
+    /// Runs the handshake and proves both identities. Only the initiator passes `features`.
     pub(crate) async fn greet(
         mesh: &MeshHandle,
         socket: TcpStream,
@@ -100,13 +94,8 @@ impl Channel {
         let (initiator, features) = (features.is_some(), features.unwrap_or_default());
         let (stream, handshake_hash) =
             Secure::handshake(socket, &key.transfer_key(), initiator).await?;
-        let mut channel = Self {
-            peer: mesh.identity.id(),
-            relays: Vec::new(),
-            key: key.clone(),
-            features,
-            stream,
-        };
+        let peer = mesh.identity.id();
+        let mut channel = Self { peer, relays: Vec::new(), key: key.clone(), features, stream };
         let ours = Hello { handshake_hash, initiator };
         channel.send(&(mesh.identity.sign(&ours), features)).await?;
         let (theirs, features) = transfer::decode_greeting(&channel.receive_message().await?)
@@ -116,10 +105,9 @@ impl Channel {
         }
         (channel.peer, channel.features) = (theirs.signer(), features);
         if mesh.is_banned(&channel.peer) {
-            Err(coopcache_proto::Declined::Banned.into())
-        } else {
-            Ok(channel)
+            return Err(coopcache_proto::Declined::Banned.into());
         }
+        Ok(channel)
     }
 
     /// Asks for a relay or a tunnel.
@@ -138,10 +126,8 @@ impl Channel {
             self.send(request).await?;
             self.receive().await
         };
-        match tokio::time::timeout(TIME_TO_STORE, exchange)
-            .await
-            .map_err(|_| SourceFault::Silent)??
-        {
+        let reply = tokio::time::timeout(TIME_TO_STORE, exchange).await;
+        match reply.map_err(|_| SourceFault::Silent)?? {
             Some(Reply::Noted) => Ok(()),
             Some(Reply::Refused(refusal)) => Err(refusal.into()),
             _ => Err(PeerError::OUT_OF_TURN),
@@ -152,7 +138,7 @@ impl Channel {
         self.send_with(message, &[]).await
     }
 
-    /// A message and the data that it announces, in as few packets as may be.
+    /// Sends a message and the data that it announces, in as few packets as possible.
     pub(crate) async fn send_with(
         &mut self,
         message: &impl Serialize,
@@ -163,7 +149,7 @@ impl Channel {
         self.send_bytes(data).await
     }
 
-    /// `None` is a message that this version does not know.
+    /// Returns `None` for a message that this version does not know.
     pub(crate) async fn receive<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
         Ok(codec::decode(&self.receive_message().await?).ok())
     }
@@ -191,7 +177,7 @@ impl Channel {
     pub(crate) fn yield_to_others(&self) {
         const CS1: u32 = 8 << 2;
         let socket = SockRef::from(self.stream.socket());
-        // Each fails on a socket of the other family.
+        // Each option fails on a socket of the other address family.
         let _ = (socket.set_tclass_v6(CS1), socket.set_tos_v4(CS1));
     }
 
@@ -215,12 +201,10 @@ async fn connect(address: &Address) -> Result<TcpStream, PeerError> {
     Ok(socket)
 }
 
-/// For a step that a peer which is alive takes at once.
+/// Puts a short time-out on a step that a live peer completes at once.
 pub(crate) async fn in_time<T, E: Into<PeerError>>(
     step: impl Future<Output = Result<T, E>>,
 ) -> Result<T, PeerError> {
-    tokio::time::timeout(LEAST_SILENCE, step)
-        .await
-        .map_err(|_| SourceFault::Silent)?
-        .map_err(Into::into)
+    let result = tokio::time::timeout(LEAST_SILENCE, step).await;
+    result.map_err(|_| SourceFault::Silent)?.map_err(Into::into)
 }

@@ -11,7 +11,7 @@ use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{BadChunk, Declined};
 pub(crate) use noise::PIECE;
 
-/// Why a source is left.
+/// Why an exchange with a member ended early.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum PeerError {
     #[error(transparent)]
@@ -37,7 +37,7 @@ pub(crate) enum PeerError {
 impl PeerError {
     pub(crate) const OUT_OF_TURN: Self = Self::Breach("it answered out of turn");
 
-    /// `None` if the source has done nothing wrong.
+    /// Returns `None` if the source has done nothing wrong.
     pub(crate) fn fault(&self) -> Option<SourceFault> {
         Some(match self {
             Self::Needless | Self::StepEnded => return None,

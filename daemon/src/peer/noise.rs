@@ -2,7 +2,7 @@
 //! frame ends the stream, so that a cut connection cannot pass for a finished one.
 
 use std::io;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
@@ -33,7 +33,7 @@ fn invalid(error: snow::Error) -> io::Error {
 }
 
 impl Secure {
-    /// Also returns the handshake's hash, which is the same at both ends and nowhere else.
+    /// Returns the stream and the handshake's hash, which only the two ends have in common.
     pub(super) async fn handshake(
         mut socket: TcpStream,
         key: &[u8; 32],
@@ -57,25 +57,15 @@ impl Secure {
         let hash = noise.get_handshake_hash().to_vec();
         let noise = noise.into_transport_mode().map_err(invalid)?;
         let [received, decrypted, unsent] = Default::default();
-        Ok((
-            Self {
-                socket,
-                noise,
-                received,
-                decrypted,
-                unsent,
-                read_ended: false,
-                write_ended: false,
-            },
-            hash,
-        ))
+        let (read_ended, write_ended) = (false, false);
+        Ok((Self { socket, noise, received, decrypted, unsent, read_ended, write_ended }, hash))
     }
 
-    /// Only for when it is the other side's turn to wait, so that no byte is left in a buffer.
     pub(super) fn socket(&self) -> &TcpStream {
         &self.socket
     }
 
+    /// Buffered bytes are lost, so this may be called only while the other side is waiting for us.
     pub(super) fn into_socket(self) -> TcpStream {
         self.socket
     }
@@ -114,12 +104,9 @@ impl AsyncRead for Secure {
                 continue;
             }
             this.received.reserve(2 * PIECE);
-            if ready!(std::pin::pin!(this.socket.read_buf(&mut this.received)).poll(context))? == 0
-            {
-                return Poll::Ready(Err(io::Error::new(
-                    io::ErrorKind::UnexpectedEof,
-                    "the peer closed the connection",
-                )));
+            if ready!(pin!(this.socket.read_buf(&mut this.received)).poll(context))? == 0 {
+                let problem = "the peer closed the connection";
+                return Poll::Ready(Err(io::Error::new(io::ErrorKind::UnexpectedEof, problem)));
             }
         }
         let count = this.decrypted.len().min(out.remaining());

@@ -50,17 +50,15 @@ impl Piece {
         }
     }
 
-    /// What it has of `part`.
+    /// Returns the bytes of the piece that lie within `part`.
     pub(crate) fn cut(self, part: Range<usize>) -> Self {
         let (start, end) = (part.start.min(self.len()), part.end.min(self.len()));
         match self {
             Self::Memory(bytes) if end - start == bytes.len() => bytes.into(),
             Self::Memory(bytes) => bytes.slice(start..end).into(),
-            Self::File(span) => Self::File(FileSpan {
-                offset: span.offset + start as u64,
-                length: end - start,
-                ..span
-            }),
+            Self::File(FileSpan { file, offset, .. }) => {
+                Self::File(FileSpan { file, offset: offset + start as u64, length: end - start })
+            }
         }
     }
 
@@ -73,7 +71,7 @@ impl Piece {
 }
 
 pub(crate) enum Body {
-    /// One piece, or none, of which nothing more can go wrong.
+    /// At most one piece, which is already at hand.
     Ready(Option<Piece>),
     Pieces(BoxStream<'static, Result<Piece, Failure>>),
     /// Another party's body, with its length and trailers.
@@ -152,12 +150,12 @@ pub(crate) fn stream<P: Into<Piece> + 'static>(
     Body::Pieces(pieces.map_ok(P::into).boxed())
 }
 
-/// A body that is yet to be made.
+/// Returns a body that streams the one which `making` will produce.
 pub(crate) fn later(making: impl Future<Output = Result<Body, Failure>> + Send + 'static) -> Body {
     stream(futures_util::stream::once(making).map_ok(Body::into_stream).try_flatten())
 }
 
-/// For the few replies that are read whole.
+/// Reads a whole body of at most `limit` bytes into memory.
 pub(crate) async fn collect(body: Body, limit: usize) -> Result<Bytes, Failure> {
     let too_long = |_| Failure::Upstream(format!("its reply is longer than {limit} bytes"));
     match Limited::new(body, limit).collect().await {

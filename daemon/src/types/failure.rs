@@ -6,7 +6,7 @@ use http::StatusCode;
 /// Why a member that shares its uplink did not carry a connection.
 pub(crate) struct GatewayRefusal {
     pub text: String,
-    /// It would say the same again.
+    /// Whether the member would refuse again.
     pub is_final: bool,
 }
 
@@ -60,7 +60,7 @@ impl Failure {
         Self::BadRequest(StatusCode::NOT_FOUND, problem.into())
     }
 
-    /// hyper's errors say little without their causes.
+    /// Converts an error by its causes, since hyper's own errors say little.
     pub(crate) fn broken(error: &(dyn std::error::Error + 'static)) -> Self {
         let causes = || std::iter::successors(Some(error), |error| error.source());
         let ours = causes().find_map(|cause| cause.downcast_ref::<Self>()).cloned();
@@ -80,16 +80,11 @@ impl Failure {
 
     /// Whether the origin was not even reached, so that another node's uplink may do better.
     pub(crate) fn is_no_way_out(&self) -> bool {
-        matches!(
-            self,
-            Self::NoAddress { .. }
-                | Self::Unreachable { .. }
-                | Self::NotCarried { .. }
-                | Self::Timeout(_)
-        )
+        use Failure::{NoAddress, NotCarried, Timeout, Unreachable};
+        matches!(self, NoAddress { .. } | Unreachable { .. } | NotCarried { .. } | Timeout(_))
     }
 
-    /// What it means for another try.
+    /// Classifies the failure for the core, which decides whether to try again.
     pub(crate) fn fault(&self) -> OriginFault {
         match self {
             Self::NoAddress { .. } | Self::Unreachable { .. } => OriginFault::NoWay,
@@ -103,18 +98,16 @@ impl Failure {
 
     /// Adds why a member that shares its uplink was of no help, if there was one.
     pub(crate) fn and_no_gateway(self, refusal: Option<GatewayRefusal>) -> Self {
-        match (self, refusal) {
-            (
-                Self::NoAddress { host, cause } | Self::Unreachable { host, cause },
-                Some(refusal),
-            ) => {
+        let Some(refusal) = refusal else { return self };
+        match self {
+            Self::NoAddress { host, cause } | Self::Unreachable { host, cause } => {
                 let cause = format!("{cause}; {}", refusal.text);
                 match refusal.is_final {
                     true => Self::NotCarried { host, cause },
                     false => Self::Unreachable { host, cause },
                 }
             }
-            (failure, _) => failure,
+            failure => failure,
         }
     }
 

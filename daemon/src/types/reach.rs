@@ -1,8 +1,8 @@
-//! Which addresses a connection may be made to, by whom it is made for.
+//! Which addresses each kind of client may have the daemon connect to.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-/// Whose request it is.
+/// The party on whose behalf a request is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Client {
     ThisMachine,
@@ -20,7 +20,7 @@ impl Client {
         }
     }
 
-    /// What can be told without a look-up. The cache asks this, since a hit makes no connection.
+    /// Judges a host without a DNS look-up. The cache needs this, since a hit makes no connection.
     pub(crate) fn may_name(self, host: &str) -> bool {
         let host = host.trim_matches(['[', ']', '.']);
         let is_localhost = host.rsplit('.').next() == Some("localhost");
@@ -48,7 +48,7 @@ fn is_public(address: IpAddr) -> bool {
     }
 }
 
-/// After IANA's registries of special-purpose addresses (RFC 6890).
+/// This follows IANA's registries of special-purpose addresses (RFC 6890).
 fn is_public_v4(address: Ipv4Addr) -> bool {
     let reserved = matches!(
         address.octets(),

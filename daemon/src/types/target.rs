@@ -13,24 +13,21 @@ const MAX_URL: usize = 16 * 1024;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Target {
-    /// Where the origin has it.
+    /// The URL at the origin.
     pub url: Uri,
     /// The URL as text, as the store lists it.
     pub name: String,
-    /// Made of the digest if there is one, and else of the name.
+    /// The key is derived from the digest if there is one, and else from the name.
     pub key: ObjectKey,
     pub class: ResourceClass,
-    /// The mirror through which it is asked for.
+    /// The mirror through which the request came.
     pub mirror: Option<Arc<Mirror>>,
 }
 
 impl Target {
     pub(crate) fn parse(url: &str) -> Result<Self, Failure> {
-        let parsed = url
-            .trim()
-            .parse()
-            .map_err(|error| Failure::bad_request(format!("{url:?} is not a URL: {error}")));
-        Self::of(&parsed?)
+        let malformed = |error| Failure::bad_request(format!("{url:?} is not a URL: {error}"));
+        Self::of(&url.trim().parse().map_err(malformed)?)
     }
 
     pub(crate) fn of(url: &Uri) -> Result<Self, Failure> {
@@ -40,10 +37,8 @@ impl Target {
             _ => return Err(Failure::bad_request("the URL must start with http:// or https://")),
         };
         let (host, port) = host_and_port(url)?;
-        let port = port
-            .filter(|&port| port != usual_port)
-            .map(|port| format!(":{port}"))
-            .unwrap_or_default();
+        let port = port.filter(|&port| port != usual_port);
+        let port = port.map(|port| format!(":{port}")).unwrap_or_default();
         let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
         let name = format!("{scheme}://{host}{port}{}{query}", url.path());
         if name.len() > MAX_URL {
@@ -51,13 +46,8 @@ impl Target {
             return Err(Failure::BadRequest(StatusCode::URI_TOO_LONG, problem));
         }
         let url = name.parse().map_err(|_| Failure::bad_request("the URL is malformed"))?;
-        Ok(Self {
-            url,
-            key: ObjectKey::of(&name),
-            name,
-            class: ResourceClass::Ordinary,
-            mirror: None,
-        })
+        let key = ObjectKey::of(&name);
+        Ok(Self { url, key, name, class: ResourceClass::Ordinary, mirror: None })
     }
 
     /// What a link or a `Location` in a reply from `base` leads to.
@@ -70,7 +60,7 @@ impl Target {
         Self { key, class, ..self }
     }
 
-    /// For what is stored about a URL, beside its content. No client can ask for a fragment.
+    /// Names data that is stored about a URL, beside its content. No client can ask for a fragment.
     pub(crate) fn with_fragment(self, fragment: &str) -> Self {
         let name = format!("{}#{fragment}", self.name);
         Self { key: ObjectKey::of(&name), name, ..self }
@@ -94,11 +84,8 @@ pub(crate) fn same_origin(a: &Uri, b: &Uri) -> bool {
 
 /// What the names of all URLs on the same server start with.
 pub(crate) fn root_of(url: &Uri) -> String {
-    format!(
-        "{}://{}/",
-        url.scheme_str().unwrap_or_default(),
-        url.authority().map_or("", |authority| authority.as_str())
-    )
+    let authority = url.authority().map_or("", |authority| authority.as_str());
+    format!("{}://{authority}/", url.scheme_str().unwrap_or_default())
 }
 
 /// The host in lower case, and the port if one is given.
@@ -106,9 +93,8 @@ pub(crate) fn host_and_port(url: &Uri) -> Result<(String, Option<u16>), Failure>
     let authority = url.authority().filter(|authority| !authority.host().is_empty());
     let authority = authority.ok_or_else(|| Failure::bad_request("the URL names no host"))?;
     if authority.as_str().contains('@') {
-        return Err(Failure::bad_request(
-            "credentials go in an Authorization header, not in the URL",
-        ));
+        let problem = "credentials go in an Authorization header, not in the URL";
+        return Err(Failure::bad_request(problem));
     }
     let has_port = authority.as_str().trim_end_matches(':').len() > authority.host().len();
     if has_port && authority.port_u16().is_none_or(|port| port == 0) {
@@ -150,7 +136,7 @@ pub(crate) fn resolve(base: &Uri, reference: &str) -> Option<Uri> {
 pub(crate) struct Mirror {
     pub name: String,
     pub kind: MirrorKind,
-    /// Both end in a slash.
+    /// The upstream and the path both end in a slash.
     pub upstream: Uri,
     pub path: String,
 }

@@ -27,7 +27,7 @@ pub(super) struct Unfinished {
 }
 
 impl Unfinished {
-    /// The first byte of a chunk that has yet to come.
+    /// The offset in the object of the chunk's first missing byte.
     pub(super) fn position_in(&self, index: u32) -> u64 {
         offset_of(index) + if self.index == index { self.data.len() as u64 } else { 0 }
     }
@@ -54,12 +54,11 @@ impl Download {
         let began_at = next.map_or(0, |index| fill.unfinished.position_in(index));
         while let Some(index) = next.filter(|&it| fill.unfinished.position_in(it) >= self.position)
         {
-            let ended = match self.cut(fill, index).await? {
+            let cut = self.cut(fill, index).await?;
+            let is_unbroken = self.position == fill.unfinished.position_in(index);
+            let ended = match cut {
                 Cut::Chunk => false,
-                Cut::End
-                    if object.meta().head.length.is_none()
-                        && self.position == fill.unfinished.position_in(index) =>
-                {
+                Cut::End if object.meta().head.length.is_none() && is_unbroken => {
                     let meta = object.meta().with_length(identity, self.position);
                     cache.store.set_meta(&object, meta).await;
                     true
@@ -88,14 +87,11 @@ impl Download {
         let length = fill.object.meta().head.chunk_len(index);
         while fill.unfinished.data.len() < length {
             if self.unread.is_empty() {
-                // Time spent on the disk or on a slow reader is no silence of the origin's.
+                // Time spent on the disk or on a slow reader must not count as origin silence.
                 fill.driver.tell(FetchEvent::OriginSent);
-                let frame = fill.driver.wait_for_origin(
-                    &mut self.reviews,
-                    &mut fill.search,
-                    self.body.frame(),
-                );
-                match frame.await {
+                let frame = self.body.frame();
+                match fill.driver.wait_for_origin(&mut self.reviews, &mut fill.search, frame).await
+                {
                     Some(Some(frame)) => self.unread = frame?.into_data().unwrap_or_default(),
                     Some(None) => return Ok(Cut::End),
                     None => return Ok(Cut::Leave),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::fetch::{FetchEvent, Step};
-use coopcache_proto::http::{conditional, range};
+use coopcache_proto::http::{conditional, fields, range};
 use coopcache_proto::object::{MAX_LENGTH, offset_of};
 use coopcache_proto::{NodeId, Source, Want};
 pub(crate) use download::Download;
@@ -20,11 +20,11 @@ use crate::mesh::{Found, MeshHandle, Search};
 use crate::store::{Meta, Object, Pace, Progress, strong_version};
 use crate::types::{Failure, Via};
 
-/// A straggler is left behind by time alone, which wakes nobody.
+/// Waits are checked this often, since nothing wakes them when a slow reader is left behind.
 const LOOK_AGAIN: Duration = Duration::from_millis(500);
 
 pub(crate) enum Feed {
-    /// A link that is open already, and further sources.
+    /// A peer stream that is open already, and further sources.
     Peers(Option<Box<PeerStream>>, Vec<Source>),
     Origin(Download),
 }
@@ -32,7 +32,7 @@ pub(crate) enum Feed {
 pub(crate) struct Fill {
     driver: Arc<Driver>,
     object: Arc<Object>,
-    /// Its entry in the object, which it removes when it ends.
+    /// The fill's entry among the object's suppliers. It is removed when the fill ends.
     supplier: u64,
     /// While the origin is read or awaited, this is the claim that other members follow.
     search: Option<Search>,
@@ -40,18 +40,18 @@ pub(crate) struct Fill {
 }
 
 impl Fill {
-    /// For a reader that has come to a gap.
+    /// Starts a fill with a new driver, for a reader that has come to a gap.
     pub(crate) fn anew(
         cache: &Arc<Cache>,
         request: &Arc<CacheRequest>,
         object: &Arc<Object>,
         supplier: u64,
     ) {
-        let subject = Awaited::Chunks { object: object.clone(), supplier };
-        Self::start(Driver::new(cache, request, object.key, subject), object, supplier, None, None);
+        let awaited = Awaited::Chunks { object: object.clone(), supplier };
+        Self::start(Driver::new(cache, request, object.key, awaited), object, supplier, None, None);
     }
 
-    /// Goes on from a flight, with its driver, its search and the source of its head.
+    /// Starts a fill that takes over a flight's driver, its search and the source of its head.
     pub(crate) fn start(
         driver: Arc<Driver>,
         object: &Arc<Object>,
@@ -59,14 +59,9 @@ impl Fill {
         search: Option<Search>,
         feed: Option<Feed>,
     ) {
-        driver.change_subject(|it| *it = Awaited::Chunks { object: object.clone(), supplier });
-        let fill = Self {
-            driver,
-            object: object.clone(),
-            supplier,
-            search,
-            unfinished: Unfinished::default(),
-        };
+        driver.change_awaited(|it| *it = Awaited::Chunks { object: object.clone(), supplier });
+        let unfinished = Unfinished::default();
+        let fill = Self { driver, object: object.clone(), supplier, search, unfinished };
         fill.set_via(feed.as_ref().map(Feed::via));
         tokio::spawn(fill.run_to_the_end(feed));
     }
@@ -94,8 +89,8 @@ impl Fill {
                 Some(feed) => self.draw_on(feed).await.map(|()| None),
                 None => match self.driver.next_step() {
                     Step::Search { avoid, will_fetch, thorough } => {
-                        self.search(MeshHandle::search, self.want(avoid, will_fetch, thorough))
-                            .await;
+                        let want = self.want(avoid, will_fetch, thorough);
+                        self.search(MeshHandle::search, want).await;
                         Ok(None)
                     }
                     Step::Claim => {
@@ -113,11 +108,8 @@ impl Fill {
             };
             match result {
                 Ok(next) => feed = next,
-                Err(failure)
-                    if matches!(failure, Failure::Changed) || !self.object.meta().resumable =>
-                {
-                    return Err(failure);
-                }
+                Err(Failure::Changed) => return Err(Failure::Changed),
+                Err(failure) if !self.object.meta().resumable => return Err(failure),
                 Err(failure) => self.driver.origin_failed(failure),
             }
         }
@@ -202,17 +194,13 @@ impl Fill {
         }
         if request.is_personal() && !meta.kept.personal {
             let meta = object.meta();
-            store
-                .set_meta(
-                    object,
-                    meta.confirmed(&mesh.identity, &HeaderMap::new(), meta.age(), true),
-                )
-                .await;
+            let personal = meta.confirmed(&mesh.identity, &HeaderMap::new(), meta.age(), true);
+            store.set_meta(object, personal).await;
         }
         Ok(Download::new(body, start))
     }
 
-    /// What it has still to bring.
+    /// The chunks that this fill has still to bring.
     fn left(&self) -> Range<u32> {
         self.object.look(|progress| progress.run_of(self.supplier))
     }
@@ -236,8 +224,8 @@ impl Fill {
             }
         };
         loop {
-            if let Ok(next) = tokio::time::timeout(LOOK_AGAIN, self.object.wait_for(decided)).await
-            {
+            let deciding = self.object.wait_for(decided);
+            if let Ok(next) = tokio::time::timeout(LOOK_AGAIN, deciding).await {
                 return next;
             }
         }
@@ -255,16 +243,10 @@ impl Feed {
 
 /// Makes `request` ask for these bytes if the object is unchanged, and else for all of the new one.
 pub(crate) fn ask_for_bytes(meta: &Meta, bytes: &Range<u64>, request: &mut HeaderMap) {
-    let last = if bytes.end >= meta.head.length.unwrap_or(MAX_LENGTH) {
-        String::new()
-    } else {
-        bytes.end.saturating_sub(1).to_string()
-    };
-    if let (Ok(range), Some(validator)) = (
-        format!("bytes={}-{last}", bytes.start).try_into(),
-        conditional::strong_validator(&meta.headers),
-    ) {
-        request.insert(header::RANGE, range);
+    let is_to_the_end = bytes.end >= meta.head.length.unwrap_or(MAX_LENGTH);
+    let last = if is_to_the_end { String::new() } else { bytes.end.saturating_sub(1).to_string() };
+    if let Some(validator) = conditional::strong_validator(&meta.headers) {
+        fields::set(request, header::RANGE, format!("bytes={}-{last}", bytes.start));
         request.insert(header::IF_RANGE, validator.clone());
     }
 }

@@ -16,37 +16,34 @@ use crate::peer::PeerError;
 use crate::store::{Pace, Progress};
 
 const MAX_SOURCES: usize = 3;
-/// Requests ahead on each link: one is on the air while the one before is checked and stored.
+/// Each stream has this many requests open, so that one chunk travels while another is stored.
 const PIPELINE: usize = 2;
 
 struct Swarm<'a> {
     fill: &'a Fill,
     /// The chunks that have been asked for, and of how many sources.
     asked: Mutex<BTreeMap<u32, usize>>,
-    /// A source that multicasts. Any other would only take air from it.
+    /// A source that multicasts. Any other source would only take airtime from it.
     multicaster: Mutex<Option<NodeId>>,
 }
 
 enum Turn {
-    CacheRequest(u32),
+    Fetch(u32),
     Done,
 }
 
 /// Returns when the run is done or unwanted, or no source is left.
 pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, sources: Vec<Source>) {
     let mut search = fill.search.take();
-    let swarm = Swarm { fill, asked: Mutex::default(), multicaster: Mutex::default() };
     // The flight may have had only the start of its first chunk.
-    swarm
-        .asked
-        .lock()
-        .extend(first.iter().flat_map(|stream| &stream.asked).map(|&chunk| (chunk, 1)));
+    let asked = first.iter().flat_map(|stream| &stream.asked).map(|&chunk| (chunk, 1)).collect();
+    let swarm = Swarm { fill, asked: Mutex::new(asked), multicaster: Mutex::default() };
     let mut spare = VecDeque::from(sources);
     let mut hops = first.as_ref().map_or(0, |stream| stream.source.cost.hops);
     let mut workers: FuturesUnordered<_> =
         first.map(|stream| swarm.work(stream.source.clone(), Some(stream))).into_iter().collect();
     loop {
-        // A farther source would take more air than it gives.
+        // A farther source would cost more airtime than it saves.
         let helps = |source: &mut Source, busy: usize, hops: u8| {
             busy == 0
                 || (busy < MAX_SOURCES
@@ -99,21 +96,17 @@ impl Swarm<'_> {
         let mut missed = ChunkSet::default();
         loop {
             let multicaster = *self.multicaster.lock();
-            if multicaster.is_some_and(|multicaster| multicaster != stream.source.node)
-                && stream.asked.is_empty()
-            {
+            let is_displaced = multicaster.is_some_and(|node| node != stream.source.node);
+            if is_displaced && stream.asked.is_empty() {
                 return Err(PeerError::Needless);
             }
-            while stream.asked.len() < PIPELINE
-                && multicaster.is_none_or(|it| it == stream.source.node)
-            {
-                let turn = if stream.asked.is_empty() {
-                    Some(self.wait_for_turn().await)
-                } else {
-                    object.look(|it| self.turn(it, false))
+            while !is_displaced && stream.asked.len() < PIPELINE {
+                let turn = match stream.asked.is_empty() {
+                    true => Some(self.wait_for_turn().await),
+                    false => object.look(|it| self.turn(it, false)),
                 };
                 match turn {
-                    Some(Turn::CacheRequest(chunk)) => match &receiver {
+                    Some(Turn::Fetch(chunk)) => match &receiver {
                         Some(receiver) => stream.listen_for(chunk, receiver.take_loss()).await?,
                         None => stream.ask(chunk).await?,
                     },
@@ -134,11 +127,9 @@ impl Swarm<'_> {
                 continue;
             }
             if let Delivery::Multicast = received {
-                // A source that says so of the same chunk again would never give it.
-                let receiver = receiver
-                    .as_ref()
-                    .filter(|_| !missed.contains(asked))
-                    .ok_or(PeerError::OUT_OF_TURN)?;
+                // A source that multicasts a missed chunk again might never deliver it.
+                let receiver = receiver.as_ref().filter(|_| !missed.contains(asked));
+                let receiver = receiver.ok_or(PeerError::OUT_OF_TURN)?;
                 self.multicaster.lock().get_or_insert(stream.source.node);
                 if !receiver.has_heard(asked).await {
                     missed.insert(asked);
@@ -190,12 +181,8 @@ impl Swarm<'_> {
     async fn wait_for_turn(&self) -> Turn {
         let mut overtake = false;
         loop {
-            match tokio::time::timeout(
-                LOOK_AGAIN,
-                self.fill.object.wait_for(|it| self.turn(it, overtake)),
-            )
-            .await
-            {
+            let waiting = self.fill.object.wait_for(|it| self.turn(it, overtake));
+            match tokio::time::timeout(LOOK_AGAIN, waiting).await {
                 Ok(turn) => return turn,
                 Err(_) => overtake = true,
             }
@@ -203,9 +190,8 @@ impl Swarm<'_> {
     }
 
     fn is_done(&self, progress: &Progress) -> bool {
-        progress
-            .first_missing(&progress.run_of(self.fill.supplier))
-            .is_none_or(|first| progress.pace(first) == Pace::Stop)
+        let first = progress.first_missing(&progress.run_of(self.fill.supplier));
+        first.is_none_or(|first| progress.pace(first) == Pace::Stop)
     }
 
     fn turn(&self, progress: &Progress, overtake: bool) -> Option<Turn> {
@@ -220,7 +206,7 @@ impl Swarm<'_> {
             missing.find(|chunk| asked.get(chunk).is_none_or(|&sources| overtake && sources == 1));
         let chunk = chunk.filter(|&chunk| progress.pace(chunk) == Pace::Go)?;
         *asked.entry(chunk).or_default() += 1;
-        Some(Turn::CacheRequest(chunk))
+        Some(Turn::Fetch(chunk))
     }
 
     fn release(&self, chunk: u32) {

@@ -27,16 +27,14 @@ use crate::types::{Body, Failure, Via};
 pub(crate) enum Outcome {
     Object(Landed),
     /// The resource has variants, so the request must be looked up again.
-    VaryMarker(
-        #[expect(dead_code, reason = "it keeps a signpost that is not stored alive")] Arc<Object>,
-    ),
+    VaryMarker(#[expect(dead_code, reason = "it keeps an unstored marker alive")] Arc<Object>),
     /// A reply that may not be stored, for the one client whose request it answers.
     Pass(Mutex<Option<Response<Body>>>),
     Failed(Failure),
 }
 
 pub(crate) struct Landed {
-    /// Keeps the download going until the clients have interests of their own.
+    /// This keeps the download going until the clients have interests of their own.
     pub interest: Interest,
     /// `None` if nothing came from outside.
     pub via: Option<Via>,
@@ -63,11 +61,11 @@ struct Flight {
     /// A peer's copy that the origin must confirm.
     offer: Option<PeerCopy>,
     search: Option<Search>,
-    /// The claim on the resource, kept until its signpost is there for the followers to find.
+    /// The claim on the resource, kept until its vary marker is there for the followers to find.
     outdated_claim: Option<Search>,
     driver: Arc<Driver>,
     stage: watch::Sender<Stage>,
-    /// The last search was made with no mind to ask the origin after it.
+    /// Whether the last search was made without the intent to ask the origin afterwards.
     shuns_origin: bool,
 }
 
@@ -79,7 +77,7 @@ impl Flight {
         waiters: Arc<Waiters>,
         stage: watch::Sender<Stage>,
     ) -> Self {
-        let subject = Awaited::Head { waiters, stand_in: StandIn::None, body: None };
+        let awaited = Awaited::Head { waiters, stand_in: StandIn::None, body: None };
         Self {
             cache: cache.clone(),
             request: request.clone(),
@@ -88,7 +86,7 @@ impl Flight {
             offer: None,
             search: None,
             outdated_claim: None,
-            driver: Driver::new(cache, request, key, subject),
+            driver: Driver::new(cache, request, key, awaited),
             stage,
             shuns_origin: false,
         }
@@ -139,11 +137,8 @@ impl Flight {
                     let requested = std::mem::take(&mut is_first_search)
                         && self.request.wait.as_ref().is_none_or(|wait| wait.is_first_search());
                     self.shuns_origin = !will_fetch;
-                    self.search(
-                        MeshHandle::search,
-                        Want { avoid, requested, thorough, ..self.want() },
-                    )
-                    .await
+                    let want = Want { avoid, requested, thorough, ..self.want() };
+                    self.search(MeshHandle::search, want).await
                 }
                 Step::Claim => self.search(MeshHandle::claim, self.want()).await,
                 Step::Read(sources) => self.take_from(sources).await,
@@ -179,10 +174,10 @@ impl Flight {
         None
     }
 
-    fn set_needs(&self, allowed: StandIn, awaited: Option<fetch::BodyRange>) {
-        self.driver.change_subject(|subject| {
-            if let Awaited::Head { stand_in, body, .. } = subject {
-                (*stand_in, *body) = (allowed, awaited);
+    fn set_needs(&self, allowed: StandIn, range: Option<fetch::BodyRange>) {
+        self.driver.change_awaited(|awaited| {
+            if let Awaited::Head { stand_in, body, .. } = awaited {
+                (*stand_in, *body) = (allowed, range);
             }
         });
     }
@@ -200,12 +195,11 @@ impl Flight {
 
     /// Our copy, if it has all that the client needs.
     fn sufficient(&self) -> Option<&Arc<Object>> {
-        self.held
-            .as_ref()
-            .filter(|held| held.look(|progress| self.request.supply(progress)) != Supply::Lacking)
+        let supply = |held: &Object| held.look(|progress| self.request.supply(progress));
+        self.held.as_ref().filter(|held| supply(held) != Supply::Lacking)
     }
 
-    /// A stale copy, ours or a peer's, in place of an answer from the origin.
+    /// Answers with a stale copy, ours or a peer's, because the origin has failed.
     async fn stand_in(
         &mut self,
         allowed: impl Fn(&Freshness, std::time::Duration) -> bool + Sync,
@@ -227,7 +221,7 @@ impl Flight {
         if let Some(share) = meta.popularity() {
             self.cache.mesh.tell(Event::Popularity(meta.head.key, share));
         }
-        // Chunks that credentials fetched can never be shared, so a copy that may be replaces them.
+        // Chunks fetched with credentials can never be shared, so a shareable copy replaces them.
         let fits = |ours: &Meta| {
             ours.has_same_bytes(&meta.head) && ours.kept.personal <= meta.kept.personal
         };
@@ -245,8 +239,8 @@ impl Flight {
         Landed { interest, via, basis, personal: HeaderMap::new(), _vary_marker: None }
     }
 
-    /// Hands the feed on, unless the chunks are here or coming. One that starts at the object's
-    /// first byte brings what lies before the client's part too.
+    /// Hands the feed to a fill, unless the chunks are here or coming. A feed that starts at the
+    /// object's first byte also brings the chunks before the client's range.
     fn start_fill(&mut self, object: &Arc<Object>, feed: Feed, from_the_start: bool) {
         let supplier = object.change(|progress| {
             let mut wanted = match self.request.supply(progress) {

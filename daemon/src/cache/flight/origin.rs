@@ -12,7 +12,7 @@ use coopcache_proto::object::{
 use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
-use super::{Flight, FreshnessBasis, Landed, Outcome};
+use super::{Flight, FreshnessBasis, Landed, Outcome, PeerCopy};
 use crate::cache::fill::{self, Download};
 use crate::cache::{Cache, CacheRequest, Feed, Reviews, invalidation};
 use crate::mesh::Found;
@@ -22,12 +22,12 @@ use crate::types::{Body, Failure, Via};
 
 /// A reply with more than this in its fields is passed on, not stored.
 const MAX_STORED_FIELDS: usize = 32 * 1024;
-/// A reply longer than this is worth a search, if it comes without one.
+/// A reply that no search preceded is searched for in the mesh if it is longer than this.
 const WORTH_A_SEARCH: u64 = 2 * CHUNK_SIZE;
 
 struct OriginRequest {
     headers: HeaderMap,
-    /// The copy whose validators it carries.
+    /// The copy whose validators the request carries.
     about: Option<Arc<Meta>>,
 }
 
@@ -67,11 +67,11 @@ fn only(headers: &HeaderMap, names: &[impl AsRef<str>]) -> HeaderMap {
 }
 
 impl Flight {
-    /// `None` if the core is to say what comes next.
+    /// Returns `None` if there is no outcome yet, so that the core chooses the next step.
     pub(super) async fn ask_origin(&mut self) -> Result<Option<Outcome>, Failure> {
         // A search that found only members who could not help is no claim.
         self.search.take_if(|search| !search.is_claim());
-        let sent = self.sent();
+        let sent = self.origin_request();
         let sending = send(&self.cache, &self.request, &sent);
         match self.driver.wait_for_origin(&mut Reviews::of(None), &mut self.search, sending).await {
             Some(Ok(reply)) => {
@@ -84,7 +84,7 @@ impl Flight {
         Ok(None)
     }
 
-    fn sent(&self) -> OriginRequest {
+    fn origin_request(&self) -> OriginRequest {
         let mut headers = self.request.plain_headers();
         let offered = self.offer.as_ref().map(|offer| Arc::new(offer.stream.meta.clone()));
         let candidate = offered.or_else(|| self.sufficient().map(|held| held.meta()));
@@ -92,26 +92,18 @@ impl Flight {
             candidate.filter(|meta| conditional::ask_if_changed(&meta.headers, &mut headers));
         if about.is_none()
             && let Some(held) = &self.held
-            && let Some(gap) = held
-                .look(|it| Some(it.gap(&self.request.first_gap(it).filter(|_| it.meta.resumable)?)))
+            && let Some(gap) = held.look(|it| self.gap(it).filter(|_| it.meta.resumable))
         {
-            fill::ask_for_bytes(
-                &held.meta(),
-                &(offset_of(gap.start)..offset_of(gap.end)),
-                &mut headers,
-            );
+            let bytes = offset_of(gap.start)..offset_of(gap.end);
+            fill::ask_for_bytes(&held.meta(), &bytes, &mut headers);
             return OriginRequest { headers, about: Some(held.meta()) };
         }
         if about.is_none() {
-            headers.extend(only(
-                &self.request.headers,
-                &[header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE],
-            ));
+            let conditions = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE];
+            headers.extend(only(&self.request.headers, &conditions));
         }
-        if let Some(range) =
-            self.request.ranges.first().and_then(|&first| widened(first).try_into().ok())
-        {
-            headers.insert(header::RANGE, range);
+        if let Some(&first) = self.request.ranges.first() {
+            fields::set(&mut headers, header::RANGE, widened(first));
             headers.extend(only(&self.request.headers, &[header::IF_RANGE]));
         }
         OriginRequest { headers, about }
@@ -156,7 +148,7 @@ impl Flight {
         }
     }
 
-    /// After a 304. The chunks are ours already, or come from the member whose copy it was.
+    /// Handles a 304. The chunks are ours already, or come from the member whose copy it confirms.
     async fn confirm(&mut self, old: &Meta, reply: &HeaderMap, age: Duration) -> Outcome {
         let mut meta =
             old.confirmed(&self.cache.mesh.identity, reply, age, self.request.is_personal());
@@ -165,17 +157,10 @@ impl Flight {
         self.search = None;
         let offer = self.offer.take().filter(|offer| old.has_same_bytes(&offer.stream.meta.head));
         let object = self.adopt(meta, Role::Secondary).await;
-        let landed = self.land(
-            &object,
-            Some(if offer.is_some() { Via::Peer } else { Via::Origin }),
-            FreshnessBasis::Origin,
-        );
-        if let Some(offer) = offer {
-            self.start_fill(
-                &object,
-                Feed::Peers(Some(Box::new(offer.stream)), offer.others),
-                false,
-            );
+        let via = if offer.is_some() { Via::Peer } else { Via::Origin };
+        let landed = self.land(&object, Some(via), FreshnessBasis::Origin);
+        if let Some(PeerCopy { stream, others }) = offer {
+            self.start_fill(&object, Feed::Peers(Some(Box::new(stream)), others), false);
         }
         if !may_keep {
             self.cache.store.discard(&object, "it may no longer be stored").await;
@@ -183,24 +168,19 @@ impl Flight {
         Outcome::Object(Landed { personal: only(reply, &fields::PERSONAL), ..landed })
     }
 
-    /// The head of the object that a reply holds or is part of, and where in it the body starts.
-    /// `None` if it is not to be stored.
-    fn describe(
-        &self,
-        sent: &OriginRequest,
-        OriginReply { head: reply, age, .. }: &OriginReply,
-    ) -> Option<(Meta, u64)> {
-        let (identity, personal) = (&self.cache.mesh.identity, self.request.is_personal());
-        let mut headers = reply.headers.clone();
+    /// Returns the head of the object that a reply holds all or part of, and the offset at which
+    /// the body starts. Returns `None` if the reply is not to be stored.
+    fn describe(&self, sent: &OriginRequest, reply: &OriginReply) -> Option<(Meta, u64)> {
+        let (status, mut headers) = (reply.head.status, reply.head.headers.clone());
+        let mut personal = self.request.is_personal();
         let key = vary::key(self.request.target.key, &headers, &self.request.headers);
         let strong = strong_version(&key, &headers);
-        let (meta, start) = if reply.status == StatusCode::PARTIAL_CONTENT {
+        let (head, start) = if status == StatusCode::PARTIAL_CONTENT {
             let (bytes, length) = range::delivered(&headers)?;
             headers.remove(header::CONTENT_RANGE);
+            let tag = sent.headers.get(header::IF_RANGE);
             let continued = sent.about.as_ref().filter(|old| {
-                sent.headers
-                    .get(header::IF_RANGE)
-                    .is_some_and(|tag| conditional::strong_validator(&old.headers) == Some(tag))
+                tag.is_some_and(|tag| conditional::strong_validator(&old.headers) == Some(tag))
                     && old.is_continued_by(&headers, length)
             });
             let head = match continued {
@@ -211,39 +191,23 @@ impl Flight {
                 },
                 None => self.head(key, strong?, StatusCode::OK, Some(length), &headers),
             };
-            (
-                Meta::sign(
-                    identity,
-                    head,
-                    *age,
-                    personal || continued.is_some_and(|old| old.kept.personal),
-                ),
-                bytes.start,
-            )
+            personal |= continued.is_some_and(|old| old.kept.personal);
+            (head, bytes.start)
         } else {
             let stated = fields::content_length(&headers);
-            let length = if reply.status == StatusCode::NO_CONTENT { Some(0) } else { stated };
+            let length = if status == StatusCode::NO_CONTENT { Some(0) } else { stated };
             let unique = || Version::new(&key, &coopcache_control::random::<16>());
-            let version = strong.filter(|_| reply.status == StatusCode::OK).unwrap_or_else(unique);
-            (
-                Meta::sign(
-                    identity,
-                    self.head(key, version, reply.status, length, &headers),
-                    *age,
-                    personal,
-                ),
-                0,
-            )
+            let version = strong.filter(|_| status == StatusCode::OK).unwrap_or_else(unique);
+            (self.head(key, version, status, length, &headers), 0)
         };
-        let size: usize =
-            meta.head.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let meta = Meta::sign(&self.cache.mesh.identity, head, reply.age, personal);
+        let Head { headers: stored, length, .. } = &meta.head;
+        let size: usize = stored.iter().map(|(name, value)| name.len() + value.len()).sum();
+        let fits = size <= MAX_STORED_FIELDS && length.is_none_or(|length| length <= MAX_LENGTH);
         let mut judged = meta.headers.clone();
         judged.extend(only(&headers, &fields::PERSONAL));
         let storable = caching::may_store(&self.request.headers, meta.status, &judged);
-        (storable
-            && size <= MAX_STORED_FIELDS
-            && meta.head.length.is_none_or(|length| length <= MAX_LENGTH))
-        .then_some((meta, start))
+        (storable && fits).then_some((meta, start))
     }
 
     fn head(
@@ -255,16 +219,8 @@ impl Flight {
         headers: &HeaderMap,
     ) -> Head {
         let (url, headers) = (self.request.target.name.clone(), fields::to_stored(headers));
-        Head {
-            key,
-            url,
-            version,
-            length,
-            status: status.as_u16(),
-            headers,
-            age: 0,
-            vary_marker: false,
-        }
+        let status = status.as_u16();
+        Head { key, url, version, length, status, headers, age: 0, vary_marker: false }
     }
 
     async fn keep(
@@ -286,72 +242,50 @@ impl Flight {
         let vary_marker =
             if key == key.resource() { None } else { Some(self.put_vary_marker(&meta).await) };
         let via = feed.via();
-        let object = self
-            .adopt(meta, if via == Via::Origin { Role::Primary } else { Role::Secondary })
-            .await;
+        let role = if via == Via::Origin { Role::Primary } else { Role::Secondary };
+        let object = self.adopt(meta, role).await;
         object.change(|progress| progress.origin_has_ranges = !ignores_ranges);
         let landed = self.land(&object, Some(via), FreshnessBasis::Origin);
         self.start_fill(&object, feed, whole && via == Via::Origin);
-        Outcome::Object(Landed {
-            personal: only(&reply.head.headers, &fields::PERSONAL),
-            _vary_marker: vary_marker,
-            ..landed
-        })
+        let personal = only(&reply.head.headers, &fields::PERSONAL);
+        Outcome::Object(Landed { personal, _vary_marker: vary_marker, ..landed })
     }
 
-    /// A download that no claim covers yet, such as a variant's, gets one. If it is large and
-    /// turns out to be at a member already, that member is the feed.
+    /// Claims a download that no claim covers yet, such as a variant's. If the object is large and
+    /// a member turns out to have it, returns that member as the feed.
     async fn claim_or_follow(&mut self, meta: &Meta) -> Option<Feed> {
-        if (self.search.is_some() && meta.head.key == self.key)
-            || !self.request.is_shareable(&self.cache)
-        {
+        let (key, version) = (meta.head.key, Some(meta.head.version));
+        if (self.search.is_some() && key == self.key) || !self.request.is_shareable(&self.cache) {
             return None;
         }
-        let (chunks, version) =
-            (self.request.chunks(meta).first()?.clone(), Some(meta.head.version));
-        let want = Want {
-            key: meta.head.key,
-            chunks,
-            version,
-            avoid: self.driver.avoided(),
-            requested: meta.head.key != self.key,
-            will_fetch: true,
-            thorough: false,
-        };
+        let chunks = self.request.chunks(meta).first()?.clone();
+        let (avoid, requested) = (self.driver.avoided(), key != self.key);
+        let want =
+            Want { key, chunks, version, avoid, requested, will_fetch: true, thorough: false };
         let mesh = &self.cache.mesh;
         let worth_it =
             meta.resumable && meta.head.length.is_none_or(|length| length > WORTH_A_SEARCH);
         let mut search = if worth_it { mesh.search(want) } else { mesh.claim(want) };
         let found = search.outcome().await;
         self.outdated_claim = self.search.replace(search);
-        match found {
-            Found::Sources(sources) => {
-                let sources = self.driver.believable(sources);
-                (!sources.is_empty()).then_some(Feed::Peers(None, sources))
-            }
-            Found::Nobody { .. } => None,
-        }
+        let Found::Sources(sources) = found else { return None };
+        let sources = self.driver.believable(sources);
+        (!sources.is_empty()).then_some(Feed::Peers(None, sources))
     }
 
     /// Notes under the resource's own key which request fields choose among its variants.
     async fn put_vary_marker(&self, variant: &Meta) -> Arc<Object> {
         let (key, headers) = (self.request.target.key, only(&variant.headers, &[header::VARY]));
         let version = Version::new(&key, &vary::key(key, &headers, &HeaderMap::new()).0);
-        if let Some(known) = self.cache.store.get(key).await.filter(|known| {
-            known.meta().head.version == version
-                && known.meta().kept.personal <= variant.kept.personal
-        }) {
+        let personal = variant.kept.personal;
+        let fits = |known: &Meta| known.head.version == version && known.kept.personal <= personal;
+        if let Some(known) = self.cache.store.get(key).await.filter(|known| fits(&known.meta())) {
             return known;
         }
-        let head = Head {
-            vary_marker: true,
-            ..self.head(key, version, StatusCode::OK, Some(0), &headers)
-        };
-        self.adopt(
-            Meta::sign(&self.cache.mesh.identity, head, Duration::ZERO, variant.kept.personal),
-            Role::Primary,
-        )
-        .await
+        let mut head = self.head(key, version, StatusCode::OK, Some(0), &headers);
+        head.vary_marker = true;
+        let meta = Meta::sign(&self.cache.mesh.identity, head, Duration::ZERO, personal);
+        self.adopt(meta, Role::Primary).await
     }
 
     async fn pass(
@@ -363,17 +297,11 @@ impl Flight {
         let status = reply.head.status;
         // Such a reply answers our form of the request, which may not be the client's.
         let narrowed = matches!(status.as_u16(), 206 | 304 | 416);
-        if narrowed
-            && only(&sent.headers, &conditional::NARROWING)
-                != only(&self.request.headers, &conditional::NARROWING)
-        {
+        let narrowing = |headers| only(headers, &conditional::NARROWING);
+        if narrowed && narrowing(&sent.headers) != narrowing(&self.request.headers) {
             drop(reply);
-            reply = send(
-                &self.cache,
-                &self.request,
-                &OriginRequest { headers: self.request.headers.clone(), about: None },
-            )
-            .await?;
+            let original = OriginRequest { headers: self.request.headers.clone(), about: None };
+            reply = send(&self.cache, &self.request, &original).await?;
         }
         let supersedes = matches!(status.as_u16(), 200 | 404 | 410)
             && !self.request.is_personal()

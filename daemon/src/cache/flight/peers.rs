@@ -1,6 +1,7 @@
 //! The part of a flight that takes an object from members.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use coopcache_proto::fetch::{BodyRange, FetchEvent, StandIn};
 use coopcache_proto::http::range::Spec;
@@ -13,10 +14,10 @@ use super::{Flight, FreshnessBasis, Outcome};
 use crate::cache::{Delivery, Feed, PeerStream, invalidation, lookup};
 use crate::mesh::Waiter;
 use crate::peer::PeerError;
-use crate::store::Meta;
+use crate::store::{Meta, Object, Progress};
 use crate::types::Via;
 
-/// Sources that one search may cost a connection each.
+/// At most this many of a search's sources are tried, since each costs a connection.
 const MAX_TRIED: usize = 4;
 
 /// A member's copy, and the other members that may have the same.
@@ -26,15 +27,16 @@ pub(super) struct PeerCopy {
 }
 
 impl Flight {
-    /// What is missing, for a search that is no news to the mesh.
+    /// The first run of chunks that the client needs and that a new supplier should bring.
+    pub(super) fn gap(&self, progress: &Progress) -> Option<Range<u32>> {
+        Some(progress.gap(&self.request.first_gap(progress)?))
+    }
+
+    /// Describes what is missing, for a search that members do not count as demand.
     pub(super) fn want(&self) -> Want {
-        let held = self
-            .held
-            .as_ref()
-            .filter(|held| lookup::judge(&self.request, held).0 == Usability::Usable);
-        let gap = held.and_then(|held| {
-            held.look(|progress| Some(progress.gap(&self.request.first_gap(progress)?)))
-        });
+        let is_usable = |held: &Object| lookup::judge(&self.request, held).0 == Usability::Usable;
+        let held = self.held.as_ref().filter(|held| is_usable(held));
+        let gap = held.and_then(|held| held.look(|progress| self.gap(progress)));
         let (chunks, known) = match (gap, self.request.ranges.first()) {
             (Some(gap), _) => (gap, true),
             (None, Some(&Spec::Span { start, end })) => (chunks_of(&(start..end)), true),
@@ -43,16 +45,8 @@ impl Flight {
         };
         let version = held.map(|held| held.meta().head.version);
         let will_fetch = known && !self.request.directives.no_store && !self.shuns_origin;
-        let avoid = self.driver.avoided();
-        Want {
-            key: self.key,
-            chunks,
-            version,
-            avoid,
-            requested: false,
-            will_fetch,
-            thorough: false,
-        }
+        let (key, avoid) = (self.key, self.driver.avoided());
+        Want { key, chunks, version, avoid, requested: false, will_fetch, thorough: false }
     }
 
     pub(super) async fn take_from(&mut self, sources: Vec<Source>) -> Option<Outcome> {
@@ -65,19 +59,15 @@ impl Flight {
                     Ok(Outcome::VaryMarker(self.adopt(stream.meta.clone(), Role::Secondary).await))
                 }
                 Ok(stream) if self.will_do(&stream.meta) && !self.needs_validation(&stream) => {
-                    self.take_offer(
-                        PeerCopy { stream, others: sources.clone().into() },
-                        FreshnessBasis::Freshness,
-                    )
-                    .await
+                    let offer = PeerCopy { stream, others: sources.clone().into() };
+                    self.take_offer(offer, FreshnessBasis::Freshness).await
                 }
                 Ok(stream) => {
                     self.consider(PeerCopy { stream, others: sources.clone().into() });
                     needs_origin = true;
                     // No other member's copy is likely to be new enough for such a request.
-                    if self.request.directives.no_cache
-                        || self.request.directives.max_age.is_some_and(|age| age.is_zero())
-                    {
+                    let directives = self.request.directives;
+                    if directives.no_cache || directives.max_age.is_some_and(|age| age.is_zero()) {
                         break;
                     }
                     continue;
@@ -135,22 +125,20 @@ impl Flight {
         self.take_offer(offer, FreshnessBasis::Freshness).await.ok()
     }
 
-    /// Of the copies that the origin might confirm, the one that it confirmed last is the best bet.
+    /// Keeps the offer if it is the youngest copy so far, which the origin is likeliest to confirm.
     fn consider(&mut self, offer: PeerCopy) {
         let theirs = &offer.stream.meta;
         let beats =
             |known: &Meta| !known.has_same_bytes(&theirs.head) && theirs.age() < known.age();
         let beats_ours = self.sufficient().is_none_or(|held| beats(&held.meta()));
-        if !theirs.head.vary_marker
-            && beats_ours
-            && self.offer.as_ref().is_none_or(|best| beats(&best.stream.meta))
-        {
+        let beats_best = self.offer.as_ref().is_none_or(|best| beats(&best.stream.meta));
+        if !theirs.head.vary_marker && beats_ours && beats_best {
             self.offer = Some(offer);
         }
     }
 
-    /// A part may be of a version whose rest is no longer to be had, and then no byte of it may
-    /// have gone out.
+    /// A partial copy may be of a version that the origin no longer has. It could then not be
+    /// completed, so the origin must confirm it before any byte goes to the client.
     fn needs_validation(&self, stream: &PeerStream) -> bool {
         let chunks: usize =
             self.request.chunks(&stream.meta).iter().map(ExactSizeIterator::len).sum();
@@ -193,8 +181,8 @@ impl Flight {
         }
     }
 
-    /// The first bytes come before the head is believed, so that a member who cannot deliver
-    /// leaves no trace, and `Cache-Status` names the true source.
+    /// Adopts a member's copy. Its first bytes are read before its head is stored, so that a member
+    /// that cannot deliver leaves no trace, and `Cache-Status` names the true source.
     pub(super) async fn take_offer(
         &mut self,
         PeerCopy { mut stream, others }: PeerCopy,
@@ -210,10 +198,8 @@ impl Flight {
             needed.map(|run| run.start).filter(|index| stream.meta.head.chunks().contains(index))
         {
             let (position, end) = (offset_of(index), stream.meta.head.length);
-            self.set_needs(
-                StandIn::None,
-                Some(BodyRange { position, end, is_seekable: stream.meta.resumable }),
-            );
+            let is_seekable = stream.meta.resumable;
+            self.set_needs(StandIn::None, Some(BodyRange { position, end, is_seekable }));
             stream.ask(index).await?;
             let mut delivery = stream.receive().await;
             // A fetcher's head goes to the client at once, unless it would replace a copy of ours.
@@ -225,21 +211,20 @@ impl Flight {
                 first = Some((index, chunk));
             }
         }
-        let object = match same.filter(|held| {
-            held.meta().age() <= stream.meta.age()
-                && !self.request.may_have_missed_change(&held.meta())
-                && held.meta().head.length.is_some()
-        }) {
+        let is_as_good = |ours: &Meta| {
+            ours.age() <= stream.meta.age()
+                && !self.request.may_have_missed_change(ours)
+                && ours.head.length.is_some()
+        };
+        let object = match same.filter(|held| is_as_good(&held.meta())) {
             Some(held) => held.clone(),
             None => self.adopt(stream.meta.clone(), Role::Secondary).await,
         };
         let landed = self.land(&object, Some(Via::Peer), basis);
-        if let Some((index, chunk)) =
-            first.filter(|(index, chunk)| chunk.data.len() == object.meta().head.chunk_len(*index))
+        if let Some((index, chunk)) = first
+            && chunk.data.len() == object.meta().head.chunk_len(index)
         {
-            object.look(|progress| {
-                progress.arrived_from_peer(stream.source.node, index, chunk.data.len())
-            });
+            object.look(|it| it.arrived_from_peer(stream.source.node, index, chunk.data.len()));
             self.cache.store.add_chunk(&object, index, chunk, Role::Secondary).await;
         }
         self.start_fill(&object, Feed::Peers(Some(Box::new(stream)), others), false);

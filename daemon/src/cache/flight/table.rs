@@ -21,7 +21,7 @@ use crate::types::Failure;
 const CHANGES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub(crate) struct Flights {
-    /// By object, and by whether credentials fetch it.
+    /// The key is the object, and whether it is fetched with credentials.
     under_way: Mutex<HashMap<(ObjectKey, bool), FlightEntry>>,
     /// When a client of ours last changed a resource at its origin.
     changes: Mutex<LruCache<ObjectKey, Stamp>>,
@@ -34,7 +34,7 @@ struct FlightEntry {
 }
 
 pub(super) enum Stage {
-    /// It is searching, or asking the origin.
+    /// The flight is searching, or asking the origin.
     OnItsOwn,
     Following,
     Landed(Arc<Outcome>),
@@ -47,13 +47,12 @@ pub(crate) struct Waiters([AtomicUsize; 4]);
 impl Waiters {
     pub(crate) fn audience(&self) -> Audience {
         let all = [Audience::Members, Audience::Clients, Audience::Background];
-        all.into_iter()
-            .find(|it| self.0[*it as usize].load(Relaxed) > 0)
-            .unwrap_or(Audience::Nobody)
+        let is_waiting = |audience: &Audience| self.0[*audience as usize].load(Relaxed) > 0;
+        all.into_iter().find(is_waiting).unwrap_or(Audience::Nobody)
     }
 }
 
-/// One waiter's place.
+/// A ticket counts as one waiter for a flight until it is dropped.
 pub(crate) struct Ticket {
     entry: FlightEntry,
     audience: Audience,
@@ -71,7 +70,7 @@ impl Ticket {
         })
     }
 
-    /// `None` as soon as the flight follows another member.
+    /// Returns `None` as soon as the flight follows another member.
     pub(crate) async fn outcome_from_origin(self) -> Option<Arc<Outcome>> {
         self.until(|stage| !matches!(stage, Stage::OnItsOwn)).await
     }
@@ -92,14 +91,11 @@ impl Drop for Ticket {
 
 impl Flights {
     pub(crate) fn new() -> Self {
-        Self {
-            under_way: Mutex::default(),
-            changes: Mutex::new(LruCache::sparse(CHANGES_REMEMBERED)),
-        }
+        Self { under_way: Mutex::default(), changes: LruCache::sparse(CHANGES_REMEMBERED).into() }
     }
 
-    /// Also returns whether the flight was started for this request. It is a task of its own, so
-    /// it outlives a client that leaves.
+    /// Joins or starts a flight, and returns whether it was started for this request. A flight is
+    /// a task of its own, so it outlives a client that leaves.
     pub(crate) fn join(
         &self,
         cache: &Arc<Cache>,
