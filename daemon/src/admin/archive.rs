@@ -52,14 +52,13 @@ impl ControlClient {
     }
 
     async fn entry(&mut self) -> Option<(ExportEntry, Vec<u8>)> {
-        let mut value =
-            vec![0; self.0.read_u32().await.ok().filter(|&length| length <= MAX_ENTRY)? as usize];
+        let length = self.0.read_u32().await.ok().filter(|&length| length <= MAX_ENTRY)?;
+        let mut value = vec![0; length as usize];
         self.0.read_exact(&mut value).await.ok()?;
         let entry = codec::decode(&value).ok()?;
         let mut data = match entry {
-            ExportEntry::Chunk { length, .. } => {
-                vec![0; Some(length).filter(|&length| u64::from(length) <= CHUNK_SIZE)? as usize]
-            }
+            ExportEntry::Chunk { length, .. } if u64::from(length) > CHUNK_SIZE => return None,
+            ExportEntry::Chunk { length, .. } => vec![0; length as usize],
             _ => Vec::new(),
         };
         self.0.read_exact(&mut data).await.ok()?;
@@ -67,27 +66,24 @@ impl ControlClient {
     }
 }
 
-/// All that peers may have and is whole, or that whose URL starts with one of `prefixes`.
+/// Exports the complete, shareable objects. If there are `prefixes`, a URL must start with one.
 pub(super) async fn export(
     store: &Arc<Store>,
-    caller: &mut ControlClient,
+    client: &mut ControlClient,
     prefixes: &[String],
 ) -> Result<Usage, ControlError> {
     let mut exported = Usage::default();
-    let prefixes = prefixes
-        .iter()
-        .map(|prefix| Ok(Target::parse(prefix)?.name))
-        .collect::<Result<Vec<_>, ControlError>>()?;
+    let names = prefixes.iter().map(|prefix| Target::parse(prefix).map(|target| target.name));
+    let prefixes = names.collect::<Result<Vec<_>, _>>()?;
     let is_wanted = |record: &IndexRecord| {
         let is_chosen =
             prefixes.is_empty() || prefixes.iter().any(|prefix| record.url.starts_with(prefix));
         is_chosen && record.complete && store.may_share(&record.url, record.personal)
     };
     let records: Vec<_> = block_in_place(|| store.records().filter(is_wanted).collect());
-    caller
-        .send(&Reply::Download { length: Some(records.iter().map(|record| record.bytes).sum()) })
-        .await?;
-    caller.send_data(MAGIC).await?;
+    let length = Some(records.iter().map(|record| record.bytes).sum());
+    client.send(&Reply::Download { length }).await?;
+    client.send_data(MAGIC).await?;
     for record in records {
         let Some(object) = store.get(record.key).await else { continue };
         let (meta, is_whole) =
@@ -96,50 +92,44 @@ pub(super) async fn export(
         if !is_whole {
             continue;
         }
-        caller.send_entry(&ExportEntry::Head { signed, stamp, age }, &[]).await?;
+        client.send_entry(&ExportEntry::Head { signed, stamp, age }, &[]).await?;
         for index in meta.head.chunks() {
-            let lost = || {
-                ControlError::Refused(format!(
-                    "{} is damaged on disk; export again, and it is left out",
-                    record.url
-                ))
+            let Some(Chunk { seal, data }) = store.read(&object, index).await else {
+                let problem =
+                    format!("{} is damaged on disk; export again, and it is left out", record.url);
+                return Err(ControlError::Refused(problem));
             };
-            let Chunk { seal, data } = store.read(&object, index).await.ok_or_else(lost)?;
-            caller
-                .send_entry(&ExportEntry::Chunk { seal, length: data.len() as u32 }, &data)
-                .await?;
+            let entry = ExportEntry::Chunk { seal, length: data.len() as u32 };
+            client.send_entry(&entry, &data).await?;
         }
-        exported = Usage {
-            objects: exported.objects + u64::from(!record.vary_marker),
-            bytes: exported.bytes + record.bytes,
-        };
+        exported.objects += u64::from(!record.vary_marker);
+        exported.bytes += record.bytes;
     }
-    caller.send_entry(&ExportEntry::End, &[]).await?;
+    client.send_entry(&ExportEntry::End, &[]).await?;
     Ok(exported)
 }
 
 pub(super) async fn import(
     store: &Arc<Store>,
     cache: &Cache,
-    caller: &mut ControlClient,
+    client: &mut ControlClient,
 ) -> Result<Imported, ControlError> {
     let mut magic = [0; MAGIC.len()];
-    if caller.0.read_exact(&mut magic).await.is_err() || magic != MAGIC {
-        return Err(ControlError::Refused(
-            "this is no file from `coopctl export`, or it is from a newer version".into(),
-        ));
+    if client.0.read_exact(&mut magic).await.is_err() || magic != MAGIC {
+        let problem = "this is no file from `coopctl export`, or it is from a newer version";
+        return Err(ControlError::Refused(problem.into()));
     }
     let mut imported = Imported::default();
     loop {
-        match caller.entry().await {
+        match client.entry().await {
             Some((ExportEntry::Head { signed, stamp, age }, _)) => {
                 let kept = Kept { signed, stamp, age, personal: false, verified: false };
-                if let Err(reason) = take(store, cache, caller, kept, &mut imported).await {
+                if let Err(reason) = take(store, cache, client, kept, &mut imported).await {
                     imported.damaged |= reason == Rejection::Damaged;
                     *imported.declined.entry(reason.to_string()).or_default() += 1;
                 }
             }
-            // Of an object that was not taken.
+            // This chunk belongs to an object that was not taken.
             Some((ExportEntry::Chunk { .. }, _)) => {}
             Some((ExportEntry::End, _)) => return Ok(imported),
             None => return Ok(Imported { damaged: true, ..imported }),
@@ -150,19 +140,18 @@ pub(super) async fn import(
 async fn take(
     store: &Arc<Store>,
     cache: &Cache,
-    caller: &mut ControlClient,
+    client: &mut ControlClient,
     kept: Kept,
     imported: &mut Imported,
 ) -> Result<(), Rejection> {
     let ingest = Ingest::judge(cache, kept)?;
     let Ingest { ref meta, ref digest, length, .. } = ingest;
     let is_vary_marker = meta.head.vary_marker;
-    if let Some(held) =
-        store.get(meta.head.key).await.filter(|held| held.look(|it| it.is_whole_on_disk()))
-    {
+    let held = store.get(meta.head.key).await;
+    if let Some(held) = held.filter(|held| held.look(|it| it.is_whole_on_disk())) {
         let ours = held.meta();
-        let (is_same, is_newer) =
-            (ours.has_same_bytes(&meta.head), digest.is_none() && meta.age() < ours.age());
+        let is_same = ours.has_same_bytes(&meta.head);
+        let is_newer = digest.is_none() && meta.age() < ours.age();
         if is_same && is_newer {
             store.set_meta(&held, meta.clone()).await;
         }
@@ -171,7 +160,7 @@ async fn take(
             return Ok(());
         }
     }
-    ingest.store(cache, coopcache_proto::Role::Primary, caller).await?;
+    ingest.store(cache, coopcache_proto::Role::Primary, client).await?;
     if !is_vary_marker {
         (imported.objects, imported.bytes) = (imported.objects + 1, imported.bytes + length);
     }

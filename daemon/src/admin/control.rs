@@ -60,7 +60,7 @@ pub(super) enum ControlError {
     Refused(String),
 }
 
-/// What each command is handed on to.
+/// The parts that carry out the commands.
 pub(crate) struct Control {
     pub reports: Arc<Reports>,
     pub doctor: Doctor,
@@ -79,7 +79,7 @@ pub(crate) struct Control {
 
 pub(crate) fn listen(state_dir: &Path) -> io::Result<UnixListener> {
     let path = state_dir.join(paths::CONTROL_SOCKET);
-    // We hold the directory's lock, so one that is there was left by a crash.
+    // We hold the directory's lock, so a socket that is there was left by a crash.
     let _ = std::fs::remove_file(&path);
     let listener = paths::at_control_socket(state_dir, UnixListener::bind)?;
     std::fs::set_permissions(path, PermissionsExt::from_mode(0o600))?;
@@ -104,12 +104,11 @@ pub(crate) async fn serve(control: Arc<Control>, mut listening: io::Result<UnixL
         };
         let control = control.clone();
         tokio::spawn(async move {
-            let mut caller = ControlClient(BufReader::new(socket));
-            let reply = obey(&control, &mut caller)
-                .await
-                .unwrap_or_else(|error| Reply::Error(error.to_string()));
-            // A caller that has gone needs no answer.
-            let _ = caller.send(&reply).await;
+            let mut client = ControlClient(BufReader::new(socket));
+            let outcome = execute(&control, &mut client).await;
+            let reply = outcome.unwrap_or_else(|error| Reply::Error(error.to_string()));
+            // A client that has gone needs no answer.
+            let _ = client.send(&reply).await;
         });
     }
 }
@@ -118,12 +117,11 @@ pub(super) struct ControlClient(pub BufReader<UnixStream>);
 
 impl ControlClient {
     async fn request(&mut self) -> Result<Request, ControlError> {
-        // The socket's mode says the same, but is set a moment after it exists.
+        // The socket's mode enforces this too, but is set only a moment after the socket exists.
         let user = self.0.get_ref().peer_cred()?.uid();
         if user != 0 && user != nix::unistd::geteuid().as_raw() {
-            return Err(ControlError::Refused(
-                "only root and the daemon's own user may use coopctl".into(),
-            ));
+            let problem = "only root and the daemon's own user may use coopctl";
+            return Err(ControlError::Refused(problem.into()));
         }
         let mut line = Vec::new();
         (&mut self.0).take(MAX_REQUEST).read_until(b'\n', &mut line).await?;
@@ -138,86 +136,71 @@ impl ControlClient {
 }
 
 /// Returns the last reply, having sent any before it.
-async fn obey(control: &Control, caller: &mut ControlClient) -> Result<Reply, ControlError> {
-    Ok(match caller.request().await? {
-        Request::Status => {
-            Reply::Status(Box::new(block_in_place(|| report::status(&control.reports))))
-        }
+async fn execute(control: &Control, client: &mut ControlClient) -> Result<Reply, ControlError> {
+    let Control { reports, downloads, members, mirror_edits, store, cache, .. } = control;
+    Ok(match client.request().await? {
+        Request::Status => Reply::Status(Box::new(block_in_place(|| report::status(reports)))),
         Request::Firewall => Reply::Firewall(block_in_place(|| control.firewall.report())),
-        Request::Peers => Reply::Peers(report::peers(&control.reports)),
+        Request::Peers => Reply::Peers(report::peers(reports)),
         Request::Doctor => Reply::Checks(doctor::examine(&control.doctor).await),
-        Request::List => Reply::Objects(block_in_place(|| report::objects(&control.reports))),
+        Request::List => Reply::Objects(block_in_place(|| report::objects(reports))),
         Request::Get { url, body } => {
-            Reply::Downloaded(download::get(&control.downloads, caller, &url, body).await?)
+            Reply::Downloaded(download::get(downloads, client, &url, body).await?)
         }
-        Request::Enqueue { url, within_seconds, follow } => Reply::Queue(vec![
-            download::enqueue(
-                &control.downloads,
-                &url,
-                Duration::from_secs(within_seconds),
-                follow,
-            )
-            .await?,
-        ]),
+        Request::Enqueue { url, within_seconds, follow } => {
+            let within = Duration::from_secs(within_seconds);
+            Reply::Queue(vec![download::enqueue(downloads, &url, within, follow).await?])
+        }
         Request::Queue => Reply::Queue(block_in_place(|| control.queue.list())),
         Request::Cancel { url } => {
             let url = url.as_deref().map(Target::parse).transpose()?.map(|target| target.name);
             Reply::Queue(block_in_place(|| control.queue.cancel(url))?)
         }
-        Request::Purge { url, mesh } => {
-            Reply::Purged(download::purge(&control.downloads, url, mesh).await?)
-        }
-        Request::Pin { url } => {
-            Reply::Pinned(download::pin(&control.downloads, caller, &url).await?)
-        }
-        Request::Unpin { url } => Reply::Pinned(download::unpin(&control.downloads, &url)?),
+        Request::Purge { url, mesh } => Reply::Purged(download::purge(downloads, url, mesh).await?),
+        Request::Pin { url } => Reply::Pinned(download::pin(downloads, client, &url).await?),
+        Request::Unpin { url } => Reply::Pinned(download::unpin(downloads, &url)?),
         Request::Regions { edit } => {
             if let Some(edit) = edit {
                 control.mesh.edit_regions(edit)?;
                 block_in_place(|| control.state_db.set_regions(control.mesh.signed_regions()))?;
             }
-            Reply::Regions(report::regions(&control.reports))
+            Reply::Regions(report::regions(reports))
         }
-        Request::Invite => Reply::Mesh(block_in_place(|| membership::invite(&control.members))?),
-        Request::Join { key } => {
-            Reply::Mesh(block_in_place(|| membership::join(&control.members, &key))?)
-        }
+        Request::Invite => Reply::Mesh(block_in_place(|| membership::invite(members))?),
+        Request::Join { key } => Reply::Mesh(block_in_place(|| membership::join(members, &key))?),
         Request::Ban { node, lift } => {
-            Reply::Banned(block_in_place(|| membership::ban(&control.members, &node, lift))?)
+            Reply::Banned(block_in_place(|| membership::ban(members, &node, lift))?)
         }
         Request::Export { prefixes } => {
-            Reply::Exported(archive::export(&control.store, caller, &prefixes).await?)
+            Reply::Exported(archive::export(store, client, &prefixes).await?)
         }
-        Request::Import => {
-            Reply::Imported(archive::import(&control.store, &control.cache, caller).await?)
-        }
+        Request::Import => Reply::Imported(archive::import(store, cache, client).await?),
         Request::AddMirror { name, kind, upstream } => {
-            Reply::Mirrors(vec![block_in_place(|| {
-                mirrors::add(&control.mirror_edits, &name, kind, &upstream)
-            })?])
+            let added = block_in_place(|| mirrors::add(mirror_edits, &name, kind, &upstream))?;
+            Reply::Mirrors(vec![added])
         }
         Request::RemoveMirror { name } => {
-            Reply::Mirrors(block_in_place(|| mirrors::remove(&control.mirror_edits, &name))?)
+            Reply::Mirrors(block_in_place(|| mirrors::remove(mirror_edits, &name))?)
         }
-        Request::Ledger => Reply::Ledger(block_in_place(|| report::ledger(&control.reports))),
+        Request::Ledger => Reply::Ledger(block_in_place(|| report::ledger(reports))),
         Request::Rekey { without, only, dry_run } => {
-            Reply::Rekeyed(membership::rekey(&control.members, &without, &only, dry_run).await?)
+            Reply::Rekeyed(membership::rekey(members, &without, &only, dry_run).await?)
         }
-        Request::Watch => return watch(control, caller).await,
+        Request::Watch => return watch(control, client).await,
     })
 }
 
-async fn watch(control: &Control, caller: &mut ControlClient) -> Result<Reply, ControlError> {
+async fn watch(control: &Control, client: &mut ControlClient) -> Result<Reply, ControlError> {
     let (mut events, mut event) = (control.stats.watch(), Event::Watching);
     loop {
-        caller.send(&Reply::Event(event)).await?;
+        client.send(&Reply::Event(event)).await?;
         event = tokio::select! {
             next = events.recv() => match next {
                 Ok(event) => event,
                 Err(RecvError::Lagged(events)) => Event::Missed { events },
                 Err(RecvError::Closed) => break,
             },
-            _ = caller.0.read_u8() => break,
+            _ = client.0.read_u8() => break,
         };
     }
     Err(ControlError::Refused("the watch has ended".into()))
@@ -225,8 +208,6 @@ async fn watch(control: &Control, caller: &mut ControlClient) -> Result<Reply, C
 
 #[cfg(feature = "fuzz")]
 pub(crate) fn fuzz(bytes: &[u8]) {
-    let _ = (
-        serde_json::from_slice::<Request>(bytes),
-        coopcache_proto::codec::decode::<archive::ExportEntry>(bytes),
-    );
+    let _ = serde_json::from_slice::<Request>(bytes);
+    let _ = coopcache_proto::codec::decode::<archive::ExportEntry>(bytes);
 }

@@ -26,35 +26,35 @@ pub(crate) struct Downloads {
     pub router: Arc<Router>,
     pub queue: Arc<Queue>,
     /// Held while a command writes, so that disk and memory agree.
-    pub steering: Arc<Mutex<()>>,
+    pub write_lock: Arc<Mutex<()>>,
 }
 
 pub(super) async fn get(
     downloads: &Arc<Downloads>,
-    caller: &mut ControlClient,
+    client: &mut ControlClient,
     url: &str,
     with_body: bool,
 ) -> Result<Downloaded, ControlError> {
-    download(downloads, caller, Target::parse(url)?, with_body, |_| {}).await
+    download(downloads, client, Target::parse(url)?, with_body, |_| {}).await
 }
 
 async fn download(
     downloads: &Arc<Downloads>,
-    caller: &mut ControlClient,
+    client: &mut ControlClient,
     target: Target,
     with_body: bool,
     visit: impl Fn(ObjectKey) + Send + Sync + 'static,
 ) -> Result<Downloaded, ControlError> {
     let InternalReply { url, key, status, length, cache_status, mut body, .. } =
         downloads.router.download(target, None, Box::new(visit)).await?;
-    caller.send(&Reply::Download { length }).await?;
+    client.send(&Reply::Download { length }).await?;
     let mut bytes = 0;
     while let Some(frame) = body.frame().await {
         let data = frame?.into_data().unwrap_or_default();
         bytes += data.len() as u64;
-        caller.send(&Reply::Data(data.len() as u64)).await?;
+        client.send(&Reply::Data(data.len() as u64)).await?;
         if with_body {
-            caller.0.write_all(&data).await?;
+            client.0.write_all(&data).await?;
         }
     }
     let (source, cached) = (cache_status.source().into(), downloads.store.has_whole(key));
@@ -79,26 +79,25 @@ pub(super) async fn enqueue(
 /// indexes that lead to it are pinned too, under the URL that the user gave.
 pub(super) async fn pin(
     downloads: &Arc<Downloads>,
-    caller: &mut ControlClient,
+    client: &mut ControlClient,
     url: &str,
 ) -> Result<Pinned, ControlError> {
     let target = Target::parse(url)?;
     let (url, key) = (target.name.clone(), target.key);
-    let is_pinned = || downloads.store.pins().values().any(|under| *under == url);
+    let store = &downloads.store;
+    let is_pinned = || store.pins().values().any(|under| *under == url);
     let (was_pinned, pinner, under) = (is_pinned(), downloads.clone(), url.clone());
     let pin_step = move |step| {
         if let Err(error) = set_pin(&pinner, step, Some(&under)) {
             warn!("cannot pin {under:?}: {error}");
         }
     };
-    let error = match download(downloads, caller, target, false, pin_step).await {
+    let error = match download(downloads, client, target, false, pin_step).await {
         Ok(downloaded) if downloaded.cached => return Ok(Pinned { url, pinned: true }),
         Ok(_) => ControlError::Refused(format!(
             "{url} cannot be kept: its origin forbids that, or it does not fit beside the other pins"
         )),
-        Err(ControlError::Fetch(failure))
-            if failure.is_outage() && downloads.store.has_whole(key) =>
-        {
+        Err(ControlError::Fetch(failure)) if failure.is_outage() && store.has_whole(key) => {
             return Ok(Pinned { url, pinned: true });
         }
         Err(error) => error,
@@ -114,9 +113,8 @@ pub(super) fn unpin(downloads: &Downloads, url: &str) -> Result<Pinned, ControlE
     let mut pins = downloads.store.pins();
     pins.retain(|key, under| *key == named || *under == url);
     if pins.is_empty() {
-        return Err(ControlError::Refused(format!(
-            "{url} is not pinned; `coopctl status` lists the pins"
-        )));
+        let problem = format!("{url} is not pinned; `coopctl status` lists the pins");
+        return Err(ControlError::Refused(problem));
     }
     pins.into_keys().try_for_each(|key| set_pin(downloads, key, None))?;
     Ok(Pinned { url, pinned: false })
@@ -124,7 +122,7 @@ pub(super) fn unpin(downloads: &Downloads, url: &str) -> Result<Pinned, ControlE
 
 fn set_pin(downloads: &Downloads, key: ObjectKey, url: Option<&str>) -> Result<(), ControlError> {
     block_in_place(|| {
-        let _alone = downloads.steering.lock();
+        let _writing = downloads.write_lock.lock();
         // An index that two pins need stays with the first.
         if url.is_some() && downloads.store.pins().contains_key(&key) {
             return Ok(());
@@ -140,48 +138,34 @@ pub(super) async fn purge(
     url: Option<String>,
     in_mesh: bool,
 ) -> Result<Usage, ControlError> {
-    let pins = downloads.store.pins();
+    let Downloads { mesh, store, router, .. } = downloads;
+    let pins = store.pins();
     let mut resources = BTreeSet::new();
     if let Some(url) = url {
-        // Content that a digest names is stored under that, whichever URL brought it.
-        let target = downloads.router.at_origin(&Target::parse(&url)?.url)?;
-        let named = downloads
-            .store
-            .records()
-            .filter(|record| record.url.split('#').next() == Some(&target.name));
-        block_in_place(|| {
-            resources.extend(named.map(|record| record.key.resource()).chain([target.key]))
-        });
+        // Content that a digest names is stored under the digest, whichever URL brought it.
+        let Target { name, key, .. } = router.at_origin(&Target::parse(&url)?.url)?;
+        let named = store.records().filter(|record| record.url.split('#').next() == Some(&name));
+        block_in_place(|| resources.extend(named.map(|record| record.key.resource()).chain([key])));
         if resources.iter().any(|key| pins.contains_key(key)) {
             return Err(ControlError::Refused(format!(
-                "{} is pinned; `coopctl unpin` it first",
-                target.name
+                "{name} is pinned; `coopctl unpin` it first"
             )));
         }
         if in_mesh {
-            if downloads.mesh.mesh_key().is_none()
-                || !downloads.store.may_share(&target.name, false)
-            {
-                return Err(ControlError::Refused(
-                    "this node is in no mesh, or mesh.never_share has that host; leave out --mesh"
-                        .into(),
-                ));
+            if mesh.mesh_key().is_none() || !store.may_share(&name, false) {
+                let problem =
+                    "this node is in no mesh, or mesh.never_share has that host; leave out --mesh";
+                return Err(ControlError::Refused(problem.into()));
             }
-            downloads.mesh.report_change(&target.key, None)?;
+            mesh.report_change(&key, None)?;
         }
     } else {
-        let all = downloads.store.pages().flatten().map(|(key, _)| key.resource());
+        let all = store.pages().flatten().map(|(key, _)| key.resource());
         resources.extend(all.filter(|key| !pins.contains_key(key)));
     }
     let mut freed = Usage::default();
     for resource in resources {
-        for entry in downloads
-            .store
-            .purge(resource, "purged")
-            .await
-            .iter()
-            .filter(|entry| !entry.vary_marker)
-        {
+        for entry in store.purge(resource, "purged").await.iter().filter(|it| !it.vary_marker) {
             freed = Usage { objects: freed.objects + 1, bytes: freed.bytes + entry.bytes };
         }
     }

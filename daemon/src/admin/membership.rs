@@ -27,22 +27,19 @@ pub(crate) struct Members {
     pub state_dir: Arc<StateDir>,
     pub membership: Arc<Membership>,
     /// Held while a command writes, so that disk and memory agree.
-    pub steering: Arc<Mutex<()>>,
+    pub write_lock: Arc<Mutex<()>>,
 }
 
 pub(super) fn invite(handles: &Members) -> Result<messages::Membership, ControlError> {
-    let _alone = handles.steering.lock();
-    match handles.mesh.mesh_key() {
-        Some(key) => Ok(membership(&key, None)),
-        None => enter(
-            handles,
-            MeshKey::new(coopcache_control::random(), Some(handles.mesh.identity.id())),
-        ),
+    let _writing = handles.write_lock.lock();
+    if let Some(key) = handles.mesh.mesh_key() {
+        return Ok(membership(&key, None));
     }
+    enter(handles, MeshKey::new(coopcache_control::random(), Some(handles.mesh.identity.id())))
 }
 
 pub(super) fn join(handles: &Members, key: &str) -> Result<messages::Membership, ControlError> {
-    let _alone = handles.steering.lock();
+    let _writing = handles.write_lock.lock();
     enter(handles, key.parse()?)
 }
 
@@ -54,10 +51,8 @@ fn enter(handles: &Members, key: MeshKey) -> Result<messages::Membership, Contro
     let key = handles.membership.enter(key)?;
     let file = handles.config.get().mesh.key_file.clone().filter(|_| before.as_ref() != Some(&key));
     let warning = file.map(|file| {
-        format!(
-            "at its next start the daemon takes the key in {} again; put the new one there",
-            file.display()
-        )
+        let file = file.display();
+        format!("at its next start the daemon takes the key in {file} again; put the new one there")
     });
     Ok(membership(&key, warning))
 }
@@ -67,14 +62,14 @@ fn membership(key: &MeshKey, warning: Option<String>) -> messages::Membership {
 }
 
 pub(super) fn ban(handles: &Members, node: &str, lift: bool) -> Result<Banned, ControlError> {
-    let _alone = handles.steering.lock();
+    let _writing = handles.write_lock.lock();
     let node = identify(handles, &known(handles), node)?;
     handles.state_db.set_ban(node, !lift)?;
     handles.mesh.set_banned(handles.state_db.bans()?);
     Ok(Banned { node: node.to_string(), banned: !lift })
 }
 
-/// Those in `without` and the banned ones get no new key; with `only`, nor does anyone not in it.
+/// Banned members, those in `without`, and those outside a non-empty `only` get no new key.
 pub(super) async fn rekey(
     handles: &Members,
     without: &[String],
@@ -97,10 +92,8 @@ pub(super) async fn rekey(
         tokio::time::sleep(Duration::from_millis(200)).await;
     };
     let identify_all = |texts: &[String]| {
-        texts
-            .iter()
-            .map(|text| identify(handles, &roster, text))
-            .collect::<Result<BTreeSet<_>, _>>()
+        let ids = texts.iter().map(|text| identify(handles, &roster, text));
+        ids.collect::<Result<BTreeSet<_>, _>>()
     };
     let (without, only, own) =
         (identify_all(without)?, identify_all(only)?, handles.mesh.identity.id());
@@ -112,16 +105,12 @@ pub(super) async fn rekey(
     };
     let (kept, removed): (BTreeSet<_>, BTreeSet<_>) =
         roster.keys().chain(&only).chain(&without).copied().partition(stays);
-    let named = |members: &BTreeSet<NodeId>| {
-        members
-            .iter()
-            .map(|id| Named {
-                id: id.to_string(),
-                name: roster.get(id).cloned().unwrap_or_default(),
-            })
-            .collect()
+    let named = |id: &NodeId| {
+        let name = roster.get(id).cloned().unwrap_or_default();
+        Named { id: id.to_string(), name }
     };
-    let (members, removed) = (named(&kept), named(&removed));
+    let members = kept.iter().map(named).collect();
+    let removed = removed.iter().map(named).collect();
     if !dry_run {
         block_in_place(|| handles.membership.rekey(kept))?;
     }
@@ -137,7 +126,7 @@ fn known(handles: &Members) -> Roster {
     known
 }
 
-/// Another node: by its whole id, or if it is `known` by its name or the start of its id.
+/// Finds another node by its whole id, or a `known` node by its name or the start of its id.
 fn identify(handles: &Members, known: &Roster, text: &str) -> Result<NodeId, ControlError> {
     let text = text.trim();
     let has_prefix = |id: &NodeId| {

@@ -18,7 +18,7 @@ pub(crate) struct MirrorEdits {
     pub mirrors: Arc<Mirrors>,
     pub state_db: Arc<StateDb>,
     /// Held while a command writes, so that disk and memory agree.
-    pub steering: Arc<Mutex<()>>,
+    pub write_lock: Arc<Mutex<()>>,
 }
 
 fn describe(listen: SocketAddr, mirror: &Mirror) -> MirrorStatus {
@@ -30,26 +30,19 @@ fn describe(listen: SocketAddr, mirror: &Mirror) -> MirrorStatus {
     }
 }
 
-/// A mirror that does the job already is used as it is.
+/// Adds a mirror, unless there is one of the same kind and upstream already.
 pub(super) fn add(
     edits: &MirrorEdits,
     name: &str,
     kind: MirrorKind,
     upstream: &str,
 ) -> Result<MirrorStatus, ControlError> {
-    let _alone = edits.steering.lock();
-    let section = MirrorSection {
-        upstream: Some(Upstream::parse(upstream).map_err(ControlError::Refused)?),
-        kind,
-        path: None,
-    };
+    let _writing = edits.write_lock.lock();
+    let upstream = Some(Upstream::parse(upstream).map_err(ControlError::Refused)?);
+    let section = MirrorSection { upstream, kind, path: None };
     let mirror = Mirror::new(name, &section).map_err(ControlError::Refused)?;
-    if let Some(same) = edits
-        .mirrors
-        .all()
-        .iter()
-        .find(|other| (other.kind, &other.upstream) == (kind, &mirror.upstream))
-    {
+    let all = edits.mirrors.all();
+    if let Some(same) = all.iter().find(|it| it.kind == kind && it.upstream == mirror.upstream) {
         return Ok(describe(edits.listen, same));
     }
     if let Some(other) = edits.mirrors.in_the_way_of(&mirror) {
@@ -63,9 +56,9 @@ pub(super) fn add(
     Ok(describe(edits.listen, &mirror))
 }
 
-/// Returns those that are left. One in the configuration stays.
+/// Returns the remaining mirrors. A mirror from the configuration file is not removed.
 pub(super) fn remove(edits: &MirrorEdits, name: &str) -> Result<Vec<MirrorStatus>, ControlError> {
-    let _alone = edits.steering.lock();
+    let _writing = edits.write_lock.lock();
     edits.state_db.set_mirror(name, None)?;
     edits.mirrors.set_added(edits.state_db.mirrors()?);
     Ok(list(&edits.mirrors, edits.listen))

@@ -23,7 +23,7 @@ use crate::mesh::{MeshHandle, Snapshot};
 use crate::metrics::{Counter, Stats};
 use crate::mirror::Mirrors;
 use crate::share::Membership;
-use crate::store::Store;
+use crate::store::{IndexRecord, Store};
 use crate::types::reach;
 
 pub(crate) struct Reports {
@@ -56,6 +56,7 @@ fn segments(reports: &Reports) -> Segments {
     }
     segments
 }
+
 pub(crate) fn status(reports: &Reports) -> Status {
     let Reports { mesh, store, stats, .. } = reports;
     let (node, interfaces) = (mesh.snapshot(), &mesh.interfaces);
@@ -217,27 +218,27 @@ pub(crate) fn peers(reports: &Reports) -> Vec<Peer> {
 }
 
 fn address_text(address: &Address) -> String {
-    std::net::SocketAddr::new(address.socket.ip(), address.socket.port()).to_string()
+    SocketAddr::new(address.socket.ip(), address.socket.port()).to_string()
 }
 
-/// Reads the disk.
+/// Lists the stored objects by URL. It reads the disk, and so blocks.
 pub(crate) fn objects(reports: &Reports) -> Vec<Listed> {
     let pins = reports.store.pins();
-    let listing =
-        reports.store.records().filter(|record| !record.vary_marker).filter_map(|record| {
-            let (segment, replica) = reports.mesh.segments([record.key].into_iter()).pop()??;
-            Some(Listed {
-                bytes: record.bytes,
-                complete: record.complete,
-                segment: if segment == Segment::Duplicate { "duplicate" } else { "unique" }.into(),
-                pinned: pins.contains_key(&record.key.resource()),
-                replica,
-                shared: reports.store.may_share(&record.url, record.personal),
-                fresh_seconds: record.fresh_for().as_secs(),
-                url: record.url,
-            })
-        });
-    let mut objects: Vec<_> = listing.collect();
+    let describe = |record: IndexRecord| {
+        let (segment, replica) = reports.mesh.segments([record.key].into_iter()).pop()??;
+        Some(Listed {
+            bytes: record.bytes,
+            complete: record.complete,
+            segment: if segment == Segment::Duplicate { "duplicate" } else { "unique" }.into(),
+            pinned: pins.contains_key(&record.key.resource()),
+            replica,
+            shared: reports.store.may_share(&record.url, record.personal),
+            fresh_seconds: record.fresh_for().as_secs(),
+            url: record.url,
+        })
+    };
+    let records = reports.store.records().filter(|record| !record.vary_marker);
+    let mut objects = Vec::from_iter(records.filter_map(describe));
     objects.sort_by(|a, b| a.url.cmp(&b.url));
     objects
 }

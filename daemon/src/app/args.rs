@@ -42,10 +42,8 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) fn load_config(&self) -> Result<Config, ConfigError> {
-        config::load(
-            self.config.clone().or_else(paths::default_config).as_deref(),
-            &self.overrides(),
-        )
+        let file = self.config.clone().or_else(paths::default_config);
+        config::load(file.as_deref(), &self.overrides())
     }
 
     pub(crate) fn overrides(&self) -> Vec<Override> {

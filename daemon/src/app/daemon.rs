@@ -90,12 +90,9 @@ impl Daemon {
         let store = Store::new(state_dir.path(), config.clone(), stats.clone(), mesh.clone());
 
         let (to_deliver, signed) = mpsc::unbounded_channel();
-        let ledger = Arc::new(Ledger::open(
-            &config.get(),
-            mesh.identity.clone(),
-            state_db.clone(),
-            to_deliver,
-        )?);
+        let ledger =
+            Ledger::open(&config.get(), mesh.identity.clone(), state_db.clone(), to_deliver);
+        let ledger = Arc::new(ledger?);
         let firewall = Enforcer::new(config.clone(), mesh.clone());
         let uplink = Arc::new(Uplink::new(config.clone(), stats.clone(), mesh.clone()));
         let cache = Cache::new(
@@ -121,27 +118,18 @@ impl Daemon {
         let queue = Queue::new(mesh.clone(), store.clone(), state_db.clone(), router.clone());
 
         let reports = Arc::new(part!(Reports {
-            listen,
-            started,
-            config,
-            stats,
-            mesh,
-            store,
-            ledger,
-            membership,
-            mirrors,
-            queue
+            config, stats, mesh, store, ledger, membership, mirrors, queue; listen, started
         }));
         let server = part!(Server {
             config, stats, mesh, store, uplink, router, microcache; pages: reports.clone()
         });
-        let steering = Arc::<Mutex<()>>::default();
+        let write_lock = Arc::<Mutex<()>>::default();
         let control = part!(Control {
             reports, stats, mesh, store, cache, queue, firewall, state_db, state_dir;
             doctor: part!(Doctor { listen, config, mesh, store, uplink, firewall }),
-            downloads: part!(Downloads { mesh, store, state_db, router, queue, steering }).into(),
-            members: part!(Members { config, mesh, state_db, state_dir, membership, steering }),
-            mirror_edits: part!(MirrorEdits { listen, mirrors, state_db, steering }),
+            downloads: part!(Downloads { mesh, store, state_db, router, queue, write_lock }).into(),
+            members: part!(Members { config, mesh, state_db, state_dir, membership, write_lock }),
+            mirror_edits: part!(MirrorEdits { listen, mirrors, state_db, write_lock }),
         });
         let daemon = Arc::new(part!(Daemon {
             listen, config, stats, mesh, store, state_db, state_dir, ledger, firewall, cache;
@@ -189,7 +177,7 @@ impl Daemon {
         Ok(())
     }
 
-    /// Tells the parts that keep their own form of a key which a reload can change.
+    /// Passes the reloadable settings to the parts that keep their own copy of them.
     pub(super) fn apply_config(&self) {
         let config = self.config.get();
         self.mirrors.set_configured(&config.mirrors);
@@ -205,11 +193,8 @@ impl Daemon {
     pub(super) fn save_absence(&self) {
         if self.mesh.mesh_key().is_some() {
             let (out_of_touch_for, returned) = (self.mesh.out_of_touch_for(), self.mesh.returned());
-            let _ = self.state_db.set_absence(&Absence {
-                noted: Stamp::now(),
-                out_of_touch_for,
-                returned,
-            });
+            let absence = Absence { noted: Stamp::now(), out_of_touch_for, returned };
+            let _ = self.state_db.set_absence(&absence);
         }
     }
 

@@ -27,7 +27,7 @@ use crate::sys::{descriptors, memory};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
-/// The history is the largest of them, and matters least.
+/// The history is saved less often, because it is the largest record and matters least.
 const SAVES_PER_HISTORY: u32 = 15;
 
 pub(crate) fn run(args: &Args) -> Result<(), StartError> {
@@ -63,22 +63,22 @@ async fn serve(
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let daemon = start(config, key)?;
     let mut advert = daemon.advertise();
-    tell_manager(&[NotifyState::Ready]);
+    notify_systemd(&[NotifyState::Ready]);
     tokio::spawn(feed_watchdog(daemon.clone()));
 
     for round in 1.. {
         tokio::select! {
             () = tokio::time::sleep(SAVE_EVERY) => block_in_place(|| daemon.save(round % SAVES_PER_HISTORY == 0)),
             _ = hangup.recv() => {
-                tell_manager(&[NotifyState::Reloading]);
+                notify_systemd(&[NotifyState::Reloading]);
                 block_in_place(|| reload::reload(&daemon, args, log, &mut advert));
-                tell_manager(&[NotifyState::Ready]);
+                notify_systemd(&[NotifyState::Ready]);
             }
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
     }
-    tell_manager(&[NotifyState::Stopping]);
+    notify_systemd(&[NotifyState::Stopping]);
     block_in_place(|| daemon.firewall.stop());
     daemon.mesh.tell(Event::Stopping);
     daemon.ledger.sign();
@@ -110,17 +110,17 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
 }
 
 /// Does nothing unless systemd started the daemon.
-fn tell_manager(state: &[NotifyState]) {
+fn notify_systemd(state: &[NotifyState]) {
     let _: io::Result<()> = sd_notify::notify(state);
 }
 
-/// It falls silent if the runtime, the core or the store hangs.
+/// Pings systemd's watchdog. The pings stop if the runtime, the core or the store hangs.
 async fn feed_watchdog(daemon: Arc<Daemon>) {
     let Some(time_limit) = sd_notify::watchdog_enabled() else { return };
     loop {
         daemon.mesh.used_bytes();
         daemon.store.has_some(ObjectKey([0; 32]));
-        tell_manager(&[NotifyState::Watchdog]);
+        notify_systemd(&[NotifyState::Watchdog]);
         tokio::time::sleep(time_limit / 3).await;
     }
 }

@@ -51,7 +51,7 @@ pub(crate) fn reload(daemon: &Daemon, args: &Args, log: &Log, advert: &mut Optio
     if new.mesh.never_share != old.mesh.never_share {
         daemon.store.offer_anew();
     }
-    // The old one must be withdrawn before its name is taken again.
+    // The old advert must be withdrawn before its name is taken again.
     *advert = None;
     *advert = daemon.advertise();
     log.0(filter(new.node.log));

@@ -15,7 +15,6 @@ use crate::cache::{Chunks, Ingest, Rejection};
 use crate::metrics::Counter;
 use crate::peer::{Channel, GIVE_UP_AFTER, PIECE, PeerError, in_time};
 use crate::store::{Chunk, Kept};
-use crate::sys::Stamp;
 
 pub(crate) async fn take_move_offer(copier: Arc<Copier>, offer: Take) {
     if let Err(error) = take(&copier, &offer).await {
@@ -34,17 +33,14 @@ pub(crate) enum TakeError {
     Unwanted,
 }
 
-async fn take(
-    copier: &Copier,
-    &Take { giver, name, version, size }: &Take,
-) -> Result<(), TakeError> {
+async fn take(copier: &Copier, offer: &Take) -> Result<(), TakeError> {
+    let &Take { giver, name, version, size } = offer;
     let mut channel = Channel::reach(&copier.mesh, giver, &[giver.tag()]).await?;
     let ingest =
         open(copier, &mut channel, Request::Take { name }, (name, Some(version), size)).await?;
     let (url, bytes) = (ingest.meta.head.url.clone(), ingest.length);
-    ingest
-        .store(&copier.cache, Role::Primary, &mut Arriving { copier, channel, is_move: true })
-        .await?;
+    let mut chunks = Arriving { copier, channel, is_move: true };
+    ingest.store(&copier.cache, Role::Primary, &mut chunks).await?;
     copier.stats.report(|| Event::Took { url, node: giver.to_string(), bytes });
     Ok(())
 }
@@ -56,16 +52,10 @@ pub(crate) async fn copy(
     &Replica { name, size }: &Replica,
 ) -> Result<(), TakeError> {
     let mut channel = Channel::reach(&copier.mesh, source.node, &source.route).await?;
-    let ingest = open(
-        copier,
-        &mut channel,
-        Request::Open { name, wait: false },
-        (name, source.version, size),
-    )
-    .await?;
-    Ok(ingest
-        .store(&copier.cache, Role::Secondary, &mut Arriving { copier, channel, is_move: false })
-        .await?)
+    let request = Request::Open { name, wait: false };
+    let ingest = open(copier, &mut channel, request, (name, source.version, size)).await?;
+    let mut chunks = Arriving { copier, channel, is_move: false };
+    Ok(ingest.store(&copier.cache, Role::Secondary, &mut chunks).await?)
 }
 
 /// Gets the head of an object that is known only by its name, its version and its greatest size.
@@ -82,21 +72,15 @@ async fn open(
         Some(Reply::Refused(refusal)) => return Err(PeerError::from(refusal).into()),
         _ => return Err(PeerError::OUT_OF_TURN.into()),
     };
-    let ingest = Ingest::judge(
-        &copier.cache,
-        Kept { signed, stamp: Stamp::now(), age, personal: false, verified: false },
-    )?;
+    let ingest = Ingest::judge(&copier.cache, Kept::received(signed, age))?;
     let head = &ingest.meta.head;
     if (copier.mesh.name_of(&head.key), Some(head.version)) != (name, version)
         || ingest.length > size
     {
         return Err(PeerError::Breach("its head is not that of its offer").into());
     }
-    if ingest.is_welcome_unasked(&copier.cache).await {
-        Ok(ingest)
-    } else {
-        Err(TakeError::Unwanted)
-    }
+    let is_welcome = ingest.is_welcome_unasked(&copier.cache).await;
+    if is_welcome { Ok(ingest) } else { Err(TakeError::Unwanted) }
 }
 
 struct Arriving<'a> {
@@ -128,10 +112,10 @@ impl Chunks for Arriving<'_> {
         for piece in data.chunks_mut(PIECE) {
             timeout(GIVE_UP_AFTER, self.channel.receive_bytes(piece)).await.ok()?.ok()?;
         }
-        self.copier
-            .stats
-            .add(if self.is_move { Counter::MovedIn } else { Counter::Replicated }, data.len());
-        if !self.is_move {
+        if self.is_move {
+            self.copier.stats.add(Counter::MovedIn, data.len());
+        } else {
+            self.copier.stats.add(Counter::Replicated, data.len());
             self.copier.ledger.received(self.channel.peer, &self.channel.relays, data.len());
         }
         Some(Chunk { seal, data: data.into() })

@@ -29,7 +29,7 @@ pub(crate) struct ReceiptOutbox {
 #[derive(Default)]
 struct Pending {
     accounts: BTreeSet<Account>,
-    /// The way that the latest transfer took.
+    /// The route that the latest transfer took.
     route: Vec<Tag>,
     retry: Arc<Notify>,
 }
@@ -59,7 +59,7 @@ impl ReceiptOutbox {
         }
     }
 
-    /// Ends the pauses of those that this neighbour is, or leads to.
+    /// Retries at once the deliveries to this neighbour, and those that are routed through it.
     pub(crate) fn neighbour_came(&self, neighbour: NodeId) {
         let waiting = self.waiting.lock();
         let helped = waiting.iter().filter(|(payee, pending)| {
@@ -72,21 +72,15 @@ impl ReceiptOutbox {
 async fn deliver_all(outbox: Arc<ReceiptOutbox>, payee: NodeId) {
     let (waiting, mut pause) = (&outbox.waiting, FIRST_PAUSE);
     loop {
-        let (accounts, route, retry): (Vec<_>, _, _) = {
+        let (accounts, route, retry) = {
             let mut waiting = waiting.lock();
-            let Some(pending) =
-                waiting.get_mut(&payee).filter(|pending| !pending.accounts.is_empty())
-            else {
+            let Some(pending) = waiting.get_mut(&payee).filter(|it| !it.accounts.is_empty()) else {
                 waiting.remove(&payee);
                 return;
             };
-            (
-                std::iter::from_fn(|| pending.accounts.pop_first())
-                    .take(MAX_RECEIPTS_AT_ONCE)
-                    .collect(),
-                pending.route.clone(),
-                pending.retry.clone(),
-            )
+            let batch = std::iter::from_fn(|| pending.accounts.pop_first());
+            let accounts = Vec::from_iter(batch.take(MAX_RECEIPTS_AT_ONCE));
+            (accounts, pending.route.clone(), pending.retry.clone())
         };
         let Err(error) = deliver(&outbox, payee, &route, &accounts).await else {
             pause = FIRST_PAUSE;
@@ -106,7 +100,7 @@ async fn deliver(
     accounts: &[Account],
 ) -> Result<(), PeerError> {
     let mut channel = match Channel::reach(&outbox.mesh, payee, route).await {
-        // It may have come into range since.
+        // The payee may have come into range since.
         Err(_) if route.len() > 1 => Channel::reach(&outbox.mesh, payee, &[payee.tag()]).await,
         reached => reached,
     }?;

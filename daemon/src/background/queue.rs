@@ -42,9 +42,8 @@ pub(crate) enum QueueError {
 impl QueueRecord {
     /// After a start with no clock the wait begins anew, as that costs no uplink.
     fn time_left(&self) -> Duration {
-        self.within.saturating_sub(
-            Some(self.placed.elapsed()).filter(|&it| it < UNKNOWN_SPAN).unwrap_or_default(),
-        )
+        let waited = Some(self.placed.elapsed()).filter(|&it| it < UNKNOWN_SPAN);
+        self.within.saturating_sub(waited.unwrap_or_default())
     }
 }
 
@@ -70,7 +69,7 @@ impl QueuedDownload {
     }
 }
 
-/// Is told of each object on a download's way, a redirect or an index, before it is fetched.
+/// A callback that sees each object of a download, redirects and indexes too, before its fetch.
 pub(crate) type Visitor = Box<dyn Fn(ObjectKey) + Send + Sync>;
 
 /// Requests a URL as a client would, through its mirror if it has one. The server does that.
@@ -86,7 +85,7 @@ pub(crate) trait Downloader: Send + Sync {
 /// The successful reply at the end of a URL's redirects.
 pub(crate) struct InternalReply {
     pub url: String,
-    /// What it is stored under.
+    /// The key that the reply is stored under.
     pub key: ObjectKey,
     pub status: StatusCode,
     pub length: Option<u64>,
@@ -101,11 +100,11 @@ pub(crate) struct Queue {
     store: Arc<Store>,
     state_db: Arc<StateDb>,
     downloader: Arc<dyn Downloader>,
-    /// By URL. One that has failed stays until it is cancelled or queued again.
+    /// The downloads by URL. A failed one stays until it is cancelled or queued again.
     jobs: Mutex<BTreeMap<String, QueuedDownload>>,
 }
 
-/// Tells of a download's end.
+/// Lets a caller wait for a download to end.
 pub(crate) struct QueueWatcher(watch::Receiver<QueueProgress>);
 
 impl QueueWatcher {
@@ -128,12 +127,9 @@ impl Queue {
 
     pub(crate) fn resume(self: &Arc<Self>) -> Result<(), StoreError> {
         let mut jobs = self.jobs.lock();
-        jobs.extend(
-            self.state_db
-                .orders()?
-                .into_iter()
-                .map(|order| (order.url.clone(), start(self, order))),
-        );
+        for order in self.state_db.orders()? {
+            jobs.insert(order.url.clone(), start(self, order));
+        }
         Ok(())
     }
 
@@ -161,7 +157,7 @@ impl Queue {
         all
     }
 
-    /// Without a URL, all. Writes to the disk.
+    /// Cancels one download, or all of them if there is no URL. Writes to the disk.
     pub(crate) fn cancel(&self, url: Option<String>) -> Result<Vec<Queued>, QueueError> {
         let mut jobs = self.jobs.lock();
         let urls = url.map_or_else(|| jobs.keys().cloned().collect(), |url| vec![url]);
@@ -224,17 +220,13 @@ async fn fetch(
     let mut download =
         queue.downloader.download(Target::parse(&order.url)?, Some(wait), Box::new(hold)).await?;
     progress.send_replace(QueueProgress { length: download.length, ..QueueProgress::default() });
-    let not_kept = || {
-        Failure::bad_request(
-            "it cannot be kept: its origin forbids that, or the cache has no room for it",
-        )
-    };
+    let not_kept = "it cannot be kept: its origin forbids that, or the cache has no room for it";
     while let Some(frame) = download.body.frame().await {
         let bytes = frame?.into_data().unwrap_or_default().len() as u64;
         progress.send_modify(|it| it.bytes += bytes);
         if !queue.store.has_some(download.key) {
-            return Err(not_kept());
+            return Err(Failure::bad_request(not_kept));
         }
     }
-    if queue.store.has_whole(download.key) { Ok(()) } else { Err(not_kept()) }
+    if queue.store.has_whole(download.key) { Ok(()) } else { Err(Failure::bad_request(not_kept)) }
 }

@@ -14,10 +14,10 @@ use crate::sys::clock;
 use crate::types::Failure;
 
 const MAX_SOURCES_TRIED: usize = 3;
-/// The budget and the hours may have come round.
+/// By then the budget may have refilled, or `replication.hours` may have begun.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_mins(1);
 
-/// One at a time, for ever.
+/// Fetches replicas one at a time, for as long as the daemon runs.
 pub(crate) async fn fetch_replicas(copier: Arc<Copier>) {
     let mut reloads = copier.config.watch();
     loop {
@@ -43,11 +43,8 @@ pub(crate) async fn fetch_replicas(copier: Arc<Copier>) {
 }
 
 async fn from_a_member(copier: &Copier, replica: &Replica) -> bool {
-    let Found::Sources(sources) =
-        copier.mesh.search_for_name(replica.name, Vec::new()).outcome().await
-    else {
-        return false;
-    };
+    let found = copier.mesh.search_for_name(replica.name, Vec::new()).outcome().await;
+    let Found::Sources(sources) = found else { return false };
     for source in sources.iter().filter(|it| !it.claimant && !it.partial).take(MAX_SOURCES_TRIED) {
         match moves::copy(copier, source, replica).await {
             Ok(()) => return true,

@@ -85,11 +85,8 @@ impl Firewall {
 
     pub(crate) fn denials(&self, node: &NodeId) -> Vec<Denial> {
         let derived = firewall::address_of(node);
-        let addressed = |&it: &Denial| Denial {
-            to: if it.to == DERIVED_PREFIX { derived } else { it.to },
-            ..it
-        };
-        self.denials.iter().map(addressed).collect()
+        let resolve = |to: IpAddr| if to == DERIVED_PREFIX { derived } else { to };
+        self.denials.iter().map(|&it| Denial { to: resolve(it.to), ..it }).collect()
     }
 
     pub(crate) fn bindings(&self) -> BTreeMap<IpAddr, NodeId> {
@@ -97,7 +94,8 @@ impl Firewall {
     }
 }
 
-/// Routing daemons and neighbour discovery use the other kinds, and no router forwards to them.
+/// A routed unicast address. No router forwards to the other kinds, and routing daemons and
+/// neighbour discovery use them.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct HostAddress(IpAddr);
 
@@ -108,18 +106,13 @@ impl<'de> Deserialize<'de> for HostAddress {
                 IpAddr::V4(it) => it.is_link_local() || it.is_broadcast(),
                 IpAddr::V6(it) => it.is_unicast_link_local() || *it == DERIVED_PREFIX,
             };
-            !(is_special
-                || address.is_multicast()
-                || address.is_loopback()
-                || address.is_unspecified())
+            let is_local = address.is_loopback() || address.is_unspecified();
+            !(is_special || is_local || address.is_multicast())
         };
-        parsed(
-            input,
-            "the routed address of one host, such as \"10.0.0.5\" or \"fd00::5\"",
-            |text| {
-                text.parse().ok().map(|it: IpAddr| it.to_canonical()).filter(is_routed).map(Self)
-            },
-        )
+        let expected = "the routed address of one host, such as \"10.0.0.5\" or \"fd00::5\"";
+        parsed(input, expected, |text| {
+            text.parse().ok().map(|it: IpAddr| it.to_canonical()).filter(is_routed).map(Self)
+        })
     }
 }
 

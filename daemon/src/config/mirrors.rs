@@ -9,10 +9,10 @@ use serde::de::Error;
 
 use crate::types::{Mirror, Target};
 
-/// The daemon's own pages are under it.
+/// The path under which the daemon serves its own pages.
 pub(crate) const OWN_PAGES: &str = "/.coopcache/";
 
-/// As written. `--set` builds one key by key, so it is checked as a whole only at the end.
+/// A section as written. `--set` builds it key by key, so it is checked only at the end.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct MirrorSection {
@@ -49,14 +49,12 @@ impl<'de> Deserialize<'de> for MirrorPath {
         let text = String::deserialize(input)?;
         let segments: Vec<_> =
             text.trim().split('/').filter(|segment| !segment.is_empty()).collect();
-        match segments.iter().all(|segment| is_name(segment)) {
-            true => {
-                Ok(Self(segments.iter().fold("/".into(), |path, segment| path + segment + "/")))
-            }
-            false => Err(D::Error::custom(format!(
-                "{text:?} is not a path such as \"/debian/\"; none may start with a dot"
-            ))),
+        if !segments.iter().all(|segment| is_name(segment)) {
+            let problem =
+                format!("{text:?} is not a path such as \"/debian/\"; none may start with a dot");
+            return Err(D::Error::custom(problem));
         }
+        Ok(Self(segments.iter().fold("/".into(), |path, segment| path + segment + "/")))
     }
 }
 
@@ -68,10 +66,9 @@ fn is_name(text: &str) -> bool {
 
 impl Mirror {
     pub(crate) fn new(name: &str, section: &MirrorSection) -> Result<Self, String> {
-        let Upstream(upstream) = section
-            .upstream
-            .as_ref()
-            .ok_or_else(|| format!("[mirrors.{name}] needs an upstream"))?;
+        let Some(Upstream(upstream)) = &section.upstream else {
+            return Err(format!("[mirrors.{name}] needs an upstream"));
+        };
         if !is_name(name) {
             return Err(format!(
                 "a mirror's name has letters, digits, `-`, `_` and `.`, unlike {name:?}"
@@ -86,10 +83,8 @@ impl Mirror {
         for (name, section) in sections {
             let mirror = Self::new(name, section)?;
             if let Some(other) = mirrors.iter().find(|other| other.path == mirror.path) {
-                return Err(format!(
-                    "the mirrors {} and {name} both have the path {}",
-                    other.name, mirror.path
-                ));
+                let (other, path) = (&other.name, &mirror.path);
+                return Err(format!("the mirrors {other} and {name} both have the path {path}"));
             }
             mirrors.push(mirror);
         }

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use coopcache_control::settings::{
-    self, Cache, Community, Cost, Energy, Prefetch, Presence, Region, Replication, Search,
+    self, Cache, Community, Cost, Energy, Prefetch, Presence, Region, Replication, Search, Section,
 };
 pub(crate) use coopcache_control::settings::{ConfigError, Override};
 use coopcache_proto::ledger::Terms;
@@ -200,10 +200,8 @@ impl Default for Uplink {
 pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config, ConfigError> {
     let mut config: Config = settings::load(file, overrides)?;
     config.mirrors = Mirror::all(&config.mirror_sections).map_err(ConfigError::Conflict)?;
-    config
-        .firewall
-        .compile()
-        .map_err(|error| ConfigError::Conflict(format!("firewall.rules: {error}")))?;
+    let compiled = config.firewall.compile();
+    compiled.map_err(|error| ConfigError::Conflict(format!("firewall.rules: {error}")))?;
     Ok(config)
 }
 
@@ -214,24 +212,22 @@ impl Config {
     }
 
     pub(crate) fn core(&self, capacity: u64) -> coopcache_proto::Config {
+        let sections: [&dyn Section; _] = [
+            &self.cache,
+            &self.community,
+            &self.presence,
+            &self.energy,
+            &self.prefetch,
+            &self.cost,
+            &self.search,
+            &self.region,
+            &self.replication,
+        ];
         coopcache_proto::Config {
             node_name: self.node_name(),
             metric: self.mesh.metric,
             firewall: self.firewall.core(),
-            ..settings::core(
-                capacity,
-                &[
-                    &self.cache,
-                    &self.community,
-                    &self.presence,
-                    &self.energy,
-                    &self.prefetch,
-                    &self.cost,
-                    &self.search,
-                    &self.region,
-                    &self.replication,
-                ],
-            )
+            ..settings::core(capacity, &sections)
         }
     }
 

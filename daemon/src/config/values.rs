@@ -133,10 +133,8 @@ impl<'de> Deserialize<'de> for ParentProxy {
         let text = text.trim().trim_start_matches("http://").trim_end_matches('/');
         let (user, server) =
             text.rsplit_once('@').map_or((None, text), |(user, server)| (Some(user), server));
-        let url = format!("http://{server}")
-            .parse()
-            .ok()
-            .filter(|_| !text.contains("://") && !server.contains('/'));
+        let is_bare = !text.contains("://") && !server.contains('/');
+        let url = format!("http://{server}").parse().ok().filter(|_| is_bare);
         let server = url.and_then(|url| target::host_and_port(&url).ok());
         let (host, port) = server.ok_or_else(|| {
             D::Error::custom("a proxy is written as \"http://[USER:PASSWORD@]HOST:PORT\"")

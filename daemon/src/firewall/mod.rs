@@ -97,12 +97,8 @@ impl Enforcer {
             (installed.own.news(reading.own), installed.imported.news(reading.imported));
         state.dropped_for_itself += own.iter().map(|it| it.1).sum::<u64>();
         state.dropped_for_others += imported.iter().map(|it| it.1).sum::<u64>();
-        let imported = Vec::from_iter(
-            imported
-                .into_iter()
-                .map(|(place, packets)| (installed.imported.denials[place], packets)),
-        );
-        self.mesh.tell(Event::Dropped(own, imported));
+        let by_denial = |(place, packets): (usize, _)| (installed.imported.denials[place], packets);
+        self.mesh.tell(Event::Dropped(own, imported.into_iter().map(by_denial).collect()));
         reading.forwarded.iter().for_each(|&address| self.mesh.tell(Event::Forwarding(address)));
         Ok(installed)
     }
@@ -110,11 +106,9 @@ impl Enforcer {
     /// Writes what differs from `installed`.
     fn install(&self, mut installed: Option<Installed>) -> Result<Installed, NftError> {
         let (config, mut script) = (self.config.get(), String::new());
-        let mut installed = match installed.take_if(|it| it.config.as_ptr() == Arc::as_ptr(&config))
-        {
-            Some(installed) => installed,
-            None => self.configure(&config, installed, &mut script),
-        };
+        let current = installed.take_if(|it| it.config.as_ptr() == Arc::as_ptr(&config));
+        let mut installed =
+            current.unwrap_or_else(|| self.configure(&config, installed, &mut script));
         let (now, imported) = (clock::now(), self.mesh.firewall_rules().imported);
         let (denials, ends): (Vec<_>, Vec<_>) =
             imported.iter().map(|(denial, rule)| (*denial, rule.until)).unzip();

@@ -61,7 +61,7 @@ struct Counter {
     packets: u64,
 }
 
-/// All of it takes effect at once, or none.
+/// Runs a script atomically: all of it takes effect, or none.
 pub(super) fn apply(script: &str) -> Result<(), NftError> {
     // With a pipe, nft and this thread could each wait for the other to read.
     let mut file =
@@ -78,12 +78,11 @@ pub(super) fn read() -> Result<Reading, NftError> {
         let elements = set.elem.iter().map(|wrapped| &wrapped.elem);
         let count =
             |it: &Element| Some((it.comment.as_ref()?.parse().ok()?, it.counter.as_ref()?.packets));
+        let address = |it: &Element| it.val.as_str()?.parse::<IpAddr>().ok();
         match set.name.split('_').next().unwrap_or_default() {
             OWN => reading.own.extend(elements.filter_map(count)),
             IMPORTED => reading.imported.extend(elements.filter_map(count)),
-            FORWARDED => reading
-                .forwarded
-                .extend(elements.filter_map(|it| it.val.as_str()?.parse::<IpAddr>().ok())),
+            FORWARDED => reading.forwarded.extend(elements.filter_map(address)),
             _ => {}
         }
     }
@@ -93,11 +92,8 @@ pub(super) fn read() -> Result<Reading, NftError> {
 fn run(args: &[&str], input: Stdio) -> Result<Vec<u8>, NftError> {
     // A user's PATH often lacks the folders that nft is in.
     let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
-    let output = Command::new("nft")
-        .env("PATH", path.trim_start_matches(':'))
-        .args(args)
-        .stdin(input)
-        .output()?;
+    let path = path.trim_start_matches(':');
+    let output = Command::new("nft").env("PATH", path).args(args).stdin(input).output()?;
     if output.status.success() {
         return Ok(output.stdout);
     }

@@ -42,6 +42,7 @@ impl Enforcer {
         let status = Some(self.report()).filter(|status| status.enabled)?;
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
         let is_here = |rule: &OwnRule| interfaces.iter().any(|it| it.ip().to_string() == rule.to);
+        let address = &status.address;
         Some(match status.trouble {
             Some(trouble) => Check::new(
                 "firewall",
@@ -54,18 +55,15 @@ impl Enforcer {
                 Level::Warning,
                 "firewall.rules apply to no address that this machine has",
                 format!(
-                    "List its addresses in firewall.addresses, or give an interface {}.",
-                    status.address
+                    "List its addresses in firewall.addresses, or give an interface {address}."
                 ),
             ),
-            None => Check::ok(
-                "firewall",
-                format!(
-                    "{} rules of its own and {} of others are in force",
-                    status.own.len(),
-                    status.imported.len()
-                ),
-            ),
+            None => {
+                let (own, imported) = (status.own.len(), status.imported.len());
+                let finding =
+                    format!("{own} rules of its own and {imported} of others are in force");
+                Check::ok("firewall", finding)
+            }
         })
     }
 }

@@ -20,7 +20,7 @@ type Family = (&'static str, &'static str);
 const IPV4: Family = ("ip", "ipv4_addr");
 const IPV6: Family = ("ip6", "ipv6_addr");
 
-/// It first makes the table, so that there is one to delete.
+/// The script that deletes the table. It makes the table first, so that there is one to delete.
 pub(super) fn removal() -> String {
     format!("table {TABLE}\ndelete table {TABLE}\n")
 }

@@ -34,7 +34,7 @@ impl Credit {
         self.limit.map(|_| budget.borrow(clock::now(), bytes as u64)).unwrap_or_default()
     }
 
-    /// An eighth more is given back, for the chunks that an honest reader asked for and never got.
+    /// Restores a reader's credit. An extra eighth covers chunks that it asked for and never got.
     pub(super) fn signed(&self, reader: NodeId, bytes: u64) {
         if let Some((budget, tally)) = self.readers.lock().get_mut(&reader) {
             tally.signed_for = tally.signed_for.saturating_add(bytes);

@@ -39,7 +39,7 @@ pub(crate) struct Ledger {
     id: [u8; 8],
     /// `None` if this node signs nothing.
     terms: Option<Terms>,
-    /// Held over the write to disk, so that it never shows what a crash could take back.
+    /// The lock is held over the write to disk, so nobody sees what a crash could take back.
     book: Mutex<Book>,
     /// Verified bytes that no receipt covers yet, by provider and relays.
     unsigned: Mutex<BTreeMap<(NodeId, Vec<NodeId>), u64>>,
@@ -56,7 +56,6 @@ impl Ledger {
     ) -> Result<Self, StoreError> {
         Ok(Self {
             credit: Credit::new(config.ledger.unsigned_limit),
-
             id: state_db.ledger_id()?,
             terms: config.ledger.sign.then(|| config.terms()),
             book: Mutex::new(state_db.receipts()?),
@@ -80,7 +79,7 @@ impl Ledger {
         }
     }
 
-    /// Signs what comes, for ever.
+    /// Signs receipts for received bytes in batches, for as long as the daemon runs.
     pub(crate) async fn keep(self: Arc<Self>) {
         // Acknowledgements are not stored, so the latest receipts are simply delivered once more.
         self.latest_own().into_iter().for_each(|account| drop(self.to_deliver.send(account)));
@@ -124,14 +123,15 @@ impl Ledger {
         if self.state_db.add_receipts(&entries).is_err() {
             self.begun.notify_one();
             let mut still_unsigned = self.unsigned.lock();
-            return unsigned
-                .into_iter()
-                .for_each(|(way, bytes)| *still_unsigned.entry(way).or_default() += bytes);
+            for (way, bytes) in unsigned {
+                *still_unsigned.entry(way).or_default() += bytes;
+            }
+            return;
         }
         book.extend(entries.iter().cloned());
-        entries
-            .iter()
-            .for_each(|entry| drop(self.to_deliver.send(entry.receipt().account.clone())));
+        for entry in entries {
+            let _ = self.to_deliver.send(entry.receipt().account.clone());
+        }
     }
 
     /// Takes what `reader` has signed for this node. When it returns, that is on disk.
@@ -144,17 +144,16 @@ impl Ledger {
         let mut offered = Book::default();
         for signed in receipts.into_iter().take(MAX_RECEIPTS_AT_ONCE) {
             let is_ours = |entry: &CheckedReceipt| {
-                entry.receipt().account.reader == reader
-                    && entry.receipt().account.payees().any(|payee| payee == own)
+                let account = &entry.receipt().account;
+                account.reader == reader && account.payees().any(|payee| payee == own)
             };
-            offered
-                .take(CheckedReceipt::check(signed).ok().filter(is_ours).ok_or(Refusal::Invalid)?);
+            let checked = CheckedReceipt::check(signed).ok().filter(is_ours);
+            offered.take(checked.ok_or(Refusal::Invalid)?);
         }
         let mut book = self.book.lock();
         let new: Vec<_> = offered.entries().filter(|entry| book.gain(entry) > 0).cloned().collect();
-        if book.len() >= MAX_ACCOUNTS
-            && new.iter().any(|entry| book.get(&entry.receipt().account).is_none())
-        {
+        let opens_account = |entry: &CheckedReceipt| book.get(&entry.receipt().account).is_none();
+        if book.len() >= MAX_ACCOUNTS && new.iter().any(opens_account) {
             return Err(Refusal::Busy);
         }
         self.state_db.add_receipts(&new).map_err(|_| Refusal::Busy)?;
@@ -182,16 +181,8 @@ impl Ledger {
 /// The month in UTC. A node that does not know the date stays in the last month that it knew.
 fn period(book: &Book, own: NodeId) -> String {
     let today = clock::wall().map(|now| humantime::format_rfc3339_seconds(now).to_string());
-    let last_known = || {
-        book.receipts()
-            .filter(|it| it.account.reader == own)
-            .map(|it| it.account.period.as_str())
-            .max()
-    };
-    today
-        .as_deref()
-        .and_then(|today| today.get(..UNDATED.len()))
-        .or_else(last_known)
-        .unwrap_or(UNDATED)
-        .into()
+    let this_month = today.as_deref().and_then(|today| today.get(..UNDATED.len()));
+    let accounts = book.receipts().map(|it| &it.account).filter(|it| it.reader == own);
+    let last_known = || accounts.map(|it| it.period.as_str()).max();
+    this_month.or_else(last_known).unwrap_or(UNDATED).into()
 }

@@ -20,7 +20,7 @@ const RTPROT_BABEL: u8 = 42;
 /// `struct rtmsg`: family, two prefix lengths, class, table, protocol, scope, type and flags.
 const ROUTE_HEADER: usize = 12;
 
-/// Each one that answers costs a unicast copy of every beacon and flood.
+/// Each peer that answers costs a unicast copy of every beacon and flood.
 const MAX_PEERS: usize = 8;
 /// Time for a new next hop to show that it is a member, and for routes to stop changing.
 const SETTLE: Duration = Duration::from_secs(5);
@@ -42,10 +42,8 @@ impl HostRoute {
         let address =
             |kind| attribute(attributes, kind)?.first_chunk().copied().map(Ipv6Addr::from_octets);
         let interface = u32_at(attribute(attributes, libc::RTA_OIF)?, 0)?;
-        Some(Self {
-            host: address(libc::RTA_DST)?,
-            next_hop: (interface, address(libc::RTA_GATEWAY)?.into()),
-        })
+        let next_hop = (interface, address(libc::RTA_GATEWAY)?.into());
+        Some(Self { host: address(libc::RTA_DST)?, next_hop })
     }
 }
 
@@ -73,7 +71,7 @@ fn hosts_behind_strangers(mesh: &MeshHandle) -> io::Result<(Vec<Ipv6Addr>, bool)
     let members: BTreeSet<_> =
         neighbours.iter().map(|one| (one.address.interface, one.address.socket.ip())).collect();
     let in_use: Vec<_> = mesh.interfaces.current.borrow().iter().map(|one| one.id).collect();
-    // A choice that lasts, and that differs between nodes so that no host gets them all.
+    // The ranking is stable, and differs between nodes so that no host gets them all.
     let own_id = mesh.identity.id().0;
     let rank = |host: Ipv6Addr| *blake3::keyed_hash(&own_id, &host.octets()).as_bytes();
 

@@ -63,7 +63,7 @@ impl MeshHandle {
         self.with(|node, _| node.set_capacity(capacity))
     }
 
-    /// It evicts none of them, since the size that suits the disk depends on what is found.
+    /// Restores stored objects and evicts none, since the default size depends on what is found.
     pub(crate) fn restore(&self, clock: DemandClock, objects: impl Iterator<Item = Stored>) {
         self.with(|node, now| {
             node.set_capacity(u64::MAX / 4);
@@ -75,7 +75,7 @@ impl MeshHandle {
         self.with(|node, _| node.take_unsaved())
     }
 
-    /// `None` stands for an object that has gone.
+    /// The objects' standings, for the index. A key of `None` stands for an object that has gone.
     pub(crate) fn save_standings(
         &self,
         keys: impl Iterator<Item = Option<ObjectKey>>,

@@ -35,7 +35,7 @@ impl Changes {
 
     /// Forgets the notices so far, for a caller that is about to read the whole table.
     pub(super) fn skip_waiting(&self) {
-        // More than the socket can hold, yet an end if they never stop coming.
+        // This is more than the socket can hold, yet ends the loop if notices never stop coming.
         const AT_MOST: usize = 1024;
         let discard = || socket::recv(self.0.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT);
         let _emptied = (0..AT_MOST).any(|_| discard() == Err(Errno::EAGAIN));

@@ -53,9 +53,8 @@ impl MeshHandle {
             self.carry_out(core, action);
         }
         self.polls_for_changes.store(core.node.view().polls_for_changes(), Relaxed);
-        if let Some(due) =
-            core.node.poll_timeout().filter(|&due| core.alarm.is_none_or(|alarm| due < alarm))
-        {
+        let due = core.node.poll_timeout();
+        if let Some(due) = due.filter(|&due| core.alarm.is_none_or(|alarm| due < alarm)) {
             core.alarm = Some(due);
             self.wake.notify_one();
         }
@@ -90,7 +89,7 @@ impl MeshHandle {
         }
     }
 
-    /// Gives the core its time-outs, for ever.
+    /// Gives the core its time-outs, for as long as the daemon runs.
     pub(crate) async fn keep_time(self: Arc<Self>) {
         loop {
             // On a busy machine an answer may have come in time and not been read yet.
@@ -104,7 +103,7 @@ impl MeshHandle {
         }
     }
 
-    /// Sees to it that the core hears of hits even when nothing else calls it, for ever.
+    /// Passes gathered hits to the core even when nothing else calls it.
     pub(crate) async fn keep_counting(self: Arc<Self>) {
         loop {
             self.hit.notified().await;

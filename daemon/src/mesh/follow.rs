@@ -18,22 +18,19 @@ const RETRY_AFTER: Duration = Duration::from_millis(500);
 
 /// Takes the present interfaces into use before it returns, so that the first status shows them.
 pub(super) fn start(mesh: &Arc<MeshHandle>) {
-    // Subscribed first, so that no change falls between the list and the notices.
+    // The subscription comes first, so that no change falls between the list and the notices.
     let changes =
         Changes::subscribe(libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR);
-    let mut follower = InterfaceWatcher { overhearing: Overhearing::new(mesh), mesh: mesh.clone() };
-    let listed = follower.look();
+    let mut watcher = InterfaceWatcher { overhearing: Overhearing::new(mesh), mesh: mesh.clone() };
+    let listed = watcher.look();
     if listed && mesh.interfaces.current.borrow().is_empty() {
-        info!(
-            "waiting for {}",
-            match &mesh.config.get().mesh.interfaces[..] {
-                [] => "an interface that can carry the mesh".to_owned(),
-                chosen => format!("{} to come up", chosen.join(" or ")),
-            }
-        );
+        match &mesh.config.get().mesh.interfaces[..] {
+            [] => info!("waiting for an interface that can carry the mesh"),
+            chosen => info!("waiting for {} to come up", chosen.join(" or ")),
+        }
     }
     tokio::spawn(async move {
-        if let Err(error) = follower.follow(changes, listed).await {
+        if let Err(error) = watcher.follow(changes, listed).await {
             warn!("cannot follow the interfaces, so a change to them needs a restart: {error}");
         }
     });

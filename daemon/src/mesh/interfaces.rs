@@ -26,12 +26,12 @@ pub(super) struct Interface {
     /// Set if its frames look like Ethernet's, as those of a radio do.
     pub mac: Option<[u8; 6]>,
     pub is_batman: bool,
-    /// It belongs to a bridge, a bond or batman-adv, which then is the one to use.
+    /// The interface belongs to a bridge, a bond or batman-adv, which then is the one to use.
     pub is_port: bool,
     pub flags: i32,
 }
 
-/// The others, such as the promiscuous flag, change without meaning anything to the mesh.
+/// Other flags, such as the promiscuous flag, change without meaning anything to the mesh.
 const TELLING_FLAGS: i32 =
     WORKING | libc::IFF_MULTICAST | libc::IFF_LOOPBACK | libc::IFF_POINTOPOINT;
 const WORKING: i32 = libc::IFF_UP | libc::IFF_RUNNING;
@@ -51,7 +51,7 @@ impl Interface {
 
     /// `chosen` is `mesh.interfaces`.
     pub(super) fn carries_mesh(&self, chosen: &[String]) -> bool {
-        // Speaking IPv4 for that second would leave each neighbour with a second link to keep alive.
+        // Using IPv4 until the address is checked would give each neighbour a second link to keep.
         let awaits_ipv6 = self.tentative && !self.has_ipv6();
         let suits = if chosen.is_empty() {
             self.flags == WORKING | libc::IFF_MULTICAST

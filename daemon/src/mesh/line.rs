@@ -32,7 +32,7 @@ impl SharedLine {
         Self { line: Line::new(id).into(), wake: Notify::new() }
     }
 
-    /// It takes no other lock, so it may be called under any.
+    /// This takes no other lock, so it may be called under any.
     pub(crate) fn with<T>(&self, call: impl FnOnce(&mut Line, Time) -> T) -> T {
         let line = &mut *self.line.lock();
         let result = call(line, clock::now());
@@ -48,7 +48,7 @@ impl SharedLine {
         self.wake.notified().await;
     }
 
-    /// For what passes through uncached.
+    /// Notes users' traffic that crosses the uplink without passing through the cache.
     pub(crate) fn used_by_people(&self) {
         self.with(|line, now| line.used_by_people(now));
     }

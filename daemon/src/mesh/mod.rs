@@ -9,7 +9,6 @@ mod follow;
 mod groups;
 mod interfaces;
 pub(crate) mod line;
-
 mod overhear;
 mod peers;
 mod ports;
@@ -58,11 +57,11 @@ const POLLS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// What the mesh tells the layers above it.
 pub(crate) struct MeshOutputs {
-    /// The core asks for each once, so none may be lost. It bounds their number itself.
+    /// The core asks for each action once, so none may be lost. It bounds their number itself.
     pub actions: mpsc::UnboundedReceiver<Action>,
-    /// The core notices each again, so one may be lost.
+    /// The core repeats these events, so one may be lost.
     pub neighbours: mpsc::Receiver<NeighbourEvent>,
-    /// They open when there first is a mesh key.
+    /// The ports open when the node first has a mesh key.
     pub ports: oneshot::Receiver<Ports>,
 }
 

@@ -68,11 +68,8 @@ impl Peers {
         }
     }
 
-    async fn keep_resolving(
-        self: Arc<Self>,
-        position: usize,
-        PeerAddress { host, port }: PeerAddress,
-    ) {
+    async fn keep_resolving(self: Arc<Self>, position: usize, peer: PeerAddress) {
+        let PeerAddress { host, port } = peer;
         let settings = &self.mesh.config.get().mesh;
         let (lead, port) = (Lead::Configured(position), port.unwrap_or(settings.port.get()));
         if let Ok(address) = host.parse::<IpAddr>() {

@@ -1,7 +1,7 @@
 //! Opening the mesh's ports, and the interfaces that they are on.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use coopcache_proto::{Address, InterfaceId, Transmit};
@@ -28,7 +28,7 @@ pub(super) const BATCH: usize = 32;
 pub(crate) struct InUse {
     pub(super) current: watch::Sender<Vec<Interface>>,
     pub(super) overhearing: Mutex<Vec<String>>,
-    /// The capability for want of which something is not overheard.
+    /// A capability that overhearing needs and the daemon lacks.
     pub(super) lacking: Mutex<Option<&'static str>>,
 }
 
@@ -37,7 +37,7 @@ impl InUse {
         self.current.borrow().iter().map(|interface| interface.name.clone()).collect()
     }
 
-    /// The names of those on which datagrams between other members are heard.
+    /// The names of the interfaces on which datagrams between other members are heard.
     pub(crate) fn overhearing(&self) -> Vec<String> {
         self.overhearing.lock().clone()
     }
@@ -107,16 +107,14 @@ fn listen(port: u16) -> io::Result<TcpListener> {
     let (socket, any) = match ipv6_socket(Type::STREAM)? {
         Some(socket) => {
             socket.set_only_v6(false)?;
-            (socket, SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)))
+            (socket, IpAddr::from(Ipv6Addr::UNSPECIFIED))
         }
-        None => {
-            (Socket::new(Domain::IPV4, Type::STREAM, None)?, (Ipv4Addr::UNSPECIFIED, port).into())
-        }
+        None => (Socket::new(Domain::IPV4, Type::STREAM, None)?, Ipv4Addr::UNSPECIFIED.into()),
     };
     // A restart must not wait for the last run's connections to time out.
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
-    socket.bind(&any.into())?;
+    socket.bind(&SocketAddr::new(any, port).into())?;
     socket.listen(LISTEN_BACKLOG)?;
     TcpListener::from_std(socket.into())
 }
@@ -142,11 +140,8 @@ pub(crate) fn fuzz(bytes: &[u8]) {
     super::overhear::fuzz(bytes);
     for message in coopcache_control::netlink::messages(bytes) {
         let body = message.payload();
-        let _ = (
-            Interface::from_message(body),
-            interfaces::address_in(body),
-            babel::HostRoute::from_message(body),
-        );
+        let _ = (Interface::from_message(body), interfaces::address_in(body));
+        let _ = babel::HostRoute::from_message(body);
         let _ = (surroundings::host(body), surroundings::way_out(body));
     }
 }

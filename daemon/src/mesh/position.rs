@@ -19,7 +19,7 @@ const TRY_AGAIN_AFTER: Duration = Duration::from_secs(2);
 /// A receiver reports about once a second.
 const SILENCE: Duration = Duration::from_secs(30);
 
-/// Keeps the core told, for ever.
+/// Tells the core each new position, for as long as the daemon runs.
 pub(crate) async fn follow(mesh: Arc<MeshHandle>) {
     let mut reloads = mesh.config.watch();
     loop {

@@ -14,7 +14,7 @@ use super::MeshHandle;
 
 const LOOK_EVERY: Duration = Duration::from_secs(30);
 
-/// Keeps the core told, for ever.
+/// Tells the core each change of the power level, for as long as the daemon runs.
 pub(crate) async fn watch(mesh: Arc<MeshHandle>) {
     let mut reloads = mesh.config.watch();
     loop {
@@ -42,11 +42,8 @@ fn draining_charge(class: &Path) -> Option<f64> {
             let ratio =
                 |now, full| Some(read(now).parse::<f64>().ok()? / read(full).parse::<f64>().ok()?);
             let stated = read("capacity").parse().ok().map(|percent: f64| percent / 100.0);
-            charges.extend(
-                stated
-                    .or_else(|| ratio("energy_now", "energy_full"))
-                    .or_else(|| ratio("charge_now", "charge_full")),
-            );
+            let charge = stated.or_else(|| ratio("energy_now", "energy_full"));
+            charges.extend(charge.or_else(|| ratio("charge_now", "charge_full")));
             is_draining |= read("status") == "Discharging";
         }
     }

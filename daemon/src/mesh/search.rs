@@ -103,7 +103,7 @@ impl Search {
         }
     }
 
-    /// Whether it has found nobody, so that members take this node to be fetching.
+    /// Whether the search has found nobody, so that members take this node to be fetching.
     pub(crate) fn is_claim(&self) -> bool {
         self.is_claim
     }

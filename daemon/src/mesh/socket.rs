@@ -26,7 +26,7 @@ pub(crate) struct MeshSocket {
     /// `mesh.interfaces` is set: on any other interface only `peers` are heard.
     confined: bool,
     peers: Mutex<Vec<SocketAddr>>,
-    /// Takes the datagrams of casts, since no byte of an object passes through the core.
+    /// Takes objects' multicast datagrams, since no byte of an object passes through the core.
     symbols: mpsc::Sender<Vec<u8>>,
     groups: Mutex<BTreeMap<InterfaceId, Groups>>,
     /// Locked until the core has the datagram, so that two readers keep the order of arrival.
@@ -70,7 +70,7 @@ impl MeshSocket {
         }
     }
 
-    /// It follows the kernel's routes, as a transfer to the same neighbour will.
+    /// Unicast follows the kernel's routes, as a transfer to the same neighbour will.
     fn unicast(&self, datagram: &[u8], to: &Address) -> io::Result<()> {
         let udp = if to.socket.is_ipv4() { Some(&self.ipv4) } else { self.ipv6.as_ref() };
         udp.ok_or(io::ErrorKind::Unsupported)?.send(datagram, socket_address(to))
@@ -160,7 +160,7 @@ impl MeshSocket {
     }
 }
 
-/// Gives the core every datagram that arrives, for ever.
+/// Gives the core every datagram that arrives, for as long as the daemon runs.
 pub(super) async fn receive(mesh: Arc<MeshHandle>) {
     if let Some(socket) = mesh.socket.get() {
         tokio::join!(

@@ -7,7 +7,7 @@ use coopcache_control::netlink::{Netlink, attribute, u16_at, u32_at};
 use coopcache_proto::InterfaceId;
 use nix::sys::socket::SockProtocol;
 
-/// `struct ndmsg` and `struct rtmsg` are as long.
+/// `struct ndmsg` and `struct rtmsg` both have this length.
 const HEADER: usize = 12;
 const ANSWERED: u16 =
     libc::NUD_REACHABLE | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE | libc::NUD_PERMANENT;
@@ -21,10 +21,8 @@ pub(crate) struct Surroundings {
 }
 
 fn address(bytes: &[u8]) -> Option<IpAddr> {
-    <[u8; 4]>::try_from(bytes)
-        .map(IpAddr::from)
-        .or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
-        .ok()
+    let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+    v4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
 }
 
 pub(super) fn host(message: &[u8]) -> Option<(InterfaceId, IpAddr)> {
@@ -42,12 +40,10 @@ pub(super) fn way_out(message: &[u8]) -> Option<Option<IpAddr>> {
 
 impl Surroundings {
     pub(crate) fn look() -> io::Result<Self> {
-        let (kernel, mut found) = (Netlink::open(SockProtocol::NetlinkRoute)?, Self::default());
-        kernel
-            .dump(libc::RTM_GETNEIGH, &[0; HEADER], |message| found.hosts.extend(host(message)))?;
-        kernel.dump(libc::RTM_GETROUTE, &[0; HEADER], |message| {
-            found.ways_out.extend(way_out(message))
-        })?;
-        Ok(found)
+        let kernel = Netlink::open(SockProtocol::NetlinkRoute)?;
+        let (mut hosts, mut ways_out) = (Vec::new(), Vec::new());
+        kernel.dump(libc::RTM_GETNEIGH, &[0; HEADER], |entry| hosts.extend(host(entry)))?;
+        kernel.dump(libc::RTM_GETROUTE, &[0; HEADER], |route| ways_out.extend(way_out(route)))?;
+        Ok(Self { hosts, ways_out })
     }
 }

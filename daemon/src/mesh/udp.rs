@@ -38,7 +38,7 @@ impl Udp {
         Self::bind(socket, (Ipv6Addr::UNSPECIFIED, port).into()).map(Some)
     }
 
-    /// Without `SO_REUSEADDR`, or a second daemon would silently take the first one's unicast.
+    /// `SO_REUSEADDR` stays off, or a second daemon would silently take the first one's unicast.
     fn bind(socket: Socket, address: SocketAddr) -> io::Result<Self> {
         socket.set_recv_buffer_size(KERNEL_BUFFER)?;
         socket.set_send_buffer_size(KERNEL_BUFFER)?;
@@ -59,19 +59,11 @@ impl Udp {
         interface: InterfaceId,
     ) -> io::Result<()> {
         let any = libc::in_addr { s_addr: libc::INADDR_ANY };
-        let info = libc::in_pktinfo {
-            ipi_ifindex: interface.cast_signed(),
-            ipi_spec_dst: any,
-            ipi_addr: any,
-        };
+        let ipi_ifindex = interface.cast_signed();
+        let info = libc::in_pktinfo { ipi_ifindex, ipi_spec_dst: any, ipi_addr: any };
         let (data, control) = ([IoSlice::new(datagram)], [ControlMessage::Ipv4PacketInfo(&info)]);
-        sendmsg(
-            self.0.as_raw_fd(),
-            &data,
-            &control,
-            MsgFlags::empty(),
-            Some(&SockaddrIn::from(to)),
-        )?;
+        let to = SockaddrIn::from(to);
+        sendmsg(self.0.as_raw_fd(), &data, &control, MsgFlags::empty(), Some(&to))?;
         Ok(())
     }
 
@@ -79,12 +71,8 @@ impl Udp {
     pub(super) fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<(Address, &'a [u8])> {
         let mut control = nix::cmsg_space!(libc::in6_pktinfo);
         let mut data = [IoSliceMut::new(buffer)];
-        let message = recvmsg::<SockaddrStorage>(
-            self.0.as_raw_fd(),
-            &mut data,
-            Some(&mut control),
-            MsgFlags::empty(),
-        )?;
+        let (fd, flags) = (self.0.as_raw_fd(), MsgFlags::empty());
+        let message = recvmsg::<SockaddrStorage>(fd, &mut data, Some(&mut control), flags)?;
         let interface = message.cmsgs()?.find_map(|control| match control {
             ControlMessageOwned::Ipv4PacketInfo(info) => Some(info.ipi_ifindex.cast_unsigned()),
             ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_ifindex),

@@ -20,7 +20,7 @@ const SEARCHES_PER_SECOND: u64 = 16;
 pub(crate) enum Waiter {
     Client,
     Queue,
-    /// Nobody has asked for it, so the origin is never asked either.
+    /// No client has asked for the object, so the origin is never asked either.
     Prefetch,
 }
 
@@ -47,7 +47,7 @@ pub(crate) struct Wait {
     pub waiter: Waiter,
     mesh: Arc<MeshHandle>,
     schedule: Mutex<fetch::WaitSchedule>,
-    /// The meetings that have been searched after.
+    /// The count of neighbours' arrivals at the last search.
     meetings: AtomicU64,
     is_counted: AtomicBool,
 }

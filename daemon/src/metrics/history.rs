@@ -38,9 +38,8 @@ impl History {
     /// Each sample with its age, up to the present.
     pub(crate) fn up_to(&self, now: &Served) -> Vec<(Duration, [u64; 2])> {
         let aged = self.0.iter().map(|(stamp, bytes)| (stamp.elapsed(), *bytes));
-        aged.filter(|(age, _)| *age < UNKNOWN_SPAN)
-            .chain([(Duration::ZERO, saved_and_all(now))])
-            .collect()
+        let dated = aged.filter(|(age, _)| *age < UNKNOWN_SPAN);
+        dated.chain([(Duration::ZERO, saved_and_all(now))]).collect()
     }
 }
 

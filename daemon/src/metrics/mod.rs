@@ -54,18 +54,18 @@ impl Stats {
         self.bytes.iter().map(|count| count.load(Relaxed)).collect()
     }
 
-    pub(crate) fn add(&self, count: Counter, bytes: usize) {
-        // Adding nothing would still take the counter from the other processors.
+    pub(crate) fn add(&self, counter: Counter, bytes: usize) {
+        // Adding zero would still take the counter's cache line from the other processors.
         if bytes > 0 {
-            self.bytes[count as usize].fetch_add(bytes as u64, Relaxed);
+            self.bytes[counter as usize].fetch_add(bytes as u64, Relaxed);
         }
     }
 
-    pub(crate) fn get(&self, count: Counter) -> u64 {
-        self.bytes[count as usize].load(Relaxed)
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
+        self.bytes[counter as usize].load(Relaxed)
     }
 
-    /// `reason` must be one of a fixed few.
+    /// Counts a declined copy. `reason` must be one of a fixed few, since each is kept as a key.
     pub(crate) fn decline(&self, reason: &dyn std::fmt::Display) {
         *self.declined.lock().entry(reason.to_string()).or_default() += 1;
     }
@@ -75,10 +75,8 @@ impl Stats {
     }
 
     pub(crate) fn served(&self) -> Served {
-        let [local, peer, origin] =
-            [Counter::ServedLocal, Counter::ServedPeer, Counter::ServedOrigin]
-                .map(|count| self.get(count));
-        Served { local, peer, origin }
+        let (local, peer) = (self.get(Counter::ServedLocal), self.get(Counter::ServedPeer));
+        Served { local, peer, origin: self.get(Counter::ServedOrigin) }
     }
 
     pub(crate) fn is_watched(&self) -> bool {

@@ -31,13 +31,13 @@ const LINGER: Duration = Duration::from_secs(2);
 pub(crate) struct ClientConnection {
     pub from: IpAddr,
     pub to: SocketAddr,
-    /// What `CONNECT` has left to be done once HTTP is over.
+    /// The tunnel that `CONNECT` has set up, which runs once hyper has finished.
     pub tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
 }
 
 impl ClientConnection {
-    /// All about a client that its replies depend on.
-    pub(super) fn standing(&self, server: &Server) -> Vec<u8> {
+    /// The start of this client's microcache keys: all about it that its replies depend on.
+    pub(super) fn microcache_prefix(&self, server: &Server) -> Vec<u8> {
         format!("{:?} {}\n", request::admit(server, self).ok(), self.to).into()
     }
 }
@@ -45,10 +45,10 @@ impl ClientConnection {
 pub(super) async fn serve(server: Arc<Server>, stream: TcpStream, from: SocketAddr, slot: Slot) {
     let to = stream.local_addr().unwrap_or(server.router.listen);
     let (from, to) = (from.ip().to_canonical(), (to.ip().to_canonical(), to.port()).into());
-    let caller = &ClientConnection { from, to, tunnel: Mutex::default() };
+    let client = &ClientConnection { from, to, tunnel: Mutex::default() };
     let mut socket = ClientSocket::new(stream, slot);
-    while let Some(mut kept) = speak_http(&server, caller, socket).await
-        && microcache::serve(&server, caller, &mut kept).await.is_ok()
+    while let Some(mut kept) = speak_http(&server, client, socket).await
+        && microcache::serve(&server, client, &mut kept).await.is_ok()
     {
         socket = kept;
     }
@@ -57,7 +57,7 @@ pub(super) async fn serve(server: Arc<Server>, stream: TcpStream, from: SocketAd
 /// Gives the socket back after a reply that is likely to be asked for again.
 async fn speak_http(
     server: &Server,
-    caller: &ClientConnection,
+    client: &ClientConnection,
     socket: ClientSocket,
 ) -> Option<ClientSocket> {
     let state = &socket.state.clone();
@@ -70,8 +70,8 @@ async fn speak_http(
                 .any(|option| option.eq_ignore_ascii_case("close"));
         let bytes = state.begin_reply(is_plain);
         async move {
-            let mut reply = request::handle(server, caller, request).await;
-            if bytes.is_some_and(|bytes| Microcache::note(server, caller, &bytes, &mut reply)) {
+            let mut reply = request::handle(server, client, request).await;
+            if bytes.is_some_and(|bytes| Microcache::note(server, client, &bytes, &mut reply)) {
                 state.leave_http();
             }
             Ok::<_, Infallible>(reply.map(|body| SendfileBody { body, state: state.clone() }))
@@ -81,7 +81,7 @@ async fn speak_http(
         http_settings().serve_connection(TokioIo::new(socket), service).with_upgrades();
     let ended = (&mut connection).await;
     let (socket, tunnel) =
-        (connection.into_parts().map(|parts| parts.io.into_inner()), caller.tunnel.lock().take());
+        (connection.into_parts().map(|parts| parts.io.into_inner()), client.tunnel.lock().take());
     match (ended, socket, tunnel) {
         (Ok(()), socket @ Some(_), _) if state.has_left_http() => return socket,
         (Ok(()), None, Some(tunnel)) => {
@@ -105,18 +105,13 @@ pub(super) fn http_settings() -> http1::Builder {
 }
 
 async fn explain(mut socket: TcpStream, error: &hyper::Error) -> io::Result<()> {
-    let (status, text) = match error.is_parse_too_large() {
-        true => (
-            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
-            format!(
-                "coopcached: a request's head may have {MAX_HEAD} bytes and {MAX_FIELDS} fields\n"
-            ),
-        ),
-        false => (
-            StatusCode::BAD_REQUEST,
-            format!("coopcached: this is not an HTTP/1.1 request: {error}\n"),
-        ),
+    let (status, problem) = if error.is_parse_too_large() {
+        let limits = format!("a request's head may have {MAX_HEAD} bytes and {MAX_FIELDS} fields");
+        (StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, limits)
+    } else {
+        (StatusCode::BAD_REQUEST, format!("this is not an HTTP/1.1 request: {error}"))
     };
+    let text = format!("coopcached: {problem}\n");
     let (length, cache_status) = (text.len(), CacheStatus::Own);
     let head = format!(
         "Content-Type: text/plain\r\nContent-Length: {length}\r\nCache-Status: {cache_status}\r\nConnection: close"

@@ -30,7 +30,7 @@ impl Router {
     async fn fetch(&self, context: &RequestContext, url: &Uri) -> Result<Answered, Failure> {
         let own = reach::on_this_machine(self.listen);
         let destination = match self.mirrors.of_upstream(&own.to_string(), url)? {
-            Some(asked) => Destination::Mirror(asked),
+            Some(request) => Destination::Mirror(request),
             None => self.route(url, &context.headers, own)?,
         };
         let (reply, cache_status) = destination.read(context).await?;
@@ -79,10 +79,8 @@ impl Router {
                     });
                 }
                 None => {
-                    return Err(Failure::BadRequest(
-                        status,
-                        format!("{} answered {status}", target.name),
-                    ));
+                    let problem = format!("{} answered {status}", target.name);
+                    return Err(Failure::BadRequest(status, problem));
                 }
             }
         }

@@ -27,7 +27,7 @@ use crate::types::{Body, Piece};
 const MAX_REPLIES: usize = 256;
 const ROOM_FOR_BODIES: usize = 2 << 20;
 const MAX_REPLY_HEAD: usize = 4096;
-/// A connection on which nothing is asked goes back to hyper, which sees to its time-out.
+/// After this long a connection goes back to hyper, which enforces the idle time-out.
 const LONGEST_STAY: Duration = Duration::from_secs(5);
 
 struct CachedReply {
@@ -39,7 +39,7 @@ struct CachedReply {
 }
 
 pub(crate) struct Microcache {
-    /// By the request's bytes, after those of [`ClientConnection::standing`].
+    /// The key is [`ClientConnection::microcache_prefix`], followed by the request's bytes.
     known: RwLock<HashMap<Vec<u8>, Arc<CachedReply>>>,
     room: Arc<Semaphore>,
 }
@@ -56,7 +56,7 @@ impl Microcache {
     /// Returns whether the reply will be repeated.
     pub(super) fn note(
         server: &Server,
-        caller: &ClientConnection,
+        client: &ClientConnection,
         request: &[u8],
         reply: &mut Response<Body>,
     ) -> bool {
@@ -72,30 +72,25 @@ impl Microcache {
         {
             return false;
         }
-        let (mut microcache, now) = (server.microcache.known.write(), clock::now());
-        let room = || server.microcache.room.clone().try_acquire_many_owned(of.length as u32).ok();
-        if microcache.len() == MAX_REPLIES
-            || server.microcache.room.available_permits() < CHUNK_SIZE as usize
-        {
-            microcache.retain(|_, cached| now < cached.of.until);
+        let Self { known, room } = &*server.microcache;
+        let (mut known, now) = (known.write(), clock::now());
+        if known.len() == MAX_REPLIES || room.available_permits() < CHUNK_SIZE as usize {
+            known.retain(|_, cached| now < cached.of.until);
         }
-        if microcache.len() == MAX_REPLIES {
+        if known.len() == MAX_REPLIES {
             return false;
         }
+        let reserve = || room.clone().try_acquire_many_owned(of.length as u32).ok();
         let body =
-            (of.length <= CHUNK_SIZE).then(room).flatten().map(|room| (OnceLock::new(), room));
-        let cached = CachedReply {
-            is_shareable: of.request.is_shareable(&server.router.cache),
-            head: head.into(),
-            body,
-            of,
-        };
-        microcache.insert([&caller.standing(server), request].concat(), Arc::new(cached));
+            (of.length <= CHUNK_SIZE).then(reserve).flatten().map(|room| (OnceLock::new(), room));
+        let is_shareable = of.request.is_shareable(&server.router.cache);
+        let cached = CachedReply { of, head: head.into(), body, is_shareable };
+        known.insert([&client.microcache_prefix(server), request].concat(), Arc::new(cached));
         true
     }
 }
 
-/// As hyper writes it.
+/// Renders a reply's head exactly as hyper writes it.
 fn render(reply: &Response<Body>) -> Vec<u8> {
     let mut head = b"HTTP/1.1 200 OK\r\n".to_vec();
     for (name, value) in reply.headers() {
@@ -113,14 +108,14 @@ fn render(reply: &Response<Body>) -> Vec<u8> {
 /// Answers for as long as each request is a repeat, and leaves the first other one to be read.
 pub(super) async fn serve(
     server: &Server,
-    caller: &ClientConnection,
+    client: &ClientConnection,
     socket: &mut ClientSocket,
 ) -> io::Result<()> {
     let (mut key, mut time_is_up) =
-        (caller.standing(server), std::pin::pin!(tokio::time::sleep(LONGEST_STAY)));
-    let standing = key.len();
+        (client.microcache_prefix(server), std::pin::pin!(tokio::time::sleep(LONGEST_STAY)));
+    let prefix_length = key.len();
     loop {
-        key.truncate(standing);
+        key.truncate(prefix_length);
         tokio::select! {
             biased;
             () = &mut time_is_up => return Ok(()),
@@ -132,7 +127,7 @@ pub(super) async fn serve(
             None => false,
         };
         if !is_answered {
-            socket.unread(&key[standing..]);
+            socket.unread(&key[prefix_length..]);
             return Ok(());
         }
     }
@@ -147,7 +142,7 @@ impl CachedReply {
         body.get().cloned().map(Piece::from)
     }
 
-    /// Returns whether it could. If not, nothing has been sent.
+    /// Returns whether the reply could be repeated. If not, nothing has been sent.
     async fn send(&self, server: &Server, socket: &mut ClientSocket) -> io::Result<bool> {
         let Repeatable { request, length, .. } = &self.of;
         let Some(object) = &self.of.object() else { return Ok(false) };
@@ -159,12 +154,9 @@ impl CachedReply {
         server.stats.add(Counter::ServedLocal, first.len());
         socket.send_all(&self.head, first, *length > CHUNK_SIZE).await?;
         if *length > CHUNK_SIZE {
-            let mut reader = Reader::new(
-                server.router.cache.clone(),
-                request.clone(),
-                object.interest(1..OPEN_END, Audience::Clients),
-                CHUNK_SIZE..*length,
-            );
+            let cache = server.router.cache.clone();
+            let interest = object.interest(1..OPEN_END, Audience::Clients);
+            let mut reader = Reader::new(cache, request.clone(), interest, CHUNK_SIZE..*length);
             while let Some(piece) = Box::pin(reader.serve()).await.map_err(io::Error::other)? {
                 socket.send_all(&[], piece, !reader.is_done()).await?;
             }

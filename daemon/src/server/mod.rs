@@ -1,4 +1,4 @@
-//! The HTTP port. [`request`] has the way of one request.
+//! The HTTP port. [`request`] takes one request through its phases.
 
 mod advert;
 mod connection;

@@ -14,7 +14,7 @@ use crate::types::{Answered, CacheStatus, Failure, body};
 
 const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-/// Whatever got into a page as markup could neither run nor fetch.
+/// With this content security policy, injected markup could neither run nor fetch anything.
 const POLICY: &str =
     "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";
 
@@ -32,10 +32,9 @@ pub(super) fn serve(
     host: &str,
     request: &Request<Incoming>,
 ) -> Result<Answered, Failure> {
-    let (path, paths) = (
-        request.uri().path(),
-        Vec::from_iter(server.router.mirrors.all().iter().map(|mirror| mirror.path.clone())),
-    );
+    let path = request.uri().path();
+    let paths = Vec::from_iter(server.router.mirrors.all().iter().map(|it| it.path.clone()));
+    let paths = paths.join(", ");
     let own =
         path.strip_prefix(OWN_PAGES).or((path == OWN_PAGES.trim_end_matches('/')).then_some(""));
     match (own, own.or(path.strip_prefix('/'))) {
@@ -60,14 +59,11 @@ pub(super) fn serve(
         _ if paths.is_empty() => Err(Failure::bad_request(format!(
             "this is a proxy, so the request needs a whole URL; try http_proxy=http://{host}"
         ))),
-        _ => Err(Failure::not_found(format!(
-            "no mirror has this path; there are {}",
-            paths.join(", ")
-        ))),
+        _ => Err(Failure::not_found(format!("no mirror has this path; there are {paths}"))),
     }
 }
 
-/// A site on the web can have its own name lead to this machine, and so read a page in a browser.
+/// With DNS rebinding, a web site can point its name at this machine and read a page in a browser.
 fn is_beyond_rebinding(host: &str) -> bool {
     let is_fixed =
         |name: &str| name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok();

@@ -1,4 +1,4 @@
-//! The way of one request, from its parsed head to its reply.
+//! The path of one request, from its parsed head to its reply.
 
 use coopcache_proto::http::fields;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
@@ -11,11 +11,11 @@ use crate::types::{Answered, Body, Client, Failure, body};
 
 pub(super) async fn handle(
     server: &Server,
-    caller: &ClientConnection,
+    connection: &ClientConnection,
     request: Request<Incoming>,
 ) -> Response<Body> {
     let (method, url) = (request.method().clone(), request.uri().clone());
-    let answered = respond(server, caller, request).await;
+    let answered = respond(server, connection, request).await;
     let (mut reply, cache_status) = answered.unwrap_or_else(|failure| reply::failure(&failure));
     server.router.report(&method, &url, reply.status(), cache_status);
     reply::sign_off(reply.headers_mut(), cache_status);
@@ -26,23 +26,23 @@ pub(super) async fn handle(
 /// The phases of a request. Each may end it.
 async fn respond(
     server: &Server,
-    caller: &ClientConnection,
+    connection: &ClientConnection,
     mut request: Request<Incoming>,
 ) -> Result<Answered, Failure> {
     // Admit: who is asking?
-    let client = admit(server, caller)?;
+    let client = admit(server, connection)?;
     refuse_loop(server, request.headers())?;
 
     // Tunnel: TLS passes through unread.
     if request.method() == Method::CONNECT {
-        return tunnel::connect(server, request, client, caller).await;
+        return tunnel::connect(server, request, client, connection).await;
     }
 
     // Route: an origin, a mirror or a page of our own.
-    let destination = server.router.route(request.uri(), request.headers(), caller.to)?;
+    let destination = server.router.route(request.uri(), request.headers(), connection.to)?;
     strip_for_origin(request.headers_mut());
     if let Destination::Own(host) = &destination {
-        return pages::serve(server, caller.from, host, &request);
+        return pages::serve(server, connection.from, host, &request);
     }
 
     // Forward: what may change something bypasses the cache.
@@ -58,15 +58,13 @@ pub(super) fn admit(
     server: &Server,
     &ClientConnection { from, to, .. }: &ClientConnection,
 ) -> Result<Client, Failure> {
-    match from {
-        _ if from.is_loopback() || from == to.ip() => Ok(Client::ThisMachine),
-        _ if server.config.get().http.allow.iter().any(|network| network.contains(from)) => {
-            Ok(Client::Lan)
-        }
-        _ => Err(Failure::BadRequest(
-            StatusCode::FORBIDDEN,
-            format!("{from} is not in this proxy's http.allow"),
-        )),
+    if from.is_loopback() || from == to.ip() {
+        Ok(Client::ThisMachine)
+    } else if server.config.get().http.allow.iter().any(|network| network.contains(from)) {
+        Ok(Client::Lan)
+    } else {
+        let problem = format!("{from} is not in this proxy's http.allow");
+        Err(Failure::BadRequest(StatusCode::FORBIDDEN, problem))
     }
 }
 

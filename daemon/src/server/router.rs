@@ -28,7 +28,7 @@ impl Destination {
                 mirror::serve_repository_file(context, target).await
             }
             Self::Origin(target) => context.serve(target, context.headers.clone()).await,
-            Self::Mirror(asked) => asked.serve(context).await,
+            Self::Mirror(mirrored) => mirrored.serve(context).await,
             Self::Own(_) => Err(Failure::not_found("no mirror has this path")),
         }
     }
@@ -53,30 +53,28 @@ impl Router {
             Some(authority) if url.scheme_str() == Some("http") && is_own(authority, own) => {
                 authority.to_string()
             }
-            Some(_) => {
-                return self.mirrors.marked_https(url)?.map_or_else(
-                    || Target::of(url).map(Destination::Origin),
-                    |asked| Ok(Destination::Mirror(asked)),
-                );
-            }
+            Some(_) => match self.mirrors.marked_https(url)? {
+                Some(mirrored) => return Ok(Destination::Mirror(mirrored)),
+                None => return Target::of(url).map(Destination::Origin),
+            },
             None => fields::text(headers, header::HOST).map_or_else(|| own.to_string(), Into::into),
         };
-        // It goes into links and scripts.
+        // The host is checked because it goes into links and scripts.
         if host.is_empty()
             || !host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(&byte))
         {
             return Err(Failure::bad_request("the Host field is not a host and a port"));
         }
         let rest = url.path_and_query().map_or("/", |rest| rest.as_str());
-        let asked =
+        let mirrored =
             if rest.starts_with(OWN_PAGES) { None } else { self.mirrors.at(&host, rest)? };
-        Ok(asked.map_or(Destination::Own(host), Destination::Mirror))
+        Ok(mirrored.map_or(Destination::Own(host), Destination::Mirror))
     }
 
-    /// What a URL stands for, if it is a mirror's.
+    /// The target of a URL. For a mirror's URL, that is at the mirror's upstream.
     pub(crate) fn at_origin(&self, url: &Uri) -> Result<Target, Failure> {
         match self.route(url, &HeaderMap::new(), reach::on_this_machine(self.listen))? {
-            Destination::Mirror(asked) => asked.target(),
+            Destination::Mirror(mirrored) => mirrored.target(),
             _ => Target::of(url),
         }
     }
@@ -91,10 +89,10 @@ impl Router {
             Destination::Origin(target) => {
                 cache::relay(&self.cache, &target, request, client).await
             }
-            Destination::Mirror(asked) => {
+            Destination::Mirror(mirrored) => {
                 let (mut reply, cache_status) =
-                    cache::relay(&self.cache, &asked.target()?, request, client).await?;
-                asked.lead_back(reply.status(), reply.headers_mut());
+                    cache::relay(&self.cache, &mirrored.target()?, request, client).await?;
+                mirrored.lead_back(reply.status(), reply.headers_mut());
                 Ok((reply, cache_status))
             }
             Destination::Own(_) => Err(Failure::not_found("no mirror has this path")),

@@ -15,16 +15,15 @@ pub(super) async fn connect(
     server: &Server,
     request: Request<Incoming>,
     client: Client,
-    caller: &ClientConnection,
+    connection: &ClientConnection,
 ) -> Result<Answered, Failure> {
     let (host, Some(port)) = target::host_and_port(request.uri())? else {
-        return Err(Failure::bad_request(
-            "CONNECT needs a host and a port, such as example.org:443",
-        ));
+        let problem = "CONNECT needs a host and a port, such as example.org:443";
+        return Err(Failure::bad_request(problem));
     };
     let origin = server.uplink.tunnel(&host, port, client).await?;
     let (mesh, stats) = (server.mesh.clone(), server.stats.clone());
-    *caller.tunnel.lock() = Some(Box::pin(async move {
+    *connection.tunnel.lock() = Some(Box::pin(async move {
         let meter = |bytes| {
             stats.add(Counter::Tunnelled, bytes);
             mesh.line.used_by_people();

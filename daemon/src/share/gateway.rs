@@ -25,15 +25,12 @@ impl Gateway {
         self.0.lock().clone()
     }
 
-    /// Charges `bytes` to a member, if it has that many left.
+    /// Charges `bytes` to a member's quota, and returns whether it had that many left.
     fn charge(&self, config: &config::Uplink, member: NodeId, bytes: u64) -> bool {
         let mut quota = self.0.lock();
         quota.advance(clock::unix_time().unwrap_or_default(), config.quota_period);
-        let left = quota.left_for(
-            &member,
-            config.quota.unwrap_or(u64::MAX),
-            config.member_quota.unwrap_or(u64::MAX),
-        );
+        let [total, each] = [config.quota, config.member_quota].map(|it| it.unwrap_or(u64::MAX));
+        let left = quota.left_for(&member, total, each);
         // What was read has crossed the uplink, even if it goes no further.
         quota.charge(member, bytes.min(left));
         left > 0 && bytes <= left

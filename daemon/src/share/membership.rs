@@ -62,32 +62,24 @@ impl Membership {
     }
 
     pub(crate) fn roster(&self) -> Roster {
-        self.keys
-            .lock()
-            .as_ref()
-            .map(|key_history| key_history.roster().clone())
-            .unwrap_or_default()
+        self.keys.lock().as_ref().map(|history| history.roster().clone()).unwrap_or_default()
     }
 
     pub(crate) fn check_admin(&self) -> Option<Result<(), RekeyError>> {
-        let key_history = self.keys.lock();
-        Some(
-            key_history
-                .as_ref()?
-                .check_admin(self.mesh.identity.id(), &self.config.get().mesh.admins),
-        )
+        let history = self.keys.lock();
+        Some(history.as_ref()?.check_admin(self.mesh.identity.id(), &self.config.get().mesh.admins))
     }
 
     /// Returns the key now in use, which is a later one if `key` has been replaced.
     pub(crate) fn enter(&self, key: MeshKey) -> Result<MeshKey, MembershipError> {
         self.open_ports()?;
         let mut current = self.keys.lock();
-        let mut key_history = KeyHistory::of(key, self.state_db.key_history()?);
-        key_history.enrol([(self.mesh.identity.id(), self.config.get().node_name())], true);
-        let key = key_history.key().clone();
-        // It all follows from the key and from what is stored, so a disk that takes nothing is no bar.
-        let _ = self.state_db.set_key_history(&key_history);
-        put_into_effect(self, &mut current, key_history);
+        let mut history = KeyHistory::of(key, self.state_db.key_history()?);
+        history.enrol([(self.mesh.identity.id(), self.config.get().node_name())], true);
+        let key = history.key().clone();
+        // The history follows from the key and from what is stored, so a failed write is harmless.
+        let _ = self.state_db.set_key_history(&history);
+        put_into_effect(self, &mut current, history);
         Ok(key)
     }
 
@@ -96,29 +88,25 @@ impl Membership {
         change: impl FnOnce(&mut KeyHistory) -> Result<(), RekeyError>,
     ) -> Result<(), MembershipError> {
         let mut current = self.keys.lock();
-        let Some(mut key_history) = current.clone() else { return Ok(()) };
-        change(&mut key_history)?;
-        if current.as_ref() != Some(&key_history) {
-            self.state_db.set_key_history(&key_history)?;
-            put_into_effect(self, &mut current, key_history);
+        let Some(mut history) = current.clone() else { return Ok(()) };
+        change(&mut history)?;
+        if current.as_ref() != Some(&history) {
+            self.state_db.set_key_history(&history)?;
+            put_into_effect(self, &mut current, history);
         }
         Ok(())
     }
 
     pub(crate) fn rekey(&self, members: BTreeSet<NodeId>) -> Result<(), MembershipError> {
-        self.change(|key_history| {
-            key_history.rekey(
-                &self.mesh.identity,
-                &self.config.get().mesh.admins,
-                coopcache_control::random(),
-                members,
-            )
+        self.change(|history| {
+            let admins = &self.config.get().mesh.admins;
+            history.rekey(&self.mesh.identity, admins, coopcache_control::random(), members)
         })
     }
 
     pub(crate) fn take_handover(&self, handover: Handover) -> Result<(), Refusal> {
-        let taken = self.change(|key_history| {
-            key_history.take(handover, self.mesh.identity.id(), &self.config.get().mesh.admins)
+        let taken = self.change(|history| {
+            history.take(handover, self.mesh.identity.id(), &self.config.get().mesh.admins)
         });
         taken
             .inspect_err(|error| warn!("not taking a new mesh key: {error}"))
@@ -127,15 +115,15 @@ impl Membership {
 
     /// Adds what a neighbour has told, and the neighbours themselves.
     pub(crate) fn enrol(&self, hearsay: Roster) {
-        let enrol = |key_history: &mut KeyHistory| {
+        let enrol = |history: &mut KeyHistory| {
             // Read under the lock, or a neighbour from before a change of key might get back in.
             let neighbours = self.mesh.neighbours();
             // Until its first beacon, a neighbour's name is not known.
             let introduced = neighbours
                 .into_iter()
                 .filter(|neighbour| neighbour.roster.is_some() || !neighbour.name.is_empty());
-            key_history.enrol(introduced.map(|neighbour| (neighbour.id, neighbour.name)), true);
-            key_history.enrol(hearsay, false);
+            history.enrol(introduced.map(|neighbour| (neighbour.id, neighbour.name)), true);
+            history.enrol(hearsay, false);
             Ok(())
         };
         if let Err(error) = self.change(enrol) {
@@ -143,7 +131,7 @@ impl Membership {
         }
     }
 
-    /// Acts on what the core notices, for ever.
+    /// Acts on the core's neighbour events, for as long as the daemon runs.
     pub(crate) async fn keep(
         self: Arc<Self>,
         mut notices: mpsc::Receiver<NeighbourEvent>,
@@ -158,18 +146,17 @@ impl Membership {
                 NeighbourEvent::Came(neighbour) => on_arrival(neighbour),
                 NeighbourEvent::RosterDiffers | NeighbourEvent::Went(_) => {}
                 NeighbourEvent::Behind { node, address, epoch } => {
-                    if handovers
-                        .peek(&address.socket)
-                        .is_none_or(|last: &Instant| last.elapsed() > HANDOVER_GAP)
+                    let last: Option<&Instant> = handovers.peek(&address.socket);
+                    if last.is_none_or(|last| last.elapsed() > HANDOVER_GAP)
                         && let Ok(slot) = slots.clone().try_acquire_owned()
                     {
                         handovers.put(address.socket, Instant::now());
                         let membership = self.clone();
                         tokio::spawn(async move {
                             let _slot = slot;
-                            hand_over(&membership, node, address, epoch).await.inspect_err(
-                                |error| debug!("{node:.8} did not take the new key: {error}"),
-                            )
+                            if let Err(error) = hand_over(&membership, node, address, epoch).await {
+                                debug!("{node:.8} did not take the new key: {error}");
+                            }
                         });
                     }
                     continue;
@@ -180,25 +167,17 @@ impl Membership {
     }
 }
 
-fn put_into_effect(
-    membership: &Membership,
-    current: &mut Option<KeyHistory>,
-    key_history: KeyHistory,
-) {
-    if current.as_ref().map(KeyHistory::key) != Some(key_history.key()) {
-        info!(
-            "in the mesh with key {}, as node {:.8}",
-            key_history.key().fingerprint(),
-            membership.mesh.identity.id()
-        );
-        membership.mesh.set_mesh_key(key_history.key().clone(), key_history.former_keys());
-
+fn put_into_effect(membership: &Membership, current: &mut Option<KeyHistory>, history: KeyHistory) {
+    let (mesh, key) = (&membership.mesh, history.key());
+    if current.as_ref().map(KeyHistory::key) != Some(key) {
+        info!("in the mesh with key {}, as node {:.8}", key.fingerprint(), mesh.identity.id());
+        mesh.set_mesh_key(key.clone(), history.former_keys());
         if let Ok(Some(table)) = membership.state_db.regions() {
-            membership.mesh.tell(Event::StoredRegions(table));
+            mesh.tell(Event::StoredRegions(table));
         }
     }
-    membership.mesh.tell(Event::RosterDigest(key_history.roster_digest()));
-    *current = Some(key_history);
+    mesh.tell(Event::RosterDigest(history.roster_digest()));
+    *current = Some(history);
 }
 
 /// The datagram that named `node` proves nothing, since a removed member has that key too. The
@@ -209,21 +188,14 @@ async fn hand_over(
     address: Address,
     epoch: u32,
 ) -> Result<(), PeerError> {
-    let due = |key_history: &KeyHistory| {
-        Some((
-            key_history.handover_for(&node)?,
-            key_history.former_keys().iter().find(|key| key.epoch() == epoch)?.clone(),
-        ))
+    let due = |history: &KeyHistory| {
+        let handover = history.handover_for(&node)?;
+        Some((handover, history.former_keys().iter().find(|key| key.epoch() == epoch)?.clone()))
     };
-    let Some((handover, its_key)) =
-        block_in_place(|| membership.keys.lock().as_ref().and_then(due))
-    else {
-        return Ok(());
-    };
-    Channel::reach_under(&membership.mesh, node, address, &its_key)
-        .await?
-        .tell(&Request::Rekey(handover))
-        .await
+    let due = block_in_place(|| membership.keys.lock().as_ref().and_then(due));
+    let Some((handover, its_key)) = due else { return Ok(()) };
+    let mut channel = Channel::reach_under(&membership.mesh, node, address, &its_key).await?;
+    channel.tell(&Request::Rekey(handover)).await
 }
 
 async fn keep_roster(membership: Arc<Membership>, mut woken: mpsc::Receiver<()>) {
@@ -246,10 +218,9 @@ async fn keep_roster(membership: Arc<Membership>, mut woken: mpsc::Receiver<()>)
                 continue;
             }
             let tell = async {
-                Channel::reach(&membership.mesh, neighbour.id, &[neighbour.id.tag()])
-                    .await?
-                    .tell(&Request::Roster(membership.roster()))
-                    .await
+                let route = [neighbour.id.tag()];
+                let mut channel = Channel::reach(&membership.mesh, neighbour.id, &route).await?;
+                channel.tell(&Request::Roster(membership.roster())).await
             };
             if tell.await.is_ok() {
                 told.put(neighbour.id, difference);

@@ -51,7 +51,7 @@ pub(crate) struct PeerServer {
     pub multicasts: Multicasts,
 }
 
-/// Begins when the mesh's ports open.
+/// Accepts members' connections, once the mesh's ports have opened.
 pub(crate) async fn serve(server: Arc<PeerServer>, ports: oneshot::Receiver<Ports>) {
     let Ok(Ports { transfers: listener, multicast: datagrams }) = ports.await else { return };
     tokio::spawn(multicast::listen(server.clone(), datagrams));
@@ -68,7 +68,7 @@ pub(crate) async fn serve(server: Arc<PeerServer>, ports: oneshot::Receiver<Port
                 let request = in_time(channel.receive()).await?;
                 drop(greeting);
                 match connected.try_acquire() {
-                    Ok(_place) => answer(&server, channel, request).await,
+                    Ok(_permit) => answer(&server, channel, request).await,
                     Err(_) => Ok(channel.send(&Reply::Refused(Refusal::Busy)).await?),
                 }
             };
@@ -141,14 +141,14 @@ fn is_welcome(server: &PeerServer, peer: &NodeId, key: &MeshKey) -> bool {
 pub(crate) fn passage_meter<'a>(
     server: &'a PeerServer,
     channel: &Channel,
-    count: Counter,
+    counter: Counter,
 ) -> impl Fn(usize) -> io::Result<Duration> + use<'a> {
     let (peer, key) = (channel.peer, channel.key.clone());
     move |bytes| {
         if !is_welcome(server, &peer, &key) {
             return Err(io::ErrorKind::PermissionDenied.into());
         }
-        server.stats.add(count, bytes);
+        server.stats.add(counter, bytes);
         Ok(server.uploads.delay_for(bytes))
     }
 }

@@ -17,8 +17,8 @@ pub(super) async fn give(
     name: Name,
 ) -> Result<(), PeerError> {
     let taker = channel.peer;
-    let given = || server.mesh.offered_to(&taker, &name);
-    let object = match given() {
+    let offered = || server.mesh.offered_to(&taker, &name);
+    let object = match offered() {
         Some(key) => server.store.get(key).await,
         None => None,
     };
@@ -35,7 +35,7 @@ pub(super) async fn give(
             return Err(PeerError::OUT_OF_TURN);
         }
         let chunk = server.store.read(&object, index).await;
-        let Chunk { seal, data } = chunk.filter(|_| given().is_some()).ok_or(Refusal::Missing)?;
+        let Chunk { seal, data } = chunk.filter(|_| offered().is_some()).ok_or(Refusal::Missing)?;
         in_time(channel.send(&Reply::Chunk { seal, length: data.len() as u32 })).await?;
         for piece in data.chunks(PIECE) {
             server.uploads.make_way().await;

@@ -31,7 +31,7 @@ pub(super) struct Session {
     interest: Interest,
     subscription: Option<Subscription>,
     length_told: bool,
-    /// How much of what the origin has sent the reader has been told of.
+    /// How many of the bytes from the origin have been reported to the reader.
     progress_told: u64,
     given: u64,
 }
@@ -47,9 +47,9 @@ impl Session {
         let is_background = channel.features.has(Features::BACKGROUND);
         let audience = if is_background { Audience::Background } else { Audience::Members };
         let landed = match server.cache.flights.follow(key, audience).filter(|_| wait) {
-            // A flight that has turned to another member is no source, and the reader had better find that one.
+            // If the flight has turned to another member, the reader should fetch from that member.
             Some(flight) => {
-                match saying_fetching(channel, flight.outcome_from_origin(), || 0).await? {
+                match with_progress(channel, flight.outcome_from_origin(), || 0).await? {
                     None => return Ok(Err(Refusal::Missing)),
                     landed => landed,
                 }
@@ -81,7 +81,7 @@ impl Session {
         in_time(channel.send(&meta.to_reply())).await.map(Ok)
     }
 
-    /// The reader would take its next chunk from a multicast too.
+    /// Notes that the reader would take its next chunk from a multicast too.
     pub(super) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
         self.subscription.as_ref().inspect(|subscription| subscription.listens(rate, loss));
     }
@@ -111,26 +111,15 @@ impl Session {
         self.count(chunk.data.len().saturating_sub(sent));
         match self.subscription.as_ref().filter(|_| sent == 0) {
             Some(subscription) if !may_multicast => subscription.has_missed(index),
-            Some(subscription)
-                if saying(
-                    channel,
-                    subscription.multicast(&meta, index, &chunk),
-                    SAY_QUEUED_EVERY,
-                    || Reply::Queued,
-                )
-                .await? =>
-            {
-                tokio::time::sleep(
-                    self.server
-                        .ledger
-                        .credit
-                        .delay_for(self.reader, chunk.data.len())
-                        .min(SAY_QUEUED_EVERY),
-                )
-                .await;
-                return in_time(channel.send(&Reply::Multicast)).await.map(Ok);
+            Some(subscription) => {
+                let multicast = subscription.multicast(&meta, index, &chunk);
+                if with_keepalive(channel, multicast, SAY_QUEUED_EVERY, || Reply::Queued).await? {
+                    let delay = self.server.ledger.credit.delay_for(self.reader, chunk.data.len());
+                    tokio::time::sleep(delay.min(SAY_QUEUED_EVERY)).await;
+                    return in_time(channel.send(&Reply::Multicast)).await.map(Ok);
+                }
             }
-            _ => {}
+            None => {}
         }
         self.server.uploads.send(channel, &chunk, sent, &self.server.ledger.credit).await?;
         Ok(Ok(()))
@@ -152,23 +141,20 @@ impl Session {
                     let settled = object.wait_for(|progress| Next::of(progress, index, None));
                     let _ = tokio::time::timeout(GAP_BETWEEN_PARTS, settled).await;
                 }
-                object
-                    .wait_for(|progress| Next::of(progress, index, takes_parts.then_some(sent)))
-                    .await
+                let part_from = takes_parts.then_some(sent);
+                object.wait_for(|progress| Next::of(progress, index, part_from)).await
             };
             let told = &mut self.progress_told;
             let mut progress = || {
                 let now = object.look(|progress| progress.from_origin);
                 (now - std::mem::replace(told, now)).try_into().unwrap_or(u32::MAX)
             };
-            let next = saying_fetching(channel, next, &mut progress).await?;
+            let next = with_progress(channel, next, &mut progress).await?;
             progress();
             match next {
                 Next::Part(part) => {
-                    self.server
-                        .uploads
-                        .send_part(channel, &part, &self.server.ledger.credit)
-                        .await?;
+                    let credit = &self.server.ledger.credit;
+                    self.server.uploads.send_part(channel, &part, credit).await?;
                     self.count(part.len());
                     sent += part.len();
                 }
@@ -210,25 +196,26 @@ impl Next {
 }
 
 /// Waits, and meanwhile shows the reader that this node is alive and how its download moves.
-async fn saying_fetching<T>(
+async fn with_progress<T>(
     channel: &mut Channel,
     waiting: impl Future<Output = T>,
     mut progress: impl FnMut() -> u32,
 ) -> Result<T, PeerError> {
-    saying(channel, waiting, SAY_FETCHING_EVERY, || Reply::Fetching { progress: progress() }).await
+    let fetching = || Reply::Fetching { progress: progress() };
+    with_keepalive(channel, waiting, SAY_FETCHING_EVERY, fetching).await
 }
 
-async fn saying<T>(
+async fn with_keepalive<T>(
     channel: &mut Channel,
     waiting: impl Future<Output = T>,
     every: Duration,
-    mut word: impl FnMut() -> Reply,
+    mut keepalive: impl FnMut() -> Reply,
 ) -> Result<T, PeerError> {
     let mut waiting = pin!(waiting);
     loop {
         match tokio::time::timeout(every, &mut waiting).await {
             Ok(result) => return Ok(result),
-            Err(_) => in_time(channel.send(&word())).await?,
+            Err(_) => in_time(channel.send(&keepalive())).await?,
         }
     }
 }
@@ -236,11 +223,9 @@ async fn saying<T>(
 impl Drop for Session {
     fn drop(&mut self) {
         if self.given > 0 {
-            let url = || self.interest.object.meta().head.url.clone();
-            self.server.stats.report(|| Event::Gave {
-                url: url(),
-                node: self.reader.to_string(),
-                bytes: self.given,
+            self.server.stats.report(|| {
+                let url = self.interest.object.meta().head.url.clone();
+                Event::Gave { url, node: self.reader.to_string(), bytes: self.given }
             });
         }
     }

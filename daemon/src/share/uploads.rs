@@ -39,11 +39,8 @@ impl Uploads {
 
     /// How long `mesh.upload_limit` holds back these bytes.
     pub(crate) fn delay_for(&self, bytes: usize) -> Duration {
-        self.budget
-            .lock()
-            .as_mut()
-            .map(|budget| budget.borrow(clock::now(), bytes as u64))
-            .unwrap_or_default()
+        let mut budget = self.budget.lock();
+        budget.as_mut().map_or(Duration::ZERO, |it| it.borrow(clock::now(), bytes as u64))
     }
 
     /// Lets the readers that have or await a slot go first, for a while.
@@ -62,11 +59,8 @@ impl Uploads {
         credit: &Credit,
     ) -> io::Result<()> {
         for piece in part.chunks(PIECE) {
-            let delay =
-                self.delay_for(piece.len()).max(credit.delay_for(channel.peer, piece.len()));
-            if !delay.is_zero() {
-                tokio::time::sleep(delay).await;
-            }
+            let for_limit = self.delay_for(piece.len());
+            clock::pause(for_limit.max(credit.delay_for(channel.peer, piece.len()))).await;
             let announcement = Reply::Part { length: piece.len() as u32 };
             timeout(GIVE_UP_AFTER, channel.send_with(&announcement, piece)).await??;
         }
@@ -98,10 +92,7 @@ impl Uploads {
             let for_receipts = credit.delay_for(channel.peer, piece.len());
             // A reader that does not sign must not hold up those that do.
             slot.take_if(|_| !for_receipts.is_zero());
-            let delay = self.delay_for(piece.len()).max(for_receipts);
-            if !delay.is_zero() {
-                tokio::time::sleep(delay).await;
-            }
+            clock::pause(self.delay_for(piece.len()).max(for_receipts)).await;
             let mut sending = pin!(async {
                 match position {
                     0 => channel.send_with(&announcement, piece).await,

@@ -33,7 +33,7 @@ const SLOT_PREFIX_LEN: usize = Seal::ENCODED_LEN + CHECK_LEN;
 /// A body up to this size stays in memory while its object is open. Copying it is cheaper than a
 /// second system call.
 pub(super) const SMALL: u64 = 8 * 1024;
-/// Read at the opening: a usual head, and a small body.
+/// This much is read when a file is opened, which covers a usual head and a small body.
 const START: usize = SMALL as usize + 4096;
 const HASHED_AT_ONCE: usize = 32 * 1024;
 const BLOCK: u64 = 4096;
@@ -77,7 +77,7 @@ pub(crate) struct BodyFile {
 pub(super) struct OpenedFile {
     pub file: BodyFile,
     pub meta: Meta,
-    /// Checked already.
+    /// The body if it is small. Its hash has been checked.
     pub small_body: Option<Bytes>,
 }
 
@@ -119,7 +119,7 @@ impl BodyFile {
         Self::from_start(file, id, &start)
     }
 
-    /// The same if the kernel can do it from memory, which is quicker than going to another thread.
+    /// Opens a file only if the kernel can do so from memory, which is quicker than another thread.
     pub(super) fn open_at_once(path: &Path, id: u64) -> Option<OpenedFile> {
         let flags = OFlags::RDWR | OFlags::CLOEXEC;
         let file = File::from(openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok()?);
@@ -146,10 +146,8 @@ impl BodyFile {
         let kept = codec::decode(head)
             .ok()
             .filter(|_| start[16..PREAMBLE_LEN] == check(&[&start[..16], head]));
-        let (file, meta) = (
-            Self { id, file: Arc::new(file), head_room },
-            kept.and_then(Meta::read).ok_or(Damage::Altered)?,
-        );
+        let meta = kept.and_then(Meta::read).ok_or(Damage::Altered)?;
+        let file = Self { id, file: Arc::new(file), head_room };
         let small = meta.head.length.filter(|&length| length <= SMALL);
         let slot = small
             .and_then(|length| start.get(file.slot(0) as usize..(file.data(0) + length) as usize));
@@ -183,11 +181,8 @@ impl BodyFile {
 
     fn chunk_in(&self, index: u32, mut data: Bytes) -> Result<Chunk, Damage> {
         let seal = self.seal_in(index, &data.split_to(SLOT_PREFIX_LEN))?;
-        if blake3::hash(&data) == seal.hash {
-            Ok(Chunk { seal, data })
-        } else {
-            Err(Damage::Altered)
-        }
+        let is_intact = blake3::hash(&data) == seal.hash;
+        if is_intact { Ok(Chunk { seal, data }) } else { Err(Damage::Altered) }
     }
 
     /// Checks a chunk without keeping it in memory.

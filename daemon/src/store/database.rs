@@ -17,7 +17,7 @@ use super::StoreError;
 /// sled's default, 512 KiB, would have an empty database take a large share of a small cache.
 const SEGMENT: usize = 64 * 1024;
 
-/// For a page that is used for one key, and for one of whose keys all are used.
+/// The extra uses that [`age_page`] makes for a single key. A scan uses every key, so needs fewer.
 const AGEING: usize = 40;
 const AGEING_IN_SCAN: usize = 3;
 
@@ -89,11 +89,9 @@ impl Database {
         let read_in = |folder: PathBuf| {
             let copy = folder.join(&name);
             let pairs = copy_folder(&self.path, &copy).and_then(|()| {
-                let pairs = open_sled(&copy)?
-                    .iter()
-                    .map(|pair| pair.map(|(key, value)| (key.to_vec(), value.to_vec())))
-                    .collect::<sled::Result<_>>();
-                Ok(pairs?)
+                let owned = |(key, value): (sled::IVec, sled::IVec)| (key.to_vec(), value.to_vec());
+                let sled = open_sled(&copy)?;
+                Ok(sled.iter().map(|pair| pair.map(owned)).collect::<sled::Result<_>>()?)
             });
             let _ = fs::remove_dir_all(copy);
             pairs
@@ -138,7 +136,7 @@ impl Database {
         self.scan(prefix)?.collect()
     }
 
-    /// The same, one at a time. The caller must stop at the first error.
+    /// Yields the values under `prefix` one at a time. The caller must stop at the first error.
     pub(super) fn scan<T: DeserializeOwned>(
         &self,
         prefix: &[u8],
@@ -171,7 +169,7 @@ impl Database {
         self.flush_after(|sled| sled.apply_batch(batch))
     }
 
-    /// The same where a crash may leave only some of them, which takes far less memory.
+    /// Takes far less memory than [`Self::write`], but a crash may leave only some of the changes.
     pub(super) fn write_each(
         &self,
         changes: impl IntoIterator<Item = Change>,

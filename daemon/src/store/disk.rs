@@ -19,7 +19,7 @@ const SYNCED_ONE_BY_ONE: usize = 32;
 
 pub(crate) struct Disk {
     objects: PathBuf,
-    /// Files that the disk would not let go of.
+    /// Files whose deletion failed, and is to be tried again.
     undeleted: Mutex<Vec<u64>>,
 }
 
@@ -61,9 +61,8 @@ impl Disk {
         if !self.has_room_for(0) {
             return Err(self.error(io::Error::from_raw_os_error(libc::ENOSPC)));
         }
-        let probe = self
-            .objects
-            .join(format!("probe-{:x}", u32::from_le_bytes(coopcache_control::random())));
+        let name = format!("probe-{:x}", u32::from_le_bytes(coopcache_control::random()));
+        let probe = self.objects.join(name);
         let written = make_folder(&self.objects).and_then(|()| {
             let mut file = File::create(&probe)?;
             fs::remove_file(&probe).and_then(|()| file.write_all(&[0; 4096]))
@@ -100,9 +99,8 @@ impl Disk {
     }
 
     pub(super) fn delete(&self, file: u64) {
-        if fs::remove_file(self.path(file))
-            .is_err_and(|error| error.kind() != io::ErrorKind::NotFound)
-        {
+        let removed = fs::remove_file(self.path(file));
+        if removed.is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
             self.undeleted.lock().push(file);
         }
     }
@@ -114,9 +112,8 @@ impl Disk {
             _ => Ok(()),
         };
         if files.len() > SYNCED_ONE_BY_ONE {
-            return unless_gone(
-                File::open(&self.objects).and_then(|folder| Ok(nix::unistd::syncfs(folder)?)),
-            );
+            let folder = File::open(&self.objects);
+            return unless_gone(folder.and_then(|folder| Ok(nix::unistd::syncfs(folder)?)));
         }
         files.iter().try_for_each(|&file| {
             unless_gone(File::open(self.path(file)).and_then(|file| file.sync_data()))

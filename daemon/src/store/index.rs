@@ -41,7 +41,7 @@ impl Index {
         self.0.get(&place_of(key)).ok()?
     }
 
-    /// An object without a row is taken out.
+    /// Writes the rows, and deletes those of the objects that have `None`.
     pub(super) fn write(
         &self,
         rows: &[(ObjectKey, Option<Row>)],

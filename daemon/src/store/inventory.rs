@@ -1,4 +1,4 @@
-//! What the store has in memory. For most objects that is an [`StoreEntry`], and the rest is in the index.
+//! What the store has in memory. For most objects that is a [`StoreEntry`]; the index has the rest.
 
 use std::collections::{BTreeMap, HashMap};
 use std::num::NonZeroUsize;
@@ -43,7 +43,7 @@ impl Inventory {
         self.unsaved.insert(record.key, Some(Arc::new(record)));
     }
 
-    /// Keeps what few objects have, and an entry has no room for.
+    /// Records a partial object's chunks or a main index's URL, which an entry has no room for.
     pub(super) fn note_particulars(&mut self, record: &IndexRecord) {
         self.forget_particulars(&record.key);
         if !record.complete {
@@ -76,7 +76,7 @@ impl Inventory {
         self.in_use.get(key)?.upgrade()
     }
 
-    /// Returns an object that has had to make way. Closing it is best done outside the lock.
+    /// Returns any object that this pushes out of `recent`, to be closed outside the lock.
     pub(super) fn register(
         &mut self,
         object: &Arc<Object>,

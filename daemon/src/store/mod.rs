@@ -79,7 +79,7 @@ pub(crate) struct Store {
     changing: Mutex<()>,
     committing: Mutex<()>,
     pins: Mutex<pins::Pins>,
-    /// Work waits for its turn here, and not on a thread of its own.
+    /// Reads wait for a permit here, so that a waiting read takes no thread.
     readers: Semaphore,
     writer: Writer,
     changed: Notify,
@@ -141,12 +141,11 @@ impl Store {
         work: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> T {
         let store = self.clone();
-        self.writer
-            .run(move || {
-                let _changing = store.changing.lock();
-                work(&store)
-            })
-            .await
+        let job = move || {
+            let _changing = store.changing.lock();
+            work(&store)
+        };
+        self.writer.run(job).await
     }
 
     pub(crate) fn capacity(&self) -> u64 {
@@ -178,7 +177,7 @@ impl Store {
         })
     }
 
-    /// Reads the disk, and so blocks.
+    /// All objects' records. It reads the disk, and so blocks.
     pub(crate) fn records(&self) -> impl Iterator<Item = IndexRecord> {
         self.pages().flatten().filter_map(|(key, _)| self.record(key))
     }
@@ -216,13 +215,11 @@ impl Store {
     /// Whether some variant of a resource is stored whole.
     pub(crate) fn has_whole(&self, resource: ObjectKey) -> bool {
         let inventory = self.inventory.lock();
-        inventory
-            .entries
-            .range(resource.all_variants())
-            .any(|(_, it)| it.complete && !it.vary_marker)
+        let mut variants = inventory.entries.range(resource.all_variants());
+        variants.any(|(_, it)| it.complete && !it.vary_marker)
     }
 
-    /// Whether any of it is stored.
+    /// Whether any part of a resource is stored.
     pub(crate) fn has_some(&self, resource: ObjectKey) -> bool {
         self.inventory.lock().entries.range(resource.all_variants()).any(|(_, it)| !it.vary_marker)
     }
@@ -254,11 +251,8 @@ impl Store {
         reason: &'static str,
     ) -> Vec<StoreEntry> {
         self.change(move |store| {
-            store
-                .keys_of(resource)
-                .into_iter()
-                .filter_map(|key| store.remove(key, reason))
-                .collect()
+            let keys = store.keys_of(resource);
+            keys.into_iter().filter_map(|key| store.remove(key, reason)).collect()
         })
         .await
     }
@@ -275,10 +269,7 @@ impl Store {
     }
 
     pub(crate) fn is_current(&self, object: &Arc<Object>) -> bool {
-        self.inventory
-            .lock()
-            .in_use(&object.key)
-            .is_some_and(|current| Arc::ptr_eq(&current, object))
+        self.inventory.lock().in_use(&object.key).is_some_and(|it| Arc::ptr_eq(&it, object))
     }
 
     /// The caller holds `changing`.
@@ -310,11 +301,8 @@ pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
         let _ = (opened.file.slots(), opened.file.read_chunk(0, opened.meta.head.chunk_len(0)));
     }
     if let Some(meta) = codec::decode(bytes).ok().and_then(Meta::read) {
-        let _ = (
-            meta.age(),
-            meta.popularity(),
-            IndexRecord::new(&meta, 1, 1, Default::default()).holding(None),
-        );
+        let record = IndexRecord::new(&meta, 1, 1, Default::default());
+        let _ = (meta.age(), meta.popularity(), record.holding(None));
     }
     if let Ok((record, _)) = codec::decode::<index::Row>(bytes) {
         let _ = (record.holding(Some(Stamp::now())), record.is_sound().then(|| record.footprint()));

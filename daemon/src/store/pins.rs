@@ -9,9 +9,9 @@ use super::Store;
 
 #[derive(Default)]
 pub(super) struct Pins {
-    /// With the URLs that the user gave.
+    /// The user's pins, with the URLs that the user gave.
     lasting: BTreeMap<ObjectKey, String>,
-    /// Each as often as it is held.
+    /// The daemon's pins. A key appears once for each [`Hold`].
     held: Vec<ObjectKey>,
 }
 

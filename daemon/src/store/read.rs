@@ -34,7 +34,7 @@ impl Checked {
         &mut self.chunks
     }
 
-    /// After a write of our own.
+    /// Notes a chunk that this daemon has just written, which therefore needs no check.
     pub(super) fn wrote(
         &mut self,
         index: u32,
@@ -50,10 +50,9 @@ impl Store {
     pub(crate) async fn get(self: &Arc<Self>, key: ObjectKey) -> Option<Arc<Object>> {
         let file = {
             let inventory = &mut *self.inventory.lock();
-            if let Some(object) =
-                inventory.recent.get(&key).cloned().or_else(|| inventory.in_use(&key))
-            {
-                return Some(object);
+            let open = inventory.recent.get(&key).cloned().or_else(|| inventory.in_use(&key));
+            if open.is_some() {
+                return open;
             }
             inventory.entries.get(&key)?.file
         };
@@ -71,10 +70,8 @@ impl Store {
         .await
     }
 
-    fn take_into_use(
-        &self,
-        OpenedFile { file, meta, small_body }: OpenedFile,
-    ) -> Option<Arc<Object>> {
+    fn take_into_use(&self, opened: OpenedFile) -> Option<Arc<Object>> {
+        let OpenedFile { file, meta, small_body } = opened;
         let (key, kept_open) = (meta.head.key, descriptors::for_open_objects());
         let mut inventory = self.inventory.lock();
         if let Some(object) = inventory.in_use(&key) {
@@ -102,14 +99,12 @@ impl Store {
         self.use_chunk(object, index, move |file, length| file.read_chunk(index, length)).await
     }
 
-    /// The same for a client, who needs no seal, nor a copy of the bytes.
+    /// A chunk on disk for a client, which needs neither the seal nor a copy of the bytes.
     pub(crate) async fn piece(self: &Arc<Self>, object: &Arc<Object>, index: u32) -> Option<Piece> {
-        let (file, (resident, whole, length)) = (
-            object.file.as_ref()?,
-            object.look(|it| {
-                (it.checked.resident.clone(), it.meta.head.length, it.meta.head.chunk_len(index))
-            }),
-        );
+        let file = object.file.as_ref()?;
+        let (resident, whole, length) = object.look(|it| {
+            (it.checked.resident.clone(), it.meta.head.length, it.meta.head.chunk_len(index))
+        });
         if let Some(bytes) = resident {
             return Some(bytes.into());
         }

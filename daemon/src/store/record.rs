@@ -23,7 +23,7 @@ pub(crate) struct IndexRecord {
     pub(super) head_room: usize,
     pub(super) chunks: ChunkSet,
     version: Version,
-    /// It had `fresh_for` left at `stamp`.
+    /// The object had `fresh_for` left at `stamp`.
     stamp: Stamp,
     fresh_for: Duration,
 }
@@ -52,7 +52,7 @@ impl IndexRecord {
             chunks,
             version: meta.head.version,
             stamp: meta.kept.stamp,
-            // A signpost is only a hint, which the next reply from the origin corrects.
+            // A vary marker is only a hint, which the next reply from the origin corrects.
             fresh_for: if meta.head.vary_marker {
                 Duration::MAX
             } else {
@@ -85,10 +85,10 @@ impl IndexRecord {
 
     /// A changeable copy from before this node `returned` is offered as one to be confirmed.
     pub(super) fn holding(&self, returned: Option<Stamp>) -> Holding {
-        let is_doubted = |time: &Duration| {
+        let is_suspect = |time: &Duration| {
             *time < LASTING && returned.is_some_and(|it| self.stamp.precedes(&it))
         };
-        let fresh_for = Some(self.fresh_for()).filter(|time| !is_doubted(time)).unwrap_or_default();
+        let fresh_for = Some(self.fresh_for()).filter(|time| !is_suspect(time)).unwrap_or_default();
         let part = (!self.complete).then(|| self.chunks.clone().into());
         Holding { version: self.version, fresh_until: clock::now() + fresh_for, part }
     }

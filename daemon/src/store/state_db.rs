@@ -35,12 +35,12 @@ const KEY_HISTORY: &[u8] = b"lineage";
 const COUNTERS: &[u8] = b"counters";
 const QUOTA: &[u8] = b"quota";
 const HISTORY: &[u8] = b"history";
-/// Enough for hours of receipts, as sled uses its segments again.
+/// This is enough for hours of receipts, as sled uses its segments again.
 const RESERVE: usize = 512 * 1024;
 
 pub(crate) struct StateDb {
     database: Database,
-    /// A file that holds room on the disk, and is deleted when the vault needs it.
+    /// A file that holds room on the disk, and is deleted when the database needs it.
     reserve: PathBuf,
     failing: AtomicBool,
 }
@@ -57,7 +57,7 @@ impl StateDb {
         Ok(state_db)
     }
 
-    /// Takes the room back, if it was used.
+    /// Makes the reserve file again, if it has been deleted.
     pub(crate) fn keep_reserve(&self) {
         // A file system that compresses would keep no room for zeros.
         let noise = || {
@@ -105,11 +105,8 @@ impl StateDb {
     /// The mirrors that `coopctl setup` added.
     pub(crate) fn mirrors(&self) -> Result<Vec<Mirror>, StoreError> {
         let read = |(name, kind, upstream): (String, MirrorKind, String)| {
-            Mirror::new(
-                &name,
-                &MirrorSection { upstream: Upstream::parse(&upstream).ok(), kind, path: None },
-            )
-            .ok()
+            let upstream = Upstream::parse(&upstream).ok();
+            Mirror::new(&name, &MirrorSection { upstream, kind, path: None }).ok()
         };
         Ok(self.database.values(MIRROR)?.into_iter().filter_map(read).collect())
     }
@@ -127,16 +124,12 @@ impl StateDb {
 
     pub(crate) fn receipts(&self) -> Result<Book, StoreError> {
         let mut book = Book::default();
-        book.extend(
-            self.database
-                .values(RECEIPT)?
-                .into_iter()
-                .filter_map(|signed| CheckedReceipt::stored(signed).ok()),
-        );
+        let stored = self.database.values(RECEIPT)?;
+        book.extend(stored.into_iter().filter_map(|signed| CheckedReceipt::stored(signed).ok()));
         Ok(book)
     }
 
-    /// Each replaces the last one of its account.
+    /// Each receipt replaces the last one of its account.
     pub(crate) fn add_receipts(&self, entries: &[CheckedReceipt]) -> Result<(), StoreError> {
         let change = |entry: &CheckedReceipt| {
             ([RECEIPT, &entry.receipt().account.id()].concat(), Some(codec::encode(entry.signed())))

@@ -25,7 +25,7 @@ pub(crate) enum StateError {
 
 pub(crate) struct StateDir {
     path: PathBuf,
-    /// The kernel releases it however the daemon ends.
+    /// The kernel releases the lock however the daemon ends.
     _lock: File,
 }
 
@@ -51,13 +51,10 @@ impl StateDir {
 
     pub(crate) fn identity(&self) -> Result<Identity, StateError> {
         let path = self.path.join("node.key");
-        let text = read_or_create(&path, || {
-            HEXLOWER_PERMISSIVE.encode(&coopcache_control::random::<32>())
-        })?;
-        let secret = HEXLOWER_PERMISSIVE
-            .decode(text.as_bytes())
-            .ok()
-            .and_then(|bytes| bytes.try_into().ok());
+        let generate = || HEXLOWER_PERMISSIVE.encode(&coopcache_control::random::<32>());
+        let text = read_or_create(&path, generate)?;
+        let bytes = HEXLOWER_PERMISSIVE.decode(text.as_bytes()).ok();
+        let secret = bytes.and_then(|bytes| bytes.try_into().ok());
         secret.map(|secret| Identity::from_secret(&secret)).ok_or(StateError::BadNodeKey(path))
     }
 
@@ -68,7 +65,7 @@ impl StateDir {
         }
     }
 
-    /// The key that it replaces is kept beside it, in case the `join` was a mistake.
+    /// The previous key is kept in a second file, in case the `join` was a mistake.
     pub(crate) fn save_mesh_key(&self, key: &MeshKey) -> Result<(), FileError> {
         if let Ok(Some(old)) = self.mesh_key()
             && old != *key

@@ -13,12 +13,12 @@ use crate::sys::{is_shortage, memory};
 
 /// Changes are gathered this long, to spare flash. A crash loses none: the files tell of them.
 const BATCH_TIME: Duration = Duration::from_secs(2);
-/// Or until there are this many, to spare memory.
+/// A batch ends early when it has this many changes, to spare memory.
 pub(super) const BATCH_SIZE: usize = 1024;
 
 impl Store {
     /// Stops the caching until [`Self::mend`] finds the disk working.
-    pub(super) fn suffer(&self, error: &StoreError) {
+    pub(super) fn note_failure(&self, error: &StoreError) {
         if !is_shortage(&error.cause) && self.trouble.lock().replace(error.to_string()).is_none() {
             warn!("caching nothing new until the disk takes it again: {error}");
         }
@@ -27,7 +27,7 @@ impl Store {
 
     /// Tries the disk out now, and returns what is wrong with it.
     pub(crate) fn test_disk(&self) -> Option<String> {
-        let _ = self.disk.try_out().inspect_err(|error| self.suffer(error));
+        let _ = self.disk.try_out().inspect_err(|error| self.note_failure(error));
         self.trouble()
     }
 
@@ -40,11 +40,11 @@ impl Store {
         match usable.and(loaded).and_then(|()| reopen()).and_then(|()| self.commit()) {
             Ok(()) if self.trouble.lock().take().is_some() => info!("the disk takes objects again"),
             Ok(()) => {}
-            Err(error) => self.suffer(&error),
+            Err(error) => self.note_failure(&error),
         }
     }
 
-    /// What the new index then lacks is read from the files.
+    /// Starts an empty index. What it lacks is read from the objects' files.
     fn discard_index(&self, reason: &StoreError) -> Result<(), StoreError> {
         warn!("rebuilding the index from the files: {reason}");
         self.index.erase()
@@ -70,12 +70,8 @@ impl Store {
             }
             entries.push((record.key, record.entry()));
             self.inventory.lock().note_particulars(&record);
-            Some(Stored {
-                key: record.key,
-                size: record.footprint(),
-                standing,
-                holding: self.holding(&record),
-            })
+            let holding = self.holding(&record);
+            Some(Stored { key: record.key, size: record.footprint(), standing, holding })
         });
         self.mesh.restore(clock, present);
         self.inventory.lock().entries = BTreeMap::from_iter(entries);
@@ -120,19 +116,19 @@ impl Store {
         self.evict(self.mesh.set_capacity(capacity));
     }
 
-    /// After a change to `cache.size`.
+    /// Applies a change to `cache.size`.
     pub(crate) fn resize(&self) {
         let _changing = self.changing.lock();
         self.fit();
     }
 
-    /// After a change to `mesh.never_share`.
+    /// Tells the core again what peers may have, after a change to `mesh.never_share`.
     pub(crate) fn offer_anew(&self) {
         let _changing = self.changing.lock();
         self.records().for_each(|record| self.offer(&record));
     }
 
-    /// Commits changes as they come, and tries a failing disk again, for ever.
+    /// Commits changes as they come, and tries a failing disk again, while the daemon runs.
     pub(crate) async fn keep(self: Arc<Self>) {
         loop {
             self.changed.notified().await;
@@ -142,7 +138,7 @@ impl Store {
                 if store.trouble().is_some() || !store.loaded.load(Relaxed) {
                     store.mend();
                 } else if let Err(error) = store.commit() {
-                    store.suffer(&error);
+                    store.note_failure(&error);
                 }
                 memory::give_back();
             })
@@ -158,7 +154,7 @@ impl Store {
                 let _committing = self.committing.lock();
                 self.write_rows(self.mesh.take_unsaved())
             };
-            let _ = save().inspect_err(|error| self.suffer(error));
+            let _ = save().inspect_err(|error| self.note_failure(error));
         }
     }
 
@@ -194,9 +190,8 @@ impl Store {
             if page.is_empty() {
                 return Ok(());
             }
-            let (standings, clock) = self
-                .mesh
-                .save_standings(page.iter().map(|(key, record)| record.as_ref().map(|_| *key)));
+            let keys = page.iter().map(|(key, record)| record.as_ref().map(|_| *key));
+            let (standings, clock) = self.mesh.save_standings(keys);
             let row =
                 |((key, record), standing): ((_, Option<_>), _)| (key, record.zip(Some(standing)));
             let rows = Vec::from_iter(page.into_iter().zip(standings).map(row));

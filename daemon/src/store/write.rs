@@ -40,7 +40,7 @@ impl Store {
         let unused = self.capacity().saturating_sub(self.mesh.used_bytes());
         let created = if self.disk.has_room_for(placement.final_size.min(unused)) {
             let id = u64::from_le_bytes(coopcache_control::random());
-            self.disk.create(id, &meta.kept).inspect_err(|error| self.suffer(error)).ok()
+            self.disk.create(id, &meta.kept).inspect_err(|error| self.note_failure(error)).ok()
         } else {
             // A smaller object may still fit.
             self.test_disk();
@@ -68,27 +68,26 @@ impl Store {
             if object.meta().kept.verified {
                 store.write_meta(&object, object.meta().with_verified(false));
             }
-            if let Some(record) = store.write_chunk(&object, index, &chunk, role) {
+            let record = store.write_chunk(&object, index, &chunk, role);
+            let is_on_disk = record.is_some();
+            if let Some(record) = record {
                 // A client that has the last byte may at once ask a neighbour, or `coopctl ls`.
                 if record.complete {
-                    store
-                        .stats
-                        .report(|| Event::Stored { url: record.url.clone(), bytes: record.bytes });
+                    let stored = || Event::Stored { url: record.url.clone(), bytes: record.bytes };
+                    store.stats.report(stored);
                 }
                 store.set_record(record);
-                object.change(|progress| {
-                    progress.tails.settle(index, &chunk.data);
-                    progress.on_disk.insert(index);
-                    progress.advance_suppliers();
-                });
-            } else {
-                object.change(|progress| {
-                    progress.storing = false;
-                    progress.tails.settle(index, &chunk.data);
-                    progress.in_memory.insert(index, chunk);
-                    progress.advance_suppliers();
-                });
             }
+            object.change(|progress| {
+                progress.tails.settle(index, &chunk.data);
+                if is_on_disk {
+                    progress.on_disk.insert(index);
+                } else {
+                    progress.storing = false;
+                    progress.in_memory.insert(index, chunk);
+                }
+                progress.advance_suppliers();
+            });
         })
         .await;
     }
@@ -108,33 +107,24 @@ impl Store {
         let record = IndexRecord::new(&meta, file.id, file.head_room(), chunks);
         let final_size =
             BodyFile::footprint(file.head_room(), meta.head.length.unwrap_or(record.bytes));
-        let placed = self.make_room(Placement {
-            key: object.key,
-            role,
-            size: record.footprint(),
-            final_size,
-        });
+        let placement = Placement { key: object.key, role, size: record.footprint(), final_size };
         let write = || {
             object.look(|it| _ = it.checked.at(file.revision()));
-            file.write_chunk(index, chunk).map_err(|error| self.suffer(&self.disk.error(error)))
+            file.write_chunk(index, chunk).map_err(|it| self.note_failure(&self.disk.error(it)))
         };
-        if placed && write().is_ok() {
+        if self.make_room(placement) && write().is_ok() {
             // The client that waits for a small body need not have it read back.
-            let resident = meta
-                .head
-                .length
-                .is_some_and(|length| length <= SMALL)
-                .then(|| Bytes::copy_from_slice(&chunk.data));
+            let is_small = meta.head.length.is_some_and(|length| length <= SMALL);
+            let resident = is_small.then(|| Bytes::copy_from_slice(&chunk.data));
             object.look(|it| it.checked.wrote(index, file.revision(), resident));
             return Some(record);
         }
         // Free the room, but let readers who come now still join the download.
         let current = self.inventory.lock().in_use(&object.key);
         self.remove(object.key, "no room for the rest");
-        self.inventory
-            .lock()
-            .in_use
-            .extend(current.map(|current| (object.key, Arc::downgrade(&current))));
+        if let Some(current) = current {
+            self.inventory.lock().in_use.insert(object.key, Arc::downgrade(&current));
+        }
         None
     }
 

@@ -19,13 +19,20 @@ static BOOT: LazyLock<[u8; 8]> =
         Err(_) => coopcache_control::random(),
     });
 
-/// Never set back, and running on through a suspend.
+/// This clock is never set back, and runs on through a suspend.
 fn since_boot() -> Duration {
     clock_gettime(ClockId::CLOCK_BOOTTIME).map(Duration::from).unwrap_or_default()
 }
 
 pub(crate) fn now() -> Time {
     Time::START + since_boot()
+}
+
+/// Sleeps unless `delay` is zero, for which tokio would still wait for its timer's next tick.
+pub(crate) async fn pause(delay: Duration) {
+    if !delay.is_zero() {
+        tokio::time::sleep(delay).await;
+    }
 }
 
 pub(crate) fn unix_time() -> Option<Duration> {
@@ -37,7 +44,7 @@ pub(crate) fn wall() -> Option<SystemTime> {
     unix_time().map(|time| SystemTime::UNIX_EPOCH + time)
 }
 
-/// In local time, if the clock can be believed.
+/// The minutes since local midnight, if the clock can be believed.
 #[expect(unsafe_code, reason = "only the C library knows the time zone")]
 pub(crate) fn minute_of_day() -> Option<u32> {
     let (now, mut local) =
@@ -69,7 +76,7 @@ impl Stamp {
         self.until(&Self::now())
     }
 
-    /// In doubt, it does.
+    /// Whether this moment is before `other`. If that cannot be told, it is taken to be.
     pub(crate) fn precedes(&self, other: &Self) -> bool {
         match self.boot == other.boot {
             true => self.since_boot < other.since_boot,
@@ -79,14 +86,11 @@ impl Stamp {
 
     /// The wall clock is consulted only across a reboot.
     fn until(&self, later: &Self) -> Duration {
-        let span = match self.boot == later.boot {
-            true => later.since_boot.checked_sub(self.since_boot),
-            false => later
-                .unix_time
-                .zip(self.unix_time)
-                .and_then(|(later, earlier)| later.checked_sub(earlier)),
+        let times = match self.boot == later.boot {
+            true => Some((self.since_boot, later.since_boot)),
+            false => self.unix_time.zip(later.unix_time),
         };
-        span.unwrap_or(UNKNOWN_SPAN)
+        times.and_then(|(start, end)| end.checked_sub(start)).unwrap_or(UNKNOWN_SPAN)
     }
 }
 

@@ -4,9 +4,9 @@ use std::num::NonZeroUsize;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-/// For the mesh's sockets, the databases and the control socket.
+/// These are reserved for the mesh's sockets, the databases and the control socket.
 const KEPT_BACK: usize = 32;
-/// Its own socket, the origin's and a file.
+/// A client needs its own socket, the origin's and a file.
 const PER_CLIENT: usize = 3;
 const MAX_CLIENTS: usize = 4096;
 const MAX_OPEN_OBJECTS: usize = 256;
@@ -14,13 +14,13 @@ const MAX_GREETING: usize = 128;
 /// Each follower has a connection for each object, and a class may want dozens from one fetcher.
 const MEMBERS: (usize, usize) = (128, 2048);
 
-/// The usual soft limit is 1,024.
+/// Raises the soft limit, which is usually 1,024, to the hard limit.
 pub(crate) fn raise_limit() {
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
 }
 
-/// Read each time, since it can be changed from outside.
+/// An eighth of the descriptors. The limit is read each time, since others can change it.
 fn eighth() -> usize {
     let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
     usize::try_from(limit).unwrap_or(usize::MAX).saturating_sub(KEPT_BACK) / 8

@@ -17,20 +17,20 @@ const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(20);
 
 pub(crate) struct ConnectionLimiter {
     limit: fn() -> usize,
-    /// How long a new connection is safe.
-    welcome: Duration,
+    /// How long a new connection is safe from eviction.
+    grace: Duration,
     opened: Instant,
     next_number: AtomicU64,
     taken: Mutex<HashMap<u64, Arc<Holder>>>,
 }
 
 struct Holder {
-    /// In milliseconds since the seats were opened.
+    /// In milliseconds since the limiter was made.
     safe_until: AtomicU64,
     task: Mutex<Option<AbortHandle>>,
 }
 
-/// Dropping it frees the seat.
+/// One connection's place in the limiter, which is freed when this is dropped.
 pub(crate) struct Slot {
     limiter: Arc<ConnectionLimiter>,
     number: u64,
@@ -38,10 +38,10 @@ pub(crate) struct Slot {
 }
 
 impl ConnectionLimiter {
-    pub(crate) fn new(limit: fn() -> usize, welcome: Duration) -> Arc<Self> {
+    pub(crate) fn new(limit: fn() -> usize, grace: Duration) -> Arc<Self> {
         Arc::new(Self {
             limit,
-            welcome,
+            grace,
             opened: Instant::now(),
             next_number: 0.into(),
             taken: Mutex::default(),
@@ -68,7 +68,7 @@ impl ConnectionLimiter {
         while self.taken.lock().len() >= (self.limit)() {
             self.make_way().await;
         }
-        let safe_until = self.millis_after(self.welcome).into();
+        let safe_until = self.millis_after(self.grace).into();
         let holder = Arc::new(Holder { safe_until, task: Mutex::default() });
         let number = self.next_number.fetch_add(1, Relaxed);
         self.taken.lock().insert(number, holder.clone());
@@ -101,7 +101,7 @@ impl ConnectionLimiter {
 }
 
 impl Slot {
-    /// Runs the connection's work, until it ends or the seat is needed.
+    /// Runs the connection's work, until it ends or the slot is needed.
     pub(crate) fn spawn<F: Future<Output = ()> + Send + 'static>(
         self,
         work: impl FnOnce(Self) -> F,
@@ -110,7 +110,7 @@ impl Slot {
         *holder.task.lock() = Some(tokio::spawn(work(self)).abort_handle());
     }
 
-    /// The connection has done something, and keeps its seat for this long at least.
+    /// The connection has done something, and keeps its slot for this long at least.
     pub(crate) fn keep_for(&self, time: Duration) {
         self.holder.safe_until.store(self.limiter.millis_after(time), Relaxed);
     }

@@ -8,6 +8,8 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::clock;
+
 const BUFFER: usize = 32 * 1024;
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin + Any {}
@@ -47,10 +49,7 @@ async fn one_way(
         if count == 0 {
             return to.shutdown().await;
         }
-        let delay = meter(count)?;
-        if !delay.is_zero() {
-            tokio::time::sleep(delay).await;
-        }
+        clock::pause(meter(count)?).await;
         to.write_all(&buffer[..count]).await?;
         to.flush().await?;
     }

@@ -12,7 +12,7 @@ use super::Doctor;
 use crate::mesh::{Snapshot, Surroundings, socket_address};
 use crate::peer::{Channel, PeerError};
 
-const MAX_KNOCKS: usize = 32;
+const MAX_HOSTS_TRIED: usize = 32;
 const TIME_TO_OPEN: Duration = Duration::from_secs(2);
 const ISOLATION: &str = "Turn \"client isolation\" or \"AP isolation\" off at the access point, or use an ad hoc or 802.11s network.";
 
@@ -22,25 +22,16 @@ pub(super) async fn examine(doctor: &Doctor, surroundings: &Surroundings) -> Vec
         return vec![Check::new("key", Level::Warning, "this node is in no mesh", advice)];
     };
     let Snapshot { neighbours, strangers, .. } = doctor.mesh.snapshot();
-    let case = Case { doctor, port: doctor.config.get().mesh.port.get(), neighbours, strangers };
-    let (multicast, ports) = tokio::join!(case.multicast(surroundings), case.ports());
-    let isolation = case.isolation(surroundings);
-    [
-        Some(case.interfaces()),
-        Some(case.members()),
-        Some(case.key(&key.fingerprint())),
-        case.version(),
-        multicast,
-        isolation,
-        ports,
-        case.overhearing(),
-    ]
-    .into_iter()
-    .flatten()
-    .collect()
+    let probe = Probe { doctor, port: doctor.config.get().mesh.port.get(), neighbours, strangers };
+    let (multicast, ports) = tokio::join!(probe.multicast(surroundings), probe.ports());
+    let isolation = probe.isolation(surroundings);
+    let mut checks = vec![probe.interfaces(), probe.members(), probe.key(&key.fingerprint())];
+    let optional = [probe.version(), multicast, isolation, ports, probe.overhearing()];
+    checks.extend(optional.into_iter().flatten());
+    checks
 }
 
-struct Case<'a> {
+struct Probe<'a> {
     doctor: &'a Doctor,
     port: u16,
     neighbours: Vec<NeighbourInfo>,
@@ -61,8 +52,8 @@ async fn opens(address: &Address) -> bool {
     matches!(tokio::time::timeout(TIME_TO_OPEN, connecting).await, Ok(Ok(_)))
 }
 
-impl Case<'_> {
-    /// As `mesh.peers` would name it.
+impl Probe<'_> {
+    /// Formats an address as it would be written in `mesh.peers`.
     fn host(&self, address: &Address) -> String {
         match address.socket.ip() {
             std::net::IpAddr::V6(ip) if ip.is_unicast_link_local() => {
@@ -73,9 +64,8 @@ impl Case<'_> {
     }
 
     fn odd(&self, is_meant: impl Fn(Oddity) -> bool) -> Option<String> {
-        list(
-            self.strangers.iter().filter(|it| is_meant(it.oddity)).map(|it| self.host(&it.address)),
-        )
+        let strangers = self.strangers.iter().filter(|it| is_meant(it.oddity));
+        list(strangers.map(|it| self.host(&it.address)))
     }
 
     fn interfaces(&self) -> Check {
@@ -83,7 +73,7 @@ impl Case<'_> {
             Some(names) => Check::ok("interfaces", format!("the mesh is on {names}")),
             None => Check::new(
                 "interfaces",
-                if self.neighbours.is_empty() { Level::Problem } else { Level::Warning },
+                self.severity(),
                 "no interface carries the mesh",
                 "Bring the radio up, and see that mesh.interfaces names it or is empty.",
             ),
@@ -102,8 +92,8 @@ impl Case<'_> {
         }
     }
 
-    /// Two meshes may share a network, so strangers are a problem only where they are all there is.
-    fn weight_of_strangers(&self) -> Level {
+    /// Two meshes may share a network, so a finding is a problem only if no member is heard.
+    fn severity(&self) -> Level {
         if self.neighbours.is_empty() { Level::Problem } else { Level::Warning }
     }
 
@@ -112,7 +102,7 @@ impl Case<'_> {
             None => Check::ok("key", fingerprint),
             Some(hosts) => Check::new(
                 "key",
-                self.weight_of_strangers(),
+                self.severity(),
                 format!("a different key than {fingerprint} is used by {hosts}"),
                 "To be one mesh, run `coopctl invite` on one side, and `coopctl join KEY` on the other.",
             ),
@@ -120,11 +110,9 @@ impl Case<'_> {
     }
 
     fn version(&self) -> Option<Check> {
-        let finding = format!(
-            "another wire version is spoken by {}",
-            self.odd(|it| matches!(it, Oddity::WireVersion(_)))?
-        );
-        Some(Check::new("version", self.weight_of_strangers(), finding, "Upgrade the older node."))
+        let hosts = self.odd(|it| matches!(it, Oddity::WireVersion(_)))?;
+        let finding = format!("another wire version is spoken by {hosts}");
+        Some(Check::new("version", self.severity(), finding, "Upgrade the older node."))
     }
 
     async fn multicast(&self, surroundings: &Surroundings) -> Option<Check> {
@@ -144,22 +132,18 @@ impl Case<'_> {
             surroundings.hosts.iter().filter(|(id, _)| self.doctor.mesh.interfaces.has(*id));
         let hosts = on_our_links
             .map(|&(interface, ip)| Address { interface, socket: (ip, self.port).into() });
-        let hosts = Vec::from_iter(hosts.filter(|_| self.strangers.is_empty()).take(MAX_KNOCKS));
+        let hosts =
+            Vec::from_iter(hosts.filter(|_| self.strangers.is_empty()).take(MAX_HOSTS_TRIED));
         let open = join_all(hosts.iter().map(opens)).await;
-        let silent =
-            hosts.iter().zip(open).filter(|(_, opens)| *opens).map(|(it, _)| self.host(it));
-        Some(Check::new(
-            "multicast",
-            Level::Problem,
-            format!(
-                "multicast is blocked: a daemon seems to run on {}, but is not heard",
-                list(silent)?
-            ),
-            format!(
-                "Name it in mesh.peers, or let multicast through. See too that UDP port {} is open here.",
-                self.port
-            ),
-        ))
+        let silent = hosts.iter().zip(open).filter(|(_, opens)| *opens);
+        let silent = list(silent.map(|(it, _)| self.host(it)))?;
+        let finding =
+            format!("multicast is blocked: a daemon seems to run on {silent}, but is not heard");
+        let advice = format!(
+            "Name it in mesh.peers, or let multicast through. See too that UDP port {} is open here.",
+            self.port
+        );
+        Some(Check::new("multicast", Level::Problem, finding, advice))
     }
 
     fn isolation(&self, surroundings: &Surroundings) -> Option<Check> {
@@ -171,13 +155,10 @@ impl Case<'_> {
                 "{ISOLATION} Else open UDP port {} there, or bring the radios closer.",
                 self.port
             );
-            return Some(Check::new("isolation", self.weight_of_strangers(), finding, advice));
+            return Some(Check::new("isolation", self.severity(), finding, advice));
         }
-        let mut hosts = surroundings
-            .hosts
-            .iter()
-            .filter(|(id, _)| self.doctor.mesh.interfaces.has(*id))
-            .peekable();
+        let interfaces = &self.doctor.mesh.interfaces;
+        let mut hosts = surroundings.hosts.iter().filter(|(id, _)| interfaces.has(*id)).peekable();
         let only_routers = hosts.peek().is_some()
             && hosts.all(|(_, ip)| surroundings.ways_out.contains(&Some(*ip)));
         (only_routers && self.neighbours.is_empty() && self.strangers.is_empty()).then(|| {
@@ -187,8 +168,8 @@ impl Case<'_> {
     }
 
     async fn ports(&self) -> Option<Check> {
-        let open =
-            join_all(self.neighbours.iter().take(MAX_KNOCKS).map(|it| opens(&it.address))).await;
+        let addresses = self.neighbours.iter().take(MAX_HOSTS_TRIED).map(|it| &it.address);
+        let open = join_all(addresses.map(opens)).await;
         let tried = Vec::from_iter(self.neighbours.iter().zip(open));
         let mut closed =
             Vec::from_iter(tried.iter().filter(|(_, opens)| !opens).map(|(it, _)| name(it)));
@@ -198,21 +179,16 @@ impl Case<'_> {
             closed.push("this machine".into());
         }
         tried.first()?;
-        Some(match list(closed.into_iter()) {
-            None => Check::ok(
-                "port",
-                format!("TCP port {} is open here and at the members in range", self.port),
-            ),
-            Some(names) => Check::new(
-                "port",
-                Level::Problem,
-                format!("TCP port {} is closed on {names}", self.port),
-                format!(
-                    "Members fetch from each other there. Open TCP and UDP port {} in that firewall.",
-                    self.port
-                ),
-            ),
-        })
+        let port = self.port;
+        let Some(names) = list(closed.into_iter()) else {
+            let finding = format!("TCP port {port} is open here and at the members in range");
+            return Some(Check::ok("port", finding));
+        };
+        let finding = format!("TCP port {port} is closed on {names}");
+        let advice = format!(
+            "Members fetch from each other there. Open TCP and UDP port {port} in that firewall."
+        );
+        Some(Check::new("port", Level::Problem, finding, advice))
     }
 
     /// Has a neighbour relay a connection back to this node.
@@ -225,10 +201,8 @@ impl Case<'_> {
     fn overhearing(&self) -> Option<Check> {
         let interfaces = &self.doctor.mesh.interfaces;
         let Some(capability) = interfaces.lacking_to_overhear() else {
-            return Some(Check::ok(
-                "overhearing",
-                format!("on {}", list(interfaces.overhearing().into_iter())?),
-            ));
+            let names = list(interfaces.overhearing().into_iter())?;
+            return Some(Check::ok("overhearing", format!("on {names}")));
         };
         Some(Check::new(
             "overhearing",

@@ -35,13 +35,11 @@ pub(crate) struct Doctor {
 pub(super) async fn examine(doctor: &Doctor) -> Vec<Check> {
     let surroundings = block_in_place(Surroundings::look).unwrap_or_default();
     let running = Check::ok("daemon", format!("the proxy is on {}", doctor.listen));
-    let machine = [running, disk(doctor), clock(doctor), uplink(doctor, &surroundings)];
-    machine
-        .into_iter()
-        .chain(mesh::examine(doctor, &surroundings).await)
-        .chain(schemes::examine(doctor))
-        .chain(block_in_place(|| doctor.firewall.check()))
-        .collect()
+    let mut checks = vec![running, disk(doctor), clock(doctor), uplink(doctor, &surroundings)];
+    checks.extend(mesh::examine(doctor, &surroundings).await);
+    checks.extend(schemes::examine(doctor));
+    checks.extend(block_in_place(|| doctor.firewall.check()));
+    checks
 }
 
 fn disk(doctor: &Doctor) -> Check {
@@ -68,28 +66,20 @@ fn disk(doctor: &Doctor) -> Check {
     }
 }
 
-pub(crate) fn clock(doctor: &Doctor) -> Check {
+fn clock(doctor: &Doctor) -> Check {
     let experience = doctor.uplink.experience();
     let is_about_time =
         |cause: &str| ["not valid yet", "expired"].iter().any(|words| cause.contains(words));
+    let problem = |finding: String| Check::new("clock", Level::Problem, finding, SET_THE_CLOCK);
     match (clock::wall(), experience.clock_ahead, experience.last) {
-        (None, ..) => Check::new("clock", Level::Problem, "the clock is not set", SET_THE_CLOCK),
+        (None, ..) => problem("the clock is not set".into()),
         (_, Some(ahead), _) if ahead.abs() > HARMLESS_SKEW => {
-            let (skew, side) =
-                (time(ahead.abs() as u64), if ahead > 0.0 { "ahead of" } else { "behind" });
-            Check::new(
-                "clock",
-                Level::Problem,
-                format!("the clock is {skew} {side} the last origin's"),
-                SET_THE_CLOCK,
-            )
+            let side = if ahead > 0.0 { "ahead of" } else { "behind" };
+            problem(format!("the clock is {} {side} the last origin's", time(ahead.abs() as u64)))
         }
-        (_, _, Some(Err(Failure::Tls { host, cause }))) if is_about_time(&cause) => Check::new(
-            "clock",
-            Level::Problem,
-            format!("by this machine's clock, the certificate of {host} is not valid now"),
-            SET_THE_CLOCK,
-        ),
+        (_, _, Some(Err(Failure::Tls { host, cause }))) if is_about_time(&cause) => {
+            problem(format!("by this machine's clock, the certificate of {host} is not valid now"))
+        }
         (Some(now), ..) => Check::ok("clock", humantime::format_rfc3339_seconds(now).to_string()),
     }
 }
@@ -99,33 +89,27 @@ fn uplink(doctor: &Doctor, surroundings: &Surroundings) -> Check {
     let has_way_out = !surroundings.ways_out.is_empty()
         || doctor.uplink.has_route()
         || doctor.config.get().uplink.proxy.is_some();
-    let (is_down, since) = doctor
-        .mesh
-        .line
-        .with(|line, now| (line.is_down(now), line.down_since().map(|it| now - it)));
+    let report = |level, finding: String| Check::new("uplink", level, finding, advice);
+    let line = &doctor.mesh.line;
+    let (is_down, down_for) =
+        line.with(|line, now| (line.is_down(now), line.down_since().map(|it| now - it)));
     match doctor.uplink.experience().last {
         _ if is_down => {
-            let finding = match since {
+            let finding = match down_for {
                 Some(span) => {
                     format!("no uplink: nothing has crossed it for {}", time(span.as_secs()))
                 }
                 None => "no uplink, says a member that may be behind the same one".to_owned(),
             };
-            Check::new("uplink", Level::Problem, finding, advice)
+            report(Level::Problem, finding)
         }
-        Some(Err(failure)) if failure.is_no_way_out() => Check::new(
-            "uplink",
-            Level::Problem,
-            format!("no uplink at the last try: {failure}"),
-            advice,
-        ),
+        Some(Err(failure)) if failure.is_no_way_out() => {
+            report(Level::Problem, format!("no uplink at the last try: {failure}"))
+        }
         _ if doctor.uplink.is_borrowed() => Check::ok("uplink", "a member lends its uplink"),
-        _ if !has_way_out => Check::new(
-            "uplink",
-            Level::Warning,
-            "no uplink: this machine has no default route",
-            advice,
-        ),
+        _ if !has_way_out => {
+            report(Level::Warning, "no uplink: this machine has no default route".into())
+        }
         None => Check::ok("uplink", "there is a route out; nothing has been fetched over it yet"),
         Some(_) => Check::ok("uplink", "the last origin was reached"),
     }

@@ -32,22 +32,16 @@ fn search(doctor: &Doctor, neighbours: &[NeighbourInfo]) -> Check {
     };
     let by_region = scheme == SearchScheme::Region;
     if let Some(others) = names(neighbours, |it| it.search != scheme as u8) {
-        warn(
-            format!("search.scheme is {} here and another on {others}", word(scheme)),
-            "Give all members the same search.scheme.",
-        )
+        let finding = format!("search.scheme is {} here and another on {others}", word(scheme));
+        warn(finding, "Give all members the same search.scheme.")
     } else if by_region && !is_placed {
-        warn(
-            "this node has no position".into(),
-            "Set region.position, or region.gpsd and see that its receiver has a fix.",
-        )
+        let advice = "Set region.position, or region.gpsd and see that its receiver has a fix.";
+        warn("this node has no position".into(), advice)
     } else if by_region && !has_regions {
         warn("there are no regions".into(), "Run `coopctl region add` on an admin's node.")
     } else if let Some(others) = names(neighbours, |it| by_region && it.position.is_none()) {
-        warn(
-            format!("no position is known of {others}"),
-            "Set region.position or region.gpsd there.",
-        )
+        let finding = format!("no position is known of {others}");
+        warn(finding, "Set region.position or region.gpsd there.")
     } else if scheme != SearchScheme::Ring && !is_complete && !neighbours.is_empty() {
         warn(
             format!("not all members within reach take part in {}", word(scheme)),

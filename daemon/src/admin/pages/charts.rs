@@ -73,11 +73,8 @@ pub(super) fn map(reports: &Reports) -> Markup {
         beyond.into_iter().partition(|(_, other, _)| near.contains(other));
     let places = lay_out(own, &near, &outward);
 
-    let roster = reports
-        .membership
-        .roster()
-        .into_iter()
-        .chain(neighbours.iter().map(|it| (it.id, it.name.clone())));
+    let heard = neighbours.iter().map(|it| (it.id, it.name.clone()));
+    let roster = reports.membership.roster().into_iter().chain(heard);
     let names = BTreeMap::from_iter(roster.map(|(id, name)| (id.tag(), printable(&name))));
     let between = between.into_iter().filter(|(a, b, _)| a < b && near.len() <= CROWD);
     let ours = neighbours.iter().map(|it| ((own, it.id.tag(), it.cost.ml), ""));
@@ -103,12 +100,10 @@ pub(super) fn map(reports: &Reports) -> Markup {
 fn lay_out(own: Tag, near: &[Tag], outward: &[(Tag, Tag, f32)]) -> BTreeMap<Tag, (f32, f32)> {
     let at = |turn: f32, reach: f32| {
         let (sin, cos) = (turn * TAU - FRAC_PI_2 + 0.6).sin_cos();
-        (
-            (WIDTH * (0.5 + 0.38 * reach * cos)).round(),
-            (MAP_HEIGHT * (0.5 + 0.39 * reach * sin)).round(),
-        )
+        let (x, y) = (0.5 + 0.38 * reach * cos, 0.5 + 0.39 * reach * sin);
+        ((WIDTH * x).round(), (MAP_HEIGHT * y).round())
     };
-    // Each of the far ones goes behind the neighbour that hears it best.
+    // Each two-hop member goes behind the neighbour that hears it best.
     let mut best = outward.to_vec();
     best.sort_by(|a, b| a.2.total_cmp(&b.2));
     let relays = BTreeMap::from_iter(best.into_iter().map(|(relay, far, _)| (far, relay)));
@@ -117,9 +112,8 @@ fn lay_out(own: Tag, near: &[Tag], outward: &[(Tag, Tag, f32)]) -> BTreeMap<Tag,
     let mut places = BTreeMap::from([(own, at(0.0, 0.0))]);
     for (position, neighbour) in near.iter().enumerate() {
         places.insert(*neighbour, at(position as f32 * slice, inner));
-        let behind = Vec::from_iter(
-            relays.iter().filter(|(_, relay)| *relay == neighbour).map(|(far, _)| *far),
-        );
+        let behind = relays.iter().filter(|(_, relay)| *relay == neighbour);
+        let behind = Vec::from_iter(behind.map(|(far, _)| *far));
         for (rank, far) in behind.iter().enumerate() {
             let aside = ((rank as f32 + 0.5) / behind.len() as f32 - 0.5) * slice.min(0.4);
             places.insert(*far, at(position as f32 * slice + aside, 1.0));

@@ -66,14 +66,8 @@ fn write(kind: MetricType, mut line: MetricEncoder, value: u64) -> fmt::Result {
 
 impl Collector for Figures {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
-        let Self {
-            status:
-                Status {
-                    uplink, cache, segments, served, traffic, mesh, datagrams, declined, node, ..
-                },
-            peers,
-            totals,
-        } = self;
+        let Self { status, peers, totals } = self;
+        let Status { uplink, cache, segments, served, traffic, mesh, datagrams, .. } = status;
         let page = &mut Page(encoder);
         let sources = [("local", served.local), ("peer", served.peer), ("origin", served.origin)];
         page.family(Counter, "served_bytes", "Bytes given to clients.", "source", sources)?;
@@ -90,57 +84,35 @@ impl Collector for Figures {
             ("prefetched", traffic.prefetched),
             ("replicated", traffic.replicated),
         ];
-        page.family(
-            Counter,
-            "traffic_bytes",
-            "Bytes that crossed this node's links.",
-            "kind",
-            kinds,
-        )?;
+        let help = "Bytes that crossed this node's links.";
+        page.family(Counter, "traffic_bytes", help, "kind", kinds)?;
         let both = [("duplicate", segments.duplicate), ("unique", segments.unique)];
-        page.family(
-            Gauge,
-            "segment_objects",
-            "Objects held.",
-            "segment",
-            both.map(|(name, it)| (name, it.objects)),
-        )?;
-        page.family(
-            Gauge,
-            "segment_bytes",
-            "Bytes of bodies held.",
-            "segment",
-            both.map(|(name, it)| (name, it.bytes)),
-        )?;
+        let objects = both.map(|(name, it)| (name, it.objects));
+        page.family(Gauge, "segment_objects", "Objects held.", "segment", objects)?;
+        let bytes = both.map(|(name, it)| (name, it.bytes));
+        page.family(Gauge, "segment_bytes", "Bytes of bodies held.", "segment", bytes)?;
         let dropped = datagrams.dropped.iter().map(|(cause, count)| (cause.as_str(), *count));
         page.family(Counter, "datagrams_dropped", "Datagrams not believed.", "cause", dropped)?;
+        let paused = cache.trouble.is_some().into();
+        let declined = status.declined.values().sum();
         for (kind, name, help, value) in [
             (Gauge, "cache_size_bytes", "What the cache may take.", cache.size),
             (Gauge, "cache_used_bytes", "What the cache takes.", cache.used),
-            (
-                Gauge,
-                "cache_paused",
-                "1 while the disk takes no objects.",
-                cache.trouble.is_some().into(),
-            ),
+            (Gauge, "cache_paused", "1 while the disk takes no objects.", paused),
             (Gauge, "uplink_down", "1 while nothing crosses the uplink.", uplink.down.into()),
             (Gauge, "members", "Members within reach, this node included.", mesh.members),
             (Gauge, "neighbours", "Members one hop away.", mesh.neighbours),
-            (Gauge, "uptime_seconds", "Time since the start.", node.uptime_seconds),
+            (Gauge, "uptime_seconds", "Time since the start.", status.node.uptime_seconds),
             (Counter, "datagrams_sent", "Datagrams sent.", datagrams.sent),
             (Counter, "datagrams_received", "Datagrams believed.", datagrams.received),
-            (Counter, "copies_declined", "Members' copies not taken.", declined.values().sum()),
+            (Counter, "copies_declined", "Members' copies not taken.", declined),
             (Counter, "rebates_earned", "In the units of ledger.price.", totals.earned),
             (Counter, "rebates_owed", "In the units of ledger.price.", totals.owed),
         ] {
             page.single(kind, name, help, value)?;
         }
-        let mut links = page.0.encode_descriptor(
-            "link_etx",
-            "Expected transmissions to a neighbour.",
-            None,
-            Gauge,
-        )?;
+        let help = "Expected transmissions to a neighbour.";
+        let mut links = page.0.encode_descriptor("link_etx", help, None, Gauge)?;
         for peer in peers.iter().filter(|peer| peer.other_wire_version.is_none()) {
             ConstGauge::new(f64::from(peer.etx))
                 .encode(links.encode_family(&[("member", peer.id.as_str())])?)?;

@@ -1,4 +1,4 @@
-//! The status page. It is one document with no script, and `html!` keeps all that it is given text.
+//! The status page. It is one document with no script, and `html!` escapes all text in it.
 
 use coopcache_control::messages::{Peer, Served, Status, Usage};
 use coopcache_control::text::{printable, size, time};
@@ -100,7 +100,7 @@ fn link(peer: &Peer) -> Markup {
     }
 }
 
-pub(crate) fn cache(Status { cache, segments, .. }: &Status) -> Markup {
+fn cache(Status { cache, segments, .. }: &Status) -> Markup {
     let row = |colour, label, usage: Usage| html! { tr { td { (key(colour, label)) } td { (usage.objects) } td { (size(usage.bytes)) } } };
     html! {
         section #cache {

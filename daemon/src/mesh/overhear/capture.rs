@@ -13,7 +13,7 @@ use tokio::io::unix::AsyncFd;
 use super::{Framing, frame};
 use crate::mesh::{BATCH, MeshHandle, ports};
 
-/// With no protocol it takes in nothing until it is bound, so no frame slips past its filter.
+/// A socket with no protocol receives nothing until it is bound, so no frame slips past its filter.
 pub(super) fn raw_socket() -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
     ignore_outgoing(&socket);
@@ -26,21 +26,14 @@ fn ignore_outgoing(socket: &Socket) {
     const PACKET_IGNORE_OUTGOING: libc::c_int = 23;
     let on: libc::c_int = 1;
     let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
+    let fd = socket.as_raw_fd();
     // SAFETY: the socket is open, and `value` points at `length` bytes that outlive the call.
-    unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_PACKET,
-            PACKET_IGNORE_OUTGOING,
-            value,
-            length,
-        )
-    };
+    unsafe { libc::setsockopt(fd, libc::SOL_PACKET, PACKET_IGNORE_OUTGOING, value, length) };
 }
 
 pub(super) struct Capture {
     frames: Box<dyn DataLinkReceiver>,
-    /// The same socket again. The runtime waits on it, so pnet never has to, and needs no thread.
+    /// A second handle on pnet's socket. The runtime waits on it, so pnet needs no thread.
     socket: AsyncFd<Socket>,
     framing: Framing,
 }

@@ -21,11 +21,8 @@ pub(super) fn between_others(framing: Framing, own_mac: [u8; 6], port: u16) -> V
         Framing::Ethernet => ethernet(),
         Framing::Radiotap => radiotap(own_mac),
     };
-    let program = [link, udp_to(port)].concat();
-    program
-        .into_iter()
-        .map(|Op(code, yes, no, k)| SockFilter::new(code as u16, yes, no, k))
-        .collect()
+    let program = [link, udp_to(port)].concat().into_iter();
+    program.map(|Op(code, yes, no, k)| SockFilter::new(code as u16, yes, no, k)).collect()
 }
 
 /// Ends with X at the EtherType.

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use capture::Capture;
 use frame::Framing;
 use radio::{Mode, Monitor};
+use socket2::Socket;
 use tokio::task::AbortHandle;
 use tracing::info;
 
@@ -24,7 +25,7 @@ pub(super) struct Overhearing {
     port: u16,
     /// Cleared for good when the right to open raw sockets turns out to be missing.
     enabled: bool,
-    /// A capability that was missed.
+    /// A capability that overhearing needs and the daemon lacks.
     pub lacking: Option<&'static str>,
     /// Failures are kept too, so that each is told and tried once while its interface lasts.
     tried: Vec<(Interface, Option<Tap>)>,
@@ -39,14 +40,8 @@ struct Tap {
 impl Overhearing {
     pub(super) fn new(mesh: &Arc<MeshHandle>) -> Self {
         let settings = &mesh.config.get().mesh;
-        let mesh = mesh.clone();
-        Self {
-            mesh,
-            port: settings.port.get(),
-            enabled: settings.overhear,
-            lacking: None,
-            tried: Vec::new(),
-        }
+        let (port, enabled) = (settings.port.get(), settings.overhear);
+        Self { mesh: mesh.clone(), port, enabled, lacking: None, tried: Vec::new() }
     }
 
     pub(super) fn names(&self) -> Vec<String> {
@@ -71,10 +66,8 @@ impl Overhearing {
         // batman-adv hands up no unicast between others.
         let mac = interface.mac.filter(|_| self.enabled && !interface.is_batman)?;
         let socket = capture::raw_socket().inspect_err(|error| {
-            self.enabled = !matches!(
-                error.raw_os_error(),
-                Some(libc::EPERM | libc::EACCES | libc::EAFNOSUPPORT)
-            );
+            let code = error.raw_os_error();
+            self.enabled = !matches!(code, Some(libc::EPERM | libc::EACCES | libc::EAFNOSUPPORT));
             self.lacking = (!self.enabled).then_some("CAP_NET_RAW");
             info!(
                 "the mesh works without overhearing, which needs raw sockets (CAP_NET_RAW): {error}"
@@ -93,12 +86,7 @@ impl Overhearing {
         })
     }
 
-    fn open(
-        &self,
-        socket: socket2::Socket,
-        interface: &Interface,
-        mac: [u8; 6],
-    ) -> io::Result<Option<Tap>> {
+    fn open(&self, socket: Socket, interface: &Interface, mac: [u8; 6]) -> io::Result<Option<Tap>> {
         let (framing, monitor) = match radio::mode_of(interface.id)? {
             Mode::Wired => (Framing::Ethernet, None),
             Mode::PeerToPeer => (Framing::Radiotap, Some(Monitor::add_beside(interface.id)?)),

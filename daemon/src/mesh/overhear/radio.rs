@@ -36,7 +36,7 @@ pub(super) enum Mode {
 
 pub(super) fn mode_of(interface: InterfaceId) -> io::Result<Mode> {
     let which = [(ATTR_IFINDEX, &interface.to_ne_bytes()[..])];
-    match open().and_then(|kernel| ask(&kernel, CMD_GET_INTERFACE, &which, ATTR_IFTYPE)) {
+    match open().and_then(|kernel| run(&kernel, CMD_GET_INTERFACE, &which, ATTR_IFTYPE)) {
         Ok(IFTYPE_ADHOC | IFTYPE_MESH_POINT) => Ok(Mode::PeerToPeer),
         Ok(_) => Ok(Mode::Other),
         // The kernel has no radios at all, or this is not one.
@@ -66,7 +66,7 @@ impl Monitor {
             (ATTR_SOCKET_OWNER, &[]),
         ];
         let owner = open()?;
-        let id = ask(&owner, CMD_NEW_INTERFACE, &wanted, ATTR_IFINDEX)?;
+        let id = run(&owner, CMD_NEW_INTERFACE, &wanted, ATTR_IFINDEX)?;
         interfaces::bring_up(id)?;
         Ok(Self { id, _owner: owner })
     }
@@ -77,7 +77,7 @@ fn open() -> io::Result<Family> {
 }
 
 /// Runs a command, and returns the number in the attribute `wanted` of its reply.
-fn ask(kernel: &Family, command: u8, attributes: &[(u16, &[u8])], wanted: u16) -> io::Result<u32> {
+fn run(kernel: &Family, command: u8, attributes: &[(u16, &[u8])], wanted: u16) -> io::Result<u32> {
     let reply = kernel.request(command, attributes)?;
     let value = attribute(&reply, wanted).and_then(|value| u32_at(value, 0));
     Ok(value.ok_or(io::ErrorKind::InvalidData)?)

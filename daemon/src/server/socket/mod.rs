@@ -30,7 +30,7 @@ use tokio::net::TcpStream;
 use crate::sys::Slot;
 use crate::types::{Body, Failure, FileSpan, Piece};
 
-/// When all seats are taken, a connection keeps its own this long while it waits for its client...
+/// When all slots are taken, a connection keeps its own this long while it waits for its client...
 pub(super) const WAITING_FOR_CLIENT: Duration = Duration::from_millis(200);
 /// ...and this long while the client waits for us.
 const WAITING_FOR_US: Duration = Duration::from_secs(5);
@@ -41,7 +41,7 @@ const UNSENT: u32 = 144 * 1024;
 /// A longer request is never taken for a repeat.
 const READ_AHEAD: usize = 2048;
 
-/// Never read or written, so it takes no memory.
+/// This buffer is never read or written, so it takes no memory.
 static PLACEHOLDER: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; CHUNK_SIZE as usize]);
 
 fn is_placeholder(slice: &[u8]) -> bool {
@@ -50,13 +50,13 @@ fn is_placeholder(slice: &[u8]) -> bool {
 
 /// How far hyper has come in what the client sends.
 enum ReadPosition {
-    /// It has taken whole requests, and nothing else.
+    /// hyper has taken whole requests, and nothing else.
     Between,
-    /// It has also been given these bytes, which end with their first blank line.
+    /// hyper has also been given these bytes, which end with their first blank line.
     Head(Vec<u8>),
-    /// There is no telling.
+    /// The position is not known.
     Untracked,
-    /// At its next read it is told that the client is done, and so gives the socket back.
+    /// At its next read hyper is told that the client is done, and so gives the socket back.
     Leaving,
     Left,
 }
@@ -76,7 +76,7 @@ pub(super) struct SocketState {
     understood: AtomicBool,
     replying: AtomicBool,
     reading: Mutex<ReadPosition>,
-    /// What the stand-ins that hyper holds stand for.
+    /// The file spans behind the placeholders that hyper holds, in order.
     spans: Mutex<VecDeque<FileSpan>>,
 }
 
@@ -127,7 +127,7 @@ impl SocketState {
     }
 }
 
-/// A reply's body on its way to the [`ClientSocket`] of the same line.
+/// A reply's body on its way to the [`ClientSocket`] of the same connection.
 pub(super) struct SendfileBody {
     pub body: Body,
     pub state: Arc<SocketState>,
@@ -179,7 +179,7 @@ impl ClientSocket {
         Self { stream, state: Arc::new(state), unread: Vec::new(), tuned: Once::new() }
     }
 
-    /// Appends what the client sends next, past hyper.
+    /// Appends what the client sends next, bypassing hyper.
     pub(super) async fn read_ahead(&mut self, bytes: &mut Vec<u8>) -> io::Result<()> {
         bytes.reserve(READ_AHEAD);
         self.stream.read_buf(bytes).await.map(drop)
@@ -190,7 +190,7 @@ impl ClientSocket {
         self.unread = bytes.into();
     }
 
-    /// Writes past hyper. With `more`, the client is still waiting afterwards.
+    /// Writes to the socket, bypassing hyper. With `more`, the client is still waiting afterwards.
     pub(super) async fn send_all(
         &mut self,
         head: &[u8],
@@ -231,13 +231,9 @@ impl ClientSocket {
         let mut spans = self.state.spans.lock();
         let span = spans.front_mut().filter(|span| span.length == length);
         let span = span.ok_or_else(|| io::Error::other("a reply is out of step with its file"))?;
-        let sent = match sendfile64(
-            &self.stream,
-            &span.file,
-            Some(&mut span.offset.cast_signed()),
-            length,
-        ) {
-            // Not every file system can.
+        let mut offset = span.offset.cast_signed();
+        let sent = match sendfile64(&self.stream, &span.file, Some(&mut offset), length) {
+            // Not every file system supports `sendfile`.
             Err(Errno::EINVAL | Errno::ENOSYS) => {
                 SockRef::from(&self.stream).send_with_flags(&span.read()?, libc::MSG_NOSIGNAL)?
             }
@@ -300,11 +296,8 @@ impl AsyncWrite for ClientSocket {
                 }
                 sent => {
                     let replying = self.state.replying.load(Relaxed);
-                    self.state.slot.keep_for(if replying {
-                        WAITING_FOR_US
-                    } else {
-                        WAITING_FOR_CLIENT
-                    });
+                    let time = if replying { WAITING_FOR_US } else { WAITING_FOR_CLIENT };
+                    self.state.slot.keep_for(time);
                     return Poll::Ready(sent);
                 }
             }

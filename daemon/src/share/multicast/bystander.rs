@@ -15,11 +15,10 @@ use crate::mesh::{Wait, Waiter};
 use crate::metrics::Counter;
 use crate::share::PeerServer;
 use crate::store::{Chunk, Kept, Object};
-use crate::sys::Stamp;
 use crate::types::{Client, Failure};
 
 const MAX_AT_ONCE: usize = 4;
-/// A cast is over when no chunk has come for this long.
+/// A multicast is over when no chunk has come for this long.
 const SILENCE: Duration = Duration::from_secs(5);
 const TIME_FOR_THE_REST: Duration = Duration::from_secs(10);
 
@@ -36,11 +35,8 @@ impl Bystander {
         self.0.iter().filter(|(of, _)| of == name).find_map(|(_, prefetch)| prefetch.upgrade())
     }
 
-    pub(super) fn wants(
-        &mut self,
-        server: &PeerServer,
-        ChunkId { name, size, .. }: &ChunkId,
-    ) -> bool {
+    pub(super) fn wants(&mut self, server: &PeerServer, subject: &ChunkId) -> bool {
+        let ChunkId { name, size, .. } = subject;
         self.0.retain(|(_, prefetch)| prefetch.strong_count() > 0);
         self.under_way(name).is_some()
             || (self.0.len() < MAX_AT_ONCE
@@ -48,11 +44,8 @@ impl Bystander {
                 && server.mesh.wants_unasked(name, *size))
     }
 
-    pub(super) async fn take(
-        &mut self,
-        server: &Arc<PeerServer>,
-        ReceivedChunk { subject, block, .. }: ReceivedChunk,
-    ) {
+    pub(super) async fn take(&mut self, server: &Arc<PeerServer>, received: ReceivedChunk) {
+        let ReceivedChunk { subject, block, .. } = received;
         let prefetch = match self.under_way(&subject.name) {
             Some(prefetch) => Ok(Some(prefetch)),
             None => self.begin(server, &subject, &block).await,
@@ -75,17 +68,9 @@ impl Bystander {
         block: &Block,
     ) -> Result<Option<Arc<Prefetch>>, Rejection> {
         let age = Duration::from_millis(block.age_millis);
-        let kept = Kept {
-            signed: block.head.clone(),
-            stamp: Stamp::now(),
-            age,
-            personal: false,
-            verified: false,
-        };
-        let ingest = Ingest::judge(&server.cache, kept)?;
-        if (server.mesh.name_of(&ingest.meta.head.key), ingest.length)
-            != (subject.name, subject.size)
-        {
+        let ingest = Ingest::judge(&server.cache, Kept::received(block.head.clone(), age))?;
+        let name = server.mesh.name_of(&ingest.meta.head.key);
+        if name != subject.name || ingest.length != subject.size {
             return Err(Rejection::Damaged);
         }
         if !ingest.is_welcome_unasked(&server.cache).await {
@@ -100,15 +85,13 @@ impl Bystander {
 }
 
 impl Prefetch {
-    /// It is kept whole and checked, or not at all.
+    /// Waits for the multicast to end. The object is then completed and checked, or discarded.
     async fn see_through(self: Arc<Self>, server: Arc<PeerServer>) {
         let mut heard = 0;
-        while let Ok(count) = timeout(
-            SILENCE,
-            self.object.wait_for(|it| Some(it.on_disk.count()).filter(|&now| now > heard)),
-        )
-        .await
-        {
+        let more_than = |heard| {
+            self.object.wait_for(move |it| Some(it.on_disk.count()).filter(|&now| now > heard))
+        };
+        while let Ok(count) = timeout(SILENCE, more_than(heard)).await {
             heard = count;
         }
         let is_mostly_here = 2 * heard >= self.ingest.meta.head.chunks().end.into();
@@ -124,12 +107,8 @@ impl Prefetch {
             audience: Audience::Background,
             ..CacheRequest::new(self.ingest.target.clone(), HeaderMap::new(), Client::Lan)?
         };
-        let mut reader = Reader::new(
-            server.cache.clone(),
-            Arc::new(request),
-            self.object.interest(0..OPEN_END, Audience::Background),
-            0..u64::MAX,
-        );
+        let interest = self.object.interest(0..OPEN_END, Audience::Background);
+        let mut reader = Reader::new(server.cache.clone(), request.into(), interest, 0..u64::MAX);
         while reader.next().await?.is_some() {}
         Ok(())
     }

@@ -23,22 +23,19 @@ use crate::cache::MulticastReceiver;
 #[derive(Default)]
 pub(crate) struct Multicasts {
     groups: Mutex<HashMap<(ObjectKey, Version, InterfaceId), Weak<sender::MulticastGroup>>>,
-    /// Held while a chunk is sent, so that all casts together keep to the radio's rate.
+    /// Held while a chunk is sent, so that all multicasts together keep to the radio's rate.
     air: tokio::sync::Mutex<()>,
 }
 
-/// Takes the datagrams of casts, for ever.
+/// Passes multicast chunks to the download that wants them, or else to the passive prefetch.
 pub(crate) async fn listen(server: Arc<PeerServer>, mut datagrams: mpsc::Receiver<Vec<u8>>) {
     let (mut gathering, mut bystander) = (Gathering::default(), Bystander::default());
     let mut cipher = None;
     while let Some(datagram) = datagrams.recv().await {
         let Some(key) = server.mesh.mesh_key() else { continue };
         cipher.take_if(|(made_from, _)| *made_from != key);
-        let Some(symbol) =
-            cipher.get_or_insert_with(|| (key.clone(), Cipher::new(&key))).1.open(&datagram)
-        else {
-            continue;
-        };
+        let (_, current) = cipher.get_or_insert_with(|| (key.clone(), Cipher::new(&key)));
+        let Some(symbol) = current.open(&datagram) else { continue };
         let is_wanted = |subject: &ChunkId| match MulticastReceiver::to(&server.cache, subject) {
             Some(receiver) => receiver.lacks(subject.chunk),
             None => bystander.wants(&server, subject),

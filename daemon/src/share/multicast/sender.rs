@@ -21,7 +21,7 @@ const GATHERING: Duration = Duration::from_secs(2);
 const UNCROWDED: f64 = 4.0;
 /// A reader that asks for nothing this long is left out.
 const ABSENT: Duration = Duration::from_secs(10);
-/// Until a reader has told its loss. Beacons measure it too roughly to go by alone.
+/// The loss assumed until a reader reports its own. Beacons measure it too roughly.
 const USUAL_LOSS: f64 = 0.12;
 /// What each chunk that a reader has missed adds to its loss.
 const MISS: f64 = 0.1;
@@ -62,7 +62,7 @@ pub(super) struct MulticastGroup {
     readers: watch::Sender<BTreeMap<u64, Subscriber>>,
 }
 
-/// One reader's place in an audience.
+/// One reader's membership of a multicast group.
 pub(crate) struct Subscription {
     server: Arc<PeerServer>,
     group: Arc<MulticastGroup>,
@@ -99,8 +99,8 @@ impl Subscription {
 
     pub(crate) fn asks_for(&self, chunk: u32) {
         self.change(|reader| {
-            (reader.position, reader.requests) =
-                ((chunk, Instant::now()), reader.requests.saturating_add(1));
+            reader.position = (chunk, Instant::now());
+            reader.requests = reader.requests.saturating_add(1);
         });
     }
 
@@ -108,7 +108,7 @@ impl Subscription {
         self.server.mesh.hears_multicast(self.node.tag())
     }
 
-    /// It has asked for unicast.
+    /// Notes that the reader has asked for unicast, which is a loss if the chunk was multicast.
     pub(crate) fn has_missed(&self, chunk: u32) {
         let miss = if self.hears() == Some(true) { MISS } else { 1.0 };
         self.change(|reader| {
@@ -119,7 +119,7 @@ impl Subscription {
     }
 
     pub(crate) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
-        // One that is given unicast runs ahead of the casts, and so never corrects a poor guess.
+        // A reader on unicast runs ahead of the multicast, and so never corrects a poor guess.
         let first_guess = if self.hears() == Some(false) { 1.0 } else { USUAL_LOSS };
         let sharers = self.streams() as f64;
         let blend = |known: f64, told: f64| known + (told - known) * LATEST;
@@ -132,7 +132,7 @@ impl Subscription {
         });
     }
 
-    /// Among how many the air is shared. All the readers that multicast serves count as one.
+    /// How many streams share the air. All the readers that multicast serves count as one.
     fn streams(&self) -> usize {
         let readers = self.group.readers.borrow();
         let others = readers.iter().filter(|(id, it)| **id != self.id && it.is_present());
@@ -145,7 +145,7 @@ impl Subscription {
     pub(crate) async fn multicast(&self, meta: &Meta, index: u32, chunk: &Chunk) -> bool {
         let config = self.server.config.get();
         let Some(rate) = config.prefetch.multicast_rate else { return false };
-        // Casting is left to this node's own source: two casters would split the crowd.
+        // Multicast is left to this node's own source, since two senders would split the group.
         if MulticastReceiver::is_open(&self.server.cache, &meta.head.key) {
             return false;
         }
@@ -165,11 +165,7 @@ impl Subscription {
     }
 
     fn has_had(&self, index: u32) -> bool {
-        self.group
-            .readers
-            .borrow()
-            .get(&self.id)
-            .is_some_and(|reader| reader.multicast.contains(index))
+        self.group.readers.borrow().get(&self.id).is_some_and(|it| it.multicast.contains(index))
     }
 
     async fn gather(&self, rate: u64) {
@@ -180,18 +176,16 @@ impl Subscription {
                 own.requests <= 2
                     && own.airtime.or_else(|| usual_airtime(readers)).is_some_and(is_slow)
             });
-            !may_wait
-                || readers
-                    .values()
-                    .all(|it| it.loss.is_some() || it.position.1.elapsed() > GATHERING)
+            let is_settled =
+                |it: &Subscriber| it.loss.is_some() || it.position.1.elapsed() > GATHERING;
+            !may_wait || readers.values().all(is_settled)
         };
         let mut readers = self.group.readers.subscribe();
-        let _ =
-            tokio::time::timeout(GATHERING, async { readers.wait_for(is_gathered).await.is_ok() })
-                .await;
+        let gathered = async { readers.wait_for(is_gathered).await.is_ok() };
+        let _ = tokio::time::timeout(GATHERING, gathered).await;
     }
 
-    /// The loss to provide for and the readers who are served by that, if this one is among them.
+    /// The loss to provide for and the readers that this serves, if this reader is among them.
     fn plan(&self, index: u32, rate: u64) -> Option<(f64, Vec<u64>)> {
         let readers = self.group.readers.borrow();
         let lacks_it = |it: &Subscriber| {
@@ -219,12 +213,8 @@ impl Subscription {
         let PeerServer { mesh, uploads, stats, .. } = &*self.server;
         let cipher = Cipher::new(&mesh.mesh_key()?);
         let name = mesh.name_of(&meta.head.key);
-        let subject = ChunkId {
-            sender: mesh.identity.id().tag(),
-            name,
-            size: meta.head.length.unwrap_or(u64::MAX),
-            chunk: index,
-        };
+        let size = meta.head.length.unwrap_or(u64::MAX);
+        let subject = ChunkId { sender: mesh.identity.id().tag(), name, size, chunk: index };
         let block = Block {
             head: meta.kept.signed.clone(),
             age_millis: meta.age_millis(),
@@ -238,9 +228,7 @@ impl Subscription {
         for datagram in datagrams {
             let bytes = datagram.len() + multicast::HEADERS;
             let delay = pace.borrow(clock::now(), bytes as u64).max(uploads.delay_for(bytes));
-            if !delay.is_zero() {
-                tokio::time::sleep(delay).await;
-            }
+            clock::pause(delay).await;
             stats.add(Counter::Multicast, datagram.len());
             mesh.send(&Transmit { to: Destination::Multicast(self.group.interface), datagram });
         }

@@ -29,6 +29,13 @@ pub(crate) struct Kept {
     pub verified: bool,
 }
 
+impl Kept {
+    /// A shareable head that has just arrived, and was `age` old then.
+    pub(crate) fn received(signed: Signed<Head>, age: Duration) -> Self {
+        Self { signed, stamp: Stamp::now(), age, personal: false, verified: false }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Meta {
     pub kept: Kept,
@@ -44,14 +51,7 @@ impl Meta {
     /// A head that this node has from the origin.
     pub(crate) fn sign(identity: &Identity, mut head: Head, age: Duration, personal: bool) -> Self {
         head.age = age.as_secs();
-        let kept = Kept {
-            signed: identity.sign(&head),
-            stamp: Stamp::now(),
-            age,
-            personal,
-            verified: false,
-        };
-        Self::new(kept, head)
+        Self::new(Kept { personal, ..Kept::received(identity.sign(&head), age) }, head)
     }
 
     /// The head of content that a digest names, which is made here whoever brings the bytes.
@@ -92,7 +92,7 @@ impl Meta {
         Self { freshness: Freshness::of(status, &headers), kept, head, status, headers, resumable }
     }
 
-    /// The same bytes after a 304 or a 206, whose fields are in `newer`.
+    /// The head for the same bytes after a 304 or a 206, whose fields are in `newer`.
     pub(crate) fn confirmed(
         &self,
         identity: &Identity,
@@ -101,28 +101,20 @@ impl Meta {
         personal: bool,
     ) -> Self {
         let headers = fields::to_stored(&fields::updated(&self.headers, newer));
-        Self::sign(
-            identity,
-            Head { headers, ..self.head.clone() },
-            age,
-            personal || self.kept.personal,
-        )
+        let head = Head { headers, ..self.head.clone() };
+        Self::sign(identity, head, age, personal || self.kept.personal)
     }
 
     pub(crate) fn with_length(&self, identity: &Identity, length: u64) -> Self {
-        Self::sign(
-            identity,
-            Head { length: Some(length), ..self.head.clone() },
-            self.age(),
-            self.kept.personal,
-        )
+        let head = Head { length: Some(length), ..self.head.clone() };
+        Self::sign(identity, head, self.age(), self.kept.personal)
     }
 
     pub(crate) fn with_verified(&self, verified: bool) -> Self {
         Self { kept: Kept { verified, ..self.kept.clone() }, ..self.clone() }
     }
 
-    /// As old as it must be for no node to use it without a word from the origin.
+    /// A copy of the head that is old enough that no node uses it without revalidation.
     pub(crate) fn expired(&self) -> Self {
         let Freshness { lifetime, directives } = self.freshness;
         let grace = directives.stale_while_revalidate.unwrap_or_default();
@@ -178,10 +170,8 @@ impl Meta {
 
     /// The share of all requests that the origin says it gets.
     pub(crate) fn popularity(&self) -> Option<f32> {
-        fields::text(&self.headers, "coop-popularity")?
-            .parse()
-            .ok()
-            .filter(|share| (0.0..=1.0).contains(share))
+        let share = fields::text(&self.headers, "coop-popularity")?.parse().ok()?;
+        (0.0..=1.0).contains(&share).then_some(share)
     }
 
     /// Whether chunks under the other head are chunks under this one.

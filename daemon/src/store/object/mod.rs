@@ -25,7 +25,7 @@ pub(crate) struct Chunk {
 
 pub(crate) struct Object {
     pub key: ObjectKey,
-    /// `None` if the store did not admit it. It stays readable after an eviction.
+    /// `None` if the store did not admit the object. The file stays readable after an eviction.
     pub file: Option<BodyFile>,
     progress: Mutex<Progress>,
     changed: Notify,

@@ -33,7 +33,7 @@ struct ReaderPosition {
 
 /// A task that is bringing in a run of chunks.
 pub(crate) struct Supplier {
-    /// What it has still to bring.
+    /// The chunks that the task has still to bring.
     pub chunks: Range<u32>,
     /// `None` while it looks for a source.
     pub via: Option<Via>,
@@ -52,7 +52,7 @@ pub(crate) enum Whereabouts<'a> {
 pub(crate) enum Pace {
     Go,
     Wait,
-    /// Nobody wants it.
+    /// No client wants the chunk.
     Stop,
 }
 
@@ -159,25 +159,20 @@ impl Progress {
 
     /// Moves every supplier past the chunks that have arrived.
     pub(crate) fn advance_suppliers(&mut self) {
-        let starts = self.suppliers.values().map(|supplier| self.first_missing(&supplier.chunks));
-        for (start, supplier) in
-            starts.collect::<Vec<_>>().into_iter().zip(self.suppliers.values_mut())
-        {
+        let starts =
+            Vec::from_iter(self.suppliers.values().map(|it| self.first_missing(&it.chunks)));
+        for (start, supplier) in starts.into_iter().zip(self.suppliers.values_mut()) {
             supplier.chunks.start = start.unwrap_or(supplier.chunks.end);
         }
     }
 
     pub(crate) fn pace(&self, chunk: u32) -> Pace {
-        let (ahead, behind) = (
-            if self.storing { AHEAD_ON_DISK } else { AHEAD_IN_MEMORY },
-            if self.is_seekable() { NEAR } else { u32::MAX },
-        );
+        let ahead = if self.storing { AHEAD_ON_DISK } else { AHEAD_IN_MEMORY };
+        let behind = if self.is_seekable() { NEAR } else { u32::MAX };
         let wanting = self.readers.values().filter(|reader| {
             chunk < reader.chunks.end && reader.chunks.start.saturating_sub(chunk) <= behind
         });
-        let lags = || {
-            wanting.clone().map(|reader| (chunk.saturating_sub(reader.chunks.start), reader.moved))
-        };
+        let lags = || wanting.clone().map(|it| (chunk.saturating_sub(it.chunks.start), it.moved));
         let at_the_edge =
             |(lag, moved): (u32, Instant)| lag == MEMORY_LAG && moved.elapsed() < STRAGGLER;
         match lags().map(|(lag, _)| lag).min() {
@@ -192,7 +187,7 @@ impl Progress {
         self.suppliers.get(&supplier).map(|it| it.chunks.clone()).unwrap_or_default()
     }
 
-    /// The same in bytes, for the core.
+    /// The bytes that a supplier has still to bring, in the core's terms.
     pub(crate) fn body_for(&self, supplier: u64) -> BodyRange {
         let run = self.run_of(supplier);
         let run_end = (run.end < self.meta.head.chunks().end).then(|| offset_of(run.end));
@@ -207,8 +202,8 @@ impl Progress {
         self.readers.values().map(|reader| reader.audience).max().unwrap_or(Audience::Nobody)
     }
 
-    /// `start` is all that this connection and those before it have brought of the chunk, of which
-    /// what lies before `from` has been shown.
+    /// Shows readers the start of a chunk. `start` is all that this connection and earlier ones
+    /// have brought of it, and the bytes before `from` have been shown already.
     pub(crate) fn show_from_origin(&mut self, chunk: u32, start: &[u8], from: usize) {
         if self.is_next(chunk) {
             self.tails.show(chunk, start, from, Via::Origin);
@@ -259,10 +254,8 @@ impl Progress {
         audience: Audience,
     ) -> u64 {
         self.next_id += 1;
-        self.readers.insert(
-            self.next_id,
-            ReaderPosition { chunks, moved: Instant::now(), is_client, audience },
-        );
+        let reader = ReaderPosition { chunks, moved: Instant::now(), is_client, audience };
+        self.readers.insert(self.next_id, reader);
         self.next_id
     }
 

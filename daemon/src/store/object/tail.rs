@@ -57,7 +57,7 @@ impl Tails {
         copy(self.by_chunk.get(&chunk)?.bytes.get(offset..)?)
     }
 
-    /// The same for a member.
+    /// For a member: the bytes from `offset` on that this node has had from the origin itself.
     pub(crate) fn read_own(&self, chunk: u32, offset: usize) -> Option<Bytes> {
         let tail = self.by_chunk.get(&chunk)?;
         copy(tail.bytes.get(offset..tail.own)?)
