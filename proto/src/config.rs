@@ -9,7 +9,7 @@ use crate::{Energy, Metric, SearchScheme, Threshold};
 
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// Shown to other members. It proves nothing.
+    /// The name that other members are shown. It is not authenticated.
     pub node_name: String,
     /// Bytes that the objects may take.
     pub capacity: u64,
@@ -21,14 +21,14 @@ pub struct Config {
     pub move_budget: u64,
     pub scheme: SearchScheme,
     pub max_hops: u8,
-    /// In place of the ring, one query to the hop limit. It is there to be compared with.
+    /// Replaces the ring by one query to the hop limit, as a baseline for comparisons.
     pub floods: bool,
     /// The least time that neighbours get to answer, however short the measured round trips.
     pub min_wait: Duration,
     pub metric: Metric,
-    /// A node that has heard no member for this long has been away.
+    /// After hearing no member for this long, a node revalidates its changeable copies.
     pub doubt_after: Option<Duration>,
-    /// How long users wait for a member. A meeting within it makes two nodes close.
+    /// How long users wait for a member. Two nodes that meet within this time count as close.
     pub tolerable_delay: Duration,
     /// How long a copy that nobody nearby has is expected to be kept.
     pub presence_time: Duration,
@@ -37,7 +37,7 @@ pub struct Config {
     pub energy: Energy,
     pub prefetch: Threshold,
     /// Under the region scheme, the longest that a copy is used without polling its home for changes.
-    /// With none, changes are reported to all.
+    /// With `None`, changes are reported to all members.
     pub region_refresh: Option<Duration>,
     pub replication: Replicating,
     pub firewall: Option<Firewalling>,
@@ -120,9 +120,9 @@ impl ReplicationScheme {
 pub struct Replicating {
     pub scheme: ReplicationScheme,
     pub period: Duration,
-    /// Of the cache.
+    /// The share of the cache that replicas may take.
     pub share: f64,
-    /// The bytes that a node fetches for it in a period.
+    /// The bytes of replicas that a node may fetch in one period.
     pub budget: u64,
     /// The higher, the sooner a delegate hands a replica off to a larger partition.
     pub theta: f64,

@@ -19,15 +19,15 @@ pub enum Action {
         version: Option<Version>,
         age: Duration,
     },
-    /// The node was away and may have missed such reports, so all its changeable copies are uncertain.
+    /// The node was away and may have missed reports, so all its changeable copies are uncertain.
     Returned,
     /// There is a new table of regions, to be stored.
     RegionsChanged,
-    /// `Node::next_replica` has something.
+    /// `Node::next_replica` has a replica to fetch.
     ReplicasWanted,
     /// The firewall has imported other rules.
     RulesChanged,
-    /// A member's word on its uplink, for `Line::hear`.
+    /// A member's news of its uplink, for `Line::hear`.
     Line(NodeId, LineNews),
     Neighbour(NeighbourEvent),
 }
@@ -35,9 +35,9 @@ pub enum Action {
 /// A search gives `Sources` or `Nobody` once, and after either perhaps `Late`.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Finding {
-    /// Members that have it or are fetching it, the best first.
+    /// Members that have the object or are fetching it, the best first.
     Sources(Vec<Source>),
-    /// It is for this node to fetch, and others follow it until it ends the search. The members in
+    /// This node is to fetch the object, and others follow it until it ends the search. Members in
     /// `stale` have copies that a conditional request might revive.
     Nobody { stale: Vec<Source> },
     /// One more source. After `Nobody` it means that this node could leave the fetching to another.
@@ -51,6 +51,6 @@ pub struct Take {
     pub giver: NodeId,
     pub name: Name,
     pub version: Version,
-    /// The room that it may take.
+    /// The most bytes that the copy may take.
     pub size: u64,
 }

@@ -3,49 +3,49 @@
 use std::time::Duration;
 
 use super::{
-    Audience, Defeat, Fetch, Line, Needs, Order, OriginFault, Plan, REVIEW_EVERY, StandIn, Step,
-    pause_after,
+    Audience, Defeat, Fetch, FetchContext, Line, Needs, Order, OriginFault, Plan, REVIEW_EVERY,
+    StandIn, Step, pause_after,
 };
 use crate::Time;
 use crate::object::CHUNK_SIZE;
 
 /// Tries of an origin that answers and yet brings nothing new.
 const MAX_FRUITLESS_TRIES: u32 = 3;
-/// A client bears this many times the silence that a follower does. A new connection pays again
-/// for what was on its way, so it is not made lightly.
-const CLIENTS_BEAR: u32 = 3;
+/// A client tolerates this many times the silence that a follower does. A new connection downloads
+/// again what was in flight, so it is not made lightly.
+const CLIENT_TOLERANCE: u32 = 3;
 /// The longest that a sender's TCP waits between two tries (RFC 6298 §2.5, as Linux has it).
 const LONGEST_RETRANSMISSION: Duration = Duration::from_mins(2);
-/// From here on a few of TCP's back-offs outlast a client's patience.
+/// From this round trip on, a few of TCP's back-offs outlast a client's time-out.
 const LONG_ROUND_TRIP: Duration = Duration::from_millis(500);
 /// A download that replaced a fetcher's must be this many times as fast to go on.
 const WORTH_A_SECOND_COPY: f64 = 1.25;
 
 /// One request, from its start to the end of its reply.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Attempt {
     began: Time,
     answered: Option<Time>,
     heard: Time,
-    /// When it last had the line checked.
+    /// When this attempt last had the line checked.
     checked: Time,
-    /// The last moment of an outage that has come since anything was heard.
+    /// The last moment of an outage since `heard`, if no download moved during that outage.
     cut_off: Option<Time>,
-    /// The same, even if that may have been only a full queue.
+    /// There has been an outage since `heard`, even if it may have been only a full queue.
     has_met_outage: bool,
     has_met_queue: bool,
-    /// Since when its pace has been timed, and where the body was then.
+    /// When the timing of the download's rate began, and where the body was then.
     timed: Option<(Time, u64)>,
-    /// It is so short that people can wait for its end.
+    /// The request is so short that it need not yield the line to people.
     is_slice: bool,
 }
 
 /// The failures since the body last grew.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Failing {
     since: Time,
     tries: u32,
-    /// Those for which neither an outage nor a full queue is to blame.
+    /// The tries for which neither an outage nor a full queue is to blame.
     fruitless: u32,
     refusing_since: Option<Time>,
 }
@@ -88,17 +88,9 @@ impl Fetch {
         }
         let is_slice =
             is_background && self.has_yielded && needs.body.is_some_and(|it| it.is_seekable);
-        self.attempt = Some(Attempt {
-            began: now,
-            answered: None,
-            heard: now,
-            checked: now,
-            cut_off: None,
-            has_met_outage: false,
-            has_met_queue: false,
-            timed: None,
-            is_slice,
-        });
+        let attempt =
+            Attempt { began: now, heard: now, checked: now, is_slice, ..Default::default() };
+        self.attempt = Some(attempt);
         self.note_use(now, line, needs);
         Step::AskOrigin { at_most: is_slice.then(|| line.slice()) }
     }
@@ -118,13 +110,8 @@ impl Fetch {
         self.note_use(now, line, needs);
     }
 
-    pub(super) fn origin_failed(
-        &mut self,
-        now: Time,
-        line: &mut Line,
-        needs: &Needs,
-        fault: OriginFault,
-    ) {
+    pub(super) fn origin_failed(&mut self, context: &mut FetchContext, fault: OriginFault) {
+        let FetchContext { now, ref mut line, needs } = *context;
         let (heard, has_met_outage) =
             self.attempt.take().map_or((now, false), |it| (it.heard, it.has_met_outage));
         if let (Some(host), OriginFault::NoWay | OriginFault::Timeout) = (&self.host, fault) {
@@ -138,12 +125,7 @@ impl Fetch {
         let is_origins_doing = matches!(fault, OriginFault::Timeout | OriginFault::Broken)
             && !is_lines_doing
             && !self.is_silent(now, line);
-        let failing = self.failing.get_or_insert(Failing {
-            since: now,
-            tries: 0,
-            fruitless: 0,
-            refusing_since: None,
-        });
+        let failing = self.failing.get_or_insert(Failing { since: now, ..Failing::default() });
         failing.tries += 1;
         failing.fruitless += u32::from(is_origins_doing);
         failing.refusing_since =
@@ -173,19 +155,14 @@ impl Fetch {
     }
 
     fn return_to_outrun_fetcher(&mut self, now: Time, line: &mut Line) -> bool {
-        let outrun = self.outrun.take().inspect(|(fetcher, rate)| {
-            self.failed.forgive(fetcher);
-            line.proved_no_better(now, fetcher, *rate);
-        });
-        outrun.is_some()
+        let Some((fetcher, rate)) = self.outrun.take() else { return false };
+        self.failed.forgive(&fetcher);
+        line.proved_no_better(now, &fetcher, rate);
+        true
     }
 
-    pub(super) fn review_origin(
-        &mut self,
-        now: Time,
-        line: &mut Line,
-        needs: &Needs,
-    ) -> Option<Order> {
+    pub(super) fn review_origin(&mut self, context: &mut FetchContext) -> Option<Order> {
+        let FetchContext { now, ref mut line, needs } = *context;
         let Attempt { answered, heard, is_slice, .. } = *self.attempt.as_ref()?;
         if needs.audience == Audience::Background
             && self.host.is_some()
@@ -205,7 +182,7 @@ impl Fetch {
             return self.end_step(Plan::Origin);
         }
         if now - heard >= line.stall_timeout() || self.is_silent(now, line) {
-            return self.review_silence(now, line, needs);
+            return self.review_silence(context);
         }
         let running_for = now - answered?;
         if running_for >= line.window() && self.host.is_some() {
@@ -237,10 +214,11 @@ impl Fetch {
     }
 
     /// A new connection tells a dead line from a dead connection, and both from a slow origin.
-    fn review_silence(&mut self, now: Time, line: &mut Line, needs: &Needs) -> Option<Order> {
+    fn review_silence(&mut self, context: &mut FetchContext) -> Option<Order> {
+        let FetchContext { now, ref mut line, needs } = *context;
         let outage = self.outage(now, line);
         let heard = self.attempt.as_ref()?.heard;
-        let factor = if needs.audience == Audience::Members { 1 } else { CLIENTS_BEAR };
+        let factor = if needs.audience == Audience::Members { 1 } else { CLIENT_TOLERANCE };
         let among_others =
             line.standstill_among_others(now, heard, self.timeout, line.standstill(1));
         let standstill = line.standstill(factor).max(among_others);
@@ -276,7 +254,7 @@ impl Fetch {
         }
         let may_ask_again = needs.body.is_none_or(|body| body.is_seekable);
         let fruitless = self.failing.map_or(0, |failing| failing.fruitless);
-        let bearable = match (attempt.cut_off, needs.body) {
+        let time_limit = match (attempt.cut_off, needs.body) {
             // The sender has backed off for as long as the line was gone.
             (Some(_), _) if may_ask_again => return self.end_step(Plan::Origin),
             (Some(end), _) => {
@@ -290,8 +268,8 @@ impl Fetch {
             }
             (None, _) => self.timeout,
         };
-        (silence >= bearable).then(|| {
-            self.origin_failed(now, line, needs, OriginFault::Timeout);
+        (silence >= time_limit).then(|| {
+            self.origin_failed(context, OriginFault::Timeout);
             if let Plan::GiveUp(defeat) = &mut self.plan {
                 *defeat = Defeat::Silence;
             }

@@ -1,4 +1,4 @@
-//! The members that one download has found wanting.
+//! The members that have failed one download.
 
 use std::collections::BTreeMap;
 
@@ -27,22 +27,23 @@ pub enum SourceFault {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum FailureRecord {
-    /// It may have been the radio, so the member gets another try.
-    Mishap,
-    SecondMishap,
-    Out,
+enum Failure {
+    /// One transient failure. The radio may be to blame, so the member gets another try.
+    Transient,
+    /// Several transient failures. The member is avoided until those are forgotten.
+    Repeated,
+    Permanent,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct FailedSources {
-    members: BTreeMap<NodeId, FailureRecord>,
+    members: BTreeMap<NodeId, Failure>,
     is_round_counted: bool,
 }
 
 impl FailedSources {
     pub(super) fn without(suspects: impl IntoIterator<Item = NodeId>) -> Self {
-        let members = suspects.into_iter().map(|node| (node, FailureRecord::Out)).collect();
+        let members = suspects.into_iter().map(|node| (node, Failure::Permanent)).collect();
         Self { members, is_round_counted: false }
     }
 
@@ -52,29 +53,26 @@ impl FailedSources {
 
     /// Returns whether this is the first fault since the last search that has cost time.
     pub(super) fn note(&mut self, node: NodeId, fault: SourceFault) -> bool {
-        let standing = match (fault, self.members.get(&node)) {
+        let failure = match (fault, self.members.get(&node)) {
             (SourceFault::Busy, _) => return false,
-            (SourceFault::Stalled | SourceFault::Slower | SourceFault::Unfit, _) => {
-                FailureRecord::Out
-            }
-            (_, Some(FailureRecord::Out)) => FailureRecord::Out,
-            (_, Some(_)) => FailureRecord::SecondMishap,
-            (_, None) => FailureRecord::Mishap,
+            (SourceFault::Stalled | SourceFault::Slower | SourceFault::Unfit, _)
+            | (_, Some(Failure::Permanent)) => Failure::Permanent,
+            (_, Some(_)) => Failure::Repeated,
+            (_, None) => Failure::Transient,
         };
         if self.members.len() < MAX_REMEMBERED {
-            self.members.insert(node, standing);
+            self.members.insert(node, failure);
         }
         fault != SourceFault::Missing && !std::mem::replace(&mut self.is_round_counted, true)
     }
 
     pub(super) fn to_avoid(&self) -> Vec<NodeId> {
-        let avoided =
-            self.members.iter().filter(|(_, standing)| **standing != FailureRecord::Mishap);
+        let avoided = self.members.iter().filter(|(_, failure)| **failure != Failure::Transient);
         avoided.map(|(node, _)| *node).collect()
     }
 
-    pub(super) fn forget_mishaps(&mut self) {
-        self.members.retain(|_, standing| *standing == FailureRecord::Out);
+    pub(super) fn forget_transient(&mut self) {
+        self.members.retain(|_, failure| *failure == Failure::Permanent);
     }
 
     pub(super) fn forgive(&mut self, node: &NodeId) {

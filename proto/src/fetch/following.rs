@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
-use super::probe::Doubt;
-use super::{Audience, Defeat, Fetch, Line, Meter, Needs, Order, Plan, SourceFault};
+use super::probe::Symptom;
+use super::{Audience, Defeat, Fetch, FetchContext, Line, Meter, Needs, Order, Plan, SourceFault};
 use crate::object::CHUNK_SIZE;
 use crate::{NodeId, Time};
 
 /// A member that is alive says something at least once a second.
 pub const LEAST_SILENCE: Duration = Duration::from_secs(3);
-/// One connection may be this many times as silent while the member's others move.
+/// One connection may be silent this many times as long while the member's others move.
 const CROWDED_OUT: u32 = 10;
 /// Bytes a second below which a holder is left, unless the line is known to be slower still.
 const TRICKLE: f64 = 4096.0;
@@ -21,29 +21,30 @@ const LONGEST_GRACE: Duration = Duration::from_secs(4);
 /// What a member has said or sent.
 #[derive(Clone, Copy, Debug)]
 pub enum Sign {
-    /// It waits for the origin, which has sent it so many more bytes.
+    /// The member waits for the origin, which has sent it this many more bytes.
     Fetching(u64),
-    /// Other readers have its upload slots.
+    /// Other readers have the member's upload slots.
     Queued,
-    /// Bytes of a chunk that it is still downloading.
+    /// Bytes of a chunk that the member is still downloading.
     Part(u64),
-    /// Bytes of a chunk that it has whole.
+    /// Bytes of a chunk that the member has whole.
     Bytes(u64),
 }
 
-#[derive(Debug)]
+/// What one download has observed of one member.
+#[derive(Debug, Default)]
 pub(super) struct Watch {
     longest_silence: Duration,
     heard: Time,
     moved: Time,
-    /// When it last had the line checked.
+    /// When a wait for this member last had the line checked.
     checked: Time,
     has_head: bool,
     has_delivered: bool,
     credit: u64,
-    /// When it last showed that it waits for the origin.
+    /// When the member last showed that it waits for the origin.
     fetching: Option<Time>,
-    /// Since when its download has been seen to move.
+    /// Since when the member's download has been seen to move.
     observed: Option<Time>,
     download: Meter,
     /// Since when the radio has been timed, and the member's count of bytes then.
@@ -52,19 +53,8 @@ pub(super) struct Watch {
 
 impl Watch {
     fn new(now: Time) -> Self {
-        Self {
-            longest_silence: LEAST_SILENCE,
-            heard: now,
-            moved: now,
-            checked: now,
-            has_head: false,
-            has_delivered: false,
-            credit: 0,
-            fetching: None,
-            observed: None,
-            download: Meter::default(),
-            timed: None,
-        }
+        let longest_silence = LEAST_SILENCE;
+        Self { longest_silence, heard: now, moved: now, checked: now, ..Self::default() }
     }
 
     fn is_fetching(&self) -> bool {
@@ -74,42 +64,45 @@ impl Watch {
     /// Returns how many bytes the sign shows to have crossed the member's line just now.
     fn note(&mut self, now: Time, sign: Sign) -> u64 {
         self.heard = now;
+        match sign {
+            Sign::Queued => {
+                (self.fetching, self.timed) = (None, None);
+                0
+            }
+            Sign::Fetching(claimed) => self.note_progress(now, claimed),
+            Sign::Part(bytes) | Sign::Bytes(bytes) => {
+                self.note_bytes(now, bytes, matches!(sign, Sign::Part(_)))
+            }
+        }
+    }
+
+    fn note_bytes(&mut self, now: Time, bytes: u64, is_part: bool) -> u64 {
         let was_fetching = self.is_fetching();
-        let (Sign::Part(bytes) | Sign::Bytes(bytes)) = sign else {
-            return self.note_word(now, sign);
-        };
         // What was believed as progress does not count twice.
         let credited = self.credit.min(bytes);
         self.credit -= credited;
         let is_first = !std::mem::replace(&mut self.has_delivered, true);
         self.moved = now;
-        if matches!(sign, Sign::Part(_)) {
+        if is_part {
             self.fetching = Some(now);
         }
-        // The first bytes are all that it had got before we came.
+        // The first bytes are a backlog from before this node began to follow.
         if was_fetching && !is_first { bytes - credited } else { 0 }
     }
 
-    fn note_word(&mut self, now: Time, sign: Sign) -> u64 {
-        match sign {
-            Sign::Queued => (self.fetching, self.timed) = (None, None),
-            Sign::Fetching(claimed) => {
-                let believed = claimed.min(MAX_CREDIT - self.credit) * u64::from(self.has_head);
-                self.credit += believed;
-                self.fetching = Some(now);
-                self.moved = if believed > 0 { now } else { self.moved };
-                return believed;
-            }
-            _ => {}
-        }
-        0
+    fn note_progress(&mut self, now: Time, claimed: u64) -> u64 {
+        let believed = claimed.min(MAX_CREDIT - self.credit) * u64::from(self.has_head);
+        self.credit += believed;
+        self.fetching = Some(now);
+        self.moved = if believed > 0 { now } else { self.moved };
+        believed
     }
 
     pub(super) fn has_moved_since(&self, time: Time) -> bool {
         self.moved > time
     }
 
-    /// When it was lost, and the rate of its download if it was making one.
+    /// When the member was lost, and the rate of its download if it was making one.
     pub(super) fn as_lost(&self, now: Time, line: &Line) -> Option<(Time, Option<f64>)> {
         let rate = self.is_fetching().then(|| self.download.peak(now, line.window()));
         self.has_delivered.then_some((now, rate))
@@ -123,7 +116,7 @@ impl Fetch {
         if needs.body.is_some() && !watch.has_head {
             (watch.has_head, watch.moved) = (true, now);
         }
-        // Time in which nothing was asked of it says nothing of it.
+        // A member is not judged by the time in which nothing was asked of it.
         if now - watch.heard >= LEAST_SILENCE / 3 {
             (watch.moved, watch.observed, watch.timed) = (now, None, None);
         }
@@ -148,7 +141,7 @@ impl Fetch {
         }
     }
 
-    /// A radio that flaps is soon back, and the slower the line, the more that saves.
+    /// A radio that flaps is soon back, and waiting for it saves more the slower the line is.
     pub(super) fn may_wait_for_lost_member(&self, now: Time, line: &Line, needs: &Needs) -> bool {
         let (Some((since, their_rate)), Some(body)) = (self.lost, needs.body) else { return false };
         let grace = match line.rate(now).or(their_rate) {
@@ -160,11 +153,10 @@ impl Fetch {
 
     pub(super) fn review_source(
         &mut self,
-        now: Time,
-        line: &mut Line,
-        needs: &Needs,
+        context: &mut FetchContext,
         node: NodeId,
     ) -> Option<Order> {
+        let FetchContext { now, ref line, .. } = *context;
         let has_no_line = self.outage(now, line).is_some();
         let watch = self.watches.get_mut(&node)?;
         let (last_sent, total) = line.sent_by(&node).unwrap_or((Time::START, 0));
@@ -174,7 +166,7 @@ impl Fetch {
         }
         if watch.is_fetching() {
             watch.timed = None;
-            return self.review_fetcher(now, line, needs, node);
+            return self.review_fetcher(context, node);
         }
         if now - watch.moved >= self.timeout.max(CROWDED_OUT * LEAST_SILENCE) && !is_sending {
             return Some(Order::Leave(SourceFault::Trickle));
@@ -189,19 +181,14 @@ impl Fetch {
         (rate > 0.0 && rate < least && !has_no_line).then_some(Order::Leave(SourceFault::Trickle))
     }
 
-    /// The member is alive, and says that it waits for the origin.
-    fn review_fetcher(
-        &mut self,
-        now: Time,
-        line: &mut Line,
-        needs: &Needs,
-        node: NodeId,
-    ) -> Option<Order> {
+    /// Judges a member that is alive, and says that it waits for the origin.
+    fn review_fetcher(&mut self, context: &mut FetchContext, node: NodeId) -> Option<Order> {
+        let FetchContext { now, ref mut line, needs } = *context;
         let (outage, is_silent) = (self.outage(now, line), self.is_silent(now, line));
         let moved = self.watches.get(&node)?.moved.max(line.back_since(self.host.as_ref()));
         let still = now - moved;
         if still < line.stall_timeout() {
-            return self.review_pace(now, line, needs, node);
+            return self.review_pace(context, node);
         }
         if self.probe.as_ref().is_some_and(|probe| probe.has_shown_a_stall(node, moved)) {
             return Some(Order::Leave(SourceFault::Stalled));
@@ -214,10 +201,10 @@ impl Fetch {
             watch.checked = now;
             line.check(now, host);
         }
-        // By then a fetcher that is honest has made a new connection.
-        let is_overdue = still
-            >= line.standstill(1)
-                + line.standstill_among_others(now, moved, self.timeout, 2 * line.standstill(1));
+        // An honest fetcher has made a new connection by the time that it is overdue.
+        let crowded =
+            line.standstill_among_others(now, moved, self.timeout, 2 * line.standstill(1));
+        let is_overdue = still >= line.standstill(1) + crowded;
         if is_overdue && line.has_stalled_since(&node, moved) {
             return Some(Order::Leave(SourceFault::Stalled));
         }
@@ -234,7 +221,7 @@ impl Fetch {
             if still >= self.timeout + line.standstill(1) {
                 return Some(Order::Leave(SourceFault::Stalled));
             }
-            if may_probe && let Some(order) = self.probe(now, line, node, Doubt::Standstill(moved))
+            if may_probe && let Some(order) = self.probe(context, node, Symptom::Standstill(moved))
             {
                 return Some(order);
             }
@@ -242,14 +229,10 @@ impl Fetch {
         if is_overdue { self.look_around(now, needs) } else { None }
     }
 
-    /// The member's download moves. Another way must be much faster, and for long enough to matter.
-    fn review_pace(
-        &mut self,
-        now: Time,
-        line: &mut Line,
-        needs: &Needs,
-        node: NodeId,
-    ) -> Option<Order> {
+    /// Judges a member whose download moves. It is left only for a way that is much faster, and
+    /// only if enough of the body remains for that to matter.
+    fn review_pace(&mut self, context: &mut FetchContext, node: NodeId) -> Option<Order> {
+        let FetchContext { now, ref mut line, needs } = *context;
         let (watch, body) = (self.watches.get(&node)?, needs.body?);
         let observed_for =
             now - watch.observed.filter(|since| *since >= line.back_since(self.host.as_ref()))?;
@@ -281,6 +264,6 @@ impl Fetch {
             return Some(Order::Leave(SourceFault::Slower));
         }
         let length = body.position + body.left();
-        self.probe(now, line, node, Doubt::Pace { length })
+        self.probe(context, node, Symptom::Pace { length })
     }
 }

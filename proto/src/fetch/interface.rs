@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Sign, SourceFault};
 use crate::{NodeId, Source};
 
-/// How things stand with the object and its readers. The driver tells it anew with each call.
+/// The state of the object and its readers. The driver passes it anew with each call.
 #[derive(Clone, Copy, Debug)]
 pub struct Needs {
     /// The mesh may hear of the object.
@@ -18,14 +18,14 @@ pub struct Needs {
     pub body: Option<BodyRange>,
 }
 
-/// The most pressing of those who wait.
+/// The most urgent kind of reader that waits for the object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Audience {
     Nobody,
-    /// The queue, a replica or a refresh. It yields the line to people.
+    /// The queue, a replica or a refresh. Such work yields the line to people.
     Background,
     Clients,
-    /// Other members follow this download, and will soon doubt a standstill.
+    /// Other members follow this download, and will soon leave it if it stalls.
     Members,
 }
 
@@ -57,18 +57,18 @@ impl BodyRange {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
-    /// Begin a search in place of any earlier one, and tell what it finds. If it finds nobody it is
-    /// this node's claim, to be kept through the steps that follow.
+    /// Begin a search in place of any earlier one, and report what it finds. A search that finds
+    /// nobody is this node's claim, and is to be kept through the steps that follow.
     Search {
         avoid: Vec<NodeId>,
         will_fetch: bool,
         thorough: bool,
     },
-    /// The same as a search that finds nobody, with no asking: this node has the better line.
+    /// Claim the download without asking anyone, since this node has the better line.
     Claim,
     /// Read from these members, the best first.
     Read(Vec<Source>),
-    /// Ask the origin for what is missing, or for at most so many bytes of it.
+    /// Ask the origin for what is missing, or for `at_most` bytes of it.
     AskOrigin {
         at_most: Option<u64>,
     },
@@ -81,7 +81,7 @@ pub enum Step {
 pub enum Defeat {
     /// The origin was not to be asked.
     NoMember,
-    /// The origin has failed, as the driver last told.
+    /// The origin has failed in the way that the driver last reported.
     OriginFailed,
     /// Nothing comes from the origin.
     Silence,
@@ -91,7 +91,7 @@ pub enum Defeat {
 pub enum FetchEvent {
     /// What a search has found. With no source, it is for this node to fetch.
     Found(Vec<Source>),
-    /// All that it found were fetchers whose word is not enough for this object.
+    /// The search found only fetchers that are not trusted for this object.
     FoundUntrusted,
     /// The body is now read from members, whatever the last step was.
     Following,
@@ -107,7 +107,7 @@ pub enum FetchEvent {
     /// The reply's head or some of its body has come, or a reader has made room for more.
     OriginSent,
     OriginFailed(OriginFault),
-    /// A probe has brought so many bytes; none if it failed.
+    /// A probe has brought this many bytes, or 0 if it failed.
     Probed(u64),
 }
 
@@ -116,9 +116,9 @@ pub enum OriginFault {
     /// There is no route, or no address.
     NoWay,
     Timeout,
-    /// It refuses the connection, or answers that it cannot serve now.
+    /// The origin refuses the connection, or answers that it cannot serve now.
     Unavailable,
-    /// Its reply makes no sense, or ends early.
+    /// The reply makes no sense, or ends early.
     Broken,
     /// Trying again would not help.
     Final,
@@ -130,7 +130,7 @@ pub enum Order {
     EndStep,
     /// Stop reading from the member under review, and report this fault.
     Leave(SourceFault),
-    /// Beside this step, fetch so many of the object's first bytes, drop them, and report that.
+    /// Beside this step, fetch this many of the object's first bytes, drop them, and report that.
     Probe(u64),
     /// Beside this step, search without a claim, and give the sources to [`Fetch::prefers`](super::Fetch::prefers).
     LookAround { avoid: Vec<NodeId> },

@@ -7,7 +7,7 @@ use crate::Time;
 const SLOT: Duration = Duration::from_millis(250);
 const SLOTS: usize = 64;
 
-/// Remembers the last 16 s.
+/// A meter remembers the last 16 s.
 #[derive(Debug)]
 pub(super) struct Meter {
     bytes: [u32; SLOTS],

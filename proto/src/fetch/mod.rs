@@ -43,7 +43,7 @@ pub const REVIEW_EVERY: Duration = Duration::from_millis(200);
 
 /// Searches whose sources bring nothing, before the origin is asked whatever the members say.
 const MAX_FRUITLESS_SEARCHES: u32 = 3;
-/// The same where the sources were only busy, or had just handed the download on.
+/// The limit on all searches, including those whose sources were busy or had handed over.
 const MAX_SEARCHES: u32 = 12;
 /// Identities cost nothing, so only this many fetchers may stall or crawl in one download.
 const MAX_FETCHERS_LEFT: u32 = 4;
@@ -54,8 +54,9 @@ const LONGEST_GAP_BETWEEN_LOOKS: Duration = Duration::from_secs(32);
 const URGENT_WAIT: Duration = Duration::from_secs(10);
 
 /// What comes after the present step.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 enum Plan {
+    #[default]
     Search,
     Claim,
     Read(Vec<Source>),
@@ -63,7 +64,7 @@ enum Plan {
     GiveUp(Defeat),
 }
 
-/// A time that comes round at doubling gaps.
+/// A timer whose gaps double.
 #[derive(Debug, Default)]
 struct Backoff {
     due: Time,
@@ -81,7 +82,14 @@ impl Backoff {
     }
 }
 
-#[derive(Debug)]
+/// The arguments that the driver passes with each review.
+struct FetchContext<'a> {
+    now: Time,
+    line: &'a mut Line,
+    needs: &'a Needs,
+}
+
+#[derive(Debug, Default)]
 pub struct Fetch {
     /// `None` for an origin that is not reached over the line.
     host: Option<Host>,
@@ -125,31 +133,8 @@ impl Fetch {
         timeout: Duration,
         suspects: impl IntoIterator<Item = NodeId>,
     ) -> Self {
-        Self {
-            host,
-            timeout,
-            began: now,
-            plan: Plan::Search,
-            pause: None,
-            furthest: 0,
-            has_begun: false,
-            failed: FailedSources::without(suspects),
-            searches: 0,
-            fruitless_searches: 0,
-            fetchers_left: 0,
-            was_thorough: false,
-            last_resort: None,
-            looks: Backoff::default(),
-            lost: None,
-            outrun: None,
-            watches: BTreeMap::new(),
-            probe: None,
-            attempt: None,
-            failing: None,
-            has_yielded: false,
-            has_replaced_a_crawl: false,
-            has_asked_twice: false,
-        }
+        let failed = FailedSources::without(suspects);
+        Self { host, timeout, began: now, failed, ..Self::default() }
     }
 
     /// The members that a search is to pass over.
@@ -166,7 +151,7 @@ impl Fetch {
             self.furthest = body.position;
             (self.searches, self.fruitless_searches, self.failing) = (0, 0, None);
             self.last_resort = None;
-            self.failed.forget_mishaps();
+            self.failed.forget_transient();
         }
         if let Some(pause) = self.pause.take() {
             return Step::Pause(pause);
@@ -196,7 +181,9 @@ impl Fetch {
             FetchEvent::Heard(node, sign) => self.heard(now, line, node, sign),
             FetchEvent::SourceFailed(node, fault) => self.source_failed(now, line, node, fault),
             FetchEvent::OriginSent => self.origin_sent(now, line, needs),
-            FetchEvent::OriginFailed(fault) => self.origin_failed(now, line, needs, fault),
+            FetchEvent::OriginFailed(fault) => {
+                self.origin_failed(&mut FetchContext { now, line, needs }, fault)
+            }
             FetchEvent::Probed(bytes) => self.probed(now, line, bytes),
         }
     }
@@ -214,23 +201,20 @@ impl Fetch {
         if needs.stand_in == StandIn::Urgent && now - self.began >= URGENT_WAIT {
             return self.end_step(Plan::GiveUp(Defeat::Silence));
         }
+        let context = &mut FetchContext { now, line, needs };
         match source {
-            Some(node) => self.review_source(now, line, needs, node),
-            None => self.review_origin(now, line, needs),
+            Some(node) => self.review_source(context, node),
+            None => self.review_origin(context),
         }
     }
 
-    /// Whether to end the present step for a member that has turned up. It is then the next step.
+    /// Whether to end the present step for a member that has turned up, which is then read next.
     pub fn prefers(&mut self, now: Time, line: &Line, needs: &Needs, source: &Source) -> bool {
         let has_it_all = !source.claimant && !source.partial;
         let is_better = has_it_all || line.is_known_to_be_faster(now, &source.node);
         let may_change = needs.body.is_none_or(|body| body.is_seekable);
-        let gives_way = self.watches.is_empty()
-            && self.outrun.is_none()
-            && self
-                .attempt
-                .as_ref()
-                .is_none_or(|attempt| attempt.has_cost_little(now, line, needs));
+        let is_cheap = self.attempt.as_ref().is_none_or(|it| it.has_cost_little(now, line, needs));
+        let gives_way = self.watches.is_empty() && self.outrun.is_none() && is_cheap;
         let prefers = (gives_way || is_better)
             && may_change
             && self.may_search(needs)
@@ -301,7 +285,7 @@ impl Fetch {
         self.fruitless_searches += u32::from(self.failed.note(node, fault));
     }
 
-    /// A directory's word that nobody has it is not enough to give up on.
+    /// Gives up, but only after a thorough search, since a directory may have missed a copy.
     fn give_up(&mut self, now: Time, line: &mut Line, needs: &Needs, defeat: Defeat) -> Step {
         let may_help = defeat != Defeat::NoMember && needs.audience != Audience::Nobody;
         if may_help && !self.was_thorough && self.last_resort.is_none() && self.may_search(needs) {
@@ -320,7 +304,7 @@ impl Fetch {
     fn look_around(&mut self, now: Time, needs: &Needs) -> Option<Order> {
         let is_due = self.may_search(needs) && self.looks.is_due(now);
         is_due.then(|| {
-            self.failed.forget_mishaps();
+            self.failed.forget_transient();
             let avoid = self.avoided().into_iter().chain(self.watches.keys().copied());
             Order::LookAround { avoid: avoid.collect() }
         })
@@ -336,8 +320,8 @@ impl Fetch {
         self.host.as_ref().is_some_and(|host| line.is_silent(now, host))
     }
 
-    /// With no cache, the kernel would try to connect for two minutes, and keep a connection for
-    /// fifteen. These are the same with the default time-out.
+    /// Whether an outage has lasted too long to wait out. With the default time-out the limits match
+    /// the kernel's without a cache: two minutes to connect, and fifteen for an open connection.
     fn is_past_bridging(&self, now: Time, line: &Line, needs: &Needs, since: Time) -> bool {
         let timeouts = match self.has_begun {
             true => 30,

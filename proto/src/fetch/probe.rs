@@ -1,26 +1,26 @@
-//! Finding out, for a few bytes, whether this node has a better way out than a fetcher.
+//! Finding out, for a few bytes, whether this node has a better line than a fetcher.
 //!
 //! The first request is for a handful of packets. They leave the origin together, so their spacing
 //! shows the most that this node's line carries, whoever else is using it. On a line that the
-//! fetcher fills, that ends the matter. Otherwise up to two longer requests must show the rate.
+//! fetcher fills, that settles the question. Otherwise up to two longer requests measure the rate.
 
 use std::time::Duration;
 
 use super::line::Arrivals;
-use super::{Fetch, Line, Order, SourceFault};
+use super::{Fetch, FetchContext, Line, Order, SourceFault};
 use crate::wire::ProbeOutcome;
 use crate::{NodeId, Time};
 
-/// Enough to see that the origin serves.
+/// This many bytes show that the origin serves.
 const SIGN_OF_LIFE: u64 = 1024;
-/// From four packets to what a sender's first window holds beside a head (RFC 6928).
+/// A packet train ranges from four packets to what a first window holds beside a head (RFC 6928).
 const TRAIN: (u64, u64) = (5 * 1024, 12 * 1024);
 /// At the fetcher's rate a train takes this long, which a busy machine can still time.
 const TRAIN_TIME: f64 = 0.15;
 const LEAST_SAMPLE: u64 = 64 * 1024;
-/// Beyond that least, a sample is at most this share of the object.
+/// A sample larger than `LEAST_SAMPLE` is at most the object's length divided by this.
 const LARGEST_SAMPLE_SHARE: u64 = 20;
-/// What the fetcher brings in so many round trips, a better line brings in spite of slow start.
+/// A sample is what the fetcher brings in this many round trips, enough to outlast slow start.
 const SAMPLE_ROUND_TRIPS: f64 = 6.0;
 const MAX_SAMPLES: u32 = 2;
 /// A line is worth a sample if it could carry this many times what the fetchers bring...
@@ -28,19 +28,20 @@ const HEADROOM: f64 = 4.0;
 /// ...and worth a second download if it does carry this many.
 pub(super) const ADVANTAGE: f64 = 2.0;
 /// A fetcher whose line is as wide as ours is held back by loss or by the server, as we would soon
-/// be. That is only its word, so a great advantage counts all the same.
+/// be. Its line's width is only its own claim, so an advantage this great counts all the same.
 const ADVANTAGE_ON_A_LIKE_LINE: f64 = 16.0;
 
 #[derive(Clone, Copy)]
 struct Theirs {
-    /// What the fetchers bring.
+    /// The rate that all followed fetchers bring together.
     rate: f64,
-    /// What this one says that its line could.
+    /// The rate that the probed fetcher says its line could carry.
     capacity: Option<f64>,
 }
 
+/// The reason for a probe.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Doubt {
+pub(super) enum Symptom {
     /// Nothing has come from the fetcher since then.
     Standstill(Time),
     /// An object of this length is coming slowly.
@@ -50,13 +51,13 @@ pub(super) enum Doubt {
 #[derive(Debug)]
 pub(super) struct Probe {
     pub fetcher: NodeId,
-    doubt: Doubt,
+    symptom: Symptom,
     wanted_since: Time,
-    /// The number by which the line knows it.
+    /// The number by which the line knows this probe.
     ticket: u64,
     samples: u32,
     spent: u64,
-    /// By the spacing of the last train's packets.
+    /// The line's capacity, estimated from the spacing of the last train's packets.
     capacity: f64,
     state: ProbeState,
 }
@@ -64,7 +65,7 @@ pub(super) struct Probe {
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum ProbeState {
     AwaitingTurn,
-    /// The next request is for so many bytes.
+    /// The next request is for this many bytes.
     Ready(u64),
     Running(u64),
     Ended(Option<SourceFault>),
@@ -74,29 +75,29 @@ impl Fetch {
     /// Takes the probe a step further.
     pub(super) fn probe(
         &mut self,
-        now: Time,
-        line: &mut Line,
+        context: &mut FetchContext,
         fetcher: NodeId,
-        doubt: Doubt,
+        symptom: Symptom,
     ) -> Option<Order> {
-        let is_outdated = |probe: &Probe| match (probe.doubt, doubt) {
-            (Doubt::Pace { .. }, Doubt::Pace { .. }) => probe.state == ProbeState::Ended(None),
+        let FetchContext { now, ref mut line, .. } = *context;
+        let is_outdated = |probe: &Probe| match (probe.symptom, symptom) {
+            (Symptom::Pace { .. }, Symptom::Pace { .. }) => probe.state == ProbeState::Ended(None),
             (old, new) => old != new && !matches!(probe.state, ProbeState::Running(_)),
         };
         if self.probe.as_ref().is_some_and(is_outdated) {
             self.end_probe(now, line);
         }
-        let is_pace = matches!(doubt, Doubt::Pace { .. });
+        let is_pace = matches!(symptom, Symptom::Pace { .. });
         if self.probe.is_none() {
             if is_pace && !line.is_worth_probing(now) {
                 return None;
             }
-            // That gives the round trip, and a connection for the first request.
+            // The check measures the round trip, and opens a connection for the first request.
             self.host.as_ref().inspect(|host| line.check(now, host));
         }
         let probe = self.probe.get_or_insert_with(|| Probe {
             fetcher,
-            doubt,
+            symptom,
             wanted_since: now,
             ticket: line.new_ticket(),
             samples: 0,
@@ -107,9 +108,9 @@ impl Fetch {
         match probe.state {
             _ if probe.fetcher != fetcher => None,
             ProbeState::AwaitingTurn => {
-                let (length, first) = match doubt {
-                    Doubt::Standstill(_) => (None, SIGN_OF_LIFE),
-                    Doubt::Pace { length } => {
+                let (length, first) = match symptom {
+                    Symptom::Standstill(_) => (None, SIGN_OF_LIFE),
+                    Symptom::Pace { length } => {
                         let train = (line.followed_peak(now) * TRAIN_TIME) as u64;
                         (Some(length), train.clamp(TRAIN.0, TRAIN.1))
                     }
@@ -136,16 +137,12 @@ impl Fetch {
         }
     }
 
-    /// A request that is out keeps the turn, whatever has become of the doubt. A turn that is not
-    /// used is given back.
+    /// A running request keeps the turn, even if the symptom has gone. An unused turn is given back.
     pub(super) fn keep_probing(&mut self, now: Time, line: &mut Line) {
-        match self.probe {
-            Some(Probe { ticket, state: ProbeState::Running(_), .. }) => {
-                _ = line.keep_turn(now, ticket)
-            }
-            Some(Probe { ticket, state: ProbeState::AwaitingTurn, .. })
-                if line.is_turn_unused(now, ticket) =>
-            {
+        let Some(Probe { ticket, state, .. }) = self.probe else { return };
+        match state {
+            ProbeState::Running(_) => _ = line.keep_turn(now, ticket),
+            ProbeState::AwaitingTurn if line.is_turn_unused(now, ticket) => {
                 self.end_probe(now, line)
             }
             _ => {}
@@ -153,27 +150,17 @@ impl Fetch {
     }
 
     pub(super) fn probed(&mut self, now: Time, line: &mut Line, bytes: u64) {
-        let Some(probe @ &mut Probe { state: ProbeState::Running(asked), .. }) =
-            self.probe.as_mut()
-        else {
-            return;
-        };
+        let Some(probe) = &mut self.probe else { return };
+        let ProbeState::Running(asked) = probe.state else { return };
         probe.spent += bytes;
-        let (theirs, arrivals) = (line.followed_peak(now), line.take_arrivals());
-        let outcome = match probe.doubt {
-            Doubt::Standstill(since)
-                if bytes > 0
-                    && !self
-                        .watches
-                        .get(&probe.fetcher)
-                        .is_some_and(|it| it.has_moved_since(since)) =>
-            {
-                ProbeOutcome::Stalled
-            }
-            Doubt::Standstill(_) => ProbeOutcome::Open,
-            Doubt::Pace { length } => {
-                let theirs =
-                    Theirs { rate: theirs, capacity: line.capacity_of(now, &probe.fetcher) };
+        let (rate, arrivals) = (line.followed_peak(now), line.take_arrivals());
+        let watch = self.watches.get(&probe.fetcher);
+        let has_moved = |since| watch.is_some_and(|watch| watch.has_moved_since(since));
+        let outcome = match probe.symptom {
+            Symptom::Standstill(since) if bytes > 0 && !has_moved(since) => ProbeOutcome::Stalled,
+            Symptom::Standstill(_) => ProbeOutcome::Open,
+            Symptom::Pace { length } => {
+                let theirs = Theirs { rate, capacity: line.capacity_of(now, &probe.fetcher) };
                 match probe.judge(&arrivals, (asked, bytes), length, theirs, line.round_trip()) {
                     Ok(outcome) => outcome,
                     Err(next) => return probe.state = ProbeState::Ready(next),
@@ -185,21 +172,22 @@ impl Fetch {
             ProbeOutcome::Faster { .. } => Some(SourceFault::Slower),
             _ => None,
         });
-        line.end_turn(now, probe.ticket, probe.fetcher, outcome, std::mem::take(&mut probe.spent));
+        let spent = std::mem::take(&mut probe.spent);
+        line.end_turn(now, (probe.ticket, probe.fetcher), outcome, spent);
     }
 
     /// A probe that is cut short has cost what it asked for.
     pub(super) fn end_probe(&mut self, now: Time, line: &mut Line) {
         if let Some(Probe { ticket, fetcher, spent, state, .. }) = self.probe.take() {
             let asked = if let ProbeState::Running(bytes) = state { bytes } else { 0 };
-            line.end_turn(now, ticket, fetcher, ProbeOutcome::Open, spent + asked);
+            line.end_turn(now, (ticket, fetcher), ProbeOutcome::Open, spent + asked);
         }
     }
 }
 
 impl Probe {
     pub(super) fn has_shown_a_stall(&self, fetcher: NodeId, since: Time) -> bool {
-        (self.fetcher, self.doubt) == (fetcher, Doubt::Standstill(since))
+        (self.fetcher, self.symptom) == (fetcher, Symptom::Standstill(since))
             && self.state == ProbeState::Ended(Some(SourceFault::Stalled))
     }
 
@@ -209,7 +197,7 @@ impl Probe {
         Order::Probe(bytes)
     }
 
-    /// The verdict, or else the size of the next request.
+    /// Returns the probe's outcome, or else the size of the next request.
     fn judge(
         &mut self,
         arrivals: &Arrivals,
@@ -242,7 +230,7 @@ impl Probe {
         let sample = sample.min(length / LARGEST_SAMPLE_SHARE).max(LEAST_SAMPLE);
         let could_show = 2.0 * sample as f64 / round_trip.as_secs_f64().max(1e-3);
         match capacity >= needed.max(HEADROOM * theirs.rate) && could_show >= needed {
-            // A busy machine may have read a short train all at once, and here a sample is dear.
+            // A busy machine may have read a short train all at once, and a sample would be costly.
             true if asked < TRAIN.1 && sample > length / LARGEST_SAMPLE_SHARE => Err(TRAIN.1),
             true => Err(sample),
             false if is_like_theirs || capacity < HEADROOM * theirs.rate => {

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::Time;
 
-/// A member farther away, or one that gets the object later, makes no stir. So the search is
-/// repeated, at a share of the time since anything happened, within these bounds.
+/// No event announces a distant member, or one that gets the object later. So the search is
+/// repeated, after a share of the time since the last news, within these bounds.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_mins(2);
 
@@ -25,7 +25,7 @@ impl WaitSchedule {
         self.until - now
     }
 
-    /// A neighbour has come, or a chunk.
+    /// Notes that a neighbour or a chunk has come.
     pub fn note_news(&mut self, now: Time) {
         self.last_news = now;
     }

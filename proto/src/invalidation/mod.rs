@@ -2,7 +2,7 @@
 //! Information Caching and Sharing*, §3.1), with whoever sees a change in the place of the server.
 //!
 //! A report is flooded once. Beacons then name it for a while, so that a node which the flood missed
-//! asks for it. A node that has heard nobody for long cannot know what it missed, and doubts all.
+//! asks for it. A node that has long heard nobody cannot know what it missed, and revalidates all.
 
 mod pull;
 
@@ -13,7 +13,7 @@ use std::time::Duration;
 use lru::LruCache;
 
 use crate::codec::{self, Malformed};
-use crate::mesh::Relay;
+use crate::context::Context;
 use crate::object::Version;
 use crate::search::{SearchContext, course_to};
 use crate::wire::{
@@ -21,12 +21,12 @@ use crate::wire::{
 };
 use crate::{Action, Budget, Config, MAX_HOPS, Name, NodeId, ObjectKey, Signed, Tag, Time};
 
-/// A region answers polls from its log, so this must hold most of an hour's.
+/// A region answers polls from its log, so the log must hold most of an hour's reports.
 const MAX_LOGGED: usize = 1024;
-/// As many as one record can name.
+/// The burst allowed to all signers together: as many reports as one record can name.
 const BURST_OF_ALL: usize = 256;
 const LOGGED_FOR: Duration = Duration::from_hours(1);
-/// Long enough for a link that is silent, but not yet given up, to come back.
+/// Beacons name a report long enough for a link that is silent, but not yet dropped, to come back.
 const NAMED_FOR: Duration = Duration::from_secs(90);
 /// Two servers that give one object different tags would have it reported for ever.
 const MAX_PER_RESOURCE: usize = 8;
@@ -47,14 +47,14 @@ struct Logged {
     change: Change,
     came: Time,
     age_then: Duration,
-    /// It is meant for its resource's regions and for those who poll them, and not for all.
+    /// The report is meant only for its resource's regions and for the nodes that poll them.
     is_regional: bool,
 }
 
 impl Logged {
     fn to_record(&self, now: Time) -> Vec<u8> {
-        ChangeReport { change: self.signed.clone(), age_millis: self.age(now).as_millis() as u64 }
-            .to_record()
+        let age_millis = self.age(now).as_millis() as u64;
+        ChangeReport { change: self.signed.clone(), age_millis }.to_record()
     }
 
     fn age(&self, now: Time) -> Duration {
@@ -63,8 +63,8 @@ impl Logged {
 }
 
 pub(crate) struct Invalidation {
-    doubt_after: Option<Duration>,
-    /// When a member was last heard, or else how long before this moment.
+    longest_absence: Option<Duration>,
+    /// A moment, and for how long no member had been heard at that moment.
     in_touch: (Time, Duration),
     log: VecDeque<Logged>,
     signers: LruCache<NodeId, Budget>,
@@ -78,7 +78,7 @@ pub(crate) struct Invalidation {
 impl Invalidation {
     pub(crate) fn new(config: &Config) -> Self {
         Self {
-            doubt_after: config.doubt_after,
+            longest_absence: config.doubt_after,
             in_touch: Default::default(),
             log: VecDeque::new(),
             signers: LruCache::sparse(MAX_SIGNERS),
@@ -89,7 +89,7 @@ impl Invalidation {
         }
     }
 
-    /// Under a new key, no name means what it did.
+    /// Forgets all reports, since a new mesh key changes the name of every object.
     pub(crate) fn start_afresh(&mut self, now: Time) {
         self.log.clear();
         self.in_touch = (now, Duration::ZERO);
@@ -115,18 +115,11 @@ impl Invalidation {
         let is_regional = version.is_some() && self.pulls.are_made(context);
         if is_regional {
             for fence in context.guide.regions.fences(&resource) {
-                Relay::send(
-                    context.mesh,
-                    course_to(fence.region),
-                    [report.to_record(), fence.to_record()].concat(),
-                );
+                let records = [report.to_record(), fence.to_record()].concat();
+                context.send(course_to(fence.region), records);
             }
         } else {
-            Relay::send(
-                context.mesh,
-                Course::Flood { hops: MAX_HOPS, insist: true },
-                report.to_record(),
-            );
+            context.send(Course::Flood { hops: MAX_HOPS, insist: true }, report.to_record());
             context.mesh.hurry_beacon(context.now);
         }
         self.enter(context.now, &report, change, is_regional);
@@ -135,7 +128,7 @@ impl Invalidation {
 
     pub(crate) fn take_report(
         &mut self,
-        context: &mut SearchContext,
+        context: &mut Context,
         carrier: &Carrier,
         report: &ChangeReport,
         is_regional: bool,
@@ -152,14 +145,11 @@ impl Invalidation {
         }
         let Change { resource, variant, version, .. } = change;
         let held = context.catalog.key_of(&resource).or(context.catalog.key_of(&variant));
-        self.actions.extend(held.map(|key| Action::Changed {
-            resource: key.resource(),
-            version,
-            age,
-        }));
+        let changed = |key: ObjectKey| Action::Changed { resource: key.resource(), version, age };
+        self.actions.extend(held.map(changed));
         context.catalog.note_change(variant);
         context.relay.forward_later(context.now, context.mesh, carrier, None, LAG);
-        // Where all hear the reporter, its own beacons do the repairs.
+        // If every member hears the reporter, the reporter's own beacons repair any loss.
         if !is_regional && context.mesh.horizon() > 1 {
             context.mesh.beacon_within(context.now, REPAIR_WITHIN);
         }
@@ -184,15 +174,8 @@ impl Invalidation {
         if self.log.len() == MAX_LOGGED {
             self.log.pop_front();
         }
-        let age_then = Duration::from_millis(report.age_millis);
-        self.log.push_back(Logged {
-            id: id_of(&signed),
-            signed,
-            change,
-            came,
-            age_then,
-            is_regional,
-        });
+        let (id, age_then) = (id_of(&signed), Duration::from_millis(report.age_millis));
+        self.log.push_back(Logged { id, signed, change, came, age_then, is_regional });
     }
 
     fn knows(&self, id: ReportId) -> bool {
@@ -204,56 +187,41 @@ impl Invalidation {
         about_it.min_by_key(|logged| logged.age(now))
     }
 
-    pub(crate) fn outdates(
-        &self,
-        now: Time,
-        resource: Name,
-        version: Version,
-        age: Duration,
-    ) -> bool {
-        self.latest(now, resource)
-            .is_some_and(|it| it.change.version != Some(version) && it.age(now) <= age)
+    /// Whether a change to another version has been reported within the last `age`.
+    pub(crate) fn outdates(&self, now: Time, name: Name, version: Version, age: Duration) -> bool {
+        let latest = self.latest(now, name);
+        latest.is_some_and(|it| it.change.version != Some(version) && it.age(now) <= age)
     }
 
-    /// The latest reports, or for a newcomer all.
-    pub(crate) fn advert(&mut self, context: &SearchContext) -> Option<Vec<u8>> {
+    /// The record that names the recent reports, or all of them while a neighbour is new.
+    pub(crate) fn advert(&mut self, context: &Context) -> Option<Vec<u8>> {
         let now = context.now;
         self.log.retain(|logged| logged.age(now) < LOGGED_FOR);
         let is_news = |it: &&Logged| {
             !it.is_regional && (now - it.came < NAMED_FOR || context.mesh.has_newcomer(now))
         };
-        let ids = Vec::from_iter(
-            self.log.iter().rev().filter(is_news).take(BURST_OF_ALL).map(|logged| logged.id),
-        );
+        let news = self.log.iter().rev().filter(is_news).take(BURST_OF_ALL);
+        let ids = Vec::from_iter(news.map(|logged| logged.id));
         (!ids.is_empty()).then(|| ReportsKnown(ids).to_record())
     }
 
-    pub(crate) fn take_known(
-        &mut self,
-        context: &mut SearchContext,
-        sender: Tag,
-        ReportsKnown(ids): &ReportsKnown,
-    ) {
-        let wanted = Vec::from_iter(ids.iter().copied().filter(|&id| !self.knows(id)));
+    pub(crate) fn take_known(&mut self, context: &mut Context, sender: Tag, ids: &ReportsKnown) {
+        let wanted = Vec::from_iter(ids.0.iter().copied().filter(|&id| !self.knows(id)));
         if !wanted.is_empty() && self.all_signers.has_some(context.now) {
             context.mesh.send_to(sender, &ReportsWanted(wanted).to_record());
         }
     }
 
-    pub(crate) fn take_wanted(
-        &mut self,
-        context: &mut SearchContext,
-        sender: Tag,
-        ReportsWanted(ids): &ReportsWanted,
-    ) {
-        let wanted = self.log.iter().rev().filter(|logged| ids.contains(&logged.id));
-        for logged in wanted.take_while(|_| self.repairs.try_spend(context.now)) {
-            Relay::send(context.mesh, Course::Path(vec![sender]), logged.to_record(context.now));
+    pub(crate) fn take_wanted(&mut self, context: &mut Context, sender: Tag, ids: &ReportsWanted) {
+        let now = context.now;
+        let wanted = self.log.iter().rev().filter(|logged| ids.0.contains(&logged.id));
+        for logged in wanted.take_while(|_| self.repairs.try_spend(now)) {
+            context.send(Course::Path(vec![sender]), logged.to_record(now));
         }
     }
 
-    pub(crate) fn heard_a_member(&mut self, context: &mut SearchContext) {
-        if self.doubt_after.is_some_and(|longest| self.out_of_touch_for(context.now) > longest) {
+    pub(crate) fn heard_a_member(&mut self, context: &mut Context) {
+        if self.longest_absence.is_some_and(|limit| self.out_of_touch_for(context.now) > limit) {
             context.catalog.doubt_changeable();
             self.actions.push_back(Action::Returned);
         }

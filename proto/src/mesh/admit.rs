@@ -34,7 +34,7 @@ impl Pending {
 }
 
 impl Mesh {
-    /// The sender of a datagram, unless it is dropped and counted.
+    /// Returns the sender of a datagram, or `None` if the datagram is dropped, which is counted.
     pub(crate) fn admit(&mut self, now: Time, from: Address, opened: &Opened) -> Option<Tag> {
         let (header, sender) = (opened.header, opened.header.sender.tag());
         // Two of our interfaces on one link hear each other.
@@ -94,7 +94,7 @@ impl Mesh {
         Some(sender)
     }
 
-    /// The same for a neighbour's datagram to a third node, which earns no reply.
+    /// Admits a neighbour's datagram to a third node. Unlike [`Self::admit`], it never replies.
     pub(crate) fn admit_overheard(&mut self, Opened { header, .. }: &Opened) -> Option<Tag> {
         let for_another = matches!(header.lane, Lane::Unicast { to: Some(to) } if to != self.tag());
         let sender = self.neighbours.get_mut(&header.sender.tag())?;
@@ -114,7 +114,7 @@ impl Mesh {
         self.outbox.envelope.as_ref()?.open(datagram).ok()
     }
 
-    /// Counts what it cannot open.
+    /// Opens a datagram, and counts it by cause if that fails.
     pub(crate) fn open(&mut self, now: Time, from: Address, datagram: &[u8]) -> Option<Opened> {
         let opened = self.outbox.envelope.as_ref()?.open(datagram);
         match opened {
@@ -151,7 +151,8 @@ impl Mesh {
         self.outbox.unicast(address, to, &Challenge { nonce }.to_record());
     }
 
-    /// A configured peer speaks only when spoken to, and may still have any of the former keys.
+    /// Challenges a configured peer under a random former key. Such a peer speaks only when spoken
+    /// to, and may have missed a change of key.
     pub(super) fn call_under_a_former_key(&mut self, address: Address) {
         let [pick, nonce @ ..] = self.outbox.random.bytes::<13>();
         let Some(turn) = usize::from(pick).checked_rem(self.former_keys.len()) else { return };
@@ -167,7 +168,7 @@ impl Mesh {
         let is_over =
             |_: &_, pending: &mut Pending| pending.due() <= now && !worth_repeating(pending);
         for (_, pending) in self.challenges.extract_if(.., is_over) {
-            // A neighbour that falls silent has only left.
+            // A known neighbour that falls silent has only left, and is no stranger.
             if pending.to.is_some_and(|tag| !self.neighbours.contains_key(&tag)) {
                 self.strangers.note(now, pending.address, Oddity::Unanswering);
             }
@@ -196,14 +197,14 @@ impl Mesh {
                 if known.is_none() {
                     self.events.push_back(NeighbourEvent::Came(header.sender));
                 }
-                self.neighbours
-                    .insert(tag, Neighbour::new(now, header, response.multicast_counter));
+                let neighbour = Neighbour::new(now, header, response.multicast_counter);
+                self.neighbours.insert(tag, neighbour);
             }
         }
         let Some(neighbour) = self.neighbours.get_mut(&tag) else { return false };
         let new = neighbour.link_at(&from).is_none();
         if new {
-            // The neighbour may have changed its address: doubt the ones that we knew.
+            // The neighbour may have changed its address, so its other links are probed at once.
             for link in &mut neighbour.links {
                 link.next_probe = now;
             }

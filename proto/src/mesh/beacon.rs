@@ -8,7 +8,7 @@ use crate::wire::{self, Beacon, Goodbye, Heard, RecordBody, RosterDigest};
 use crate::{MAX_NODE_NAME, NeighbourEvent, Tag, Time};
 
 const MAX_LISTED_NEIGHBOURS: usize = 64;
-/// Changes come in crowds, and a count reads every neighbour's beacon.
+/// Recounts are batched, since changes come in bursts and each reads every neighbour's beacon.
 const RECOUNT_DELAY: Duration = Duration::from_millis(50);
 const LOOK_AROUND_EVERY: Duration = Duration::from_secs(2);
 /// About three beacons follow a greeting within this time.
@@ -31,21 +31,22 @@ impl Mesh {
         self.has_key() && self.trickle.due() <= now
     }
 
-    /// Sends a beacon on every interface, with the `riders` behind it.
-    pub(crate) fn send_beacons(&mut self, now: Time, mut riders: Vec<Vec<u8>>) {
+    /// Sends a beacon on every interface, followed by the `piggybacked` records.
+    pub(crate) fn send_beacons(&mut self, now: Time, mut piggybacked: Vec<Vec<u8>>) {
         let longest = if self.looking_around { LOOK_AROUND_EVERY } else { trickle::LONGEST };
         self.trickle.sent(now, longest, &mut self.outbox.random);
-        riders.extend(self.roster.map(|digest| RosterDigest(digest).to_record()));
+        piggybacked.extend(self.roster.map(|digest| RosterDigest(digest).to_record()));
         let is_brief = self.may_leave_the_sample_out(now);
-        for interface in self.interfaces() {
+        for interface in Vec::from_iter(self.outbox.interfaces.keys().copied()) {
             let mut beacon = self.beacon(now, interface);
             beacon.others.take_if(|_| is_brief);
-            for records in wire::pack(beacon.to_record(), &riders) {
+            for records in wire::pack(beacon.to_record(), &piggybacked) {
                 self.outbox.multicast(interface, &records);
             }
         }
         for (tag, address) in self.deaf_neighbours(now) {
-            for records in wire::pack(self.beacon(now, address.interface).to_record(), &riders) {
+            let beacon = self.beacon(now, address.interface);
+            for records in wire::pack(beacon.to_record(), &piggybacked) {
                 self.outbox.unicast(address, Some(tag), &records);
             }
         }
@@ -63,10 +64,9 @@ impl Mesh {
     fn may_leave_the_sample_out(&mut self, now: Time) -> bool {
         let sample = Vec::from_iter(self.members.sample());
         let is_same = sample == self.told.0 && !self.has_newcomer(now);
-        self.told = (sample, if is_same { self.told.1.wrapping_add(1) } else { 0 });
-        self.told.0.len() >= LONG_SAMPLE
-            && self.told.1 > 2
-            && !self.told.1.is_multiple_of(SAMPLE_EVERY)
+        let repeats = if is_same { self.told.1.wrapping_add(1) } else { 0 };
+        self.told = (sample, repeats);
+        self.told.0.len() >= LONG_SAMPLE && repeats > 2 && !repeats.is_multiple_of(SAMPLE_EVERY)
     }
 
     /// Neighbours with which multicast does not work, in one direction or the other.
@@ -78,12 +78,8 @@ impl Mesh {
     }
 
     fn unmet_peers(&self) -> Vec<Address> {
-        let links = || self.neighbours.values().flat_map(|neighbour| &neighbour.links);
-        self.peers
-            .iter()
-            .filter(|&peer| links().all(|link| link.address.socket != peer.socket))
-            .copied()
-            .collect()
+        let is_unmet = |peer: &Address| self.links().all(|link| link.address.socket != peer.socket);
+        self.peers.iter().copied().filter(is_unmet).collect()
     }
 
     fn least_timed_link(&self) -> Option<(Tag, Address)> {
@@ -116,7 +112,7 @@ impl Mesh {
         self.outbox.unicast(address, Some(neighbour), &beacon.to_record());
     }
 
-    /// Whether a beacon should tell what the older neighbours have heard already.
+    /// Whether a neighbour is new, so that beacons should repeat what the others have heard.
     pub(crate) fn has_newcomer(&self, now: Time) -> bool {
         self.last_greeting.is_some_and(|greeting| now - greeting < GREETING_LASTS)
     }
@@ -156,11 +152,8 @@ impl Mesh {
                 && listed(&neighbour.beacon) != listed(beacon));
         let crowded = beacon.neighbours.len() == MAX_LISTED_NEIGHBOURS;
         let others = beacon.others.clone().or(neighbour.beacon.others.take());
-        neighbour.beacon = Beacon {
-            others,
-            node_name: beacon.node_name.clone(),
-            neighbours: beacon.neighbours.clone(),
-        };
+        let (node_name, neighbours) = (beacon.node_name.clone(), beacon.neighbours.clone());
+        neighbour.beacon = Beacon { node_name, neighbours, others };
         let reported = neighbour.hears(own).map(|heard| heard.inbound);
         if let Some(link) = neighbour.link_at(&from) {
             // Where the list had no room for us, take the link to be symmetric.
@@ -199,7 +192,7 @@ impl Mesh {
     }
 
     /// Asks at once whether a neighbour is still there.
-    pub(crate) fn doubt(&mut self, now: Time, neighbour: Tag) {
+    pub(crate) fn probe_now(&mut self, now: Time, neighbour: Tag) {
         let links = self.neighbours.get_mut(&neighbour).into_iter().flat_map(|n| &mut n.links);
         for link in links.filter(|link| link.probes == 0) {
             (link.next_probe, self.next_probe) = (now, Some(now));
@@ -221,8 +214,7 @@ impl Mesh {
         for (address, tag) in probes {
             self.challenge(now, address, Some(tag));
         }
-        let links = self.neighbours.values().flat_map(|neighbour| &neighbour.links);
-        self.next_probe = links.map(|link| link.next_probe).min();
+        self.next_probe = self.links().map(|link| link.next_probe).min();
         self.drop_unlinked(now);
     }
 

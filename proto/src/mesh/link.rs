@@ -8,15 +8,15 @@ use super::{Address, trickle};
 use crate::estimate::Samples;
 use crate::{PathCost, Time};
 
-/// Assumed of a direction in which multicast does not arrive at all, so that it cannot be measured.
+/// The delivery assumed in a direction where no multicast arrives, so that none can be measured.
 const UNMEASURED_DELIVERY: f32 = 0.7;
-/// Assumed of a link that has carried no transfer yet, in bytes a second.
+/// The rate assumed for a link that has carried no transfer yet, in bytes a second.
 const UNMEASURED_RATE: f32 = 1.25e6;
 /// The packet whose time on the air ETT gives, in bytes.
 const ETT_PACKET: f32 = 1137.0;
 /// Multicast that has been missing for four beacons has stopped arriving.
 const MULTICAST_SILENCE: Duration = trickle::LONGEST.saturating_mul(4);
-/// Until so many of our multicasts have crossed a link, one with a third lost may well look perfect.
+/// Until this many of our multicasts have crossed a link, one that loses a third may look perfect.
 const ENOUGH_MULTICASTS: u64 = 32;
 
 impl PathCost {
@@ -78,7 +78,7 @@ struct Reception {
 pub(super) struct Link {
     pub address: Address,
     pub last_heard: Time,
-    /// Probes sent since then.
+    /// The probes sent since `last_heard`.
     pub probes: u8,
     pub next_probe: Time,
     /// The share of our multicast that the neighbour says it gets, in 255ths.

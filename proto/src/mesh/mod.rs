@@ -17,6 +17,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use admit::CHALLENGES_PER_SECOND;
 pub use admit::MAX_NEIGHBOURS;
 use link::Link;
 pub use link::Metric;
@@ -37,7 +38,7 @@ use crate::util::Random;
 use crate::wire::{Carrier, Envelope, Room};
 use crate::{Budget, MAX_NODE_NAME, MeshKey, NodeId, PathCost, Tag, Time};
 
-/// Unicast copies of one broadcast; they go to the neighbours that hear us worst.
+/// The most unicast copies of one broadcast. They go to the neighbours that hear us worst.
 const MAX_UNICAST_COPIES: usize = 32;
 /// A link on which fewer frames than this get through and back may need a way around it.
 const POOR_LINK: f32 = 0.25;
@@ -75,10 +76,10 @@ pub struct Counters {
 /// How lossy a link must be for a broadcast to be sent over it by unicast too, which Wi-Fi retries.
 #[derive(Clone, Copy)]
 pub(crate) enum Insistence {
-    /// Half is lost.
+    /// The link loses half of the multicast.
     Low = 128,
-    /// So much is lost that three tries would all fail once in five hundred times, or that
-    /// cannot be told yet.
+    /// The link loses so much that three tries would all fail once in five hundred times, or it is
+    /// too new to tell.
     High = 223,
 }
 
@@ -96,41 +97,35 @@ pub struct Mesh {
     next_probe: Option<Time>,
     /// Addresses to try although no beacon came from them.
     peers: Vec<Address>,
-    /// Which of them was tried last.
+    /// The position of the unmet peer that was tried last.
     peer_turn: usize,
-    /// Datagrams under these are not believed, but show a member that needs the present key.
+    /// Datagrams under these keys are not believed, but show a member that needs the present key.
     former_keys: Vec<Envelope>,
     roster: Option<[u8; 4]>,
     banned: BTreeSet<NodeId>,
     challenges: BTreeMap<SocketAddr, admit::Pending>,
     challenge_budget: Budget,
     trickle: Trickle,
-    /// What the last beacon had of the members, and how many in a row have had the same.
+    /// The last beacon's sample of the members, and how many beacons in a row have had the same.
     told: (Vec<(Tag, u8)>, u32),
     looking_around: bool,
     /// When the newest link was made.
     last_greeting: Option<Time>,
     round_trips: Samples,
     events: VecDeque<NeighbourEvent>,
-    /// Carriers of this node's own that it has to find the way for, or that are for itself.
+    /// This node's own carriers that still need a first hop, or that are addressed to itself.
     loopback: VecDeque<Carrier>,
 }
 
 impl Mesh {
-    pub(crate) fn new(
-        id: NodeId,
-        name: &str,
-        metric: Metric,
-        max_hops: u8,
-        random: Random,
-    ) -> Self {
+    pub(crate) fn new(id: NodeId, name: &str, metric: Metric, max_hops: u8, rng: Random) -> Self {
         let name_len = name.floor_char_boundary(MAX_NODE_NAME);
         Self {
             id,
             node_name: name[..name_len].to_owned(),
             metric,
             max_hops: max_hops.min(crate::MAX_HOPS),
-            outbox: Outbox::new(id, random),
+            outbox: Outbox::new(id, rng),
             neighbours: BTreeMap::new(),
             strangers: Strangers::new(),
             members: Members::default(),
@@ -142,10 +137,7 @@ impl Mesh {
             roster: None,
             banned: BTreeSet::new(),
             challenges: BTreeMap::new(),
-            challenge_budget: Budget::new(
-                admit::CHALLENGES_PER_SECOND,
-                admit::CHALLENGES_PER_SECOND,
-            ),
+            challenge_budget: Budget::new(CHALLENGES_PER_SECOND, CHALLENGES_PER_SECOND),
             trickle: Trickle::new(Time::START),
             told: Default::default(),
             looking_around: false,
@@ -161,7 +153,7 @@ impl Mesh {
         self.drop_links(now, |_, _| true);
         self.challenges.clear();
         self.strangers = Strangers::new();
-        self.outbox.set_key(key);
+        self.outbox.envelope = Some(Envelope::new(key));
         self.trickle = Trickle::new(now);
     }
 
@@ -173,7 +165,7 @@ impl Mesh {
         self.members.sample().map(|(member, _)| member).collect()
     }
 
-    /// Also to be called when only an address has changed, so that neighbours learn it soon.
+    /// The driver also calls this when only an address has changed, so that neighbours learn it soon.
     pub(crate) fn set_interfaces(&mut self, now: Time, interfaces: &[InterfaceId]) {
         let old = std::mem::take(&mut self.outbox.interfaces);
         let sequence = |id| old.get(&id).copied().unwrap_or(0);
@@ -246,11 +238,9 @@ impl Mesh {
             true => link.outbound.min(Insistence::High as u8 - 1),
             false => link.outbound,
         };
-        let mut links: Vec<_> =
-            links.map(|(tag, link)| (delivery(link), tag, link.address)).collect();
+        let mut links = Vec::from_iter(links.map(|(tag, it)| (delivery(it), tag, it.address)));
         links.sort_unstable();
-        let interfaces: BTreeSet<_> =
-            links.iter().map(|(_, _, address)| address.interface).collect();
+        let interfaces = BTreeSet::from_iter(links.iter().map(|(.., address)| address.interface));
         for interface in interfaces {
             self.outbox.multicast(interface, records);
         }
@@ -269,18 +259,15 @@ impl Mesh {
 
     /// Goes round the first link of a route, if a way through another neighbour is clearly better.
     pub(crate) fn improve(&self, route: &mut Vec<Tag>, cost: &mut PathCost) {
-        let Some((first, direct)) =
-            route.first().and_then(|&first| Some((first, self.link_cost(first)?)))
-        else {
-            return;
-        };
+        let Some(&first) = route.first() else { return };
+        let Some(direct) = self.link_cost(first) else { return };
         let detours = self.best_links().filter(|(via, _)| !route.contains(via));
         let detours = detours.filter_map(|(via, link)| {
             let onward = self.neighbours.get(&via)?.hears(first)?;
             Some((via, link.cost.then(PathCost::of_link(onward.inbound, onward.outbound))))
         });
         let best = detours.min_by(|a, b| a.1.by(self.metric).total_cmp(&b.1.by(self.metric)));
-        // A relay works for every byte, and the estimates are noisy.
+        // The detour must win clearly, since it burdens a relay and the estimates are noisy.
         let clearly_better =
             |(_, detour): &(Tag, PathCost)| 1.5 * detour.by(self.metric) < direct.by(self.metric);
         if let Some((via, detour)) = best.filter(clearly_better) {
@@ -302,7 +289,7 @@ impl Mesh {
         }
     }
 
-    /// The terms of the neighbours that take gifts, and are not behind a poor link.
+    /// The terms of the neighbours that accept move offers, and are not behind a poor link.
     pub(crate) fn rooms(&self) -> impl Iterator<Item = (Tag, Room)> {
         self.neighbours.iter().filter_map(|(&tag, neighbour)| {
             let link = neighbour.best_link(self.metric)?;
@@ -322,12 +309,11 @@ impl Mesh {
     }
 
     pub(crate) fn multicast_delivery(&self, neighbour: Tag) -> f32 {
-        let link = self.neighbours.get(&neighbour).and_then(|it| it.best_link(self.metric));
-        link.map_or(0.0, |link| f32::from(link.outbound) / 255.0)
+        self.best_link(neighbour).map_or(0.0, |link| f32::from(link.outbound) / 255.0)
     }
 
     pub fn hears_multicast(&self, neighbour: Tag) -> Option<bool> {
-        let link = self.neighbours.get(&neighbour)?.best_link(self.metric)?;
+        let link = self.best_link(neighbour)?;
         let hears = link.outbound > 0;
         (hears || !link.is_young(self.outbox.multicast_counter)).then_some(hears)
     }
@@ -342,11 +328,15 @@ impl Mesh {
     }
 
     pub fn address_of(&self, neighbour: Tag) -> Option<Address> {
-        Some(self.neighbours.get(&neighbour)?.best_link(self.metric)?.address)
+        Some(self.best_link(neighbour)?.address)
     }
 
     fn link_cost(&self, neighbour: Tag) -> Option<PathCost> {
-        Some(self.neighbours.get(&neighbour)?.best_link(self.metric)?.cost)
+        Some(self.best_link(neighbour)?.cost)
+    }
+
+    fn best_link(&self, neighbour: Tag) -> Option<&Link> {
+        self.neighbours.get(&neighbour)?.best_link(self.metric)
     }
 
     fn best_links(&self) -> impl Iterator<Item = (Tag, &Link)> {
@@ -365,8 +355,8 @@ impl Mesh {
         links.collect()
     }
 
-    fn interfaces(&self) -> Vec<InterfaceId> {
-        self.outbox.interfaces.keys().copied().collect()
+    fn links(&self) -> impl Iterator<Item = &Link> {
+        self.neighbours.values().flat_map(|neighbour| &neighbour.links)
     }
 
     #[cfg(test)]

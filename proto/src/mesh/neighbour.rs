@@ -26,18 +26,18 @@ pub struct NeighbourInfo {
     pub position: Option<Position>,
 }
 
-/// What the schemes know of a neighbour. It is forgotten when that leaves or starts anew.
+/// What the schemes know of a neighbour. It is forgotten when the neighbour leaves or restarts.
 #[derive(Debug, Default)]
 pub(crate) struct Notes {
     pub met: Time,
     pub schemes: Option<AdvertisedSchemes>,
-    /// When that was last heard.
+    /// When `schemes` was last heard.
     pub schemes_heard: Time,
     /// The number up to which the changes to its index are known here.
     pub index_seen: u64,
-    /// Those that are known beyond a gap.
+    /// The changes that are known beyond a gap.
     pub index_ahead: std::ops::Range<u64>,
-    /// Whether that has ever been all of them.
+    /// Whether all its changes have ever been known here.
     pub has_caught_up: bool,
 }
 
@@ -92,21 +92,21 @@ impl Neighbour {
         self.links.iter_mut().find(|link| link.address == *address)
     }
 
-    /// The cheapest link, among those not in doubt if there are any.
+    /// The cheapest of the links with the fewest unanswered probes.
     pub(super) fn best_link(&self, metric: Metric) -> Option<&Link> {
         self.links.iter().min_by(|a, b| {
             a.probes.cmp(&b.probes).then(a.cost.by(metric).total_cmp(&b.cost.by(metric)))
         })
     }
 
-    /// What it says of its own link to `other`.
+    /// What the neighbour's beacon says of its link to `other`.
     pub(super) fn hears(&self, other: Tag) -> Option<&Heard> {
         self.beacon.neighbours.iter().find(|heard| heard.node == other)
     }
 
     pub(super) fn info(&self, now: Time, metric: Metric) -> Option<NeighbourInfo> {
         let link = self.best_link(metric)?;
-        // One that names no schemes searches by ring, and places no replicas.
+        // A neighbour that advertises no schemes searches by ring, and places no replicas.
         let schemes = self.notes.schemes.unwrap_or_default();
         Some(NeighbourInfo {
             id: self.id,

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use super::{Address, Counters, InterfaceId};
 use crate::util::Random;
 use crate::wire::{Envelope, Header, Lane};
-use crate::{MeshKey, NodeId, Tag};
+use crate::{NodeId, Tag};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Destination {
@@ -49,10 +49,6 @@ impl Outbox {
         }
     }
 
-    pub(super) fn set_key(&mut self, key: &MeshKey) {
-        self.envelope = Some(Envelope::new(key));
-    }
-
     pub(super) fn multicast(&mut self, interface: InterfaceId, records: &[u8]) {
         let Some(sequence) = self.interfaces.get_mut(&interface) else { return };
         *sequence = sequence.wrapping_add(1);
@@ -63,12 +59,8 @@ impl Outbox {
 
     pub(super) fn unicast(&mut self, address: Address, to: Option<Tag>, records: &[u8]) {
         self.unicast_counter += 1;
-        self.push(
-            Destination::Unicast(address),
-            Lane::Unicast { to },
-            self.unicast_counter,
-            records,
-        );
+        let lane = Lane::Unicast { to };
+        self.push(Destination::Unicast(address), lane, self.unicast_counter, records);
     }
 
     fn push(&mut self, to: Destination, lane: Lane, counter: u64, records: &[u8]) {

@@ -23,15 +23,15 @@ type CarrierId = [u8; 8];
 /// What a carrier means to the node that it has reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Arrival {
-    /// It has come here for the first time.
+    /// The carrier has come here for the first time.
     New,
     /// A flood has come again, by a better path.
     Cheaper,
-    /// It was only passing through, and has been sent on.
+    /// The carrier was only passing through, and has been sent on.
     Passing,
-    /// A guided one has come back out of a dead end.
+    /// A guided carrier has come back out of a dead end.
     Back,
-    /// It has been here before.
+    /// The carrier has been here before.
     Again,
 }
 
@@ -40,12 +40,12 @@ struct Waiting {
     carrier: Carrier,
     due: Time,
     search: Option<SearchId>,
-    /// Nodes that have it already.
+    /// The nodes that already have the flood.
     reached: Vec<Tag>,
 }
 
 pub(crate) struct Relay {
-    /// The cheapest path by which each recent flood has come.
+    /// The cost of the cheapest path by which each recent flood has come.
     seen: LruCache<CarrierId, f32>,
     waiting: BTreeMap<CarrierId, Waiting>,
 }
@@ -82,15 +82,12 @@ impl Relay {
     pub(crate) fn spread(mesh: &mut Mesh, carrier: &Carrier, spared: &[Tag]) {
         let hops = MAX_HOPS.saturating_sub(carrier.trail.len() as u8).min(mesh.max_hops);
         if hops > 0 {
-            Self::pass_on(
-                mesh,
-                Carrier { course: Course::Flood { hops, insist: true }, ..carrier.clone() },
-                spared,
-            );
+            let course = Course::Flood { hops, insist: true };
+            Self::pass_on(mesh, Carrier { course, ..carrier.clone() }, spared);
         }
     }
 
-    /// A flood that waits to be forwarded is not for these neighbours.
+    /// Leaves these neighbours out when the waiting flood is forwarded.
     pub(crate) fn spare(&mut self, carrier: &Carrier, spared: Vec<Tag>) {
         if let Some(waiting) = self.waiting.get_mut(&carrier.id) {
             waiting.reached.extend(spared);
@@ -185,11 +182,8 @@ impl Relay {
     /// Sends a flood on to one neighbour at once.
     pub(crate) fn steer(mesh: &mut Mesh, carrier: &Carrier, neighbour: Tag) {
         if carrier.can_go_on() && !carrier.trail.contains(&neighbour) {
-            Self::pass_on(
-                mesh,
-                Carrier { course: Course::Path(vec![neighbour]), ..carrier.clone() },
-                &[],
-            );
+            let course = Course::Path(vec![neighbour]);
+            Self::pass_on(mesh, Carrier { course, ..carrier.clone() }, &[]);
         }
     }
 

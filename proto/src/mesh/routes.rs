@@ -9,26 +9,16 @@ use crate::{PathCost, Tag, Time};
 impl Mesh {
     /// The neighbour that is fewest hops from `member`, and of equals the one with the best link.
     pub(crate) fn toward(&self, member: Tag, is_open: impl Fn(Tag) -> bool) -> Option<Tag> {
-        let ways = self.neighbours.iter().filter(|(tag, _)| is_open(**tag)).filter_map(
-            |(&tag, neighbour)| {
-                let listed = || {
-                    neighbour
-                        .beacon
-                        .others
-                        .iter()
-                        .flatten()
-                        .find(|it| it.0 == member)
-                        .map(|it| it.1)
-                };
-                let hops = if tag == member {
-                    0
-                } else {
-                    neighbour.hears(member).map(|_| 1).or_else(listed)?
-                };
-                let cost = neighbour.best_link(self.metric)?.cost;
-                Some((f32::from(hops) + if cost.ml < POOR_LINK { 1.5 } else { 0.0 }, cost.etx, tag))
-            },
-        );
+        let open = self.neighbours.iter().filter(|(tag, _)| is_open(**tag));
+        let ways = open.filter_map(|(&tag, neighbour)| {
+            let hops = match neighbour.hears(member) {
+                _ if tag == member => 0,
+                Some(_) => 1,
+                None => neighbour.beacon.others.iter().flatten().find(|it| it.0 == member)?.1,
+            };
+            let cost = neighbour.best_link(self.metric)?.cost;
+            Some((f32::from(hops) + if cost.ml < POOR_LINK { 1.5 } else { 0.0 }, cost.etx, tag))
+        });
         ways.min_by(|a, b| a.0.total_cmp(&b.0).then(a.1.total_cmp(&b.1))).map(|way| way.2)
     }
 
@@ -36,12 +26,10 @@ impl Mesh {
         self.members.sample().find(|it| it.0 == member).map(|it| it.1)
     }
 
-    /// About how many other members are so near.
+    /// Estimates how many other members are within `hops`.
     pub(crate) fn members_within(&self, hops: u8) -> f64 {
-        let (near, all) = (
-            self.members.sample().filter(|it| it.1 <= hops).count(),
-            self.members.sample().count(),
-        );
+        let near = self.members.sample().filter(|it| it.1 <= hops).count();
+        let all = self.members.sample().count();
         f64::from(self.member_count() - 1) * near as f64 / all.max(1) as f64
     }
 
@@ -59,7 +47,7 @@ impl Mesh {
         self.link_costs().any(|(tag, link)| tag == member && is_better(link))
     }
 
-    /// Of the links that are not in doubt.
+    /// The cost to each neighbour whose best link has no unanswered probe.
     pub(crate) fn link_costs(&self) -> impl Iterator<Item = (Tag, PathCost)> {
         self.best_links().filter(|(_, link)| link.probes == 0).map(|(tag, link)| (tag, link.cost))
     }

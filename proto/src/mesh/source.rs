@@ -10,10 +10,10 @@ pub struct Source {
     /// The relays in order, and then the member itself.
     pub route: Vec<Tag>,
     pub cost: PathCost,
-    /// It has offered no copy, but is fetching one or about to.
+    /// The member has offered no copy, but is fetching one or about to.
     pub claimant: bool,
-    /// It has only a part, and is not getting the rest from the origin.
+    /// The member has only a part, and is not getting the rest from the origin.
     pub partial: bool,
-    /// Of its copy, if it has offered one.
+    /// The version of its copy, if it has offered one.
     pub version: Option<Version>,
 }

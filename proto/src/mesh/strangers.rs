@@ -1,5 +1,5 @@
-//! Machines that speak on the mesh's port, and yet are no neighbours. Nothing here is proved, so it
-//! is only shown to the operator, who wants to know why.
+//! Machines that speak on the mesh's port but are not neighbours. Nothing here is authenticated, so
+//! it is only shown to the operator, to explain why a machine has not joined.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -10,14 +10,14 @@ use super::{Address, Mesh};
 use crate::Time;
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
-/// Several beacons' time.
+/// A stranger is forgotten after missing several beacons.
 const FORGOTTEN_AFTER: Duration = super::trickle::LONGEST.saturating_mul(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Oddity {
     WireVersion(u8),
     OtherKey,
-    /// It has the key and is heard, but answers no challenge.
+    /// The machine has the key and is heard, but answers no challenge.
     Unanswering,
 }
 
@@ -46,15 +46,10 @@ impl Strangers {
 
 impl Mesh {
     pub fn strangers(&self, now: Time) -> Vec<Stranger> {
-        let links = || self.neighbours.values().flat_map(|neighbour| &neighbour.links);
-        let all = self.strangers.0.iter().map(|(&address, &(oddity, at))| Stranger {
-            address,
-            oddity,
-            silent_for: now - at,
-        });
-        all.filter(|it| {
-            it.silent_for < FORGOTTEN_AFTER && links().all(|link| link.address != it.address)
-        })
-        .collect()
+        let describe =
+            |(&address, &(oddity, at))| Stranger { address, oddity, silent_for: now - at };
+        let all = self.strangers.0.iter().map(describe);
+        let recent = all.filter(|it| it.silent_for < FORGOTTEN_AFTER);
+        recent.filter(|it| self.links().all(|link| link.address != it.address)).collect()
     }
 }

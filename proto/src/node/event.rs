@@ -7,7 +7,6 @@ use std::time::Duration;
 use super::{Node, Shared};
 use crate::context::Context;
 use crate::firewall::{Denial, Firewall};
-use crate::mesh::Relay;
 use crate::policy::{ContactLog, Finder};
 use crate::wire::{Course, LineNews, RecordBody, Unchecked};
 use crate::{
@@ -34,12 +33,12 @@ pub enum Event {
     SharesUplink(bool),
     Position(Option<Position>),
     Power(Power),
-    /// The node tells its neighbours, so that they wait for it no more.
+    /// The node is shutting down, and says goodbye so that its neighbours do not wait for it.
     Stopping,
 
     /// A client's request that began no search. With `true`, neighbours may hear of it.
     Requested(ObjectKey, bool),
-    /// The share of all requests that an object gets, by the origin's word.
+    /// The share of all requests that an object gets, according to the origin.
     Popularity(ObjectKey, f32),
     /// The true share and this node's part of it, which only a simulation knows.
     TrueRates(ObjectKey, f32, f32),
@@ -48,13 +47,13 @@ pub enum Event {
     Removed(ObjectKey),
     /// Resources that are never evicted, in any variant.
     Pins(BTreeSet<ObjectKey>),
-    /// Due once for each [`Action::Take`], whether the object was stored or not.
+    /// The driver sends this once for each [`Take`], whether the object was stored or not.
     TakeEnded(Take),
     ReplicaEnded(Replica),
 
-    /// This also ends the search's claim to be fetching.
+    /// The driver is done with a search. This also withdraws the search's claim.
     SearchEnded(SearchId),
-    /// A source has given so many bytes in that time.
+    /// A source has sent this many bytes in this time.
     Transferred(Source, u64, Duration),
     TransferFailed(Source),
     /// While something waits for a member to come into range, beacons stay frequent.
@@ -93,7 +92,7 @@ impl Node {
             Event::Admins(admins) => guide.regions.admins = admins,
             Event::Interfaces(interfaces) => mesh.set_interfaces(now, &interfaces),
             Event::Peers(peers) => mesh.set_peers(now, peers),
-            Event::SharesUplink(shares) => self.searches.set_shares_uplink(shares),
+            Event::SharesUplink(shares) => self.searches.shares_uplink = shares,
             Event::Position(position) => guide.regions.move_to(now, mesh, position),
             Event::Power(new) => *power = new,
             Event::Stopping => {
@@ -126,18 +125,18 @@ impl Node {
                 {
                     mesh.transferred(neighbour, bytes as f32 / took.as_secs_f32());
                 }
-                self.searches.set_last_provider(Some(route));
+                self.searches.last_provider = Some(route);
             }
             Event::TransferFailed(source) => {
-                self.searches.set_last_provider(None);
-                source.route.first().inspect(|&&first| mesh.doubt(now, first));
+                self.searches.last_provider = None;
+                source.route.first().inspect(|&&first| mesh.probe_now(now, first));
             }
             Event::LookingAround(is_looking) => mesh.set_looking_around(now, is_looking),
             Event::Line(news) => {
-                let Context { mesh, identity, .. } = self.shared.at(now);
-                if let hops @ 1.. = mesh.horizon() {
-                    let record = identity.sign(&news).to_record();
-                    Relay::send(mesh, Course::Flood { hops, insist: true }, record);
+                let mut context = self.shared.at(now);
+                if let hops @ 1.. = context.mesh.horizon() {
+                    let record = context.identity.sign(&news).to_record();
+                    context.send(Course::Flood { hops, insist: true }, record);
                 }
             }
 
@@ -183,13 +182,9 @@ impl Node {
         }
     }
 
-    pub(super) fn with_firewall(
-        &mut self,
-        now: Time,
-        call: impl FnOnce(&mut Firewall, &mut Context),
-    ) {
+    pub(super) fn with_firewall(&mut self, now: Time, f: impl FnOnce(&mut Firewall, &mut Context)) {
         if let Some(firewall) = &mut self.firewall {
-            call(firewall, &mut self.shared.at(now));
+            f(firewall, &mut self.shared.at(now));
         }
     }
 }

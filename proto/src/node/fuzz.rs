@@ -13,19 +13,11 @@ use crate::{
 /// Has a neighbour send each of `datagrams` as it is, and then sealed, as its records.
 pub fn from_a_member<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
     let (key, mut now) = (MeshKey::new([1; 32], None), Time::START);
-    let replication = Replicating {
-        scheme: ReplicationScheme::Tree,
-        period: Duration::from_secs(5),
-        ..Replicating::default()
-    };
-    let admission = Admission::Srp { theta: 0.5 };
-    let firewall = Some(Firewalling {
-        threshold: 1.0,
-        hops: 6,
-        lifetime: Duration::from_secs(10),
-        table_size: 2,
-        admission,
-    });
+    let (scheme, period) = (ReplicationScheme::Tree, Duration::from_secs(5));
+    let replication = Replicating { scheme, period, ..Replicating::default() };
+    let (admission, lifetime) = (Admission::Srp { theta: 0.5 }, Duration::from_secs(10));
+    let firewall =
+        Some(Firewalling { threshold: 1.0, hops: 6, lifetime, table_size: 2, admission });
     let config =
         Config { policy: PolicyName::Community, replication, firewall, ..Config::default() };
     let address =
@@ -40,11 +32,8 @@ pub fn from_a_member<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
     let mut header = None;
     for from in [0, 1].into_iter().cycle().take(8) {
         while let Some(sent) = nodes[from].poll_transmit() {
-            header = nodes[from]
-                .open(&sent.datagram)
-                .map(|it| it.header)
-                .filter(|_| from == 1)
-                .or(header);
+            let opened = nodes[from].open(&sent.datagram).filter(|_| from == 1);
+            header = opened.map(|it| it.header).or(header);
             nodes[1 - from].handle_datagram(now, address(from), &sent.datagram);
         }
     }

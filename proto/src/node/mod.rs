@@ -32,9 +32,9 @@ use crate::{Action, Config, Identity, PolicyName, Power, Time, Transmit};
 /// The pace at which primary copies are checked for duplicates after a merge.
 const DUPLICATE_CHECK_GAP: Duration = Duration::from_secs(2);
 
-/// A driver hands it datagrams and [`Event`]s, and reads it through [`Node::view`]. After any call
-/// that takes `&mut self`, it drains [`Node::poll_transmit`] and [`Node::poll_action`]. It calls
-/// [`Node::handle_timeout`] when the time of [`Node::poll_timeout`] has come.
+/// A driver hands a node datagrams and [`Event`]s, and reads it through [`Node::view`]. After any
+/// call that takes `&mut self`, the driver drains [`Node::poll_transmit`] and [`Node::poll_action`].
+/// It calls [`Node::handle_timeout`] when the time of [`Node::poll_timeout`] has come.
 pub struct Node {
     shared: Shared,
     searches: Searches,
@@ -84,18 +84,12 @@ impl Node {
         seed: &[u8; 32],
         policy: Box<dyn Policy>,
     ) -> Self {
-        let Config { metric, max_hops, .. } = *config;
+        let Config { ref node_name, metric, max_hops, .. } = *config;
         let prefetch = Prefetch::new(config.energy, config.prefetch);
         let presence = Presence::new(config.presence_time);
         Self {
             shared: Shared {
-                mesh: Mesh::new(
-                    identity.id(),
-                    &config.node_name,
-                    metric,
-                    max_hops,
-                    Random::new(seed),
-                ),
+                mesh: Mesh::new(identity.id(), node_name, metric, max_hops, Random::new(seed)),
                 identity,
                 relay: Relay::new(),
                 catalog: Catalog::new(config.capacity, policy, prefetch, presence),
@@ -122,37 +116,34 @@ impl Node {
         context.relay.handle_timeout(now, context.mesh);
         self.searches.handle_timeout(context);
         self.invalidation.handle_timeout(now);
-        self.replication.handle_timeout(&mut context.without_guide());
-        if let Some(firewall) = &mut self.firewall {
-            firewall.handle_timeout(&mut context.without_guide());
-        }
-        self.moves.review(&mut context.without_guide());
-        let beacon_due = context.mesh.beacon_due(now);
+        self.replication.handle_timeout(&mut self.shared.at(now));
+        self.with_firewall(now, Firewall::handle_timeout);
+        self.moves.review(&mut self.shared.at(now));
+        let beacon_due = self.shared.mesh.beacon_due(now);
         if beacon_due {
-            let mut riders = Vec::from_iter(
-                [
-                    self.moves.advert(&mut context.without_guide()),
-                    self.hits.advert(),
-                    self.invalidation.advert(context),
-                    self.community
-                        .as_mut()
-                        .and_then(|community| community.advert(&mut context.without_guide())),
-                ]
-                .into_iter()
-                .flatten(),
-            );
-            let directory = context.guide.advert(now, context.mesh, context.catalog);
-            let rules =
-                self.firewall.as_mut().map(|it| it.advert(context.mesh.tag())).unwrap_or_default();
-            riders.extend(directory.0.into_iter().chain(rules.0));
-            context.mesh.send_beacons(now, riders);
-            for backlog_pace in directory.1.into_iter().chain(rules.1) {
-                context.mesh.beacon_within(now, backlog_pace);
-            }
+            self.send_beacons(now);
         }
         if self.next_duplicate_check.map_or(beacon_due, |due| due <= now) {
-            let busy = self.searches.look_for_duplicates(context);
+            let busy = self.searches.look_for_duplicates(&mut self.shared.with_guide(now));
             self.next_duplicate_check = busy.then(|| now + DUPLICATE_CHECK_GAP);
+        }
+    }
+
+    /// Sends beacons, with the records that the other parts piggyback on them.
+    fn send_beacons(&mut self, now: Time) {
+        let context = &mut self.shared.at(now);
+        let mut records = Vec::from_iter(self.moves.advert(context));
+        records.extend(self.hits.advert());
+        records.extend(self.invalidation.advert(context));
+        records.extend(self.community.as_mut().and_then(|community| community.advert(context)));
+        let (directory, directory_pace) = self.shared.with_guide(now).advert();
+        let mesh = &mut self.shared.mesh;
+        let (rules, rules_pace) =
+            self.firewall.as_mut().map(|it| it.advert(mesh.tag())).unwrap_or_default();
+        records.extend(directory.into_iter().chain(rules));
+        mesh.send_beacons(now, records);
+        for backlog_pace in directory_pace.into_iter().chain(rules_pace) {
+            mesh.beacon_within(now, backlog_pace);
         }
     }
 
@@ -184,16 +175,14 @@ impl Node {
             .or_else(|| self.invalidation.actions.pop_front())
             .or_else(|| self.replication.poll_action())
             .or_else(|| self.firewall.as_mut()?.poll_action())
-            .or_else(|| {
-                self.searches.poll_finding().map(|(id, finding)| Action::Found(id, finding))
-            })
+            .or_else(|| self.searches.poll_finding().map(|(id, found)| Action::Found(id, found)))
     }
 }
 
 #[cfg(test)]
 impl Node {
-    /// Each table that a plain `LruCache` does not bound. `in_passing` is the bound of those whose
-    /// entries end by themselves.
+    /// The size of each table that a plain `LruCache` does not bound. `in_passing` is the bound for
+    /// the tables whose entries expire by themselves.
     pub(crate) fn census(&self, in_passing: usize) -> Vec<crate::context::Census> {
         let passing = [
             ("seekers", self.searches.len()),
@@ -216,7 +205,7 @@ impl Node {
             .collect()
     }
 
-    /// Sends the neighbours any records, as a member that keeps no rules could.
+    /// Sends the neighbours arbitrary records, as a misbehaving member could.
     pub(crate) fn say(&mut self, records: &[u8]) {
         self.shared.mesh.broadcast(records, crate::mesh::Insistence::Low, |_| true);
     }

@@ -1,8 +1,8 @@
-//! Datagrams: which part of a node each record is for.
+//! Hands each record of a datagram to the part of the node that it is for.
 
 use std::time::Duration;
 
-use super::{Node, hits};
+use super::{Node, Shared, hits};
 use crate::codec::Malformed;
 use crate::firewall::Firewall;
 use crate::mesh::Arrival;
@@ -27,7 +27,7 @@ impl Node {
 
     pub fn handle_opened(&mut self, now: Time, from: Address, opened: &Opened) {
         if let Some(sender) = self.shared.mesh.admit(now, from, opened) {
-            self.invalidation.heard_a_member(&mut self.shared.with_guide(now));
+            self.invalidation.heard_a_member(&mut self.shared.at(now));
             let take = |message: &Result<_, _>| {
                 self.take_message(now, (sender, from), message.as_ref().map_err(|&it| it)?)
             };
@@ -55,60 +55,43 @@ impl Node {
         (sender, from): (Tag, Address),
         message: &Message,
     ) -> Result<(), Malformed> {
-        let context = &mut self.shared.with_guide(now);
+        let context = &mut self.shared.at(now);
         match message {
             Message::Beacon(beacon) => context.mesh.take_beacon(now, (sender, from), beacon)?,
             Message::Challenge(_) | Message::Response(_) => {}
             Message::Goodbye => context.mesh.take_goodbye(now, sender),
             Message::Hits(counts) => hits::take(context.catalog, counts),
             Message::Carrier(carrier, contents) => {
-                self.take_carrier(now, sender, carrier.clone(), contents)?
+                let mut carrier = carrier.clone();
+                let arrival = context.relay.arrive(context.mesh, sender, &mut carrier)?;
+                if arrival != Arrival::Again {
+                    self.deliver(now, arrival, &carrier, contents)?;
+                }
             }
             Message::Roster(digest) => context.mesh.take_roster(sender, digest),
             Message::Room(room) => context.mesh.take_room(sender, Some(*room)),
-            Message::MoveOffer(move_offer) => {
-                self.moves.take_move_offer(&mut context.without_guide(), sender, move_offer)
-            }
-            Message::MoveReply(reply) => {
-                self.moves.take_reply(&mut context.without_guide(), sender, reply)
-            }
-            Message::ReportsKnown(known) => self.invalidation.take_known(context, sender, known),
-            Message::ReportsWanted(wanted) => {
-                self.invalidation.take_wanted(context, sender, wanted)
-            }
+            Message::MoveOffer(offer) => self.moves.take_move_offer(context, sender, offer),
+            Message::MoveReply(reply) => self.moves.take_reply(context, sender, reply),
+            Message::ReportsKnown(ids) => self.invalidation.take_known(context, sender, ids),
+            Message::ReportsWanted(ids) => self.invalidation.take_wanted(context, sender, ids),
             Message::AdvertisedSchemes(schemes) => {
-                context.guide.take_schemes(now, context.mesh, sender, *schemes)
+                self.shared.with_guide(now).take_schemes(sender, *schemes)
             }
             Message::IndexNews(_) | Message::IndexWanted(_) => {
-                context.guide.take_message(now, context.mesh, sender, message)
+                self.shared.with_guide(now).take_message(sender, message)
             }
             Message::Regions(table) => self.adopt_regions(now, table),
-            Message::MapWanted(wanted) => {
-                self.replication.take_map_wanted(&mut context.without_guide(), sender, wanted)
-            }
+            Message::MapWanted(wanted) => self.replication.take_map_wanted(context, sender, wanted),
             Message::Rules(rules) => {
                 self.with_firewall(now, |it, at| it.take_rules(at, sender, Rules::clone(rules)))
             }
             Message::Contacts(summary) => {
                 if let Some(community) = &mut self.community {
-                    community.take_summary(&mut context.without_guide(), sender, summary)?;
+                    community.take_summary(context, sender, summary)?;
                 }
             }
         }
         Ok(())
-    }
-
-    fn take_carrier(
-        &mut self,
-        now: Time,
-        sender: Tag,
-        mut carrier: Carrier,
-        contents: &Contents,
-    ) -> Result<(), Malformed> {
-        match self.shared.relay.arrive(&mut self.shared.mesh, sender, &mut carrier)? {
-            Arrival::Again => Ok(()),
-            arrival => self.deliver(now, arrival, &carrier, contents),
-        }
     }
 
     pub(super) fn adopt_regions(&mut self, now: Time, table: &Unchecked<RegionTable>) {
@@ -122,7 +105,8 @@ impl Node {
         self.actions.push_back(Action::RegionsChanged);
     }
 
-    /// Does what the last call has left to do, since its parts could not reach each other.
+    /// Finishes the last call's work that needs several parts at once: it delivers the carriers
+    /// that this node sent to itself, and tells the search scheme of changes to the cache.
     pub(super) fn settle(&mut self) {
         let now = self.shared.catalog.now();
         while let Some(carrier) = self.shared.mesh.poll_loopback() {
@@ -145,7 +129,7 @@ impl Node {
             Course::Flood { .. } if fence.is_some_and(|it| context.guide.regions.excludes(it)) => {
                 return Ok(());
             }
-            // A query is looked at by each node on its way, and all else only at its goal.
+            // Every node on the way looks at a query. Other records are read only at the goal.
             Course::Guided { .. } if contents.query.is_none() => {
                 if context.guide.forward(context.mesh, carrier, None) != Way::Arrived {
                     return Ok(());
@@ -158,54 +142,43 @@ impl Node {
         match contents {
             Contents { payload: None, report: None, polled: None, .. } => {
                 self.searches.take_carrier(context, arrival, (carrier, contents));
-                self.moves.review(&mut context.without_guide());
+                self.moves.review(&mut self.shared.at(now));
             }
             _ if !is_for_here => {}
-            Contents { payload: Some(payload), .. } => match payload {
-                Payload::Keys(keys) => context.guide.regions.take_keys(now, keys),
-                Payload::Poll(poll) => self.invalidation.take_poll(context, carrier, poll),
-                Payload::RoundCall(call) => {
-                    self.replication.take_call(&mut context.without_guide(), carrier, call)
-                }
-                Payload::MapPiece(piece) => {
-                    self.replication.take_map_piece(&mut context.without_guide(), carrier, piece)
-                }
-                Payload::Parcel(parcel) => {
-                    self.replication.take_parcel(&mut context.without_guide(), carrier, parcel)
-                }
-                Payload::Line(news) => {
-                    if carrier.trail.first().is_some_and(|&it| context.is_from(it, &news.signed)) {
-                        self.actions.push_back(Action::Line(news.signed.signer(), news.says));
-                        context.relay.forward_later(
-                            now,
-                            context.mesh,
-                            carrier,
-                            None,
-                            LINE_NEWS_LAG,
-                        );
-                    }
-                }
-                Payload::Firewall(payload) => Firewall::take_message(
-                    self.firewall.as_mut(),
-                    &mut context.without_guide(),
-                    carrier,
-                    payload,
-                ),
-            },
+            Contents { payload: Some(payload), .. } => self.take_payload(now, carrier, payload),
             Contents { report, polled, .. } => {
                 if let Some(report) = report {
                     let is_regional = fence.is_some() || polled.is_some();
+                    let context = &mut self.shared.at(now);
                     self.invalidation.take_report(context, carrier, report, is_regional)?;
                 }
                 polled.as_ref().inspect(|polled| self.invalidation.take_polled(now, polled));
             }
         }
         if let Some(fence) = fence {
-            context.relay.spare(
-                carrier,
-                context.guide.regions.neighbours_outside(context.mesh, fence.region),
-            );
+            let Shared { relay, guide, mesh, .. } = &mut self.shared;
+            relay.spare(carrier, guide.regions.neighbours_outside(mesh, fence.region));
         }
         Ok(())
+    }
+
+    fn take_payload(&mut self, now: Time, carrier: &Carrier, payload: &Payload) {
+        let context = &mut self.shared.at(now);
+        match payload {
+            Payload::Keys(keys) => self.shared.guide.regions.take_keys(now, keys),
+            Payload::Poll(poll) => self.invalidation.take_poll(context, carrier, poll),
+            Payload::RoundCall(call) => self.replication.take_call(context, carrier, call),
+            Payload::MapPiece(piece) => self.replication.take_map_piece(context, carrier, piece),
+            Payload::Parcel(parcel) => self.replication.take_parcel(context, carrier, parcel),
+            Payload::Line(news) => {
+                if context.is_from_source(carrier, &news.signed) {
+                    self.actions.push_back(Action::Line(news.signed.signer(), news.says));
+                    context.relay.forward_later(now, context.mesh, carrier, None, LINE_NEWS_LAG);
+                }
+            }
+            Payload::Firewall(message) => {
+                Firewall::take_message(self.firewall.as_mut(), context, carrier, message)
+            }
+        }
     }
 }

@@ -10,7 +10,7 @@ use crate::{
 };
 
 impl Node {
-    /// Begins a search, which reports by [`Action::Found`]. The driver must end it.
+    /// Begins a search, which reports by [`crate::Action::Found`]. The driver must end it.
     pub fn search(&mut self, now: Time, want: Want) -> SearchId {
         if want.requested {
             let name = self.shared.catalog.name(&want.key);
@@ -20,25 +20,25 @@ impl Node {
         self.searches.start(&mut self.shared.with_guide(now), want)
     }
 
-    /// The same for a download that has begun already: it finds [`Finding::Nobody`] at once.
+    /// Claims a download that has already begun. The search finds nobody at once, without waiting.
     pub fn claim(&mut self, now: Time, want: Want) -> SearchId {
         self.searches.claim(&mut self.shared.with_guide(now), want)
     }
 
-    /// The same for a replica, whose URL is not known, or for [`Name::UPLINK`].
+    /// Begins a search for a replica, whose URL is not known, or for [`Name::UPLINK`].
     pub fn search_for_name(&mut self, now: Time, name: Name, avoid: Vec<NodeId>) -> SearchId {
         self.searches.start_for_name(&mut self.shared.with_guide(now), name, avoid)
     }
 
     /// Asks a changeable copy's home region for changes, if that is due. The driver awaits the end
-    /// of that search, and then asks [`View::is_outdated`].
+    /// of that search, and then asks [`super::View::is_outdated`].
     pub fn poll_for_changes(&mut self, now: Time, key: &ObjectKey) -> Option<SearchId> {
         let resource = self.shared.catalog.name(&key.resource());
         self.invalidation.poll(&mut self.shared.with_guide(now), resource)
     }
 
     /// Tells the mesh that the origin now has this version of an object, or with `None` that no
-    /// copy of it is to be relied on. What the mesh has just been told is not told again.
+    /// copy of it is to be relied on. A version that was just reported is not reported again.
     pub fn report_change(
         &mut self,
         now: Time,
@@ -108,8 +108,8 @@ impl Node {
         self.replication.holdings.next(now, &self.shared.catalog)
     }
 
-    /// Places replicas here as a delegate would, in the place of all earlier ones. Returns those
-    /// that are declined.
+    /// Replaces all earlier orders for replicas here, as a delegate would. Returns the names of the
+    /// replicas that this node declines.
     pub fn order_replicas(&mut self, now: Time, orders: &[(Name, u64)]) -> Vec<Name> {
         let (holdings, context) = (&mut self.replication.holdings, &mut self.shared.at(now));
         holdings.begin_round();

@@ -53,7 +53,7 @@ impl<'a> View<'a> {
         self.catalog.lambda()
     }
 
-    /// To be saved with the standings, and taken after them.
+    /// The clock to be saved with the standings. It must be read after them.
     pub fn demand_clock(self) -> DemandClock {
         self.catalog.demand_clock()
     }
@@ -101,7 +101,7 @@ impl<'a> View<'a> {
         self.node.invalidation.out_of_touch_for(now)
     }
 
-    /// Whether searches end without the ring, on the word of the index or the regions.
+    /// Whether searches rely on the index or the regions, and so end without the ring.
     pub fn trusts_its_directory(self, now: Time) -> bool {
         self.guide.covers_the_mesh(now, self.mesh)
     }
@@ -115,7 +115,7 @@ impl<'a> View<'a> {
         self.guide.regions.position
     }
 
-    /// The table in force, also as it is to be stored.
+    /// The table in force, and its signed form for storage.
     pub fn regions(self) -> (&'a RegionTable, Option<&'a Signed<RegionTable>>) {
         self.guide.regions.table()
     }
@@ -125,7 +125,7 @@ impl<'a> View<'a> {
         self.node.community.as_ref().map(|_| self.catalog.circle().members.contains(&node.tag()))
     }
 
-    /// To be kept over a restart.
+    /// The log that the driver is to keep across a restart.
     pub fn contact_log(self) -> Option<&'a ContactLog> {
         self.node.community.as_ref().map(|community| &community.log)
     }

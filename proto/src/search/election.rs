@@ -6,7 +6,7 @@ use crate::object::NEAR;
 use crate::wire::Claim;
 use crate::{NodeId, codec};
 
-/// Lower wins: the claim that starts earliest in the object, and then a lot drawn for each
+/// Lower wins: the claim that starts earliest in the object, and then a hash of the node and the
 /// object, so that the cost of fetching is spread over the members.
 pub(super) type Precedence = (u32, [u8; 8]);
 
@@ -15,8 +15,8 @@ pub(super) fn precedence(node: &NodeId, claim: &Claim) -> Precedence {
     (claim.chunks.start, codec::prefix(lot.as_bytes()))
 }
 
-/// Whether following the claimant would bring `chunk` soon. How far a download in progress has
-/// come, only its fetcher knows; it will say if it is too far behind.
+/// Whether following the claimant would bring `chunk` soon. Only a fetcher knows how far its
+/// download has come, and it tells the follower if it is too far behind.
 pub(super) fn would_bring(claim: &Claim, chunk: u32) -> bool {
     claim.chunks.contains(&chunk) && (claim.fetching || chunk - claim.chunks.start <= NEAR)
 }

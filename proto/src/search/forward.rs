@@ -1,13 +1,13 @@
-//! Which way a guided carrier goes from here, and what its goal tells the asker.
+//! Chooses the next hop of a guided carrier.
 
 use super::Guide;
 use crate::mesh::{Mesh, Relay};
-use crate::wire::{Carrier, Course, Goal, Referral};
-use crate::{MAX_HOPS, Name, Position, Tag, Time};
+use crate::wire::{Carrier, Course, Goal};
+use crate::{MAX_HOPS, Name, Position, Tag};
 
-/// A carrier that has backed out of so many gives up: its region may well be empty.
+/// A carrier gives up after this many dead ends, since its region may well be empty.
 const MAX_DEAD_ENDS: usize = 32;
-/// From here a trail loses its loops, or wandering along a void would use up the hops.
+/// A trail this long has its loops removed, or wandering along a void would use up the hops.
 const LONG_TRAIL: usize = 12;
 
 /// What has become of a guided carrier at this node.
@@ -19,17 +19,14 @@ pub(crate) enum Way {
 }
 
 impl Guide {
-    /// Sends a guided carrier on, unless this is its end. `name` is what it asks for.
+    /// Sends a guided carrier on, unless it ends here. `name` is the object that it asks for.
     pub(crate) fn forward(&self, mesh: &mut Mesh, carrier: &Carrier, name: Option<&Name>) -> Way {
         let shortened = without_loop(mesh, carrier);
         let carrier = shortened.as_ref().unwrap_or(carrier);
         let Course::Guided { goal, dead_ends } = &carrier.course else { return Way::Arrived };
         // A registrar may point to a member that is within its own reach, but not the asker's.
-        let limit = if matches!(goal, Goal::Member { near: None, .. }) {
-            mesh.max_hops()
-        } else {
-            MAX_HOPS
-        };
+        let is_registrars_lead = matches!(goal, Goal::Member { near: None, .. });
+        let limit = if is_registrars_lead { mesh.max_hops() } else { MAX_HOPS };
         let has_hops_left = carrier.trail.len() < usize::from(limit.min(MAX_HOPS - 1));
         let is_open = |tag: Tag| {
             has_hops_left
@@ -49,11 +46,9 @@ impl Guide {
             }
             Goal::Registrar { node, .. } => (mesh.toward(node, is_open), false),
             Goal::Member { node, ref via, near } => {
-                let hinted = || {
-                    near.map_or_else(
-                        || via.iter().copied().rfind(|&tag| is_open(tag)),
-                        |near| nearest_to(near, mesh, is_open),
-                    )
+                let hinted = || match near {
+                    Some(near) => nearest_to(near, mesh, is_open),
+                    None => via.iter().copied().rfind(|&tag| is_open(tag)),
                 };
                 (mesh.toward(node, is_open).or_else(hinted), near.is_some())
             }
@@ -68,33 +63,13 @@ impl Guide {
         match (next, back) {
             (Some(next), _) => Relay::guide(mesh, carrier.clone(), next),
             (None, Some(&back)) => {
-                let course = Course::Guided {
-                    goal: goal.clone(),
-                    dead_ends: [dead_ends, &[mesh.tag()][..]].concat(),
-                };
+                let dead_ends = [dead_ends, &[mesh.tag()][..]].concat();
+                let course = Course::Guided { goal: goal.clone(), dead_ends };
                 Relay::guide(mesh, Carrier { course, ..carrier.clone() }, back);
             }
             (None, None) => return Way::Lost,
         }
         Way::Onward
-    }
-
-    /// What a query's goal can tell its asker, having no copy itself.
-    pub(super) fn referral(
-        &mut self,
-        now: Time,
-        mesh: &Mesh,
-        carrier: &Carrier,
-        name: Name,
-    ) -> Referral {
-        let asker = carrier.trail.first().copied().unwrap_or(mesh.tag());
-        match carrier.course {
-            Course::Guided { goal: Goal::Registrar { not, .. }, .. } => {
-                self.register.ask(now, name, (asker, carrier.way_back()), not)
-            }
-            Course::Guided { goal: Goal::Region(_), .. } => Referral::Spreading,
-            _ => Referral::Nothing,
-        }
     }
 }
 
@@ -108,7 +83,8 @@ fn without_loop(mesh: &Mesh, carrier: &Carrier) -> Option<Carrier> {
     Some(Carrier { trail: trail.into(), course, ..carrier.clone() })
 }
 
-/// Even one that is farther off than this node, but over a poor link only if there is no other.
+/// The open neighbour nearest to `goal`, even if it is farther off than this node. A neighbour
+/// behind a poor link is chosen only if there is no other.
 fn nearest_to(goal: Position, mesh: &Mesh, is_open: impl Fn(Tag) -> bool) -> Option<Tag> {
     let placed = mesh.notes().filter(|(tag, _)| is_open(*tag)).filter_map(|(tag, notes)| {
         Some((!mesh.is_well_linked(tag), notes.position()?.distance_to(goal), tag))

@@ -1,24 +1,24 @@
-//! What every search scheme needs: the table of regions, and knowing how far the members that run
-//! the same scheme reach.
+//! What every search scheme needs: the table of regions, and the cover, which is the distance
+//! within which all members run the same scheme.
 
 use std::time::Duration;
 
 use super::registrar::Register;
-use super::{Regions, Scheme};
+use super::{Regions, Scheme, SchemeContext};
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::mesh::{Insistence, Mesh, Notes, Relay};
 use crate::wire::{AdvertisedSchemes, Carrier, Message, RecordBody};
 use crate::{MAX_HOPS, Position, SearchScheme, Tag, Time};
 
-/// How soon a beacon follows one that could not carry all.
+/// The gap between beacons while records are waiting that did not fit into the last one.
 const BACKLOG_PACE: Duration = Duration::from_millis(500);
 
 /// Each node waits for the slowest of its neighbours, so news of cover must get over lossy links.
 const COVER_REPEATS: u8 = 3;
 
-/// How long a neighbour is waited for: two beacons at their slowest. A link that delivers next to nothing
-/// cannot be measured, and so passes for a good one.
+/// A neighbour is waited for during two of the slowest beacons. A limit is needed because a link
+/// that delivers next to nothing cannot be measured, and so passes for a good one.
 const TIME_LIMIT: Duration = Duration::from_secs(40);
 
 pub(crate) struct Guide {
@@ -27,26 +27,19 @@ pub(crate) struct Guide {
     pub(super) register: Register,
     /// Every node passes the table on, whatever its scheme.
     pub regions: Regions,
-    /// As the last beacon had it.
+    /// What the last beacon advertised.
     schemes: AdvertisedSchemes,
     repeats_left: u8,
 }
 
 impl Guide {
     pub(crate) fn new(name: SearchScheme, replication: u8) -> Self {
-        let schemes =
-            AdvertisedSchemes { search: name as u8, replication, ..AdvertisedSchemes::default() };
-        Self {
-            name,
-            scheme: name.start(),
-            register: Register::new(),
-            regions: Regions::new(),
-            schemes,
-            repeats_left: 0,
-        }
+        let schemes = AdvertisedSchemes { search: name as u8, replication, ..Default::default() };
+        let (register, regions) = (Register::new(), Regions::new());
+        Self { name, scheme: name.start(), register, regions, schemes, repeats_left: 0 }
     }
 
-    /// Under a new key, all names are new.
+    /// Restarts the scheme, since a new mesh key changes the name of every object.
     pub(crate) fn start_afresh(&mut self, catalog: &mut Catalog) {
         self.scheme = self.name.start();
         self.regions.register_anew();
@@ -59,10 +52,11 @@ impl Guide {
         self.scheme.is_geographic() && self.regions.own().is_some()
     }
 
-    /// Takes in what has come into the cache, and what has gone.
+    /// Tells the scheme which objects have entered or left the cache.
     pub(crate) fn read_journal(&mut self, now: Time, mesh: &mut Mesh, catalog: &mut Catalog) {
         for name in catalog.take_journal() {
-            self.scheme.review_own(now, mesh, catalog, &mut self.regions, &name);
+            let context = SchemeContext { now, mesh, catalog, regions: &mut self.regions };
+            self.scheme.review_own(context, &name);
         }
     }
 
@@ -70,13 +64,14 @@ impl Guide {
     fn covers(&self, now: Time, mesh: &Mesh) -> u8 {
         let is_ready = self.scheme.is_ready(now, &self.regions);
         let beyond = |(tag, notes): (Tag, &Notes)| {
-            // Neighbours come and go all the time, so one that has not spoken yet is this node's affair alone.
+            // Neighbours come and go all the time, so one that has not advertised yet delays only
+            // this node's own searches, and does not reduce the cover that it advertises.
             let theirs = notes.schemes?;
             let is_current = mesh.is_well_linked(tag) && now - notes.schemes_heard < TIME_LIMIT;
             let is_in_step = !self.scheme.is_geographic() || theirs.table == self.regions.edition;
             Some(match (theirs.search == self.schemes.search, is_current) {
                 (true, true) if is_in_step => theirs.covers,
-                // Its beacons are too few to wait for.
+                // This neighbour's beacons arrive too seldom to wait for.
                 (true, false) => MAX_HOPS,
                 _ => 0,
             })
@@ -96,79 +91,12 @@ impl Guide {
             && !mesh.notes().any(is_awaited)
     }
 
-    /// The records for a beacon, and how soon another must follow.
-    pub(crate) fn advert(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        catalog: &Catalog,
-    ) -> (Vec<Vec<u8>>, Option<Duration>) {
-        let (mut records, has_backlog) = self.scheme.advert(now, mesh, catalog, &mut self.regions);
-        let position = self.regions.position.filter(|_| self.scheme.is_geographic());
-        let (covers, enough) = (self.covers(now, mesh), mesh.max_hops());
-        let is_heard_by_all = mesh.neighbour_tags().all(|tag| mesh.multicast_delivery(tag) > 0.99);
-        self.repeats_left =
-            match covers.min(enough) == self.schemes.covers.min(enough) || is_heard_by_all {
-                true => self.repeats_left.saturating_sub(1),
-                false => COVER_REPEATS,
-            };
-        self.schemes =
-            AdvertisedSchemes { covers, position, table: self.regions.edition, ..self.schemes };
-        records.push(self.schemes.to_record());
-        if self.repeats_left > 0 {
-            mesh.broadcast(&self.schemes.to_record(), Insistence::High, |_| true);
-        }
-        (
-            records,
-            has_backlog
-                .then_some(BACKLOG_PACE)
-                .or((self.repeats_left > 0).then(|| 2 * cover_pace(mesh))),
-        )
+    /// Whether the cover differs from the advertised one. Changes beyond the hop limit can wait.
+    fn is_new_cover(&self, covers: u8, mesh: &Mesh) -> bool {
+        covers.min(mesh.max_hops()) != self.schemes.covers.min(mesh.max_hops())
     }
 
-    pub(crate) fn take_schemes(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        sender: Tag,
-        schemes: AdvertisedSchemes,
-    ) {
-        let Some(notes) = mesh.notes_on(sender) else { return };
-        let is_news = notes.schemes.replace(schemes) != Some(schemes);
-        notes.schemes_heard = now;
-        if let Some(table) = self.regions.table().1.filter(|_| schemes.table < self.regions.edition)
-        {
-            mesh.send_to(sender, &table.to_record());
-        } else if schemes.table > self.regions.edition && is_news {
-            // The sender hands it over when it hears what this node has.
-            mesh.beacon_within(now, BACKLOG_PACE);
-        }
-        if is_news {
-            self.tell_of_cover(now, mesh);
-        }
-    }
-
-    /// Beyond the horizon it makes no difference, and can wait.
-    fn tell_of_cover(&self, now: Time, mesh: &mut Mesh) {
-        let enough = mesh.max_hops();
-        let is_unregistered = self.uses_regions() && !self.regions.is_ready();
-        if is_unregistered || self.covers(now, mesh).min(enough) != self.schemes.covers.min(enough)
-        {
-            mesh.beacon_within(now, cover_pace(mesh));
-        }
-    }
-
-    pub(crate) fn take_message(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        sender: Tag,
-        message: &Message,
-    ) {
-        self.scheme.take_message(now, mesh, sender, message);
-    }
-
-    /// The entries of the index, or the keys that are kept here.
+    /// The number of index entries, or of the keys that this node keeps for its region.
     pub(crate) fn len(&self) -> usize {
         self.scheme.len(&self.regions)
     }
@@ -186,7 +114,50 @@ fn cover_pace(mesh: &Mesh) -> Duration {
 pub(crate) type SearchContext<'a> = Context<'a, &'a mut Guide>;
 
 impl SearchContext<'_> {
-    /// Floods a carrier that has reached its region, inside that.
+    /// The search's records for a beacon, and how soon another beacon must follow.
+    pub(crate) fn advert(&mut self) -> (Vec<Vec<u8>>, Option<Duration>) {
+        let Self { now, ref mut mesh, ref catalog, ref mut guide, .. } = *self;
+        let context = SchemeContext { now, mesh, catalog, regions: &mut guide.regions };
+        let (mut records, has_backlog) = guide.scheme.advert(context);
+        let position = guide.regions.position.filter(|_| guide.scheme.is_geographic());
+        let (covers, table) = (guide.covers(now, mesh), guide.regions.edition);
+        let is_heard_by_all = mesh.neighbour_tags().all(|tag| mesh.multicast_delivery(tag) > 0.99);
+        guide.repeats_left = match guide.is_new_cover(covers, mesh) && !is_heard_by_all {
+            true => COVER_REPEATS,
+            false => guide.repeats_left.saturating_sub(1),
+        };
+        guide.schemes = AdvertisedSchemes { covers, position, table, ..guide.schemes };
+        records.push(guide.schemes.to_record());
+        if guide.repeats_left > 0 {
+            mesh.broadcast(&guide.schemes.to_record(), Insistence::High, |_| true);
+        }
+        let repeat_pace = (guide.repeats_left > 0).then(|| 2 * cover_pace(mesh));
+        (records, has_backlog.then_some(BACKLOG_PACE).or(repeat_pace))
+    }
+
+    pub(crate) fn take_schemes(&mut self, sender: Tag, schemes: AdvertisedSchemes) {
+        let Self { now, ref mut mesh, ref guide, .. } = *self;
+        let Some(notes) = mesh.notes_on(sender) else { return };
+        let is_news = notes.schemes.replace(schemes) != Some(schemes);
+        notes.schemes_heard = now;
+        let edition = guide.regions.edition;
+        if let Some(table) = guide.regions.table().1.filter(|_| schemes.table < edition) {
+            mesh.send_to(sender, &table.to_record());
+        } else if schemes.table > edition && is_news {
+            // The sender passes its table on when a beacon shows that this node's is older.
+            mesh.beacon_within(now, BACKLOG_PACE);
+        }
+        let is_unregistered = || guide.uses_regions() && !guide.regions.is_ready();
+        if is_news && (is_unregistered() || guide.is_new_cover(guide.covers(now, mesh), mesh)) {
+            mesh.beacon_within(now, cover_pace(mesh));
+        }
+    }
+
+    pub(crate) fn take_message(&mut self, sender: Tag, message: &Message) {
+        self.guide.scheme.take_message(self.now, self.mesh, sender, message);
+    }
+
+    /// Floods a carrier within the region that it has reached.
     pub(crate) fn spread_in(&mut self, region: Position, carrier: &Carrier) {
         let outside = self.guide.regions.neighbours_outside(self.mesh, region);
         Relay::spread(self.mesh, carrier, &outside);

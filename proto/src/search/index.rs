@@ -1,5 +1,5 @@
 //! EPCOR (Shen, *Utility Based Resource Aware Framework for Information Caching and Sharing*, ch. 4):
-//! what members hold rides on beacons, each object as far as it pays.
+//! beacons announce what members hold, and each object is announced only as far as that pays.
 //!
 //! A node keeps only the nearest holder of each object, and passes on only changes to that, so news
 //! of a common object dies within a hop or two. Changes are numbered. A neighbour that sees a gap,
@@ -8,8 +8,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
-use super::{Planning, QueryStep, Regions, Scheme, registrar};
-use crate::catalog::Catalog;
+use super::{Planning, QueryStep, Regions, Scheme, SchemeContext, registrar};
 use crate::mesh::{Mesh, Notes};
 use crate::wire::{
     Course, Goal, IndexNews, IndexWanted, Listed, Listing, Message, RecordBody, Stub,
@@ -23,22 +22,22 @@ const RECORDS_PER_BEACON: usize = 4;
 const BYTES_TO_ANNOUNCE: f64 = 26.0;
 /// What a request costs beyond the object's own bytes.
 const BYTES_TO_ASK: f64 = 512.0;
-/// A withdrawal is remembered so long, for a neighbour that has missed it.
-const MOURNING: Duration = Duration::from_mins(2);
-/// After an entry has found no room, the index is not relied on for so long.
+/// A withdrawn entry stays as a tombstone for this long, for neighbours that missed the news.
+const TOMBSTONE_LIFETIME: Duration = Duration::from_mins(2);
+/// After an entry has found no room, the index is not relied on for this long.
 const FULL_FOR: Duration = Duration::from_hours(1);
-/// Changes wait for others this long for each member, so the beacons of a mesh keep one pace.
+/// Changes are batched for this long per member, so a mesh of any size beacons at the same rate.
 const GATHERING_PER_MEMBER: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, PartialEq)]
 struct IndexEntry {
     holder: Tag,
-    /// The neighbour that told of it, or this node.
+    /// The neighbour that announced the entry, or this node.
     via: Tag,
-    /// From here.
+    /// The holder's distance from this node.
     hops: u8,
     state: Listed,
-    /// Of its last change, or 0 if the neighbours have never been told of it.
+    /// The number of the entry's last change, or 0 if it has never been announced.
     number: u64,
 }
 
@@ -58,8 +57,8 @@ pub(crate) struct Index {
     numbered: u64,
     /// The last number that a beacon has carried.
     told: u64,
-    /// Withdrawals up to this number are forgotten at this time.
-    burial: (u64, Time),
+    /// Tombstones up to this change number are purged at this time.
+    next_purge: (u64, Time),
     neighbours: BTreeSet<Tag>,
     full_until: Time,
     repairs: Budget,
@@ -83,14 +82,14 @@ impl Index {
             changes: BTreeMap::new(),
             numbered: 0,
             told: 0,
-            burial: (0, Time::START),
+            next_purge: (0, Time::START),
             neighbours: BTreeSet::new(),
             full_until: Time::START,
             repairs: Budget::new(200, 1000),
         }
     }
 
-    /// The neighbours keep what they were told, and strike out what proves wrong.
+    /// Stops indexing this node's objects. Neighbours keep their entries until these prove wrong.
     fn give_up_own(&mut self, now: Time, own: Tag) {
         if std::mem::replace(&mut self.full_until, now + FULL_FOR) <= now {
             self.entries.retain(|_, entry| entry.holder != own);
@@ -99,17 +98,8 @@ impl Index {
         }
     }
 
-    fn withdraw(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        stub: Stub,
-        state: Listed,
-        applies: impl Fn(&IndexEntry) -> bool,
-    ) {
-        if let Some(&entry) =
-            self.entries.get(&stub).filter(|entry| entry.is_live() && applies(entry))
-        {
+    fn withdraw(&mut self, now: Time, mesh: &mut Mesh, stub: Stub, state: Listed) {
+        if let Some(&entry) = self.entries.get(&stub).filter(|entry| entry.is_live()) {
             self.set(now, mesh, stub, IndexEntry { state, ..entry });
         }
     }
@@ -122,10 +112,9 @@ impl Index {
         }
         self.entries.insert(stub, IndexEntry { number: old.map_or(0, |old| old.number), ..new });
         let is_news = old.is_none_or(|old| (old.holder, old.state) != (new.holder, new.state));
-        // What ends here would be news only to the neighbours nearer its holder, who have it.
-        if is_news
-            && (new.goes_further() || !new.is_live() || old.is_some_and(|old| old.goes_further()))
-        {
+        // An entry whose radius ends here matters only to nodes nearer its holder, which have it.
+        let travels = new.goes_further() || old.is_some_and(|old| old.goes_further());
+        if is_news && (travels || !new.is_live()) {
             self.tell_again(now, mesh, stub);
         }
     }
@@ -164,19 +153,12 @@ impl Index {
         }
     }
 
-    fn take_listing(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        via: Tag,
-        Listing { stub, holder, state }: Listing,
-    ) {
+    fn take_listing(&mut self, now: Time, mesh: &mut Mesh, via: Tag, listing: Listing) {
+        let (Listing { stub, holder, state }, max_hops) = (listing, mesh.max_hops());
         let known = self.entries.get(&stub).copied();
         let their_hops = match state {
-            Listed::At { hops, radius }
-                if holder != mesh.tag() && hops < radius.min(mesh.max_hops()) =>
-            {
-                let (hops, radius) = (hops + 1, radius.min(mesh.max_hops()));
+            Listed::At { hops, radius } if holder != mesh.tag() && hops < radius.min(max_hops) => {
+                let (hops, radius) = (hops + 1, radius.min(max_hops));
                 let is_better = |known: IndexEntry| match known.state {
                     Listed::At { .. } if known.via == via => true,
                     Listed::At { .. } => {
@@ -184,25 +166,16 @@ impl Index {
                             |via| 2 * u8::from(known.hops > 0 && !mesh.is_well_linked(via));
                         hops + penalty(via) < known.hops + penalty(known.via)
                     }
-                    // From farther off, it is this node's own old word coming back.
+                    // A longer way to the same holder is this node's old announcement, echoed.
                     _ => {
                         known.holder != holder
                             || hops <= known.hops + u8::from(known.state == Listed::OutOfReach)
                     }
                 };
                 if known.is_none_or(is_better) {
-                    return self.set(
-                        now,
-                        mesh,
-                        stub,
-                        IndexEntry {
-                            holder,
-                            via,
-                            hops,
-                            state: Listed::At { hops, radius },
-                            number: 0,
-                        },
-                    );
+                    let state = Listed::At { hops, radius };
+                    let entry = IndexEntry { holder, via, hops, state, number: 0 };
+                    return self.set(now, mesh, stub, entry);
                 }
                 hops - 1
             }
@@ -214,7 +187,7 @@ impl Index {
                 let state = if state == Listed::Dropped { state } else { Listed::OutOfReach };
                 self.set(now, mesh, stub, IndexEntry { state, ..known });
             }
-            // The same news is on its way here.
+            // The same withdrawal is on its way here by the entry's own route.
             Some(known) if state == Listed::Dropped && known.holder == holder && known.hops > 0 => {
             }
             Some(known) if known.goes_further() && their_hops > known.hops + 1 => {
@@ -224,14 +197,8 @@ impl Index {
         }
     }
 
-    fn take_wanted(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        sender: Tag,
-        &IndexWanted { after, to }: &IndexWanted,
-    ) {
-        let last = to.min(self.told);
+    fn take_wanted(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, wanted: &IndexWanted) {
+        let (after, last) = (wanted.after, wanted.to.min(self.told));
         if after < last && self.repairs.try_spend(now) {
             mesh.send_to(sender, &self.news(after, last).to_record());
         }
@@ -255,11 +222,12 @@ impl Index {
         if !gone.is_empty() {
             let cut_off = self.entries.iter().filter(|(_, entry)| gone.contains(&entry.via));
             for stub in BTreeSet::from_iter(cut_off.map(|(stub, _)| *stub)) {
-                self.withdraw(now, mesh, stub, Listed::OutOfReach, |_| true);
+                self.withdraw(now, mesh, stub, Listed::OutOfReach);
             }
         }
-        if now >= self.burial.1 {
-            let last = std::mem::replace(&mut self.burial, (self.told, now + MOURNING)).0;
+        if now >= self.next_purge.1 {
+            let next = (self.told, now + TOMBSTONE_LIFETIME);
+            let (last, _) = std::mem::replace(&mut self.next_purge, next);
             self.entries.retain(|_, entry| entry.is_live() || entry.number > last);
             self.changes.retain(|_, stub| self.entries.contains_key(stub));
         }
@@ -287,39 +255,26 @@ impl Scheme for Index {
         true
     }
 
-    fn review_own(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        catalog: &Catalog,
-        _: &mut Regions,
-        name: &Name,
-    ) {
+    fn review_own(&mut self, context: SchemeContext, name: &Name) {
+        let SchemeContext { now, mesh, catalog, .. } = context;
         let (own, stub) = (mesh.tag(), stub(name));
         match catalog.offered_size(name) {
-            // Such a cache would leave no room for the others', nor could it spare the memory.
+            // A cache this large would crowd out other members' entries, and use too much memory.
             Some(_) if catalog.len() > MAX_ENTRIES / 2 => self.give_up_own(now, own),
             Some(size) => {
-                let state =
-                    Listed::At { hops: 0, radius: radius(mesh, size, catalog.requests_for(name)) };
-                self.set(
-                    now,
-                    mesh,
-                    stub,
-                    IndexEntry { holder: own, via: own, hops: 0, state, number: 0 },
-                );
+                let radius = radius(mesh, size, catalog.requests_for(name));
+                let state = Listed::At { hops: 0, radius };
+                let entry = IndexEntry { holder: own, via: own, hops: 0, state, number: 0 };
+                self.set(now, mesh, stub, entry);
             }
-            None => self.withdraw(now, mesh, stub, Listed::Dropped, |entry| entry.holder == own),
+            None if self.entries.get(&stub).is_some_and(|entry| entry.holder == own) => {
+                self.withdraw(now, mesh, stub, Listed::Dropped)
+            }
+            None => {}
         }
     }
 
-    fn advert(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        _: &Catalog,
-        _: &mut Regions,
-    ) -> (Vec<Vec<u8>>, bool) {
+    fn advert(&mut self, SchemeContext { now, mesh, .. }: SchemeContext) -> (Vec<Vec<u8>>, bool) {
         self.tidy(now, mesh);
         let mut records = Vec::new();
         while records.is_empty()
@@ -350,14 +305,14 @@ impl Scheme for Index {
     }
 
     fn way_to(&self, name: &Name) -> Option<(Tag, u8)> {
-        self.entries
-            .get(&stub(name))
-            .filter(|it| it.is_live() && it.hops > 0)
-            .map(|it| (it.via, it.hops))
+        let entry = self.entries.get(&stub(name))?;
+        (entry.is_live() && entry.hops > 0).then_some((entry.via, entry.hops))
     }
 
     fn found_nothing(&mut self, now: Time, mesh: &mut Mesh, name: &Name) {
-        self.withdraw(now, mesh, stub(name), Listed::Dropped, |entry| entry.hops > 0);
+        if self.way_to(name).is_some() {
+            self.withdraw(now, mesh, stub(name), Listed::Dropped);
+        }
     }
 
     fn registration(&self, mesh: &Mesh, name: &Name, hop_time: Duration) -> Option<QueryStep> {

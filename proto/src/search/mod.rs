@@ -25,7 +25,7 @@ use plan::{QueryPlan, QueryStep};
 use regions::Regions;
 pub(crate) use regions::course_to;
 pub use scheme::SearchScheme;
-use scheme::{Planning, Scheme};
+use scheme::{Planning, Scheme, SchemeContext};
 pub(crate) use searches::Searches;
 
 use crate::object::Version;
@@ -35,7 +35,7 @@ use crate::{NodeId, ObjectKey};
 #[derive(Clone, Debug)]
 pub struct Want {
     pub key: ObjectKey,
-    /// A source must have the first of these.
+    /// A source must have the first of these chunks.
     pub chunks: Range<u32>,
     /// The version that is being read; `None` for any fresh one.
     pub version: Option<Version>,
@@ -45,6 +45,6 @@ pub struct Want {
     pub requested: bool,
     /// Whether this node will go to the origin, and share what it gets, if no member has it.
     pub will_fetch: bool,
-    /// The origin is no way out, so everyone is to be asked whatever a directory says.
+    /// The origin cannot be relied on, so every member is asked, whatever a directory says.
     pub thorough: bool,
 }

@@ -4,13 +4,13 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use crate::Tag;
-use crate::wire::{Course, Fence, Goal, Referral};
+use crate::wire::{Course, Fence, Goal, Pointer, Referral};
 
-/// The members that one search follows pointers to.
+/// One search follows referrals to at most this many members.
 const MAX_LEADS: usize = 4;
-/// Round trips of one hop that are allowed for a way of unknown length.
+/// The time allowed for a route of unknown length, in round trips of one hop.
 pub(super) const UNKNOWN_WAY: u8 = 8;
-/// And for a flood in one region, with its answers.
+/// The time allowed for a flood in one region and its answers, in round trips of one hop.
 pub(super) const ACROSS_A_REGION: u32 = 6;
 
 /// One query, and how long its answers get before the next step.
@@ -19,7 +19,7 @@ pub(super) struct QueryStep {
     pub course: Course,
     pub wait: Duration,
     pub fence: Option<Fence>,
-    /// Whether the asker's claim goes with it.
+    /// Whether the query carries the asker's claim.
     pub claims: bool,
 }
 
@@ -38,16 +38,17 @@ impl QueryStep {
     }
 }
 
+#[derive(Default)]
 pub(super) struct QueryPlan {
     steps: VecDeque<QueryStep>,
     ring: VecDeque<QueryStep>,
-    hop_time: Duration,
-    /// If the steps find nothing, nobody has it.
+    pub hop_time: Duration,
+    /// Whether the failure of all `steps` shows that nobody has the object.
     is_conclusive: bool,
-    /// The guided query that is out, with its carrier.
+    /// The unanswered guided query, with the id of its carrier.
     awaited: Option<([u8; 8], QueryStep)>,
     has_repeated: bool,
-    /// Of an object's two regions, one that answers is enough.
+    /// An answer from one of an object's two regions is enough, so one failure is tolerated.
     has_lost_a_region: bool,
     leads: Vec<Tag>,
 }
@@ -59,16 +60,7 @@ impl QueryPlan {
         ring: VecDeque<QueryStep>,
         hop_time: Duration,
     ) -> Self {
-        Self {
-            steps: steps.into(),
-            ring,
-            hop_time,
-            is_conclusive,
-            awaited: None,
-            has_repeated: false,
-            has_lost_a_region: false,
-            leads: Vec::new(),
-        }
+        Self { steps: steps.into(), ring, hop_time, is_conclusive, ..Self::default() }
     }
 
     pub(super) fn next(&mut self) -> Option<QueryStep> {
@@ -87,12 +79,12 @@ impl QueryPlan {
 
     fn failed(&mut self, step: &QueryStep) {
         if step.fence.is_none() || std::mem::replace(&mut self.has_lost_a_region, true) {
-            self.doubt();
+            self.fall_back_to_ring();
         }
     }
 
-    /// There may be a copy that the steps do not lead to.
-    pub(super) fn doubt(&mut self) {
+    /// Makes the ring follow the steps, since there may be a copy that they do not lead to.
+    pub(super) fn fall_back_to_ring(&mut self) {
         self.is_conclusive = false;
         self.steps.retain(|step| !matches!(step.goal(), Some(Goal::Registrar { .. })));
     }
@@ -105,27 +97,21 @@ impl QueryPlan {
         self.awaited.as_ref().filter(|(id, _)| *id == carrier)?.1.goal()
     }
 
-    /// Takes a pointer from the member at the end of `route`. Returns how much longer to wait, if
-    /// that changes.
-    pub(super) fn hear(
-        &mut self,
-        carrier: [u8; 8],
-        referral: &Referral,
-        route: &[Tag],
-    ) -> Option<Duration> {
-        let answered = self.awaited.take_if(|(id, _)| *id == carrier).map(|(_, step)| step);
-        match referral {
+    /// Takes a pointer from the member at the end of `route`. Returns the new wait, if it changes.
+    pub(super) fn hear(&mut self, pointer: &Pointer, route: &[Tag]) -> Option<Duration> {
+        let answered = self.awaited.take_if(|(id, _)| *id == pointer.carrier).map(|(_, step)| step);
+        match &pointer.referral {
             Referral::Nothing => answered.map(|_| Duration::ZERO),
             Referral::Spreading => answered.map(|_| self.hop_time * ACROSS_A_REGION),
             Referral::Lost => answered.inspect(|step| self.failed(step)).map(|_| Duration::ZERO),
             Referral::Try { node, .. }
                 if self.leads.len() == MAX_LEADS || self.leads.contains(node) =>
             {
-                answered.inspect(|_| self.doubt()).map(|_| Duration::ZERO)
+                answered.inspect(|_| self.fall_back_to_ring()).map(|_| Duration::ZERO)
             }
             &Referral::Try { node, ref via, near } => {
                 self.leads.push(node);
-                // Should that member have nothing, the registrar must note this one instead.
+                // If that member has nothing, the registrar must note this node instead.
                 if let Some(mut again) = answered
                     && let Course::Guided { goal: Goal::Registrar { not, .. }, .. } =
                         &mut again.course

@@ -2,9 +2,7 @@
 //! replica regions. [`Regions`] has the keys, since every node helps to keep and carry them.
 
 use super::plan::{ACROSS_A_REGION, UNKNOWN_WAY};
-use super::{Planning, QueryStep, Regions, Scheme};
-use crate::catalog::Catalog;
-use crate::mesh::Mesh;
+use super::{Planning, QueryStep, Regions, Scheme, SchemeContext};
 use crate::wire::{Course, Fence, Goal};
 use crate::{Name, Time};
 
@@ -33,25 +31,13 @@ impl Scheme for ByRegion {
         true
     }
 
-    fn review_own(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        catalog: &Catalog,
-        regions: &mut Regions,
-        name: &Name,
-    ) {
-        regions.review_own(now, mesh, catalog, name);
+    fn review_own(&mut self, context: SchemeContext, name: &Name) {
+        let is_offered = context.catalog.offered_size(name).is_some();
+        context.regions.review_own(context.now, context.mesh, *name, is_offered);
     }
 
-    fn advert(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        catalog: &Catalog,
-        regions: &mut Regions,
-    ) -> (Vec<Vec<u8>>, bool) {
-        (Vec::new(), regions.register(now, mesh, catalog))
+    fn advert(&mut self, context: SchemeContext) -> (Vec<Vec<u8>>, bool) {
+        (Vec::new(), context.regions.register(context.now, context.mesh, context.catalog))
     }
 
     fn is_ready(&self, _: Time, regions: &Regions) -> bool {

@@ -20,13 +20,13 @@ use crate::{
 const MAX_KEYS: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 const HOLDERS_PER_KEY: usize = 2;
 const KEYS_PER_CARRIER: usize = 28;
-/// So many objects are registered on each beacon, and more beacons follow while any wait.
+/// Each beacon registers this many objects, and more beacons follow while any wait.
 const KEYS_PER_BEACON: usize = 120;
 const REGISTER_EVERY: Duration = Duration::from_mins(30);
-/// Keys that meet a node with an older table, or a poor link, are lost. So at first they go more often.
+/// Keys are lost at a poor link or a node with an older table, so the first repeats come sooner.
 const FIRST_REPEAT: Duration = Duration::from_secs(20);
 const KEY_LASTS: Duration = REGISTER_EVERY.saturating_mul(3);
-/// The key of a member that is only about to fetch.
+/// The lifetime of the key of a member that is only about to fetch.
 const CLAIM_LASTS: Duration = Duration::from_mins(1);
 const REGISTER_WITHIN: Duration = Duration::from_secs(2);
 
@@ -36,9 +36,9 @@ pub(crate) struct Regions {
     table: RegionTable,
     signed: Option<Signed<RegionTable>>,
     pub(super) edition: Option<(u32, [u8; 4])>,
-    /// The centre of the region whose keys these are.
+    /// The centre of the region for which this node keeps `keys`.
     keeps_for: Option<Position>,
-    /// The latest holder first, each until a time.
+    /// Each object's holders, the latest first, with their positions and times of expiry.
     keys: LruCache<Name, Vec<(Tag, Position, Time)>>,
     unregistered: BTreeSet<Name>,
     next_registration: Time,
@@ -68,7 +68,7 @@ impl Regions {
         (&self.table, self.signed.as_ref())
     }
 
-    /// The neighbours soon hear of a move into another region.
+    /// Sets the position. A move into another region brings the next beacon forward.
     pub(crate) fn move_to(&mut self, now: Time, mesh: &mut Mesh, position: Option<Position>) {
         let region = |position: Option<Position>| position.map(|it| self.table.region_at(it));
         if region(self.position) != region(position) {
@@ -77,25 +77,19 @@ impl Regions {
         self.position = position;
     }
 
-    pub(crate) fn edit(
-        &mut self,
-        identity: &Identity,
-        edit: RegionEdit,
-    ) -> Result<(), RegionError> {
-        if !self.admins.contains(&identity.id()) {
+    pub(crate) fn edit(&mut self, admin: &Identity, edit: RegionEdit) -> Result<(), RegionError> {
+        if !self.admins.contains(&admin.id()) {
             return Err(RegionError::NotAdmin);
         }
         let mut table = self.table.clone();
         table.edit(edit)?;
-        self.adopt(&Unchecked { signed: identity.sign(&table), says: table });
+        self.adopt(&Unchecked { signed: admin.sign(&table), says: table });
         Ok(())
     }
 
-    /// Returns whether it is an admin's, and newer than the one in force.
-    pub(crate) fn adopt(
-        &mut self,
-        Unchecked { says: table, signed }: &Unchecked<RegionTable>,
-    ) -> bool {
+    /// Adopts a table if an admin signed it and it is newer. Returns whether it was adopted.
+    pub(crate) fn adopt(&mut self, offered: &Unchecked<RegionTable>) -> bool {
+        let Unchecked { says: table, signed } = offered;
         let edition = Some(table.edition());
         let counts = edition > self.edition
             && self.admins.contains(&signed.signer())
@@ -137,7 +131,7 @@ impl Regions {
         outside.map(|(tag, _)| tag).collect()
     }
 
-    /// Around an object's home and its replica region.
+    /// The fences around an object's home region and its replica region.
     pub(crate) fn fences(&self, name: &Name) -> Vec<Fence> {
         let homes = self.table.homes_of(name).into_iter().filter(|_| self.position.is_some());
         homes.map(|region| Fence { region, from: self.position }).collect()
@@ -145,9 +139,8 @@ impl Regions {
 
     pub(super) fn leads(&self, now: Time, name: &Name) -> impl Iterator<Item = (Tag, Referral)> {
         let holders = self.keys.peek(name).into_iter().flatten().filter(move |it| now < it.2);
-        holders.map(|&(node, near, _)| {
-            (node, Referral::Try { node, via: Vec::new(), near: Some(near) })
-        })
+        let refer = |node, near| Referral::Try { node, via: Vec::new(), near: Some(near) };
+        holders.map(move |&(node, near, _)| (node, refer(node, near)))
     }
 
     pub(super) fn note_claim(&mut self, now: Time, name: Name, claimant: Tag, near: Position) {
@@ -157,9 +150,9 @@ impl Regions {
     }
 
     pub(crate) fn take_keys(&mut self, now: Time, Keys(keys): &Keys) {
-        keys.iter().for_each(|&(name, holder, near)| {
-            self.note(now, name, (holder, near, now + KEY_LASTS))
-        });
+        for &(name, holder, near) in keys {
+            self.note(now, name, (holder, near, now + KEY_LASTS));
+        }
     }
 
     fn note(&mut self, now: Time, name: Name, key: (Tag, Position, Time)) {
@@ -169,17 +162,11 @@ impl Regions {
         holders.truncate(HOLDERS_PER_KEY);
     }
 
-    pub(super) fn review_own(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        catalog: &Catalog,
-        name: &Name,
-    ) {
-        if catalog.offered_size(name).is_none() {
-            self.unregistered.remove(name);
+    pub(super) fn review_own(&mut self, now: Time, mesh: &mut Mesh, name: Name, is_offered: bool) {
+        if !is_offered {
+            self.unregistered.remove(&name);
         } else if self.own().is_some() {
-            self.unregistered.insert(*name);
+            self.unregistered.insert(name);
             mesh.beacon_within(now, REGISTER_WITHIN);
         }
     }
@@ -191,7 +178,7 @@ impl Regions {
             (self.keeps_for, self.next_registration) = (self.own(), now);
         }
         let Some(position) = self.position.filter(|_| self.own().is_some()) else { return false };
-        // Keys that set out before the neighbours have said where they stand would be lost.
+        // Keys sent before the neighbours have advertised their positions would be lost.
         let is_in_step =
             |(_, notes): (_, &Notes)| notes.schemes.is_some_and(|it| it.table == self.edition);
         if !self.has_registered && (mesh.has_newcomer(now) || !mesh.notes().any(is_in_step)) {
@@ -213,27 +200,22 @@ impl Regions {
         !self.unregistered.is_empty()
     }
 
-    /// On leaving the region, or with `is_stopping` the mesh. The neighbour nearest the centre is
-    /// the least likely to leave too.
+    /// Passes the keys on when this node leaves its region, or with `is_stopping` the mesh. They go
+    /// to the neighbour nearest the centre, which is the least likely to leave too.
     pub(crate) fn hand_over(&mut self, now: Time, mesh: &mut Mesh, is_stopping: bool) {
         let Some(region) = self.keeps_for else { return };
-        let inside = mesh
-            .notes()
-            .filter_map(|(tag, notes)| Some((tag, notes.position()?)))
-            .filter(|it| self.centre_at(Some(it.1)) == Some(region));
+        let placed = mesh.notes().filter_map(|(tag, notes)| Some((tag, notes.position()?)));
+        let inside = placed.filter(|it| self.centre_at(Some(it.1)) == Some(region));
         let heir =
             inside.min_by(|a, b| a.1.distance_to(region).total_cmp(&b.1.distance_to(region)));
-        let course = heir
-            .map(|(tag, _)| Course::Path(vec![tag]))
-            .or((!is_stopping).then(|| course_to(region)));
+        let to_heir = heir.map(|(tag, _)| Course::Path(vec![tag]));
+        let course = to_heir.or((!is_stopping).then(|| course_to(region)));
         let kept = std::mem::replace(&mut self.keys, LruCache::sparse(MAX_KEYS));
         // After a change to the table, the holders register anew.
         if let Some(course) = course.filter(|_| self.centre_at(Some(region)) == Some(region)) {
             let keys = kept.iter().flat_map(|(&name, holders)| {
-                holders
-                    .iter()
-                    .filter(|it| it.2 - now > CLAIM_LASTS)
-                    .map(move |it| (name, it.0, it.1))
+                let lasting = holders.iter().filter(|it| it.2 - now > CLAIM_LASTS);
+                lasting.map(move |it| (name, it.0, it.1))
             });
             send_keys(mesh, &course, &Vec::from_iter(keys));
         }

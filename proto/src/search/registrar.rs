@@ -1,5 +1,5 @@
-//! One download for all who miss together, without a flood: each object has a member, drawn by lot,
-//! that notes who asked first. It also knows of a copy before the index has spread.
+//! Lets nodes that miss together share one download without a flood. A hash assigns each object a
+//! registrar, which notes who asked first, and so knows of a copy before the index has spread.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -10,20 +10,17 @@ use crate::mesh::Mesh;
 use crate::wire::Referral;
 use crate::{Name, Tag, Time};
 
-/// The lot is among so many of the lowest tags, on which all members near each other agree.
+/// Registrars are chosen among this many of the lowest tags, on which nearby members agree.
 const CANDIDATES: usize = 32;
 const MAX_NOTED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-/// By then the index has reached its edge, at one beacon a hop.
+/// After this long the index has reached its edge, at one beacon a hop.
 const NOTED_FOR: Duration = Duration::from_mins(3);
 
 pub(super) fn of(name: &Name, mesh: &Mesh) -> Tag {
     let mut members = mesh.member_tags();
     members.insert(members.partition_point(|tag| *tag < mesh.tag()), mesh.tag());
-    members
-        .into_iter()
-        .take(CANDIDATES)
-        .min_by_key(|&member| name.lot_of(member))
-        .unwrap_or(mesh.tag())
+    let candidates = members.into_iter().take(CANDIDATES);
+    candidates.min_by_key(|&member| name.lot_of(member)).unwrap_or(mesh.tag())
 }
 
 /// Each object's fetcher, the way there, and when it asked.

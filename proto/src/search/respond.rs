@@ -5,12 +5,11 @@ use crate::catalog::sole;
 use crate::estimate::RequestKind;
 use crate::mesh::{Arrival, Relay};
 use crate::object::Version;
-use crate::security::Statement;
 use crate::wire::{
-    self, Answer, Carrier, Claim, Contents, Course, Fence, Offer, Pointer, Query, RecordBody,
+    self, Answer, Carrier, Claim, Contents, Course, Fence, Goal, Offer, Pointer, Query, RecordBody,
     Referral, Unchecked,
 };
-use crate::{Name, NodeId, Signed, Source, Tag};
+use crate::{Name, NodeId, Source, Tag};
 
 const UPLINK_OFFER: Offer =
     Offer { version: Version([0; 16]), usable: true, whole: true, primary_among: None };
@@ -20,7 +19,7 @@ const UPLINK_OFFER: Offer =
 enum Help {
     None,
     Some,
-    /// It need go no further, or this node cannot afford to take it there.
+    /// The query need go no further, or this node cannot afford to forward it.
     Enough,
 }
 
@@ -41,24 +40,23 @@ impl Searches {
         if let Some(pointer) = contents.pointer.as_ref().filter(|_| arrival == Arrival::New)
             && let Some(seeker) = self.seekers.get_mut(&pointer.search)
         {
-            seeker.take_pointer(context, pointer.carrier, &pointer.referral, &carrier.way_back());
+            seeker.take_pointer(context, pointer, &carrier.way_back());
             self.collect(pointer.search);
         }
-        // A guided carrier of this node's own begins here.
+        // This node's own guided carriers start here, with an empty trail.
         let is_new_here = arrival != Arrival::Back && !carrier.trail.is_empty();
         if let Some(claim) = contents.claim.as_ref().filter(|_| is_new_here) {
             self.take_claim(context, carrier, claim);
         }
         if let (Course::Guided { .. }, Some(query)) = (&carrier.course, &contents.query) {
-            if !is_new_here
-                || self.take_query(context, carrier, query, contents.claim.as_ref()) == Help::None
-            {
-                Self::guide_query(context, carrier, query, contents);
+            let claim = contents.claim.as_ref();
+            if !is_new_here || self.take_query(context, carrier, query, claim) == Help::None {
+                guide_query(context, carrier, query, contents);
             }
             return;
         }
         if let Some(notice) = contents.duplicate.as_ref().filter(|_| arrival == Arrival::New)
-            && is_from_source(context, carrier, &notice.signed)
+            && context.is_from_source(carrier, &notice.signed)
         {
             context.catalog.demote(notice.says.name, Some(&carrier.way_back()));
         }
@@ -86,30 +84,6 @@ impl Searches {
         }
     }
 
-    /// Sends a query on towards its goal, or tells the asker what is known there.
-    fn guide_query(
-        context: &mut SearchContext,
-        carrier: &Carrier,
-        query: &Query,
-        contents: &Contents,
-    ) {
-        let referral = match context.guide.forward(context.mesh, carrier, Some(&query.name)) {
-            Way::Onward => return,
-            Way::Lost => Referral::Lost,
-            Way::Arrived => context.guide.referral(context.now, context.mesh, carrier, query.name),
-        };
-        let fence = contents.fence.filter(|_| referral == Referral::Spreading);
-        point(context, carrier, query, referral);
-        if let Some(Fence { region, from }) = fence {
-            point_to_holders(context, carrier, query);
-            if let Some(near) = from.filter(|_| contents.claim.is_some()) {
-                let asker = carrier.trail.first().copied().unwrap_or(context.mesh.tag());
-                context.guide.regions.note_claim(context.now, query.name, asker, near);
-            }
-            context.spread_in(region, carrier);
-        }
-    }
-
     /// Learns from an answer that a neighbour sent to another node.
     pub(crate) fn overhear(
         context: &mut SearchContext,
@@ -125,21 +99,18 @@ impl Searches {
         }
     }
 
-    /// Its signature is not checked: a false hint costs one datagram, and a check costs every bystander.
+    /// Learns from an answer meant for another node. The signature is not checked, since a false
+    /// hint costs one datagram and a check would cost every bystander.
     fn witness(context: &mut SearchContext, carrier: &Carrier, answer: &Answer) {
         let (Some(offer), Course::Path(to_asker)) = (answer.offer, &carrier.course) else { return };
-        context.catalog.presence.saw(
-            context.now,
-            answer.name,
-            carrier.way_back(),
-            Some(to_asker.len()),
-        );
+        let (presence, way_back) = (&mut context.catalog.presence, carrier.way_back());
+        presence.saw(context.now, answer.name, way_back, Some(to_asker.len()));
         if offer.usable && offer.whole {
             context.relay.cancel(context.mesh, answer.search);
         }
     }
 
-    /// Answers if there is anything to say.
+    /// Answers a query if this node has a copy or a leading claim.
     fn take_query(
         &mut self,
         context: &mut SearchContext,
@@ -168,28 +139,21 @@ impl Searches {
             rivals.find_map(|seeker| seeker.claim_for(&context.identity.id(), query, theirs()));
         let has_answer = offer.is_some() || claim.is_some();
         if has_answer {
-            let answer = Answer {
-                search: query.search,
-                carrier: carrier.id,
-                name: query.name,
-                offer,
-                claim,
-                burden: burden.flatten(),
-            };
+            let (search, name, burden) = (query.search, query.name, burden.flatten());
+            let answer = Answer { search, carrier: carrier.id, name, offer, claim, burden };
             let records = context.identity.sign(&answer).to_record();
-            // The query missed a link that may still work. If this copy arrives, it does.
+            // The query bypassed a direct link that may still work. A second copy tests that link.
             if let [asker, _, ..] = carrier.trail[..]
                 && context.mesh.is_nearer_than(asker, carrier.cost)
             {
-                Relay::send(context.mesh, Course::Path(vec![asker]), records.clone());
+                context.send(Course::Path(vec![asker]), records.clone());
             }
-            Relay::send(context.mesh, Course::Path(carrier.way_back()), records);
+            context.reply(carrier, records);
         }
         // An asker that has not taken our answer by its insistent tries may be avoiding us.
+        let is_settled = !insists && offer.is_some_and(|offer| offer.usable && offer.whole);
         match has_answer {
-            _ if !helps || (!insists && offer.is_some_and(|offer| offer.usable && offer.whole)) => {
-                Help::Enough
-            }
+            _ if !helps || is_settled => Help::Enough,
             true => Help::Some,
             false => Help::None,
         }
@@ -203,7 +167,7 @@ impl Searches {
     ) {
         let seeker = self.seekers.get_mut(&answer.search);
         let Some(seeker) = seeker.filter(|seeker| seeker.query.name == answer.name) else { return };
-        if !is_from_source(context, carrier, signed) {
+        if !context.is_from_source(carrier, signed) {
             return;
         }
         if let Some(round_trip) = seeker.round_trip(context.now, answer.carrier) {
@@ -232,10 +196,10 @@ impl Searches {
             seeker.query.name == claim.name && seeker.is_moved_by(&own, &claimant, claim)
         });
         let concerned: Vec<_> = concerned.map(|(&id, _)| id).collect();
-        if concerned.is_empty() || !is_from_source(context, carrier, signed) {
+        if concerned.is_empty() || !context.is_from_source(carrier, signed) {
             return;
         }
-        let source = source_of(context, carrier, signed.signer());
+        let source = source_of(context, carrier, claimant);
         for id in concerned {
             if let Some(seeker) = self.seekers.get_mut(&id) {
                 seeker.take_claim(context, source.clone(), claim);
@@ -245,27 +209,42 @@ impl Searches {
     }
 }
 
-fn point(context: &mut SearchContext, carrier: &Carrier, query: &Query, referral: Referral) {
-    let pointer = Pointer { search: query.search, carrier: carrier.id, referral };
-    Relay::send(context.mesh, Course::Path(carrier.way_back()), pointer.to_record());
+/// Sends a query on towards its goal or, at the goal, gives the asker a referral.
+fn guide_query(context: &mut SearchContext, carrier: &Carrier, query: &Query, contents: &Contents) {
+    let asker = carrier.trail.first().copied().unwrap_or(context.mesh.tag());
+    let way = context.guide.forward(context.mesh, carrier, Some(&query.name));
+    let referral = match (way, &carrier.course) {
+        (Way::Onward, _) => return,
+        (Way::Lost, _) => Referral::Lost,
+        (Way::Arrived, &Course::Guided { goal: Goal::Registrar { not, .. }, .. }) => {
+            context.guide.register.ask(context.now, query.name, (asker, carrier.way_back()), not)
+        }
+        (Way::Arrived, Course::Guided { goal: Goal::Region(_), .. }) => Referral::Spreading,
+        (Way::Arrived, _) => Referral::Nothing,
+    };
+    let fence = contents.fence.filter(|_| referral == Referral::Spreading);
+    point(context, carrier, query, referral);
+    if let Some(Fence { region, from }) = fence {
+        point_to_holders(context, carrier, query);
+        if let Some(near) = from.filter(|_| contents.claim.is_some()) {
+            context.guide.regions.note_claim(context.now, query.name, asker, near);
+        }
+        context.spread_in(region, carrier);
+    }
 }
 
-/// From the keys that this node keeps for its region.
+fn point(context: &mut SearchContext, carrier: &Carrier, query: &Query, referral: Referral) {
+    let pointer = Pointer { search: query.search, carrier: carrier.id, referral };
+    context.reply(carrier, pointer.to_record());
+}
+
+/// Refers the asker to the holders whose keys this node keeps for its region.
 fn point_to_holders(context: &mut SearchContext, carrier: &Carrier, query: &Query) {
     let asker = carrier.trail.first().copied().unwrap_or(context.mesh.tag());
     let leads = Vec::from_iter(context.guide.regions.leads(context.now, &query.name));
     for (_, lead) in leads.into_iter().filter(|(holder, _)| *holder != asker) {
         point(context, carrier, query, lead);
     }
-}
-
-/// Whether the node that the carrier set out from signed the statement.
-fn is_from_source<T: Statement>(
-    context: &mut SearchContext,
-    carrier: &Carrier,
-    signed: &Signed<T>,
-) -> bool {
-    carrier.trail.first().is_some_and(|&source| context.is_from(source, signed))
 }
 
 fn source_of(context: &SearchContext, carrier: &Carrier, node: NodeId) -> Source {

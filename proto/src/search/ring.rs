@@ -14,7 +14,7 @@ const TRIES: u8 = 3;
 pub(super) fn plan(horizon: u8, hop_time: Duration, likely: Option<&[Tag]>) -> VecDeque<QueryStep> {
     let mut steps = VecDeque::new();
     if let Some(route) = likely.filter(|route| route.len() <= usize::from(horizon)) {
-        // The first ring costs one frame, so it need not wait for this; the wider ones do.
+        // The first ring costs one frame, so only the wider rings wait for this query's answer.
         let wait = hop_time * (route.len() as u32).saturating_sub(TRIES.into());
         steps.push_back(QueryStep::new(Course::Path(route.to_vec()), wait));
     }

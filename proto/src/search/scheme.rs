@@ -46,6 +46,14 @@ pub(super) struct Planning<'a> {
     pub may_conclude: bool,
 }
 
+/// What a scheme may use when it makes this node's objects known.
+pub(super) struct SchemeContext<'a> {
+    pub now: Time,
+    pub mesh: &'a mut Mesh,
+    pub catalog: &'a Catalog,
+    pub regions: &'a mut Regions,
+}
+
 /// A way of knowing where objects are, so that a search need not flood the mesh.
 ///
 /// A scheme only gives hints. The ring follows any plan that is not conclusive, and answers, trust
@@ -60,22 +68,16 @@ pub(super) trait Scheme: Send {
         (Vec::new(), false)
     }
 
-    /// Whether to call [`Self::review_own`]. That makes the catalogue keep a journal.
+    /// Whether to call [`Self::review_own`], for which the catalogue must keep a journal.
     fn follows_holdings(&self) -> bool {
         false
     }
 
     /// An object has come into this node's cache or left it, or its demand has grown.
-    fn review_own(&mut self, _: Time, _: &mut Mesh, _: &Catalog, _: &mut Regions, _: &Name) {}
+    fn review_own(&mut self, _: SchemeContext, _: &Name) {}
 
     /// The records for the next beacon, and whether more are waiting.
-    fn advert(
-        &mut self,
-        _: Time,
-        _: &mut Mesh,
-        _: &Catalog,
-        _: &mut Regions,
-    ) -> (Vec<Vec<u8>>, bool) {
+    fn advert(&mut self, _: SchemeContext) -> (Vec<Vec<u8>>, bool) {
         (Vec::new(), false)
     }
 
@@ -110,7 +112,7 @@ pub(super) trait Scheme: Send {
         false
     }
 
-    /// How many entries it keeps, for `coopctl status`.
+    /// How many entries the scheme keeps, for `coopctl status`.
     fn len(&self, regions: &Regions) -> usize {
         regions.len()
     }

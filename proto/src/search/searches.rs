@@ -17,7 +17,7 @@ const MAX_COUNTED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 const LONGEST_HOP_TIME: Duration = Duration::from_millis(500);
 /// What one query takes of the air at 24 Mbit/s, and of a router's processor.
 const QUERY_TIME: Duration = Duration::from_micros(300);
-/// So many a second hold nothing up.
+/// This many queries a second cause no delay.
 const USUAL_QUERIES: f32 = 128.0;
 /// An ended search still listens this long: answers that come too late show that the wait is too short.
 const LINGER: Duration = Duration::from_secs(2);
@@ -34,8 +34,8 @@ pub(crate) struct Searches {
     pub(super) round_trips: Samples,
     /// A fading count of the queries heard, and when that was taken.
     queries: (f32, Time),
-    last_provider: Option<Vec<Tag>>,
-    pub(super) shares_uplink: bool,
+    pub(crate) last_provider: Option<Vec<Tag>>,
+    pub(crate) shares_uplink: bool,
     findings: VecDeque<(SearchId, Finding)>,
 }
 
@@ -57,11 +57,11 @@ impl Searches {
 
     pub(crate) fn start(&mut self, context: &mut SearchContext, want: Want) -> SearchId {
         let Want { key, chunks, version, avoid, requested, will_fetch, thorough } = want;
-        let (search, name) = (SearchId(context.mesh.random().bytes()), context.catalog.name(&key));
+        let (search, name) = (context.new_search_id(), context.catalog.name(&key));
         let query = Query { search, name, chunk: chunks.start, version, requested };
         let claim = will_fetch.then_some(Claim { name, chunks, fetching: false });
         // A directory knows one holder, and that may be this node itself or one that has been tried.
-        // Nor does it know who is fetching which part.
+        // A directory also does not know who is fetching which part.
         let may_conclude = will_fetch
             && !thorough
             && query.chunk == 0
@@ -70,14 +70,14 @@ impl Searches {
         self.launch(context, (query, claim), avoid, may_conclude)
     }
 
-    /// For an object of which only the name is known.
+    /// Starts a search for an object of which only the name is known.
     pub(crate) fn start_for_name(
         &mut self,
         context: &mut SearchContext,
         name: Name,
         avoid: Vec<NodeId>,
     ) -> SearchId {
-        let search = SearchId(context.mesh.random().bytes());
+        let search = context.new_search_id();
         let query = Query { search, name, chunk: 0, version: None, requested: false };
         self.launch(context, (query, None), avoid, false)
     }
@@ -93,10 +93,8 @@ impl Searches {
 
     /// After partitions have merged, asks who else keeps one of this node's primary copies.
     pub(crate) fn look_for_duplicates(&mut self, context: &mut SearchContext) -> bool {
-        let Some((name, version, among)) = context.catalog.next_doubtful() else {
-            return false;
-        };
-        let search = SearchId(context.mesh.random().bytes());
+        let Some((name, version, among)) = context.catalog.next_doubtful() else { return false };
+        let search = context.new_search_id();
         let query = Query { search, name, chunk: 0, version: Some(version), requested: false };
         self.launch(context, (query, None), Vec::new(), false);
         if let Some(seeker) = self.seekers.get_mut(&search) {
@@ -122,20 +120,16 @@ impl Searches {
         } else {
             ring::plan(context.mesh.horizon(), hop_time, likely)
         };
-        let (steps, is_conclusive) = match ring.is_empty() || query.name == Name::UPLINK {
-            true => Default::default(),
-            false => context.guide.scheme.plan(&Planning {
-                name: &query.name,
-                mesh: context.mesh,
-                catalog: context.catalog,
-                regions: &context.guide.regions,
-                hop_time,
-                may_conclude: may_conclude
-                    && context.guide.covers_the_mesh(context.now, context.mesh),
-            }),
+        let SearchContext { now, mesh, catalog, guide, .. } = &*context;
+        let (steps, is_conclusive) = if ring.is_empty() || query.name == Name::UPLINK {
+            Default::default()
+        } else {
+            let (name, regions) = (&query.name, &guide.regions);
+            let may_conclude = may_conclude && guide.covers_the_mesh(*now, mesh);
+            guide.scheme.plan(&Planning { name, mesh, catalog, regions, hop_time, may_conclude })
         };
         let plan = QueryPlan::new(steps, is_conclusive, ring, hop_time);
-        let mut seeker = Seeker::new(context, (query, claim), avoid, (plan, hop_time));
+        let mut seeker = Seeker::new(context.now, query, claim, avoid, plan);
         seeker.crowding = self.crowding(context);
         seeker.advance(context);
         self.seekers.insert(id, seeker);
@@ -175,7 +169,7 @@ impl Searches {
         QUERY_TIME.mul_f32(queries).min(LONGEST_HOP_TIME)
     }
 
-    /// Those of about the last second.
+    /// The number of queries heard in about the last second.
     fn queries_at(&self, now: Time) -> f32 {
         self.queries.0 * (-(now - self.queries.1).as_secs_f32()).exp()
     }
@@ -187,14 +181,6 @@ impl Searches {
     #[cfg(test)]
     pub(crate) fn len(&self) -> usize {
         self.seekers.len().max(self.lingering.len()) + self.findings.len()
-    }
-
-    pub(crate) fn set_last_provider(&mut self, route: Option<Vec<Tag>>) {
-        self.last_provider = route;
-    }
-
-    pub(crate) fn set_shares_uplink(&mut self, shares: bool) {
-        self.shares_uplink = shares;
     }
 
     pub(crate) fn handle_timeout(&mut self, context: &mut SearchContext) {

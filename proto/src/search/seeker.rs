@@ -6,28 +6,23 @@ use std::time::Duration;
 use super::election::{self, Precedence};
 use super::{QueryPlan, QueryStep, SearchContext};
 use crate::catalog::Keeper;
-use crate::mesh::Relay;
 use crate::object::Version;
-use crate::wire::{Claim, Course, Goal, Offer, Query, RecordBody, Referral};
+use crate::wire::{Claim, Course, Goal, Offer, Pointer, Query, RecordBody, Referral};
 use crate::{Finding, NodeId, Source, Tag, Time};
 
 const MAX_SOURCES: usize = 16;
 /// After the first good answer, better ones get this long to arrive.
 const GATHERING: Duration = Duration::from_millis(2);
-/// A new fetcher says so this many times, at growing gaps, in case a rival has missed all before.
+/// A new fetcher announces itself this many times, at growing gaps, in case a rival missed it.
 const ANNOUNCEMENTS: u32 = 4;
 
 enum Phase {
-    Asking {
-        next: Time,
-    },
-    Gathering {
-        until: Time,
-    },
-    Fetching {
-        announced: u32,
-        next: Time,
-    },
+    /// The next query is due at `next`.
+    Asking { next: Time },
+    /// One source is known, and better ones may still answer.
+    Gathering { until: Time },
+    /// This node goes to the origin, and announces that again at `next`.
+    Fetching { announced: u32, next: Time },
     /// The driver has its sources; late answers are still of use.
     Settled,
 }
@@ -49,8 +44,7 @@ pub(super) struct Seeker {
     signed_claim: Option<Vec<u8>>,
     avoid: Vec<NodeId>,
     phase: Phase,
-    hop_time: Duration,
-    /// What each wait is longer by, since other queries are ahead of this one.
+    /// The time added to each wait, since other queries are ahead of this one.
     pub crowding: Duration,
     /// When each query to the neighbours left.
     sent: Vec<([u8; 8], Time)>,
@@ -68,10 +62,11 @@ pub(super) struct Seeker {
 
 impl Seeker {
     pub(super) fn new(
-        context: &SearchContext,
-        (query, claim): (Query, Option<Claim>),
+        now: Time,
+        query: Query,
+        claim: Option<Claim>,
         avoid: Vec<NodeId>,
-        (plan, hop_time): (QueryPlan, Duration),
+        plan: QueryPlan,
     ) -> Self {
         Self {
             query,
@@ -79,8 +74,7 @@ impl Seeker {
             plan,
             signed_claim: None,
             avoid,
-            phase: Phase::Asking { next: context.now },
-            hop_time,
+            phase: Phase::Asking { next: now },
             crowding: Duration::ZERO,
             sent: Vec::new(),
             has_asked: false,
@@ -125,10 +119,10 @@ impl Seeker {
                 Phase::Gathering { .. } => self.conclude(context),
                 Phase::Fetching { announced, next } => {
                     *announced += 1;
-                    *next = now + self.hop_time * 3u32.pow(*announced - 1);
-                    // The first goes to the edge; rivals farther than a hop are rare enough for that.
-                    let hops =
-                        context.mesh.horizon().min(if *announced == 1 { u8::MAX } else { 1 });
+                    *next = now + self.plan.hop_time * 3u32.pow(*announced - 1);
+                    // Only the first announcement goes to the edge, as distant rivals are rare.
+                    let limit = if *announced == 1 { u8::MAX } else { 1 };
+                    let hops = context.mesh.horizon().min(limit);
                     if hops > 0 {
                         self.announce(context, Course::Flood { hops, insist: false });
                     }
@@ -139,7 +133,7 @@ impl Seeker {
     }
 
     fn ask(&mut self, context: &mut SearchContext, step: QueryStep) {
-        // A rival asks too, and a crowd that all said everything three times would drown the answers.
+        // In a crowd, repeats would drown the answers. They are skipped if a rival is asking too.
         let hops = if let Course::Flood { hops, .. } = step.course { Some(hops) } else { None };
         let is_repeat = hops.is_some() && std::mem::replace(&mut self.flooded, hops) == hops;
         if is_repeat && self.rival.is_some() && !self.crowding.is_zero() {
@@ -147,65 +141,63 @@ impl Seeker {
         }
         let mut records = self.query.to_record();
         if let Some(claim) = self.claim.as_ref().filter(|_| step.claims) {
-            records.extend(
-                &*self.signed_claim.get_or_insert_with(|| context.identity.sign(claim).to_record()),
-            );
+            let sign = || context.identity.sign(claim).to_record();
+            records.extend_from_slice(self.signed_claim.get_or_insert_with(sign));
         }
         records.extend(step.fence.iter().flat_map(RecordBody::to_record));
-        let carrier = Relay::send(context.mesh, step.course.clone(), records);
-        self.sent.extend(
-            matches!(step.course, Course::Flood { hops: 1, .. }).then_some((carrier, context.now)),
-        );
+        let carrier = context.send(step.course.clone(), records);
+        self.sent.extend((hops == Some(1)).then_some((carrier, context.now)));
         self.has_asked = true;
         self.has_left_the_region |=
             step.fence.is_none_or(|fence| context.guide.regions.excludes(&fence));
         self.plan.sent(carrier, step);
     }
 
-    /// Takes word of a guided query from the member at the end of `route`.
+    /// Takes the referral for a guided query from the member at the end of `route`.
     pub(super) fn take_pointer(
         &mut self,
         context: &mut SearchContext,
-        carrier: [u8; 8],
-        referral: &Referral,
+        pointer: &Pointer,
         route: &[Tag],
     ) {
         let Phase::Asking { next } = &mut self.phase else { return };
-        if *referral == Referral::Nothing && self.plan.goal_of(carrier) == Some(&Goal::Holder) {
-            match self.query.version.is_none() && self.query.chunk == 0 {
-                true => {
-                    context.guide.scheme.found_nothing(context.now, context.mesh, &self.query.name)
-                }
-                // It may only lack this part.
-                false => self.plan.doubt(),
+        let went_to_holder = self.plan.goal_of(pointer.carrier) == Some(&Goal::Holder);
+        if pointer.referral == Referral::Nothing && went_to_holder {
+            if self.query.version.is_none() && self.query.chunk == 0 {
+                context.guide.scheme.found_nothing(context.now, context.mesh, &self.query.name);
+            } else {
+                // The holder may lack only this chunk or version.
+                self.plan.fall_back_to_ring();
             }
         }
-        if let Some(wait) = self.plan.hear(carrier, referral, route) {
+        if let Some(wait) = self.plan.hear(pointer, route) {
             *next = context.now + wait;
             self.advance(context);
         }
     }
 
-    /// An answer that has not ended the asking: a better copy may be hidden behind that one.
+    /// Goes on asking after an answer that gave no source, since it may hide a better copy.
     pub(super) fn take_poor_answer(&mut self, context: &mut SearchContext, carrier: [u8; 8]) {
-        if matches!(self.phase, Phase::Asking { .. }) {
+        if self.is_asking() {
             if self.rival.is_none() {
-                self.plan.doubt();
+                self.plan.fall_back_to_ring();
             }
-            self.take_pointer(context, carrier, &Referral::Nothing, &[]);
+            let pointer =
+                Pointer { search: self.query.search, carrier, referral: Referral::Nothing };
+            self.take_pointer(context, &pointer, &[]);
         }
     }
 
     fn announce(&self, context: &mut SearchContext, course: Course) {
         if let Some(claim) = &self.claim {
-            Relay::send(context.mesh, course, context.identity.sign(claim).to_record());
+            context.send(course, context.identity.sign(claim).to_record());
         }
     }
 
     fn conclude(&mut self, context: &mut SearchContext) {
-        let metric = context.mesh.metric();
-        // Of equals, the quickest to answer would get all the work and all the rebates.
-        let lot = |source: &Source| self.query.name.lot_of(source.node.tag());
+        let (name, metric) = (self.query.name, context.mesh.metric());
+        // A hash breaks ties, or the quickest to answer would get all the work and all the rebates.
+        let lot = |source: &Source| name.lot_of(source.node.tag());
         let by_cost = |a: &Source, b: &Source| {
             a.cost.by(metric).total_cmp(&b.cost.by(metric)).then_with(|| lot(a).cmp(&lot(b)))
         };
@@ -213,43 +205,37 @@ impl Seeker {
         self.stale.sort_by(by_cost);
         self.phase = Phase::Settled;
         if !self.sources.is_empty() {
-            // Only where every member has heard the query does the keeper's silence mean anything.
+            // A keeper's silence means something only if every member has heard the query.
+            let all_heard = context.mesh.horizon() == 1;
             let all_whole = self.sources.iter().all(|source| !source.claimant && !source.partial);
-            if self.query.requested
-                && self.primary.is_none()
-                && all_whole
-                && context.mesh.horizon() == 1
-            {
-                context.catalog.note_keeper(self.query.name, Keeper::Nobody);
+            if self.query.requested && self.primary.is_none() && all_whole && all_heard {
+                context.catalog.note_keeper(name, Keeper::Nobody);
             }
             let is_near = match context.guide.uses_regions() {
                 true => !self.has_left_the_region,
                 false => self.sources.first().is_some_and(|source| source.route.len() == 1),
             };
-            context.catalog.note_sources(self.query.name, &self.sources, is_near);
+            context.catalog.note_sources(name, &self.sources, is_near);
             self.findings.push_back(Finding::Sources(self.sources.clone()));
         } else if let Some((_, rival)) = self.rival.take() {
             self.sources.push(rival);
             self.findings.push_back(Finding::Sources(self.sources.clone()));
         } else {
-            context.catalog.presence.forget(&self.query.name);
+            context.catalog.presence.forget(&name);
             self.findings.push_back(Finding::Nobody { stale: std::mem::take(&mut self.stale) });
             if let Some(claim) = &mut self.claim {
                 claim.fetching = true;
-                // Where a directory has made the choice, only a neighbour that sees another might not know.
+                // If a directory chose the fetcher, only neighbours with another view need telling.
                 let announced = match (self.has_asked, self.plan.is_conclusive()) {
                     (false, _) => ANNOUNCEMENTS,
                     (true, true) => ANNOUNCEMENTS - u32::from(context.mesh.horizon() > 1),
                     (true, false) => 0,
                 };
+                let (scheme, hop_time) = (&context.guide.scheme, self.plan.hop_time);
                 if announced == 0
-                    && let Some(step) = context.guide.scheme.registration(
-                        context.mesh,
-                        &self.query.name,
-                        self.hop_time,
-                    )
+                    && let Some(step) = scheme.registration(context.mesh, &name, hop_time)
                 {
-                    Relay::send(context.mesh, step.course, self.query.to_record());
+                    context.send(step.course, self.query.to_record());
                 }
                 self.phase = Phase::Fetching { announced, next: context.now };
             }
@@ -300,37 +286,35 @@ impl Seeker {
     }
 
     /// A member that answers our query as a fetcher has most likely begun first, and will not give
-    /// way. Should both give way, they search again.
+    /// way. If both give way, they search again.
     pub(super) fn take_answering_claim(
         &mut self,
         context: &mut SearchContext,
         source: Source,
         theirs: &Claim,
     ) {
-        let is_of_use =
-            !self.avoid.contains(&source.node) && election::would_bring(theirs, self.query.chunk);
-        match theirs.fetching && is_of_use {
+        match theirs.fetching && self.could_follow(&source, theirs) {
             true => self.take_source(context, Source { claimant: true, ..source }),
             false => self.take_claim(context, source, theirs),
         }
     }
 
-    pub(super) fn take_claim(
-        &mut self,
-        context: &mut SearchContext,
-        source: Source,
-        theirs: &Claim,
-    ) {
-        if self.avoid.contains(&source.node) || !election::would_bring(theirs, self.query.chunk) {
+    /// Whether following `claimant` could bring the wanted chunk.
+    fn could_follow(&self, claimant: &Source, theirs: &Claim) -> bool {
+        !self.avoid.contains(&claimant.node) && election::would_bring(theirs, self.query.chunk)
+    }
+
+    pub(super) fn take_claim(&mut self, context: &mut SearchContext, from: Source, theirs: &Claim) {
+        if !self.could_follow(&from, theirs) {
             return;
         }
-        let source = Source { claimant: true, ..source };
+        let source = Source { claimant: true, ..from };
         let precedence = election::precedence(&source.node, theirs);
         let own = context.identity.id();
         let beats_us =
             self.claim.as_ref().is_none_or(|ours| precedence < election::precedence(&own, ours));
         match self.phase {
-            // It has missed our claim and our answer, or it would not have begun.
+            // The rival has missed our claim and our answer, or it would not have begun.
             Phase::Fetching { .. } if !beats_us && theirs.fetching => {
                 self.announce(context, Course::Path(source.route))
             }
@@ -367,8 +351,8 @@ impl Seeker {
         self.sources.push(source);
     }
 
-    /// Of two primary copies, the one that became so among more members stays so (then the one with
-    /// the lower id, so that all agree), and the other's holder is told.
+    /// Of two primary copies, the one that was chosen among more members stays primary. Ties go to
+    /// the lower id, so that all agree. The holder of the other copy is told.
     fn compare_primary(&mut self, context: &mut SearchContext, new: Primary) {
         let own = context.identity.id();
         let holder = |primary: &Primary| primary.holder.as_ref().map_or(own, |source| source.node);
@@ -414,7 +398,7 @@ impl Seeker {
 
     /// Goes on to fetch, whatever is left of the plan.
     pub(super) fn stop_asking(&mut self, context: &mut SearchContext) {
-        if matches!(self.phase, Phase::Asking { .. }) {
+        if self.is_asking() {
             self.conclude(context);
         }
     }

@@ -78,12 +78,8 @@ impl Identity {
 
     pub fn sign<T: Statement>(&self, statement: &T) -> Signed<T> {
         let bytes = codec::encode(statement);
-        Signed {
-            signer: self.id(),
-            signature: self.sign_bytes(T::DOMAIN, &bytes),
-            bytes,
-            statement: PhantomData,
-        }
+        let signature = self.sign_bytes(T::DOMAIN, &bytes);
+        Signed { signer: self.id(), signature, bytes, statement: PhantomData }
     }
 
     pub(crate) fn sign_bytes(&self, domain: &str, bytes: &[u8]) -> Signature {

@@ -1,8 +1,8 @@
 //! A mesh through its changes of key: who is in it, and who may have the present key.
 //!
-//! An admin's decree lists the identities that remain. Any member that has the new key gives it to
-//! a listed one, over a connection on which that one has proved who it is. A removed member knows
-//! the old key, but can neither read such a connection nor pass for a listed identity.
+//! An admin's rekey certificate lists the identities that remain. Any member with the new key gives
+//! it to a listed member, over a connection on which that member has proved who it is. A removed
+//! member knows the old key, but can neither read such a connection nor pass for a listed identity.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -53,7 +53,7 @@ pub enum RekeyError {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyHistory {
     key: MeshKey,
-    /// The oldest first.
+    /// The earlier keys, the oldest first.
     former: Vec<MeshKey>,
     certificate: Option<Signed<RekeyCertificate>>,
     roster: Roster,
@@ -87,7 +87,7 @@ impl KeyHistory {
         codec::prefix(blake3::hash(&codec::encode(&Vec::from_iter(self.roster.keys()))).as_bytes())
     }
 
-    /// A name that is hearsay replaces none that is known.
+    /// Adds members to the roster. Only a `first_hand` name replaces a known one.
     pub fn enrol(&mut self, members: impl IntoIterator<Item = (NodeId, String)>, first_hand: bool) {
         for (member, mut name) in members {
             name.truncate(name.floor_char_boundary(MAX_NODE_NAME));
@@ -120,14 +120,8 @@ impl KeyHistory {
     ) -> Result<(), RekeyError> {
         members.insert(admin.id());
         let key = self.key.successor(secret, admin.id());
-        self.take(
-            Handover {
-                certificate: admin.sign(&RekeyCertificate { key_hash: hash(&key), members }),
-                key,
-            },
-            admin.id(),
-            admins,
-        )
+        let certificate = admin.sign(&RekeyCertificate { key_hash: hash(&key), members });
+        self.take(Handover { certificate, key }, admin.id(), admins)
     }
 
     pub fn take(
@@ -153,10 +147,9 @@ impl KeyHistory {
     }
 
     pub fn handover_for(&self, member: &NodeId) -> Option<Handover> {
-        let certificate = self.certificate.clone().filter(|certificate| {
-            certificate.unverified().is_ok_and(|certificate| certificate.members.contains(member))
-        })?;
-        Some(Handover { certificate, key: self.key.clone() })
+        let certificate = self.certificate.clone()?;
+        let is_listed = certificate.unverified().ok()?.members.contains(member);
+        is_listed.then(|| Handover { certificate, key: self.key.clone() })
     }
 }
 

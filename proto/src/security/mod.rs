@@ -1,4 +1,4 @@
-//! Keys, signatures, and whose word is taken for what.
+//! Keys, signatures, and which signers are trusted for what.
 
 mod identity;
 mod key_history;

@@ -13,7 +13,7 @@ impl Statement for Head {
     const DOMAIN: &'static str = "coopcache 1 head";
 }
 
-/// A node's word that it got a chunk from the origin.
+/// A node's signed statement that it got a chunk from the origin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seal {
     pub signer: NodeId,

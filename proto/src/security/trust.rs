@@ -1,4 +1,4 @@
-//! Whose word is good enough for which content.
+//! Which signers are trusted for which content.
 
 use std::collections::BTreeSet;
 

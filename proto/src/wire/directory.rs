@@ -7,7 +7,7 @@ use crate::{Name, Position, SearchId, Tag};
 /// The schemes that the sender runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct AdvertisedSchemes {
-    /// Numbered, so that a scheme which is not known here is only another one.
+    /// Schemes are numbered, so that an unknown one is merely different and not malformed.
     pub search: u8,
     pub replication: u8,
     /// One more than the hops within which all members take part in that search scheme.
@@ -17,14 +17,14 @@ pub(crate) struct AdvertisedSchemes {
     pub table: Option<(u32, [u8; 4])>,
 }
 
-/// Where a carrier is going whose way each relay finds for itself.
+/// The destination of a carrier for which each relay chooses the next hop.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Goal {
-    /// The nearest holder of the object that it asks for, by the index.
+    /// The nearest holder of the queried object, according to the index.
     Holder,
     /// The member that notes who fetches that object. `not` has been tried.
     Registrar { node: Tag, not: Option<Tag> },
-    /// With hints for the relays that do not know it: a way there, or where it stands.
+    /// One member, with hints for relays that do not know it: a route to it, or its position.
     Member { node: Tag, via: Vec<Tag>, near: Option<Position> },
     /// Any member in the region that has this centre.
     Region(Position),
@@ -40,13 +40,13 @@ pub(crate) struct Pointer {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Referral {
-    /// It has reached its goal, which knows of none.
+    /// The query has reached its goal, which knows of no copy.
     Nothing,
-    /// It has found no way there.
+    /// The query has found no way to its goal.
     Lost,
-    /// It is being flooded in its region.
+    /// The query is being flooded in its region.
     Spreading,
-    /// This member has it, or is fetching it. `via` leads there from the pointer's sender.
+    /// This member has the object, or is fetching it. `via` leads there from the pointer's sender.
     Try { node: Tag, via: Vec<Tag>, near: Option<Position> },
 }
 
@@ -58,7 +58,7 @@ pub(crate) type Stub = [u8; 6];
 pub(crate) struct IndexNews {
     pub after: u64,
     pub to: u64,
-    /// How far its beacons have come.
+    /// The last number that the sender's beacons have carried.
     pub told: u64,
     pub listings: Vec<Listing>,
 }
@@ -72,13 +72,13 @@ pub(crate) struct Listing {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Listed {
-    /// So far from the sender, and to be announced so far from its holder.
+    /// The holder is `hops` from the sender, and the entry travels up to `radius` from the holder.
     At {
         hops: u8,
         radius: u8,
     },
     Dropped,
-    /// The sender has no way there any more.
+    /// The sender has no route to the holder any more.
     OutOfReach,
 }
 
@@ -107,7 +107,7 @@ pub(crate) struct Poll {
     pub resource: Name,
 }
 
-/// Its latest report travels beside this, if there is one.
+/// The answer to a [`Poll`]. The resource's latest report, if any, travels in the same carrier.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Polled {
     pub search: SearchId,

@@ -11,7 +11,7 @@ use crate::{Signed, Tag};
 /// Drawn anew whenever an owner starts, or its rules change.
 pub(crate) type Edition = [u8; 8];
 
-/// An owner tells its busy rules afresh in each round.
+/// An owner announces its busy rules afresh in each round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct RuleRound {
     pub edition: Edition,
@@ -22,7 +22,7 @@ pub(crate) struct RuleRound {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Bulletin {
     pub round: RuleRound,
-    /// Its place in the round.
+    /// The bulletin's position in the round.
     pub page: u16,
     pub to: IpAddr,
     pub hop_limit: u8,
@@ -32,7 +32,7 @@ pub(crate) struct Bulletin {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct BusyRule {
-    /// Its place in the edition.
+    /// The rule's position in the edition.
     pub number: u16,
     pub pattern: Pattern,
     /// Packets a second.
@@ -58,7 +58,7 @@ pub(crate) struct RulesWanted(pub IpAddr);
 pub(crate) struct RoundWanted {
     pub nonce: [u8; 12],
     pub dropped: Vec<(u16, u32)>,
-    /// Whose numbers those are.
+    /// The edition that the rule numbers in `dropped` refer to.
     pub edition: Edition,
 }
 
@@ -71,7 +71,7 @@ pub(crate) struct Grant {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Revocation(pub Edition);
 
-/// Those of them that come in a carrier.
+/// The firewall's records that come in a carrier.
 pub(crate) enum FirewallMessage {
     Rules(Rules),
     RulesWanted(RulesWanted),
@@ -92,7 +92,7 @@ impl Statement for Revocation {
     const DOMAIN: &'static str = "coopcache 1 revocation";
 }
 
-/// Both ends belong to it.
+/// An interval that includes both of its ends.
 pub type Interval = (u128, u128);
 
 pub(crate) const FIELDS: usize = 4;

@@ -11,7 +11,7 @@ use crate::security::Statement;
 pub enum LineNews {
     Down,
     Up,
-    /// "I am about to probe", or "I am at it."
+    /// "I am about to probe", or with `has_begun`, "I am probing."
     Probing {
         fetcher: NodeId,
         has_begun: bool,
@@ -35,7 +35,7 @@ impl Statement for LineNews {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ProbeOutcome {
-    /// It was cut short.
+    /// The probe was cut short, or showed nothing.
     Open,
     /// The prober's line carries about what the fetchers get.
     SameLine,

@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::LineNews;
 use super::*;
 use crate::object::Version;
 use crate::security::Statement;
@@ -125,14 +124,14 @@ pub(crate) struct Answer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Offer {
     pub version: Version,
-    /// It is fresh, or it is the version that the query named.
+    /// The copy is fresh, or is the version that the query named.
     pub usable: bool,
     pub whole: bool,
     /// Set on the copy that the mesh relies on: how many members there were when it became that.
     pub primary_among: Option<u32>,
 }
 
-/// "I will fetch these chunks unless someone has them", or, with `fetching`, "I am at it."
+/// "I will fetch these chunks unless someone has them", or with `fetching`, "I am fetching them."
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Claim {
     pub name: Name,
@@ -154,14 +153,14 @@ pub(crate) struct Change {
     pub variant: Name,
     /// `None` if no copy is to be relied on.
     pub version: Option<Version>,
-    /// Tells it from an earlier report that says the same.
+    /// Distinguishes this report from an earlier one that says the same.
     pub nonce: [u8; 8],
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ChangeReport {
     pub change: Signed<Change>,
-    /// Not signed, as each node that passes the report on late adds to it.
+    /// The age is not signed, since each node that passes the report on late adds to it.
     pub age_millis: u64,
 }
 

@@ -1,15 +1,14 @@
 //! A datagram, unsealed and decoded.
 
-use super::LineNews;
 use super::*;
 use crate::codec::Malformed;
 use crate::security::Statement;
 use crate::{RegionTable, Signed};
 
-/// Nothing in it is believed yet, but that a member sealed it.
+/// The seal shows that a member sent the datagram. Nothing else in it has been checked.
 pub struct Opened {
     pub(crate) header: Header,
-    /// Those of the records that this version knows.
+    /// The records of the kinds that this version knows.
     pub(crate) messages: Vec<Result<Message, Malformed>>,
 }
 
@@ -55,7 +54,7 @@ pub(crate) struct Contents {
     pub payload: Option<Payload>,
 }
 
-/// A record that has its carrier to itself, but for a fence.
+/// A record that has its carrier to itself, except for a fence.
 pub(crate) enum Payload {
     Keys(Keys),
     Poll(Poll),
@@ -75,25 +74,27 @@ impl Opened {
         Ok(Self { header: first.decode()?, messages: messages.collect() })
     }
 
-    /// Whether it carries a report of a change, or a poll for one, or the answer.
+    /// Whether the datagram carries a report of a change, a poll for one, or a poll's answer.
     pub fn is_about_changes(&self) -> bool {
-        let is_so = |it: &Contents| {
-            it.report.is_some()
-                || it.polled.is_some()
-                || matches!(it.payload, Some(Payload::Poll(_)))
-        };
-        self.sound_messages().any(|message| matches!(message, Message::Carrier(_, it) if is_so(it)))
+        self.carried().any(|it| {
+            let is_poll = matches!(it.payload, Some(Payload::Poll(_)));
+            is_poll || it.report.is_some() || it.polled.is_some()
+        })
     }
 
-    /// Whether it belongs to a round of replication.
+    /// Whether the datagram belongs to a round of replication.
     pub fn is_about_replicas(&self) -> bool {
-        let is_so = |it: &Contents| {
-            matches!(
-                it.payload,
-                Some(Payload::RoundCall(_) | Payload::MapPiece(_) | Payload::Parcel(_))
-            )
-        };
-        self.sound_messages().any(|message| matches!(message, Message::Carrier(_, it) if is_so(it)))
+        let mut payloads = self.carried().flat_map(|contents| &contents.payload);
+        payloads.any(|it| {
+            matches!(it, Payload::RoundCall(_) | Payload::MapPiece(_) | Payload::Parcel(_))
+        })
+    }
+
+    fn carried(&self) -> impl Iterator<Item = &Contents> {
+        self.sound_messages().filter_map(|message| match message {
+            Message::Carrier(_, contents) => Some(&**contents),
+            _ => None,
+        })
     }
 
     pub(crate) fn sound_messages(&self) -> impl Iterator<Item = &Message> {
@@ -116,15 +117,15 @@ impl Message {
             }
             RecordKind::ROSTER => Self::Roster(record.decode()?),
             RecordKind::ROOM => Self::Room(record.decode()?),
-            RecordKind::MOVE_OFFER => Self::MoveOffer(Box::new(Unchecked::new(record.decode()?)?)),
+            RecordKind::MOVE_OFFER => Self::MoveOffer(Box::new(record.unchecked()?)),
             RecordKind::MOVE_REPLY => Self::MoveReply(record.decode()?),
             RecordKind::REPORTS_KNOWN => Self::ReportsKnown(record.decode()?),
             RecordKind::REPORTS_WANTED => Self::ReportsWanted(record.decode()?),
-            RecordKind::CONTACTS => Self::Contacts(Box::new(Unchecked::new(record.decode()?)?)),
+            RecordKind::CONTACTS => Self::Contacts(Box::new(record.unchecked()?)),
             RecordKind::SCHEMES => Self::AdvertisedSchemes(record.decode()?),
             RecordKind::INDEX_NEWS => Self::IndexNews(record.decode()?),
             RecordKind::INDEX_WANTED => Self::IndexWanted(record.decode()?),
-            RecordKind::REGIONS => Self::Regions(Box::new(Unchecked::new(record.decode()?)?)),
+            RecordKind::REGIONS => Self::Regions(Box::new(record.unchecked()?)),
             RecordKind::MAP_WANTED => Self::MapWanted(record.decode()?),
             RecordKind::RULES => Self::Rules(Box::new(record.decode()?)),
             _ => return Ok(None),
@@ -138,11 +139,9 @@ impl Contents {
         for record in records(bytes)? {
             match record.kind {
                 RecordKind::QUERY => contents.query = Some(record.decode()?),
-                RecordKind::CLAIM => contents.claim = Some(Unchecked::new(record.decode()?)?),
-                RecordKind::ANSWER => contents.answer = Some(Unchecked::new(record.decode()?)?),
-                RecordKind::DUPLICATE => {
-                    contents.duplicate = Some(Unchecked::new(record.decode()?)?)
-                }
+                RecordKind::CLAIM => contents.claim = Some(record.unchecked()?),
+                RecordKind::ANSWER => contents.answer = Some(record.unchecked()?),
+                RecordKind::DUPLICATE => contents.duplicate = Some(record.unchecked()?),
                 RecordKind::REPORT => contents.report = Some(record.decode()?),
                 RecordKind::POLLED => contents.polled = Some(record.decode()?),
                 RecordKind::POINTER => contents.pointer = Some(record.decode()?),
@@ -160,24 +159,26 @@ impl Payload {
         Ok(Some(match record.kind {
             RecordKind::KEYS => Self::Keys(record.decode()?),
             RecordKind::POLL => Self::Poll(record.decode()?),
-            RecordKind::CALL => Self::RoundCall(Unchecked::new(record.decode()?)?),
+            RecordKind::CALL => Self::RoundCall(record.unchecked()?),
             RecordKind::MAP_PIECE => Self::MapPiece(record.decode()?),
             RecordKind::PARCEL => Self::Parcel(record.decode()?),
-            RecordKind::LINE => Self::Line(Unchecked::new(record.decode()?)?),
+            RecordKind::LINE => Self::Line(record.unchecked()?),
             RecordKind::RULES => Self::Firewall(Of::Rules(record.decode()?)),
             RecordKind::RULES_WANTED => Self::Firewall(Of::RulesWanted(record.decode()?)),
             RecordKind::ROUND_WANTED => Self::Firewall(Of::RoundWanted(record.decode()?)),
-            RecordKind::GRANT => Self::Firewall(Of::Grant(Unchecked::new(record.decode()?)?)),
-            RecordKind::REVOCATION => {
-                Self::Firewall(Of::Revocation(Unchecked::new(record.decode()?)?))
-            }
+            RecordKind::GRANT => Self::Firewall(Of::Grant(record.unchecked()?)),
+            RecordKind::REVOCATION => Self::Firewall(Of::Revocation(record.unchecked()?)),
             _ => return Ok(None),
         }))
     }
 }
 
-impl<T: Statement> Unchecked<T> {
-    fn new(signed: Signed<T>) -> Result<Self, Malformed> {
-        Ok(Self { says: signed.unverified()?, signed })
+impl Record<'_> {
+    fn unchecked<T: Statement>(&self) -> Result<Unchecked<T>, Malformed>
+    where
+        Signed<T>: RecordBody,
+    {
+        let signed: Signed<T> = self.decode()?;
+        Ok(Unchecked { says: signed.unverified()?, signed })
     }
 }

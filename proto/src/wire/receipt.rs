@@ -17,7 +17,7 @@ pub const UNDATED: &str = "0000-00";
 pub struct Terms {
     /// Units for a GB over the uplink.
     pub price: u64,
-    /// The rebate as a share of that, and the relays' share of the rebate, in millionths.
+    /// The rebate as a share of the price, and the relays' share of the rebate, in millionths.
     pub beta: u32,
     pub relay_share: u32,
     /// Who pays, if not the reader.
@@ -55,12 +55,12 @@ pub enum Party {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Account {
     pub reader: NodeId,
-    /// Drawn when the reader's ledger is made, so one that loses it starts new totals.
+    /// Drawn when the reader's ledger is made, so a reader that loses its ledger starts new totals.
     pub ledger: [u8; 8],
     /// The month, as `2026-01`, by the reader's clock.
     pub period: String,
     pub provider: NodeId,
-    /// From the reader's end.
+    /// The relays, the one nearest the reader first.
     pub relays: Vec<NodeId>,
     pub terms: Terms,
 }
@@ -85,20 +85,16 @@ impl Account {
         let for_relays =
             (u128::from(rebate) * u128::from(self.terms.relay_share) / u128::from(MILLION)) as u64;
         let each = for_relays.checked_div(relays).unwrap_or(0);
-        self.relays
-            .iter()
-            .map(move |&relay| (relay, each))
-            .chain([(self.provider, rebate - each * relays)])
+        let to_relays = self.relays.iter().map(move |&relay| (relay, each));
+        to_relays.chain([(self.provider, rebate - each * relays)])
     }
 
     fn is_sound(&self) -> bool {
         let Terms { price, beta, relay_share, sponsor } = &self.terms;
-        let is_month = self.period.len() == UNDATED.len()
-            && self
-                .period
-                .bytes()
-                .enumerate()
-                .all(|(at, byte)| if at == 4 { byte == b'-' } else { byte.is_ascii_digit() });
+        let fits =
+            |(at, byte): (usize, u8)| if at == 4 { byte == b'-' } else { byte.is_ascii_digit() };
+        let is_month =
+            self.period.len() == UNDATED.len() && self.period.bytes().enumerate().all(fits);
         let parties: std::collections::BTreeSet<_> = self.payees().chain([self.reader]).collect();
         is_month
             && self.relays.len() < MAX_HOPS.into()
@@ -114,7 +110,7 @@ pub struct Receipt {
     pub account: Account,
     /// Counts the receipts of this account.
     pub sequence: u64,
-    /// All that the reader has verified on it so far.
+    /// All the bytes that the reader has verified on this account so far.
     pub bytes: u64,
 }
 
@@ -138,14 +134,14 @@ pub struct CheckedReceipt {
 }
 
 impl CheckedReceipt {
-    /// Room for fields to come, but not for filling a disk.
+    /// The limit leaves room for future fields, but not for filling a disk.
     const MAX_ENCODED: usize = 1024;
 
     pub fn check(signed: Signed<Receipt>) -> Result<Self, BadReceipt> {
         if signed.is_authentic() { Self::stored(signed) } else { Err(BadReceipt::Forged) }
     }
 
-    /// One from this node's own disk, whose signature was checked when it came.
+    /// Takes a receipt from this node's own disk, whose signature was checked when it came.
     pub fn stored(signed: Signed<Receipt>) -> Result<Self, BadReceipt> {
         let receipt = signed.unverified().map_err(|_| BadReceipt::Unsound)?;
         if signed.signer() != receipt.account.reader {

@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use crate::security::Statement;
 use crate::{Name, codec};
 
-/// So many, with such names, fit into one datagram.
+/// This many regions, with names this long, fit into one datagram.
 const MAX_REGIONS: usize = 28;
 const MAX_NAME: usize = 12;
 
-/// In millionths of a degree.
+/// A latitude and a longitude, in millionths of a degree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position {
     latitude: i32,
@@ -34,13 +34,13 @@ impl Position {
         [self.latitude, self.longitude].map(|millionths| f64::from(millionths) / 1e6)
     }
 
-    /// In degrees of latitude. A mesh is small enough for the earth to be flat.
+    /// The distance in degrees of latitude. A mesh is small enough to treat the earth as flat.
     pub(crate) fn distance_to(self, other: Self) -> f64 {
         let ([north, east], [other_north, other_east]) = (self.degrees(), other.degrees());
         (north - other_north).hypot((east - other_east) * other_north.to_radians().cos())
     }
 
-    /// So far along each side of the box that has these two corners.
+    /// The point at these shares of each side of the box that has the two positions as corners.
     fn towards(self, other: Self, [north, east]: [f64; 2]) -> Self {
         let along = |from: i32, to: i32, share: f64| {
             (f64::from(from) + (f64::from(to) - f64::from(from)) * share) as i32
@@ -82,11 +82,8 @@ impl Region {
         let (north, east) = (corners.clone().map(|it| it.latitude), corners.map(|it| it.longitude));
         let south_west =
             Position { latitude: north.clone().min()?, longitude: east.clone().min()? };
-        Some(Self {
-            name: name.into(),
-            south_west,
-            north_east: Position { latitude: north.max()?, longitude: east.max()? },
-        })
+        let north_east = Position { latitude: north.max()?, longitude: east.max()? };
+        Some(Self { name: name.into(), south_west, north_east })
     }
 
     pub(crate) fn centre(&self) -> Position {
@@ -110,41 +107,29 @@ impl Region {
         begins_before_the_end(self, other) && begins_before_the_end(other, self)
     }
 
-    /// Across its longer side.
+    /// Cuts the region in two across its longer side.
     fn halves(&self, other_name: String) -> [Self; 2] {
         let [from, to] = self.corners();
         let is_tall = from.towards(to, [1.0, 0.0]).distance_to(from)
             >= from.towards(to, [0.0, 1.0]).distance_to(from);
-        let [end, start] =
-            if is_tall { [[0.5, 1.0], [0.5, 0.0]] } else { [[1.0, 0.5], [0.0, 0.5]] }
-                .map(|share| from.towards(to, share));
-        [
-            Self { north_east: end, ..self.clone() },
-            Self { name: other_name, south_west: start, north_east: to },
-        ]
+        let shares = if is_tall { [[0.5, 1.0], [0.5, 0.0]] } else { [[1.0, 0.5], [0.0, 0.5]] };
+        let [end, start] = shares.map(|share| from.towards(to, share));
+        let other = Self { name: other_name, south_west: start, north_east: to };
+        [Self { north_east: end, ..self.clone() }, other]
     }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RegionEdit {
-    Add {
-        name: String,
-        corners: [Position; 2],
-    },
-    Delete {
-        name: String,
-    },
-    /// The first takes the second in.
-    Merge {
-        name: String,
-        other: String,
-    },
-    /// Its northern or eastern half becomes `other`.
-    Split {
-        name: String,
-        other: String,
-    },
+    /// Adds the region that has these opposite corners.
+    Add { name: String, corners: [Position; 2] },
+    /// Removes the region.
+    Delete { name: String },
+    /// The region `name` grows to take `other` in.
+    Merge { name: String, other: String },
+    /// The northern or eastern half of the region `name` becomes `other`.
+    Split { name: String, other: String },
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -167,7 +152,7 @@ pub enum RegionError {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RegionTable {
-    /// The higher one replaces the lower.
+    /// A table with a higher serial number replaces one with a lower.
     pub serial: u32,
     pub regions: Vec<Region>,
 }
@@ -177,7 +162,7 @@ impl Statement for RegionTable {
 }
 
 impl RegionTable {
-    /// If it fails, nothing changes.
+    /// Applies an edit. If that fails, the table is unchanged.
     pub(crate) fn edit(&mut self, edit: RegionEdit) -> Result<(), RegionError> {
         let mut next = Self { serial: self.serial.saturating_add(1), ..self.clone() };
         let mut take = |name: String| {
@@ -220,17 +205,14 @@ impl RegionTable {
 
     /// A place outside all regions belongs to the nearest.
     pub fn region_at(&self, position: Position) -> Option<&Region> {
-        self.regions
-            .iter()
-            .find(|region| region.contains(position))
-            .or_else(|| self.nearest(position).into_iter().next())
+        let containing = self.regions.iter().find(|region| region.contains(position));
+        containing.or_else(|| self.nearest(position).into_iter().next())
     }
 
     fn nearest(&self, position: Position) -> Vec<&Region> {
         let mut regions = Vec::from_iter(&self.regions);
-        regions.sort_by(|a, b| {
-            a.centre().distance_to(position).total_cmp(&b.centre().distance_to(position))
-        });
+        let distance = |region: &Region| region.centre().distance_to(position);
+        regions.sort_by(|a, b| distance(a).total_cmp(&distance(b)));
         regions
     }
 
@@ -241,11 +223,8 @@ impl RegionTable {
         };
         let shares =
             [0, 2].map(|at| f64::from(u16::from_be_bytes([name.0[at], name.0[at + 1]])) / 65_536.0);
-        self.nearest(all.south_west.towards(all.north_east, shares))
-            .into_iter()
-            .take(2)
-            .map(Region::centre)
-            .collect()
+        let nearest = self.nearest(all.south_west.towards(all.north_east, shares));
+        nearest.into_iter().take(2).map(Region::centre).collect()
     }
 
     pub(crate) fn edition(&self) -> (u32, [u8; 4]) {

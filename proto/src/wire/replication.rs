@@ -22,17 +22,17 @@ impl Statement for RoundCall {
 /// The members that take part, their links, and the partitions.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Map {
-    /// With the bytes that each has for replicas.
+    /// Each member, with the bytes that it has for replicas.
     pub members: Vec<(Tag, u64)>,
     /// Both ends, and the cost in eighths.
     pub links: Vec<(u8, u8, u8)>,
-    /// The whole comes first, and each after its parent.
+    /// The whole mesh comes first, and each partition comes after its parent.
     pub parts: Vec<Part>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Part {
-    /// Its delegate is the first, and the others stand by in their order.
+    /// The first member is the delegate, and the others stand by in their order.
     pub members: Vec<u8>,
     /// The least partition that has all of this one in it.
     pub parent: u16,
@@ -52,7 +52,7 @@ pub(crate) struct MapPiece {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct MapWanted(pub RoundId);
 
-/// It is sent again until a parcel with its number and no letter comes back.
+/// A parcel is sent again until one with its number and no letter comes back.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Parcel {
     pub round: RoundId,
@@ -86,7 +86,7 @@ pub(crate) struct Wanted {
     pub by: Vec<(u8, u16)>,
 }
 
-/// To place one of an object's replicas in each of `parts`.
+/// The task of placing one of an object's replicas in each of `parts`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Job {
     pub wanted: Wanted,

@@ -27,9 +27,9 @@ impl Statement for Hello {
 pub struct Features(u32);
 
 impl Features {
-    /// It takes [`Reply::Part`].
+    /// The sender understands [`Reply::Part`].
     pub const PARTS: Self = Self(1);
-    /// Nobody is waiting for what it reads on this connection.
+    /// Nobody is waiting for what the sender reads on this connection.
     pub const BACKGROUND: Self = Self(2);
 
     #[must_use]
@@ -72,7 +72,7 @@ pub enum Request {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
-    /// The relay or tunnel stands.
+    /// The relay or tunnel is established.
     Joined,
     Refused(Refusal),
     /// Answers `Open`, and comes again before a chunk when the length has become known.

@@ -7,10 +7,10 @@ use crate::fetch::ADVANTAGE;
 use crate::wire::ProbeOutcome;
 use crate::{NodeId, Time};
 
-/// For so long after a probe has found a faster member, the others look for its download.
+/// For this long after a probe has found a faster member, the others look for its download.
 const OUTRUN_NEWS_LASTS: Duration = Duration::from_secs(30);
 
-/// Whether a member is behind the same line. Until that is known it is taken to be.
+/// Whether a member is behind the same line as this node. An unknown member is taken to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sharing {
     Shared,
@@ -22,14 +22,14 @@ pub(super) struct MemberLine {
     pub sharing: Option<(Sharing, Time)>,
     /// The rate that a probe of ours reached beside its download.
     outrun_at: Option<(f64, Time)>,
-    /// What it says that its line carries.
-    capacity: Option<(f64, Time)>,
+    /// The rate that the member says its line carries.
+    pub capacity: Option<(f64, Time)>,
     /// When its probe last found it faster than a fetcher.
     was_faster: Option<Time>,
-    /// When another's probe last found it slower, and stalled.
+    /// When another member's probe last found it slower, and when one last found it stalled.
     was_slower: Option<Time>,
     stalled: Option<Time>,
-    /// When it last sent us bytes, and how many in all.
+    /// When the member last sent us bytes, and how many in all.
     sent: Option<(Time, u64)>,
 }
 
@@ -96,10 +96,6 @@ impl Line {
         }
     }
 
-    pub(super) fn hear_capacity(&mut self, now: Time, from: NodeId, rate: u64) {
-        self.member(from).capacity = Some((rate as f64, now));
-    }
-
     pub(super) fn hear_outcome(
         &mut self,
         now: Time,
@@ -119,7 +115,7 @@ impl Line {
                     self.member(fetcher).was_slower = Some(now);
                 }
             }
-            // Its followers are leaving, so this node had better join them than make a second copy.
+            // This node's followers are leaving, so it joins them rather than make a second copy.
             ProbeOutcome::Stalled if is_about_us => {
                 (self.was_slower, self.member(prober).was_faster) = (Some(now), Some(now))
             }

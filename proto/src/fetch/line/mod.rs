@@ -1,4 +1,4 @@
-//! What a node knows of its way out, from its own downloads and from the other members.
+//! What a node knows of its uplink (its line), from its own downloads and from other members.
 
 mod arrivals;
 mod members;
@@ -26,12 +26,12 @@ use crate::wire::LineNews;
 use crate::{NodeId, Time};
 
 const MAX_MEMBERS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
-/// Laptops move and lines change, so what was measured is forgotten.
+/// Laptops move and lines change, so measurements are forgotten after this long.
 const REMEMBERED_FOR: Duration = Duration::from_mins(10);
 /// RFC 6298 §2.1.
 const UNMEASURED_ROUND_TRIP: Duration = Duration::from_secs(1);
 const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(4);
-/// The unit of all waits is never below this, or the pauses of a busy server would pass for faults.
+/// The stall time-out is never below this, or the pauses of a busy server would pass for faults.
 const LEAST_STALL_TIMEOUT: Duration = Duration::from_millis(1250);
 
 /// A server beyond the line.
@@ -59,13 +59,13 @@ pub enum LineTask {
 pub struct Line {
     id: NodeId,
     round_trip: Option<Duration>,
-    /// From origins, to this node.
+    /// The bytes from origins to this node.
     received: Meter,
-    /// From origins, to the members that this node follows.
+    /// The bytes from origins to the members that this node follows.
     followed: Meter,
-    /// When either last grew.
+    /// When `received` or `followed` last grew.
     carried: Option<Time>,
-    /// The most that the two have been together, and when that was last looked at.
+    /// The highest sum of both rates, and when the sum was last sampled.
     best_total: Option<(f64, Time)>,
     total_taken: Option<Time>,
     last_read: Option<Time>,
@@ -119,9 +119,9 @@ impl Line {
     /// A host has accepted or refused a connection, after a handshake of `round_trip`.
     pub fn connected(&mut self, now: Time, host: &Host, round_trip: Option<Duration>) {
         if let Some(sample) = round_trip.map(|it| it.min(LONGEST_ROUND_TRIP)) {
-            // A queue that has filled counts at once, and one that has drained by and by.
-            self.round_trip =
-                Some(self.round_trip.map_or(sample, |old| sample.max((old + sample) / 2)));
+            // The estimate rises at once when a queue fills, and falls gradually when it drains.
+            let smoothed = self.round_trip.map_or(sample, |old| sample.max((old + sample) / 2));
+            self.round_trip = Some(smoothed);
         }
         self.host_answered(now, host, false);
     }
@@ -149,9 +149,9 @@ impl Line {
                     self.tell(LineNews::Carries(rate as u64));
                 }
             }
-            LineNews::Carries(rate) => self.hear_capacity(now, from, rate),
+            LineNews::Carries(rate) => self.member(from).capacity = Some((rate as f64, now)),
             LineNews::Probed { fetcher, outcome, bytes } => {
-                self.turns.note_end(now, &from, outcome, bytes);
+                self.turns.note_end(now, from, outcome, bytes);
                 self.hear_outcome(now, from, fetcher, outcome);
             }
             LineNews::Background | LineNews::Busy if self.is_apart_from(now, &from) => {}
@@ -182,7 +182,7 @@ impl Line {
         self.round_trip
     }
 
-    /// The silence that is worth a look at the line: a lost packet has been sent again by then.
+    /// The silence after which the line is checked. A lost packet has been sent again by then.
     pub fn stall_timeout(&self) -> Duration {
         (3 * self.round_trip()).clamp(LEAST_STALL_TIMEOUT, LONGEST_ROUND_TRIP)
     }
@@ -191,13 +191,13 @@ impl Line {
         self.round_trip.unwrap_or(UNMEASURED_ROUND_TRIP)
     }
 
-    /// The silence after which a connection is replaced, when its readers bear `factor` times the least.
+    /// The silence after which a connection is replaced. `factor` scales its lower bound.
     pub(super) fn standstill(&self, factor: u32) -> Duration {
         (6 * self.round_trip()).max(2 * LEAST_STALL_TIMEOUT * factor)
     }
 
-    /// The same for one that has been silent since `heard`. If others have moved until less than
-    /// `lull` ago, it has most likely lost one packet a few times, and a new one would fare no better.
+    /// The standstill allowed to a connection that has been silent since `heard`. If others moved
+    /// within `lull`, it has most likely lost one packet a few times, and a new one would do no better.
     pub(super) fn standstill_among_others(
         &self,
         now: Time,

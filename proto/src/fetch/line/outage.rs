@@ -1,8 +1,8 @@
 //! Noticing that the line is gone, once for the whole mesh, and that it is back.
 //!
 //! The test is always a new connection to a host that this node's own clients have asked for. It
-//! costs three small packets, and none at all while the line is dead. A member's word only spares
-//! the wait, and is put to that test at once.
+//! costs three small packets, and none at all while the line is dead. A member's report only
+//! shortens the wait, and is put to that test at once.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -15,18 +15,18 @@ use crate::wire::LineNews;
 use crate::{NodeId, Time};
 
 const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
-/// The hosts that stand for the line. One alone may be down by itself.
+/// This many hosts stand for the line, since a single host may be down by itself.
 const LANDMARKS: usize = 2;
-/// A check has been sent three times by then.
+/// A check's handshake has been sent three times within this time.
 const LEAST_SILENCE: Duration = Duration::from_secs(3);
 /// How long a check gets when a member has reported the outage already.
 const LEAST_SECOND_OPINION: Duration = Duration::from_millis(400);
 /// The gaps between checks: while a request waits or the mesh relies on this node, and otherwise.
 const BRISK: Duration = Duration::from_secs(2);
 const IDLE: Duration = Duration::from_secs(20);
-/// The hosts may be what is dead, and then the checks cost bytes. So they slow down once no request comes.
+/// Checks cost bytes if only the hosts are dead, so they slow down this long after the last request.
 const WATCHED_CLOSELY_FOR: Duration = Duration::from_mins(30);
-/// A request counts as waiting for so long after it was last heard of.
+/// A request counts as waiting for this long after it was last heard of.
 const AWAITED_FOR: Duration = Duration::from_secs(5);
 /// The report of an outage is repeated for newcomers, and believed for three times as long.
 const REPORT_EVERY: Duration = Duration::from_mins(1);
@@ -38,7 +38,7 @@ pub(super) struct Outages {
     answered: Option<Time>,
     /// Since when this node has found the line dead.
     down: Option<Time>,
-    /// The latest report that it is, perhaps this node's own.
+    /// The latest report that the line is dead, perhaps this node's own.
     report: Option<(NodeId, Time)>,
     pub next_round: Option<Time>,
 }
@@ -48,7 +48,7 @@ struct Reach {
     wanted: Time,
     answered: Option<Time>,
     sent_data: Option<Time>,
-    /// When the oldest check that is still unanswered began, and the latest of all.
+    /// When the oldest unanswered check began, and when the latest check did.
     asked: Option<Time>,
     checked: Option<Time>,
     trouble: Option<(Trouble, Time)>,
@@ -70,6 +70,10 @@ impl Outages {
 
     fn landmarks(&self) -> Vec<Host> {
         self.hosts.iter().take(LANDMARKS).map(|(host, _)| host.clone()).collect()
+    }
+
+    fn hosts_where(&self, is_wanted: impl Fn(&Reach) -> bool) -> Vec<Host> {
+        self.hosts.iter().filter(|(_, it)| is_wanted(it)).map(|(host, _)| host.clone()).collect()
     }
 }
 
@@ -100,7 +104,7 @@ impl Line {
         }
     }
 
-    /// Has a connection made to the host, and again until one is answered.
+    /// Asks the driver to connect to the host, repeatedly until the host answers.
     pub fn check(&mut self, now: Time, host: &Host) {
         self.check_every(BRISK, now, host);
     }
@@ -110,7 +114,7 @@ impl Line {
         if is_within(now, reach.checked, gap) {
             return;
         }
-        // What was found of a host that nobody has kept checking may be long past.
+        // The findings on a host that has not been checked lately may be out of date.
         if !is_within(now, reach.checked, 2 * IDLE) {
             (reach.asked, reach.trouble) = (None, None);
         }
@@ -124,8 +128,8 @@ impl Line {
 
     /// A check has failed after `took`. A slow failure, such as a name server's, is only a silence.
     pub fn unreachable(&mut self, now: Time, host: &Host, took: Duration) {
-        if let Some(reach) = self.outages.hosts.peek_mut(host).filter(|_| took < LEAST_SILENCE / 3)
-        {
+        let is_quick = took < LEAST_SILENCE / 3;
+        if is_quick && let Some(reach) = self.outages.hosts.peek_mut(host) {
             reach.trouble = Some((Trouble::NoRoute, reach.trouble.map_or(now, |(_, since)| since)));
             reach.asked = None;
         }
@@ -186,8 +190,7 @@ impl Line {
     fn check_the_troubled(&mut self, now: Time) {
         let is_watched =
             |reach: &Reach| reach.trouble.is_some() && is_within(now, reach.checked, 2 * IDLE);
-        let troubled = self.outages.hosts.iter().filter(|(_, reach)| is_watched(reach));
-        for host in Vec::from_iter(troubled.map(|(host, _)| host.clone())) {
+        for host in self.outages.hosts_where(is_watched) {
             // A check from just before the line came back is lost.
             self.check_every(2 * REVIEW_EVERY, now, &host);
         }
@@ -197,29 +200,22 @@ impl Line {
         let (is_down, landmarks) = (self.outages.down.is_some(), self.outages.landmarks());
         let is_relied_on = self.reporter(now).is_none_or(|node| node == self.id);
         let mut next_round = None::<Duration>;
-        let open =
-            self.outages.hosts.iter().filter(|(_, it)| it.asked.is_some() || it.trouble.is_some());
-        for host in Vec::from_iter(open.map(|(host, _)| host.clone())) {
+        for host in self.outages.hosts_where(|it| it.asked.is_some() || it.trouble.is_some()) {
             self.judge_silence(now, &host);
             let Some(reach) = self.outages.hosts.peek(&host) else { continue };
             let stands_for_the_line =
                 (is_down || self.outages.down.is_some()) && landmarks.contains(&host);
+            let is_watched_closely = is_relied_on && now - reach.wanted < WATCHED_CLOSELY_FOR;
             let (gap, round) = match reach.trouble {
                 None => (BRISK, REVIEW_EVERY),
-                _ if stands_for_the_line
-                    && is_relied_on
-                    && now - reach.wanted < WATCHED_CLOSELY_FOR =>
-                {
-                    (BRISK, BRISK)
-                }
+                _ if stands_for_the_line && is_watched_closely => (BRISK, BRISK),
                 _ if stands_for_the_line => (IDLE, BRISK),
-                // Requests that wait have it checked themselves.
+                // Any other host is checked by the requests that wait for it.
                 _ => continue,
             };
-            // Whether it is the host or the line should be known by the time that it counts as silent.
-            if reach.trouble.is_none()
-                && reach.asked.is_some_and(|asked| now - asked >= LEAST_SILENCE / 2)
-            {
+            // Checking the landmarks early tells a dead host from a dead line in time.
+            let is_late = reach.asked.is_some_and(|asked| now - asked >= LEAST_SILENCE / 2);
+            if reach.trouble.is_none() && is_late {
                 landmarks.iter().for_each(|other| self.check(now, other));
             }
             self.check_every(gap, now, &host);
@@ -228,9 +224,8 @@ impl Line {
         self.outages.next_round = next_round.map(|round| now + round);
         // The reporter repeats itself before the others take it for gone.
         let period = if is_relied_on { REPORT_EVERY } else { 2 * REPORT_EVERY };
-        if self.outages.down.is_some()
-            && !is_within(now, self.outages.report.map(|it| it.1), period)
-        {
+        let reported = self.outages.report.map(|(_, at)| at);
+        if self.outages.down.is_some() && !is_within(now, reported, period) {
             self.report_down(now);
         }
     }
@@ -242,14 +237,11 @@ impl Line {
 
     fn judge_silence(&mut self, now: Time, host: &Host) {
         let reporter = self.reporter(now).filter(|node| *node != self.id);
-        let silent = self
-            .outages
-            .hosts
-            .iter()
-            .filter(|(_, it)| matches!(it.trouble, Some((Trouble::Silent, _))));
+        let hosts = self.outages.hosts.iter();
+        let silent = hosts.filter(|(_, it)| matches!(it.trouble, Some((Trouble::Silent, _))));
         let is_confirmed =
             self.outages.down.is_some() && (reporter.is_some() || silent.count() >= LANDMARKS);
-        let bearable = match reporter.map(|node| self.sharing(now, &node)) {
+        let time_limit = match reporter.map(|node| self.sharing(now, &node)) {
             _ if is_confirmed => Duration::ZERO,
             Some(Some(Sharing::Shared)) => Duration::ZERO,
             _ if self.is_down(now) => {
@@ -259,16 +251,14 @@ impl Line {
         };
         let Some(reach) = self.outages.hosts.peek_mut(host) else { return };
         let is_new = reach.trouble.is_none_or(|(trouble, _)| trouble != Trouble::Silent);
-        let least = if reach.trouble.is_some() { LEAST_SILENCE } else { bearable };
+        let least = if reach.trouble.is_some() { LEAST_SILENCE } else { time_limit };
         let Some(asked) = reach.asked.filter(|asked| is_new && now - *asked >= least) else {
             return;
         };
         let since = self.outages.down.unwrap_or(asked);
         reach.trouble = Some((Trouble::Silent, since));
-        if self.outages.down.is_none()
-            && self.outages.answered < Some(asked)
-            && !self.has_carried_since(asked)
-        {
+        let is_line_silent = self.outages.answered < Some(asked) && !self.has_carried_since(asked);
+        if self.outages.down.is_none() && is_line_silent {
             self.outages.down = Some(asked);
             self.outages.landmarks().iter().for_each(|other| self.check(now, other));
             if reporter.is_none() {
@@ -303,17 +293,16 @@ impl Line {
     /// Whether other hosts have answered since this one stopped.
     pub(in crate::fetch) fn works_without(&self, host: Option<&Host>) -> bool {
         let trouble = self.reach(host).and_then(|reach| reach.trouble);
-        trouble.is_some_and(|(_, since)| {
-            self.outages.down.is_none() && self.outages.answered > Some(since)
-        })
+        let Outages { down, answered, .. } = self.outages;
+        trouble.is_some_and(|(_, since)| down.is_none() && answered > Some(since))
     }
 
-    /// When its last outage ended.
+    /// When the host's last outage ended.
     pub(in crate::fetch) fn back_since(&self, host: Option<&Host>) -> Time {
         self.reach(host).map_or(Time::START, |reach| reach.back_since)
     }
 
-    /// Whether no check of it is unanswered.
+    /// Whether every check of the host has been answered.
     pub(in crate::fetch) fn is_checked(&self, host: Option<&Host>) -> bool {
         self.reach(host).is_none_or(|reach| reach.asked.is_none() && reach.trouble.is_none())
     }

@@ -45,9 +45,9 @@ impl Line {
         self.carried > Some(time)
     }
 
-    /// A download has been waiting for the line for a whole window.
+    /// Records the present rate. The caller has been limited by the line for a whole window.
     pub(in crate::fetch) fn measure(&mut self, now: Time) {
-        self.note_rate(now, self.received.rate(now, self.window()));
+        self.note_rate(now, self.own_rate(now));
     }
 
     pub(super) fn note_rate(&mut self, now: Time, rate: f64) {
@@ -73,7 +73,7 @@ impl Line {
     /// A probe is timed by the sockets, so this node's own downloads would spoil it.
     pub(in crate::fetch) fn is_worth_probing(&self, now: Time) -> bool {
         let theirs = self.followed_peak(now);
-        let is_idle = self.received.rate(now, self.window()) <= theirs / 8.0;
+        let is_idle = self.own_rate(now) <= theirs / 8.0;
         is_idle && recent(now, self.no_better_than).is_none_or(|known| ADVANTAGE * theirs < known)
     }
 }

@@ -7,13 +7,13 @@ use crate::fetch::REVIEW_EVERY;
 use crate::wire::{LineNews, ProbeOutcome};
 use crate::{NodeId, Time};
 
-/// A turn ends by itself unless its holder says that it is still at it.
+/// A turn expires after this long unless its holder renews it.
 const LEASE: Duration = Duration::from_secs(6);
 /// Probes may cost this share of an object in advance...
 const ADVANCE: f64 = 0.03;
 /// ...and this share of what the line carries pays them off.
 const REPAYMENT: f64 = 0.02;
-/// A member's word for the cost of its probe is believed up to this.
+/// A member's report of the cost of its probe is believed up to this many bytes.
 const LARGEST_COST: u64 = 1 << 20;
 /// A member could report debts or keep the turn for ever, so each is waited for only about this long.
 const LONGEST_WAIT: Duration = Duration::from_mins(2);
@@ -45,14 +45,8 @@ impl Turns {
         self.debt = (self.debt - REPAYMENT * line_rate * elapsed.as_secs_f64()).max(0.0);
     }
 
-    pub(super) fn note_end(
-        &mut self,
-        now: Time,
-        prober: &NodeId,
-        outcome: ProbeOutcome,
-        bytes: u64,
-    ) {
-        if let Some((_, end)) = self.other.as_mut().filter(|(node, _)| node == prober) {
+    pub(super) fn note_end(&mut self, now: Time, by: NodeId, outcome: ProbeOutcome, bytes: u64) {
+        if let Some((_, end)) = self.other.as_mut().filter(|(node, _)| *node == by) {
             *end = now;
         }
         // A probe that was faster took nothing from the fetcher's line.
@@ -69,7 +63,7 @@ impl Line {
         self.turns.tickets
     }
 
-    /// Whether a probe may begin. One that is next to free has no `length` to be measured against.
+    /// Whether a probe may begin. `length` is the object's, or `None` for a probe of negligible cost.
     pub(in crate::fetch) fn take_turn(
         &mut self,
         now: Time,
@@ -88,7 +82,7 @@ impl Line {
         }
         self.turns.repay(now, self.best_total.map_or(0.0, |(rate, _)| rate));
         let lot = f64::from(self.id.0[31]) / 255.0;
-        // Those who wait must not all speak at once, and a near way out is the likeliest to be fast.
+        // Waiting nodes must not all speak at once. Short round trips go first, as likely faster.
         let hesitation = self.round_trip() / 4 + REVIEW_EVERY.mul_f64(lot);
         let is_free = self.turns.other.is_none_or(|(_, end)| now >= end + hesitation);
         let is_overdue = |since: Time| now - since >= LONGEST_WAIT.mul_f64(1.0 + lot / 2.0);
@@ -127,15 +121,14 @@ impl Line {
     pub(in crate::fetch) fn end_turn(
         &mut self,
         now: Time,
-        ticket: u64,
-        fetcher: NodeId,
+        (ticket, fetcher): (u64, NodeId),
         outcome: ProbeOutcome,
         bytes: u64,
     ) {
         let had_turn = self.turns.own.take_if(|own| own.ticket == ticket).is_some();
         if had_turn || bytes > 0 {
             self.arrivals.take_if(|_| self.turns.own.is_none());
-            self.turns.note_end(now, &self.id, outcome, bytes);
+            self.turns.note_end(now, self.id, outcome, bytes);
             self.learn_from_probe(now, fetcher, outcome);
             self.tell(LineNews::Probed { fetcher, outcome, bytes });
         }
@@ -144,7 +137,7 @@ impl Line {
     pub(super) fn hear_probing(&mut self, now: Time, from: NodeId, has_begun: bool) {
         let own = self.turns.own.filter(|own| is_within(now, Some(own.told), LEASE));
         match own {
-            // It cannot have heard us.
+            // The other prober cannot have heard that this node's probe has begun.
             Some(OwnProbe { has_begun: true, fetcher, .. }) if !has_begun => {
                 self.tell(LineNews::Probing { fetcher, has_begun: true })
             }

@@ -55,8 +55,8 @@ impl Line {
         yields
     }
 
-    /// Once people have been about, background work asks for so much at a time, and never has to
-    /// drop what is on its way.
+    /// The bytes that background work asks for at a time once it has had to yield, so that it never
+    /// has to drop bytes in flight.
     pub(in crate::fetch) fn slice(&self) -> u64 {
         let rate = self.best_total.map_or(0.0, |(rate, _)| rate);
         let time = SLICE_TIME.max(4 * self.round_trip.unwrap_or_default());

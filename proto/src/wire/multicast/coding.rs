@@ -40,12 +40,12 @@ pub struct Block {
     pub data: Vec<u8>,
 }
 
-/// What a listener must know to tell whether a block is worth decoding. Nothing vouches for it.
+/// What a listener must know to tell whether a block is worth decoding. It is not signed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ChunkId {
     pub sender: Tag,
     pub name: Name,
-    /// Of the whole object.
+    /// The size of the whole object.
     pub size: u64,
     pub chunk: u32,
 }
@@ -53,7 +53,7 @@ pub struct ChunkId {
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct Label {
     subject: ChunkId,
-    /// Tells two casts of one chunk apart.
+    /// Tells two multicasts of one chunk apart.
     multicast: [u8; 4],
     /// How many symbols the block is cut into.
     symbols: u16,
@@ -118,11 +118,8 @@ impl Cipher {
         let plain = self.0.decrypt(&(*nonce).into(), Payload { msg, aad: &PREAMBLE }).ok()?;
         let (front, bytes) = plain.split_last_chunk::<SYMBOL>()?;
         let (label, number): (Label, u16) = codec::decode(front).ok()?;
-        (1..=MAX_SYMBOLS).contains(&label.symbols.into()).then(|| Symbol {
-            label,
-            number,
-            bytes: bytes.into(),
-        })
+        let is_sound = (1..=MAX_SYMBOLS).contains(&label.symbols.into());
+        is_sound.then(|| Symbol { label, number, bytes: bytes.into() })
     }
 }
 

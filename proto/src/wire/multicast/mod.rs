@@ -19,7 +19,7 @@ pub const MOST_LOSS: f64 = 0.5;
 /// A neighbour that wants an object.
 #[derive(Clone, Copy, Debug)]
 pub struct Listener {
-    /// The bytes a second of unicast to it, if it had the air to itself.
+    /// The bytes a second of unicast to the listener, if it had the air to itself.
     pub rate: f64,
     /// The share of multicast that it misses.
     pub loss: f64,
