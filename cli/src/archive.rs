@@ -11,7 +11,7 @@ use crate::context::Context;
 use crate::download::{self, Sink};
 use crate::{Error, show};
 
-/// A folder, such as a stick's, stands for a file in it.
+/// A folder, such as a USB stick's, stands for a file in it.
 fn file_at(path: &Path) -> PathBuf {
     if path.is_dir() { path.join("coopcache.export") } else { path.into() }
 }

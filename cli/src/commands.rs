@@ -61,21 +61,15 @@ fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), 
         Reply::Peers(peers) => context.print(&peers[..], show::peers),
         Reply::Objects(objects) => context.print(&objects[..], show::objects),
         Reply::Purged(freed) => context.print(&freed, |freed| {
-            let told = if matches!(request, Request::Purge { mesh: true, .. }) {
-                " The members have been told."
-            } else {
-                ""
-            };
-            format!(
-                "Removed {}, {}.{told}",
-                show::count(freed.objects, "object"),
-                size(freed.bytes)
-            )
+            let is_mesh_wide = matches!(request, Request::Purge { mesh: true, .. });
+            let told = if is_mesh_wide { " The members have been told." } else { "" };
+            let objects = show::count(freed.objects, "object");
+            format!("Removed {objects}, {}.{told}", size(freed.bytes))
         }),
-        Reply::Queue(cancelled) if matches!(request, Request::Cancel { .. }) => context
-            .print(&cancelled, |all| {
-                format!("Cancelled {}.", show::count(all.len() as u64, "download"))
-            }),
+        Reply::Queue(cancelled) if matches!(request, Request::Cancel { .. }) => {
+            let downloads = show::count(cancelled.len() as u64, "download");
+            context.print(&cancelled, |_| format!("Cancelled {downloads}."))
+        }
         Reply::Queue(queue) => context.print(&queue[..], show::queue),
         Reply::Pinned(pin) => context.print(&pin, |pin| {
             format!("{} {}", if pin.pinned { "Pinned" } else { "Unpinned" }, printable(&pin.url))
@@ -88,9 +82,8 @@ fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), 
                 eprintln!("coopctl: {warning}");
             }
             if !matches!(request, Request::Invite) {
-                return context.print(&mesh, |mesh| {
-                    format!("Joined the mesh with key {}.", mesh.fingerprint)
-                });
+                let joined = format!("Joined the mesh with key {}.", mesh.fingerprint);
+                return context.print(&mesh, |_| joined);
             }
             if !context.json {
                 eprintln!(
@@ -120,12 +113,11 @@ fn keygen(context: &Context, file: &Path) -> Result<(), Error> {
     let maker = context.status().ok().and_then(|status| status.node.id.parse().ok());
     let key = MeshKey::new(coopcache_control::random(), maker);
     files::create_secret(file, &key.to_string())?;
-    let made =
-        serde_json::json!({ "file": file.to_string_lossy(), "fingerprint": key.fingerprint() });
+    let fingerprint = key.fingerprint();
+    let made = serde_json::json!({ "file": file.to_string_lossy(), "fingerprint": fingerprint });
     context.print(&made, |_| {
         format!(
-            "Wrote the mesh key {}. Give the file to each daemon with --mesh-key-file.",
-            key.fingerprint()
+            "Wrote the mesh key {fingerprint}. Give the file to each daemon with --mesh-key-file."
         )
     })
 }

@@ -1,5 +1,6 @@
 //! One command's connection to the control socket.
 
+use std::io::ErrorKind::{BrokenPipe, ConnectionRefused, ConnectionReset, NotFound};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
@@ -36,14 +37,7 @@ impl Connection {
     /// reply says why.
     pub(crate) fn send(&mut self, mut source: impl Read) -> io::Result<()> {
         match io::copy(&mut source, self.0.get_mut()) {
-            Err(error)
-                if !matches!(
-                    error.kind(),
-                    io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
-                ) =>
-            {
-                Err(error)
-            }
+            Err(error) if !matches!(error.kind(), BrokenPipe | ConnectionReset) => Err(error),
             _ => self.0.get_ref().shutdown(Shutdown::Write).or(Ok(())),
         }
     }
@@ -64,11 +58,7 @@ fn connect(state_dir: Option<&Path>) -> Result<UnixStream, Error> {
     for dir in &dirs {
         match paths::at_control_socket(dir, UnixStream::connect) {
             Ok(socket) => return Ok(socket),
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
-                ) => {}
+            Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => {}
             Err(error) => denied = Some(Error::Unreachable(dir.clone(), error)),
         }
     }

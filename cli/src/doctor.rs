@@ -1,4 +1,4 @@
-//! `coopctl doctor`. The daemon does the looking, unless it is the trouble.
+//! `coopctl doctor`. The daemon runs the checks, unless it cannot be reached.
 
 use std::io::{ErrorKind, Write};
 
@@ -27,7 +27,7 @@ fn without_daemon(context: &Context, error: &Error) -> Vec<Check> {
     let advice =
         "If it does not start, its log says why: `journalctl -u coopcached`, or `logread`.";
     let daemon = Check::new("daemon", Level::Problem, error.to_string(), advice);
-    // A daemon on a disk that takes nothing runs without its control socket.
+    // A daemon on a full or read-only disk runs without its control socket.
     let written =
         tempfile::tempfile_in(context.state_dir()).and_then(|mut file| file.write_all(&[0; 4096]));
     let disk = written.err().filter(|error| {
@@ -35,12 +35,8 @@ fn without_daemon(context: &Context, error: &Error) -> Vec<Check> {
     });
     let disk = disk.map(|error| {
         let finding = format!("{}: {}", context.state_dir().display(), error.kind());
-        Check::new(
-            "disk",
-            Level::Problem,
-            finding,
-            "Free some space, or mount the disk for writing.",
-        )
+        let advice = "Free some space, or mount the disk for writing.";
+        Check::new("disk", Level::Problem, finding, advice)
     });
     [daemon].into_iter().chain(disk).collect()
 }

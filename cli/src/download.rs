@@ -17,7 +17,7 @@ pub(crate) enum Sink {
     Stdout,
     /// A device or a pipe, which must not be replaced.
     Special(File, PathBuf),
-    /// It gets its name when it is whole, so a failure leaves an older file as it was.
+    /// A temporary file that is renamed when it is whole, so a failure leaves an older file intact.
     Draft(NamedTempFile, PathBuf),
 }
 
@@ -53,7 +53,7 @@ impl Sink {
             Self::Stdout => io::stdout().flush()?,
             Self::Special(..) => {}
             Self::Draft(draft, path) => {
-                // A stick may be pulled out the moment that the command ends.
+                // A USB stick may be pulled out the moment that the command ends.
                 draft.as_file().sync_all().map_err(FileError::at(&path))?;
                 draft.persist(&path).map_err(|failed| FileError::at(&path)(failed.error))?;
             }
@@ -62,7 +62,7 @@ impl Sink {
     }
 }
 
-/// It is drawn only on a terminal.
+/// Makes a progress bar, which is drawn only on a terminal.
 pub(crate) fn bar(length: Option<u64>) -> ProgressBar {
     let (bar, template) = match length {
         Some(length) => (

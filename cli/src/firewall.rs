@@ -1,9 +1,9 @@
 //! `coopctl firewall`, for people.
 
 use coopcache_control::messages::{FirewallStatus, ImportedRule, OwnRule};
-use coopcache_control::text::{printable, table, time};
+use coopcache_control::text::{printable, time};
 
-use crate::show::count;
+use crate::show::{count, headed_table};
 
 pub(crate) fn show(status: &FirewallStatus) -> String {
     let address =
@@ -50,9 +50,5 @@ fn listing(
     rows: impl ExactSizeIterator<Item = [String; 6]>,
     if_none: &str,
 ) -> String {
-    if rows.len() == 0 {
-        if_none.into()
-    } else {
-        table([heading.map(String::from)].into_iter().chain(rows))
-    }
+    if rows.len() == 0 { if_none.into() } else { headed_table(heading, rows) }
 }

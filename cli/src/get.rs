@@ -13,10 +13,8 @@ use crate::download::{self, Sink};
 use crate::{Error, show};
 
 fn fetch(context: &Context, url: &str, sink: Option<Sink>) -> Result<Downloaded, Error> {
-    match download::run(
-        context.ask(&Request::Get { url: url.into(), body: sink.is_some() })?,
-        sink,
-    )? {
+    let daemon = context.ask(&Request::Get { url: url.into(), body: sink.is_some() })?;
+    match download::run(daemon, sink)? {
         Reply::Downloaded(done) => Ok(done),
         _ => Err(Error::Unexpected),
     }
@@ -66,9 +64,8 @@ pub(crate) fn list(context: &Context, file: &Path, within: Option<Duration>) -> 
     let text =
         files::read_text(if file == Path::new("-") { Path::new("/dev/stdin") } else { file })?;
     let (mut results, mut failed) = (Vec::new(), 0);
-    for (line, url) in
-        (1..).zip(text.lines()).filter_map(|(line, text)| Some((line, url_on(text)?)))
-    {
+    for (line, text) in (1..).zip(text.lines()) {
+        let Some(url) = url_on(text) else { continue };
         let outcome = match within {
             Some(within) => {
                 enqueue(context, url, within, false).map(|it| (json!(it), show::queued(&it)))

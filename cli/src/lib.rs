@@ -50,7 +50,7 @@ pub fn command() -> clap::Command {
 pub fn main() -> ExitCode {
     match commands::run(clap::Parser::parse()) {
         Ok(()) => ExitCode::SUCCESS,
-        // `head`, say, has seen enough.
+        // A reader such as `head` has closed the pipe, which is no failure.
         Err(Error::Terminal(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
             ExitCode::SUCCESS
         }

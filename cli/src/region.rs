@@ -1,8 +1,9 @@
 //! `coopctl region`.
 
 use coopcache_control::messages::RegionStatus;
-use coopcache_control::text::table;
 use coopcache_proto::{Position, RegionEdit};
+
+use crate::show::headed_table;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Edit {
@@ -42,9 +43,5 @@ pub(crate) fn show(regions: &[RegionStatus]) -> String {
             [it.south_west, it.north_east].map(|[north, east]| format!("{north},{east}"));
         [it.name.clone(), from, to, if it.here { "this node is here" } else { "" }.into()]
     };
-    table(
-        [["NAME", "SOUTH-WEST", "NORTH-EAST", ""].map(String::from)]
-            .into_iter()
-            .chain(regions.iter().map(row)),
-    )
+    headed_table(["NAME", "SOUTH-WEST", "NORTH-EAST", ""], regions.iter().map(row))
 }

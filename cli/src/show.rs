@@ -11,6 +11,18 @@ pub(crate) fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
 }
 
+pub(crate) fn headed_table<const N: usize>(
+    heading: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    table([heading.map(String::from)].into_iter().chain(rows))
+}
+
+/// Joins the notes whose condition holds.
+fn join_notes(notes: &[(bool, &str)], separator: &str) -> String {
+    Vec::from_iter(notes.iter().filter_map(|&(holds, note)| holds.then_some(note))).join(separator)
+}
+
 fn short(id: &str) -> String {
     format!("{id:.8}")
 }
@@ -42,25 +54,12 @@ pub(crate) fn status(status: &Status) -> String {
     let list = |names: &[String]| {
         if names.is_empty() { "no interface".to_owned() } else { names.join(", ") }
     };
+    let [peer, local, origin] = [served.peer, served.local, served.origin].map(size);
+    let [given, relayed, shared] =
+        [traffic.to_peers, traffic.relayed, traffic.shared_uplink].map(size);
     let mut rows = vec![
-        (
-            "Served",
-            format!(
-                "{} from the mesh, {} from this cache, {} from origins",
-                size(served.peer),
-                size(served.local),
-                size(served.origin)
-            ),
-        ),
-        (
-            "Gave",
-            format!(
-                "{} to members, {} relayed, {} of uplink",
-                size(traffic.to_peers),
-                size(traffic.relayed),
-                size(traffic.shared_uplink)
-            ),
-        ),
+        ("Served", format!("{peer} from the mesh, {local} from this cache, {origin} from origins")),
+        ("Gave", format!("{given} to members, {relayed} relayed, {shared} of uplink")),
     ];
     rows.extend(uplink(&status.uplink).map(|text| ("Uplink", text)));
     if traffic.moved_in > 0 || traffic.moved_out > 0 {
@@ -78,62 +77,34 @@ pub(crate) fn status(status: &Status) -> String {
         rows.push(("Battery", format!("{}: this node helps others less", status.power)));
     }
     if traffic.tunnelled > 0 {
-        rows.push((
-            "Tunnelled",
-            format!(
-                "{} of HTTPS, cached only through mirrors: see `coopctl setup`",
-                size(traffic.tunnelled)
-            ),
-        ));
+        let bytes = size(traffic.tunnelled);
+        let text = format!("{bytes} of HTTPS, cached only through mirrors: see `coopctl setup`");
+        rows.push(("Tunnelled", text));
     }
+    let (used, capacity) = (size(cache.used), size(cache.size));
     rows.extend([
-        (
-            "Cache",
-            format!(
-                "{} of {}, policy {}{lambda}",
-                size(cache.used),
-                size(cache.size),
-                cache.policy
-            ),
-        ),
+        ("Cache", format!("{used} of {capacity}, policy {}{lambda}", cache.policy)),
         ("  duplicate", usage(segments.duplicate)),
         ("  unique", usage(segments.unique)),
     ]);
-    rows.extend(
-        cache
-            .trouble
-            .iter()
-            .map(|trouble| ("  paused", format!("nothing new is cached: {trouble}"))),
-    );
-    rows.extend(cache.pins.iter().map(|url| ("  pinned", url.clone())));
-    rows.extend(
-        status
-            .mirrors
-            .iter()
-            .map(|mirror| ("Mirror", format!("{} of {}", mirror.url, mirror.upstream))),
-    );
-    match &mesh.key {
-        None => rows.push((
-            "Mesh",
-            "none: `coopctl invite` starts one, and `coopctl join KEY` enters one".into(),
-        )),
-        Some(key) => rows.extend([
-            (
-                "Mesh",
-                format!(
-                    "{}, {} in range, key {key}",
-                    count(mesh.members, "member"),
-                    mesh.neighbours
-                ),
-            ),
-            (
-                "  on",
-                format!("{}; overhearing on {}", list(&mesh.interfaces), list(&mesh.overhearing)),
-            ),
-        ]),
+    if let Some(trouble) = &cache.trouble {
+        rows.push(("  paused", format!("nothing new is cached: {trouble}")));
     }
-    if mesh.key.is_some() {
-        rows.push(("  search", search(&status.search)));
+    rows.extend(cache.pins.iter().map(|url| ("  pinned", url.clone())));
+    for mirror in &status.mirrors {
+        rows.push(("Mirror", format!("{} of {}", mirror.url, mirror.upstream)));
+    }
+    if let Some(key) = &mesh.key {
+        let members = count(mesh.members, "member");
+        let (interfaces, overhearing) = (list(&mesh.interfaces), list(&mesh.overhearing));
+        rows.extend([
+            ("Mesh", format!("{members}, {} in range, key {key}", mesh.neighbours)),
+            ("  on", format!("{interfaces}; overhearing on {overhearing}")),
+            ("  search", search(&status.search)),
+        ]);
+    } else {
+        let hint = "none: `coopctl invite` starts one, and `coopctl join KEY` enters one";
+        rows.push(("Mesh", hint.into()));
     }
     if status.replication.scheme != ReplicationScheme::Off {
         let ReplicationStatus { scheme, role, partitions, replicas, awaited, .. } =
@@ -143,42 +114,29 @@ pub(crate) fn status(status: &Status) -> String {
             "delegate" => format!("delegate of {}", count(*partitions, "partition")),
             role => role.to_owned(),
         };
-        rows.push((
-            "  replicas",
-            format!("{}, {awaited} to come; {}, {role}", usage(*replicas), word(scheme)),
-        ));
+        let text = format!("{}, {awaited} to come; {}, {role}", usage(*replicas), word(scheme));
+        rows.push(("  replicas", text));
     }
     rows.extend(mesh.banned.iter().map(|id| ("  banned", short(id))));
-    let dropped = status
-        .datagrams
-        .dropped
-        .iter()
-        .filter(|(cause, count)| **count > 0 && *cause != "unverified");
+    let dropped = status.datagrams.dropped.iter();
+    let dropped = dropped.filter(|(cause, count)| **count > 0 && *cause != "unverified");
     rows.extend(dropped.map(|(cause, number)| {
         ("  dropped", format!("{}: {}", count(*number, "datagram"), cause.replace('_', " ")))
     }));
     rows.extend(status.declined.iter().map(|(reason, times)| {
         ("  declined", format!("a copy, {}: {reason}", count(*times, "time")))
     }));
+    let (version, uptime) = (&status.version, time(node.uptime_seconds));
     rows.extend([
         (
             "Node",
-            format!(
-                "{}, proxy on {}, version {}, up {}",
-                node.name,
-                node.listen,
-                status.version,
-                time(node.uptime_seconds)
-            ),
+            format!("{}, proxy on {}, version {version}, up {uptime}", node.name, node.listen),
         ),
         ("  id", node.id.clone()),
         ("  page", format!("{}/.coopcache/", node.proxy)),
     ]);
-    format!(
-        "{}\n\n{}",
-        saving(served),
-        table(rows.into_iter().map(|(label, text)| [label.into(), text]))
-    )
+    let rows = rows.into_iter().map(|(label, text)| [label.into(), text]);
+    format!("{}\n\n{}", saving(served), table(rows))
 }
 
 fn search(SearchStatus { scheme, complete, entries, region, .. }: &SearchStatus) -> String {
@@ -198,10 +156,8 @@ pub(crate) fn peers(peers: &[Peer]) -> String {
         if let Some(version) = peer.other_wire_version {
             let mut row: [_; 11] = std::array::from_fn(|_| "-".to_owned());
             (row[2], row[3]) = (peer.interface.clone(), peer.address.clone());
-            (row[9], row[10]) = (
-                format!("{} ago", time(peer.silent_seconds)),
-                format!("speaks wire version {version}: upgrade the older node"),
-            );
+            row[9] = format!("{} ago", time(peer.silent_seconds));
+            row[10] = format!("speaks wire version {version}: upgrade the older node");
             return row;
         }
         let notes = [
@@ -221,14 +177,12 @@ pub(crate) fn peers(peers: &[Peer]) -> String {
             format!("{:.2}", peer.ml),
             peer.rtt_ms.map_or("-".into(), |rtt| format!("{rtt:.1} ms")),
             format!("{} ago", time(peer.silent_seconds)),
-            Vec::from_iter(notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)))
-                .join(", "),
+            join_notes(&notes, ", "),
         ]
     };
     let heading =
-        ["ID", "NAME", "INTERFACE", "ADDRESS", "HOPS", "ETX", "ETT", "ML", "RTT", "HEARD", ""]
-            .map(String::from);
-    table([heading].into_iter().chain(peers.iter().map(row)))
+        ["ID", "NAME", "INTERFACE", "ADDRESS", "HOPS", "ETX", "ETT", "ML", "RTT", "HEARD", ""];
+    headed_table(heading, peers.iter().map(row))
 }
 
 pub(crate) fn objects(objects: &[Listed]) -> String {
@@ -246,24 +200,16 @@ pub(crate) fn objects(objects: &[Listed]) -> String {
             size(object.bytes),
             object.segment.clone(),
             if object.fresh_seconds == 0 { "stale".into() } else { time(object.fresh_seconds) },
-            Vec::from_iter(notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)))
-                .join(","),
+            join_notes(&notes, ","),
             object.url.clone(),
         ]
     };
-    table(
-        [["SIZE", "SEGMENT", "FRESH", "NOTES", "URL"].map(String::from)]
-            .into_iter()
-            .chain(objects.iter().map(row)),
-    )
+    headed_table(["SIZE", "SEGMENT", "FRESH", "NOTES", "URL"], objects.iter().map(row))
 }
 
 pub(crate) fn queued(queued: &Queued) -> String {
-    format!(
-        "Queued {}: from a member if one comes within {}, and else from the origin.",
-        printable(&queued.url),
-        time(queued.seconds_left + 1)
-    )
+    let (url, wait) = (printable(&queued.url), time(queued.seconds_left + 1));
+    format!("Queued {url}: from a member if one comes within {wait}, and else from the origin.")
 }
 
 pub(crate) fn queue(queue: &[Queued]) -> String {
@@ -278,14 +224,10 @@ pub(crate) fn queue(queue: &[Queued]) -> String {
             None if it.seconds_left == 0 => "from the origin".into(),
             None => format!("origin in {}", time(it.seconds_left)),
         };
-        [
-            it.length
-                .map_or("-".into(), |length| format!("{} of {}", size(it.bytes), size(length))),
-            it.url.clone(),
-            state,
-        ]
+        let have = it.length.map(|length| format!("{} of {}", size(it.bytes), size(length)));
+        [have.unwrap_or("-".into()), it.url.clone(), state]
     };
-    table([["HAVE", "URL", "STATE"].map(String::from)].into_iter().chain(queue.iter().map(row)))
+    headed_table(["HAVE", "URL", "STATE"], queue.iter().map(row))
 }
 
 pub(crate) fn downloaded(done: &Downloaded) -> String {
@@ -294,39 +236,27 @@ pub(crate) fn downloaded(done: &Downloaded) -> String {
         "origin" => "the origin",
         _ => "this cache",
     };
-    format!(
-        "{}: {} from {source}{}",
-        printable(&done.url),
-        size(done.bytes),
-        if done.cached { "" } else { ", not kept" }
-    )
+    let note = if done.cached { "" } else { ", not kept" };
+    format!("{}: {} from {source}{note}", printable(&done.url), size(done.bytes))
 }
 
 pub(crate) fn imported(all: &Imported) -> String {
-    let declined = all
-        .declined
-        .iter()
-        .map(|(reason, objects)| format!("\nDeclined {}: {reason}.", count(*objects, "object")));
-    format!(
-        "Imported {}, {}; {} held already.",
-        count(all.objects, "object"),
-        size(all.bytes),
-        all.already_held
-    ) + &declined.collect::<String>()
+    let (objects, bytes) = (count(all.objects, "object"), size(all.bytes));
+    let mut text = format!("Imported {objects}, {bytes}; {} held already.", all.already_held);
+    for (reason, objects) in &all.declined {
+        text += &format!("\nDeclined {}: {reason}.", count(*objects, "object"));
+    }
+    text
 }
 
 pub(crate) fn rekeyed(Rekeyed { fingerprint, members, removed, unknown }: &Rekeyed) -> String {
     let row =
         |fate: &str, member: &Named| [fate.to_owned(), short(&member.id), member.name.clone()];
-    let rows = members
-        .iter()
-        .map(|member| row("stays", member))
-        .chain(removed.iter().map(|member| row("removed", member)));
+    let staying = members.iter().map(|member| row("stays", member));
+    let rows = staying.chain(removed.iter().map(|member| row("removed", member)));
     let unknown = if *unknown > 0 {
-        format!(
-            "\n{} within reach could not be identified, and must be invited again.",
-            count(*unknown, "node")
-        )
+        let nodes = count(*unknown, "node");
+        format!("\n{nodes} within reach could not be identified, and must be invited again.")
     } else {
         String::new()
     };
@@ -339,13 +269,10 @@ pub(crate) fn rekeyed(Rekeyed { fingerprint, members, removed, unknown }: &Rekey
 pub(crate) fn event(event: &Event) -> String {
     let (kind, text) = match event {
         Event::Watching => ("watching", "press Ctrl-C to stop".into()),
-        Event::Request { method, url, status, cache_status } => (
-            "request",
-            format!(
-                "{method} {url} {status} ({})",
-                cache_status.trim_start_matches("coopcached; ")
-            ),
-        ),
+        Event::Request { method, url, status, cache_status } => {
+            let cache_status = cache_status.trim_start_matches("coopcached; ");
+            ("request", format!("{method} {url} {status} ({cache_status})"))
+        }
         Event::Stored { url, bytes } => ("stored", format!("{url}, {}", size(*bytes))),
         Event::Removed { url, reason } => ("removed", format!("{url}: {reason}")),
         Event::Gave { url, node, bytes } => {

@@ -29,18 +29,15 @@ pub(crate) enum Baseline {
 #[derive(Clone)]
 pub(crate) struct Setup {
     pub config: Config,
-    /// In place of the configuration's policy.
+    /// A baseline replaces the configuration's policy.
     pub baseline: Option<Baseline>,
     pub finder: Option<Finder>,
 }
 
 impl Setup {
     pub(crate) fn new(policy: PolicyName, capacity: u64, beta: f64) -> Self {
-        Self {
-            config: Config { policy, capacity, beta, ..Config::default() },
-            baseline: None,
-            finder: None,
-        }
+        let config = Config { policy, capacity, beta, ..Config::default() };
+        Self { config, baseline: None, finder: None }
     }
 
     pub(crate) fn split(capacity: u64, lambda: f64) -> Self {
@@ -68,18 +65,14 @@ impl Setup {
     pub(crate) fn boot(&self, identity: Identity, seed: &[u8; 32]) -> Node {
         let Some(baseline) = self.baseline else {
             let mut node = Node::new(&self.config, identity, seed);
-            self.finder
-                .into_iter()
-                .for_each(|finder| node.handle(Time::START, Event::CommunityFinder(finder)));
+            if let Some(finder) = self.finder {
+                node.handle(Time::START, Event::CommunityFinder(finder));
+            }
             return node;
         };
         if baseline == Baseline::GdSize {
-            return Node::with_policy(
-                &self.config,
-                identity,
-                seed,
-                Box::new(GreedyDual::new(Smallness)),
-            );
+            let policy = Box::new(GreedyDual::new(Smallness));
+            return Node::with_policy(&self.config, identity, seed, policy);
         }
         let random =
             fastrand::Rng::with_seed(u64::from_le_bytes(std::array::from_fn(|at| seed[at])));
@@ -102,7 +95,7 @@ struct Ranked {
     baseline: Baseline,
     random: fastrand::Rng,
     longest: Duration,
-    /// With the number of uses.
+    /// Each object, with the number of its uses.
     items: BTreeMap<Name, (Item, u64)>,
 }
 

@@ -53,17 +53,13 @@ impl Report {
 pub fn main() -> ExitCode {
     let result = run(&Args::parse());
     progress::end();
-    result.map_or_else(
-        |error| {
-            eprintln!("coopsim: {error}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    eprintln!("coopsim: {error}");
+    ExitCode::FAILURE
 }
 
 fn run(&Args { json, ref plot, seed, ref command }: &Args) -> Result<(), Error> {
-    // Better to fail before a long run than after it.
+    // The folder is made first, so that a failure comes before a long run.
     if let Some(folder) = plot {
         std::fs::create_dir_all(folder).map_err(|cause| Error::File(folder.clone(), cause))?;
     }

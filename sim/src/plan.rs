@@ -140,9 +140,7 @@ fn reach(args: &args::Plan, clients: Option<usize>, seed: u64) -> Result<(usize,
             let mut names = Names::default();
             let links = input::topology(path, &mut names)?;
             nodes = names.len();
-            let mut air = Air::silent(nodes, 0.0);
-            links.into_iter().for_each(|(from, to, quality)| air.set_link(from, to, quality));
-            air
+            Air::linked(nodes, links, 0.0)
         }
         (None, Some(neighbours)) if neighbours + 1 < nodes => {
             let placed = nodes.min(LARGEST_FIELD);

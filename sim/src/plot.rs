@@ -18,7 +18,7 @@ const COLOURS: [RGBColor; 7] = [
 ];
 
 pub(crate) struct Chart {
-    /// Of its file.
+    /// The name of the chart's file, without its extension.
     pub name: String,
     pub title: String,
     pub axes: [&'static str; 2],

@@ -30,12 +30,8 @@ pub(crate) fn advance() {
     BAR.inc(1);
     let due = BAR.elapsed().as_secs() / SECONDS_BETWEEN_LINES;
     if LINES_DUE.fetch_max(due, Relaxed) < due && BAR.is_hidden() && !cfg!(test) {
-        eprintln!(
-            "{}: {} of {} requests",
-            BAR.message(),
-            BAR.position(),
-            BAR.length().unwrap_or(0)
-        );
+        let (done, all) = (BAR.position(), BAR.length().unwrap_or(0));
+        eprintln!("{}: {done} of {all} requests", BAR.message());
     }
 }
 

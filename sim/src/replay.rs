@@ -30,10 +30,10 @@ pub(crate) struct Outcome {
     #[serde(flatten)]
     pub shares: Shares,
     pub cost: f64,
-    /// Of a byte from a peer.
+    /// The mean hops of a byte from a peer.
     mean_hops: f64,
     control_bytes: u64,
-    /// For each request, by the model in `[energy]`.
+    /// The energy of a request, by the model in `[energy]`.
     millijoules: f64,
     /// Of the requests that missed their own cache: the share that a member had, and the mean wait.
     found: f64,
@@ -48,7 +48,7 @@ pub(crate) struct Outcome {
 
 #[derive(Serialize)]
 struct OverTheLine {
-    /// All that crossed it, probes and broken downloads included.
+    /// All bytes that crossed the uplink, probes and broken downloads included.
     bytes: u64,
     failed: u64,
     mean_miss_seconds: f64,
@@ -86,14 +86,11 @@ pub(crate) fn bound(args: &args::Bound) -> Result<Report, Error> {
     let trace = Trace::read(&args.requests)?;
     let cost = bound::least_cost(&profile_of(&trace), args.cache_objects as u64, args.beta);
     let json = serde_json::json!({ "beta": args.beta, "nodes": trace.clients.len(), "cost": cost });
-    Ok(Report {
-        text: format!("The best fixed placement costs {cost:.4}.\n"),
-        json,
-        charts: Vec::new(),
-    })
+    let text = format!("The best fixed placement costs {cost:.4}.\n");
+    Ok(Report { text, json, charts: Vec::new() })
 }
 
-/// With a node for each client, and objects of size 1.
+/// The profile of a trace, with a node for each client and objects of size 1.
 pub(crate) fn profile_of(trace: &Trace) -> Profile {
     let homes = Vec::from_iter(0..trace.clients.len());
     Profile::of(homes.len(), asks(trace, &homes, |_| 1).into_iter().map(|(_, ask)| ask))

@@ -15,7 +15,7 @@ use crate::input::{self, Meeting, Names};
 use crate::world::{Air, Field, Walk};
 use crate::{Error, args};
 
-/// Of a node in a mesh that is too large for all to hear each other.
+/// The neighbours of a node in a mesh that is too large for all to hear each other.
 const USUAL_NEIGHBOURS: f64 = 10.0;
 /// The core fades demand by requests, not by time, so where links stand a gap brings only beacons.
 const GAP_AT_REST: Duration = Duration::from_millis(250);
@@ -49,7 +49,7 @@ pub(crate) struct Scenario {
     pub air: Air,
     pub lines: Option<Lines>,
     pub meetings: Vec<Meeting>,
-    /// Those that the files give the nodes.
+    /// The names that the input files give the nodes.
     pub names: Names,
     pub max_gap: Duration,
     pub warm_up: usize,
@@ -58,7 +58,7 @@ pub(crate) struct Scenario {
 }
 
 impl Scenario {
-    /// It has `usual_nodes` unless a flag says otherwise.
+    /// The mesh has `usual_nodes` unless a flag says otherwise.
     pub(crate) fn new(mesh: &args::Mesh, usual_nodes: usize, seed: u64) -> Result<Self, Error> {
         let (setup, overhearing) = setup(mesh)?;
         let mut names = Names::default();
@@ -68,9 +68,8 @@ impl Scenario {
             mesh.contacts.as_ref().map(|path| input::contacts(path, &mut names)).transpose()?;
         let mut air = match names.len() {
             0 => open_air(mesh, mesh.nodes.unwrap_or(usual_nodes), seed),
-            nodes => Air::silent(nodes, mesh.loss),
+            nodes => Air::linked(nodes, links.unwrap_or_default(), mesh.loss),
         };
-        links.into_iter().flatten().for_each(|(from, to, quality)| air.set_link(from, to, quality));
         air.overhearing = overhearing;
         let lines =
             mesh.line.lines(air.nodes()).map_err(|error| Error::Usage(error.to_string()))?;
@@ -125,7 +124,7 @@ fn open_air(mesh: &args::Mesh, nodes: usize, seed: u64) -> Air {
     Air::on_field(Field::new(nodes, side, walk, seed), mesh.loss)
 }
 
-/// Also whether nodes overhear.
+/// Returns the nodes' setup, and whether they overhear.
 fn setup(mesh: &args::Mesh) -> Result<(Setup, bool), Error> {
     let baseline = mesh.policy.as_ref().and_then(|name| Baseline::from_str(name, false).ok());
     let policy = mesh.policy.iter().filter(|_| baseline.is_none()).map(|name| Override {

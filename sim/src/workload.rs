@@ -13,7 +13,7 @@ pub(crate) fn zipf(objects: usize, alpha: f64) -> Vec<f64> {
 }
 
 /// Sizes as on the web: log-normal, from 256 bytes to 80 KiB, and about 25 KiB on average.
-pub(crate) fn web_sizes(objects: usize, seed: u64) -> Vec<u64> {
+fn web_sizes(objects: usize, seed: u64) -> Vec<u64> {
     let mut random = fastrand::Rng::with_seed(seed);
     let size = |_| {
         let normal = (-2.0 * (1.0 - random.f64()).ln()).sqrt()
@@ -27,7 +27,7 @@ pub(crate) fn web_sizes(objects: usize, seed: u64) -> Vec<u64> {
 #[derive(Clone)]
 pub(crate) struct Profile {
     pub nodes: usize,
-    /// Each with its share of all requests.
+    /// Each possible request, with its share of all requests.
     pub rates: Vec<(Ask, f64)>,
     /// The running total of those shares.
     sums: Vec<f64>,
@@ -49,6 +49,11 @@ impl Profile {
             (0..nodes).map(move |node| (Ask { node, object, size: 1 }, rate))
         };
         Self::new(nodes, (0..).zip(shares).flat_map(of_object).collect())
+    }
+
+    /// All nodes ask alike, by Zipf's law, for objects with sizes as on the web.
+    pub(crate) fn web(nodes: usize, objects: usize, alpha: f64, seed: u64) -> Self {
+        Self::uniform(nodes, &zipf(objects, alpha)).with_sizes(&web_sizes(objects, seed))
     }
 
     pub(crate) fn with_sizes(mut self, sizes: &[u64]) -> Self {

@@ -1,6 +1,7 @@
 //! The audit's findings, in words.
 
 use coopcache_control::text::{printable, size};
+use coopcache_proto::NodeId;
 use coopcache_proto::ledger::{self, Evidence, Suspicion, Terms};
 use serde_json::json;
 
@@ -13,10 +14,8 @@ pub(super) fn run(context: &Context, all: &Gathered) -> Result<(), Error> {
     let found = ledger::audit(&all.book, &all.reports);
     let as_json = |Suspicion { members, evidence }: &Suspicion| {
         let mut finding = json!(evidence);
-        finding["members"] = members
-            .iter()
-            .map(|id| json!({ "id": id.to_string(), "name": all.name(id) }))
-            .collect();
+        let member = |id: &NodeId| json!({ "id": id.to_string(), "name": all.name(id) });
+        finding["members"] = members.iter().map(member).collect();
         finding
     };
     let in_words = |Suspicion { members, evidence }: &Suspicion| {
@@ -33,12 +32,8 @@ pub(super) fn run(context: &Context, all: &Gathered) -> Result<(), Error> {
 fn explain(evidence: &Evidence) -> String {
     let prices = |terms: &Terms| {
         let payer = terms.sponsor.as_deref().unwrap_or("the reader");
-        format!(
-            "price {}, beta {}, relay share {}, paid by {payer}",
-            terms.price,
-            f64::from(terms.beta) / 1e6,
-            f64::from(terms.relay_share) / 1e6
-        )
+        let [beta, relay_share] = [terms.beta, terms.relay_share].map(|it| f64::from(it) / 1e6);
+        format!("price {}, beta {beta}, relay share {relay_share}, paid by {payer}", terms.price)
     };
     match evidence {
         Evidence::Selfish { provided_bytes, times_usual, local_hits, usual_local_hits } => {
@@ -55,35 +50,27 @@ fn explain(evidence: &Evidence) -> String {
                 hits.unwrap_or_default()
             )
         }
-        Evidence::FreeRider { received_bytes, given_bytes, usual_ratio } => {
-            format!(
-                "takes without giving: it received {} and gave {}, where {usual_ratio:.2} bytes for each are usual",
-                size(*received_bytes),
-                size(*given_bytes)
-            )
-        }
-        Evidence::DoesNotSign { given_bytes, signed_bytes, providers } => {
-            format!(
-                "does not sign: by the word of {}, it took {} and signed for {}",
-                count(*providers as u64, "provider"),
-                size(*given_bytes),
-                size(*signed_bytes)
-            )
-        }
-        Evidence::Ring { bytes, sponsored, usual_flow_bytes } => {
-            format!(
-                "trade in a ring: they signed each other {}, for which sponsors pay {sponsored}, where {} between two members is usual",
-                size(*bytes),
-                size(*usual_flow_bytes)
-            )
-        }
-        Evidence::OtherTerms { period, bytes, theirs, usual } => {
-            format!(
-                "signs on other terms: {} in {period} at {}, where most have {}",
-                size(*bytes),
-                prices(theirs),
-                prices(usual)
-            )
-        }
+        Evidence::FreeRider { received_bytes, given_bytes, usual_ratio } => format!(
+            "takes without giving: it received {} and gave {}, where {usual_ratio:.2} bytes for each are usual",
+            size(*received_bytes),
+            size(*given_bytes)
+        ),
+        Evidence::DoesNotSign { given_bytes, signed_bytes, providers } => format!(
+            "does not sign: by the word of {}, it took {} and signed for {}",
+            count(*providers as u64, "provider"),
+            size(*given_bytes),
+            size(*signed_bytes)
+        ),
+        Evidence::Ring { bytes, sponsored, usual_flow_bytes } => format!(
+            "trade in a ring: they signed each other {}, for which sponsors pay {sponsored}, where {} between two members is usual",
+            size(*bytes),
+            size(*usual_flow_bytes)
+        ),
+        Evidence::OtherTerms { period, bytes, theirs, usual } => format!(
+            "signs on other terms: {} in {period} at {}, where most have {}",
+            size(*bytes),
+            prices(theirs),
+            prices(usual)
+        ),
     }
 }

@@ -10,12 +10,8 @@ const HEADING: &str =
 
 /// A spreadsheet would run a cell that starts with one of these signs, quoted or not.
 fn text(value: &str) -> String {
-    let guard = if value.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
-    {
-        "'"
-    } else {
-        ""
-    };
+    let signs = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
+    let guard = if value.trim_start().starts_with(signs) { "'" } else { "" };
     // Where `;` is the separator, the quotes here open no cell, so a formula could follow one.
     format!("\"{guard}{}\"", printable(value).replace('"', "\"\"").replace(';', ";'"))
 }
@@ -25,13 +21,11 @@ pub(super) fn table(all: &Gathered) -> String {
     for receipt in all.book.receipts() {
         let (account, bytes) = (&receipt.account, receipt.bytes);
         let (period, reader) = (&account.period, account.reader);
-        let (reader_name, sponsor) =
-            (text(all.name(&reader)), text(account.terms.sponsor.as_deref().unwrap_or_default()));
+        let reader_name = text(all.name(&reader));
+        let sponsor = text(account.terms.sponsor.as_deref().unwrap_or_default());
         for (payee, amount) in account.shares(bytes) {
-            let (payee_name, role) = (
-                text(all.name(&payee)),
-                if payee == account.provider { "provider" } else { "relay" },
-            );
+            let payee_name = text(all.name(&payee));
+            let role = if payee == account.provider { "provider" } else { "relay" };
             table += &format!(
                 "{period},{reader},{reader_name},{payee},{payee_name},{role},{sponsor},{bytes},{amount}\r\n"
             );

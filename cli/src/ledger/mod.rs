@@ -86,10 +86,8 @@ impl Gathered {
     /// A member's own word for its name comes before another's. Neither proves anything.
     fn name(&self, member: &NodeId) -> &str {
         let reports = self.reports.get(member).into_iter().chain(self.reports.values());
-        reports
-            .filter_map(|report| report.names.get(member))
-            .find(|name| !name.is_empty())
-            .map_or("", String::as_str)
+        let mut names = reports.filter_map(|report| report.names.get(member));
+        names.find(|name| !name.is_empty()).map_or("", String::as_str)
     }
 
     fn label(&self, member: &NodeId) -> String {
@@ -118,9 +116,8 @@ pub(crate) fn run(context: &Context, Options { action, period }: Options) -> Res
         }
         Some(Action::Export { file, csv }) => {
             let file = file.as_deref().unwrap_or(Path::new("-"));
-            let text = match csv
-                || file.extension().is_some_and(|end| end.eq_ignore_ascii_case("csv"))
-            {
+            let is_csv = csv || file.extension().is_some_and(|end| end.eq_ignore_ascii_case("csv"));
+            let text = match is_csv {
                 true => csv::table(&own()?.1),
                 false if period.is_some() => {
                     return Err(Error::Refused(

@@ -6,13 +6,13 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use coopcache_control::files::{self, FileError};
-use coopcache_control::text::table;
 use coopcache_proto::ledger::{self, Party, Settled};
 use serde::{Deserialize, Serialize};
 
 use super::Gathered;
 use crate::Error;
 use crate::context::Context;
+use crate::show::headed_table;
 
 const FORMAT: u32 = 1;
 
@@ -54,17 +54,15 @@ struct Who {
 #[derive(Serialize)]
 struct Outcome<'a> {
     payments: &'a [Payment],
-    /// Those of the last settlement before this one.
+    /// The payments of the last settlement before this one.
     previous: &'a [Payment],
     recorded: bool,
 }
 
 fn read(path: &Path) -> Result<Record, Error> {
     let unreadable = |cause: &dyn std::fmt::Display| {
-        Error::Refused(format!(
-            "{}: {cause}; restore it, or all would be settled again",
-            path.display()
-        ))
+        let path = path.display();
+        Error::Refused(format!("{path}: {cause}; restore it, or all would be settled again"))
     };
     let record: Record = match fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
@@ -76,20 +74,19 @@ fn read(path: &Path) -> Result<Record, Error> {
     if record.format == FORMAT { Ok(record) } else { Err(unreadable(&"a newer coopctl wrote it")) }
 }
 
-/// Two settlements at once would both pay.
+/// Locks the record, because two settlements at once would both pay.
 fn lock(record: &Path) -> std::io::Result<File> {
-    record
-        .parent()
-        .map_or(Ok(()), |folder| DirBuilder::new().recursive(true).mode(0o700).create(folder))?;
+    if let Some(folder) = record.parent() {
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    }
     let lock = File::create(record.with_added_extension("lock"))?;
     lock.lock().map(|()| lock)
 }
 
 pub(super) fn run(context: &Context, options: &Options, all: &Gathered) -> Result<(), Error> {
-    let path = std::path::absolute(
-        options.record.clone().unwrap_or_else(|| context.state_dir().join("settled.json")),
-    )?;
-    let _alone =
+    let path = options.record.clone().unwrap_or_else(|| context.state_dir().join("settled.json"));
+    let path = std::path::absolute(path)?;
+    let _guard =
         (!options.dry_run).then(|| lock(&path)).transpose().map_err(FileError::at(&path))?;
     let mut record = read(&path)?;
     let who = |party: Party| match party {
@@ -105,30 +102,23 @@ pub(super) fn run(context: &Context, options: &Options, all: &Gathered) -> Resul
     let recorded = !options.dry_run && record.settled != before;
     if recorded {
         record.settlements.extend((!payments.is_empty()).then(|| payments.clone()));
-        files::replace_secret(
-            &path,
-            &serde_json::to_string_pretty(&record).map_err(std::io::Error::from)?,
-        )?;
+        let text = serde_json::to_string_pretty(&record).map_err(std::io::Error::from)?;
+        files::replace_secret(&path, &text)?;
     }
-    context.print(&Outcome { payments: &payments, previous: &previous, recorded }, |_| {
-        match (&payments[..], &previous[..]) {
-            ([], []) => "There is nothing to settle.".into(),
-            ([], previous) => format!(
-                "There is nothing new to settle. The last settlement was:\n\n{}",
-                list(previous)
-            ),
-            (payments, _) if recorded => format!(
-                "{}\n\nThis is now recorded as settled, in {}.",
-                list(payments),
-                path.display()
-            ),
-            (payments, _) => format!("{}\n\nNothing has been recorded.", list(payments)),
+    let (new, last) = (list(&payments), list(&previous));
+    let text = match (&payments[..], &previous[..]) {
+        ([], []) => "There is nothing to settle.".into(),
+        ([], _) => format!("There is nothing new to settle. The last settlement was:\n\n{last}"),
+        _ if recorded => {
+            format!("{new}\n\nThis is now recorded as settled, in {}.", path.display())
         }
-    })
+        _ => format!("{new}\n\nNothing has been recorded."),
+    };
+    context.print(&Outcome { payments: &payments, previous: &previous, recorded }, |_| text)
 }
 
 fn list(payments: &[Payment]) -> String {
     let label = |who: &Who| format!("{:.8} {}", who.id.as_deref().unwrap_or("sponsor"), who.name);
     let rows = payments.iter().map(|it| [label(&it.from), label(&it.to), it.amount.to_string()]);
-    table([["WHO", "PAYS TO", "AMOUNT"].map(String::from)].into_iter().chain(rows))
+    headed_table(["WHO", "PAYS TO", "AMOUNT"], rows)
 }

@@ -1,6 +1,6 @@
 //! What one node has earned, owes and has saved.
 
-use coopcache_control::text::{size, table};
+use coopcache_control::text::size;
 use coopcache_proto::NodeId;
 use coopcache_proto::ledger::Totals;
 use serde::Serialize;
@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::Gathered;
 use crate::Error;
 use crate::context::Context;
+use crate::show::headed_table;
 
 #[derive(Serialize)]
 struct Summary<'a> {
@@ -51,34 +52,25 @@ fn for_people(Summary { totals, members, periods }: &Summary) -> String {
     }
     let by = |heading: &str, rows: Vec<(String, Totals)>| {
         let row = |(label, it): (String, Totals)| {
-            [
-                label,
-                it.earned.to_string(),
-                it.owed.to_string(),
-                it.saved.to_string(),
-                size(it.provided_bytes),
-                size(it.relayed_bytes),
-                size(it.received_bytes),
-            ]
+            let [earned, owed, saved] = [it.earned, it.owed, it.saved].map(|sum| sum.to_string());
+            let [provided, relayed, received] =
+                [it.provided_bytes, it.relayed_bytes, it.received_bytes].map(size);
+            [label, earned, owed, saved, provided, relayed, received]
         };
-        let heading = [heading, "EARNED", "OWED", "SAVED", "PROVIDED", "RELAYED", "RECEIVED"]
-            .map(String::from);
-        table([heading].into_iter().chain(rows.into_iter().map(row)))
+        let heading = [heading, "EARNED", "OWED", "SAVED", "PROVIDED", "RELAYED", "RECEIVED"];
+        headed_table(heading, rows.into_iter().map(row))
     };
     let sponsored = if totals.sponsored > 0 {
         format!(" Sponsors pay {} for this node's reading.", totals.sponsored)
     } else {
         String::new()
     };
+    let members = members.iter().map(|it| (format!("{:.8} {}", it.id, it.name), it.totals));
+    let periods = periods.iter().map(|it| (it.period.clone(), it.totals));
+    let Totals { earned, owed, saved, .. } = totals;
     format!(
-        "Earned {}, owed {}, saved {}, in the units of ledger.price.{sponsored}\n\n{}\n\n{}",
-        totals.earned,
-        totals.owed,
-        totals.saved,
-        by(
-            "MEMBER",
-            members.iter().map(|it| (format!("{:.8} {}", it.id, it.name), it.totals)).collect()
-        ),
-        by("PERIOD", periods.iter().map(|it| (it.period.clone(), it.totals)).collect()),
+        "Earned {earned}, owed {owed}, saved {saved}, in the units of ledger.price.{sponsored}\n\n{}\n\n{}",
+        by("MEMBER", members.collect()),
+        by("PERIOD", periods.collect()),
     )
 }

@@ -41,7 +41,7 @@ pub(super) fn apt(setup: &mut Setup) -> Result<(), Error> {
     })
 }
 
-/// For `http://` sources. apt runs the script each time, to learn whether there is a proxy.
+/// Sets the proxy for `http://` sources. apt runs the script each time, to see if the proxy is up.
 fn use_proxy(setup: &mut Setup, folder: &Path) -> Result<(), Error> {
     let script = Change { mode: 0o755, ..Change::to(folder.join("coopcache-proxy"))? };
     let config = Change::to(folder.join("apt.conf.d/30coopcache"))?;
@@ -59,7 +59,7 @@ fn use_proxy(setup: &mut Setup, folder: &Path) -> Result<(), Error> {
     Ok(())
 }
 
-/// For an `https://` source. It becomes a list of two mirrors, ours first.
+/// Turns an `https://` source into a list of two mirrors, ours first.
 fn use_mirror(
     setup: &mut Setup,
     folder: &Path,
@@ -76,11 +76,8 @@ fn use_mirror(
         let change = Change::to(file)?;
         let (marks, mut text, mut is_ours) = (super::marked::Marks("apt"), String::new(), false);
         for line in change.text().split_inclusive('\n') {
-            match line
-                .split_whitespace()
-                .find(|word| is_upstream(word))
-                .filter(|_| !line.trim_start().starts_with('#'))
-            {
+            let is_comment = line.trim_start().starts_with('#');
+            match line.split_whitespace().find(|word| !is_comment && is_upstream(word)) {
                 Some(word) => {
                     let new = line.trim_end().replacen(word, &reference, 1);
                     // A line that is ours already is changed in place, under the mark that it has.
@@ -98,10 +95,8 @@ fn use_mirror(
         changes.push(change.becoming(text));
     }
     if !is_used {
-        return Err(Error::Refused(format!(
-            "no source in {} has the URL {upstream}",
-            folder.display()
-        )));
+        let problem = format!("no source in {} has the URL {upstream}", folder.display());
+        return Err(Error::Refused(problem));
     }
     let url = setup.mirror(&name, MirrorKind::Apt, || None)?.unwrap_or_default();
     setup.changes.push(list.becoming(format!("{url}\tpriority:1\n{upstream}/\tpriority:2\n")));

@@ -13,12 +13,12 @@ pub(super) struct Change {
     pub path: PathBuf,
     pub before: Option<String>,
     pub after: Option<String>,
-    /// For a new file.
+    /// The permissions that a new file gets.
     pub mode: u32,
 }
 
 impl Change {
-    /// No change yet. The text is read as it is, so that all that is not edited stays byte for byte.
+    /// Starts with no change. The text is read as it is, so that what is not edited stays intact.
     pub(super) fn to(path: PathBuf) -> Result<Self, FileError> {
         let before = match fs::read_to_string(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
@@ -41,7 +41,7 @@ impl Change {
         Self { after, ..self }
     }
 
-    /// Only the lines that differ, since the others may hold passwords.
+    /// Shows only the lines that differ, since the others may hold passwords.
     pub(super) fn diff(&self) -> String {
         let (before, after) = (self.text(), self.after.as_deref().unwrap_or_default());
         let only_in = |text: &str, other: &str, sign: char| -> String {
@@ -51,20 +51,20 @@ impl Change {
         only_in(before, after, '-') + &only_in(after, before, '+')
     }
 
-    /// Through a link, and at one stroke, with the old file's mode and owner.
+    /// Writes the file atomically, following a symbolic link and keeping the old mode and owner.
     pub(super) fn make(&self) -> Result<(), FileError> {
         let path = self.path.canonicalize().unwrap_or_else(|_| self.path.clone());
         let write = |text: &str| {
             let folder = path.parent().unwrap_or(Path::new("."));
             fs::create_dir_all(folder)?;
-            let (mut draft, old) =
-                (tempfile::NamedTempFile::new_in(folder)?, fs::metadata(&path).ok());
+            let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+            let old = fs::metadata(&path).ok();
             draft.write_all(text.as_bytes())?;
-            old.as_ref()
-                .map_or(Ok(()), |old| fchown(draft.as_file(), Some(old.uid()), Some(old.gid())))?;
-            draft
-                .as_file()
-                .set_permissions(Permissions::from_mode(old.map_or(self.mode, |old| old.mode())))?;
+            if let Some(old) = &old {
+                fchown(draft.as_file(), Some(old.uid()), Some(old.gid()))?;
+            }
+            let mode = old.map_or(self.mode, |old| old.mode());
+            draft.as_file().set_permissions(Permissions::from_mode(mode))?;
             draft.as_file().sync_all()?;
             draft.persist(&path).map(drop).map_err(|failed| failed.error)
         };

@@ -1,7 +1,6 @@
 //! Docker and containerd. Both go to the registry itself when a mirror fails.
 
 use std::fs;
-use std::path::PathBuf;
 
 use coopcache_proto::registry::MirrorKind;
 use serde_json::{Map, Value};
@@ -19,16 +18,12 @@ pub(super) fn docker(setup: &mut Setup) -> Result<(), Error> {
     let config = Change::to(setup.config_or("/etc/docker/daemon.json"))?;
     let memo = Change { mode: 0o600, ..Change::to(config.path.with_added_extension("coopctl"))? };
     let unreadable = || {
-        Error::Refused(format!(
-            "{} is not a JSON object with a list of {MIRRORS}",
-            config.path.display()
-        ))
+        let path = config.path.display();
+        Error::Refused(format!("{path} is not a JSON object with a list of {MIRRORS}"))
     };
+    let with_first = |text: &str, url: &str| with_mirrors(text, |all| all.insert(0, url.into()));
     let original = match memo.text().split_once('\n') {
-        Some((url, before))
-            if with_mirrors(before, |all| all.insert(0, url.into())).as_deref()
-                == Some(config.text()) =>
-        {
+        Some((url, before)) if with_first(before, url).as_deref() == Some(config.text()) => {
             before.to_owned()
         }
         Some((url, _)) => with_mirrors(config.text(), |all| all.retain(|mirror| mirror != url))
@@ -38,11 +33,9 @@ pub(super) fn docker(setup: &mut Setup) -> Result<(), Error> {
     let current =
         || Some(serde_json::from_str::<Value>(&original).ok()?[MIRRORS][0].as_str()?.to_owned());
     let (text, note) = match setup.mirror("docker", MirrorKind::Oci, current)? {
-        Some(url) => (
-            with_mirrors(&original, |all| all.insert(0, url.clone().into()))
-                .ok_or_else(unreadable)?,
-            format!("{url}\n{original}"),
-        ),
+        Some(url) => {
+            (with_first(&original, &url).ok_or_else(unreadable)?, format!("{url}\n{original}"))
+        }
         None => (original, String::new()),
     };
     setup.hint = "Restart Docker.";
@@ -64,23 +57,18 @@ pub(super) fn host_of(url: &str) -> &str {
 }
 
 pub(super) fn name_for(prefix: &str, place: &str) -> String {
-    format!(
-        "{prefix}-{}",
-        place.trim_matches('/').replace(|c: char| !c.is_ascii_alphanumeric() && c != '.', "-")
-    )
+    let is_unsafe = |c: char| !c.is_ascii_alphanumeric() && c != '.';
+    format!("{prefix}-{}", place.trim_matches('/').replace(is_unsafe, "-"))
 }
 
-/// It has a folder for each registry, named as images name it.
+/// containerd has a folder for each registry, named as images name the registry.
 pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
     let root = setup.config_or("/etc/containerd/certs.d");
     let mut edits = Vec::new();
-    for folder in
-        fs::read_dir(&root).into_iter().flatten().flatten().filter(|entry| entry.path().is_dir())
-    {
-        edits.push((
-            folder.file_name().to_string_lossy().into_owned(),
-            Edit::of("containerd", folder.path().join("hosts.toml"))?,
-        ));
+    let entries = fs::read_dir(&root).into_iter().flatten().flatten();
+    for folder in entries.filter(|entry| entry.path().is_dir()) {
+        let edit = Edit::of("containerd", folder.path().join("hosts.toml"))?;
+        edits.push((folder.file_name().to_string_lossy().into_owned(), edit));
     }
     let server_in = |edit: &Edit| marked::value(&edit.original, "", "server");
     if let Some(host) = setup.options.upstream.as_deref().map(host_of) {
@@ -90,13 +78,8 @@ pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
             folder == namespace || server_in(edit).is_some_and(|server| host_of(&server) == host)
         });
         if edits.is_empty() && !namespace.is_empty() && !namespace.starts_with('.') {
-            edits.push((
-                namespace.into(),
-                Edit::of(
-                    "containerd",
-                    PathBuf::from_iter([root, namespace.into(), "hosts.toml".into()]),
-                )?,
-            ));
+            let edit = Edit::of("containerd", root.join(namespace).join("hosts.toml"))?;
+            edits.push((namespace.into(), edit));
         }
     }
     if edits.len() != 1 && !setup.options.undo {
@@ -108,10 +91,8 @@ pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
         let change = edit.becoming(|marks, original| {
             let Some(url) = url else { return original.into() };
             // Hosts are tried in their order, so ours goes before the first.
-            let keys: String = original
-                .split_inclusive('\n')
-                .take_while(|line| !line.trim_start().starts_with('['))
-                .collect();
+            let lines = original.split_inclusive('\n');
+            let keys: String = lines.take_while(|it| !it.trim_start().starts_with('[')).collect();
             let line_break = if keys.is_empty() || keys.ends_with('\n') { "" } else { "\n" };
             let host = marks.line(&format!("[host.\"{}\"]", url.trim_end_matches('/')), "\n")
                 + &marks.line("capabilities = [\"pull\", \"resolve\"]", "\n");

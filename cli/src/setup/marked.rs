@@ -8,9 +8,9 @@ const REPLACED: &str = "# coopctl setup replaced: ";
 pub(super) struct Marks(pub &'static str);
 
 pub(super) struct Setting<'a> {
-    /// Empty for the keys before any section.
+    /// The section is empty for keys that come before any header.
     pub section: &'a str,
-    /// The lines that it replaces have this key, if it is not empty.
+    /// The setting replaces the lines with this key, unless the key is empty.
     pub key: &'a str,
     pub line: String,
 }
@@ -50,12 +50,12 @@ impl Marks {
         REPLACED.replace("setup", &format!("setup {}", self.0))
     }
 
-    /// A line of ours, under its mark.
+    /// Returns a line that we add, preceded by its mark.
     pub(super) fn line(&self, line: &str, ending: &str) -> String {
         format!("{}{ending}{line}{ending}", self.added())
     }
 
-    /// A line of the user's, put aside.
+    /// Comments out a line of the user's, so that an undo can restore it.
     pub(super) fn put_aside(&self, line: &str) -> String {
         format!("{}{}\n", self.replaced(), line.trim_end_matches('\n'))
     }
@@ -66,7 +66,7 @@ impl Marks {
         let is_replaced = |(within, line): &(&str, &str)| {
             within == section && !key.is_empty() && value_in(line, key).is_some()
         };
-        // At the end of its section, where it wins, and continues no line of the user's.
+        // The line goes last in its section, where it wins and continues no line of the user's.
         let last = lines
             .iter()
             .rposition(|(within, line)| within == section && line.trim() != self.added());

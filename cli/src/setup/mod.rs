@@ -49,7 +49,7 @@ pub(crate) struct Options {
 struct Setup<'a> {
     context: &'a Context,
     options: &'a Options,
-    /// `None` in an undo with the daemon down, which must work all the same.
+    /// The status is `None` in an undo with the daemon down, which must work all the same.
     status: Option<Status>,
     changes: Vec<Change>,
     mirror: Option<MirrorStatus>,
@@ -87,11 +87,8 @@ pub(crate) fn run(context: &Context, options: &Options) -> Result<(), Error> {
     for name in setup.outdated.iter().filter(|_| setup.status.is_some()) {
         context.ask(&Request::RemoveMirror { name: name.clone() })?.reply()?;
     }
-    let changes: Vec<_> = setup
-        .changes
-        .iter()
-        .map(|it| json!({ "file": it.path.to_string_lossy(), "diff": it.diff() }))
-        .collect();
+    let describe = |it: &Change| json!({ "file": it.path.to_string_lossy(), "diff": it.diff() });
+    let changes = Vec::from_iter(setup.changes.iter().map(describe));
     let report = json!({ "mirror": setup.mirror, "changes": changes, "applied": options.apply || options.undo });
     context.print(&report, |_| setup.summary())
 }
@@ -121,20 +118,14 @@ impl Setup<'_> {
             self.status.iter().flat_map(|status| &status.mirrors).find(|mirror| mirror.name == name)
         };
         let is_another = |url: &String| !url.contains(&format!("{}/", self.proxy()));
-        let upstream = self
-            .options
-            .upstream
-            .clone()
-            .or_else(|| current().filter(is_another))
-            .or_else(|| Some(known()?.upstream.clone()));
-        let upstream = upstream.ok_or_else(|| {
-            Error::Refused(
-                "the tool's configuration names no registry; give one with --upstream URL".into(),
-            )
-        })?;
-        let Reply::Mirrors(mut added) =
-            self.context.ask(&Request::AddMirror { name: name.into(), kind, upstream })?.reply()?
-        else {
+        let given = self.options.upstream.clone().or_else(|| current().filter(is_another));
+        let Some(upstream) = given.or_else(|| Some(known()?.upstream.clone())) else {
+            let problem =
+                "the tool's configuration names no registry; give one with --upstream URL";
+            return Err(Error::Refused(problem.into()));
+        };
+        let request = Request::AddMirror { name: name.into(), kind, upstream };
+        let Reply::Mirrors(mut added) = self.context.ask(&request)?.reply()? else {
             return Err(Error::Unexpected);
         };
         self.mirror = added.pop();
@@ -142,16 +133,9 @@ impl Setup<'_> {
     }
 
     fn summary(&self) -> String {
-        let mut lines = Vec::from_iter(
-            self.mirror
-                .iter()
-                .map(|mirror| format!("{} mirrors {}\n", mirror.url, mirror.upstream)),
-        );
-        lines.extend(
-            self.changes
-                .iter()
-                .map(|change| format!("{}\n{}", change.path.display(), change.diff())),
-        );
+        let mirror = self.mirror.iter().map(|it| format!("{} mirrors {}\n", it.url, it.upstream));
+        let changes = self.changes.iter().map(|it| format!("{}\n{}", it.path.display(), it.diff()));
+        let mut lines = Vec::from_iter(mirror.chain(changes));
         lines.push(match self.options {
             _ if self.changes.is_empty() => "There is nothing to change.".into(),
             Options { apply: false, undo: false, .. } => {
@@ -163,7 +147,7 @@ impl Setup<'_> {
     }
 }
 
-/// Other tools' files, and lists of URLs.
+/// Feeds any text to the parsers of other tools' files and of URL lists.
 #[cfg(feature = "fuzz")]
 pub fn fuzz(text: &str) {
     let (marks, setting) = (

@@ -19,7 +19,7 @@ fn variable(name: &str) -> Option<String> {
     env::var(name).ok().filter(|value| !value.is_empty())
 }
 
-/// What a tool says of itself. That is how its built-in registry is learnt.
+/// Runs a tool and returns its output, from which its built-in registry is learnt.
 fn output(program: &str, args: &[&str]) -> Option<String> {
     // A wide terminal keeps a URL in a help text on one line.
     let output = Command::new(program).args(args).env("COLUMNS", "500").output().ok()?;
@@ -40,10 +40,8 @@ impl Edit {
     }
 
     fn with(self, settings: impl IntoIterator<Item = Setting<'static>>) -> Change {
-        let marks = self.marks;
-        self.change.becoming(
-            settings.into_iter().fold(self.original, |text, setting| marks.set(&text, &setting)),
-        )
+        let set = |text: String, setting| self.marks.set(&text, &setting);
+        self.change.becoming(settings.into_iter().fold(self.original, set))
     }
 
     pub(super) fn becoming(self, edit: impl FnOnce(&Marks, &str) -> String) -> Change {
@@ -63,36 +61,19 @@ pub(super) fn pip(setup: &mut Setup) -> Result<(), Error> {
     let by_default = || {
         let help = output("python3", &["-m", "pip", "install", "--help"])
             .or_else(|| output("pip", &["install", "--help"]))?;
-        Some(
-            help.split_once("--index-url <url>")?
-                .1
-                .split_once("(default ")?
-                .1
-                .split_once(')')?
-                .0
-                .trim()
-                .to_owned(),
-        )
+        let (_, option) = help.split_once("--index-url <url>")?;
+        let (url, _) = option.split_once("(default ")?.1.split_once(')')?;
+        Some(url.trim().to_owned())
     };
     let url = setup.mirror("pypi", MirrorKind::Pypi, || {
         marked::value(&edit.original, "global", "index-url").or_else(by_default)
     })?;
     setup.hint = overridden_by("PIP_INDEX_URL", "Unset PIP_INDEX_URL, which overrides the file.");
     // pip takes plain HTTP only from loopback, or from a host that it is told to trust.
-    let host = url
-        .as_deref()
-        .and_then(|url| url.split('/').nth(2))
-        .filter(|host| !host.starts_with("127."));
-    let trusted = host.map(|host| Setting {
-        section: "global",
-        key: "trusted-host",
-        line: format!("trusted-host = {host}"),
-    });
-    let index = url.map(|url| Setting {
-        section: "global",
-        key: "index-url",
-        line: format!("index-url = {url}"),
-    });
+    let host = url.as_deref().and_then(|url| url.split('/').nth(2));
+    let setting = |key, value| Setting { section: "global", key, line: format!("{key} = {value}") };
+    let trusted = host.filter(|it| !it.starts_with("127.")).map(|it| setting("trusted-host", it));
+    let index = url.as_deref().map(|url| setting("index-url", url));
     setup.changes.push(edit.with(index.into_iter().chain(trusted)));
     Ok(())
 }
@@ -109,10 +90,8 @@ pub(super) fn npm(setup: &mut Setup) -> Result<(), Error> {
         [("registry", url), ("omit-lockfile-registry-resolved", "true".into())]
             .map(|(key, value)| Setting { section: "", key, line: format!("{key}={value}") })
     });
-    setup.hint = overridden_by(
-        "NPM_CONFIG_REGISTRY",
-        "Unset NPM_CONFIG_REGISTRY, which overrides the file.",
-    );
+    let hint = "Unset NPM_CONFIG_REGISTRY, which overrides the file.";
+    setup.hint = overridden_by("NPM_CONFIG_REGISTRY", hint);
     setup.changes.push(edit.with(settings.into_iter().flatten()));
     Ok(())
 }
@@ -120,9 +99,8 @@ pub(super) fn npm(setup: &mut Setup) -> Result<(), Error> {
 pub(super) fn cargo(setup: &mut Setup) -> Result<(), Error> {
     let folder = variable("CARGO_HOME").map_or_else(|| in_home(".cargo"), PathBuf::from);
     // Cargo reads only the older name if both exist.
-    let usual = Some(folder.join("config"))
-        .filter(|older| older.exists())
-        .unwrap_or_else(|| folder.join("config.toml"));
+    let older = folder.join("config");
+    let usual = if older.exists() { older } else { folder.join("config.toml") };
     let edit = Edit::of("cargo", setup.config_or(usual))?;
     let current = || {
         let config: toml::Table = edit.original.parse().ok()?;
@@ -133,18 +111,12 @@ pub(super) fn cargo(setup: &mut Setup) -> Result<(), Error> {
             .or_else(|| text("registries", replacement, "index"))?;
         url.strip_prefix("sparse+").map(Into::into)
     };
+    let setting =
+        |section, key, value: &str| Setting { section, key, line: format!("{key} = \"{value}\"") };
     let settings = setup.mirror("cargo", MirrorKind::Cargo, current)?.map(|url| {
         [
-            Setting {
-                section: "source.crates-io",
-                key: "replace-with",
-                line: "replace-with = \"coopcache\"".into(),
-            },
-            Setting {
-                section: "source.coopcache",
-                key: "registry",
-                line: format!("registry = \"sparse+{url}\""),
-            },
+            setting("source.crates-io", "replace-with", "coopcache"),
+            setting("source.coopcache", "registry", &format!("sparse+{url}")),
         ]
     });
     let change = edit.with(settings.into_iter().flatten());
@@ -157,25 +129,17 @@ pub(super) fn valid_toml(change: Change, is_undo: bool) -> Result<Change, Error>
     if is_undo || change.after.as_deref().unwrap_or_default().parse::<toml::Table>().is_ok() {
         return Ok(change);
     }
-    let diff = change.diff().replace('\n', " ");
-    Err(Error::Refused(format!(
-        "{} cannot be edited safely; make this change by hand: {diff}",
-        change.path.display()
-    )))
+    let (path, diff) = (change.path.display(), change.diff().replace('\n', " "));
+    Err(Error::Refused(format!("{path} cannot be edited safely; make this change by hand: {diff}")))
 }
 
 fn exports(setup: &mut Setup, edit: Edit, variables: Vec<(&str, String)>) {
     setup.hint = "It takes effect at your next login.";
     setup.changes.push(edit.becoming(|marks, original| {
-        let lines: String = variables
-            .iter()
-            .map(|(name, value)| marks.line(&format!("export {name}=\"{value}\""), "\n"))
-            .collect();
-        let line_break = if original.is_empty() || original.ends_with('\n') || lines.is_empty() {
-            ""
-        } else {
-            "\n"
-        };
+        let export = |(name, value)| marks.line(&format!("export {name}=\"{value}\""), "\n");
+        let lines: String = variables.into_iter().map(export).collect();
+        let is_unterminated = !original.is_empty() && !original.ends_with('\n');
+        let line_break = if is_unterminated && !lines.is_empty() { "\n" } else { "" };
         format!("{original}{line_break}{lines}")
     }));
 }
@@ -193,14 +157,8 @@ fn profile() -> PathBuf {
 
 pub(super) fn huggingface(setup: &mut Setup) -> Result<(), Error> {
     let edit = Edit::of("huggingface", setup.config_or(profile()))?;
-    let current = || {
-        variable("HF_ENDPOINT").or_else(|| {
-            output(
-                "python3",
-                &["-c", "from huggingface_hub import constants; print(constants.ENDPOINT)"],
-            )
-        })
-    };
+    let script = "from huggingface_hub import constants; print(constants.ENDPOINT)";
+    let current = || variable("HF_ENDPOINT").or_else(|| output("python3", &["-c", script]));
     let url = setup.mirror("huggingface", MirrorKind::Huggingface, current)?;
     let variables = url.map(|url| {
         vec![("HF_ENDPOINT", url.trim_end_matches('/').into()), ("HF_HUB_DISABLE_XET", "1".into())]

@@ -8,7 +8,7 @@ use crate::{Name, ObjectKey, Time};
 
 /// An object that is pinned when its time is up is looked at again after this.
 const REPRIEVE: Duration = Duration::from_mins(10);
-/// Those who follow a download get this long to end theirs.
+/// Members that follow a download get this long to finish theirs.
 const SHORTEST_STAY: Duration = Duration::from_secs(10);
 
 #[derive(Default)]

@@ -10,7 +10,7 @@ use crate::{ChunkSet, Name, ObjectKey, Tag, Time, estimate};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
-    /// It came from the origin, so the mesh relies on this copy.
+    /// The copy came from the origin, so the mesh relies on it.
     Primary,
     /// Another member has it too.
     Secondary,
@@ -40,7 +40,7 @@ pub struct Placement {
     pub role: Role,
     /// The bytes that the object takes from now on.
     pub size: u64,
-    /// The bytes that it is expected to take in the end. If those would be refused, so are the first.
+    /// The expected final size. An object that would be refused at this size is refused at once.
     pub final_size: u64,
 }
 
@@ -53,7 +53,7 @@ pub struct Standing {
     pub(super) demand: estimate::DemandRecord,
 }
 
-/// For an object that was found on disk with no record.
+/// The standing of an object that was found on disk with no record.
 impl Default for Standing {
     fn default() -> Self {
         Self { role: Role::Primary, partition: 1, last_used: 0, demand: Default::default() }
@@ -73,19 +73,29 @@ pub(super) struct CatalogEntry {
     pub key: ObjectKey,
     pub size: u64,
     pub role: Role,
-    /// How many members there were when it was last known to be the only primary copy.
+    /// The number of members when this was last known to be the only primary copy.
     pub partition: u32,
     pub last_used: u64,
-    /// `None` if it is not for peers.
+    /// `None` if the object is not offered to peers.
     pub holding: Option<Holding>,
     /// The neighbour that is most likely to have a copy too.
     pub heir: Option<Tag>,
-    /// As [`Item::distance`].
+    /// See [`Item::distance`].
     pub distance: u8,
 }
 
 impl CatalogEntry {
-    /// As a policy sees it, unless it is pinned, a replica or leaving.
+    pub(super) fn new(
+        key: ObjectKey,
+        size: u64,
+        role: Role,
+        partition: u32,
+        last_used: u64,
+    ) -> Self {
+        Self { key, size, role, partition, last_used, holding: None, heir: None, distance: 0 }
+    }
+
+    /// The entry as a policy sees it; `None` if it is pinned, a replica or leaving.
     pub(super) fn item(
         &self,
         name: Name,
@@ -95,20 +105,10 @@ impl CatalogEntry {
         let &Self { size, last_used, role, distance, .. } = self;
         let certain = self.holding.as_ref().is_none_or(|holding| now < holding.fresh_until);
         let movable = self.is_whole_primary() && size <= overdraft;
-        let item = Item {
-            name,
-            size,
-            value: 0.0,
-            last_used,
-            role,
-            distance,
-            certain,
-            movable,
-            pinned: false,
-        };
-        (!pins.contains(&self.key.resource())
-            && !replicas.contains(&name)
-            && !leaving.contains_key(&name))
-        .then_some(item)
+        let is_exempt = pins.contains(&self.key.resource())
+            || replicas.contains(&name)
+            || leaving.contains_key(&name);
+        let base = Item::newcomer(name, size, 0.0, role);
+        (!is_exempt).then_some(Item { last_used, distance, certain, movable, ..base })
     }
 }

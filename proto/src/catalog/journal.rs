@@ -3,11 +3,11 @@
 use super::Catalog;
 use crate::Name;
 
-/// Assumed while the cache is empty.
+/// The object size that is assumed while the cache is empty.
 const USUAL_SIZE: u64 = 64 * 1024;
 
 impl Catalog {
-    /// Starts with all that is on offer.
+    /// Starts the journal with every object that is on offer.
     pub(crate) fn keep_journal(&mut self) {
         self.journal = Some(self.offered().collect());
     }
@@ -26,21 +26,18 @@ impl Catalog {
         self.entries.iter().filter(|(_, entry)| entry.holding.is_some()).map(|(name, _)| *name)
     }
 
-    /// One that is still coming will be large, whatever it is now.
+    /// A partial object counts as at least [`USUAL_SIZE`], since it is still growing.
     pub(crate) fn offered_size(&self, name: &Name) -> Option<u64> {
         let entry = self.entries.get(name)?;
-        Some(if entry.holding.as_ref()?.part.is_some() {
-            entry.size.max(USUAL_SIZE)
-        } else {
-            entry.size
-        })
+        let is_partial = entry.holding.as_ref()?.part.is_some();
+        Some(if is_partial { entry.size.max(USUAL_SIZE) } else { entry.size })
     }
 
     pub(crate) fn usual_size(&self) -> u64 {
         self.used.checked_div(self.entries.len() as u64).unwrap_or(USUAL_SIZE)
     }
 
-    /// About how many have been seen lately.
+    /// Estimates the recent requests for an object.
     pub(crate) fn requests_for(&self, name: &Name) -> f64 {
         self.demand.popularity(name)
     }

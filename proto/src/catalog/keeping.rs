@@ -28,7 +28,7 @@ pub(crate) struct Farewell {
 /// Where the last copies that make way for a newcomer can go.
 #[derive(Clone, Copy)]
 pub(crate) struct Outlet {
-    /// The least that a neighbour asks for its room, if any takes gifts.
+    /// The lowest price that a neighbour asks for its room, if any accepts move offers.
     pub cheapest: Option<f64>,
     /// The price to count on when choosing what must go.
     pub reliable: Option<f64>,
@@ -43,7 +43,7 @@ pub(crate) enum Welcome {
 
 /// Roles.
 impl Catalog {
-    /// What `asker`, if it is a neighbour, can have, and the burden of a primary copy.
+    /// The offer for a query, and the burden if the copy is primary. `asker` is set for a neighbour.
     pub(crate) fn offer(
         &mut self,
         now: Time,
@@ -88,16 +88,15 @@ impl Catalog {
                 .burden(name)
                 .is_some_and(|own| f64::from(own) * CLEARLY_LIGHTER < f64::from(*burden)),
         });
+        let is_communal = self.provenances.peek(name).is_some_and(|it| it.for_the_community);
         match takes_over {
             true => Role::Primary,
-            false if self.provenances.peek(name).is_some_and(|it| it.for_the_community) => {
-                Role::Communal
-            }
+            false if is_communal => Role::Communal,
             false => Role::Secondary,
         }
     }
 
-    /// Once a copy that took the primary role over is whole: the way to the member that had it.
+    /// Returns the route to the former keeper, once the copy that took over its role is whole.
     pub(crate) fn relieved_keeper(&mut self, name: &Name) -> Option<Vec<Tag>> {
         let entry = self.entries.get_mut(name).filter(|entry| entry.is_whole_primary())?;
         let Keeper::Member { route, .. } = self.keepers.peek(name)? else { return None };
@@ -109,13 +108,10 @@ impl Catalog {
 
     /// Makes a copy secondary, because the member at the end of `route` keeps the object.
     pub(crate) fn demote(&mut self, name: Name, route: Option<&[Tag]>) {
-        let by_a_stranger =
-            route.and_then(<[Tag]>::last).is_some_and(|keeper| self.is_stranger(keeper));
-        let role = if by_a_stranger && self.circle.may_keep_for_all(&name) {
-            Role::Communal
-        } else {
-            Role::Secondary
-        };
+        let keeper = route.and_then(<[Tag]>::last);
+        let is_communal = keeper.is_some_and(|keeper| self.is_stranger(keeper))
+            && self.circle.may_keep_for_all(&name);
+        let role = if is_communal { Role::Communal } else { Role::Secondary };
         if let Some(entry) = self.entries.get_mut(&name) {
             (entry.role, entry.heir) = (role, route.and_then(sole));
             self.changed(name);
@@ -128,8 +124,8 @@ impl Catalog {
         const LOOK_AT: usize = 1024;
         let (members, count) = (self.members, self.entries.len());
         let found = (0..LOOK_AT.min(count)).filter(|_| self.contended).find_map(|_| {
-            self.doubt_cursor = (self.doubt_cursor + 1) % count;
-            let (&name, entry) = self.entries.get_index_mut(self.doubt_cursor)?;
+            self.recheck_cursor = (self.recheck_cursor + 1) % count;
+            let (&name, entry) = self.entries.get_index_mut(self.recheck_cursor)?;
             let version = entry.holding.as_ref()?.version;
             (entry.role == Role::Primary && u64::from(members) * 2 > u64::from(entry.partition) * 3)
                 .then(|| (name, version, std::mem::replace(&mut entry.partition, members)))
@@ -181,16 +177,16 @@ impl Catalog {
             && self.entries.get(name).is_some_and(CatalogEntry::is_whole_primary)
     }
 
-    /// Ends that wait. Returns the object if the driver is to delete it.
+    /// Ends an object's wait to be moved. Returns its key if the driver is to delete it.
     pub(crate) fn dismiss(&mut self, name: &Name) -> Option<ObjectKey> {
         self.used += self.leaving.remove(name)?;
-        // It may have been pinned meanwhile.
+        // The object may have been pinned meanwhile.
         self.key_of(name).filter(|key| !self.is_pinned(key))?;
         self.remove(name)
     }
 }
 
-/// Taking them.
+/// Accepting last copies from other members.
 impl Catalog {
     pub(crate) fn room(&self) -> Option<Room> {
         let price = self.policy.market()?.price(1, &outlook!(self)).unwrap_or(f64::INFINITY);

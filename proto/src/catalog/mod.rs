@@ -1,6 +1,6 @@
 //! The objects that this node holds, what they are worth, and who must go to make room.
 
-/// What a policy may look at. A method could not lend this beside the policy itself.
+/// Builds an `Outlook`. A method would borrow the whole catalog, and so lock the policy out.
 macro_rules! outlook {
     ($catalog:expr) => {
         outlook!($catalog, None)
@@ -71,15 +71,15 @@ pub(crate) struct Catalog {
     provenances: LruCache<Name, Provider>,
     /// Objects that have begun or ceased to be on offer, if a directory wants to know.
     journal: Option<Vec<Name>>,
-    /// Kept for the mesh, as if pinned.
+    /// Objects that are kept for the mesh, as if pinned.
     replicas: BTreeSet<Name>,
     prefetch: Prefetch,
     drops: Drops,
     naming: Naming,
     capacity: u64,
-    /// By all objects but those that are leaving.
+    /// The bytes of all objects but those that are leaving.
     used: u64,
-    /// As of the last tuning.
+    /// The bytes of pinned objects, as of the last tuning.
     pinned_bytes: u64,
     members: u32,
     entries: IndexMap<Name, CatalogEntry>,
@@ -96,10 +96,10 @@ pub(crate) struct Catalog {
     farewells: Vec<Farewell>,
     /// Evicted objects that wait to be moved, with their sizes.
     leaving: BTreeMap<Name, u64>,
-    /// The bytes by which those may exceed the capacity.
+    /// The bytes by which leaving objects may exceed the capacity.
     overdraft: u64,
-    /// Where in `entries` the look for doubtful primary copies goes on.
-    doubt_cursor: usize,
+    /// The position in `entries` at which [`Self::next_doubtful`] resumes.
+    recheck_cursor: usize,
 }
 
 impl Catalog {
@@ -135,7 +135,7 @@ impl Catalog {
             keepers: LruCache::sparse(KEEPERS_REMEMBERED),
             farewells: Vec::new(),
             leaving: BTreeMap::new(),
-            doubt_cursor: 0,
+            recheck_cursor: 0,
             overdraft: capacity.div_ceil(OVERDRAFT_DIVISOR),
         };
         catalog.tune();
@@ -146,7 +146,7 @@ impl Catalog {
         self.naming.name(key)
     }
 
-    /// No object may be leaving.
+    /// Renames all objects. The caller must first dismiss those that are leaving.
     pub(crate) fn set_naming(&mut self, naming: Naming) {
         self.keepers.clear();
         self.replicas.clear();
@@ -167,7 +167,7 @@ impl Catalog {
         }
     }
 
-    /// Members come in crowds, so the work waits.
+    /// Defers the tuning, because changes such as new members come in bursts.
     fn tune_at_next_request(&mut self) {
         self.requests_since_tuning = usize::MAX / 2;
     }
@@ -201,23 +201,14 @@ impl Catalog {
             self.demand = Demand::resume(clock);
         }
         for Stored { key, size, standing, holding } in objects {
-            let (name, Standing { role, partition, last_used, demand }) =
-                (self.name(&key), standing);
+            let name = self.name(&key);
+            let Standing { role, partition, last_used, demand } = standing;
             self.remove(&name);
             self.demand.restore(name, &demand);
             self.own_requests = self.own_requests.max(last_used);
-            let entry = CatalogEntry {
-                key,
-                size,
-                role,
-                partition,
-                last_used,
-                holding,
-                heir: None,
-                distance: 0,
-            };
+            let entry = CatalogEntry::new(key, size, role, partition, last_used);
             self.note_in_journal(name);
-            self.entries.insert(name, entry);
+            self.entries.insert(name, CatalogEntry { holding, ..entry });
             self.used += size;
             self.set_drop_time(name);
         }
@@ -281,45 +272,26 @@ impl Catalog {
         let mut victims = Vec::new();
         if needed > 0 || (held == 0 && needed_in_all > 0) {
             self.contended = true;
+            let newcomer =
+                Item::newcomer(name, final_size.max(size), self.demand.popularity(&name), role);
             let item = match self.is_pinned(&key) {
                 true => Item::pinned(name),
-                false => Item {
-                    distance,
-                    ..Item::newcomer(
-                        name,
-                        final_size.max(size),
-                        self.demand.popularity(&name),
-                        role,
-                    )
-                },
+                false => Item { distance, ..newcomer },
             };
             self.policy.remove(&name);
             let mut victims_for =
                 |bytes| self.policy.victims(&item, bytes, &outlook!(self, outlet.reliable));
             let fits_in_all =
                 held > 0 || needed_in_all == needed || victims_for(needed_in_all).is_some();
-            match fits_in_all.then(|| victims_for(needed)).flatten() {
-                Some(chosen) => victims
-                    .extend(chosen.into_iter().filter_map(|it| self.see_off(it, outlet.cheapest))),
-                None => {
-                    self.changed(name);
-                    return None;
-                }
-            }
+            let Some(chosen) = fits_in_all.then(|| victims_for(needed)).flatten() else {
+                self.changed(name);
+                return None;
+            };
+            victims.extend(chosen.into_iter().filter_map(|it| self.see_off(it, outlet.cheapest)));
         }
 
-        let (partition, last_used) = (self.members, self.own_requests);
-        let new = CatalogEntry {
-            key,
-            size,
-            role,
-            partition,
-            last_used,
-            holding: None,
-            heir: None,
-            distance,
-        };
-        let entry = self.entries.entry(name).or_insert(new);
+        let new = CatalogEntry::new(key, size, role, self.members, self.own_requests);
+        let entry = self.entries.entry(name).or_insert(CatalogEntry { distance, ..new });
         (entry.size, entry.role) = (size, role);
         self.used = self.used - held + size;
         if held == 0 {
@@ -406,11 +378,8 @@ impl Catalog {
     }
 
     fn item_of(&self, name: Name, entry: &CatalogEntry) -> Option<Item> {
-        let item = entry.item(
-            name,
-            (&self.pins, &self.replicas, &self.leaving),
-            (self.now, self.overdraft),
-        )?;
+        let exempt = (&self.pins, &self.replicas, &self.leaving);
+        let item = entry.item(name, exempt, (self.now, self.overdraft))?;
         Some(Item { value: self.demand.popularity(&name), ..item })
     }
 

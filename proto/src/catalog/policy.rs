@@ -10,18 +10,18 @@ use crate::{Name, Role, Time};
 pub struct Item {
     pub name: Name,
     pub size: u64,
-    /// Its popularity. The uplink is paid by the byte, so this is also what each byte is worth.
+    /// The popularity. The uplink is paid by the byte, so this is also what each byte is worth.
     pub value: f64,
-    /// Counts up with this node's own requests.
+    /// The count of this node's own requests when the object was last used.
     pub last_used: u64,
     pub role: Role,
-    /// The hops from which it came: 0 from this node's region, and the most from the origin.
+    /// The hops to its source: 0 within this node's region, and the most for the origin.
     pub distance: u8,
-    /// It can be used without a word from the origin.
+    /// Whether the copy can be used without revalidation.
     pub certain: bool,
-    /// If it is evicted, it can be handed to a neighbour.
+    /// Whether the copy can be moved to a neighbour when it is evicted.
     pub movable: bool,
-    /// Every object must make way for it.
+    /// Whether every other object must make way for this one.
     pub pinned: bool,
 }
 
@@ -59,11 +59,11 @@ pub struct Outlook<'a> {
     pub(crate) circle: &'a Circle,
     /// What neighbours ask for their room, if last copies can be moved there.
     pub(crate) outlet: Option<f64>,
-    /// Knows the objects that are held.
+    /// Gives the size of an object that is held.
     pub(crate) size_of: &'a dyn Fn(&Name) -> Option<u64>,
     pub(crate) held: usize,
-    /// Each of them that may be evicted, by a position below `held`, and without its `value`. A
-    /// policy that only takes samples needs no table of its own.
+    /// Gives the held object at a position below `held`, without its `value`, if it may be evicted.
+    /// A policy that only takes samples thus needs no table of its own.
     pub(crate) item_at: &'a dyn Fn(usize) -> Option<Item>,
 }
 
@@ -95,7 +95,7 @@ pub trait Policy: Send {
         None
     }
 
-    /// A policy that has one passes primary copies from node to node.
+    /// A policy with a market passes primary copies from node to node.
     fn market(&self) -> Option<&dyn Market> {
         None
     }

@@ -4,8 +4,8 @@
 use super::{Item, Outlook, Sampler};
 use crate::Energy;
 
-/// The energy that a copy is expected to save at the next request (eq. 3.8 and 3.9).
 impl Energy {
+    /// The energy that a copy is expected to save at the next request (eq. 3.8 and 3.9).
     pub(crate) fn saving_per_byte(&self, item: &Item, outlook: &Outlook) -> f64 {
         let asked = outlook.demand.share(&item.name);
         let changed = outlook.invalidations.change_rate(&item.name);
@@ -52,7 +52,7 @@ impl Prefetch {
 /// The relative utility from which an object that is multicast for others is kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Threshold {
-    /// That of the middling object in the cache.
+    /// The utility of the median object in the cache.
     Median,
     Fixed(f64),
     Never,

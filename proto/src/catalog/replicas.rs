@@ -19,7 +19,7 @@ impl Catalog {
         holding.is_some_and(|holding| holding.part.is_none()) && !self.leaving.contains_key(name)
     }
 
-    /// They need not have come yet.
+    /// Replaces the set of replicas, which may name objects that have not arrived yet.
     pub(crate) fn set_replicas(&mut self, replicas: BTreeSet<Name>) {
         let old = std::mem::replace(&mut self.replicas, replicas);
         for name in Vec::from_iter(old.symmetric_difference(&self.replicas).copied()) {

@@ -11,7 +11,7 @@ pub const LASTING: Duration = Duration::from_hours(300 * 24);
 
 pub(super) struct Provider {
     pub for_the_community: bool,
-    /// 0 in this node's region.
+    /// The hops to the provider, or 0 if it is in this node's region.
     hops: u8,
 }
 
@@ -42,7 +42,7 @@ impl Catalog {
         self.circle.strangers > 0 && !self.circle.members.contains(member)
     }
 
-    /// These members, the best first, have offered an object that this node is about to read.
+    /// Records the members, best first, that have offered an object which this node is to read.
     pub(crate) fn note_sources(&mut self, name: Name, sources: &[Source], is_near: bool) {
         let for_the_community = sources.iter().all(|source| self.is_stranger(&source.node.tag()))
             && self.circle.may_keep_for_all(&name);

@@ -16,7 +16,7 @@ pub(crate) struct Sampler {
 }
 
 impl Sampler {
-    /// Makes the next sample another one.
+    /// Moves the cursor, so that the next sample has other objects.
     pub(crate) fn advance(&mut self) {
         self.cursor += SIZE as u64;
     }
@@ -45,7 +45,7 @@ impl Sampler {
         sample
     }
 
-    /// The first of those that together have `needed` bytes.
+    /// The least valuable objects of a sample that together have `needed` bytes.
     pub(crate) fn least(
         &self,
         needed: u64,

@@ -9,10 +9,10 @@ use crate::{Name, Tag};
 pub(crate) struct Circle {
     pub own: Option<Tag>,
     pub members: BTreeSet<Tag>,
-    /// How many of them it meets within the tolerable delay, on average.
+    /// How many members the node meets within the tolerable delay, on average.
     pub members_met: f64,
     pub strangers_met: f64,
-    /// How many strangers it knows of.
+    /// How many strangers the node knows of.
     pub strangers: usize,
 }
 

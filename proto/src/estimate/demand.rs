@@ -13,26 +13,26 @@ use super::{Forecast, RequestStream};
 use crate::Name;
 use crate::wire::DemandReport;
 
-/// Objects that are not held here, but whose counts are...
+/// The number of objects whose counts are kept although they are not held here.
 const UNHELD: usize = 16_384;
-/// ...or in a large cache one for so many held ones, since forgetting some looks at them all.
+/// A large cache keeps one such count for this many held objects, since pruning scans them all.
 const HELD_PER_UNHELD: usize = 8;
-/// Counts halve in this many requests for each object that the mesh holds...
+/// Counts halve in this many requests for each object that the mesh holds.
 const HALF_LIFE_PER_OBJECT: f64 = 8.0;
-/// ...but no faster than this, or a tiny cache would remember nothing.
+/// Counts never halve faster than this, or a tiny cache would remember nothing.
 const SHORTEST_HALF_LIFE: f64 = 512.0;
-/// How much of an object's demand is the origin's word, where it gives one.
+/// The weight of the origin's stated popularity in an object's demand, where it states one.
 const PRIOR_SHARE: f64 = 0.9;
 /// No honest count comes near this.
 const MAX_REPORTED_COUNT: f32 = 1e6;
 
 #[derive(Clone, Copy)]
 pub(crate) enum RequestKind {
-    /// By a client of this node.
+    /// A request by a client of this node.
     Own,
-    /// By another member, which had no copy.
+    /// A request by another member, which had no copy.
     Query,
-    /// So many by another member, which had one.
+    /// A number of requests by another member, which had a copy.
     Hits(u8),
 }
 
@@ -41,7 +41,7 @@ struct Count {
     weighed: f64,
     /// The share of all requests that the origin says this object gets.
     prior: Share,
-    /// The part of that which is this node's, where even that is known.
+    /// This node's part of `prior`, where that is known too.
     own_prior: Share,
     trails: Trails,
 }
@@ -72,12 +72,12 @@ pub(crate) struct DemandRecord {
     /// The count, in requests of the time at which it was saved.
     requests: f32,
     prior: Option<f32>,
-    /// That time, in halvings since the store was made.
+    /// The time of saving, in halvings since the store was made.
     saved_at: f64,
     trails: Trails,
 }
 
-/// How far demand has come. Stored counts are read against it.
+/// The progress of demand's decay. Stored counts are relative to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct DemandClock {
     halvings: f64,
@@ -89,7 +89,7 @@ fn max_unheld(held: usize) -> usize {
 }
 
 pub(crate) struct Demand {
-    /// Its entries are packed, where a `HashMap` may be more than half empty.
+    /// An `IndexMap` packs its entries, where a `HashMap` may be more than half empty.
     counts: IndexMap<Name, Count>,
     reuse: ReuseForecast,
     /// What the next request adds.
@@ -123,8 +123,8 @@ impl Demand {
             RequestKind::Query => (RequestStream::Heard, 1),
             RequestKind::Hits(hits) => (RequestStream::Heard, hits),
         };
-        let (count, weighed) =
-            (self.counts.entry(name).or_default(), self.weight * f64::from(requests));
+        let count = self.counts.entry(name).or_default();
+        let weighed = self.weight * f64::from(requests);
         // Another member's hits are a sign of demand, but none that a copy here would have met.
         if !matches!(request, RequestKind::Hits(_)) {
             self.reuse.learn(&count.trails, stream);
@@ -139,8 +139,8 @@ impl Demand {
     pub(crate) fn set_prior(&mut self, name: Name, share: f32, own: Option<f32>) {
         if (0.0..=1.0).contains(&share) {
             let count = self.counts.entry(name).or_default();
-            (count.prior, count.own_prior) =
-                (Share(share), Share::new(own.map(|own| own.clamp(0.0, share))));
+            count.prior = Share(share);
+            count.own_prior = Share::new(own.map(|own| own.clamp(0.0, share)));
         }
     }
 
@@ -149,7 +149,7 @@ impl Demand {
         self.counts.get(name).map_or(0.0, |count| self.popularity_of(count))
     }
 
-    /// Its share of all requests.
+    /// The object's share of all requests.
     pub(crate) fn share(&self, name: &Name) -> f64 {
         self.popularity(name) / self.total.max(1.0)
     }
@@ -169,10 +169,8 @@ impl Demand {
         let mut forecast = Forecast { fading: self.reuse.rates(&count.trails), steady: [0.0; 2] };
         if let Some(share) = count.prior.get().map(f64::from) {
             let believed = count.belief_in_prior();
-            let own = count
-                .own_prior
-                .get()
-                .map_or(share * self.own_total / self.total.max(1.0), f64::from);
+            let proportional = share * self.own_total / self.total.max(1.0);
+            let own = count.own_prior.get().map_or(proportional, f64::from);
             forecast.steady = [believed * own, believed * (share - own)];
             forecast.fading.as_flattened_mut().iter_mut().for_each(|rate| *rate *= 1.0 - believed);
         }
@@ -246,15 +244,9 @@ impl Demand {
     }
 
     pub(crate) fn save(&self, name: &Name) -> DemandRecord {
-        let Count { weighed, prior, trails, .. } =
-            self.counts.get(name).copied().unwrap_or_default();
-        let saved_at = self.clock().halvings;
-        DemandRecord {
-            requests: (weighed / self.weight) as f32,
-            prior: prior.get(),
-            saved_at,
-            trails,
-        }
+        let count = self.counts.get(name).copied().unwrap_or_default();
+        let (requests, saved_at) = ((count.weighed / self.weight) as f32, self.clock().halvings);
+        DemandRecord { requests, prior: count.prior.get(), saved_at, trails: count.trails }
     }
 
     pub(crate) fn clock(&self) -> DemandClock {
@@ -263,11 +255,8 @@ impl Demand {
 
     pub(crate) fn resume(DemandClock { halvings, requests }: DemandClock) -> Self {
         // A damaged value must leave the clock room to run.
-        Self {
-            halvings,
-            reuse: ReuseForecast::starting_at(requests.min(u64::MAX / 2)),
-            ..Self::new()
-        }
+        let reuse = ReuseForecast::starting_at(requests.min(u64::MAX / 2));
+        Self { halvings, reuse, ..Self::new() }
     }
 
     pub(crate) fn restore(&mut self, name: Name, record: &DemandRecord) {

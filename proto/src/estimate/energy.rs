@@ -1,6 +1,6 @@
 //! What the radio costs a battery, and how much of the battery is left for others.
 
-/// Microjoules.
+/// The energy that a message costs, in microjoules.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Toll {
     pub per_byte: f64,
@@ -37,14 +37,14 @@ impl Default for Energy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Power {
     Ample,
-    /// It serves and relays only as a last resort, and takes nothing in unasked.
+    /// The node serves and relays only as a last resort, and takes nothing in unasked.
     Low,
-    /// It does neither.
+    /// The node neither serves nor relays.
     Critical,
 }
 
 impl Power {
-    /// For a battery that is being drained. Both arguments are shares of its capacity.
+    /// The state of a draining battery. Both arguments are shares of its capacity.
     pub fn of_battery(charge: f64, low_below: f64) -> Self {
         match charge {
             _ if charge < low_below / 4.0 => Self::Critical,

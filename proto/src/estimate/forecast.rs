@@ -19,7 +19,7 @@ const FIRST_LASTING: usize = 3;
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Forecast {
     pub(super) fading: [[f64; SCALES]; 2],
-    /// What the origin's word adds.
+    /// The rates that the origin's stated popularity adds.
     pub(super) steady: [f64; 2],
 }
 

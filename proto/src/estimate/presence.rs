@@ -51,7 +51,7 @@ impl Presence {
         self.add(now, name, copies).route = route;
     }
 
-    /// This node has offered its own.
+    /// Records that this node has offered its own copy.
     pub(crate) fn provided(&mut self, now: Time, name: Name, asker_hops: usize) {
         self.add(now, name, share(asker_hops));
     }
@@ -73,12 +73,12 @@ impl Presence {
         self.sightings.peek(name).map_or(0.0, |it| (it.earlier + it.latest) * left(it))
     }
 
-    /// From 0, nothing known, to 1, a copy next door.
+    /// The presence index, from 0 (no copy is known) to 1 (a neighbour has one).
     pub(crate) fn index(&self, now: Time, name: &Name) -> f32 {
         self.copies(now, name).min(1.0)
     }
 
-    /// The same without the latest step, which has this node's own search in it.
+    /// The index without the latest step, which includes this node's own search.
     pub(crate) fn earlier_index(&self, name: &Name) -> f32 {
         self.sightings.peek(name).map_or(0.0, |sighting| sighting.earlier.min(1.0))
     }

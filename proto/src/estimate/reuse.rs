@@ -19,9 +19,9 @@ const COUNTS: usize = 4;
 const TRACES: usize = 2 * SCALES + COUNTS;
 /// A request right after another counts as one in so many.
 const BURST: f64 = 6.0;
-/// Before anything is learnt, each trace is taken to foretell this many requests in its lifetime...
+/// Before anything is learnt, a trace predicts this many requests of its stream in its lifetime.
 const FIRST_GUESS: f64 = 0.05;
-/// ...of its own stream, and this share of that in the other.
+/// The first guess for the other stream is this share of [`FIRST_GUESS`].
 const FIRST_GUESS_ACROSS: f64 = 0.3;
 const REFIT_EVERY: u64 = 16;
 /// What has been learnt counts half after this many requests.
@@ -33,7 +33,7 @@ type Traces = [f64; TRACES];
 pub(crate) enum RequestStream {
     /// The requests of this node's clients.
     Own,
-    /// Those of other members.
+    /// The requests of other members.
     Heard,
 }
 
@@ -42,7 +42,7 @@ pub(crate) enum RequestStream {
 pub(crate) struct Trail {
     /// The clock at the last request; 0 if there was none.
     pub at: u64,
-    /// As they stood then. They are zero until the object is asked for a second time.
+    /// The counts at that time. They are zero until the object is asked for a second time.
     pub counts: [f32; COUNTS],
 }
 
@@ -59,7 +59,7 @@ pub(super) fn fading(age: f64) -> [f64; SCALES] {
     all
 }
 
-/// Subnormal numbers are slow.
+/// Rounds a tiny trace to zero, because subnormal numbers are slow.
 fn flushed(trace: f64) -> f64 {
     if trace < 1e-30 { 0.0 } else { trace }
 }
@@ -73,9 +73,9 @@ pub(super) struct ReuseForecast {
     next_refit: u64,
     next_halving: u64,
     one_step: Traces,
-    /// Each stream's traces, summed over all objects...
+    /// Each stream's traces, summed over all objects.
     totals: [Traces; 2],
-    /// ...and over time.
+    /// The `totals`, summed over time.
     exposure: [Traces; 2],
     /// For each stream, how many of its requests each trace is credited with having foretold.
     credit: [[Traces; 2]; 2],

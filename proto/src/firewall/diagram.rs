@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use super::{Denial, Rule};
 use crate::wire::{FIELDS, Interval, Pattern};
 
-/// For all of a node's addresses together.
+/// The limit holds for all of a node's addresses together.
 pub(super) const MAX_DENIALS: usize = 16_384;
 /// A diagram can grow with the fourth power of its rules.
 const MAX_COMPARISONS: usize = 600_000_000;
@@ -23,11 +23,11 @@ pub struct TooIntricate;
 enum Diagram {
     Accept,
     Deny,
-    /// By one field. No two spans in a row lead to equal diagrams.
+    /// A branch on one field. No two spans in a row lead to equal diagrams.
     Choice(Vec<(Interval, Diagram)>),
 }
 
-/// What no rule matches is accepted.
+/// Compiles rules into denials. A packet that no rule matches is accepted.
 pub fn denials(rules: &[Rule], addresses: &[IpAddr]) -> Result<Vec<Denial>, TooIntricate> {
     let mut all = Vec::new();
     for &to in BTreeSet::from_iter(addresses) {
@@ -59,10 +59,8 @@ impl Builder {
         } else if reachable.is_some() && rules.iter().all(|(_, denies)| *denies) {
             return Ok(Diagram::Deny);
         }
-        let edges = rules
-            .iter()
-            .map(|it| it.0.0[field])
-            .flat_map(|(low, high)| [low.checked_sub(1), Some(high)]);
+        let spans = rules.iter().map(|it| it.0.0[field]);
+        let edges = spans.flat_map(|(low, high)| [low.checked_sub(1), Some(high)]);
         let ends = BTreeSet::from_iter(edges.flatten().chain([self.everything.0[field].1]));
         let (mut choice, mut start) = (Vec::<(Interval, Diagram)>::new(), 0);
         for end in ends {

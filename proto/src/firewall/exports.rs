@@ -13,7 +13,7 @@ use crate::wire::{
 };
 use crate::{Budget, Signed, Time};
 
-/// So a router may miss two rounds in a row.
+/// A rule outlives two rounds, so that a router may miss two in a row.
 pub(super) const ROUNDS_IN_A_LIFETIME: u32 = 3;
 pub(super) const MAX_PAGES: usize = 1024;
 /// A rate is taken over this long at least, or the first packet of a round would make its rule busy.
@@ -21,7 +21,7 @@ const SHORTEST_SAMPLE: Duration = Duration::from_secs(10);
 /// A router that asks gets the busiest pages, and the rest with the next round.
 const PAGES_IN_AN_ANSWER: usize = 16;
 
-/// As many as fit into a datagram, with the longest trail and path.
+/// The rules that fit into a datagram, with the longest trail and path.
 pub(super) fn rules_on_a_page(to: IpAddr) -> usize {
     if to.is_ipv4() { 22 } else { 12 }
 }
@@ -30,7 +30,7 @@ pub(super) fn rules_on_a_page(to: IpAddr) -> usize {
 pub struct Own {
     pub is_exported: bool,
     pub dropped_here: u64,
-    /// As the routers have reported.
+    /// The packets that routers have reported dropping.
     pub dropped_on_the_way: u64,
     hits_this_round: u64,
     /// Once a rule works, its hits are known only from the routers' reports, which come up to two rounds late.
@@ -71,7 +71,7 @@ impl Exports {
         }
     }
 
-    /// Revokes all. The rules that stay keep their rates, and so are exported again.
+    /// Revokes all exported rules. Those that stay keep their rates, and so are exported again.
     pub(super) fn set_rules(&mut self, context: &mut Context, denials: Vec<Denial>) {
         if std::mem::take(&mut self.has_exported) {
             let revocation = context.identity.sign(&Revocation(self.round.edition)).to_record();
@@ -119,19 +119,16 @@ impl Exports {
             |own: &Own| !own.is_exported && f64::from(own.rate()) > self.settings.threshold;
         let mut busy = BTreeMap::<_, Vec<_>>::new();
         for ((denial, own), number) in self.rules.iter().zip(0..).filter(|it| is_due(&it.0.1)) {
-            busy.entry(denial.to).or_default().push(BusyRule {
-                number,
-                pattern: denial.pattern,
-                rate: own.rate(),
-            });
+            let rule = BusyRule { number, pattern: denial.pattern, rate: own.rate() };
+            busy.entry(denial.to).or_default().push(rule);
         }
         let told = self.pages.len();
         for (to, mut rules) in busy {
             rules.sort_by(|a, b| b.rate.total_cmp(&a.rate));
             for rules in rules.chunks(rules_on_a_page(to)).take(MAX_PAGES - self.pages.len()) {
-                rules
-                    .iter()
-                    .for_each(|rule| self.rules[usize::from(rule.number)].1.is_exported = true);
+                for rule in rules {
+                    self.rules[usize::from(rule.number)].1.is_exported = true;
+                }
                 let bulletin = Bulletin {
                     round: self.round,
                     page: self.pages.len() as u16,
@@ -156,11 +153,8 @@ impl Exports {
         let mut pages = self.pages.iter().filter(|(to, _)| *to == address).peekable();
         if pages.peek().is_some() && self.answers.try_spend(context.now) {
             for (_, page) in pages.take(PAGES_IN_AN_ANSWER) {
-                Relay::send(
-                    context.mesh,
-                    Course::Path(carrier.way_back()),
-                    unrelayed(page).to_record(),
-                );
+                let course = Course::Path(carrier.way_back());
+                Relay::send(context.mesh, course, unrelayed(page).to_record());
             }
         }
     }
@@ -174,9 +168,8 @@ impl Exports {
         if !self.grants.try_spend(context.now) {
             return;
         }
-        for &(number, packets) in
-            wanted.dropped.iter().filter(|_| wanted.edition == self.round.edition)
-        {
+        let is_current = wanted.edition == self.round.edition;
+        for &(number, packets) in wanted.dropped.iter().filter(|_| is_current) {
             if let Some((_, own)) = self.rules.get_mut(usize::from(number)) {
                 own.dropped_on_the_way = own.dropped_on_the_way.saturating_add(packets.into());
                 own.hits_this_round = own.hits_this_round.saturating_add(packets.into());

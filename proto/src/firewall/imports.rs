@@ -55,7 +55,7 @@ impl Question {
 pub(super) struct Imports {
     pub table: Table,
     pub refused: u64,
-    /// Whether the table is another than the driver was last told of.
+    /// Whether the table has changed since the driver was last told.
     pub has_changed: bool,
     hops: u8,
     bindings: BTreeMap<IpAddr, NodeId>,
@@ -112,7 +112,7 @@ impl Imports {
         }
     }
 
-    /// Returns them if they are to be passed on.
+    /// Returns the rules if they are to be passed on.
     pub(super) fn take_rules(&mut self, context: &mut Context, rules: Rules) -> Option<Rules> {
         let (owner, bulletin) = (rules.bulletin.signer(), rules.bulletin.unverified().ok()?);
         if rules.trail.contains(&context.mesh.tag()) || !self.is_news(&owner, &bulletin, &rules) {
@@ -161,9 +161,8 @@ impl Imports {
 
     fn question(&mut self, context: &mut Context, owner: NodeId) -> Question {
         let unreported = |rule: &Imported| rule.dropped - rule.reported;
-        let mut rules = Vec::from_iter(
-            self.table.rules.values_mut().filter(|it| it.owner == owner && unreported(it) > 0),
-        );
+        let has_news = |rule: &Imported| rule.owner == owner && unreported(rule) > 0;
+        let mut rules = Vec::from_iter(self.table.rules.values_mut().filter(|it| has_news(it)));
         rules.sort_by_key(|rule| std::cmp::Reverse(unreported(rule)));
         let report = |rule: &mut Imported| {
             let packets = unreported(rule).try_into().unwrap_or(u32::MAX);
@@ -195,21 +194,15 @@ impl Imports {
             self.retain(|_, rule| rule.owner != owner);
         }
         if before != Some(*round) {
-            let vouched = Vouched {
-                round: *round,
-                asked: question.asked,
-                is_revoked: false,
-                pages: BTreeMap::new(),
-            };
+            let (round, asked) = (*round, question.asked);
+            let vouched = Vouched { round, asked, is_revoked: false, pages: BTreeMap::new() };
             self.owners.put(owner, vouched);
         }
         let (current, others): (Vec<_>, Vec<_>) =
             question.waiting.into_iter().partition(|(it, _)| it.round == *round);
         self.refused += others.len() as u64;
-        current
-            .into_iter()
-            .filter_map(|(bulletin, rules)| self.admit(context.now, &bulletin, rules))
-            .collect()
+        let admit = |(bulletin, rules)| self.admit(context.now, &bulletin, rules);
+        current.into_iter().filter_map(admit).collect()
     }
 
     fn admit(&mut self, now: Time, bulletin: &Bulletin, mut rules: Rules) -> Option<Rules> {
@@ -244,7 +237,7 @@ impl Imports {
         (hops < bulletin.hop_limit).then_some(rules)
     }
 
-    /// Returns whether it is its signer's own.
+    /// Returns whether the revocation's signature is valid.
     pub(super) fn take_revocation(
         &mut self,
         context: &mut Context,
@@ -255,7 +248,7 @@ impl Imports {
             self.refused += 1;
             return false;
         }
-        // A warrant for that edition may still be on its way.
+        // A grant for that edition may still be on its way.
         if let Some(question) = self.questions.get_mut(&owner) {
             question.waiting.retain(|(bulletin, _)| bulletin.round.edition != edition);
             question.wanted.nonce = context.mesh.random().bytes();
@@ -279,7 +272,7 @@ impl Imports {
             let Some(turn) = turn.filter(|_| question.tries < TRIES) else { return false };
             let way_back = question.waiting[turn].1.trail.iter().rev().copied().collect();
             Relay::send(context.mesh, Course::Path(way_back), question.wanted.to_record());
-            // Better lost than counted twice.
+            // A retry carries no drop counts: losing them is better than counting them twice.
             question.wanted.dropped.clear();
             question.tries += 1;
             true
@@ -301,13 +294,11 @@ fn owns(bindings: &BTreeMap<IpAddr, NodeId>, node: &NodeId, address: IpAddr) -> 
 
 fn is_sound(bulletin: &Bulletin, rules: &Rules) -> bool {
     let Bulletin { to, hop_limit, page, .. } = *bulletin;
+    let is_possible = |pattern| Denial { to, pattern }.is_sound();
     (1..=usize::from(hop_limit)).contains(&rules.trail.len())
         && hop_limit <= MAX_HOPS
         && usize::from(page) < MAX_PAGES
         && bulletin.rules.len() <= rules_on_a_page(to)
-        && bulletin
-            .rules
-            .iter()
-            .all(|it| it.rate.is_finite() && Denial { to, pattern: it.pattern }.is_sound())
+        && bulletin.rules.iter().all(|it| it.rate.is_finite() && is_possible(it.pattern))
         && rules.admitted_at.iter().all(|&at| usize::from(at) < rules.trail.len())
 }

@@ -60,11 +60,11 @@ pub fn address_of(node: &NodeId) -> IpAddr {
 pub struct Firewall {
     exports: Exports,
     imports: Imports,
-    /// For the next beacons.
+    /// The pages that wait for the next beacons.
     outgoing: VecDeque<Rules>,
 }
 
-/// For the driver, which has the kernel enforce the rules and count their packets.
+/// These methods serve the driver, which has the kernel enforce the rules and count packets.
 impl Firewall {
     pub fn rules(&self) -> RuleTables {
         let imported =
@@ -88,11 +88,8 @@ impl Firewall {
 
 impl Firewall {
     pub(crate) fn new(settings: Firewalling) -> Self {
-        Self {
-            exports: Exports::new(settings),
-            imports: Imports::new(settings),
-            outgoing: VecDeque::new(),
-        }
+        let (exports, imports) = (Exports::new(settings), Imports::new(settings));
+        Self { exports, imports, outgoing: VecDeque::new() }
     }
 
     pub(crate) fn set_own(&mut self, context: &mut Context, denials: Vec<Denial>) {
@@ -167,26 +164,24 @@ impl Firewall {
         firewall: Option<&mut Self>,
         context: &mut Context,
         carrier: &Carrier,
-        payload: &FirewallMessage,
+        message: &FirewallMessage,
     ) {
-        let is_sound =
-            firewall.is_none_or(|firewall| firewall.run_errand(context, carrier, payload));
+        let is_sound = firewall.is_none_or(|firewall| firewall.handle(context, carrier, message));
         if is_sound && matches!(carrier.course, Course::Flood { .. }) {
             context.relay.forward_later(context.now, context.mesh, carrier, None, FLOOD_LAG);
         }
     }
 
-    fn run_errand(
+    fn handle(
         &mut self,
         context: &mut Context,
         carrier: &Carrier,
-        payload: &FirewallMessage,
+        message: &FirewallMessage,
     ) -> bool {
-        match payload {
+        match message {
             FirewallMessage::Rules(rules) => {
-                let onward = self
-                    .imports
-                    .take_rules(context, Rules { trail: carrier.trail.clone(), ..rules.clone() });
+                let rules = Rules { trail: carrier.trail.clone(), ..rules.clone() };
+                let onward = self.imports.take_rules(context, rules);
                 self.pass_on(context, onward);
             }
             FirewallMessage::RulesWanted(wanted) => {
@@ -225,7 +220,7 @@ impl Firewall {
     pub(crate) fn census(&self) -> [crate::context::Census; 2] {
         [
             ("bulletins to send", self.outgoing.len(), MAX_PAGES),
-            ("bulletins in doubt", self.imports.waiting(), imports::MAX_WAITING),
+            ("bulletins awaiting a grant", self.imports.waiting(), imports::MAX_WAITING),
         ]
     }
 }

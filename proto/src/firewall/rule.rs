@@ -70,7 +70,7 @@ impl Pattern {
 }
 
 impl Denial {
-    /// Whether a list of rules could have come to this.
+    /// Whether a list of rules could have produced this denial.
     pub(crate) fn is_sound(&self) -> bool {
         let spans @ [_, protocol, ports @ ..] = self.pattern.0;
         let fits = |(span, all): (&Interval, Interval)| span.0 <= span.1 && span.1 <= all.1;
@@ -91,11 +91,11 @@ fn one(number: u8) -> Interval {
     (number.into(), number.into())
 }
 
-/// Much as a rule is written, without its verdict.
+/// Writes a denial much as a rule is written, without `deny`.
 impl fmt::Display for Denial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ([source, protocol, ports, source_ports], [first, last]) =
-            (self.pattern.0, self.sources());
+        let [source, protocol, ports, source_ports] = self.pattern.0;
+        let [first, last] = self.sources();
         let host_bits = (source.1 - source.0).count_ones() as u8;
         let is_network = source.1 - source.0 == ones(host_bits) && source.0 & ones(host_bits) == 0;
         match bits_of(first).1 - host_bits {
@@ -121,7 +121,7 @@ impl fmt::Display for Denial {
 }
 
 impl Rule {
-    /// What it matches of the packets for this address.
+    /// The patterns that the rule matches among the packets for this address.
     pub(super) fn patterns(&self, to: IpAddr) -> Vec<Pattern> {
         let source = match self.source {
             None => Pattern::everything(to).0[0],
@@ -180,12 +180,8 @@ impl FromStr for Rule {
             }
         }
         let rule = Self { denies, source: source.flatten(), protocol, ports, source_ports };
-        match protocol {
-            Some(number) if rule.has_ports() && ![TCP, UDP].contains(&number) => {
-                Err(BadRule::Portless)
-            }
-            _ => Ok(rule),
-        }
+        let is_portless = protocol.is_some_and(|number| ![TCP, UDP].contains(&number));
+        if is_portless && rule.has_ports() { Err(BadRule::Portless) } else { Ok(rule) }
     }
 }
 

@@ -8,16 +8,16 @@ use crate::{NodeId, Time};
 #[derive(Clone, Debug)]
 pub struct Imported {
     pub owner: NodeId,
-    /// From the owner.
+    /// The hops from the owner.
     pub hops: u8,
     /// Packets a second, as the owner says.
     pub rate: f32,
     pub until: Time,
     pub dropped: u64,
     pub(super) number: u16,
-    /// Of the dropped packets, those that the owner has been told of.
+    /// How many of the dropped packets the owner has been told of.
     pub(super) reported: u64,
-    /// From the owner to the last router before this one that holds the rule, or 0.
+    /// The hops from the owner to the last router before this one that holds the rule, or 0.
     pub(super) admitted_at: u8,
 }
 
@@ -42,13 +42,14 @@ impl Table {
         if let Some(old) = self.rules.remove(&denial) {
             (new.dropped, new.reported) = (old.dropped, old.reported);
         }
-        // To the letter, Algorithm 2 counts the owner as a holder, which leaves the nearest routers empty.
+        // Taken literally, Algorithm 2 counts the owner as a holder, which would leave
+        // the nearest routers empty.
         let is_held_within = |hops| new.is_duplicate() && new.hops - new.admitted_at < hops;
         if matches!(self.admission, Admission::Par { sigma } if is_held_within(sigma)) {
             return;
         }
         let victim = (self.rules.len() >= self.size).then(|| self.victim_for(&new));
-        // No owner's list gives two that overlap, and the kernel would refuse the whole table.
+        // An owner's denials never overlap, and the kernel would refuse a table in which two did.
         let overlaps =
             |held: &Denial| held.to == denial.to && held.pattern.overlaps(&denial.pattern);
         if victim == Some(None) || self.rules.keys().any(overlaps) {

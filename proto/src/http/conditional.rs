@@ -46,9 +46,8 @@ pub fn is_unmodified(request: &HeaderMap, stored: &HeaderMap) -> bool {
         let mut tags = fields::list(request, header::IF_NONE_MATCH);
         return tags.any(|tag| tag == "*" || Some(opaque(tag.as_bytes())) == ours);
     }
-    let modified = || {
-        fields::date(stored, header::LAST_MODIFIED).or_else(|| fields::date(stored, header::DATE))
-    };
+    let date = |name| fields::date(stored, name);
+    let modified = || date(header::LAST_MODIFIED).or_else(|| date(header::DATE));
     fields::date(request, header::IF_MODIFIED_SINCE)
         .is_some_and(|since| modified().is_some_and(|at| at <= since))
 }

@@ -28,7 +28,7 @@ pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
 }
 
-/// A value that no field may have leaves the field as it was.
+/// Sets a field, or leaves it as it was if the value is not valid in a header.
 pub fn set(headers: &mut HeaderMap, name: HeaderName, value: impl TryInto<HeaderValue>) {
     if let Ok(value) = value.try_into() {
         headers.insert(name, value);
@@ -57,7 +57,7 @@ pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item 
     })
 }
 
-/// A number of digits alone. One too large to hold is as good as endless (RFC 9111 §1.2.2).
+/// Parses a string of digits. A number too large to hold saturates (RFC 9111 §1.2.2).
 pub fn number(digits: &str) -> Option<u64> {
     let valid = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
     valid.then(|| digits.parse().unwrap_or(u64::MAX))
@@ -76,7 +76,7 @@ pub fn to_stored(headers: &HeaderMap) -> Vec<(String, Vec<u8>)> {
     kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect()
 }
 
-/// The reverse. The fields may come from a peer, so what would not have been stored is left out.
+/// Reverses [`to_stored`], and filters again, because the fields may come from a peer.
 pub fn from_stored(stored: &[(String, Vec<u8>)]) -> HeaderMap {
     let mut headers = HeaderMap::new();
     for (name, value) in stored {

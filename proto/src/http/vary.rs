@@ -25,7 +25,7 @@ pub fn key(resource: ObjectKey, reply: &HeaderMap, request: &HeaderMap) -> Objec
     resource.variant(&crate::codec::encode(&selection))
 }
 
-/// For a reply to a request whose preferences the cache chose itself: of those only `Accept` can
+/// Rewrites `Vary` where the cache chose the request's preferences itself. Only `Accept` can then
 /// differ, and if it was `negotiated` it counts whether the origin says so or not.
 pub fn by_accept_alone(reply: &mut HeaderMap, negotiated: bool) {
     let others = fields::list(reply, header::VARY)

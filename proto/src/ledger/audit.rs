@@ -11,15 +11,15 @@ use crate::wire::Terms;
 
 /// Among fewer members there is no telling what is usual.
 pub const LEAST_MEMBERS: usize = 5;
-/// Less than this is chance, whatever its ratios.
+/// A smaller volume may be chance, whatever its ratios.
 const LEAST_BYTES: u64 = 2 * WINDOW;
 /// A node that keeps too few duplicates has at most this share of the usual local hits.
 const FEW_LOCAL_HITS: f64 = 0.5;
 /// Earnings vary about twofold by chance, so alone they must be this many times the usual.
 const UNEXPLAINED_EARNINGS: f64 = 4.0;
-/// A member that gives, for what it takes, less than this share of the usual.
+/// A free rider gives, for what it takes, less than this share of the usual.
 const FREE_RIDING: f64 = 0.1;
-/// A flow this many times those around it.
+/// A flow is heavy if it is this many times those around it.
 const HEAVY_FLOW: f64 = 8.0;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -123,10 +123,9 @@ fn selfish(
 
     let suspect = |(member, &Totals { provided_bytes, .. }): (&NodeId, &Totals)| {
         let (times_usual, local_hits) = (earnings(member) / usual, local_hits(member));
+        let hits = local_hits.zip(usual_local_hits);
         let lacks_duplicates = size(member) >= usual_size / 2.0
-            && local_hits
-                .zip(usual_local_hits)
-                .is_some_and(|(its, usual)| its < usual * FEW_LOCAL_HITS)
+            && hits.is_some_and(|(its, usual)| its < usual * FEW_LOCAL_HITS)
             && peer_hits(member) > usual_peer_hits
             && (!pooled || times_usual > 1.0);
         let evidence =
@@ -143,23 +142,14 @@ fn free_riders(totals: &BTreeMap<NodeId, Totals>) -> Option<Vec<Suspicion>> {
     let takers = || totals.iter().filter(|(_, totals)| totals.received_bytes >= LEAST_BYTES);
     let usual_ratio = median(takers().map(|(_, totals)| ratio(totals)))?;
     let riders = takers().filter(|(_, totals)| ratio(totals) < usual_ratio.min(1.0) * FREE_RIDING);
-    Some(
-        riders
-            .map(|(&member, it)| {
-                of(
-                    member,
-                    Evidence::FreeRider {
-                        received_bytes: it.received_bytes,
-                        given_bytes: given(it),
-                        usual_ratio,
-                    },
-                )
-            })
-            .collect(),
-    )
+    let suspect = |(&member, totals): (&NodeId, &Totals)| {
+        let (received_bytes, given_bytes) = (totals.received_bytes, given(totals));
+        of(member, Evidence::FreeRider { received_bytes, given_bytes, usual_ratio })
+    };
+    Some(riders.map(suspect).collect())
 }
 
-/// This rests on the providers' word.
+/// Finds readers that sign for too little. Only the providers' reports show this.
 fn not_signing(reports: &BTreeMap<NodeId, Report>) -> Vec<Suspicion> {
     let mut readers: BTreeMap<NodeId, Vec<_>> = BTreeMap::new();
     for (&reader, &tally) in reports.values().flat_map(|report| &report.readers) {
@@ -168,25 +158,20 @@ fn not_signing(reports: &BTreeMap<NodeId, Report>) -> Vec<Suspicion> {
         }
     }
     let suspect = |(reader, tallies): (NodeId, Vec<super::Unsigned>)| {
-        let (given_bytes, signed_bytes) =
-            (sum(tallies.iter().map(|it| it.given)), sum(tallies.iter().map(|it| it.signed_for)));
+        let given_bytes = sum(tallies.iter().map(|it| it.given));
+        let signed_bytes = sum(tallies.iter().map(|it| it.signed_for));
         of(reader, Evidence::DoesNotSign { given_bytes, signed_bytes, providers: tallies.len() })
     };
     readers.into_iter().map(suspect).collect()
 }
 
-/// A reader chooses the prices on its receipts.
+/// Finds readers whose prices differ from the majority's, since a reader writes its own receipts.
 fn other_terms(book: &Book) -> Vec<Suspicion> {
     let mut periods: BTreeMap<&str, BTreeMap<&Terms, BTreeMap<NodeId, u64>>> = BTreeMap::new();
     for receipt in book.receipts() {
         let account = &receipt.account;
-        let bytes = periods
-            .entry(&account.period)
-            .or_default()
-            .entry(&account.terms)
-            .or_default()
-            .entry(account.reader)
-            .or_default();
+        let by_terms = periods.entry(&account.period).or_default();
+        let bytes = by_terms.entry(&account.terms).or_default().entry(account.reader).or_default();
         *bytes = bytes.saturating_add(receipt.bytes);
     }
     let mut found = Vec::new();
@@ -215,20 +200,14 @@ fn rings(book: &Book) -> Vec<Suspicion> {
     for receipt in book.receipts().filter(|receipt| receipt.account.terms.sponsor.is_some()) {
         let (bytes, rebate) =
             flows.entry((receipt.account.provider, receipt.account.reader)).or_default();
-        (*bytes, *rebate) = (
-            sum([*bytes, receipt.bytes]),
-            sum([*rebate, receipt.account.terms.rebate(receipt.bytes)]),
-        );
+        *bytes = bytes.saturating_add(receipt.bytes);
+        *rebate = rebate.saturating_add(receipt.account.terms.rebate(receipt.bytes));
     }
     let usual = median(flows.values().map(|&(bytes, _)| bytes as f64)).unwrap_or_default();
     let is_heavy = |(from, to): (NodeId, NodeId), bytes: u64| {
         let beside = |same: &dyn Fn(&(NodeId, NodeId)) -> bool| {
-            median(
-                flows
-                    .iter()
-                    .filter(|(pair, _)| same(pair) && **pair != (from, to))
-                    .map(|(_, flow)| flow.0 as f64),
-            )
+            let others = flows.iter().filter(|(pair, _)| same(pair) && **pair != (from, to));
+            median(others.map(|(_, flow)| flow.0 as f64))
         };
         let exceeds = |usual: Option<f64>| bytes as f64 >= HEAVY_FLOW * usual.unwrap_or(0.0);
         bytes >= LEAST_BYTES
@@ -241,32 +220,21 @@ fn rings(book: &Book) -> Vec<Suspicion> {
     let downstream = |start: NodeId| {
         let (mut reached, mut open) = (BTreeSet::new(), vec![start]);
         while let Some(member) = open.pop() {
-            open.extend(
-                heavy
-                    .keys()
-                    .filter(|(from, to)| *from == member && reached.insert(*to))
-                    .map(|(_, to)| *to),
-            );
+            let onward = heavy.keys().filter(|(from, to)| *from == member && reached.insert(*to));
+            open.extend(onward.map(|(_, to)| *to));
         }
         reached
     };
     let reach: BTreeMap<_, _> = heavy.keys().map(|&&(from, _)| (from, downstream(from))).collect();
     let ring_of = |(member, reached): (&NodeId, &BTreeSet<NodeId>)| {
-        Vec::from_iter(
-            reached
-                .iter()
-                .copied()
-                .filter(|other| reach.get(other).is_some_and(|back| back.contains(member))),
-        )
+        let leads_back = |other: &NodeId| reach.get(other).is_some_and(|it| it.contains(member));
+        Vec::from_iter(reached.iter().copied().filter(leads_back))
     };
     let rings: BTreeSet<_> = reach.iter().map(ring_of).filter(|ring| !ring.is_empty()).collect();
     let suspect = |members: Vec<NodeId>| {
-        let within = || {
-            heavy
-                .iter()
-                .filter(|((from, to), _)| members.contains(from) && members.contains(to))
-                .map(|(_, flow)| **flow)
-        };
+        let is_inside =
+            |(from, to): &(NodeId, NodeId)| members.contains(from) && members.contains(to);
+        let within = || heavy.iter().filter(|(pair, _)| is_inside(pair)).map(|(_, flow)| **flow);
         let evidence = Evidence::Ring {
             bytes: sum(within().map(|flow| flow.0)),
             sponsored: sum(within().map(|flow| flow.1)),

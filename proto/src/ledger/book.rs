@@ -51,10 +51,8 @@ impl Book {
 
     /// The bytes that `entry` would add. A later receipt for less takes nothing back.
     pub fn gain(&self, entry: &CheckedReceipt) -> u64 {
-        entry
-            .receipt
-            .bytes
-            .saturating_sub(self.get(&entry.receipt.account).map_or(0, |known| known.receipt.bytes))
+        let known = self.get(&entry.receipt.account).map_or(0, |known| known.receipt.bytes);
+        entry.receipt.bytes.saturating_sub(known)
     }
 
     /// Taking a receipt again, or an older one, changes nothing.
@@ -74,14 +72,8 @@ impl Book {
     ) -> Result<CheckedReceipt, BadReceipt> {
         let (sequence, bytes) =
             self.get(&account).map_or((0, 0), |last| (last.receipt.sequence, last.receipt.bytes));
-        CheckedReceipt::sign(
-            reader,
-            Receipt {
-                account,
-                sequence: sequence.saturating_add(1),
-                bytes: bytes.saturating_add(more),
-            },
-        )
+        let (sequence, bytes) = (sequence.saturating_add(1), bytes.saturating_add(more));
+        CheckedReceipt::sign(reader, Receipt { account, sequence, bytes })
     }
 
     pub fn retain(&mut self, keep: impl Fn(&Account) -> bool) {
@@ -102,24 +94,18 @@ impl Book {
                 if payee == member {
                     let totals = groups.entry(group(account, account.reader)).or_default();
                     add(&mut totals.earned, share);
-                    add(
-                        if is_provider {
-                            &mut totals.provided_bytes
-                        } else {
-                            &mut totals.relayed_bytes
-                        },
-                        bytes,
-                    );
+                    if is_provider {
+                        add(&mut totals.provided_bytes, bytes);
+                    } else {
+                        add(&mut totals.relayed_bytes, bytes);
+                    }
                 } else if account.reader == member {
                     let totals = groups.entry(group(account, payee)).or_default();
                     add(if reader_pays { &mut totals.owed } else { &mut totals.sponsored }, share);
                     if is_provider {
                         add(&mut totals.received_bytes, bytes);
-                        add(
-                            &mut totals.saved,
-                            account.terms.uplink_price(bytes)
-                                - if reader_pays { account.terms.rebate(bytes) } else { 0 },
-                        );
+                        let paid = if reader_pays { account.terms.rebate(bytes) } else { 0 };
+                        add(&mut totals.saved, account.terms.uplink_price(bytes) - paid);
                     }
                 }
             }

@@ -22,16 +22,16 @@ const HEADING: &str = "coopcache ledger 1";
 /// What a node says of itself. It moves no money, and serves only the audit and the reader's eye.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
-    /// Its own, and those of the members that it knows.
+    /// The node's own name, and those of the members that it knows.
     pub names: BTreeMap<NodeId, String>,
     pub cache_size: u64,
-    /// Its policy gives the room of quiet members to what the busy ones need.
+    /// Whether its policy gives the room of quiet members to what the busy ones need.
     pub pools_room: bool,
     /// Bytes that its clients got from its own store, from members, and in all.
     pub served_locally: u64,
     pub served_by_peers: u64,
     pub served: u64,
-    /// Since the daemon started.
+    /// What each reader was given and has signed for since the daemon started.
     pub readers: BTreeMap<NodeId, Unsigned>,
 }
 
@@ -80,11 +80,8 @@ impl Export {
             hash.update(&bytes);
             text += &format!("receipt {}\n", BASE64.encode(&bytes));
         }
-        let closing = identity.sign(&Closing {
-            receipts: book.len() as u64,
-            hash: hash.finalize().into(),
-            report,
-        });
+        let (receipts, hash) = (book.len() as u64, hash.finalize().into());
+        let closing = identity.sign(&Closing { receipts, hash, report });
         text + &format!("end {}\n", BASE64.encode(&codec::encode(&closing)))
     }
 
@@ -102,10 +99,9 @@ impl Export {
                 let record = |problem: &dyn std::fmt::Display| {
                     bad(number, format!("record {count}: {problem}"))
                 };
-                let (signed, bytes) = line
-                    .strip_prefix("receipt ")
-                    .and_then(decode)
-                    .ok_or_else(|| record(&"it is altered or cut short"))?;
+                let decoded = line.strip_prefix("receipt ").and_then(decode);
+                let (signed, bytes) =
+                    decoded.ok_or_else(|| record(&"it is altered or cut short"))?;
                 book.take(CheckedReceipt::check(signed).map_err(|problem| record(&problem))?);
                 hash.update(&bytes);
                 continue;

@@ -25,16 +25,13 @@ impl Settled {
     pub fn settle(&mut self, book: &Book) -> BTreeMap<Party, i128> {
         let mut balances = BTreeMap::new();
         for receipt in book.receipts() {
-            let (account, before) = (
-                &receipt.account,
-                self.0.entry(HEXLOWER.encode(&receipt.account.id())).or_default(),
-            );
+            let account = &receipt.account;
+            let before = self.0.entry(HEXLOWER.encode(&account.id())).or_default();
             if receipt.bytes <= *before {
                 continue;
             }
-            for ((payee, now), (_, earlier)) in
-                account.shares(receipt.bytes).zip(account.shares(*before))
-            {
+            let shares = account.shares(receipt.bytes).zip(account.shares(*before));
+            for ((payee, now), (_, earlier)) in shares {
                 let due = i128::from(now) - i128::from(earlier);
                 *balances.entry(Party::Member(payee)).or_default() += due;
                 *balances.entry(account.payer()).or_default() -= due;
@@ -47,14 +44,11 @@ impl Settled {
 }
 
 impl Payment {
-    /// Fewer payments than there are parties: the largest debts go to the largest claims.
+    /// Needs fewer payments than there are parties: the largest debts go to the largest claims.
     pub fn clearing(balances: &BTreeMap<Party, i128>) -> Vec<Self> {
         let side = |sign: i128| {
-            let mut side: Vec<_> = balances
-                .iter()
-                .filter(|(_, balance)| balance.signum() == sign)
-                .map(|(party, balance)| (balance.unsigned_abs(), party))
-                .collect();
+            let parties = balances.iter().filter(|(_, balance)| balance.signum() == sign);
+            let mut side = Vec::from_iter(parties.map(|(party, it)| (it.unsigned_abs(), party)));
             side.sort();
             side
         };

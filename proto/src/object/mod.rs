@@ -55,7 +55,7 @@ pub struct Head {
     pub headers: Vec<(String, Vec<u8>)>,
     /// The reply's age in seconds when it was signed.
     pub age: u64,
-    /// No reply at all, but a note that the URL has variants, chosen by the `Vary` in `headers`.
+    /// Marks a head that is no reply, but says that the URL varies by the `Vary` in `headers`.
     pub vary_marker: bool,
 }
 

@@ -23,7 +23,7 @@ impl Area {
         self.inside.contains_key(&rank(item))
     }
 
-    /// The least valuable first.
+    /// The ranks of the objects inside, the least valuable first.
     pub(super) fn ranks(&self) -> impl Iterator<Item = &Rank> {
         self.inside.keys()
     }

@@ -41,7 +41,7 @@ impl Benefit {
         forecast.downloads_spared().map(net).fold(0.0, f64::max)
     }
 
-    /// What the mesh loses if the item leaves this node, for one that asks `outlet` or for good.
+    /// What the mesh loses if the item leaves: for a neighbour at the price `outlet`, or for good.
     fn loss(&self, item: &Item, outlook: &Outlook, outlet: Option<f64>) -> f64 {
         let forecast = outlook.demand.forecast(&item.name);
         let saved = outlet

@@ -22,7 +22,7 @@ impl Utility for LeastDistance {
         popularity + DISTANCE_WEIGHT * distance + SIZE_WEIGHT * smallness
     }
 
-    /// What the region has already displaces nothing.
+    /// A copy from this node's own region may displace nothing.
     fn admits(&self, newcomer: &Item, _: &Outlook) -> bool {
         newcomer.distance > 0
     }

@@ -20,7 +20,7 @@ pub(super) fn best(outlook: &Outlook, beta: f64) -> f64 {
 #[derive(Clone, Copy)]
 pub struct SplitModel<'a> {
     pub traffic: &'a Traffic,
-    /// Of each member, in bytes.
+    /// The capacity of each member, in bytes.
     pub capacity: f64,
     pub members: f64,
 }
@@ -55,7 +55,7 @@ impl SplitModel<'_> {
 pub struct Traffic(Vec<(f64, f64)>);
 
 impl Traffic {
-    /// From the rate and the size of each object.
+    /// Takes the rate and the size of each object.
     pub fn new(demand: impl Iterator<Item = (f64, u64)>) -> Self {
         let mut demand: Vec<_> = demand.collect();
         demand.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));

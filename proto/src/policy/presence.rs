@@ -7,17 +7,15 @@ use crate::catalog::{Item, Outlook, Policy, Sampler};
 use crate::{Config, Name};
 
 pub(super) struct Hamlet {
-    /// For a large cache: how long an object stays that nobody near has.
+    /// How long a large cache keeps an object that no nearby node has.
     longest: Option<Duration>,
     sampler: Sampler,
 }
 
 impl Hamlet {
     pub(super) fn new(config: &Config) -> Self {
-        Self {
-            longest: config.presence_drops.then_some(config.presence_time),
-            sampler: Sampler::default(),
-        }
+        let longest = config.presence_drops.then_some(config.presence_time);
+        Self { longest, sampler: Sampler::default() }
     }
 }
 

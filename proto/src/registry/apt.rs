@@ -36,7 +36,7 @@ pub fn class(url_path: &str) -> ResourceClass {
     }
 }
 
-/// Whether it is the first index that a client of apt, dnf, apk, opkg or pacman asks for.
+/// Whether a path is the first index that apt, dnf, apk, opkg or pacman asks for.
 pub fn is_root(url_path: &str) -> bool {
     let name = stem(path::file_name(url_path));
     let is_pacmans = name.ends_with(".db") && url_path.contains("/os/");
@@ -45,7 +45,7 @@ pub fn is_root(url_path: &str) -> bool {
         || is_pacmans
 }
 
-/// Whether a `Release` file in a folder above it may give its digest.
+/// Whether a `Release` file in a folder above the path may give its digest.
 pub fn is_listed_in_release(url_path: &str) -> bool {
     let name = stem(path::file_name(url_path));
     let in_a_suite = url_path.contains("/dists/")
@@ -55,12 +55,12 @@ pub fn is_listed_in_release(url_path: &str) -> bool {
     ["Packages", "Sources"].contains(&name) || in_a_suite || url_path.ends_with(".diff/Index")
 }
 
-/// Whether it lists packages, in a form that the daemon can unpack.
+/// Whether a path is a package list in a form that the daemon can unpack.
 pub fn is_package_list(url_path: &str) -> bool {
     ["Packages", "Packages.gz", "Packages.xz"].contains(&path::file_name(url_path))
 }
 
-/// Whether it is how apt patches its old package list instead of fetching the new one.
+/// Whether a path is a patch that apt applies to its old package list instead of fetching the new.
 pub fn is_package_list_patch(url_path: &str) -> bool {
     url_path.contains("/Packages.diff/")
 }
@@ -83,7 +83,7 @@ pub struct PackageList {
 }
 
 impl PackageList {
-    /// Several times the largest distribution's.
+    /// This is several times the packages of the largest distribution.
     const MOST: usize = 500_000;
 
     fn key(file: &str) -> [u8; 16] {

@@ -4,7 +4,7 @@ use super::{Algorithm, Digest, Syntax, split};
 
 pub const CONFIG: &str = "config.json";
 pub const CONFIG_SYNTAX: Syntax = Syntax::Json(&[&[]]);
-/// No crate's index file starts so. Cargo fills in the checksum from the index that it has read.
+/// No index file has this prefix. Cargo fills in the checksum from the index that it has read.
 const DOWNLOADS: &str = "-/crates/";
 
 /// `config.json`, with downloads led to the mirror at `base`.
@@ -25,20 +25,14 @@ impl<'a> Download<'a> {
     pub fn at(url_path: &'a str) -> Option<Self> {
         let [name, version, checksum] =
             url_path.strip_prefix(DOWNLOADS)?.split('/').collect::<Vec<_>>().try_into().ok()?;
-        let is_plain = |text: &str| {
-            !text.is_empty()
-                && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.+".contains(&byte))
-        };
+        let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.+".contains(&byte);
+        let is_plain = |text: &str| !text.is_empty() && text.bytes().all(is_allowed);
         let digest = Digest::from_hex(Algorithm::Sha256, checksum)?;
-        (is_plain(name) && !name.contains('.') && is_plain(version)).then_some(Self {
-            name,
-            version,
-            checksum,
-            digest,
-        })
+        let is_valid = is_plain(name) && !name.contains('.') && is_plain(version);
+        is_valid.then_some(Self { name, version, checksum, digest })
     }
 
-    /// Where the upstream's `config.json` says that it is.
+    /// The crate's URL, according to the upstream's `config.json`.
     pub fn url(&self, config: &[u8]) -> Option<String> {
         let Self { name, version, checksum, .. } = *self;
         let config: serde_json::Value = serde_json::from_slice(config).ok()?;
@@ -59,10 +53,7 @@ impl<'a> Download<'a> {
             ("{lowerprefix}", &lower),
             ("{sha256-checksum}", checksum),
         ];
-        Some(
-            markers
-                .iter()
-                .fold(template.to_owned(), |url, (marker, value)| url.replace(marker, value)),
-        )
+        let fill = |url: String, (marker, value): (&str, &str)| url.replace(marker, value);
+        Some(markers.into_iter().fold(template.to_owned(), fill))
     }
 }

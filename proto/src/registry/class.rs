@@ -11,21 +11,21 @@ use crate::http::fields;
 /// The origin's `Date` when this version of an index was first fetched. A 304 leaves it alone.
 const FIRST_SEEN: HeaderName = HeaderName::from_static("coop-first-seen");
 const PACKAGE_LIFETIME: u64 = 30 * 86_400;
-/// As good as for ever (RFC 9111 §1.2.2).
+/// A lifetime that counts as infinite (RFC 9111 §1.2.2).
 const ENDLESS: u64 = 1 << 31;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum ResourceClass {
-    /// HTTP's rules alone.
+    /// Only HTTP's own rules apply.
     #[default]
     Ordinary,
-    /// It names other files, so the origin is asked each time that it can be reached.
+    /// A file that names other files, so the origin is asked whenever it can be reached.
     Index,
     /// An index that only grows, which may be as old as its origin allows.
     Listing,
-    /// It is not meant to change under its name.
+    /// A file that is not meant to change under its name.
     Package,
-    /// It cannot change.
+    /// A file that is named by its digest, and so cannot change.
     Content(Digest),
 }
 
@@ -41,6 +41,8 @@ impl ResourceClass {
         let forbidden = directives.private || directives.no_store;
         let lifetime = directives.s_maxage.or(directives.max_age);
         let has_body = matches!(status.as_u16(), 200 | 206);
+        let states_lifetime =
+            lifetime.is_some() || directives.no_cache || headers.contains_key(header::EXPIRES);
         let cache_control = match self {
             Self::Content(digest) if has_body => {
                 let kept = [header::CONTENT_LENGTH, header::CONTENT_RANGE];
@@ -54,14 +56,7 @@ impl ResourceClass {
             }
             Self::Content(_) => "no-store".to_owned(),
             _ if forbidden => return,
-            Self::Package
-                if has_body
-                    && lifetime.is_none()
-                    && !directives.no_cache
-                    && !headers.contains_key(header::EXPIRES) =>
-            {
-                format!("max-age={PACKAGE_LIFETIME}")
-            }
+            Self::Package if has_body && !states_lifetime => format!("max-age={PACKAGE_LIFETIME}"),
             Self::Listing
                 if status == StatusCode::NOT_MODIFIED
                     && !headers.contains_key(header::CACHE_CONTROL) =>
@@ -76,19 +71,14 @@ impl ResourceClass {
                     headers.remove(header::ETAG);
                     headers.remove(header::LAST_MODIFIED);
                 }
-                if let Some(date) = headers
-                    .get(header::DATE)
-                    .filter(|_| status == StatusCode::OK && *self == Self::Index)
-                {
+                let is_new_index = status == StatusCode::OK && *self == Self::Index;
+                if let Some(date) = headers.get(header::DATE).filter(|_| is_new_index) {
                     headers.insert(FIRST_SEEN, date.clone());
                 }
-                let lifetime = lifetime.filter(|_| {
-                    *self == Self::Listing && !directives.no_cache && !status.is_client_error()
-                });
-                format!(
-                    "max-age={}, stale-if-error={ENDLESS}",
-                    lifetime.unwrap_or_default().as_secs()
-                )
+                let may_age =
+                    *self == Self::Listing && !directives.no_cache && !status.is_client_error();
+                let seconds = lifetime.filter(|_| may_age).unwrap_or_default().as_secs();
+                format!("max-age={seconds}, stale-if-error={ENDLESS}")
             }
             _ => return,
         };
@@ -103,10 +93,8 @@ impl ResourceClass {
             (header::CACHE_CONTROL, format!("max-age={ENDLESS}, immutable")),
             (header::ACCEPT_RANGES, "bytes".to_owned()),
         ];
-        fields
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value.try_into().ok()?)))
-            .collect()
+        let valid = |(name, value): (_, String)| Some((name, value.try_into().ok()?));
+        fields.into_iter().filter_map(valid).collect()
     }
 
     /// The digest that [`Self::fields_of`] made these fields of, if it did.
@@ -114,7 +102,7 @@ impl ResourceClass {
         fields::text(headers, header::ETAG)?.trim_matches('"').parse().ok()
     }
 
-    /// A package that the origin last confirmed before then may have been replaced by this index.
+    /// When this version of an index was first fetched. It may replace packages confirmed earlier.
     pub fn first_seen(index: &HeaderMap) -> Option<SystemTime> {
         fields::date(index, FIRST_SEEN)
     }

@@ -12,8 +12,8 @@ use crate::codec::Malformed;
 pub enum Algorithm {
     Sha256,
     Sha512,
-    /// Taken only from an index that has nothing better. It still resists second preimages, which
-    /// is all that stands between a member and a file that someone else published.
+    /// SHA-1 is used only if an index has nothing better. It still resists second preimages, which
+    /// is enough to stop a member from forging a file that someone else published.
     Sha1,
     /// The SHA-1 that git gives a file of this length.
     GitBlob(u64),
@@ -39,12 +39,12 @@ impl Digest {
         Self::new(algorithm, HEXLOWER_PERMISSIVE.decode(hex.as_bytes()).ok()?)
     }
 
-    /// SHA-256 or SHA-512, by its name in either case.
+    /// Reads a SHA-256 or SHA-512 digest. The algorithm's name may be in either case.
     pub fn named(name: &str, hex: &str) -> Option<Self> {
         Self::from_hex(sha2_named(name)?, hex)
     }
 
-    /// The first such hash in a Subresource Integrity list.
+    /// The first SHA-256 or SHA-512 hash in a Subresource Integrity list.
     pub(super) fn from_integrity(list: &str) -> Option<Self> {
         list.split_whitespace().find_map(|entry| {
             let (name, hash) = entry.split_once('-')?;
@@ -52,7 +52,7 @@ impl Digest {
         })
     }
 
-    /// What the content is stored and shared as.
+    /// The key under which the content is stored and shared.
     pub fn key(&self) -> ObjectKey {
         ObjectKey::of(&self.to_string())
     }
@@ -74,7 +74,7 @@ fn sha2_named(name: &str) -> Option<Algorithm> {
     }
 }
 
-/// Keys are made of this, so it must never change.
+/// Object keys are derived from this form, so it must never change.
 impl fmt::Display for Digest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let hex = HEXLOWER.encode(&self.bytes);

@@ -27,11 +27,10 @@ impl<'a> File<'a> {
         is_commit(self.revision)
     }
 
-    /// Its path at the commit that the pointer names, which a push meanwhile cannot change.
+    /// The file's path at the commit that the pointer names, which a later push cannot change.
     pub fn fixed_path(&self, pointer: &HeaderMap) -> String {
-        let revision = fields::text(pointer, COMMIT)
-            .filter(|commit| is_commit(commit))
-            .unwrap_or(self.revision);
+        let commit = fields::text(pointer, COMMIT).filter(|commit| is_commit(commit));
+        let revision = commit.unwrap_or(self.revision);
         format!("{}/resolve/{revision}/{}", self.repository, self.name)
     }
 }
@@ -60,14 +59,8 @@ pub fn pointer(reply: &HeaderMap, is_redirect: bool) -> Option<HeaderMap> {
         (COMMIT, reply.get(COMMIT)),
         ("date", reply.get(header::DATE)),
     ];
-    Some(
-        fields
-            .into_iter()
-            .filter_map(|(name, value)| {
-                Some((header::HeaderName::from_static(name), value?.clone()))
-            })
-            .collect(),
-    )
+    let present = fields.into_iter().filter_map(|(name, value)| Some((name, value?.clone())));
+    Some(present.map(|(name, value)| (header::HeaderName::from_static(name), value)).collect())
 }
 
 /// Large files have a SHA-256, and small ones git's hash.

@@ -38,7 +38,7 @@ pub enum MirrorKind {
 /// What an index says of one file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileLink {
-    /// Perhaps relative to the index.
+    /// The URL may be relative to the index.
     pub url: String,
     pub digest: Option<Digest>,
 }

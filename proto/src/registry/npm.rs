@@ -6,7 +6,7 @@ use super::{Algorithm, Digest, FileLink, Syntax, path, split};
 
 /// A package's document has a `dist` for each version; a version's own has one.
 pub const SYNTAX: Syntax = Syntax::Json(&[&["versions", "*", "dist"], &["dist"]]);
-/// For the abbreviated document, and for the full one.
+/// The `Accept` values for the abbreviated document and for the full one.
 pub const ACCEPTS: [&str; 2] =
     ["application/vnd.npm.install-v1+json, application/json;q=0.8, */*;q=0.1", "application/json"];
 
@@ -34,12 +34,8 @@ pub fn route(url_path: &str) -> Route {
     let segments: Vec<_> = decoded.split('/').collect();
     let (name, rest) =
         segments.split_at(segments.len().min(1 + usize::from(decoded.starts_with('@'))));
-    let is_plain = |text: &&str| {
-        !text.is_empty()
-            && text
-                .bytes()
-                .all(|byte| byte.is_ascii_alphanumeric() || b"@-._~+!*'()".contains(&byte))
-    };
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"@-._~+!*'()".contains(&byte);
+    let is_plain = |text: &&str| !text.is_empty() && text.bytes().all(is_allowed);
     let package = name.join("/");
     match rest {
         _ if package == "-" || !segments.iter().all(is_plain) => Route::Other,
@@ -54,10 +50,8 @@ pub fn find(entry: &[u8], file: &str) -> Option<FileLink> {
     let dist: Value = serde_json::from_slice(entry).ok()?;
     let url = dist["tarball"].as_str().filter(|url| path::decoded(path::file_name(url)) == file)?;
     let digest = dist["integrity"].as_str().and_then(Digest::from_integrity);
-    Some(FileLink {
-        url: url.into(),
-        digest: digest.or_else(|| Digest::from_hex(Algorithm::Sha1, dist["shasum"].as_str()?)),
-    })
+    let digest = digest.or_else(|| Digest::from_hex(Algorithm::Sha1, dist["shasum"].as_str()?));
+    Some(FileLink { url: url.into(), digest })
 }
 
 pub fn relink(entry: &[u8], replace: impl FnOnce(&str) -> Option<String>) -> Option<Vec<u8>> {

@@ -1,6 +1,7 @@
 //! The OCI distribution API, as far as pulling goes.
 
 use http::{HeaderMap, header};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 use super::{Digest, ResourceClass};
@@ -64,16 +65,15 @@ pub fn token_url(reply: &HeaderMap) -> Option<String> {
     for (name, value) in pairs.map(|(name, value)| (name, value.trim_matches('"'))) {
         match name {
             "realm" => realm = realm.or(Some(value)),
-            "service" | "scope" => query.push(format!(
-                "{name}={}",
-                percent_encoding::utf8_percent_encode(value, percent_encoding::NON_ALPHANUMERIC)
-            )),
+            "service" | "scope" => {
+                query.push(format!("{name}={}", utf8_percent_encode(value, NON_ALPHANUMERIC)))
+            }
             _ => {}
         }
     }
-    realm.map(|realm| {
-        format!("{realm}{}{}", if realm.contains('?') { '&' } else { '?' }, query.join("&"))
-    })
+    let realm = realm?;
+    let separator = if realm.contains('?') { '&' } else { '?' };
+    Some(format!("{realm}{separator}{}", query.join("&")))
 }
 
 pub fn token(reply: &[u8]) -> Option<String> {
@@ -83,9 +83,6 @@ pub fn token(reply: &[u8]) -> Option<String> {
 
 /// The part of a URL that one token is good for.
 pub fn repository(url: &str) -> &str {
-    ["/manifests/", "/blobs/", "/tags/", "/referrers/"]
-        .iter()
-        .filter_map(|part| url.rfind(part))
-        .max()
-        .map_or(url, |end| &url[..end])
+    let endpoints = ["/manifests/", "/blobs/", "/tags/", "/referrers/"];
+    endpoints.iter().filter_map(|part| url.rfind(part)).max().map_or(url, |end| &url[..end])
 }

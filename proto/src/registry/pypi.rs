@@ -7,24 +7,20 @@ use serde_json::Value;
 use super::{Digest, FileLink, Syntax, path, split};
 
 const JSON: Syntax = Syntax::Json(&[&["files", "*"]]);
-/// The two forms of `Accept` that go upstream, so that clients with different habits share copies.
+/// Only these two forms of `Accept` go upstream, so that different clients share copies.
 pub const ACCEPTS: [&str; 2] = [
     "application/vnd.pypi.simple.v1+json, application/vnd.pypi.simple.v1+html;q=0.2, text/html;q=0.1",
     "text/html, application/vnd.pypi.simple.v1+html;q=0.5",
 ];
 
 pub fn accept(client: &str) -> &'static str {
+    let weight = |range: &str| {
+        range.split_once("q=").map_or(1.0, |(_, weight)| weight.trim().parse().unwrap_or(0.0))
+    };
     let weight_of = |form: &str| {
-        let ranges = client.split(',').filter(|range| {
-            range.split(';').next().is_some_and(|kind| kind.trim().ends_with(form))
-        });
-        ranges
-            .map(|range| {
-                range
-                    .split_once("q=")
-                    .map_or(1.0, |(_, weight)| weight.trim().parse().unwrap_or(0.0))
-            })
-            .fold(0.0, f32::max)
+        let has_form =
+            |range: &&str| range.split(';').next().is_some_and(|it| it.trim().ends_with(form));
+        client.split(',').filter(has_form).map(weight).fold(0.0, f32::max)
     };
     ACCEPTS[usize::from(weight_of("+json") == 0.0 || weight_of("+json") < weight_of("html"))]
 }
@@ -40,19 +36,13 @@ pub fn find(entry: &[u8], name: &str) -> Option<FileLink> {
         let digest_in = |key| {
             file[key].as_object()?.iter().find_map(|(name, hex)| Digest::named(name, hex.as_str()?))
         };
-        (
-            file["url"].as_str()?.to_owned(),
-            digest_in("hashes"),
-            digest_in("core-metadata").or_else(|| digest_in("dist-info-metadata")),
-        )
+        let metadata = digest_in("core-metadata").or_else(|| digest_in("dist-info-metadata"));
+        (file["url"].as_str()?.to_owned(), digest_in("hashes"), metadata)
     } else {
         let tag = str::from_utf8(entry).ok()?;
-        let metadata = |name| hash_in(&attribute(tag, name)?.1);
-        (
-            attribute(tag, "href")?.1,
-            None,
-            metadata("data-core-metadata").or_else(|| metadata("data-dist-info-metadata")),
-        )
+        let hash_at = |name| hash_in(&attribute(tag, name)?.1);
+        let metadata = hash_at("data-core-metadata").or_else(|| hash_at("data-dist-info-metadata"));
+        (attribute(tag, "href")?.1, None, metadata)
     };
     let (url, fragment) = url.split_once('#').unwrap_or((&url, ""));
     match name.strip_prefix(&path::decoded(path::file_name(url)))? {
@@ -86,16 +76,13 @@ pub fn base(entry: &[u8]) -> Option<String> {
 }
 
 fn hash_in(text: &str) -> Option<Digest> {
-    text.split('&')
-        .filter_map(|pair| pair.split_once('='))
-        .find_map(|(name, hex)| Digest::named(name, hex))
+    let mut pairs = text.split('&').filter_map(|pair| pair.split_once('='));
+    pairs.find_map(|(name, hex)| Digest::named(name, hex))
 }
 
 fn is_element(tag: &str, name: &str) -> bool {
-    tag.trim_start_matches('<')
-        .split_whitespace()
-        .next()
-        .is_some_and(|found| found.eq_ignore_ascii_case(name))
+    let element = tag.trim_start_matches('<').split_whitespace().next();
+    element.is_some_and(|element| element.eq_ignore_ascii_case(name))
 }
 
 /// Where an attribute's value stands in a tag, quotes included, and what it says.
@@ -113,11 +100,8 @@ fn attribute(tag: &str, wanted: &str) -> Option<(Range<usize>, String)> {
                 .next()
                 .map(|value| (value.len(), value))?,
         };
-        if before
-            .split_whitespace()
-            .next_back()
-            .is_some_and(|name| name.eq_ignore_ascii_case(wanted))
-        {
+        let name = before.split_whitespace().next_back();
+        if name.is_some_and(|name| name.eq_ignore_ascii_case(wanted)) {
             let start = tag.len() - after.len();
             return Some((start..start + length, unescaped(value.trim())));
         }

@@ -26,7 +26,7 @@ pub struct EntryTooLong;
 
 pub struct Splitter {
     syntax: Syntax,
-    /// The entry so far, while in one.
+    /// The bytes of the current entry so far; `None` between entries.
     entry: Option<Vec<u8>>,
     quote: Option<u8>,
     previous: u8,
@@ -90,7 +90,7 @@ impl Splitter {
         Ok(())
     }
 
-    /// Gives up what is left of an entry that never ended.
+    /// Emits what is left of an entry that never ended.
     pub fn finish(&mut self, mut take: impl FnMut(Token)) {
         match self.entry.take() {
             Some(line) if self.syntax == Syntax::Lines => take(Token::Entry(&line)),
@@ -129,12 +129,10 @@ impl Splitter {
                 self.keys[self.depth - 1].clone_from(&self.last_string)
             }
             (b'{' | b'[', None) => {
+                let matches =
+                    |(step, key): (&&str, &Vec<u8>)| *step == "*" || step.as_bytes() == key;
                 let fits = |path: &&[&str]| {
-                    path.len() == self.depth
-                        && path
-                            .iter()
-                            .zip(&self.keys)
-                            .all(|(step, key)| *step == "*" || step.as_bytes() == key)
+                    path.len() == self.depth && path.iter().zip(&self.keys).all(matches)
                 };
                 let opens = byte == b'{' && self.entry.is_none() && paths.iter().any(fits);
                 self.keys.get_mut(self.depth).map(Vec::clear);

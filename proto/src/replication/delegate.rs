@@ -26,7 +26,7 @@ pub(super) struct Delegate {
     theta: f64,
     /// Members that have not answered. The next in each of their partitions stands in.
     silent: BTreeSet<u8>,
-    /// By partition, until it is passed on.
+    /// The demand gathered for each partition, until it is passed on.
     demand: BTreeMap<u16, BTreeMap<Name, Wanted>>,
     cases: BTreeMap<Name, Case>,
     /// What this delegate has placed at each member. Others may have placed more.
@@ -53,12 +53,10 @@ impl Delegate {
         })
     }
 
-    /// Of how many partitions this node is the delegate.
+    /// The number of partitions whose delegate this node is.
     pub(super) fn partitions(&self) -> usize {
-        self.topology
-            .parts()
-            .filter(|(_, part)| part.members.len() > 1 && part.members[0] == self.own)
-            .count()
+        let is_own = |members: &[u8]| members.len() > 1 && members[0] == self.own;
+        self.topology.parts().filter(|(_, part)| is_own(&part.members)).count()
     }
 
     fn is_alive(&self, member: u8) -> bool {
@@ -95,17 +93,15 @@ impl Delegate {
         let Some(delegate) = self.delegate_of(part).filter(|&it| part != 0 || it == 0) else {
             return;
         };
-        bundles(wanted)
-            .into_iter()
-            .for_each(|wanted| self.send(now, post, delegate, Letter::Demand { part, wanted }));
+        for wanted in bundles(wanted) {
+            self.send(now, post, delegate, Letter::Demand { part, wanted });
+        }
     }
 
     pub(super) fn take_demand(&mut self, part: u16, all: &[Wanted]) {
         let mut room = MAX_OBJECTS.saturating_sub(self.demand.values().map(BTreeMap::len).sum());
-        for wanted in all
-            .iter()
-            .filter(|it| self.topology.part(part).is_some() && is_sound(&self.topology, it))
-        {
+        let part_exists = self.topology.part(part).is_some();
+        for wanted in all.iter().filter(|it| part_exists && is_sound(&self.topology, it)) {
             let known = self.demand.entry(part).or_default();
             if let Some(known) = known.get_mut(&wanted.name) {
                 known.size = known.size.max(wanted.size);
@@ -125,16 +121,12 @@ impl Delegate {
             part != 0 && self.topology.part(part).is_some_and(|it| it.members.len() <= size)
         };
         for (part, wanted) in Vec::from_iter(self.demand.extract_if(.., is_due)) {
-            self.send_demand(
-                now,
-                post,
-                self.topology.part(part).map_or(0, |it| it.parent),
-                wanted.into_values(),
-            );
+            let parent = self.topology.part(part).map_or(0, |it| it.parent);
+            self.send_demand(now, post, parent, wanted.into_values());
         }
     }
 
-    /// The manager's part.
+    /// Turns the whole mesh's demand into jobs. Only the manager does this.
     pub(super) fn give_out_jobs(&mut self, now: Time, post: &mut Post) {
         let wanted = self.demand.remove(&0).unwrap_or_default().into_values().collect();
         self.pass_jobs_on(now, post, &placing::count_replicas(&self.topology, wanted));
@@ -167,9 +159,9 @@ impl Delegate {
             bundles(jobs).into_iter().for_each(|jobs| self.send(now, post, to, Letter::Jobs(jobs)));
         }
         for (to, orders) in orders {
-            bundles(orders)
-                .into_iter()
-                .for_each(|orders| self.send(now, post, to, Letter::Orders(orders)));
+            for orders in bundles(orders) {
+                self.send(now, post, to, Letter::Orders(orders));
+            }
         }
     }
 
@@ -177,15 +169,11 @@ impl Delegate {
         let mut mail = Mail::default();
         for job in jobs {
             if is_sound(&self.topology, &job.wanted) && self.cases.len() < MAX_OBJECTS {
-                self.cases.entry(job.wanted.name).or_insert_with(|| Case {
-                    job: job.clone(),
-                    sites: Vec::new(),
-                    declined: Vec::new(),
-                });
-                job.parts
-                    .iter()
-                    .take(job.replicas.into())
-                    .for_each(|&part| self.place(&mut mail, job.wanted.name, part));
+                let case = || Case { job: job.clone(), sites: Vec::new(), declined: Vec::new() };
+                self.cases.entry(job.wanted.name).or_insert_with(case);
+                for &part in job.parts.iter().take(job.replicas.into()) {
+                    self.place(&mut mail, job.wanted.name, part);
+                }
             }
         }
         self.post(now, post, mail);
@@ -197,17 +185,12 @@ impl Delegate {
             return;
         }
         let (size, own) = (job.wanted.size, Vec::from_iter(sites.iter().map(|(site, _)| *site)));
-        let has_room = |member| {
-            self.topology
-                .room(member)
-                .saturating_sub(self.placed.get(&member).copied().unwrap_or(0))
-                >= size
-        };
+        let placed = |member| self.placed.get(&member).copied().unwrap_or(0);
+        let has_room = |member| self.topology.room(member).saturating_sub(placed(member)) >= size;
         let is_open =
             |member| has_room(member) && !declined.contains(&member) && self.is_alive(member);
-        let Some(site) = (Placing { topology: &self.topology, job, theta: self.theta })
-            .site(part, &own, is_open)
-        else {
+        let placing = Placing { topology: &self.topology, job, theta: self.theta };
+        let Some(site) = placing.site(part, &own, is_open) else {
             return self.hand_off(mail, job, part);
         };
         mail.orders.entry(site).or_default().push((name, size));
@@ -222,9 +205,8 @@ impl Delegate {
         by: Tag,
         names: impl Iterator<Item = Name>,
     ) {
-        let (Some(member), mut mail) = (self.topology.number_of(by), Mail::default()) else {
-            return;
-        };
+        let Some(member) = self.topology.number_of(by) else { return };
+        let mut mail = Mail::default();
         for name in names {
             let Some(case) = self.cases.get_mut(&name) else { continue };
             let Some(position) = case.sites.iter().position(|(site, _)| *site == member) else {
@@ -237,7 +219,7 @@ impl Delegate {
         self.post(now, post, mail);
     }
 
-    /// Finds another for the work of a member that has not answered.
+    /// Reassigns the work of a member that has not answered.
     pub(super) fn take_undelivered(
         &mut self,
         now: Time,

@@ -12,15 +12,16 @@ const MAX_REPLICAS: usize = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Replica {
     pub name: Name,
-    /// The room that it may take.
+    /// The bytes that the replica may take.
     pub size: u64,
 }
 
 pub(crate) struct Holdings {
     share: f64,
     budget: Budget,
-    /// This round's, and those of the last that have not been renewed yet.
+    /// The replicas of this round.
     ordered: BTreeMap<Name, u64>,
+    /// The replicas of earlier rounds that have not been renewed yet.
     unrenewed: BTreeMap<Name, u64>,
     to_fetch: VecDeque<Replica>,
     pub(super) has_news: bool,
@@ -28,10 +29,9 @@ pub(crate) struct Holdings {
 
 impl Holdings {
     pub(super) fn new(config: &Replicating) -> Self {
-        let budget = Budget::per(config.period, config.budget);
         Self {
             share: config.share,
-            budget,
+            budget: Budget::per(config.period, config.budget),
             ordered: BTreeMap::new(),
             unrenewed: BTreeMap::new(),
             to_fetch: VecDeque::new(),
@@ -40,11 +40,8 @@ impl Holdings {
     }
 
     pub(super) fn room(&self, context: &Context) -> u64 {
-        if context.power == Power::Ample {
-            (context.catalog.capacity() as f64 * self.share) as u64
-        } else {
-            0
-        }
+        let share = if context.power == Power::Ample { self.share } else { 0.0 };
+        (context.catalog.capacity() as f64 * share) as u64
     }
 
     pub(crate) fn begin_round(&mut self) {
@@ -52,7 +49,7 @@ impl Holdings {
         self.to_fetch.clear();
     }
 
-    /// Returns those that there is no room for.
+    /// Accepts orders for replicas, and returns the names of those that there is no room for.
     pub(crate) fn order(&mut self, context: &mut Context, orders: &[(Name, u64)]) -> Vec<Name> {
         let mut left = self.room(context).saturating_sub(self.ordered.values().sum());
         let mut declined = Vec::new();
@@ -69,7 +66,7 @@ impl Holdings {
             self.to_fetch
                 .extend((!context.catalog.has_whole(&name)).then_some(Replica { name, size }));
         }
-        // The old ones stay only while the new leave room for them.
+        // Old replicas stay only while the new ones leave room for them.
         self.unrenewed.retain(|_, size| left.checked_sub(*size).map(|rest| left = rest).is_some());
         self.has_news = !self.to_fetch.is_empty();
         self.tell(context.catalog);
@@ -87,14 +84,12 @@ impl Holdings {
 
     pub(crate) fn next(&mut self, now: Time, catalog: &Catalog) -> Option<Replica> {
         self.to_fetch.retain(|replica| !catalog.has_whole(&replica.name));
-        let affordable = self
-            .to_fetch
-            .iter()
-            .position(|replica| self.budget.try_spend_all(now, replica.size))?;
+        let pay = |replica: &Replica| self.budget.try_spend_all(now, replica.size);
+        let affordable = self.to_fetch.iter().position(pay)?;
         self.to_fetch.remove(affordable)
     }
 
-    /// One that did not come, or is larger than it was said to be, has no claim on the room.
+    /// Cancels a replica that did not arrive, or that is much larger than its order said.
     pub(crate) fn ended(&mut self, catalog: &mut Catalog, replica: &Replica) {
         if !catalog.has_whole(&replica.name)
             || catalog.size_of(&replica.name) > Some(replica.size.saturating_mul(2))

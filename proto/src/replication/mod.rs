@@ -47,7 +47,7 @@ const LAG: Duration = Duration::from_millis(10);
 pub struct Duty {
     pub manager: Option<Tag>,
     pub is_manager: bool,
-    /// Of how many it is the delegate.
+    /// The number of partitions whose delegate this node is.
     pub partitions: usize,
     /// The jobs have yet to be given out.
     pub is_under_way: bool,
@@ -116,7 +116,7 @@ impl Replication {
         if self.next_call.is_some_and(|due| due <= context.now) {
             let own = context.mesh.tag();
             if self.round.as_ref().is_some_and(|round| round.manager == own && !round.is_over) {
-                // Nobody has answered, so these are kept for nobody.
+                // No member has answered the last call, so the old replicas serve nobody.
                 self.holdings.drop_unrenewed(context.catalog);
             }
             let id = context.mesh.random().bytes();
@@ -182,7 +182,7 @@ impl Replication {
         let own = self.round.as_mut().filter(|round| round.id == piece.round);
         match (own.map(|round| round.take_map_piece(context, piece)), &carrier.course) {
             (Some(false), _) => {}
-            // It has come as a repair, so those behind this node have missed it too.
+            // The piece has come as a repair, so the members behind this node have missed it too.
             (Some(true), Course::Path(_)) => {
                 _ = Relay::send(context.mesh, round::REACH, piece.to_record())
             }
@@ -196,10 +196,8 @@ impl Replication {
         sender: Tag,
         MapWanted(id): &MapWanted,
     ) {
-        if let Some(round) = self
-            .round
-            .as_ref()
-            .filter(|round| round.id == *id && self.map_repairs.try_spend(context.now))
+        if let Some(round) = self.round.as_ref().filter(|round| round.id == *id)
+            && self.map_repairs.try_spend(context.now)
         {
             round.send_map(context, sender);
         }

@@ -20,17 +20,17 @@ const TIME_TO_MOVE: Duration = Duration::from_secs(10);
 
 struct Outgoing {
     move_offer: MoveOffer,
-    /// The last of them is the one that counts now.
+    /// The neighbours asked so far. Only the last one's reply counts.
     asked: Vec<Tag>,
-    /// The last was asked only whether it has a copy.
+    /// The last neighbour was asked only whether it has a copy.
     asked_heir: bool,
-    /// It has said that it is fetching.
+    /// The last neighbour has said that it is fetching the copy.
     taken: bool,
     deadline: Time,
 }
 
 pub(crate) struct Moves {
-    /// Bytes a second, given and taken together. With none, only roles move.
+    /// Bytes a second, given and taken together. At 0, only roles move.
     rate: u64,
     budget: Budget,
     outgoing: BTreeMap<Name, Outgoing>,
@@ -54,7 +54,7 @@ impl Moves {
         self.outgoing.len() + self.incoming.len()
     }
 
-    /// This node's terms, as a record; nothing if it takes no gifts.
+    /// This node's terms, as a record; `None` if it accepts no move offers.
     pub(crate) fn advert(&self, context: &Context) -> Option<Vec<u8>> {
         let room = self.takes_moves(context).then(|| context.catalog.room()).flatten();
         room.map(|room| room.to_record())
@@ -68,8 +68,8 @@ impl Moves {
         let size = newcomer.final_size.max(newcomer.size);
         let mut prices = Vec::from_iter(self.prices(context, size).map(|(_, price, _)| price));
         prices.sort_unstable_by(f64::total_cmp);
-        // A low price is soon taken by another giver, and a gift must displace only what is worth
-        // less. Else copies go round for ever.
+        // Another giver soon takes a low price, and a moved copy must displace only what is worth
+        // less. Otherwise copies would circulate for ever.
         let is_move = self.incoming.contains(&context.catalog.name(&newcomer.key));
         let reliable = prices.get(prices.len() / 2).copied().filter(|_| !is_move);
         Outlet { cheapest: prices.first().copied(), reliable }
@@ -99,10 +99,8 @@ impl Moves {
             if move_offer.bid > 0.0 {
                 let (name, deadline) = (move_offer.name, context.now + TIME_TO_REPLY);
                 let (asked, asked_heir) = (Vec::from_iter(heir), heir.is_some());
-                self.outgoing.insert(
-                    name,
-                    Outgoing { move_offer, asked, asked_heir, taken: false, deadline },
-                );
+                let outgoing = Outgoing { move_offer, asked, asked_heir, taken: false, deadline };
+                self.outgoing.insert(name, outgoing);
                 if heir.is_none() {
                     self.ask_next(context, name);
                 }
@@ -115,14 +113,9 @@ impl Moves {
         if std::mem::take(&mut outgoing.asked_heir) {
             outgoing.asked.clear();
         }
-        let next = self.outlet(context, outgoing.move_offer.size, &outgoing.asked).filter(
-            |&(_, price)| {
-                price < f64::from(outgoing.move_offer.bid)
-                    && outgoing.asked.len() < MAX_ASKED
-                    && context.catalog.is_leaving(&name)
-            },
-        );
-        match next {
+        let may_ask = outgoing.asked.len() < MAX_ASKED && context.catalog.is_leaving(&name);
+        let cheapest = self.outlet(context, outgoing.move_offer.size, &outgoing.asked);
+        match cheapest.filter(|&(_, price)| may_ask && price < f64::from(outgoing.move_offer.bid)) {
             Some((neighbour, _)) => {
                 send(context, neighbour, &outgoing.move_offer);
                 outgoing.asked.push(neighbour);
@@ -176,10 +169,8 @@ impl Moves {
             return;
         }
         let name = move_offer.name;
-        if !self.takes_moves(context)
-            || self.incoming.len() >= MAX_INCOMING
-            || self.incoming.contains(&name)
-        {
+        let is_busy = self.incoming.len() >= MAX_INCOMING || self.incoming.contains(&name);
+        if is_busy || !self.takes_moves(context) {
             move_offer.bid = 0.0;
         }
         match context.catalog.consider(&move_offer) {
@@ -207,7 +198,7 @@ impl Moves {
         }
     }
 
-    /// The giver's idea of this node's room may be a beacon old, so it gets a new one.
+    /// Replies with a fresh advert, since the giver's copy of it may be a beacon old.
     fn reply(&self, context: &mut Context, giver: Tag, reply: MoveReply) {
         let records = [self.advert(context).unwrap_or_default(), reply.to_record()].concat();
         context.mesh.send_to(giver, &records);

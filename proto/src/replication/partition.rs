@@ -19,13 +19,11 @@ fn cut(members: &[u8], links: &[Edge], count: usize) -> Vec<Vec<u8>> {
         let group = groups.as_ref().map_or(position, |groups| groups[position] as usize);
         parts[group % count].push(member);
     }
-    // Of a small graph, METIS may leave a part empty.
+    // METIS may leave a part of a small graph empty.
     while let Some(empty) = parts.iter().position(Vec::is_empty)
-        && let Some(member) = parts
-            .iter_mut()
-            .max_by_key(|part| part.len())
-            .filter(|it| it.len() > 1)
-            .and_then(Vec::pop)
+        && let Some(largest) = parts.iter_mut().max_by_key(|part| part.len())
+        && largest.len() > 1
+        && let Some(member) = largest.pop()
     {
         parts[empty].push(member);
     }
@@ -35,36 +33,29 @@ fn cut(members: &[u8], links: &[Edge], count: usize) -> Vec<Vec<u8>> {
 fn by_metis(members: &[u8], links: &[Edge], count: usize) -> Option<Vec<metis::Idx>> {
     let (mut starts, mut ends, mut weights) = (vec![0], Vec::new(), Vec::new());
     for &member in members {
-        let others = links
-            .iter()
-            .flat_map(|&(a, b, cost)| [(a, b, cost), (b, a, cost)])
-            .filter(|link| link.0 == member);
-        for (end, cost) in others
-            .filter_map(|(_, to, cost)| Some((members.iter().position(|&it| it == to)?, cost)))
-        {
+        let directed = links.iter().flat_map(|&(a, b, cost)| [(a, b, cost), (b, a, cost)]);
+        for (_, to, cost) in directed.filter(|link| link.0 == member) {
+            let Some(end) = members.iter().position(|&it| it == to) else { continue };
             ends.push(end as metis::Idx);
             weights.push(256 / metis::Idx::from(cost.max(1)));
         }
         starts.push(ends.len() as metis::Idx);
     }
-    let (mut groups, _alone) = (vec![0; members.len()], METIS.lock().ok()?);
-    let graph = metis::Graph::new(1, count as metis::Idx, &starts, &ends)
-        .ok()
-        .filter(|_| !ends.is_empty())?;
-    graph
-        .set_adjwgt(&weights)
-        .set_option(metis::option::Seed(1))
-        .part_recursive(&mut groups)
-        .ok()?;
+    if ends.is_empty() {
+        return None;
+    }
+    let (mut groups, _guard) = (vec![0; members.len()], METIS.lock().ok()?);
+    let graph = metis::Graph::new(1, count as metis::Idx, &starts, &ends).ok()?;
+    let graph = graph.set_adjwgt(&weights).set_option(metis::option::Seed(1));
+    graph.part_recursive(&mut groups).ok()?;
     Some(groups)
 }
 
 /// The flat scheme cuts for these numbers of replicas, since all from 1 up would not fit a map.
 fn levels(members: usize) -> impl Iterator<Item = usize> {
-    std::iter::successors(Some(2), move |&count| {
-        (count < members).then(|| (count + count.div_ceil(3)).min(members))
-    })
-    .filter(move |&it| it <= members)
+    let next =
+        move |&count: &usize| (count < members).then(|| (count + count.div_ceil(3)).min(members));
+    std::iter::successors(Some(2), next).filter(move |&count| count <= members)
 }
 
 /// Member 0 is the manager, and the delegate of the whole. Each link is listed once.
@@ -90,11 +81,8 @@ pub(super) fn partition(scheme: ReplicationScheme, members: usize, links: &[Edge
         while let Some(part) = parts.get(next) {
             let halves =
                 if part.members.len() > 1 { cut(&part.members, links, 2) } else { Vec::new() };
-            parts.extend(halves.into_iter().map(|members| Part {
-                members,
-                parent: next as u16,
-                level: 0,
-            }));
+            let parent = next as u16;
+            parts.extend(halves.into_iter().map(|members| Part { members, parent, level: 0 }));
             next += 1;
         }
     }

@@ -3,16 +3,12 @@
 use super::Topology;
 use crate::wire::{Job, Wanted};
 
-/// In quarters. One request is no reason for a replica.
+/// Demand counts in quarters of a request. One request is no reason for a replica.
 const LEAST_DEMAND: f64 = 8.0;
 
 fn demand(wanted: &Wanted, among: impl Fn(u8) -> bool) -> f64 {
-    wanted
-        .by
-        .iter()
-        .filter(|(member, _)| among(*member))
-        .map(|&(_, requests)| f64::from(requests))
-        .sum()
+    let included = wanted.by.iter().filter(|(member, _)| among(*member));
+    included.map(|&(_, requests)| f64::from(requests)).sum()
 }
 
 /// Eq. 4.2: an object's share of the room is its share of the requests. It gets no more replicas
@@ -92,12 +88,8 @@ impl Placing<'_> {
         }
         let cost = |site: &u8| -> u64 {
             let nearest = |member| {
-                sites
-                    .iter()
-                    .chain([site])
-                    .map(|&site| topology.cost(member, site))
-                    .min()
-                    .unwrap_or(0)
+                let costs = sites.iter().chain([site]).map(|&site| topology.cost(member, site));
+                costs.min().unwrap_or(0)
             };
             let inside = job.wanted.by.iter().filter(|(member, _)| members.contains(member));
             inside.map(|&(member, requests)| u64::from(requests) * u64::from(nearest(member))).sum()

@@ -10,7 +10,7 @@ use crate::mesh::Relay;
 use crate::wire::{Carrier, Course, Letter, Parcel, RecordBody, RoundId};
 use crate::{Tag, Time, codec};
 
-/// What fits beside the longest trail and path.
+/// The bytes that fit in a datagram beside the longest trail and path.
 pub(super) const MAX_LETTER: usize = 960;
 const TRIES: u8 = 4;
 const MAX_UNDER_WAY: usize = 2048;
@@ -23,6 +23,7 @@ struct Sent {
     due: Time,
 }
 
+#[derive(Default)]
 pub(super) struct Post {
     round: RoundId,
     time_limit: Duration,
@@ -48,16 +49,10 @@ pub(super) fn bundles<T: Serialize>(items: impl IntoIterator<Item = T>) -> Vec<V
 
 impl Post {
     pub(super) fn new(round: RoundId, time_limit: Duration) -> Self {
-        Self {
-            round,
-            time_limit,
-            numbered: 0,
-            under_way: BTreeMap::new(),
-            received: BTreeSet::new(),
-        }
+        Self { round, time_limit, ..Self::default() }
     }
 
-    /// With no route, it is for this node itself.
+    /// An empty route addresses this node itself.
     pub(super) fn send(&mut self, now: Time, route: Vec<Tag>, letter: Letter) {
         if self.under_way.len() < MAX_UNDER_WAY {
             self.numbered = self.numbered.wrapping_add(1);
@@ -84,7 +79,7 @@ impl Post {
         self.under_way.values().map(|sent| sent.due).min()
     }
 
-    /// Returns its letter, the first time that it comes.
+    /// Acknowledges a parcel, and returns its letter the first time that it comes.
     pub(super) fn take<'a>(
         &mut self,
         context: &mut Context,

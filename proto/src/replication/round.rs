@@ -15,9 +15,9 @@ use crate::wire::{
 };
 use crate::{MAX_HOPS, Replicating, Tag, Time, codec};
 
-/// Any two members can then reach each other through the manager.
+/// With half the hops, any two members can reach each other through the manager.
 pub(super) const REACH: Course = Course::Flood { hops: MAX_HOPS / 2, insist: true };
-/// Until then a better manager's call replaces this one.
+/// Until this beat, a better manager's call replaces the round.
 pub(super) const ELECTION_ENDS: u32 = 3;
 const MAP_IS_MADE: u32 = 7;
 const MAP_IS_MISSED: u32 = 8;
@@ -32,7 +32,7 @@ const MAX_LINKS: usize = 8;
 const MAX_PIECES: u8 = 32;
 
 /// What a member tells the manager: its room, and its links.
-type DemandTally = (u64, Vec<(Tag, u8)>);
+type LinkReport = (u64, Vec<(Tag, u8)>);
 
 pub(super) struct Round {
     pub id: RoundId,
@@ -43,11 +43,11 @@ pub(super) struct Round {
     pub delegate: Option<Delegate>,
     config: Replicating,
     beat: Duration,
-    /// The next beat at which something may be to do.
+    /// The next beat at which there may be work to do.
     next_beat: u32,
     to_manager: Vec<Tag>,
     post: Post,
-    accounts: BTreeMap<Tag, DemandTally>,
+    accounts: BTreeMap<Tag, LinkReport>,
     pieces: BTreeMap<u8, MapPiece>,
     has_reported: bool,
 }
@@ -82,11 +82,8 @@ impl Round {
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Time> {
-        (self.next_beat <= ENDS)
-            .then(|| self.at(self.next_beat))
-            .into_iter()
-            .chain(self.post.poll_timeout())
-            .min()
+        let beat = (self.next_beat <= ENDS).then(|| self.at(self.next_beat));
+        beat.into_iter().chain(self.post.poll_timeout()).min()
     }
 
     pub(super) fn handle_timeout(
@@ -115,7 +112,7 @@ impl Round {
     fn keep_time(&mut self, context: &mut Context, holdings: &mut Holdings, beat: u32) {
         let (now, is_manager) = (context.now, self.to_manager.is_empty());
         match (beat, &mut self.delegate) {
-            // Those whom one flood misses would hold a round of their own.
+            // The call is repeated, since members that miss it would hold a round of their own.
             (..ELECTION_ENDS, _) if is_manager => self.call(context),
             (ELECTION_ENDS, _) => self.send_links(context, holdings.room(context)),
             (MAP_IS_MADE, _) if is_manager => self.make_map(context),
@@ -160,10 +157,8 @@ impl Round {
             |tag: Tag| accounts.iter().position(|(member, _)| *member == tag).map(|it| it as u8);
         let mut costs = BTreeMap::new();
         for ((_, (_, links)), from) in accounts.iter().zip(0..=u8::MAX) {
-            for (to, cost) in links
-                .iter()
-                .filter_map(|&(tag, cost)| Some((number_of(tag).filter(|&to| to != from)?, cost)))
-            {
+            for &(tag, cost) in links {
+                let Some(to) = number_of(tag).filter(|&to| to != from) else { continue };
                 let known = costs.entry((from.min(to), from.max(to))).or_insert(cost);
                 *known = cost.max(*known);
             }
@@ -175,11 +170,8 @@ impl Round {
             return;
         }
 
-        let bytes = codec::encode(&Map {
-            parts: partition(self.config.scheme, members.len(), &links),
-            members,
-            links,
-        });
+        let parts = partition(self.config.scheme, members.len(), &links);
+        let bytes = codec::encode(&Map { parts, members, links });
         let count = bytes.len().div_ceil(MAX_LETTER) as u8;
         for (bytes, number) in bytes.chunks(MAX_LETTER).zip(0..) {
             let piece = MapPiece { round: self.id, number, count, bytes: bytes.into() };
@@ -188,7 +180,7 @@ impl Round {
         }
     }
 
-    /// Returns whether it is new here.
+    /// Returns whether the piece is new to this node.
     pub(super) fn take_map_piece(&mut self, context: &Context, piece: &MapPiece) -> bool {
         if piece.round != self.id
             || piece.number >= piece.count.min(MAX_PIECES)
@@ -201,9 +193,8 @@ impl Round {
             let bytes =
                 Vec::from_iter(self.pieces.values().flat_map(|piece| piece.bytes.iter().copied()));
             let topology = codec::decode(&bytes).ok().and_then(Topology::new);
-            self.delegate = topology.and_then(|topology| {
-                Delegate::new(topology, context.mesh.tag(), self.config.theta)
-            });
+            let (own, theta) = (context.mesh.tag(), self.config.theta);
+            self.delegate = topology.and_then(|topology| Delegate::new(topology, own, theta));
         }
         true
     }
@@ -221,15 +212,13 @@ impl Round {
         carrier: &Carrier,
         parcel: &Parcel,
     ) {
-        // With no map, this node had better be thought dead than leave work undone.
+        // A node with no map sends no receipt, so that the sender gives the work to another.
         let needs_map = matches!(parcel.letter, Some(Letter::Demand { .. } | Letter::Jobs(_)));
         if parcel.round != self.id || (needs_map && self.delegate.is_none()) {
             return;
         }
-        let (now, Some((sender, letter))) = (context.now, self.post.take(context, carrier, parcel))
-        else {
-            return;
-        };
+        let Some((sender, letter)) = self.post.take(context, carrier, parcel) else { return };
+        let now = context.now;
         match (letter, &mut self.delegate) {
             (Letter::Links { room, links }, _) if self.accounts.len() < MAX_MEMBERS => {
                 self.accounts

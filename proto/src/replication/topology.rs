@@ -31,13 +31,12 @@ impl Topology {
             return None;
         }
         let mut ways = vec![vec![(FAR, 0); count]; count];
-        for (from, to, cost) in
-            map.links.iter().flat_map(|&(a, b, cost)| [(a, b, cost), (b, a, cost)])
-        {
-            ways[usize::from(from)][usize::from(to)] = (cost.max(1).into(), to);
+        for &(a, b, cost) in &map.links {
+            ways[usize::from(a)][usize::from(b)] = (cost.max(1).into(), b);
+            ways[usize::from(b)][usize::from(a)] = (cost.max(1).into(), a);
         }
         (0..count).for_each(|member| ways[member][member] = (0, member as u8));
-        // Floyd and Warshall.
+        // The Floyd-Warshall algorithm finds the cheapest ways.
         for via in 0..count {
             let onward = ways[via].clone();
             for row in &mut ways {
@@ -76,9 +75,8 @@ impl Topology {
         let hops = std::iter::successors(Some(from), |&at| {
             (at != to).then(|| self.ways[usize::from(at)][usize::from(to)].1)
         });
-        let route = Vec::from_iter(
-            hops.skip(1).take(MAX_HOPS.into()).map(|at| self.map.members[usize::from(at)].0),
-        );
+        let tag_of = |at: u8| self.map.members[usize::from(at)].0;
+        let route = Vec::from_iter(hops.skip(1).take(MAX_HOPS.into()).map(tag_of));
         (self.cost(from, to) < FAR && route.len() < usize::from(MAX_HOPS)).then_some(route)
     }
 
@@ -90,11 +88,10 @@ impl Topology {
         (0..=u16::MAX).zip(&self.map.parts)
     }
 
-    /// The smallest partition in which a member has company.
+    /// The smallest partition that a member shares with others.
     pub(super) fn home_of(&self, member: u8) -> u16 {
-        let shared = self
-            .parts()
-            .filter(|(_, part)| part.members.len() > 1 && part.members.contains(&member));
+        let is_shared = |part: &Part| part.members.len() > 1 && part.members.contains(&member);
+        let shared = self.parts().filter(|(_, part)| is_shared(part));
         shared.min_by_key(|(_, part)| part.members.len()).map_or(0, |(number, _)| number)
     }
 
@@ -107,10 +104,8 @@ impl Topology {
         }
         let level =
             self.parts().map(|(_, part)| part.level).filter(|&level| level <= replicas).max();
-        self.parts()
-            .filter(|(_, part)| Some(part.level) == level)
-            .map(|(number, _)| number)
-            .collect()
+        let at_level = self.parts().filter(|(_, part)| Some(part.level) == level);
+        at_level.map(|(number, _)| number).collect()
     }
 
     /// Algorithm 2, but no half gets more replicas than it has members.
@@ -121,9 +116,8 @@ impl Topology {
             (0, _) => {}
             (1, _) | (_, None) => found.push(from),
             (_, Some(((left, first), (right, second)))) => {
-                let to_left = (replicas / 2)
-                    .max(replicas.saturating_sub(second.members.len()))
-                    .min(first.members.len());
+                let least = replicas.saturating_sub(second.members.len());
+                let to_left = (replicas / 2).max(least).min(first.members.len());
                 self.descend(left, to_left, found);
                 self.descend(right, replicas - to_left, found);
             }

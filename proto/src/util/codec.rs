@@ -19,10 +19,8 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 /// Bytes after the value are ignored, so a later version can append fields.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     let config = bincode::config::standard().with_limit::<DECODE_LIMIT>();
-    match bincode::serde::decode_from_slice(bytes, config) {
-        Ok((value, _)) => Ok(value),
-        Err(_) => Err(Malformed),
-    }
+    let (value, _) = bincode::serde::decode_from_slice(bytes, config).map_err(|_| Malformed)?;
+    Ok(value)
 }
 
 /// The first `N` bytes of a hash or key.

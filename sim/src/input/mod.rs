@@ -53,10 +53,10 @@ pub(crate) struct Request {
 
 #[derive(Default)]
 pub(crate) struct Trace {
-    /// In the order of their times.
+    /// The requests, in the order of their times.
     pub requests: Vec<Request>,
     pub clients: Names,
-    /// Of each object: the largest that any request for it had.
+    /// Each object's size: the largest that any request for it had.
     pub sizes: Vec<u64>,
     /// The bytes of a log's tunnels, uploads and errors, which are not among the requests.
     pub uncacheable: u64,
@@ -74,13 +74,10 @@ impl Trace {
         if access_log::is_one(text) {
             access_log::read(text, &mut trace)?;
         } else {
-            table::read(
-                text,
-                ["time_s", "client", "object", "bytes"],
-                |[time, client, object, bytes]| {
-                    trace.add(seconds(time)?, client, object, size(bytes)?)
-                },
-            )?;
+            let columns = ["time_s", "client", "object", "bytes"];
+            table::read(text, columns, |[time, client, object, bytes]| {
+                trace.add(seconds(time)?, client, object, size(bytes)?)
+            })?;
         }
         trace.requests.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
         Ok(trace)
@@ -119,7 +116,7 @@ pub(crate) struct Meeting {
     pub begins: bool,
 }
 
-/// In the order of their times.
+/// Reads meetings, in the order of their times.
 pub(crate) fn contacts(path: &Path, nodes: &mut Names) -> Result<Vec<Meeting>, Error> {
     parse(path, |text| meetings(text, nodes))
 }

@@ -11,7 +11,7 @@ use crate::workload::Profile;
 const UNIT: f64 = 1e-15;
 const SOURCE: usize = 0;
 const SINK: usize = 1;
-/// Stands between each node and the objects that it never asks for.
+/// The hub stands between each node and the objects that it never asks for.
 const HUB: usize = 2;
 const FIRST_NODE: usize = 3;
 
@@ -55,7 +55,7 @@ struct Arc {
     gain: i64,
 }
 
-/// Each arc stands beside its reverse, so the number of the one is that of the other with the last bit flipped.
+/// Each arc is stored beside its reverse, so their indices differ only in the last bit.
 struct Network {
     arcs: Vec<Arc>,
     from: Vec<Vec<usize>>,

@@ -8,9 +8,9 @@ use coopcache_proto::policy::SplitModel;
 /// Who pays, which decides what a selfish member is after.
 #[derive(Clone, Copy)]
 pub(crate) enum Payer {
-    /// It wants rebates.
+    /// A sponsor pays, so a selfish member wants rebates.
     Sponsor,
-    /// It wants a low cost.
+    /// Readers pay, so a selfish member wants a low cost.
     Reader,
 }
 
@@ -25,7 +25,7 @@ pub(crate) struct Lot {
 pub(crate) struct Society<'a> {
     split: SplitModel<'a>,
     beta: f64,
-    /// What the honest use.
+    /// The λ that honest members use.
     pub lambda: f64,
 }
 

@@ -31,14 +31,8 @@ pub(super) fn run(notes: &mut Notebook) {
     let field = |walk| Air::on_field(Field::new(NODES, SIDE, walk, seed), 0.0);
     let measure = |(setup, hops, walk): (Setup, u8, Option<Walk>)| {
         let pause = Duration::from_millis(if walk.is_some() { 200 } else { 0 });
-        let trial = Trial {
-            profile: &profile,
-            prior: Profile::tags,
-            warm_up: 8000,
-            counted: 4000,
-            pause,
-            seed,
-        };
+        let prior = Profile::tags;
+        let trial = Trial { profile: &profile, prior, warm_up: 8000, counted: 4000, pause, seed };
         let setup = setup.with(|config| config.max_hops = hops);
         let shares = trial.run(field(walk), |_| setup.clone()).1.shares();
         Availability { alone: shares.local, together: shares.local + shares.peer }
@@ -46,26 +40,20 @@ pub(super) fn run(notes: &mut Notebook) {
     let (split, coop) =
         (|lambda| Setup::split(CAPACITY, lambda), || Setup::of(Baseline::Coop, CAPACITY));
     let far = each(LAMBDAS.map(|lambda| (split(lambda), FAR, None)), measure);
-    let [near, near_half, coop_near, coop_far, walking, coop_walking] = each(
-        [
-            (split(0.0), 1, None),
-            (split(0.5), 1, None),
-            (coop(), 1, None),
-            (coop(), FAR, None),
-            (split(0.0), FAR, Some(WALK)),
-            (coop(), FAR, Some(WALK)),
-        ],
-        measure,
-    );
+    let others = [
+        (split(0.0), 1, None),
+        (split(0.5), 1, None),
+        (coop(), 1, None),
+        (coop(), FAR, None),
+        (split(0.0), FAR, Some(WALK)),
+        (coop(), FAR, Some(WALK)),
+    ];
+    let [near, near_half, coop_near, coop_far, walking, coop_walking] = each(others, measure);
 
     let [none, _, half, _, all] = far;
     let best = |caches: f64| model::traffic(&shares).share_of_best(caches * CAPACITY as f64);
-    notes.figure(
-        "At λ = 1, a node alone has the best objects that one cache holds",
-        best(1.0),
-        all.alone,
-        0.05,
-    );
+    let claim = "At λ = 1, a node alone has the best objects that one cache holds";
+    notes.figure(claim, best(1.0), all.alone, 0.05);
     let claim = "At λ = 0, a partition has the best objects that all its caches hold";
     notes.figure(claim, best(field(None).mean_reach(FAR)), none.together, 0.05);
     let by_lambda = [("λ = 0", none), ("λ = 0.5", half), ("λ = 1", all)];
@@ -74,20 +62,16 @@ pub(super) fn run(notes: &mut Notebook) {
     let mut falling = by_lambda.map(|(name, it)| (name, it.together));
     falling.reverse();
     notes.order("What the partition has falls with λ", &falling);
-    notes.order(
-        "It rises with the hops searched",
-        &[("1 hop", near.together), ("6 hops", none.together)],
-    );
+    let by_hops = [("1 hop", near.together), ("6 hops", none.together)];
+    notes.order("It rises with the hops searched", &by_hops);
     notes.claim(
         "At λ = 0.5, what a node has alone does not depend on the hops",
         "equal at 1 and 6 hops (within 10%)",
         super::listed([near_half.alone, half.alone]),
         (near_half.alone / half.alone - 1.0).abs() <= 0.1,
     );
-    notes.order(
-        "Under COOP it falls with the hops",
-        &[("6 hops", coop_far.alone), ("1 hop", coop_near.alone)],
-    );
+    let by_hops = [("6 hops", coop_far.alone), ("1 hop", coop_near.alone)];
+    notes.order("Under COOP it falls with the hops", &by_hops);
     let better = far
         .iter()
         .zip(LAMBDAS)
@@ -98,12 +82,8 @@ pub(super) fn run(notes: &mut Notebook) {
     } else {
         format!("λ = {}", super::listed(better.clone()))
     };
-    notes.claim(
-        "Some split beats COOP on both counts at once",
-        "there is one",
-        measured,
-        !better.is_empty(),
-    );
+    let claim = "Some split beats COOP on both counts at once";
+    notes.claim(claim, "there is one", measured, !better.is_empty());
     notes.order(
         "What the partition has when nodes walk",
         &[
@@ -114,14 +94,9 @@ pub(super) fn run(notes: &mut Notebook) {
     );
     let points =
         |runs: &[Availability]| Vec::from_iter(runs.iter().map(|it| (it.alone, it.together)));
-    let chart = Chart::new(
-        "availability",
-        "Without an uplink",
-        ["had by a node alone", "had in its partition"],
-    );
-    notes.charts.push(
-        chart
-            .line("split, λ from 0 to 1", points(&far))
-            .line("COOP, 6 hops and 1", points(&[coop_far, coop_near])),
-    );
+    let axes = ["had by a node alone", "had in its partition"];
+    let chart = Chart::new("availability", "Without an uplink", axes)
+        .line("split, λ from 0 to 1", points(&far))
+        .line("COOP, 6 hops and 1", points(&[coop_far, coop_near]));
+    notes.charts.push(chart);
 }

@@ -92,9 +92,8 @@ fn compare(notes: &mut Notebook, name: &str, trial: Trial, costs: [(f64, f64); 3
     let add = |chart: Chart, (label, it): (&str, Shares)| {
         chart.line(label, BETAS.map(|beta| (beta, it.cost(beta))))
     };
-    notes
-        .charts
-        .push([("LRU", lru), ("LFU", lfu), ("random", random)].into_iter().fold(chart, add));
+    let baselines = [("LRU", lru), ("LFU", lfu), ("random", random)];
+    notes.charts.push(baselines.into_iter().fold(chart, add));
 }
 
 /// Nodes that differ in how much they ask for, each with tastes of its own beside the common ones.

@@ -20,7 +20,7 @@ use crate::{Error, Report, progress, replay};
 
 const BETA: f64 = 0.1;
 
-/// Costs, but for the last.
+/// A policy's cost on each kind of network, and its energy for a request.
 #[derive(Serialize)]
 struct Row {
     policy: PolicyName,

@@ -31,7 +31,7 @@ pub(super) struct Society {
 }
 
 impl Society {
-    /// Four communities of ten. Two of one meet every 20 minutes, and two strangers every 10 hours.
+    /// Four communities of ten. A pair meets every 20 minutes within one, and else every 10 hours.
     pub(super) fn planted(seed: u64) -> Self {
         let (mut random, mut meetings) = (fastrand::Rng::with_seed(seed), Vec::new());
         for nodes in (0..40).flat_map(|b| (0..b).map(move |a| (a, b))) {
@@ -40,13 +40,8 @@ impl Society {
                 Some(last + random_gap(mean, &mut random).as_secs_f64())
             });
             for start in starts.skip(1).take_while(|&start| start < SECONDS + 3600.0) {
-                meetings.extend(
-                    [(start, true), (start + 10.0, false)].map(|(seconds, begins)| Meeting {
-                        seconds,
-                        nodes,
-                        begins,
-                    }),
-                );
+                meetings.push(Meeting { seconds: start, nodes, begins: true });
+                meetings.push(Meeting { seconds: start + 10.0, nodes, begins: false });
             }
         }
         meetings.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
@@ -58,10 +53,9 @@ impl Society {
         let first = meetings.first().map_or(0.0, |meeting| meeting.seconds);
         meetings.retain(|meeting| meeting.seconds - first < SECONDS);
         let mut counts = HashMap::<usize, u32>::new();
-        meetings
-            .iter()
-            .flat_map(|it| [it.nodes.0, it.nodes.1])
-            .for_each(|node| *counts.entry(node).or_default() += 1);
+        for node in meetings.iter().flat_map(|it| [it.nodes.0, it.nodes.1]) {
+            *counts.entry(node).or_default() += 1;
+        }
         let mut busiest = Vec::from_iter(counts.keys().copied());
         busiest.sort_by_key(|node| (std::cmp::Reverse(counts[node]), *node));
         let numbers: HashMap<_, _> = busiest.into_iter().zip(0..100).collect();
@@ -69,13 +63,11 @@ impl Society {
             let nodes = (*numbers.get(&it.nodes.0)?, *numbers.get(&it.nodes.1)?);
             Some(Meeting { seconds: it.seconds - first, nodes, ..it })
         };
-        Self {
-            nodes: numbers.len(),
-            meetings: meetings.into_iter().filter_map(among_them).collect(),
-        }
+        let meetings = meetings.into_iter().filter_map(among_them).collect();
+        Self { nodes: numbers.len(), meetings }
     }
 
-    /// Over the second half of the time.
+    /// Measures the cost over the second half of the time.
     pub(super) fn cost(&self, setup: Setup, minutes: u64, seed: u64) -> f64 {
         let (delay, count) = (Duration::from_mins(minutes), self.nodes * REQUESTS_PER_NODE);
         let profile = Profile::uniform(self.nodes, &workload::zipf(OBJECTS, 0.8));
@@ -92,12 +84,8 @@ impl Society {
         };
         let asks = profile.deal(count, &mut fastrand::Rng::with_seed(seed)).into_iter().enumerate();
         progress::expect(count);
-        replay::run(
-            scenario,
-            profile.tags(),
-            asks.map(|(at, ask)| (at as f64 * SECONDS / count as f64, ask)),
-        )
-        .cost
+        let timed = asks.map(|(at, ask)| (at as f64 * SECONDS / count as f64, ask));
+        replay::run(scenario, profile.tags(), timed).cost
     }
 }
 
@@ -105,11 +93,8 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
     compare(notes, "planted communities", &Society::planted(notes.seed));
     let trace = notes.data.join("contacts-sfhh09.csv.gz");
     if trace.exists() {
-        compare(
-            notes,
-            "a conference's contacts",
-            &Society::recorded(input::contacts(&trace, &mut Names::default())?),
-        );
+        let meetings = input::contacts(&trace, &mut Names::default())?;
+        compare(notes, "a conference's contacts", &Society::recorded(meetings));
     }
     Ok(())
 }
@@ -131,10 +116,8 @@ fn compare(notes: &mut Notebook, name: &str, society: &Society) {
         format!("On {name}, at a delay of 2 min three areas are as good as the best single split");
     notes.claim(&claim, "equal (within 2%)", listed([short.0, short.1]), short.0 <= 1.02 * short.1);
     for (minutes, (areas, split)) in MINUTES.into_iter().zip(costs).skip(1) {
-        notes.order(
-            &format!("On {name}, at {minutes} min they cost less"),
-            &[("three areas", areas), ("the best single split", split)],
-        );
+        let claim = format!("On {name}, at {minutes} min they cost less");
+        notes.order(&claim, &[("three areas", areas), ("the best single split", split)]);
     }
     let others = [finders::greedy as Finder, finders::alike];
     let [greedy, alike] =
@@ -142,25 +125,16 @@ fn compare(notes: &mut Notebook, name: &str, society: &Society) {
     let claim = format!(
         "On {name}, fastcommunity and fastfold, which the daemon uses, cost about the same"
     );
-    notes.claim(
-        &claim,
-        "equal (within 2%)",
-        listed([greedy, long.0]),
-        (greedy / long.0 - 1.0).abs() <= 0.02,
-    );
-    notes.order(
-        &format!("On {name}, clique costs less than both"),
-        &[("clique", alike), ("the better of them", greedy.min(long.0))],
-    );
+    let holds = (greedy / long.0 - 1.0).abs() <= 0.02;
+    notes.claim(&claim, "equal (within 2%)", listed([greedy, long.0]), holds);
+    let claim = format!("On {name}, clique costs less than both");
+    notes.order(&claim, &[("clique", alike), ("the better of them", greedy.min(long.0))]);
     let line = |part: fn((f64, f64)) -> f64| {
         MINUTES.into_iter().zip(costs).map(move |(minutes, it)| (minutes as f64, part(it)))
     };
-    let chart = Chart::new(
-        &format!("community-{}", society.nodes),
-        name,
-        ["tolerable delay in minutes", "cost"],
-    );
-    notes.charts.push(
-        chart.line("three areas", line(|it| it.0)).line("the best single split", line(|it| it.1)),
-    );
+    let axes = ["tolerable delay in minutes", "cost"];
+    let chart = Chart::new(&format!("community-{}", society.nodes), name, axes)
+        .line("three areas", line(|it| it.0))
+        .line("the best single split", line(|it| it.1));
+    notes.charts.push(chart);
 }

@@ -9,8 +9,8 @@ use super::lab::{Trial, each};
 use super::{Notebook, rounded};
 use crate::baselines::Setup;
 use crate::plot::Chart;
-use crate::workload::{self, Profile};
-use crate::world::{Air, Origin, Prior, Tally, World};
+use crate::workload::Profile;
+use crate::world::{Air, Origin, Tally, World};
 
 const NODES: usize = 8;
 const OBJECTS: usize = 10_000;
@@ -20,35 +20,23 @@ const THRESHOLDS: [f64; 5] = [0.0, 1e-3, 1e-2, 1e-1, 1.0];
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Setting {
     Alone,
-    /// Each hears what the others download.
+    /// Each node hears what the others download.
     OneDownlink,
     Mesh,
 }
 
 pub(super) fn measure(setup: &Setup, setting: Setting, seed: u64) -> Tally {
-    let profile = Profile::uniform(NODES, &workload::zipf(OBJECTS, 0.9))
-        .with_sizes(&workload::web_sizes(OBJECTS, seed));
+    let profile = Profile::web(NODES, OBJECTS, 0.9, seed);
     let air =
         if setting == Setting::Mesh { Air::full(NODES, 0.0) } else { Air::silent(NODES, 0.0) };
     let (mut world, mut random) =
         (World::new(air, seed, |_| setup.clone()), fastrand::Rng::with_seed(seed));
     // The origin calls an object fresh for half its usual time between changes.
-    let gaps = (0..OBJECTS)
-        .map(|_| Duration::from_secs(100 << random.u32(..10)))
-        .map(|gap| (gap, gap / 2));
-    world.origin = Origin::changing(gaps, seed);
+    let gaps = (0..OBJECTS).map(|_| Duration::from_secs(100 << random.u32(..10)));
+    world.origin = Origin::changing(gaps.map(|gap| (gap, gap / 2)), seed);
     world.broadcasts_downloads = setting == Setting::OneDownlink;
     let pause = Duration::from_secs(10) / NODES as u32;
-    Trial {
-        profile: &profile,
-        prior: |_| Prior::Nothing,
-        warm_up: 16_000,
-        counted: 16_000,
-        pause,
-        seed,
-    }
-    .run_in(world)
-    .1
+    Trial::untagged(&profile, 16_000, pause, seed).run_in(world).1
 }
 
 pub(super) fn run(notes: &mut Notebook) {
@@ -64,12 +52,8 @@ pub(super) fn run(notes: &mut Notebook) {
                 + if setting == Setting::Mesh { tally.control_energy } else { 0.0 }
         });
         let saved = 1.0 - gd_lu / lru;
-        notes.claim(
-            &format!("{name}, GD-LU saves this share of LRU's energy"),
-            "over 0.1",
-            rounded(saved),
-            saved > 0.1,
-        );
+        let claim = format!("{name}, GD-LU saves this share of LRU's energy");
+        notes.claim(&claim, "over 0.1", rounded(saved), saved > 0.1);
     }
 
     let thresholds: [_; 7] = std::array::from_fn(|at| match at {
@@ -78,11 +62,8 @@ pub(super) fn run(notes: &mut Notebook) {
         _ => Threshold::Fixed(THRESHOLDS[at]),
     });
     let [fixed @ .., never, median] = each(thresholds, |threshold| {
-        let tally = measure(
-            &setup(PolicyName::Energy).with(|it| it.prefetch = threshold),
-            Setting::OneDownlink,
-            seed,
-        );
+        let setup = setup(PolicyName::Energy).with(|it| it.prefetch = threshold);
+        let tally = measure(&setup, Setting::OneDownlink, seed);
         let [energy, stretch] =
             [tally.transfer_energy / 1e3, tally.stretch].map(|sum| sum / tally.requests as f64);
         (energy, energy * stretch)
@@ -96,12 +77,7 @@ pub(super) fn run(notes: &mut Notebook) {
     notes.claim(claim, "near 1 (within 5%)", rounded(median.1 / best), median.1 <= 1.05 * best);
     let points =
         THRESHOLDS.into_iter().zip(fixed).skip(1).map(|(threshold, it)| (threshold.log10(), it.1));
-    let chart = Chart::new(
-        "energy",
-        "Passive prefetch",
-        ["threshold, as a power of ten", "energy times stretch"],
-    );
-    notes
-        .charts
-        .push(chart.line("fixed", points).line("median", [(-3.0, median.1), (0.0, median.1)]));
+    let axes = ["threshold, as a power of ten", "energy times stretch"];
+    let chart = Chart::new("energy", "Passive prefetch", axes).line("fixed", points);
+    notes.charts.push(chart.line("median", [(-3.0, median.1), (0.0, median.1)]));
 }

@@ -4,21 +4,21 @@ use std::collections::BTreeMap;
 
 use coopcache_proto::policy::Graph;
 
+/// Each edge once, with its weight.
+fn edges(rows: &[BTreeMap<usize, f64>]) -> impl Iterator<Item = (usize, usize, f64)> {
+    let rows = rows.iter().enumerate();
+    rows.flat_map(|(a, row)| row.range(a + 1..).map(move |(&b, &weight)| (a, b, weight)))
+}
+
 /// Clauset, Newman and Moore: join the two groups that raise the modularity most, while any do.
 pub(super) fn greedy(graph: &Graph) -> Vec<usize> {
     let (mut rows, mut degrees) = (graph.rows().to_vec(), graph.degrees());
     let (all, mut groups) = (degrees.iter().sum::<f64>(), Vec::from_iter(0..rows.len()));
     loop {
-        let pairs = rows
-            .iter()
-            .enumerate()
-            .flat_map(|(a, row)| row.range(a + 1..).map(move |(&b, weight)| (a, b, weight)));
-        let gains = pairs.map(|(a, b, weight)| (weight - degrees[a] * degrees[b] / all, a, b));
-        let Some((_, kept, joined)) =
-            gains.filter(|it| it.0 > 0.0).max_by(|a, b| a.0.total_cmp(&b.0))
-        else {
-            return groups;
-        };
+        let gains =
+            edges(&rows).map(|(a, b, weight)| (weight - degrees[a] * degrees[b] / all, a, b));
+        let best = gains.filter(|it| it.0 > 0.0).max_by(|a, b| a.0.total_cmp(&b.0));
+        let Some((_, kept, joined)) = best else { return groups };
         for (other, weight) in std::mem::take(&mut rows[joined]) {
             rows[other].remove(&joined);
             if other != kept {
@@ -39,10 +39,8 @@ pub(super) fn alike(graph: &Graph) -> Vec<usize> {
     let standardised = |(node, row): (usize, &BTreeMap<usize, f64>)| {
         // A node is as close to itself as to anyone.
         let closest = row.values().copied().fold(0.0, f64::max);
-        let row = Vec::from_iter(
-            (0..count)
-                .map(|to| if to == node { closest } else { row.get(&to).copied().unwrap_or(0.0) }),
-        );
+        let weight_to = |to| if to == node { closest } else { *row.get(&to).unwrap_or(&0.0) };
+        let row = Vec::from_iter((0..count).map(weight_to));
         let mean = row.iter().sum::<f64>() / count as f64;
         let length = row.iter().map(|weight| (weight - mean).powi(2)).sum::<f64>().sqrt();
         Vec::from_iter(row.iter().map(|weight| (weight - mean) / length.max(1e-9)))
@@ -50,14 +48,8 @@ pub(super) fn alike(graph: &Graph) -> Vec<usize> {
     let rows = Vec::from_iter(graph.rows().iter().enumerate().map(standardised));
     let correlation =
         |a: usize, b: usize| rows[a].iter().zip(&rows[b]).map(|(a, b)| a * b).sum::<f64>();
-    let edges = graph
-        .rows()
-        .iter()
-        .enumerate()
-        .flat_map(|(a, row)| row.range(a + 1..).map(move |(&b, _)| (a, b)));
-    let mut pairs = Vec::from_iter(
-        edges.map(|(a, b)| (correlation(a, b), a, b)).filter(|it| it.0 > LEAST_CORRELATION),
-    );
+    let pairs = edges(graph.rows()).map(|(a, b, _)| (correlation(a, b), a, b));
+    let mut pairs = Vec::from_iter(pairs.filter(|it| it.0 > LEAST_CORRELATION));
     pairs.sort_by(|a, b| b.0.total_cmp(&a.0));
     let mut groups = Vec::from_iter(0..count);
     for (_, a, b) in pairs {

@@ -16,7 +16,7 @@ use crate::{progress, workload};
 const NODES: usize = 100;
 const RULES: usize = 10_000;
 const TABLE: usize = 100;
-/// No way is long enough to hold more.
+/// No path is long enough to hold more rules than this.
 const EXPORTED: usize = 14 * TABLE;
 const PACKETS_PER_SECOND: f64 = 100_000.0;
 const ROUND: Duration = Duration::from_secs(20);
@@ -38,7 +38,8 @@ impl Ratios {
     }
 }
 
-/// Also gives the bounds for the same ways: each node on one has the busiest rules that none before it has.
+/// Returns the measured ratios and their bounds, in which each node on a path holds the busiest
+/// rules that no node before it has.
 fn measure(admission: Admission, speed: Option<f64>, seed: u64) -> (Ratios, Ratios) {
     let shares = workload::zipf(RULES, 0.8);
     let threshold = shares[EXPORTED] * PACKETS_PER_SECOND;
@@ -59,11 +60,8 @@ fn measure(admission: Admission, speed: Option<f64>, seed: u64) -> (Ratios, Rati
         for way in world.ways_to_the_first().iter().filter(|_| round >= ROUNDS_TO_SETTLE) {
             ways += 1.0;
             for (rule, &share) in shares.iter().enumerate() {
-                ours.add(
-                    share,
-                    way.len(),
-                    (rule <= EXPORTED).then(|| world.dropped_after(way, rule)).flatten(),
-                );
+                let dropped = (rule <= EXPORTED).then(|| world.dropped_after(way, rule)).flatten();
+                ours.add(share, way.len(), dropped);
                 bounds.add(share, way.len(), Some(rule / TABLE).filter(|&links| links < way.len()));
             }
         }
@@ -112,26 +110,16 @@ pub(super) fn run(notes: &mut Notebook) {
                 (_, None) => ("1, which is 2 here", cheapest == 2.0),
                 (_, Some(_)) => ("2 to 3, which is 3 to 4 here", (3.0..=4.0).contains(&cheapest)),
             };
-            notes.claim(
-                &format!("In a {name} mesh, the forwarding cost is least at this {knob}"),
-                paper,
-                cheapest,
-                holds,
-            );
+            let claim = format!("In a {name} mesh, the forwarding cost is least at this {knob}");
+            notes.claim(&claim, paper, cheapest, holds);
             let line = |figures: [f64; 6]| values.into_iter().zip(figures);
-            let chart = Chart::new(
-                &format!("firewall-{name}-{knob}"),
-                &format!("A {name} mesh"),
-                [knob, "ratio"],
-            );
-            let chart = chart
+            let (file, title) = (format!("firewall-{name}-{knob}"), format!("A {name} mesh"));
+            let chart = Chart::new(&file, &title, [knob, "ratio"])
                 .line("discarded", line(discarded))
-                .line("its bound", line([bound.discarded; 6]));
-            notes.charts.push(
-                chart
-                    .line("forwarding cost", line(forwarded))
-                    .line("its floor", line([bound.forwarded; 6])),
-            );
+                .line("its bound", line([bound.discarded; 6]))
+                .line("forwarding cost", line(forwarded))
+                .line("its floor", line([bound.forwarded; 6]));
+            notes.charts.push(chart);
         }
     }
 }

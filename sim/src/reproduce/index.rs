@@ -8,8 +8,8 @@ use super::lab::{Trial, each, topology};
 use super::{Notebook, rounded};
 use crate::Error;
 use crate::baselines::{Baseline, Setup};
-use crate::workload::{self, Profile};
-use crate::world::{Air, Field, Prior, Tally, World};
+use crate::workload::Profile;
+use crate::world::{Air, Field, Tally, World};
 
 const OBJECTS: usize = 3000;
 /// About 60 objects.
@@ -24,21 +24,11 @@ fn measure(
     seed: u64,
 ) -> Tally {
     let nodes = air.nodes();
-    let profile = Profile::uniform(nodes, &workload::zipf(OBJECTS, 0.8))
-        .with_sizes(&workload::web_sizes(OBJECTS, seed));
+    let profile = Profile::web(nodes, OBJECTS, 0.8, seed);
     let (half, pause) = (nodes * requests / 2, BETWEEN_REQUESTS / nodes as u32);
     let mut world = World::new(air.clone(), seed, |_| setup.clone());
     world.gateway = gateway;
-    Trial {
-        profile: &profile,
-        prior: |_| Prior::Nothing,
-        warm_up: half,
-        counted: half,
-        pause,
-        seed,
-    }
-    .run_in(world)
-    .1
+    Trial::untagged(&profile, half, pause, seed).run_in(world).1
 }
 
 fn random_mesh(nodes: usize, seed: u64) -> Air {
@@ -68,13 +58,9 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
     let gateway = (0..120).max_by_key(|&node| {
         (0..120).filter_map(|to| cell.way(node, to)).map(|way| way.len()).sum::<usize>()
     });
-    let [index, path] = each(
-        [
-            setup(Some(SearchScheme::Index)),
-            Setup::of(Baseline::Path, CAPACITY).with(|it| it.scheme = SearchScheme::Ring),
-        ],
-        |setup| measure(&cell, &setup, (120, gateway), seed).energy(),
-    );
+    let path = Setup::of(Baseline::Path, CAPACITY).with(|it| it.scheme = SearchScheme::Ring);
+    let energy = |setup| measure(&cell, &setup, (120, gateway), seed).energy();
+    let [index, path] = each([setup(Some(SearchScheme::Index)), path], energy);
     notes.claim(
         "With one gateway at the edge, the index saves this share of path caching's energy",
         0.4,
@@ -84,9 +70,9 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
 
     let mut meshes = vec![
         ("100 nodes", random_mesh(100, seed), 120),
+        ("100 nodes, briefly", random_mesh(100, seed), 12),
         ("1,000 nodes", random_mesh(1000, seed), 12),
     ];
-    meshes.insert(1, ("100 nodes, briefly", random_mesh(100, seed), 12));
     meshes.extend(topology(notes, "leipzig")?.map(|air| ("Leipzig", air, 120)));
     let mut of_the_index = Vec::new();
     for (name, air, requests) in meshes {

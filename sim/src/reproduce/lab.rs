@@ -18,12 +18,17 @@ pub(super) struct Trial<'a> {
     pub prior: fn(&Profile) -> Prior,
     pub warm_up: usize,
     pub counted: usize,
-    /// Before each request.
+    /// The pause before each request.
     pub pause: Duration,
     pub seed: u64,
 }
 
-impl Trial<'_> {
+impl<'a> Trial<'a> {
+    /// The nodes are told nothing of the demand. `half` requests warm up, and as many count.
+    pub(super) fn untagged(profile: &'a Profile, half: usize, pause: Duration, seed: u64) -> Self {
+        Self { profile, prior: |_| Prior::Nothing, warm_up: half, counted: half, pause, seed }
+    }
+
     pub(super) fn run(&self, air: Air, setup: impl Fn(usize) -> Setup) -> (World, Tally) {
         self.run_in(World::new(air, self.seed, setup))
     }
@@ -49,9 +54,7 @@ pub(super) fn topology(notes: &Notebook, city: &str) -> Result<Option<Air>, Erro
         return Ok(None);
     }
     let links = input::topology(&path, &mut names)?;
-    let mut air = Air::silent(names.len(), 0.0);
-    links.into_iter().for_each(|(from, to, quality)| air.set_link(from, to, quality));
-    Ok(Some(air))
+    Ok(Some(Air::linked(names.len(), links, 0.0)))
 }
 
 /// Does `work` for each of `jobs`, on every core.

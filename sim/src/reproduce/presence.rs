@@ -10,7 +10,7 @@ use crate::baselines::{Baseline, Setup};
 use crate::plot::Chart;
 use crate::progress;
 use crate::workload::{self, Profile};
-use crate::world::{Air, Field, Prior, Tally, Walk, World};
+use crate::world::{Air, Field, Tally, Walk, World};
 
 const NODES: usize = 30;
 const OBJECTS: usize = 300;
@@ -30,15 +30,7 @@ pub(super) fn on_field(setup: &Setup, speed: Option<f64>, seed: u64) -> (World, 
     let walk = speed.map(|speed| Walk { speed, pause: 60.0 });
     let mut air = Air::on_field(Field::new(NODES, 1000.0, walk, seed), 0.0);
     air.overhearing = true;
-    let trial = Trial {
-        profile: &profile(),
-        prior: |_| Prior::Nothing,
-        warm_up: 5000,
-        counted: 5000,
-        pause: PAUSE,
-        seed,
-    };
-    trial.run(air, |_| setup.clone())
+    Trial::untagged(&profile(), 5000, PAUSE, seed).run(air, |_| setup.clone())
 }
 
 /// The share of the requests that missed their own cache which a peer solved.
@@ -73,37 +65,26 @@ pub(super) fn run(notes: &mut Notebook) {
     let [fixed @ .., (hamlet_solved, hamlet_space)] = each(large, |setup| {
         let (mut world, _) = on_field(&setup, Some(1.2), seed);
         progress::expect(5000);
-        let rounds = Vec::from_iter((0..10).map(|_| {
-            (
-                1.0 - profile().play(&mut world, 500, PAUSE).shares().origin,
-                world.used_bytes() as f64 / NODES as f64,
-            )
-        }));
-        rounds
-            .iter()
-            .fold((0.0, 0.0), |sum, round| (sum.0 + round.0 / 10.0, sum.1 + round.1 / 10.0))
+        let (mut solved, mut space) = (0.0, 0.0);
+        for _ in 0..10 {
+            solved += (1.0 - profile().play(&mut world, 500, PAUSE).shares().origin) / 10.0;
+            space += world.used_bytes() as f64 / NODES as f64 / 10.0;
+        }
+        (solved, space)
     });
-    // Between two fixed times, or at the longest if none solves as many.
+    // The space is interpolated between two fixed times, or is the longest's if none solves as many.
     let around = fixed.windows(2).find(|pair| pair[1].0 >= hamlet_solved);
     let between = |pair: &[(f64, f64)]| {
-        pair[0].1
-            + (pair[1].1 - pair[0].1)
-                * ((hamlet_solved - pair[0].0) / (pair[1].0 - pair[0].0)).max(0.0)
+        let fraction = ((hamlet_solved - pair[0].0) / (pair[1].0 - pair[0].0)).max(0.0);
+        pair[0].1 + (pair[1].1 - pair[0].1) * fraction
     };
     let claim = format!(
         "With large caches, it takes less space than a fixed time that solves as many without the origin ({})",
         rounded(hamlet_solved)
     );
-    notes.order(
-        &claim,
-        &[("Hamlet", hamlet_space), ("a fixed time", around.map_or(fixed[4].1, between))],
-    );
-    let chart = Chart::new(
-        "presence",
-        "Large caches",
-        ["share solved in the mesh", "space used by a node"],
-    );
-    notes
-        .charts
-        .push(chart.line("fixed times", fixed).line("Hamlet", [(hamlet_solved, hamlet_space)]));
+    let fixed_space = around.map_or(fixed[4].1, between);
+    notes.order(&claim, &[("Hamlet", hamlet_space), ("a fixed time", fixed_space)]);
+    let axes = ["share solved in the mesh", "space used by a node"];
+    let chart = Chart::new("presence", "Large caches", axes).line("fixed times", fixed);
+    notes.charts.push(chart.line("Hamlet", [(hamlet_solved, hamlet_space)]));
 }

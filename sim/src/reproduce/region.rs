@@ -8,7 +8,7 @@ use super::lab::each;
 use super::{Notebook, rounded};
 use crate::baselines::{Baseline, Setup};
 use crate::progress;
-use crate::workload::{self, Profile};
+use crate::workload::Profile;
 use crate::world::{Air, Ask, Field, Origin, Tally, World};
 
 const NODES: usize = 80;
@@ -25,8 +25,7 @@ fn measure(setup: &Setup, requests_per_change: usize, seed: u64) -> Tally {
         World::new(air, seed, |_| setup.clone().with(|it| it.scheme = SearchScheme::Region));
     let never = Duration::from_hours(1_000_000);
     world.origin = Origin::changing((0..OBJECTS).map(|_| (never, never)), seed);
-    let profile = Profile::uniform(NODES, &workload::zipf(OBJECTS, 0.8))
-        .with_sizes(&workload::web_sizes(OBJECTS, seed));
+    let profile = Profile::web(NODES, OBJECTS, 0.8, seed);
     let (mut random, mut due) = (fastrand::Rng::with_seed(seed), world.now());
     progress::expect(REQUESTS);
     for (number, ask) in profile.deal(REQUESTS, &mut random).into_iter().enumerate() {
@@ -34,11 +33,8 @@ fn measure(setup: &Setup, requests_per_change: usize, seed: u64) -> Tally {
             world.take_tally();
         }
         if number % requests_per_change == 0 {
-            world.publish(Ask {
-                node: random.usize(..NODES),
-                object: random.u32(..OBJECTS as u32),
-                size: 0,
-            });
+            let (node, object) = (random.usize(..NODES), random.u32(..OBJECTS as u32));
+            world.publish(Ask { node, object, size: 0 });
         }
         due = due + PAUSE;
         world.run_until(due);

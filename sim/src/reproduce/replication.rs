@@ -14,7 +14,7 @@ use crate::{Error, progress};
 
 const OBJECTS: usize = 300;
 const CAPACITY: u64 = 10;
-/// Of them, for replicas.
+/// The part of the capacity that is for replicas.
 const ROOM: usize = 8;
 const PERIOD: Duration = Duration::from_mins(10);
 const PERIODS: usize = 4;
@@ -30,14 +30,10 @@ enum Way {
 
 /// The mean hops of a request in the last period, and the datagrams that placed its replicas.
 fn measure(air: &Air, way: Way, seed: u64) -> (f64, f64) {
-    let (nodes, scheme) =
-        (air.nodes(), if let Way::Scheme(scheme) = way { scheme } else { ReplicationScheme::Off });
-    let replication = Replicating {
-        scheme,
-        period: PERIOD,
-        share: ROOM as f64 / CAPACITY as f64,
-        ..Replicating::default()
-    };
+    let nodes = air.nodes();
+    let scheme = if let Way::Scheme(scheme) = way { scheme } else { ReplicationScheme::Off };
+    let share = ROOM as f64 / CAPACITY as f64;
+    let replication = Replicating { scheme, period: PERIOD, share, ..Replicating::default() };
     let mut world = World::new(air.clone(), seed, |_| {
         Setup::new(PolicyName::Lru, CAPACITY, 0.1).with(|it| it.replication = replication)
     });
@@ -58,10 +54,8 @@ fn measure(air: &Air, way: Way, seed: u64) -> (f64, f64) {
             progress::advance();
         }
         let tally = world.take_tally();
-        result = (
-            (tally.byte_hops + tally.origin_byte_hops) as f64 / count as f64,
-            tally.replica_messages as f64,
-        );
+        let mean_hops = (tally.byte_hops + tally.origin_byte_hops) as f64 / count as f64;
+        result = (mean_hops, tally.replica_messages as f64);
         let placed = match way {
             Way::Scheme(_) => continue,
             Way::Random => Vec::from_iter(
@@ -85,12 +79,8 @@ fn greedy_global(asks: &[Ask], hops: &[Vec<usize>]) -> Vec<Vec<u32>> {
     // For each object and each node that wants it: the requests, and the hops that they go now.
     let mut wants = BTreeMap::<u32, BTreeMap<usize, (usize, usize)>>::new();
     for ask in asks {
-        wants
-            .entry(ask.object)
-            .or_default()
-            .entry(ask.node)
-            .or_insert((0, hops[ask.node][0] + 1))
-            .0 += 1;
+        let by_node = wants.entry(ask.object).or_default();
+        by_node.entry(ask.node).or_insert((0, hops[ask.node][0] + 1)).0 += 1;
     }
     let mut placed = vec![Vec::new(); hops.len()];
     loop {
@@ -105,11 +95,9 @@ fn greedy_global(asks: &[Ask], hops: &[Vec<usize>]) -> Vec<Vec<u32>> {
         });
         let Some((1.., site, object)) = savings.max() else { return placed };
         placed[site].push(object);
-        wants
-            .entry(object)
-            .or_default()
-            .iter_mut()
-            .for_each(|(&node, want)| want.1 = want.1.min(hops[node][site]));
+        for (&node, want) in wants.entry(object).or_default() {
+            want.1 = want.1.min(hops[node][site]);
+        }
     }
 }
 
@@ -131,10 +119,8 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
         );
     }
 
-    let mut meshes = vec![(
-        "50 random nodes",
-        Air::on_field(Field::new(50, Field::side_for(50, 9.0), None, seed), 0.0),
-    )];
+    let field = Field::new(50, Field::side_for(50, 9.0), None, seed);
+    let mut meshes = vec![("50 random nodes", Air::on_field(field, 0.0))];
     meshes.extend(topology(notes, "bremen")?.map(|air| ("Bremen", air)));
     for (name, air) in meshes {
         let [off, tree, flat] = ReplicationScheme::ALL.map(Way::Scheme);

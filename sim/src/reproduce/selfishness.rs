@@ -36,11 +36,8 @@ fn simulate(notes: &mut Notebook, society: Society, profile: &Profile) {
         notes.figure(&claim, lot.cost, tally.shares().cost(0.9), 0.05);
     }
     let provided = |(who, tally): &(&'static str, crate::world::Tally)| {
-        (
-            *who,
-            tally.nodes.iter().map(|node| node.provided).sum::<u64>() as f64
-                / tally.nodes.len() as f64,
-        )
+        let total: u64 = tally.nodes.iter().map(|node| node.provided).sum();
+        (*who, total as f64 / tally.nodes.len() as f64)
     };
     notes.order("The objects that one of them provides", &groups.each_ref().map(provided));
 }
@@ -58,12 +55,8 @@ fn sponsor_pays(notes: &mut Notebook, formula: SplitModel) {
         SplitModel::lambdas().map(move |lambda| society.mean_cost(count, lambda))
     });
     let least = least.fold(1.0, f64::min) / society.least_cost();
-    notes.claim(
-        "No deviation lowers the mean cost (within 0.1%)",
-        "at least 1",
-        super::rounded(least),
-        least >= 0.999,
-    );
+    let claim = "No deviation lowers the mean cost (within 0.1%)";
+    notes.claim(claim, "at least 1", super::rounded(least), least >= 0.999);
     let critical = |beta| at(beta).critical_count(Payer::Sponsor) as f64;
     notes.order(
         "How many can be selfish and still earn more than the honest",
@@ -73,24 +66,14 @@ fn sponsor_pays(notes: &mut Notebook, formula: SplitModel) {
         let society = at(beta);
         society.mean_cost(count, society.selfish_lambda(Payer::Sponsor, 1)) / society.least_cost()
     };
-    notes.order(
-        "The cost with half the members selfish, over the least",
-        &[
-            ("β = 0.8", damage(0.8, NODES / 2)),
-            ("β = 0.5", damage(0.5, NODES / 2)),
-            ("β = 0.2", damage(0.2, NODES / 2)),
-        ],
-    );
-    let chart = Chart::new(
-        "selfishness",
-        "What selfishness costs all",
-        ["selfish members", "cost over the least"],
-    );
+    let halves = [("β = 0.8", 0.8), ("β = 0.5", 0.5), ("β = 0.2", 0.2)];
+    let halves = halves.map(|(name, beta)| (name, damage(beta, NODES / 2)));
+    notes.order("The cost with half the members selfish, over the least", &halves);
+    let axes = ["selfish members", "cost over the least"];
+    let chart = Chart::new("selfishness", "What selfishness costs all", axes);
     let add = |chart: Chart, beta| {
-        chart.line(
-            &format!("β = {beta}"),
-            (0..=NODES).map(|count| (count as f64, damage(beta, count))),
-        )
+        let points = (0..=NODES).map(|count| (count as f64, damage(beta, count)));
+        chart.line(&format!("β = {beta}"), points)
     };
     notes.charts.push([0.2, 0.5, 0.8, 0.9].into_iter().fold(chart, add));
 }
@@ -101,10 +84,8 @@ fn reader_pays(notes: &mut Notebook, formula: SplitModel) {
     let claim = "Where readers pay, the best λ for one selfish member at β = 0.3, 0.5 and 0.7";
     notes.claim(claim, "1, 1, 1", listed(lambdas), lambdas == [1.0; 3]);
     let [low, middle, high] = societies.map(|society| society.critical_count(Payer::Reader) as f64);
-    notes.order(
-        "How many of them gain by it",
-        &[("β = 0.3", low), ("β = 0.5", middle), ("β = 0.7", high)],
-    );
+    let counts = [("β = 0.3", low), ("β = 0.5", middle), ("β = 0.7", high)];
+    notes.order("How many of them gain by it", &counts);
 
     let society = societies[1];
     let colluding = |count| society.lots(count, society.selfish_lambda(Payer::Reader, count));
@@ -140,10 +121,8 @@ fn taking_part(notes: &mut Notebook, formula: SplitModel) {
         betas.iter().all(|&beta| 0.0 < beta && beta < 1.0),
     );
     let names = ["in proportion", "eagerly", "reluctantly"];
-    notes.order(
-        "That least cost, by how people join",
-        &[1, 0, 2].map(|curve| (names[curve], least[curve].1)),
-    );
+    let costs = [1, 0, 2].map(|curve| (names[curve], least[curve].1));
+    notes.order("That least cost, by how people join", &costs);
     let chart = Chart::new("participation", "Rebates that draw people in", ["beta", "cost"]);
     notes.charts.push(
         names.into_iter().zip(curves).fold(chart, |chart, (name, curve)| chart.line(name, curve)),

@@ -33,14 +33,8 @@ const FOUR_FIFTHS: usize = 5;
 
 /// The papers' 10,000 requests do not fill these caches with the best objects.
 pub(super) fn trial(profile: &Profile, seed: u64) -> Trial<'_> {
-    Trial {
-        profile,
-        prior: Profile::tags,
-        warm_up: 40_000,
-        counted: 15_000,
-        pause: Duration::ZERO,
-        seed,
-    }
+    let (prior, pause) = (Profile::tags, Duration::ZERO);
+    Trial { profile, prior, warm_up: 40_000, counted: 15_000, pause, seed }
 }
 
 pub(super) fn run(notes: &mut Notebook) {
@@ -113,14 +107,11 @@ fn copies(notes: &mut Notebook, world: &World) {
         listed(shares),
         shares.iter().all(|&share| share >= 0.9),
     );
-    let points = counts
-        .iter()
-        .zip(1..=2 * held as u32)
-        .map(|(&count, rank)| (f64::from(rank).log10(), count as f64));
+    let ranked = counts.iter().zip(1..=2 * held as u32);
+    let points = ranked.map(|(&count, rank)| (f64::from(rank).log10(), count as f64));
     let axes = ["log10 of the object's rank", "copies"];
-    notes
-        .charts
-        .push(Chart::new("split-copies", "Copies of each object", axes).line("λ = 0.28", points));
+    let chart = Chart::new("split-copies", "Copies of each object", axes);
+    notes.charts.push(chart.line("λ = 0.28", points));
 }
 
 /// The ten most popular objects change places with ten from far down.
@@ -135,10 +126,8 @@ fn recovery(notes: &mut Notebook, world: &mut World, mut shares: Vec<f64>) {
     let costs =
         [(); WINDOWS].map(|()| changed.play(world, WINDOW, Duration::ZERO).shares().cost(beta));
     let settled = costs[WINDOWS / 2..].iter().sum::<f64>() / (WINDOWS / 2) as f64;
-    notes.order(
-        "A change in popularity raises the cost",
-        &[("before", steady), ("just after", costs[0])],
-    );
+    let claim = "A change in popularity raises the cost";
+    notes.order(claim, &[("before", steady), ("just after", costs[0])]);
     notes.figure("The cost is back within 2% after 8,000 requests", steady, settled, 0.02);
     let points = costs.iter().zip(1..).map(|(&cost, window)| ((window * WINDOW) as f64, cost));
     let chart = Chart::new("split-recovery", "After a change in popularity", ["requests", "cost"]);

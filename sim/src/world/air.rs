@@ -13,7 +13,7 @@ pub(crate) struct Air {
     pub overhearing: bool,
     /// For each node, those that hear it, each with the share of frames that it misses.
     links: Vec<Vec<(usize, f64)>>,
-    /// On every link, on top of its own.
+    /// The loss that every link has on top of its own.
     loss: f64,
     field: Option<Field>,
 }
@@ -26,6 +26,13 @@ impl Air {
     pub(crate) fn full(nodes: usize, loss: f64) -> Self {
         let others = |from| (0..nodes).filter(move |&to| to != from).map(|to| (to, loss)).collect();
         Self { links: (0..nodes).map(others).collect(), ..Self::silent(nodes, loss) }
+    }
+
+    /// Takes directed links, with their qualities.
+    pub(crate) fn linked(nodes: usize, links: Vec<(usize, usize, f64)>, loss: f64) -> Self {
+        let mut air = Self::silent(nodes, loss);
+        links.into_iter().for_each(|(from, to, quality)| air.set_link(from, to, quality));
+        air
     }
 
     pub(crate) fn on_field(field: Field, loss: f64) -> Self {
@@ -97,7 +104,7 @@ impl Air {
         self.field.iter().flat_map(Field::positions)
     }
 
-    /// Of its field, in metres.
+    /// The side of the field, in metres.
     pub(super) fn side(&self) -> Option<f64> {
         self.field.as_ref().map(Field::side)
     }
@@ -108,11 +115,8 @@ impl Air {
         if self.field.is_some() {
             return;
         }
-        let hops = |from| {
-            Vec::from_iter(
-                (0..self.nodes()).map(|to| self.way(from, to).map_or(0.0, |way| way.len() as f64)),
-            )
-        };
+        let length = |from, to| self.way(from, to).map_or(0.0, |way| way.len() as f64);
+        let hops = |from| Vec::from_iter((0..self.nodes()).map(|to| length(from, to)));
         let most = |score: &dyn Fn(usize) -> f64| {
             (0..self.nodes()).max_by(|&a, &b| score(a).total_cmp(&score(b))).unwrap_or(0)
         };

@@ -94,7 +94,7 @@ impl World {
         self.awaited.take()?.1
     }
 
-    /// From the node at the end of `path`, if that has a copy which will do.
+    /// Takes the object from the node at the end of `path`, if that node has a usable copy.
     pub(super) fn take_over(
         &mut self,
         ask @ Ask { node, object, .. }: Ask,
@@ -127,13 +127,9 @@ impl World {
     }
 
     fn is_usable(&self, node: usize, object: u32, copy: &Edition) -> bool {
+        let (view, age) = (self.nodes[node].view(), self.now - copy.confirmed);
         self.now < copy.fresh_until
-            && !self.nodes[node].view().is_outdated(
-                self.now,
-                &key_of(object),
-                copy.version(),
-                self.now - copy.confirmed,
-            )
+            && !view.is_outdated(self.now, &key_of(object), copy.version(), age)
     }
 
     fn pass_through(&mut self, relays: &[usize], ask: Ask, edition: Edition) {
@@ -169,7 +165,7 @@ impl World {
         source.route.iter().map(hop).collect()
     }
 
-    /// Or has the origin confirm the node's copy.
+    /// Fetches the object from the origin, or has the origin confirm the node's copy.
     pub(super) fn download(&mut self, ask @ Ask { node, object, size }: Ask) -> Edition {
         let (version, old) = (self.origin.version(object, self.now), self.held(node, object));
         let fresh_until = self.now + self.origin.lifetime(object).unwrap_or(FOR_EVER);

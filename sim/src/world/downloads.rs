@@ -26,12 +26,12 @@ pub(super) struct Download {
     /// The last search, which may be this node's claim.
     pub search: Option<SearchId>,
     pub lookout: Option<SearchId>,
-    /// With the bytes that it has brought, and that it is for.
+    /// The probe's connection, the bytes that it has brought, and the bytes that it asked for.
     pub probe: Option<(FlowId, u64, u64)>,
     wait: Option<WaitSchedule>,
     has_searched: bool,
     step_began: Time,
-    /// Further clients on the same node that wait for it.
+    /// Further clients on the same node that wait for this download.
     joined: u64,
     began: Time,
     /// When the client last got a byte.
@@ -40,7 +40,7 @@ pub(super) struct Download {
     pub length: u64,
     /// How many bytes the client has; `None` before the head.
     pub position: Option<u64>,
-    /// Where this node's own connection goes on. It is behind `position` after a change of source.
+    /// The offset of this node's own connection. It is behind `position` after a change of source.
     pub own_position: u64,
 }
 
@@ -49,7 +49,7 @@ pub(super) enum Activity {
     Following(Following),
     AskingOrigin(FlowId),
     Pausing(Time),
-    /// For a neighbour, or for the deadline.
+    /// The download waits for a neighbour, or for its deadline.
     Waiting,
 }
 
@@ -58,7 +58,7 @@ pub(super) struct Downloads {
     pub all: BTreeMap<Key, Download>,
     begun: u64,
     pub searches: HashMap<SearchId, Key>,
-    /// What is to be seen to once the present event has been handled.
+    /// The findings and new neighbours to handle once the present event is done.
     pub found: Vec<(SearchId, Finding)>,
     pub met: Vec<usize>,
 }
@@ -111,16 +111,14 @@ impl World {
     pub(super) fn needs(&self, key: Key) -> Option<Needs> {
         let Download { ask, wait, position, length, .. } = self.downloads.all.get(&key)?;
         let has_copy = position.is_none() && self.held(ask.node, ask.object).is_some();
+        let body =
+            position.map(|position| BodyRange { position, end: Some(*length), is_seekable: true });
         Some(Needs {
             may_search: true,
             may_use_origin: wait.is_none_or(|wait| wait.time_left(self.now).is_zero()),
             audience: if self.is_followed(key) { Audience::Members } else { Audience::Clients },
             stand_in: if has_copy { StandIn::Allowed } else { StandIn::None },
-            body: position.map(|position| BodyRange {
-                position,
-                end: Some(*length),
-                is_seekable: true,
-            }),
+            body,
         })
     }
 
@@ -154,11 +152,8 @@ impl World {
                 Step::Search { avoid, will_fetch, thorough } => {
                     let requested = !std::mem::replace(&mut download.has_searched, true);
                     self.end_claim(key);
-                    let search = self.begin_search(
-                        key,
-                        Node::search,
-                        Want { will_fetch, thorough, ..ask.want(requested, avoid) },
-                    );
+                    let want = Want { will_fetch, thorough, ..ask.want(requested, avoid) };
+                    let search = self.begin_search(key, Node::search, want);
                     self.downloads.all.get_mut(&key)?.search = Some(search);
                     Activity::Searching
                 }
@@ -278,7 +273,7 @@ impl World {
         }
     }
 
-    /// After a pause, at a deadline, or when a neighbour has come.
+    /// Resumes a download after a pause, at a deadline, or when a neighbour has come.
     pub(super) fn resume(&mut self, key: Key) -> Option<()> {
         let fetch = self.new_fetch();
         let download = self.downloads.all.get_mut(&key)?;
@@ -320,7 +315,7 @@ impl World {
             };
             return if self.with_fetch(key, prefers)? { self.take_steps(key) } else { None };
         }
-        // An earlier request may have brought it.
+        // An earlier request may have brought the object.
         if is_waiting && self.serve_locally(ask) {
             return self.finish(key, false);
         }

@@ -2,12 +2,12 @@
 
 use coopcache_proto::Position;
 
-/// Metres.
+/// A point's coordinates are in metres.
 type Point = [f64; 2];
 
 #[derive(Clone, Copy)]
 pub(crate) struct Walk {
-    /// The mean, in metres a second. Each leg's is within half of it.
+    /// The mean speed, in metres a second. The speed of each leg differs from it by up to half.
     pub speed: f64,
     /// Seconds at each waypoint.
     pub pause: f64,
@@ -30,7 +30,7 @@ pub(crate) struct Field {
 }
 
 impl Field {
-    /// Of a radio, in metres.
+    /// The range of a radio, in metres.
     pub(crate) const RANGE: f64 = 250.0;
 
     pub(crate) fn new(nodes: usize, side: f64, walk: Option<Walk>, seed: u64) -> Self {

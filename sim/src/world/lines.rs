@@ -137,13 +137,14 @@ impl World {
                     self.nodes[node].handle(self.now, Event::Line(news));
                     self.drain(node);
                 }
-                // No connection is kept here.
+                // The simulator has no connection pool.
                 LineTask::DropConnections => {}
             }
         }
     }
 
-    /// `None` in a world with no lines. A member's bytes of a chunk are fetched again, to be sealed.
+    /// Returns `None` in a world with no lines. A member's part of a chunk is fetched again, so that
+    /// the chunk can be sealed.
     pub(super) fn ask_origin(&mut self, key: Key) -> Option<FlowId> {
         let download = self.downloads.all.get_mut(&key)?;
         download.own_position =
@@ -220,10 +221,9 @@ impl World {
         path: Vec<usize>,
     ) -> Option<Following> {
         let download = self.downloads.all.get(&key)?;
-        let (fetcher, theirs) = self
-            .downloads
-            .of(*path.last()?)
-            .find(|(_, it)| it.ask.object == download.ask.object)?;
+        let object = download.ask.object;
+        let (fetcher, theirs) =
+            self.downloads.of(*path.last()?).find(|(_, it)| it.ask.object == object)?;
         if self.network.is_none()
             || matches!(theirs.activity, Activity::Following(_) | Activity::Waiting)
         {
@@ -259,7 +259,7 @@ impl World {
         }
     }
 
-    /// Every [`REVIEW_EVERY`], while anything is under way.
+    /// Runs every [`REVIEW_EVERY`], while anything is under way.
     pub(super) fn review_all(&mut self) -> Option<()> {
         let network = self.network.as_mut()?;
         network.next_review = None;
@@ -272,9 +272,9 @@ impl World {
             self.line_knowledge[node].handle_timeout(self.now);
             self.do_line_tasks(node);
         }
-        Vec::from_iter(self.downloads.all.keys().copied())
-            .into_iter()
-            .for_each(|key| _ = self.review(key));
+        for key in Vec::from_iter(self.downloads.all.keys().copied()) {
+            self.review(key);
+        }
         let is_watching = self.line_knowledge.iter().any(|line| line.poll_timeout().is_some());
         (is_watching || !self.downloads.all.is_empty()).then(|| self.keep_reviewing())
     }
@@ -308,11 +308,8 @@ impl World {
                 self.downloads.all.get_mut(&key)?.probe = Some((flow, 0, bytes.min(length)));
             }
             Order::LookAround { avoid } => {
-                let search = self.begin_search(
-                    key,
-                    Node::search,
-                    Want { will_fetch: false, thorough: true, ..ask.want(false, avoid) },
-                );
+                let want = Want { will_fetch: false, thorough: true, ..ask.want(false, avoid) };
+                let search = self.begin_search(key, Node::search, want);
                 let former = self.downloads.all.get_mut(&key)?.lookout.replace(search);
                 self.end_search(key.0, former);
             }

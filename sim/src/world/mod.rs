@@ -124,16 +124,13 @@ impl World {
             Some(node)
         };
         let nodes: Vec<_> = (0..air.nodes()).filter_map(boot).collect();
+        let first_step = air.moves().then_some(Reverse((Time::START, Alarm::Step)));
         let mut world = Self {
             keeps_passing: (0..nodes.len()).map(|node| setup(node).largest_passing()).collect(),
             tally: Tally::new(nodes.len()),
             now: Time::START,
             deadlines: vec![None; nodes.len()],
-            alarms: air
-                .moves()
-                .then_some(Reverse((Time::START, Alarm::Step)))
-                .into_iter()
-                .collect(),
+            alarms: BinaryHeap::from_iter(first_step),
             air,
             nodes,
             by_tag,
@@ -191,7 +188,7 @@ impl World {
     fn step(&mut self, end: Time) -> bool {
         let downloads = self.downloads.all.len();
         self.see_to_downloads();
-        // Whoever waits for a download must see its end before time goes on.
+        // A caller that waits for a download must see its end before time goes on.
         if self.downloads.all.len() < downloads {
             return true;
         }
@@ -261,7 +258,7 @@ impl World {
         }
     }
 
-    /// Does what a node asks for.
+    /// Sends a node's datagrams, carries out its actions, and sets its alarm.
     fn drain(&mut self, node: usize) {
         while let Some(transmit) = self.nodes[node].poll_transmit() {
             let bytes = transmit.datagram.len() as u64 + HEADER_BYTES;
@@ -269,8 +266,8 @@ impl World {
             self.tally.control_energy += self.energy.send.of(bytes);
             self.frames.push_back((self.now + FRAME_TIME, node, transmit));
         }
-        while let Some(event) = self.nodes[node].poll_action() {
-            match (event, &mut self.awaited) {
+        while let Some(action) = self.nodes[node].poll_action() {
+            match (action, &mut self.awaited) {
                 (Action::Found(id, finding), Some((awaited, outcome @ None))) if id == *awaited => {
                     *outcome = Some(finding);
                 }
@@ -283,10 +280,10 @@ impl World {
                     self.do_line_tasks(node);
                 }
                 (Action::Changed { resource, version, age }, _) => {
-                    self.doubt(node, &resource, version, age)
+                    self.invalidate(node, &resource, version, age)
                 }
                 (Action::ReplicasWanted, _) => self.wanting_replicas.push(node),
-                (Action::Returned, _) => self.doubt_all(node),
+                (Action::Returned, _) => self.invalidate_all(node),
                 (Action::Take(take), _) => {
                     let end = self.now + self.time_to_move(node, &take);
                     self.takes_begun += 1;

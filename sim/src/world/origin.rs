@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use coopcache_proto::Time;
 
-/// With none, no object ever changes.
+/// The default origin has no object that ever changes.
 #[derive(Clone, Default)]
 pub(crate) struct Origin(Vec<Changing>);
 
@@ -13,7 +13,7 @@ struct Changing {
     mean_gap: Duration,
     lifetime: Duration,
     version: u32,
-    /// Each object has its own, so that its changes do not depend on who asks when.
+    /// Each object has its own generator, so that its changes do not depend on who asks when.
     random: fastrand::Rng,
     next_change: Time,
 }
@@ -24,7 +24,7 @@ pub(crate) fn random_gap(mean: Duration, random: &mut fastrand::Rng) -> Duration
 }
 
 impl Origin {
-    /// From each object's mean time between changes, and its lifetime.
+    /// Takes each object's mean time between changes, and its lifetime.
     pub(crate) fn changing(objects: impl Iterator<Item = (Duration, Duration)>, seed: u64) -> Self {
         let mut seeds = fastrand::Rng::with_seed(seed);
         let object = |(mean_gap, lifetime)| Changing {

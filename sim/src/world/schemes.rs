@@ -8,14 +8,12 @@ use super::{Ask, Field, World};
 impl World {
     /// Has the first node cut the field into squares of about ten nodes, or as many as there can be.
     pub(super) fn draw_regions(&mut self) {
-        let (side, across) = (
-            self.air.side().unwrap_or(1.0),
-            (self.size() as f64 / 10.0).sqrt().round().clamp(1.0, 5.0) as usize,
-        );
+        let side = self.air.side().unwrap_or(1.0);
+        let across = (self.size() as f64 / 10.0).sqrt().round().clamp(1.0, 5.0) as usize;
         let admin = self.admin;
         self.nodes.iter_mut().for_each(|node| node.handle(Time::START, Event::Admins(vec![admin])));
         self.tell_positions();
-        // Nobody stands on the far edges.
+        // The extra metre keeps every node off the grid's far edges.
         let corner = |row: usize, column: usize| {
             Field::position([row, column].map(|at| at as f64 * (side + 1.0) / across as f64))
         };
@@ -39,22 +37,20 @@ impl World {
         self.origin.change(ask.object);
         let version = super::store::version(self.origin.version(ask.object, self.now));
         let _ = self.nodes[ask.node].report_change(self.now, &key_of(ask.object), Some(version));
-        self.doubt(ask.node, &key_of(ask.object), Some(version), Default::default());
+        self.invalidate(ask.node, &key_of(ask.object), Some(version), Default::default());
         self.drain(ask.node);
     }
 
-    /// In the place of a delegate.
+    /// Orders replicas at a node, as a delegate would.
     pub(crate) fn order_replicas(&mut self, node: usize, objects: &[(u32, u64)]) {
-        let orders = Vec::from_iter(
-            objects
-                .iter()
-                .map(|&(object, size)| (self.nodes[node].view().name_of(&key_of(object)), size)),
-        );
+        let name_of = |object| self.nodes[node].view().name_of(&key_of(object));
+        let orders = Vec::from_iter(objects.iter().map(|&(object, size)| (name_of(object), size)));
         self.nodes[node].order_replicas(self.now, &orders);
         self.drain(node);
     }
 
-    /// From members. The daemon would go to the origin for what its own clients have asked for.
+    /// Fetches replicas from members only. The daemon would also go to the origin for objects that
+    /// its own clients have asked for.
     pub(crate) fn fetch_replicas(&mut self) {
         while let Some(node) = self.wanting_replicas.pop() {
             while let Some(replica) = self.nodes[node].next_replica(self.now) {

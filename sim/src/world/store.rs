@@ -18,7 +18,7 @@ pub(crate) enum Prior {
     Nothing,
     /// Each object's share of all requests, as the origin's tag.
     Tags(Vec<f32>),
-    /// That share, and each node's true part of it.
+    /// Each object's share of all requests, and each node's true part of it.
     Truth(Vec<f32>, HashMap<(usize, u32), f32>),
 }
 
@@ -43,7 +43,7 @@ pub(super) fn version(number: u32) -> Version {
 #[derive(Default)]
 pub(super) struct Stores {
     prior: Prior,
-    /// With their sizes.
+    /// The number and the size of each object.
     objects: HashMap<ObjectKey, (u32, u64)>,
     /// What each node got last of each object that changes.
     editions: HashMap<(usize, u32), Edition>,
@@ -72,7 +72,7 @@ impl World {
         self.nodes.iter().filter_map(|node| node.view().segment(&key)).collect()
     }
 
-    /// Of all nodes together.
+    /// The bytes that all nodes hold together.
     pub(crate) fn used_bytes(&self) -> u64 {
         self.nodes.iter().map(|node| node.view().used_bytes()).sum()
     }
@@ -93,10 +93,8 @@ impl World {
         let key = key_of(object);
         self.stores.objects.insert(key, (object, size));
         self.tell_prior(node, &key, object);
-        if self.nodes[node]
-            .place(self.now, Placement { key, role, size, final_size: size })
-            .is_some()
-        {
+        let placement = Placement { key, role, size, final_size: size };
+        if self.nodes[node].place(self.now, placement).is_some() {
             self.set_edition(node, object, edition);
         }
         self.drain(node);
@@ -112,7 +110,7 @@ impl World {
     }
 
     /// A member has reported, `age` ago, that the origin has `version`.
-    pub(super) fn doubt(
+    pub(super) fn invalidate(
         &mut self,
         node: usize,
         key: &ObjectKey,
@@ -127,23 +125,21 @@ impl World {
         }
     }
 
-    pub(super) fn doubt_all(&mut self, node: usize) {
+    pub(super) fn invalidate_all(&mut self, node: usize) {
         let own = self.stores.editions.iter_mut().filter(|((holder, _), _)| *holder == node);
         own.for_each(|(_, edition)| edition.fresh_until = edition.fresh_until.min(self.now));
     }
 
     fn tell_prior(&mut self, node: usize, key: &ObjectKey, object: u32) {
-        match &self.stores.prior {
-            Prior::Nothing => {}
-            Prior::Tags(shares) => {
-                self.nodes[node].handle(self.now, Event::Popularity(*key, shares[object as usize]))
-            }
+        let event = match &self.stores.prior {
+            Prior::Nothing => return,
+            Prior::Tags(shares) => Event::Popularity(*key, shares[object as usize]),
             Prior::Truth(shares, own) => {
                 let own = own.get(&(node, object)).copied().unwrap_or(0.0);
-                self.nodes[node]
-                    .handle(self.now, Event::TrueRates(*key, shares[object as usize], own));
+                Event::TrueRates(*key, shares[object as usize], own)
             }
-        }
+        };
+        self.nodes[node].handle(self.now, event);
     }
 
     pub(super) fn time_to_move(&mut self, node: usize, take: &Take) -> Duration {

@@ -9,7 +9,7 @@ pub(crate) struct NodeTally {
     pub local: u64,
     pub peer: u64,
     pub origin: u64,
-    /// To other nodes' clients.
+    /// The bytes that the node gave to other nodes' clients.
     pub provided: u64,
 }
 
@@ -17,14 +17,14 @@ pub(crate) struct NodeTally {
 pub(crate) struct Tally {
     pub nodes: Vec<NodeTally>,
     pub requests: u64,
-    /// Between nodes, unasked.
+    /// The bytes that were moved between nodes with no client asking.
     pub moved: u64,
     /// The bytes from peers, each times its hops.
     pub byte_hops: u64,
     pub control_bytes: u64,
     /// Requests that a copy has answered without a word from the origin.
     pub hits: u64,
-    /// Those of them whose object had changed.
+    /// The hits whose object had changed at the origin.
     pub stale_hits: u64,
     /// Microjoules, by the configured model.
     pub transfer_energy: f64,
@@ -32,25 +32,25 @@ pub(crate) struct Tally {
     /// The time that requests waited for the origin, each as a multiple of its object's time on the air.
     pub stretch: f64,
     pub searches: u64,
-    /// Those that ended with a member's copy.
+    /// The searches that ended with a member's copy.
     pub found: u64,
     pub search_time: Duration,
-    /// From each request that missed to its last byte.
+    /// The total time from each request that missed to its last byte.
     pub miss_time: Duration,
-    /// That any client has waited for its next byte.
+    /// The longest that any client has waited for its next byte.
     pub longest_silence: Duration,
     /// Requests that were given up.
     pub failed: u64,
     /// All that has crossed the lines, probes and broken downloads included.
     pub line_bytes: u64,
-    /// As `byte_hops`, the uplink counting as one.
+    /// The bytes from the origin, each times its hops. The uplink counts as one hop.
     pub origin_byte_hops: u64,
-    /// Datagrams.
+    /// The datagrams about changes, and about replicas.
     pub change_messages: u64,
     pub replica_messages: u64,
 }
 
-/// Of the bytes requested.
+/// Shares of the bytes requested.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct Shares {
     pub local: f64,

@@ -24,7 +24,7 @@ pub(super) struct FlowId(u64);
 /// What a node sees of one of its connections.
 #[derive(Clone, Copy)]
 pub(super) enum News {
-    /// After a handshake of this length.
+    /// The connection is up, after a handshake of this length.
     Connected(Duration),
     Received(u64),
 }
@@ -46,7 +46,7 @@ struct Flow {
     in_flight: u64,
     window: f64,
     threshold: f64,
-    /// Losses until then belong to one that the window has been cut for.
+    /// Losses until this time count as one, for which the window has been cut already.
     recovery_ends: Time,
     retry: Duration,
 }

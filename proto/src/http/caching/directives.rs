@@ -32,7 +32,7 @@ impl Directives {
         for directive in fields::list(headers, header::CACHE_CONTROL) {
             let (name, argument) =
                 directive.split_once('=').map_or((directive, None), |(n, a)| (n, Some(a)));
-            // A time that cannot be read counts as 0, the cautious choice. Of two, the first holds.
+            // An unreadable time counts as 0, the cautious choice. Of two lifetimes, the first wins.
             let seconds = argument.and_then(|argument| fields::number(argument.trim_matches('"')));
             let time = Some(Duration::from_secs(seconds.unwrap_or(0)));
             match name.to_ascii_lowercase().as_str() {

@@ -14,14 +14,14 @@ const LONGEST_GUESS: Duration = Duration::from_hours(24);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Usability {
     Usable,
-    /// It may be sent, if a revalidation starts too.
+    /// The reply may be sent, if a revalidation starts too.
     WhileRevalidating,
     Stale,
-    /// It is fresh, but not enough for this request.
+    /// The reply is fresh, but not fresh enough for this request.
     Refused,
 }
 
-/// It depends on the reply's own dates alone, so all nodes agree on it whatever their clocks say.
+/// Freshness depends only on the reply's own dates, so all nodes agree whatever their clocks say.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Freshness {
     pub lifetime: Duration,
@@ -66,12 +66,12 @@ impl Freshness {
         }
     }
 
-    /// Whether it may stand in for a 500, 502, 503 or 504 (RFC 5861 §4).
+    /// Whether the reply may stand in for a 500, 502, 503 or 504 (RFC 5861 §4).
     pub fn covers_errors(&self, age: Duration, request: &Directives) -> bool {
         self.is_within(age, request.stale_if_error.or(self.directives.stale_if_error))
     }
 
-    /// Whether it may be sent when the origin cannot be reached (§4.2.4).
+    /// Whether the reply may be sent when the origin cannot be reached (§4.2.4).
     pub fn serves_offline(&self, age: Duration) -> bool {
         age < self.lifetime || self.is_within(age, Some(Duration::MAX))
     }
@@ -94,7 +94,7 @@ pub fn initial_age(
     let stated = match fields::list(headers, header::AGE).next().map(fields::number) {
         None => Duration::ZERO,
         Some(Some(seconds)) => Duration::from_secs(seconds.min(1 << 31)),
-        // It has been in some cache for who knows how long (§4.2.1).
+        // An unreadable `Age` means an unknown time in some cache (§4.2.1).
         Some(None) => Freshness::of(status, headers).lifetime,
     };
     let apparent = || now?.duration_since(fields::date(headers, header::DATE)?).ok();

@@ -11,7 +11,7 @@ use crate::{Name, Role};
 
 const STEPS: u32 = 20;
 
-/// In the order in which they are given up.
+/// Classes of object, in the order in which they are evicted.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Standing {
     Spare,

@@ -35,11 +35,8 @@ impl Graph {
         let degrees = folded.degrees();
         let all = degrees.iter().sum::<f64>().max(f64::MIN_POSITIVE);
         let inside = |group: usize| folded.0[group].get(&group).unwrap_or(&0.0);
-        degrees
-            .iter()
-            .enumerate()
-            .map(|(group, degree)| inside(group) / all - (degree / all).powi(2))
-            .sum()
+        let term = |(group, degree): (usize, &f64)| inside(group) / all - (degree / all).powi(2);
+        degrees.iter().enumerate().map(term).sum()
     }
 
     /// The graph in which each group is one node.

@@ -11,7 +11,7 @@ pub(super) const MAX_CONTACTS: usize = 256;
 /// Time is cut into spans of the tolerable delay. Each contact has a bit for each of the last 64.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ContactLog {
-    /// How many of them have passed.
+    /// How many spans have passed.
     past: u8,
     met: BTreeMap<Tag, u64>,
 }
@@ -41,9 +41,8 @@ impl ContactLog {
     pub(super) fn proximities(&self) -> impl Iterator<Item = (Tag, f64)> {
         // The present span is not over, so it cannot count against anyone.
         let spans = |met: u64| (f64::from(self.past) + (met & 1) as f64).max(1.0);
-        self.met
-            .iter()
-            .map(move |(&tag, &met)| (tag, (f64::from(met.count_ones()) / spans(met)).min(1.0)))
+        let proximity = move |met: u64| (f64::from(met.count_ones()) / spans(met)).min(1.0);
+        self.met.iter().map(move |(&tag, &met)| (tag, proximity(met)))
     }
 
     pub(super) fn len(&self) -> usize {

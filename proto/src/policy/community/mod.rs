@@ -42,7 +42,7 @@ pub(crate) struct Community {
     delay: Duration,
     span_began: Option<Time>,
     summaries: LruCache<Tag, Contacts>,
-    /// This node's, also as a signed record.
+    /// This node's summary, and the same as a signed record.
     summary: (Contacts, Vec<u8>),
     repeats_left: u8,
     has_news: bool,
@@ -139,7 +139,7 @@ impl Community {
         Circle { strangers: groups.len() - 1 - circle.members.len(), ..circle }
     }
 
-    /// This node is the first in it, and its contacts follow in their order.
+    /// Builds the contact graph. This node comes first, and its contacts follow in their order.
     fn graph(&self, own: Tag) -> Graph {
         let known = [own].into_iter().chain(self.log.proximities().map(|(tag, _)| tag));
         let mut numbers: BTreeMap<_, _> = known.zip(0..).collect();
@@ -156,7 +156,7 @@ impl Community {
                     count += 1;
                 }
                 let Some(&to) = numbers.get(&other) else { continue };
-                // Of two accounts the modest one counts, so nobody can claim a friend.
+                // The lower of two reports counts, so no member can claim closeness by itself.
                 let edge = edges.entry((from.min(to), from.max(to))).or_insert(1.0);
                 *edge = edge.min(f64::from(proximity) / 255.0);
             }
