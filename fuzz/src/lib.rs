@@ -36,7 +36,7 @@ fn datagram(bytes: &[u8]) {
 }
 
 fn symbols(bytes: &[u8]) {
-    coopcache_proto::fuzz::cast_by_a_member(pieces(bytes));
+    coopcache_proto::fuzz::multicast_by_a_member(pieces(bytes));
 }
 
 /// Each follows its length.

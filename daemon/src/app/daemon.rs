@@ -54,7 +54,7 @@ macro_rules! part {
 }
 
 /// The parts that a reload, a save or the stop has to reach.
-pub(crate) struct Daemon {
+pub(super) struct Daemon {
     pub listen: SocketAddr,
     pub config: LiveConfig,
     pub stats: Arc<Stats>,
@@ -207,7 +207,8 @@ impl Daemon {
             .set_counters(&self.stats.to_save())
             .and_then(|()| self.state_db.set_quota(&self.gateway.quota()));
         if with_history && saved.is_ok() {
-            let _ = self.state_db.set_history(&self.stats.history.lock().clone());
+            let history = self.stats.history.lock().clone();
+            let _ = self.state_db.set_history(&history);
             if let Some(contacts) = self.mesh.contact_log() {
                 let _ = self.state_db.set_contacts(&contacts);
             }

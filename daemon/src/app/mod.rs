@@ -13,7 +13,7 @@ use std::time::Duration;
 pub(crate) use args::Args;
 use coopcache_control::{files, paths};
 use coopcache_proto::{Event, MeshKey, ObjectKey};
-pub(crate) use daemon::{Daemon, StartError};
+use daemon::{Daemon, StartError};
 use reload::Log;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};

@@ -14,7 +14,6 @@ use crate::mesh::MeshHandle;
 use crate::metrics::Counter;
 use crate::peer::{Channel, PIECE, PeerError, in_time};
 use crate::store::{Chunk, Kept, Meta};
-use crate::sys::Stamp;
 use crate::types::Target;
 
 /// A whole chunk that takes longer than this over the radio is shown as it comes. A quicker one is
@@ -248,8 +247,7 @@ fn check_head(
         return if fits { Ok(own) } else { Err(PeerError::Breach("its head is another object's")) };
     }
     let age = Duration::from_millis(age_millis).max(Duration::from_secs(head.age));
-    Meta::read(Kept { signed, stamp: Stamp::now(), age, personal: false, verified: false })
-        .ok_or(PeerError::Breach("a head is malformed"))
+    Meta::read(Kept::received(signed, age)).ok_or(PeerError::Breach("a head is malformed"))
 }
 
 impl WatchedChannel {

@@ -1,12 +1,14 @@
 //! The cache on a real store, with an origin that follows a script and needs no socket.
 
 use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
 
 use bytes::Bytes;
 use coopcache_proto::http::fields;
 use coopcache_proto::http::range::{self, Spec};
 use coopcache_proto::object::CHUNK_SIZE;
 use coopcache_proto::registry::{Algorithm, Digest, ResourceClass};
+use coopcache_proto::{Event, MeshKey, Position, RegionEdit};
 use futures_util::StreamExt;
 use futures_util::future::{BoxFuture, join_all};
 use http::{HeaderMap, Response, StatusCode, header};
@@ -71,8 +73,13 @@ pub(crate) struct Rig {
 
 impl Rig {
     pub(crate) fn new() -> Self {
+        Self::with(&[])
+    }
+
+    fn with(settings: &[&str]) -> Self {
         let dir = TempDir::new().unwrap();
-        let (store, config, stats, mesh) = store::tests::open(&dir, "64MiB");
+        let (store, config, stats, mesh) =
+            store::tests::open(&dir, &[settings, &["cache.size=64MiB"]].concat());
         let (state_db, outbox) =
             (StateDb::open(dir.path()).unwrap(), tokio::sync::mpsc::unbounded_channel().0);
         let ledger =
@@ -182,4 +189,28 @@ async fn a_reader_never_completes_what_fails_its_digest() {
     ));
     let right = rig.publish(URL, right);
     assert!(rig.get(class, None).await.unwrap() == (right, "origin"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hit_does_not_wait_for_the_core_even_under_the_region_scheme() {
+    let rig = Rig::with(&["search.scheme=region"]);
+    let (mesh, at) = (rig.cache.mesh.clone(), |degrees| Position::new(degrees, degrees).unwrap());
+    mesh.set_mesh_key(MeshKey::new([1; 32], Some(mesh.identity.id())), &[]);
+    mesh.tell(Event::Position(Some(at(1.0))));
+    mesh.edit_regions(RegionEdit::Add { name: "here".into(), corners: [at(0.0), at(2.0)] })
+        .unwrap();
+    rig.publish(URL, "small");
+    let source = async || rig.get(ResourceClass::Ordinary, None).await.unwrap().1;
+    // The second request has the home region confirm the copy.
+    assert_eq!([source().await, source().await], ["origin", "peer"]);
+
+    let (locked, done) = (tokio::sync::oneshot::channel(), std::sync::mpsc::channel());
+    let holder = std::thread::spawn(move || {
+        mesh.while_core_is_locked(|| {
+            locked.0.send(()).is_ok() && done.1.recv_timeout(Duration::from_secs(30)).is_ok()
+        })
+    });
+    locked.1.await.unwrap();
+    assert_eq!(source().await, "local");
+    assert!(done.0.send(()).is_ok() && holder.join().unwrap());
 }

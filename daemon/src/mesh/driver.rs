@@ -30,6 +30,11 @@ impl MeshHandle {
         self.with(|node, now| node.handle(now, event));
     }
 
+    #[cfg(test)]
+    pub(crate) fn while_core_is_locked<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.view(|_, _| work())
+    }
+
     pub(super) fn view<T>(&self, read: impl FnOnce(View, Time) -> T) -> T {
         self.with(|node, now| read(node.view(), now))
     }

@@ -122,7 +122,7 @@ impl Connector {
         let insecure = |cause: &dyn std::error::Error| {
             // The address may have been a captive portal's.
             self.dialer.names.forget(host);
-            Failure::Tls { host: host.to_owned(), cause: cause.to_string() + clock::doubt() }
+            Failure::Tls { host: host.to_owned(), cause: cause.to_string() + clock::caveat() }
         };
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
             .map_err(|error| insecure(&error))?;

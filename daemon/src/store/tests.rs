@@ -9,10 +9,10 @@ use crate::config::{self, Override};
 /// A store on a node that is in no mesh.
 pub(crate) fn open(
     dir: &TempDir,
-    cache_size: &str,
+    settings: &[&str],
 ) -> (Arc<Store>, LiveConfig, Arc<Stats>, Arc<MeshHandle>) {
-    let size = Override::parse(&format!("cache.size={cache_size}")).unwrap();
-    let config = LiveConfig::new(config::load(None, &[size]).unwrap());
+    let settings = Vec::from_iter(settings.iter().map(|it| Override::parse(it).unwrap()));
+    let config = LiveConfig::new(config::load(None, &settings).unwrap());
     let stats = Arc::new(Stats::resume(&[], Default::default()));
     let (mesh, _) = MeshHandle::new(config.clone(), stats.clone(), Identity::from_secret(&[1; 32]));
     let store = Store::new(dir.path(), config.clone(), stats.clone(), mesh.clone());
@@ -60,9 +60,9 @@ async fn put(store: &Arc<Store>, url: &str, chunks: u32) -> Arc<Object> {
 #[tokio::test]
 async fn files_that_the_index_never_named_are_taken_in_at_the_next_start() {
     let dir = TempDir::new().unwrap();
-    let key = put(&open(&dir, "8MiB").0, "http://a.test/", 2).await.key;
+    let key = put(&open(&dir, &["cache.size=8MiB"]).0, "http://a.test/", 2).await.key;
     std::fs::remove_dir_all(dir.path().join("index")).unwrap();
-    let store = open(&dir, "8MiB").0;
+    let store = open(&dir, &["cache.size=8MiB"]).0;
     let object = store.get(key).await.unwrap();
     assert!(store.has_whole(key));
     assert_eq!(store.read(&object, 1).await.unwrap().data, vec![1; CHUNK_SIZE as usize]);
@@ -71,7 +71,7 @@ async fn files_that_the_index_never_named_are_taken_in_at_the_next_start() {
 #[tokio::test]
 async fn a_damaged_chunk_is_lost_alone() {
     let dir = TempDir::new().unwrap();
-    let store = open(&dir, "8MiB").0;
+    let store = open(&dir, &["cache.size=8MiB"]).0;
     let object = put(&store, "http://a.test/", 2).await;
     damage(&dir);
     assert!(store.read(&object, 1).await.is_none() && store.read(&object, 0).await.is_some());
@@ -81,7 +81,7 @@ async fn a_damaged_chunk_is_lost_alone() {
 #[tokio::test]
 async fn a_full_store_keeps_its_size_and_its_pins_and_a_reader_outlasts_a_purge() {
     let dir = TempDir::new().unwrap();
-    let store = open(&dir, "2MiB").0;
+    let store = open(&dir, &["cache.size=2MiB"]).0;
     let pinned = put(&store, "http://a.test/pinned", 2).await;
     let _hold = store.hold(pinned.key);
     for number in 0..12 {

@@ -55,7 +55,7 @@ pub(crate) fn minute_of_day() -> Option<u32> {
 }
 
 /// What to add to an error that a wrong clock may have caused.
-pub(crate) fn doubt() -> &'static str {
+pub(crate) fn caveat() -> &'static str {
     if unix_time().is_none() { " (this machine's clock is not set)" } else { "" }
 }
 

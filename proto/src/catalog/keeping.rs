@@ -120,7 +120,7 @@ impl Catalog {
 
     /// The next primary copy that became so in a much smaller partition, with that
     /// partition's size. Looks only while space is short, and tags the copy with today's size.
-    pub(crate) fn next_doubtful(&mut self) -> Option<(Name, Version, u32)> {
+    pub(crate) fn next_to_recheck(&mut self) -> Option<(Name, Version, u32)> {
         const LOOK_AT: usize = 1024;
         let (members, count) = (self.members, self.entries.len());
         let found = (0..LOOK_AT.min(count)).filter(|_| self.contended).find_map(|_| {

@@ -98,7 +98,7 @@ pub(crate) struct Catalog {
     leaving: BTreeMap<Name, u64>,
     /// The bytes by which leaving objects may exceed the capacity.
     overdraft: u64,
-    /// The position in `entries` at which [`Self::next_doubtful`] resumes.
+    /// The position in `entries` at which [`Self::next_to_recheck`] resumes.
     recheck_cursor: usize,
 }
 
@@ -351,7 +351,7 @@ impl Catalog {
     }
 
     #[cfg(test)]
-    pub(crate) fn census(&self) -> crate::context::Census {
+    pub(crate) fn census(&self) -> crate::util::Census {
         assert!(
             self.unsaved.len() <= self.entries.len()
                 && self.leaving.len() <= self.entries.len()

@@ -21,7 +21,7 @@ impl Catalog {
     }
 
     /// Offers the changeable objects only as copies that the origin must confirm.
-    pub(crate) fn doubt_changeable(&mut self) {
+    pub(crate) fn mark_changeable_uncertain(&mut self) {
         self.invalidations.count_absence();
         let holdings = self.entries.values_mut().filter_map(|entry| entry.holding.as_mut());
         for holding in holdings.filter(|holding| holding.fresh_until - self.now < LASTING) {

@@ -59,7 +59,3 @@ impl<G> Context<'_, G> {
         carrier.trail.first().is_some_and(|&source| self.is_from(source, signed))
     }
 }
-
-/// A table's name, its size and its bound.
-#[cfg(test)]
-pub(crate) type Census = (&'static str, usize, usize);

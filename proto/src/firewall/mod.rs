@@ -217,7 +217,7 @@ impl Firewall {
     }
 
     #[cfg(test)]
-    pub(crate) fn census(&self) -> [crate::context::Census; 2] {
+    pub(crate) fn census(&self) -> [crate::util::Census; 2] {
         [
             ("bulletins to send", self.outgoing.len(), MAX_PAGES),
             ("bulletins awaiting a grant", self.imports.waiting(), imports::MAX_WAITING),

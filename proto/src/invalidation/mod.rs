@@ -222,7 +222,7 @@ impl Invalidation {
 
     pub(crate) fn heard_a_member(&mut self, context: &mut Context) {
         if self.longest_absence.is_some_and(|limit| self.out_of_touch_for(context.now) > limit) {
-            context.catalog.doubt_changeable();
+            context.catalog.mark_changeable_uncertain();
             self.actions.push_back(Action::Returned);
         }
         self.in_touch = (context.now, Duration::ZERO);
@@ -237,7 +237,7 @@ impl Invalidation {
     }
 
     #[cfg(test)]
-    pub(crate) fn census(&self) -> crate::context::Census {
+    pub(crate) fn census(&self) -> crate::util::Census {
         ("reports", self.log.len(), MAX_LOGGED)
     }
 }

@@ -52,7 +52,7 @@ pub fn from_a_member<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
 }
 
 /// Has a member multicast each of `pieces` as a label, before a symbol that repeats it.
-pub fn cast_by_a_member<'a>(pieces: impl Iterator<Item = &'a [u8]>) {
+pub fn multicast_by_a_member<'a>(pieces: impl Iterator<Item = &'a [u8]>) {
     let (cipher, mut gathering) = (Cipher::new(&MeshKey::new([1; 32], None)), Gathering::default());
     for piece in pieces {
         let plain =

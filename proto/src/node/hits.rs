@@ -33,7 +33,7 @@ impl UnreportedHits {
     }
 
     #[cfg(test)]
-    pub(super) fn census(&self) -> crate::context::Census {
+    pub(super) fn census(&self) -> crate::util::Census {
         ("hits", self.0.len(), MAX_UNREPORTED)
     }
 }

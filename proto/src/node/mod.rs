@@ -183,7 +183,7 @@ impl Node {
 impl Node {
     /// The size of each table that a plain `LruCache` does not bound. `in_passing` is the bound for
     /// the tables whose entries expire by themselves.
-    pub(crate) fn census(&self, in_passing: usize) -> Vec<crate::context::Census> {
+    pub(crate) fn census(&self, in_passing: usize) -> Vec<crate::util::Census> {
         let passing = [
             ("seekers", self.searches.len()),
             ("floods", self.shared.relay.len()),

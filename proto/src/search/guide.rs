@@ -102,7 +102,7 @@ impl Guide {
     }
 
     #[cfg(test)]
-    pub(crate) fn census(&self) -> crate::context::Census {
+    pub(crate) fn census(&self) -> crate::util::Census {
         ("directory", self.len(), super::index::MAX_ENTRIES)
     }
 }

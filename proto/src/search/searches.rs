@@ -93,7 +93,7 @@ impl Searches {
 
     /// After partitions have merged, asks who else keeps one of this node's primary copies.
     pub(crate) fn look_for_duplicates(&mut self, context: &mut SearchContext) -> bool {
-        let Some((name, version, among)) = context.catalog.next_doubtful() else { return false };
+        let Some((name, version, among)) = context.catalog.next_to_recheck() else { return false };
         let search = context.new_search_id();
         let query = Query { search, name, chunk: 0, version: Some(version), requested: false };
         self.launch(context, (query, None), Vec::new(), false);

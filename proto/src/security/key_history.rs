@@ -46,7 +46,7 @@ pub enum RekeyError {
         "only an admin can change the key: a node in mesh.admins, or with none set the one that made the key"
     )]
     NotAdmin,
-    #[error("the decree is forged, outdated, or not for this node")]
+    #[error("the rekey certificate is forged, outdated, or not for this node")]
     BadCertificate,
 }
 

@@ -9,3 +9,7 @@ mod time;
 pub use budget::Budget;
 pub(crate) use random::Random;
 pub use time::Time;
+
+/// A table's name, its size and its bound.
+#[cfg(test)]
+pub(crate) type Census = (&'static str, usize, usize);

@@ -134,7 +134,7 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
         Goal::Member { node: tag, via: vec![tag], near: Some(near) },
         Goal::Region(near),
     ];
-    let verdicts = [
+    let outcomes = [
         Referral::Nothing,
         Referral::Lost,
         Referral::Spreading,
@@ -177,7 +177,7 @@ fn samples_of_schemes() -> Vec<(&'static str, Vec<u8>)> {
         ("guided", codec::encode(&goals.map(|goal| Course::Guided { goal, dead_ends: vec![tag] }))),
         (
             "pointers",
-            verdicts
+            outcomes
                 .map(|referral| Pointer { search, carrier: [8; 8], referral }.to_record())
                 .concat(),
         ),
@@ -228,7 +228,7 @@ fn samples_of_the_firewall() -> Vec<(&'static str, Vec<u8>)> {
 fn samples_of_lines() -> Vec<(&'static str, Vec<u8>)> {
     use crate::fetch::{LineNews, ProbeOutcome};
     let identity = Identity::from_secret(&[1; 32]);
-    let verdicts = [
+    let outcomes = [
         ProbeOutcome::Open,
         ProbeOutcome::SameLine,
         ProbeOutcome::NoBetter,
@@ -247,7 +247,7 @@ fn samples_of_lines() -> Vec<(&'static str, Vec<u8>)> {
     vec![
         ("line", identity.sign(&LineNews::Down).to_record()),
         ("line-news", codec::encode(&news)),
-        ("probe-verdicts", codec::encode(&verdicts)),
+        ("probe-verdicts", codec::encode(&outcomes)),
         ("features", codec::encode(&Features::PARTS.with(Features::BACKGROUND))),
         ("part", codec::encode(&Reply::Part { length: 300 })),
     ]

@@ -142,7 +142,7 @@ fn moves_die_down_when_the_requests_stop() {
             Event::Popularity(object(rank), 0.08 * (rank as f32 + 1.0).powf(-0.8)),
         );
         rig.request(node, object(rank));
-        assert!((0..20).any(|_| rig.make_moves() == 0), "gifts go round in a circle");
+        assert!((0..20).any(|_| rig.make_moves() == 0), "moves go round in a circle");
         assert!(rig.nodes.iter().all(|node| node.view().used_bytes() <= MOVER * SIZE));
     }
 }

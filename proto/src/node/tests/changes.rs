@@ -46,7 +46,8 @@ fn a_report_reaches_each_node_of_a_long_lossy_chain_once_within_a_second() {
 
 #[test]
 fn a_short_absence_or_a_merge_is_caught_up_on_and_a_long_absence_casts_doubt_on_all() {
-    for (boundary, absence, doubts_all) in [(3, 20, false), (2, 600, false), (3, 600, true)] {
+    for (boundary, absence, all_are_uncertain) in [(3, 20, false), (2, 600, false), (3, 600, true)]
+    {
         let mut rig = holding_everywhere(Rig::full(4, Config::default()));
         rig.partition(boundary);
         rig.nodes[0].report_change(rig.now, &object(0), Some(NEW)).unwrap();
@@ -54,7 +55,7 @@ fn a_short_absence_or_a_merge_is_caught_up_on_and_a_long_absence_casts_doubt_on_
         rig.link_all(0..4);
         rig.run_for(seconds(30));
         assert_eq!(told(&rig), [1, 2, 3]);
-        assert_eq!(rig.others.contains(&(3, Action::Returned)), doubts_all);
+        assert_eq!(rig.others.contains(&(3, Action::Returned)), all_are_uncertain);
         assert!(!rig.others.contains(&(0, Action::Returned)));
     }
 }

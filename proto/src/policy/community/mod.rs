@@ -167,7 +167,7 @@ impl Community {
     }
 
     #[cfg(test)]
-    pub(crate) fn census(&self) -> [crate::context::Census; 2] {
+    pub(crate) fn census(&self) -> [crate::util::Census; 2] {
         let rows = self.summaries.iter().map(|(_, row)| row.0.len()).sum();
         [
             ("contacts", self.log.len(), log::MAX_CONTACTS),
