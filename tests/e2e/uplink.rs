@@ -210,7 +210,7 @@ fn a_node_with_a_better_line_overtakes_the_fetcher_which_then_reads_from_it() {
     file.is_in(&bed.node(1).curl(&file.url, &[]));
     file.is_in(&slow.wait());
     assert!(figure(bed.node(0), "/traffic/from_origin") < 2 * MIB as u64);
-    assert!(bed.nodes().iter().all(|node| shares_line(node) == false));
+    assert_eq!(Vec::from_iter(bed.nodes().iter().map(shares_line)), [false; 2]);
 }
 
 #[test]
