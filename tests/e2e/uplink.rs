@@ -237,6 +237,21 @@ mod long {
     use super::*;
 
     #[test]
+    #[ignore = "takes half a minute"]
+    fn a_fast_line_that_is_far_takes_over_a_small_file() {
+        for route in [Route::Proxy, Route::Mirror] {
+            let bed = behind(Lines::separate(vec![line("256kbit,600ms"), line("20Mbit,600ms")]));
+            let crowd = Crowd::new(bed.origin(), 1, 1, 768 * KIB);
+            thread::scope(|scope| {
+                scope.spawn(|| assert_eq!(crowd.fetch(&bed.nodes()[..1], route).whole, 1));
+                wait_until("the slow node has begun", || bed.line_bytes() > 100);
+                assert_eq!(crowd.fetch(&bed.nodes()[1..], route).whole, 1);
+            });
+            assert!(figure(bed.node(0), "/traffic/from_origin") < 512 * KIB as u64, "{route:?}");
+        }
+    }
+
+    #[test]
     #[ignore = "takes five minutes"]
     fn every_download_is_whole_and_crosses_each_bad_line_once() {
         let outages = vec![Duration::from_secs(5)..Duration::from_secs(50)];

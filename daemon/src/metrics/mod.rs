@@ -33,8 +33,12 @@ pub(crate) enum Counter {
     Replicated,
 }
 
+impl Counter {
+    const COUNT: usize = Self::Replicated as usize + 1;
+}
+
 pub(crate) struct Stats {
-    bytes: [AtomicU64; Counter::Replicated as usize + 1],
+    bytes: [AtomicU64; Counter::COUNT],
     pub history: Mutex<History>,
     declined: Mutex<BTreeMap<String, u64>>,
     events: broadcast::Sender<Event>,

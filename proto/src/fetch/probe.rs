@@ -17,6 +17,9 @@ const SIGN_OF_LIFE: u64 = 1024;
 const TRAIN: (u64, u64) = (5 * 1024, 12 * 1024);
 /// At the fetcher's rate a train takes this long, which a busy machine can still time.
 const TRAIN_TIME: f64 = 0.15;
+/// Servers pace all but the first packets of a connection, so a second train may understate the
+/// line. It confirms the first if it comes this many times as fast as the fetchers' bytes.
+const CONFIRMATION: f64 = 1.5;
 const LEAST_SAMPLE: u64 = 64 * 1024;
 /// A sample larger than `LEAST_SAMPLE` is at most the object's length divided by this.
 const LARGEST_SAMPLE_SHARE: u64 = 20;
@@ -57,7 +60,7 @@ pub(super) struct Probe {
     ticket: u64,
     samples: u32,
     spent: u64,
-    /// The line's capacity, estimated from the spacing of the last train's packets.
+    /// The line's capacity, estimated from the spacing of the trains' packets.
     capacity: f64,
     state: ProbeState,
 }
@@ -209,7 +212,9 @@ impl Probe {
         let (is_train, is_all) = (asked <= TRAIN.1, got < asked || got >= length);
         self.samples += u32::from(!is_train);
         if is_train {
-            self.capacity = arrivals.burst_rate(got);
+            let rate = arrivals.burst_rate(got);
+            let is_confirmed = rate >= CONFIRMATION * theirs.rate;
+            self.capacity = if is_confirmed { rate.max(self.capacity) } else { rate };
         }
         let capacity = self.capacity;
         let is_like_theirs = theirs.capacity.is_some_and(|theirs| capacity < HEADROOM * theirs);

@@ -171,6 +171,17 @@ fn a_train_that_a_busy_machine_reads_all_at_once_costs_no_long_sample() {
 }
 
 #[test]
+fn a_server_that_paces_the_second_train_does_not_hide_a_fast_line() {
+    let mut rig = Rig::new(0).with_body(768 << 10);
+    let script = |rig: &mut Rig| {
+        rig.bytes_per_second = if rig.probes.len() == 1 { 70_000 } else { 2_500_000 };
+        Sign::Part(6400)
+    };
+    assert_eq!(rig.follow(20 * SECOND, script).unwrap().1, Order::Leave(SourceFault::Slower));
+    assert_eq!(rig.probes, [5120, 12_288, 65_536]);
+}
+
+#[test]
 fn a_fetcher_on_a_much_slower_line_is_left_and_the_next_time_with_no_probe() {
     let mut rig = Rig::new(2_500_000).with_body(10 * MIB);
     for _ in 0..2 {

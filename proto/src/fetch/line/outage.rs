@@ -18,7 +18,7 @@ const MAX_HOSTS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// This many hosts stand for the line, since a single host may be down by itself.
 const LANDMARKS: usize = 2;
 /// A check's handshake has been sent three times within this time.
-const LEAST_SILENCE: Duration = Duration::from_secs(3);
+const LEAST_CHECK_TIME: Duration = Duration::from_secs(3);
 /// How long a check gets when a member has reported the outage already.
 const LEAST_SECOND_OPINION: Duration = Duration::from_millis(400);
 /// The gaps between checks: while a request waits or the mesh relies on this node, and otherwise.
@@ -128,7 +128,7 @@ impl Line {
 
     /// A check has failed after `took`. A slow failure, such as a name server's, is only a silence.
     pub fn unreachable(&mut self, now: Time, host: &Host, took: Duration) {
-        let is_quick = took < LEAST_SILENCE / 3;
+        let is_quick = took < LEAST_CHECK_TIME / 3;
         if is_quick && let Some(reach) = self.outages.hosts.peek_mut(host) {
             reach.trouble = Some((Trouble::NoRoute, reach.trouble.map_or(now, |(_, since)| since)));
             reach.asked = None;
@@ -150,7 +150,7 @@ impl Line {
             self.tasks.push_back(LineTask::DropConnections);
             self.check_the_troubled(now);
         }
-        let is_recent = |time: Time| now - time < LEAST_SILENCE;
+        let is_recent = |time: Time| now - time < LEAST_CHECK_TIME;
         match report {
             Some((reporter, at))
                 if reporter != self.id && is_recent(at) && down.is_none_or(is_recent) =>
@@ -177,7 +177,7 @@ impl Line {
     pub(super) fn hear_up(&mut self, now: Time, from: NodeId) {
         // An outage that was over so soon may have been a full queue, and proves nothing.
         let is_hasty = |(sharing, learnt): &mut (Sharing, Time)| {
-            *sharing == Sharing::Separate && now - *learnt < 2 * LEAST_SILENCE
+            *sharing == Sharing::Separate && now - *learnt < 2 * LEAST_CHECK_TIME
         };
         self.member(from).sharing.take_if(is_hasty);
         if !self.is_apart_from(now, &from) {
@@ -214,7 +214,7 @@ impl Line {
                 _ => continue,
             };
             // Checking the landmarks early tells a dead host from a dead line in time.
-            let is_late = reach.asked.is_some_and(|asked| now - asked >= LEAST_SILENCE / 2);
+            let is_late = reach.asked.is_some_and(|asked| now - asked >= LEAST_CHECK_TIME / 2);
             if reach.trouble.is_none() && is_late {
                 landmarks.iter().for_each(|other| self.check(now, other));
             }
@@ -247,11 +247,11 @@ impl Line {
             _ if self.is_down(now) => {
                 self.round_trip.map_or(self.round_trip(), |it| 2 * it).max(LEAST_SECOND_OPINION)
             }
-            _ => self.stall_timeout().max(LEAST_SILENCE),
+            _ => self.stall_timeout().max(LEAST_CHECK_TIME),
         };
         let Some(reach) = self.outages.hosts.peek_mut(host) else { return };
         let is_new = reach.trouble.is_none_or(|(trouble, _)| trouble != Trouble::Silent);
-        let least = if reach.trouble.is_some() { LEAST_SILENCE } else { time_limit };
+        let least = if reach.trouble.is_some() { LEAST_CHECK_TIME } else { time_limit };
         let Some(asked) = reach.asked.filter(|asked| is_new && now - *asked >= least) else {
             return;
         };
