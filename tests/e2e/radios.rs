@@ -59,7 +59,8 @@ fn a_chain_works_over_batman_adv() {
 
 #[test]
 fn radios_that_miss_together_pay_once() {
-    with_radios(|| {
+    // The origin keeps its pace while a guest that is short of the processor settles its claims.
+    netns_testbed::with_radios_alone(|| {
         let bed = start(
             Testbed::builder(Topology::full(3).with_loss(0.3))
                 .medium(Medium::Ibss)

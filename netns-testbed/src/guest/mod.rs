@@ -17,6 +17,7 @@ use job::{Job, MARKER};
 use crate::error::{Context, Error, Result, must};
 use crate::host::kernel::Module;
 use crate::host::tool;
+use crate::host::turn::Turn;
 
 const TIME_LIMIT: Duration = Duration::from_secs(600);
 
@@ -39,7 +40,19 @@ pub fn radios_available() -> bool {
 /// minutes at most. So call it once, from the test's own thread, around all that the test does.
 #[track_caller]
 pub fn with_radios(test: impl FnOnce()) {
+    on_radios(false, test);
+}
+
+/// Like [`with_radios`], but a guest waits until this process has no other, and no testbed.
+#[track_caller]
+pub fn with_radios_alone(test: impl FnOnce()) {
+    on_radios(true, test);
+}
+
+#[track_caller]
+fn on_radios(alone: bool, test: impl FnOnce()) {
     if !radios_available() {
+        let _turn = Turn::wait(alone);
         return must(run_current_test_in_guest());
     }
     if let Some(shared) = env::var_os(MARKER) {

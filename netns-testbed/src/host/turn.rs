@@ -2,7 +2,7 @@
 
 use std::sync::{Condvar, Mutex, PoisonError};
 
-/// How many testbeds this process has, or `None` while one is alone.
+/// How many testbeds and guests this process has, or `None` while one is alone.
 static TESTBEDS: Mutex<Option<usize>> = Mutex::new(Some(0));
 static CHANGED: Condvar = Condvar::new();
 

@@ -238,6 +238,8 @@ impl Probe {
             // A busy machine may have read a short train all at once, and a sample would be costly.
             true if asked < TRAIN.1 && sample > length / LARGEST_SAMPLE_SHARE => Err(TRAIN.1),
             true => Err(sample),
+            // A line that carries much less than the fetchers bring cannot be theirs.
+            false if ADVANTAGE * capacity < theirs.rate => Ok(ProbeOutcome::NoBetter),
             false if is_like_theirs || capacity < HEADROOM * theirs.rate => {
                 Ok(ProbeOutcome::SameLine)
             }

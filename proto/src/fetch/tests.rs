@@ -160,6 +160,20 @@ fn a_slow_fetcher_on_our_own_line_is_probed_once_and_never_left() {
 }
 
 #[test]
+fn a_slower_line_or_one_known_to_be_apart_is_not_taken_for_the_fetchers() {
+    for (own, known) in [(32_000, None), (500_000, Some(Sharing::Separate))] {
+        let mut rig = Rig::new(own).with_body(1000 * MIB);
+        if known.is_some() {
+            let (fetcher, outcome) =
+                (NodeId([1; 32]), crate::wire::ProbeOutcome::Faster { rate: 1 << 20 });
+            rig.line.hear(rig.now, MEMBER, LineNews::Probed { fetcher, outcome, bytes: 0 });
+        }
+        assert_eq!(rig.follow(60 * SECOND, |_| Sign::Part(100_000)), None);
+        assert_eq!((rig.probes.len(), rig.line.sharing(rig.now, &MEMBER)), (1, known));
+    }
+}
+
+#[test]
 fn a_train_that_a_busy_machine_reads_all_at_once_costs_no_long_sample() {
     let mut rig = Rig::new(100_000_000).with_body(768 << 10);
     let script = |rig: &mut Rig| {

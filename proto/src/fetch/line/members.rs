@@ -82,7 +82,8 @@ impl Line {
             ProbeOutcome::SameLine | ProbeOutcome::NoBetter => {
                 let theirs = self.followed_peak(now);
                 self.no_better_than = Some((theirs, now));
-                if outcome == ProbeOutcome::SameLine {
+                // Equal spacing is weaker evidence than a rate or an outage that set the two apart.
+                if outcome == ProbeOutcome::SameLine && !self.is_apart_from(now, &fetcher) {
                     self.learn(now, fetcher, Sharing::Shared);
                     self.note_rate(now, theirs);
                 }
@@ -105,7 +106,9 @@ impl Line {
     ) {
         let is_about_us = fetcher == self.id;
         match outcome {
-            ProbeOutcome::SameLine if is_about_us => self.learn(now, prober, Sharing::Shared),
+            ProbeOutcome::SameLine if is_about_us && !self.is_apart_from(now, &prober) => {
+                self.learn(now, prober, Sharing::Shared)
+            }
             ProbeOutcome::Faster { .. } => {
                 self.member(prober).was_faster = Some(now);
                 if is_about_us {
