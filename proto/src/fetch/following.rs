@@ -17,6 +17,8 @@ const TRICKLE: f64 = 4096.0;
 const MAX_CREDIT: u64 = 2 * CHUNK_SIZE;
 /// How long a member whose radio has gone is waited for, at most.
 const LONGEST_GRACE: Duration = Duration::from_secs(4);
+/// Where no rate is known, the round trip says how dear the line is.
+const GRACE_ROUND_TRIPS: u32 = 40;
 
 /// What a member has said or sent.
 #[derive(Clone, Copy, Debug)]
@@ -146,7 +148,7 @@ impl Fetch {
         let (Some((since, their_rate)), Some(body)) = (self.lost, needs.body) else { return false };
         let grace = match line.rate(now).or(their_rate) {
             Some(rate) => Duration::try_from_secs_f64(body.left() as f64 / rate / 4.0),
-            None => Ok(LONGEST_GRACE),
+            None => Ok(GRACE_ROUND_TRIPS * line.round_trip()),
         };
         now - since < grace.unwrap_or_default().min(LONGEST_GRACE)
     }
@@ -156,13 +158,19 @@ impl Fetch {
         context: &mut FetchContext,
         node: NodeId,
     ) -> Option<Order> {
-        let FetchContext { now, ref line, .. } = *context;
+        let FetchContext { now, ref mut line, needs } = *context;
         let has_no_line = self.outage(now, line).is_some();
         let watch = self.watches.get_mut(&node)?;
         let (last_sent, total) = line.sent_by(&node).unwrap_or((Time::START, 0));
         let (silence, is_sending) = (now - watch.heard, now - last_sent < watch.longest_silence);
         if silence >= watch.longest_silence * if is_sending { CROWDED_OUT } else { 1 } {
             return Some(Order::Leave(SourceFault::Silent));
+        }
+        if silence >= watch.longest_silence / 2
+            && needs.may_use_origin
+            && line.measured_round_trip().is_none()
+        {
+            self.host.as_ref().inspect(|host| line.check(now, host));
         }
         if watch.is_fetching() {
             watch.timed = None;

@@ -174,6 +174,21 @@ fn a_slower_line_or_one_known_to_be_apart_is_not_taken_for_the_fetchers() {
 }
 
 #[test]
+fn a_silent_holder_is_waited_for_only_where_the_origin_is_far() {
+    for (millis, wait) in [(1, Duration::ZERO..SECOND), (600, 4 * SECOND..5 * SECOND)] {
+        let mut rig = Rig::new(500_000).with_body(10 * MIB);
+        rig.round_trip = Some(Duration::from_millis(millis));
+        rig.follow(SECOND, |_| Sign::Bytes(100_000));
+        while rig.fetch.review(rig.now, &mut rig.line, &rig.needs, Some(MEMBER)).is_none() {
+            rig.pass(REVIEW_EVERY);
+        }
+        let left = rig.now;
+        rig.tell(FetchEvent::SourceFailed(MEMBER, SourceFault::Silent));
+        assert!(rig.step() == ASK_ORIGIN && wait.contains(&(rig.now - left)), "{millis}");
+    }
+}
+
+#[test]
 fn a_train_that_a_busy_machine_reads_all_at_once_costs_no_long_sample() {
     let mut rig = Rig::new(100_000_000).with_body(768 << 10);
     let script = |rig: &mut Rig| {
