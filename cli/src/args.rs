@@ -114,6 +114,8 @@ pub(crate) enum Command {
         #[arg(long)]
         dry_run: bool,
     },
+    /// Give this node a new identity, as a clone of another machine needs, and restart the daemon
+    NewIdentity,
     /// Show what this node has earned, owes and has saved; export, settle or audit receipts
     Ledger(crate::ledger::Options),
     /// Print requests, transfers and changes in the mesh as they happen

@@ -38,6 +38,7 @@ pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> 
         Command::Pin { url } => Request::Pin { url },
         Command::Unpin { url } => Request::Unpin { url },
         Command::Invite => Request::Invite,
+        Command::NewIdentity => Request::NewIdentity,
         Command::Join { key } => Request::Join { key: if key == "-" { read_key()? } else { key } },
         Command::Ban { node, lift } => Request::Ban { node, lift },
     };
@@ -76,6 +77,9 @@ fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), 
         }),
         Reply::Banned(ban) => context.print(&ban, |ban| {
             format!("{} {}", if ban.banned { "Banned" } else { "Lifted the ban on" }, ban.node)
+        }),
+        Reply::Identity(id) => context.print(&serde_json::json!({ "id": id }), |_| {
+            format!("This node is now {id}. Where the old id is in mesh.trusted or mesh.admins, add this one.")
         }),
         Reply::Mesh(mesh) => {
             if let Some(warning) = &mesh.warning {

@@ -38,7 +38,12 @@ fn saving(&Served { local, peer, origin }: &Served) -> String {
     format!("Uplink saved: {percent}%  {bar}  {} of {}", size(saved), size(all))
 }
 
-fn uplink(&UplinkStatus { down, bits_per_second, rtt_ms }: &UplinkStatus) -> Option<String> {
+fn uplink(
+    &UplinkStatus { down, bits_per_second, rtt_ms, ref portal }: &UplinkStatus,
+) -> Option<String> {
+    if portal.is_some() {
+        return Some("behind a captive portal: log in with a browser".into());
+    }
     if down {
         return Some("down: stale copies stand in, and downloads wait for it".into());
     }

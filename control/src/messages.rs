@@ -6,6 +6,7 @@ mod firewall;
 
 use std::collections::BTreeMap;
 
+use coopcache_proto::ledger::Settled;
 use coopcache_proto::registry::MirrorKind;
 use coopcache_proto::{RegionEdit, ReplicationScheme, SearchScheme};
 pub use firewall::{FirewallStatus, ImportedRule, OwnRule};
@@ -80,6 +81,12 @@ pub enum Request {
     RemoveMirror {
         name: String,
     },
+    /// The daemon restarts after its reply.
+    NewIdentity,
+    /// Drop the receipts of past months that this covers.
+    Prune {
+        settled: Settled,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -111,6 +118,10 @@ pub enum Reply {
     Rekeyed(Rekeyed),
     Imported(Imported),
     Mirrors(Vec<MirrorStatus>),
+    /// The id that the node will have.
+    Identity(String),
+    /// How many receipts have been dropped.
+    Pruned(u64),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -136,6 +147,8 @@ pub struct Status {
     pub replication: ReplicationStatus,
     #[serde(default)]
     pub uplink: UplinkStatus,
+    #[serde(default)]
+    pub budgets: Budgets,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -145,6 +158,24 @@ pub struct UplinkStatus {
     /// The most that it has been seen to carry in the last ten minutes.
     pub bits_per_second: Option<u64>,
     pub rtt_ms: Option<u64>,
+    /// The host in whose place a captive portal has lately answered.
+    #[serde(default)]
+    pub portal: Option<String>,
+}
+
+/// The budgets of memory, in bytes, and of file descriptors.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Budgets {
+    pub memory: BudgetStatus,
+    pub descriptors: BudgetStatus,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct BudgetStatus {
+    pub size: u64,
+    pub used: u64,
+    /// The requests that were refused for want of it, since the start.
+    pub refused: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -203,6 +234,9 @@ pub struct Imported {
     pub declined: BTreeMap<String, u64>,
     /// Whether some of the file was cut off or unreadable.
     pub damaged: bool,
+    /// The bytes that were passed over, to find the next object after some damage.
+    #[serde(default)]
+    pub skipped_bytes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -38,6 +38,11 @@ enum Action {
     },
     /// Check exports, and print who pays whom for what is not settled yet; no daemon is needed
     Settle(settle::Options),
+    /// Have the daemon drop its receipts of past months that a settlement has covered
+    Prune {
+        /// The record of whoever settles [default: settled.json in the state directory]
+        record: Option<PathBuf>,
+    },
     /// Name the members whose receipts stand out, with the evidence
     Audit {
         /// The members' exports [default: this node's ledger, which shows little]
@@ -110,6 +115,7 @@ pub(crate) fn run(context: &Context, Options { action, period }: Options) -> Res
         Some(Action::Settle(options)) => {
             settle::run(context, &options, &Gathered::from_files(&options.files, period)?)
         }
+        Some(Action::Prune { record }) => settle::prune(context, record),
         Some(Action::Audit { files }) if files.is_empty() => audit::run(context, &own()?.1),
         Some(Action::Audit { files }) => {
             audit::run(context, &Gathered::from_files(&files, period)?)

@@ -6,15 +6,17 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use coopcache_control::files::{self, FileError};
+use coopcache_control::messages::{Reply, Request};
 use coopcache_proto::ledger::{self, Party, Settled};
 use serde::{Deserialize, Serialize};
 
 use super::Gathered;
 use crate::Error;
 use crate::context::Context;
-use crate::show::headed_table;
+use crate::show::{count, headed_table};
 
 const FORMAT: u32 = 1;
+const ACCOUNTS_IN_A_REQUEST: usize = 1000;
 
 #[derive(clap::Args)]
 pub(super) struct Options {
@@ -68,8 +70,12 @@ fn read(path: &Path) -> Result<Record, Error> {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             Record { format: FORMAT, settled: Settled::default(), settlements: Vec::new() }
         }
-        bytes => serde_json::from_slice(&bytes.map_err(FileError::at(path))?)
-            .map_err(|error| unreadable(&error))?,
+        // The treasurer may have mailed it.
+        bytes => serde_json::from_str(
+            files::decode_lossily(&bytes.map_err(FileError::at(path))?)
+                .trim_matches(['\u{feff}', '\u{1a}']),
+        )
+        .map_err(|error| unreadable(&error))?,
     };
     if record.format == FORMAT { Ok(record) } else { Err(unreadable(&"a newer coopctl wrote it")) }
 }
@@ -84,8 +90,7 @@ fn lock(record: &Path) -> std::io::Result<File> {
 }
 
 pub(super) fn run(context: &Context, options: &Options, all: &Gathered) -> Result<(), Error> {
-    let path = options.record.clone().unwrap_or_else(|| context.state_dir().join("settled.json"));
-    let path = std::path::absolute(path)?;
+    let path = record_at(context, options.record.clone())?;
     let _guard =
         (!options.dry_run).then(|| lock(&path)).transpose().map_err(FileError::at(&path))?;
     let mut record = read(&path)?;
@@ -104,6 +109,8 @@ pub(super) fn run(context: &Context, options: &Options, all: &Gathered) -> Resul
         record.settlements.extend((!payments.is_empty()).then(|| payments.clone()));
         let text = serde_json::to_string_pretty(&record).map_err(std::io::Error::from)?;
         files::replace_secret(&path, &text)?;
+        // Settling needs no daemon, and one that is not told only keeps its receipts longer.
+        let _ = tell_daemon(context, &record.settled);
     }
     let (new, last) = (list(&payments), list(&previous));
     let text = match (&payments[..], &previous[..]) {
@@ -115,6 +122,28 @@ pub(super) fn run(context: &Context, options: &Options, all: &Gathered) -> Resul
         _ => format!("{new}\n\nNothing has been recorded."),
     };
     context.print(&Outcome { payments: &payments, previous: &previous, recorded }, |_| text)
+}
+
+fn record_at(context: &Context, named: Option<PathBuf>) -> std::io::Result<PathBuf> {
+    std::path::absolute(named.unwrap_or_else(|| context.state_dir().join("settled.json")))
+}
+
+pub(super) fn prune(context: &Context, record: Option<PathBuf>) -> Result<(), Error> {
+    let path = record_at(context, record)?;
+    fs::metadata(&path).map_err(FileError::at(&path))?;
+    let pruned = tell_daemon(context, &read(&path)?.settled)?;
+    context.print(&serde_json::json!({ "pruned": pruned }), |_| {
+        format!("Dropped {} of past months.", count(pruned, "settled receipt"))
+    })
+}
+
+/// Returns how many receipts the daemon has dropped.
+fn tell_daemon(context: &Context, settled: &Settled) -> Result<u64, Error> {
+    let tell = |settled| match context.ask(&Request::Prune { settled })?.reply()? {
+        Reply::Pruned(count) => Ok(count),
+        _ => Err(Error::Unexpected),
+    };
+    settled.parts(ACCOUNTS_IN_A_REQUEST).into_iter().map(tell).sum()
 }
 
 fn list(payments: &[Payment]) -> String {

@@ -12,6 +12,7 @@ use coopcache_control::paths;
 use coopcache_proto::{BadMeshKey, RegionError, TooManyReports};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Notify;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::task::block_in_place;
 use tracing::warn;
@@ -23,6 +24,7 @@ use super::{
 use crate::background::{Queue, QueueError};
 use crate::cache::Cache;
 use crate::firewall::Enforcer;
+use crate::ledger::Ledger;
 use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
 use crate::share::MembershipError;
@@ -73,8 +75,10 @@ pub(crate) struct Control {
     pub cache: Arc<Cache>,
     pub queue: Arc<Queue>,
     pub firewall: Arc<Enforcer>,
+    pub ledger: Arc<Ledger>,
     pub state_db: Arc<StateDb>,
     pub state_dir: Arc<StateDir>,
+    pub restart: Arc<Notify>,
 }
 
 pub(crate) fn listen(state_dir: &Path) -> io::Result<UnixListener> {
@@ -109,6 +113,9 @@ pub(crate) async fn serve(control: Arc<Control>, mut listening: io::Result<UnixL
             let reply = outcome.unwrap_or_else(|error| Reply::Error(error.to_string()));
             // A client that has gone needs no answer.
             let _ = client.send(&reply).await;
+            if matches!(reply, Reply::Identity(_)) {
+                control.restart.notify_one();
+            }
         });
     }
 }
@@ -185,6 +192,12 @@ async fn execute(control: &Control, client: &mut ControlClient) -> Result<Reply,
         Request::Ledger => Reply::Ledger(block_in_place(|| report::ledger(reports))),
         Request::Rekey { without, only, dry_run } => {
             Reply::Rekeyed(membership::rekey(members, &without, &only, dry_run).await?)
+        }
+        Request::NewIdentity => {
+            Reply::Identity(block_in_place(|| control.state_db.renew_identity())?.id().to_string())
+        }
+        Request::Prune { settled } => {
+            Reply::Pruned(block_in_place(|| control.ledger.prune(&settled)))
         }
         Request::Watch => return watch(control, client).await,
     })

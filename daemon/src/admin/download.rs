@@ -10,7 +10,6 @@ use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::task::block_in_place;
-use tracing::warn;
 
 use super::{ControlClient, ControlError};
 use crate::background::{Downloader, InternalReply, Queue};
@@ -87,13 +86,22 @@ pub(super) async fn pin(
     let store = &downloads.store;
     let is_pinned = || store.pins().values().any(|under| *under == url);
     let (was_pinned, pinner, under) = (is_pinned(), downloads.clone(), url.clone());
-    let pin_step = move |step| {
-        if let Err(error) = set_pin(&pinner, step, Some(&under)) {
-            warn!("cannot pin {under:?}: {error}");
+    let unwritten = Arc::new(Mutex::new(None));
+    let pin_step = {
+        let unwritten = unwritten.clone();
+        move |step| {
+            if let Err(error) = set_pin(&pinner, step, Some(&under)) {
+                *unwritten.lock() = Some(error);
+            }
         }
     };
-    let error = match download(downloads, client, target, false, pin_step).await {
-        Ok(downloaded) if downloaded.cached => return Ok(Pinned { url, pinned: true }),
+    let downloaded = download(downloads, client, target, false, pin_step).await;
+    let unwritten = unwritten.lock().take();
+    let error = match unwritten.map_or(downloaded, Err) {
+        Ok(downloaded) if downloaded.cached => match block_in_place(|| store.sync()) {
+            Ok(()) => return Ok(Pinned { url, pinned: true }),
+            Err(error) => error.into(),
+        },
         Ok(_) => ControlError::Refused(format!(
             "{url} cannot be kept: its origin forbids that, or it does not fit beside the other pins"
         )),
@@ -128,7 +136,7 @@ fn set_pin(downloads: &Downloads, key: ObjectKey, url: Option<&str>) -> Result<(
             return Ok(());
         }
         downloads.state_db.set_pin(key, url)?;
-        downloads.store.set_pins(downloads.state_db.pins()?);
+        downloads.store.set_pins(downloads.state_db.pins());
         Ok(())
     })
 }

@@ -13,7 +13,7 @@ use super::ControlError;
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
 use crate::share::{Membership, MembershipError};
-use crate::store::{StateDb, StateDir};
+use crate::store::StateDb;
 
 /// Fewer digits of an id would too easily be another node's.
 const SHORTEST_PREFIX: usize = 4;
@@ -24,7 +24,7 @@ pub(crate) struct Members {
     pub config: LiveConfig,
     pub mesh: Arc<MeshHandle>,
     pub state_db: Arc<StateDb>,
-    pub state_dir: Arc<StateDir>,
+
     pub membership: Arc<Membership>,
     /// Held while a command writes, so that disk and memory agree.
     pub write_lock: Arc<Mutex<()>>,
@@ -47,7 +47,7 @@ fn enter(handles: &Members, key: MeshKey) -> Result<messages::Membership, Contro
     let before = handles.mesh.mesh_key();
     // A key is saved only once the ports are open, or the next start would fail on them too.
     handles.membership.open_ports()?;
-    handles.state_dir.save_mesh_key(&key)?;
+    handles.state_db.save_mesh_key(&key)?;
     let key = handles.membership.enter(key)?;
     let file = handles.config.get().mesh.key_file.clone().filter(|_| before.as_ref() != Some(&key));
     let warning = file.map(|file| {
@@ -65,7 +65,7 @@ pub(super) fn ban(handles: &Members, node: &str, lift: bool) -> Result<Banned, C
     let _writing = handles.write_lock.lock();
     let node = identify(handles, &known(handles), node)?;
     handles.state_db.set_ban(node, !lift)?;
-    handles.mesh.set_banned(handles.state_db.bans()?);
+    handles.mesh.set_banned(handles.state_db.bans());
     Ok(Banned { node: node.to_string(), banned: !lift })
 }
 

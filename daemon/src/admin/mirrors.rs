@@ -52,7 +52,7 @@ pub(super) fn add(
         )));
     }
     edits.state_db.set_mirror(name, Some(&mirror))?;
-    edits.mirrors.set_added(edits.state_db.mirrors()?);
+    edits.mirrors.set_added(edits.state_db.mirrors());
     Ok(describe(edits.listen, &mirror))
 }
 
@@ -60,7 +60,7 @@ pub(super) fn add(
 pub(super) fn remove(edits: &MirrorEdits, name: &str) -> Result<Vec<MirrorStatus>, ControlError> {
     let _writing = edits.write_lock.lock();
     edits.state_db.set_mirror(name, None)?;
-    edits.mirrors.set_added(edits.state_db.mirrors()?);
+    edits.mirrors.set_added(edits.state_db.mirrors());
     Ok(list(&edits.mirrors, edits.listen))
 }
 

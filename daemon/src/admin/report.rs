@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use coopcache_control::messages::{
-    CacheSummary, Datagrams, Listed, MeshStatus, NodeStatus, Peer, RegionStatus, ReplicationStatus,
-    SearchStatus, Segments, Served, Status, Traffic, UplinkStatus, Usage,
+    BudgetStatus, Budgets, CacheSummary, Datagrams, Listed, MeshStatus, NodeStatus, Peer,
+    RegionStatus, ReplicationStatus, SearchStatus, Segments, Served, Status, Traffic, UplinkStatus,
+    Usage,
 };
 use coopcache_control::text::word;
 use coopcache_proto::fetch::Sharing;
@@ -22,8 +23,10 @@ use crate::ledger::Ledger;
 use crate::mesh::{MeshHandle, Snapshot};
 use crate::metrics::{Counter, Stats};
 use crate::mirror::Mirrors;
+use crate::origin::Uplink;
 use crate::share::Membership;
 use crate::store::{IndexRecord, Store};
+use crate::sys::{DESCRIPTORS, MEMORY};
 use crate::types::reach;
 
 pub(crate) struct Reports {
@@ -33,6 +36,7 @@ pub(crate) struct Reports {
     pub stats: Arc<Stats>,
     pub mesh: Arc<MeshHandle>,
     pub store: Arc<Store>,
+    pub uplink: Arc<Uplink>,
     pub ledger: Arc<Ledger>,
     pub membership: Arc<Membership>,
     pub mirrors: Arc<Mirrors>,
@@ -63,6 +67,7 @@ pub(crate) fn status(reports: &Reports) -> Status {
     let (config, segments) = (reports.config.get(), segments(reports));
     let pins = Vec::from_iter(store.pins().into_values().collect::<BTreeSet<_>>());
     let (key, banned) = (mesh.mesh_key().map(|key| key.fingerprint()), mesh.trust().banned);
+    let portal = reports.uplink.portal_host();
     let queued = reports.queue.list().len() as u64;
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
@@ -75,7 +80,7 @@ pub(crate) fn status(reports: &Reports) -> Status {
         },
         cache: CacheSummary {
             size: store.capacity(),
-            used: mesh.used_bytes(),
+            used: store.used(),
             policy: word(config.cache.policy),
             lambda: node.lambda,
             pins,
@@ -112,12 +117,23 @@ pub(crate) fn status(reports: &Reports) -> Status {
         search: search(&config, &node),
         replication: replication(&config, &node),
         power: word(node.power),
+        budgets: budgets(),
         uplink: mesh.line.with(|line, now| UplinkStatus {
-            down: line.is_down(now),
+            down: line.is_down(now) || portal.is_some(),
             bits_per_second: line.rate(now).map(|rate| (rate * 8.0) as u64),
             rtt_ms: line.measured_round_trip().map(|time| time.as_millis() as u64),
+            portal,
         }),
     }
+}
+
+pub(super) fn budgets() -> Budgets {
+    let [memory, descriptors] = [&MEMORY, &DESCRIPTORS].map(|it| BudgetStatus {
+        size: it.size() as u64,
+        used: it.used() as u64,
+        refused: it.refused(),
+    });
+    Budgets { memory, descriptors }
 }
 
 fn search(config: &Config, node: &Snapshot) -> SearchStatus {

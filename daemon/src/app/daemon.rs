@@ -9,7 +9,7 @@ use coopcache_control::files::FileError;
 use coopcache_proto::{Event, MeshKey};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tracing::info;
 
 use super::actions;
@@ -25,7 +25,7 @@ use crate::mirror::Mirrors;
 use crate::origin::Uplink;
 use crate::server::{self, Advert, Microcache, Router, Server};
 use crate::share::{self, Gateway, Membership, MembershipError, PeerServer, Uploads};
-use crate::store::{Absence, StateDb, StateDir, StateError, Store, StoreError};
+use crate::store::{Absence, InUse, StateDb, StateDir, Store};
 use crate::sys::{Stamp, memory};
 
 #[derive(Debug, thiserror::Error)]
@@ -35,9 +35,7 @@ pub(crate) enum StartError {
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]
-    State(#[from] StateError),
-    #[error(transparent)]
-    Store(#[from] StoreError),
+    InUse(#[from] InUse),
     #[error(transparent)]
     Membership(#[from] MembershipError),
     #[error("cannot listen on {0}: {1}; choose another address with --listen")]
@@ -70,6 +68,8 @@ pub(super) struct Daemon {
     pub copier: Arc<Copier>,
     pub mirrors: Arc<Mirrors>,
     pub microcache: Arc<Microcache>,
+    /// Told when the daemon is to start anew.
+    pub restart: Arc<Notify>,
 }
 
 impl Daemon {
@@ -82,17 +82,16 @@ impl Daemon {
     ) -> Result<Arc<Self>, StartError> {
         let (listen, started, config) =
             (clients.local_addr()?, Instant::now(), LiveConfig::new(config));
-        let (state_db, state_dir) =
-            (Arc::new(StateDb::open(state_dir.path())?), Arc::new(state_dir));
-        let stats = Arc::new(Stats::resume(&state_db.counters()?, state_db.history()?));
-        let (mesh, from_mesh) =
-            MeshHandle::new(config.clone(), stats.clone(), state_dir.identity()?);
-        let store = Store::new(state_dir.path(), config.clone(), stats.clone(), mesh.clone());
+        let state_dir = Arc::new(state_dir);
+        let state_db = Arc::new(StateDb::open(state_dir.clone()));
+        let stats = Arc::new(Stats::resume(&state_db.counters(), state_db.history()));
+        let (mesh, from_mesh) = MeshHandle::new(config.clone(), stats.clone(), state_db.identity());
+        let store = Store::new(state_dir.clone(), config.clone(), stats.clone(), mesh.clone());
 
         let (to_deliver, signed) = mpsc::unbounded_channel();
         let ledger =
             Ledger::open(&config.get(), mesh.identity.clone(), state_db.clone(), to_deliver);
-        let ledger = Arc::new(ledger?);
+        let ledger = Arc::new(ledger);
         let firewall = Enforcer::new(config.clone(), mesh.clone());
         let uplink = Arc::new(Uplink::new(config.clone(), stats.clone(), mesh.clone()));
         let cache = Cache::new(
@@ -106,7 +105,7 @@ impl Daemon {
 
         let membership = Membership::new(config.clone(), mesh.clone(), state_db.clone());
         let uploads = Arc::new(Uploads::new(&config.get().mesh));
-        let gateway = Arc::new(Gateway::resume(state_db.quota()?));
+        let gateway = Arc::new(Gateway::resume(state_db.quota()));
         let peer_server = part!(PeerServer {
             config, stats, mesh, store, cache, uplink, ledger, membership, uploads, gateway;
             multicasts: Default::default()
@@ -117,28 +116,28 @@ impl Daemon {
         let router = Arc::new(part!(Router { listen, stats, cache, mirrors }));
         let queue = Queue::new(mesh.clone(), store.clone(), state_db.clone(), router.clone());
 
-        let reports = Arc::new(part!(Reports {
-            config, stats, mesh, store, ledger, membership, mirrors, queue; listen, started
-        }));
+        let reports = Arc::new(
+            part!(Reports { config, stats, mesh, store, uplink, ledger, membership, mirrors, queue; listen, started
+            }),
+        );
         let server = part!(Server {
             config, stats, mesh, store, uplink, router, microcache; pages: reports.clone()
         });
-        let write_lock = Arc::<Mutex<()>>::default();
+        let (write_lock, restart) = (Arc::<Mutex<()>>::default(), Arc::<Notify>::default());
         let control = part!(Control {
-            reports, stats, mesh, store, cache, queue, firewall, state_db, state_dir;
-            doctor: part!(Doctor { listen, config, mesh, store, uplink, firewall }),
+            reports, stats, mesh, store, cache, queue, firewall, ledger, state_db, state_dir, restart; doctor: part!(Doctor { listen, config, mesh, store, state_db, ledger, uplink, firewall }),
             downloads: part!(Downloads { mesh, store, state_db, router, queue, write_lock }).into(),
-            members: part!(Members { config, mesh, state_db, state_dir, membership, write_lock }),
+            members: part!(Members { config, mesh, state_db, membership, write_lock }),
             mirror_edits: part!(MirrorEdits { listen, mirrors, state_db, write_lock }),
         });
         let daemon = Arc::new(part!(Daemon {
             listen, config, stats, mesh, store, state_db, state_dir, ledger, firewall, cache;
-            uploads, gateway, copier: copier.clone(), mirrors, microcache
-        }));
+            uploads, gateway, copier: copier.clone(), mirrors, microcache, restart }));
         daemon.restore(&membership, key)?;
 
         mesh.start();
         tokio::spawn(store.keep());
+        tokio::spawn(state_db.clone().keep());
         tokio::spawn(uplink.serve_line());
         tokio::spawn(firewall.enforce());
         tokio::spawn(ledger.keep());
@@ -147,7 +146,7 @@ impl Daemon {
         tokio::spawn(actions::run(daemon.clone(), from_mesh.actions));
         tokio::spawn(share::serve(peer_server.into(), from_mesh.ports));
         tokio::spawn(background::fetch_replicas(copier));
-        queue.resume()?;
+        queue.resume();
         tokio::spawn(server::serve(server.into(), clients));
         tokio::spawn(admin::serve(control.into(), admin::listen(state_dir.path())));
         Ok(daemon)
@@ -155,16 +154,16 @@ impl Daemon {
 
     fn restore(&self, membership: &Membership, key: Option<MeshKey>) -> Result<(), StartError> {
         let Self { mesh, state_db, .. } = self;
-        mesh.set_banned(state_db.bans()?);
-        mesh.tell(Event::StoredContacts(state_db.contacts()?));
-        self.store.set_pins(state_db.pins()?);
-        self.mirrors.set_added(state_db.mirrors()?);
+        mesh.set_banned(state_db.bans());
+        mesh.tell(Event::StoredContacts(state_db.contacts()));
+        self.store.set_pins(state_db.pins());
+        self.mirrors.set_added(state_db.mirrors());
         self.apply_config();
         // The key comes before the objects, or each would have to be named twice.
-        if let Some(key) = key {
+        if let Some(key) = state_db.key_to_enter_with(key) {
             membership.enter(key)?;
             // After a crash the last note is older than the truth, so the absence seems longer.
-            if let Ok(Some(Absence { noted, out_of_touch_for, returned })) = state_db.absence() {
+            if let Some(Absence { noted, out_of_touch_for, returned }) = state_db.absence() {
                 mesh.set_returned(returned);
                 mesh.tell(Event::WasOutOfTouch(out_of_touch_for.saturating_add(noted.elapsed())));
             }
@@ -172,6 +171,7 @@ impl Daemon {
         } else {
             info!("in no mesh yet: `coopctl invite` starts one, and `coopctl join KEY` enters one");
         }
+        self.state_db.keep_reserve();
         self.store.mend();
         self.save(false);
         Ok(())
@@ -180,6 +180,7 @@ impl Daemon {
     /// Passes the reloadable settings to the parts that keep their own copy of them.
     pub(super) fn apply_config(&self) {
         let config = self.config.get();
+        memory::set_budget(config.node.memory);
         self.mirrors.set_configured(&config.mirrors);
         self.microcache.clear();
         self.uploads.set_limit(config.mesh.upload_limit);
@@ -194,7 +195,7 @@ impl Daemon {
         if self.mesh.mesh_key().is_some() {
             let (out_of_touch_for, returned) = (self.mesh.out_of_touch_for(), self.mesh.returned());
             let absence = Absence { noted: Stamp::now(), out_of_touch_for, returned };
-            let _ = self.state_db.set_absence(&absence);
+            self.state_db.note_absence(&absence);
         }
     }
 
@@ -202,15 +203,12 @@ impl Daemon {
     pub(super) fn save(&self, with_history: bool) {
         self.store.save_everything();
         self.stats.history.lock().note(&self.stats.served());
-        let saved = self
-            .state_db
-            .set_counters(&self.stats.to_save())
-            .and_then(|()| self.state_db.set_quota(&self.gateway.quota()));
-        if with_history && saved.is_ok() {
+        self.state_db.note_usage(&self.stats.to_save(), &self.gateway.quota());
+        if with_history {
             let history = self.stats.history.lock().clone();
-            let _ = self.state_db.set_history(&history);
+            self.state_db.note_history(&history);
             if let Some(contacts) = self.mesh.contact_log() {
-                let _ = self.state_db.set_contacts(&contacts);
+                self.state_db.note_contacts(&contacts);
             }
         }
         if self.store.trouble().is_none() {

@@ -7,6 +7,8 @@ mod daemon;
 mod reload;
 
 use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +16,7 @@ pub(crate) use args::Args;
 use coopcache_control::{files, paths};
 use coopcache_proto::{Event, MeshKey, ObjectKey};
 use daemon::{Daemon, StartError};
+use nix::sys::stat::{Mode, umask};
 use reload::Log;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
@@ -30,6 +33,8 @@ const SAVE_EVERY: Duration = Duration::from_secs(60);
 /// The history is saved less often, because it is the largest record and matters least.
 const SAVES_PER_HISTORY: u32 = 15;
 
+const SMALL_LIMIT: u64 = 1 << 30;
+
 pub(crate) fn run(args: &Args) -> Result<(), StartError> {
     let config = args.load_config()?;
     let key = config.mesh.key_file.as_deref().map(files::read_mesh_key).transpose()?;
@@ -38,16 +43,33 @@ pub(crate) fn run(args: &Args) -> Result<(), StartError> {
         return Ok(());
     }
     let log = Log::start(config.node.log);
+    // The databases make their own files, and none is for other users.
+    umask(Mode::S_IRWXG | Mode::S_IRWXO);
     descriptors::raise_limit();
     memory::be_frugal();
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .max_blocking_threads(64)
-        .enable_all()
-        .build()?;
+    // A limit on address space counts the whole of each stack.
+    let (threads, stack) =
+        if memory::limit() < SMALL_LIMIT { (32, 512 << 10) } else { (64, 2 << 20) };
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime =
+        runtime.max_blocking_threads(threads).thread_stack_size(stack).enable_all().build()?;
     let result = runtime.block_on(serve(args, &log, config, key));
     // A name look-up may hang for a minute, and everything that matters is written.
     runtime.shutdown_background();
-    result
+    match result? {
+        End::Stop => Ok(()),
+        End::Restart => {
+            let mut program = Command::new(std::env::current_exe()?);
+            Err(program.args(std::env::args_os().skip(1)).exec().into())
+        }
+    }
+}
+
+#[derive(PartialEq)]
+enum End {
+    Stop,
+    /// The process becomes a new daemon, so that its service manager has nothing to do.
+    Restart,
 }
 
 async fn serve(
@@ -55,7 +77,7 @@ async fn serve(
     log: &Log,
     config: Config,
     key: Option<MeshKey>,
-) -> Result<(), StartError> {
+) -> Result<End, StartError> {
     let [terminate, interrupt, hangup] =
         [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
     let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
@@ -66,7 +88,9 @@ async fn serve(
     notify_systemd(&[NotifyState::Ready]);
     tokio::spawn(feed_watchdog(daemon.clone()));
 
-    for round in 1.. {
+    let mut round = 0;
+    let end = loop {
+        round += 1;
         tokio::select! {
             () = tokio::time::sleep(SAVE_EVERY) => block_in_place(|| daemon.save(round % SAVES_PER_HISTORY == 0)),
             _ = hangup.recv() => {
@@ -74,11 +98,16 @@ async fn serve(
                 block_in_place(|| reload::reload(&daemon, args, log, &mut advert));
                 notify_systemd(&[NotifyState::Ready]);
             }
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+            _ = terminate.recv() => break End::Stop,
+            _ = interrupt.recv() => break End::Stop,
+            () = daemon.restart.notified() => break End::Restart,
         }
-    }
-    notify_systemd(&[NotifyState::Stopping]);
+    };
+    notify_systemd(&[if end == End::Stop {
+        NotifyState::Stopping
+    } else {
+        NotifyState::Reloading
+    }]);
     block_in_place(|| daemon.firewall.stop());
     daemon.mesh.tell(Event::Stopping);
     daemon.ledger.sign();
@@ -86,7 +115,7 @@ async fn serve(
     daemon.save(true);
     let _ = std::fs::remove_file(daemon.state_dir.path().join(paths::CONTROL_SOCKET));
     info!("stopped");
-    Ok(())
+    Ok(end)
 }
 
 fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError> {
@@ -94,7 +123,6 @@ fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError
     let state_dir = StateDir::open(&state_dir)?;
     let address = config.http.listen;
     let clients = server::listen(address).map_err(|error| StartError::Listen(address, error))?;
-    let key = if key.is_some() { key } else { state_dir.mesh_key()? };
 
     let daemon = Daemon::start(config, state_dir, clients, key)?;
     info!(

@@ -45,7 +45,7 @@ async fn take(copier: &Copier, offer: &Take) -> Result<(), TakeError> {
     Ok(())
 }
 
-/// Fetches a replica. Its source is paid as by any reader.
+/// Fetches a replica. No client has asked for it, so it costs this node nothing.
 pub(crate) async fn copy(
     copier: &Copier,
     source: &Source,
@@ -116,7 +116,7 @@ impl Chunks for Arriving<'_> {
             self.copier.stats.add(Counter::MovedIn, data.len());
         } else {
             self.copier.stats.add(Counter::Replicated, data.len());
-            self.copier.ledger.received(self.channel.peer, &self.channel.relays, data.len());
+            self.copier.ledger.received(self.channel.provision(false), data.len());
         }
         Some(Chunk { seal, data: data.into() })
     }

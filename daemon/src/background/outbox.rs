@@ -1,11 +1,11 @@
 //! Taking receipts to those whom they name, until each has acknowledged them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::ledger::Account;
-use coopcache_proto::transfer::Request;
+use coopcache_proto::transfer::{Features, Reply, Request};
 use coopcache_proto::{NodeId, Tag};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
@@ -17,6 +17,8 @@ use crate::mesh::MeshHandle;
 use crate::peer::{Channel, PeerError};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
+/// This is far more accounts than one reader has with one payee in two months.
+const MAX_HELD: u32 = 4096;
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 pub(crate) struct ReceiptOutbox {
@@ -24,6 +26,8 @@ pub(crate) struct ReceiptOutbox {
     ledger: Arc<Ledger>,
     /// A payee has a task for as long as it has an entry here.
     waiting: Mutex<HashMap<NodeId, Pending>>,
+    /// The payees that have told, in this run, which receipts they hold.
+    caught_up: Mutex<HashSet<NodeId>>,
 }
 
 #[derive(Default)]
@@ -36,7 +40,7 @@ struct Pending {
 
 impl ReceiptOutbox {
     pub(crate) fn new(mesh: Arc<MeshHandle>, ledger: Arc<Ledger>) -> Arc<Self> {
-        Arc::new(Self { mesh, ledger, waiting: Mutex::default() })
+        Arc::new(Self { mesh, ledger, waiting: Mutex::default(), caught_up: Mutex::default() })
     }
 
     pub(crate) async fn run(self: Arc<Self>, mut signed: mpsc::UnboundedReceiver<Account>) {
@@ -59,8 +63,12 @@ impl ReceiptOutbox {
         }
     }
 
-    /// Retries at once the deliveries to this neighbour, and those that are routed through it.
+    /// Retries at once the deliveries to this neighbour, and those that are routed through it. It
+    /// may have lost receipts while it was away, so it gets the latest again.
     pub(crate) fn neighbour_came(&self, neighbour: NodeId) {
+        block_in_place(|| {
+            self.ledger.deliver_again(|account| account.payees().any(|it| it == neighbour))
+        });
         let waiting = self.waiting.lock();
         let helped = waiting.iter().filter(|(payee, pending)| {
             **payee == neighbour || pending.route.first() == Some(&neighbour.tag())
@@ -104,6 +112,24 @@ async fn deliver(
         Err(_) if route.len() > 1 => Channel::reach(&outbox.mesh, payee, &[payee.tag()]).await,
         reached => reached,
     }?;
+    if channel.features.has(Features::RECEIPTS_BACK) && !outbox.caught_up.lock().contains(&payee) {
+        catch_up(&outbox.ledger, &mut channel).await?;
+    }
+    outbox.caught_up.lock().insert(payee);
     let receipts = block_in_place(|| outbox.ledger.receipts(accounts));
     channel.tell(&Request::Receipts(receipts)).await
+}
+
+async fn catch_up(ledger: &Ledger, channel: &mut Channel) -> Result<(), PeerError> {
+    for skip in (0..MAX_HELD).step_by(MAX_RECEIPTS_AT_ONCE) {
+        let Reply::Receipts(held) = channel.ask(&Request::HeldReceipts { skip }).await? else {
+            return Err(PeerError::OUT_OF_TURN);
+        };
+        let is_last = held.len() < MAX_RECEIPTS_AT_ONCE;
+        block_in_place(|| ledger.catch_up(held));
+        if is_last {
+            break;
+        }
+    }
+    Ok(())
 }

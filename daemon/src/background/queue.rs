@@ -125,12 +125,11 @@ impl Queue {
         Arc::new(Self { mesh, store, state_db, downloader, jobs: Mutex::default() })
     }
 
-    pub(crate) fn resume(self: &Arc<Self>) -> Result<(), StoreError> {
+    pub(crate) fn resume(self: &Arc<Self>) {
         let mut jobs = self.jobs.lock();
-        for order in self.state_db.orders()? {
+        for order in self.state_db.orders() {
             jobs.insert(order.url.clone(), start(self, order));
         }
-        Ok(())
     }
 
     /// A URL that is queued already gets the new deadline. Writes to the disk.

@@ -3,7 +3,7 @@
 //! A flight has the driver until the head is known, and then hands it to a fill.
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use coopcache_control::messages::Event as Report;
 use coopcache_proto::fetch::{
@@ -13,7 +13,7 @@ use coopcache_proto::fetch::{
 use coopcache_proto::http::fields;
 use coopcache_proto::object::OPEN_END;
 use coopcache_proto::{Event, NodeId, ObjectKey, Source, Time, Want};
-use http::header;
+use http::{Version, header};
 use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -21,11 +21,11 @@ use tokio_util::task::AbortOnDropHandle;
 use tracing::{debug, warn};
 
 use super::flight::Waiters;
-use super::{Cache, CacheRequest};
+use super::{Cache, CacheRequest, buffers};
 use crate::mesh::{Found, Search, line};
 use crate::peer::PeerError;
-use crate::store::Object;
-use crate::sys::clock;
+use crate::store::{Meta, Object};
+use crate::sys::{Lease, MEMORY, Shortage, clock};
 use crate::types::Failure;
 
 /// What the download is waiting for.
@@ -48,6 +48,7 @@ pub(crate) struct Driver {
     pub request: Arc<CacheRequest>,
     key: ObjectKey,
     is_shareable: bool,
+    buffers: OnceLock<Lease>,
     state: Mutex<DriverState>,
 }
 
@@ -93,7 +94,35 @@ impl Driver {
             look_around: None,
         });
         let is_shareable = request.is_shareable(cache);
-        Arc::new(Self { cache: cache.clone(), request: request.clone(), key, is_shareable, state })
+        Arc::new(Self {
+            cache: cache.clone(),
+            request: request.clone(),
+            key,
+            is_shareable,
+            buffers: OnceLock::new(),
+            state,
+        })
+    }
+
+    /// Draws the memory for a body's download, unless that has been done.
+    pub(crate) async fn reserve_for(
+        &self,
+        meta: &Meta,
+        version: Option<Version>,
+    ) -> Result<(), Shortage> {
+        if self.buffers.get().is_none() {
+            let _ = self
+                .buffers
+                .set(MEMORY.draw(buffers::for_download(meta.head.length, version)).await?);
+        }
+        Ok(())
+    }
+
+    /// The same for a reader that is being served already, and so must not be refused.
+    pub(crate) fn keep_reserved(&self, meta: &Meta) {
+        self.buffers.get_or_init(|| {
+            MEMORY.take(buffers::for_download(meta.head.length, Some(Version::HTTP_11)))
+        });
     }
 
     pub(crate) fn change_awaited(&self, change: impl FnOnce(&mut Awaited)) {

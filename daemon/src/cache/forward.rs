@@ -1,11 +1,12 @@
 //! Requests that are relayed to the origin, and never answered from the store.
 
 use coopcache_proto::http::fields;
-use http::{HeaderMap, Method, Request, header};
+use http::{HeaderMap, Method, Request, Version, header};
 
-use super::{Cache, lookup, reply};
+use super::{Cache, buffers, lookup, reply};
 use crate::mesh::line;
-use crate::types::{Answered, Body, Client, Failure, Miss, Target, target};
+use crate::sys::MEMORY;
+use crate::types::{Answered, Body, Client, Failure, Miss, Target, body, target};
 
 pub(crate) async fn relay(
     cache: &Cache,
@@ -18,6 +19,9 @@ pub(crate) async fn relay(
     if let Some(host) = host.filter(|host| cache.mesh.line.is_silent(host)) {
         return Err(Failure::Timeout(host.name.to_string()));
     }
+    // A request that may change something cannot be refused once its reply has come.
+    let _reserved = buffers::for_request().await?;
+    let mut lease = MEMORY.draw(buffers::for_relay(None, Version::HTTP_11)).await?;
     let (head, upload) = request.into_parts();
     let mut request = Request::new(upload);
     (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
@@ -27,7 +31,8 @@ pub(crate) async fn relay(
         invalidate(cache, target, reply.headers()).await;
     }
     let miss = if head.method == Method::HEAD { Miss::Other } else { Miss::Method };
-    Ok(reply::passed(cache, reply, miss))
+    lease.resize(buffers::for_relay(fields::content_length(reply.headers()), reply.version()));
+    Ok(reply::passed(cache, reply.map(|body| body::holding(body, lease)), miss))
 }
 
 /// Gives up on a request as soon as the line is known to be dead.

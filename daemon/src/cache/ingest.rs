@@ -44,7 +44,9 @@ impl Ingest {
         let class = digest.clone().map_or(ResourceClass::Ordinary, ResourceClass::Content);
         let target = Target::parse(url).map_err(|_| Rejection::Damaged)?.known_as(class);
         let is_named_rightly = digest.is_some() || key.resource() == ObjectKey::of(url);
-        let length = length.filter(|_| is_named_rightly).ok_or(Rejection::Damaged)?;
+        let length = length
+            .filter(|_| is_named_rightly && !meta.is_misplaced_page())
+            .ok_or(Rejection::Damaged)?;
         cache.mesh.judge(&meta.kept.signed.signer(), target.provenance())?;
         let own = Meta::of_content(&cache.mesh.identity, &target, Some(length));
         Ok(Self { meta: own.unwrap_or(meta), length, digest, target })

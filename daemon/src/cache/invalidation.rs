@@ -6,7 +6,7 @@ use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
 use coopcache_proto::http::Freshness;
 use coopcache_proto::object::{Head, Version};
-use coopcache_proto::registry::ResourceClass;
+
 use tracing::debug;
 
 use super::Cache;
@@ -29,10 +29,6 @@ pub(crate) fn report(cache: &Cache, old: &Meta, new: Option<&Meta>) {
     }
 }
 
-fn is_named_by_digest(meta: &Meta) -> bool {
-    ResourceClass::digest_in(&meta.headers).is_some_and(|digest| digest.key() == meta.head.key)
-}
-
 /// Takes a member's report, made `age` ago, that the origin has `version` now.
 pub(crate) async fn take_report(
     cache: &Cache,
@@ -45,9 +41,9 @@ pub(crate) async fn take_report(
         if Some(meta.head.version) != version
             && meta.age() >= age
             && !meta.head.vary_marker
-            && !is_named_by_digest(&meta)
+            && !meta.is_named_by_digest()
         {
-            cache.store.set_meta(&object, meta.expired()).await;
+            cache.store.expire(&object).await;
             cache.stats.report(|| Event::Doubted { url: meta.head.url.clone() });
         }
     }

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use coopcache_proto::ObjectKey;
 use coopcache_proto::http::{Usability, caching, fields, vary};
 use coopcache_proto::object::OPEN_END;
-use coopcache_proto::{ObjectKey, Provenance};
-use http::uri::Scheme;
 use http::{HeaderMap, Response, StatusCode};
 
 use super::{Cache, CacheRequest, FreshnessBasis, Landed, Outcome, Reader, Supply, invalidation};
-use crate::store::{Interest, Meta, Object};
-use crate::sys::clock;
+use crate::mesh::line;
+use crate::store::{Interest, Meta, Object, Privacy, Progress};
+use crate::sys::{DESCRIPTORS, clock};
 use crate::types::{Body, CacheStatus, Failure, Miss, Via};
 
 /// A request joins at most this many flights: for a vary marker, for its variant, and its own.
@@ -47,28 +47,56 @@ impl CacheReply {
     }
 }
 
-/// The key that the request selects, and what is stored under it.
+/// The key that the request selects, and the newest that is stored under it.
 pub(crate) async fn look_up(
     cache: &Cache,
     request: &CacheRequest,
 ) -> (ObjectKey, Option<Arc<Object>>) {
-    let (mut key, mut found) = (request.target.key, cache.store.get(request.target.key).await);
-    if let Some(marker) = found.as_ref().map(|it| it.meta()).filter(|meta| meta.head.vary_marker) {
-        key = vary::key(key, &marker.headers, &request.headers);
-        found = cache.store.get(key).await;
-    }
-    if let Some(object) = found.take_if(|object| lacks_trust(cache, request, &object.meta())) {
-        cache.store.discard(&object, "its signer's word is not enough for a mirror").await;
-    }
-    (key, found.filter(|object| !object.meta().head.vary_marker && request.may_use(&object.meta())))
+    select(cache, request, |key| cache.store.get(key)).await
 }
 
-/// A copy of a plain HTTP URL may have come from any member. Once an index that came over TLS
-/// links to it, its signer must be trusted.
-fn lacks_trust(cache: &Cache, request: &CacheRequest, meta: &Meta) -> bool {
-    request.target.provenance() == Provenance::Https
-        && request.target.url.scheme() == Some(&Scheme::HTTP)
-        && !cache.mesh.trusts(&meta.kept.signed.signer())
+/// The whole copy that a newer one has not replaced yet, if the request selects one.
+pub(super) async fn last_whole(cache: &Cache, request: &CacheRequest) -> Option<Arc<Object>> {
+    let found = select(cache, request, |key| cache.store.settled(key)).await.1;
+    found.filter(|object| object.look(|it| it.is_whole_on_disk()))
+}
+
+async fn select<F: Future<Output = Option<Arc<Object>>>>(
+    cache: &Cache,
+    request: &CacheRequest,
+    find: impl Fn(ObjectKey) -> F,
+) -> (ObjectKey, Option<Arc<Object>>) {
+    let (mut key, mut found) = (request.target.key, find(request.target.key).await);
+    if let Some(marker) = found.as_ref().map(|it| it.meta()).filter(|meta| meta.head.vary_marker) {
+        key = vary::key(key, &marker.headers, &request.headers);
+        found = find(key).await;
+    }
+    let fits = |meta: &Meta| !meta.head.vary_marker && request.may_use(cache, meta);
+    (key, found.filter(|object| fits(&object.meta())))
+}
+
+/// The copy that `successor` is to replace, if the request would rather have that than wait.
+async fn predecessor_instead(
+    cache: &Cache,
+    request: &CacheRequest,
+    successor: &Object,
+) -> Option<Arc<Object>> {
+    let supply = judge(request, successor).1;
+    let old = last_whole(cache, request).await.filter(|_| supply != Supply::Here)?;
+    let meta = old.meta();
+    if request.usability(&meta) == Usability::Usable && supply == Supply::Lacking {
+        return Some(old);
+    }
+    let progress = |it: &mut Progress| (it.from_origin, it.arrived.count());
+    let (before, patience) =
+        (successor.look(progress), cache.mesh.line.with(|line, _| line.stall_timeout()));
+    let moves =
+        successor.wait_for(|it| (progress(it) != before || it.suppliers.is_empty()).then_some(()));
+    let is_stuck = tokio::time::timeout(patience, moves).await.is_err()
+        && (judge(request, successor).1 == Supply::Coming(None)
+            || line::host_of(&request.target.url)
+                .is_some_and(|host| cache.mesh.line.is_silent(&host)));
+    (is_stuck && meta.freshness.serves_offline(meta.age())).then_some(old)
 }
 
 pub(crate) fn judge(request: &CacheRequest, object: &Object) -> (Usability, Supply) {
@@ -107,14 +135,14 @@ pub(crate) async fn after_head(
                 && meta.is_confirmed_by(&headers)
                 && length.is_none_or(|length| Some(length) == meta.head.length);
             let age = caching::initial_age(meta.status, &headers, Duration::ZERO, clock::wall());
-            let confirmed = meta.confirmed(&cache.mesh.identity, &headers, age, false);
+            let confirmed = meta.confirmed(&cache.mesh.identity, &headers, age, Privacy::default());
             if is_same && caching::may_store(&request.headers, meta.status, &confirmed.headers) {
                 cache.store.set_meta(&object, confirmed).await;
+            } else if is_same {
+                cache.store.withdraw(&object, "it may no longer be stored").await;
             } else {
-                if !is_same {
-                    invalidation::report(cache, &meta, None);
-                }
-                cache.store.discard(&object, "changed at the origin").await;
+                invalidation::report(cache, &meta, None);
+                cache.store.expire(&object).await;
             }
         }
         _ => {}
@@ -135,6 +163,14 @@ pub(crate) async fn get(
         let (key, stored) = look_up(cache, request).await;
         if !std::mem::replace(&mut is_counted, true) && key != request.target.key {
             count(request.target.key);
+        }
+        if let Some(successor) = stored
+            .as_ref()
+            .filter(|it| it.look(|it| !it.is_whole_on_disk()) && cache.store.is_successor(it))
+            && let Some(old) = predecessor_instead(cache, request, successor).await
+        {
+            count(key);
+            return Ok(CacheReply::stored(request, &old, Supply::Here));
         }
         let confirmed = match &stored {
             Some(object) => confirm_with_home(cache, object).await,
@@ -162,10 +198,14 @@ pub(crate) async fn get(
         if request.directives.only_if_cached {
             return Err(Failure::NotCached);
         }
+        // A flight draws for itself, but each who joins it holds a socket too.
+        if cache.flights.is_under_way(key) {
+            DESCRIPTORS.draw(0).await?;
+        }
         let (flight, leads) = cache.flights.join(cache, request, key, alone);
         let outcome = flight.outcome().await;
         match &*outcome {
-            Outcome::Object(landed) if leads || serves_too(request, landed) => {
+            Outcome::Object(landed) if leads || serves_too(cache, request, landed) => {
                 let object = &landed.interest.object;
                 if !leads {
                     count(object.key);
@@ -200,17 +240,17 @@ async fn confirm_with_home(cache: &Cache, object: &Arc<Object>) -> bool {
     let was_due = invalidation::poll_home(cache, &object.meta()).await;
     let meta = object.meta();
     if was_due && cache.mesh.is_outdated(&meta.head, meta.age()) {
-        cache.store.set_meta(object, meta.expired()).await;
+        cache.store.expire(object).await;
     }
     was_due
 }
 
 /// Whether what another client's request brought may answer this one.
-fn serves_too(request: &CacheRequest, landed: &Landed) -> bool {
+fn serves_too(cache: &Cache, request: &CacheRequest, landed: &Landed) -> bool {
     let object = &landed.interest.object;
     let (meta, (usability, supply)) = (object.meta(), judge(request, object));
     vary::key(request.target.key, &meta.headers, &request.headers) == object.key
-        && request.may_use(&meta)
+        && request.may_use(cache, &meta)
         && supply != Supply::Lacking
         && (usability == Usability::Usable || landed.basis == FreshnessBasis::NothingBetter)
 }
@@ -235,8 +275,11 @@ fn refresh(cache: Arc<Cache>, request: Arc<CacheRequest>, key: ObjectKey) {
 /// Invalidates our copies, and the older ones at peers, after a request with an unsafe method.
 pub(crate) async fn invalidate(cache: &Cache, resource: ObjectKey) {
     cache.flights.note_change(resource);
-    if let Some(object) = cache.store.variants(resource).await.last() {
+    let variants = cache.store.variants(resource).await;
+    if let Some(object) = variants.last() {
         invalidation::report(cache, &object.meta(), None);
     }
-    cache.store.purge(resource, "changed by a request").await;
+    for object in variants.iter().rev() {
+        cache.store.withdraw(object, "changed by a request").await;
+    }
 }

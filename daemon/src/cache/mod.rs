@@ -3,6 +3,7 @@
 //! A request enters through a [`RequestContext`], and [`lookup`] judges what is stored. On a miss,
 //! one [`flight`] finds the head, a [`fill`] fetches the chunks, and each client has a [`Reader`].
 
+pub(crate) mod buffers;
 mod context;
 mod digest;
 mod driver;

@@ -4,10 +4,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use coopcache_proto::multicast::{ChunkId, ReceivedChunk};
-use coopcache_proto::{Name, NodeId, ObjectKey, Provenance, Role};
+use coopcache_proto::{Name, ObjectKey, Provenance, Role};
 use parking_lot::Mutex;
 
 use super::Cache;
+use crate::ledger::Provision;
 use crate::metrics::Counter;
 use crate::peer::PeerError;
 use crate::store::{Chunk, Object};
@@ -22,7 +23,7 @@ pub(crate) struct Receivers(Mutex<Vec<(Name, Weak<MulticastReceiver>)>>);
 pub(crate) struct MulticastReceiver {
     object: Arc<Object>,
     provenance: Provenance,
-    source: NodeId,
+    provision: Provision,
     /// The last chunk's packet loss in 255ths, until it is reported to the source.
     loss: Mutex<Option<u8>>,
 }
@@ -32,10 +33,14 @@ impl MulticastReceiver {
         cache: &Cache,
         object: &Arc<Object>,
         provenance: Provenance,
-        source: NodeId,
+        provision: Provision,
     ) -> Arc<Self> {
-        let receiver =
-            Arc::new(Self { object: object.clone(), provenance, source, loss: Mutex::default() });
+        let receiver = Arc::new(Self {
+            object: object.clone(),
+            provenance,
+            provision,
+            loss: Mutex::default(),
+        });
         let name = cache.mesh.name_of(&object.key);
         let mut receivers = cache.receivers.0.lock();
         receivers.retain(|(_, receiver)| receiver.strong_count() > 0);
@@ -47,7 +52,7 @@ impl MulticastReceiver {
         let receivers = cache.receivers.0.lock();
         let named = receivers.iter().filter(|(name, _)| *name == subject.name);
         let open = named.filter_map(|(_, receiver)| receiver.upgrade());
-        open.max_by_key(|receiver| receiver.source.tag() == subject.sender)
+        open.max_by_key(|receiver| receiver.provision.provider.tag() == subject.sender)
     }
 
     pub(crate) fn is_open(cache: &Cache, key: &ObjectKey) -> bool {
@@ -76,7 +81,8 @@ impl MulticastReceiver {
         ReceivedChunk { subject, block, loss }: ReceivedChunk,
     ) -> Result<(), PeerError> {
         let (index, length) = (subject.chunk, block.data.len());
-        let (meta, is_asked) = (self.object.meta(), subject.sender == self.source.tag());
+        let (meta, is_asked) =
+            (self.object.meta(), subject.sender == self.provision.provider.tag());
         // A multicast for others saves our source work, but only the head's signer may seal it.
         let is_of_use =
             block.seal.signer == meta.kept.signed.signer() && block.head == meta.kept.signed;
@@ -91,9 +97,9 @@ impl MulticastReceiver {
         if length > 0 && self.lacks(index) {
             cache.stats.add(Counter::FromPeers, length);
             if is_asked {
-                cache.ledger.received(self.source, &[], length);
+                cache.ledger.received(self.provision.clone(), length);
             }
-            self.object.look(|it| it.arrived_from_peer(self.source, index, length));
+            self.object.look(|it| it.arrived_from_peer(self.provision.provider, index, length));
             let chunk = Chunk { seal: block.seal, data: block.data.into() };
             cache.store.add_chunk(&self.object, index, chunk, Role::Secondary).await;
         }

@@ -10,6 +10,7 @@ use coopcache_proto::transfer::{Features, Refusal, Reply, Request};
 use coopcache_proto::{BadChunk, Event, NodeId, ObjectKey, Seal, Signed, Source};
 
 use super::{Driver, Reviews};
+use crate::ledger::Provision;
 use crate::mesh::MeshHandle;
 use crate::metrics::Counter;
 use crate::peer::{Channel, PIECE, PeerError, in_time};
@@ -187,6 +188,12 @@ impl PeerStream {
         Ok(delivery)
     }
 
+    /// A download that nobody asked for becomes an ordinary one when a client joins it.
+    pub(crate) fn provision(&self) -> Provision {
+        let WatchedChannel { channel, driver, .. } = &self.watched;
+        channel.provision(!driver.request.is_unasked || driver.audience() == Audience::Clients)
+    }
+
     fn judge(&self, node: &NodeId) -> Result<(), PeerError> {
         let Driver { cache, request, .. } = &*self.watched.driver;
         Ok(cache.mesh.judge(node, request.target.provenance())?)
@@ -210,8 +217,7 @@ impl PeerStream {
     fn take_chunk(&mut self, index: u32, seal: Seal) -> Result<Chunk, PeerError> {
         let Incoming { data, sealed, .. } = std::mem::take(&mut self.incoming);
         seal.check(&self.meta.head, index, &data)?;
-        let ledger = &self.watched.driver.cache.ledger;
-        ledger.received(self.source.node, &self.watched.channel.relays, data.len());
+        self.watched.driver.cache.ledger.received(self.provision(), data.len());
         // A chunk that came in parts has timed the source's uplink, and not the radio.
         if let Some((_, began, 0)) = sealed {
             let took = self.watched.due_since.unwrap_or(began).elapsed();

@@ -25,7 +25,8 @@ impl RecentRequests {
 
     pub(super) fn note(cache: &Cache, key: ObjectKey, request: &CacheRequest) {
         if cache.config.get().replication.scheme != ReplicationScheme::Off {
-            let request = CacheRequest { indexes: Vec::new(), ..request.in_background() };
+            let request =
+                CacheRequest { indexes: Vec::new(), is_unasked: true, ..request.in_background() };
             cache.recent_requests.0.lock().put(key, Arc::new(request));
         }
     }

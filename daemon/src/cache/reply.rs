@@ -16,11 +16,14 @@ use super::request::Selection;
 use super::{Cache, CacheReply, CacheRequest, Reader, Repeatable};
 use crate::metrics::Counter;
 use crate::store::Meta;
+use crate::sys::DESCRIPTORS;
 use crate::types::{Answered, Body, CacheStatus, Failure, Miss, Piece, Via, body};
 
 /// The head waits this long for the body's first bytes. With a longer wait, the delays of the head
 /// and of the body would add up in a client's time-out.
 const HEAD_HELD_BACK: Duration = Duration::from_millis(500);
+
+const SENT_AT_ONCE: u64 = 128 * 1024;
 
 /// A body is a list of these: text of our own, and then bytes of the object.
 type Section = (String, Range<u64>);
@@ -53,6 +56,10 @@ pub(super) async fn to_get(
     }
     let Some((text, bytes)) = sections.pop_front() else { return Ok((reply, cache_status)) };
 
+    // The kernel takes a short reply at once. A longer one holds its socket for as long as the client likes.
+    if bytes.end - bytes.start > SENT_AT_ONCE {
+        DESCRIPTORS.admit_hit().await?;
+    }
     // Until the first bytes are here, a failure can still be a status of its own.
     let is_coming = matches!(cache_status, CacheStatus::Answered { forward: Some(_), .. })
         && interest.object.look(|it| !it.has(chunks_of(&bytes).start));
@@ -185,8 +192,17 @@ pub(crate) fn failure(failure: &Failure) -> Answered {
     set(reply.headers_mut(), header::CONTENT_TYPE, "text/plain; charset=utf-8");
     set(reply.headers_mut(), header::X_CONTENT_TYPE_OPTIONS, "nosniff");
     set(reply.headers_mut(), header::CACHE_CONTROL, "no-store");
-    let went_forward =
-        !matches!(failure, Failure::BadRequest(..) | Failure::Forbidden(_) | Failure::NotCached);
+    if matches!(failure, Failure::Overloaded(_)) {
+        set(reply.headers_mut(), header::RETRY_AFTER, "5");
+        set(reply.headers_mut(), header::CONNECTION, "close");
+    }
+    let went_forward = !matches!(
+        failure,
+        Failure::BadRequest(..)
+            | Failure::Forbidden(_)
+            | Failure::NotCached
+            | Failure::Overloaded(_)
+    );
     (reply, if went_forward { CacheStatus::origin(Miss::Other) } else { CacheStatus::Own })
 }
 

@@ -3,17 +3,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use coopcache_proto::Provenance;
 use coopcache_proto::fetch::Audience;
 use coopcache_proto::http::range::{self, MAX_RANGES, Spec};
-use coopcache_proto::http::{Directives, Usability, caching, conditional, fields};
+use coopcache_proto::http::{Directives, Usability, caching, conditional, fields, portal};
 use coopcache_proto::object::{OPEN_END, Version, chunks_of};
 use coopcache_proto::registry::ResourceClass;
-use http::{HeaderMap, Response, StatusCode, header};
+use http::uri::Scheme;
+use http::{Extensions, HeaderMap, Response, StatusCode, header};
 
 use super::Cache;
 use crate::mesh::Wait;
-use crate::origin::{self, Dialect, Retrieval};
-use crate::store::{Interest, Meta, Object, Progress, Whereabouts};
+use crate::origin::{self, Dialect, Local, Retrieval};
+use crate::store::{Credentials, Interest, Meta, Object, Privacy, Progress, Whereabouts};
 use crate::sys::Stamp;
 use crate::types::{Body, Client, Failure, Target, Via};
 
@@ -24,6 +26,7 @@ pub(crate) struct CacheRequest {
     pub directives: Directives,
     pub ranges: Vec<Spec>,
     pub client: Client,
+    pub credentials: Option<Credentials>,
     /// A version that could not be completed, of which members may still offer the start.
     pub given_up: Option<Version>,
     /// For a package: the stored indexes that may name it.
@@ -34,6 +37,8 @@ pub(crate) struct CacheRequest {
     pub audience: Audience,
     /// The daemon has other ways to go on, so it does not wait out an outage for this.
     pub is_dispensable: bool,
+    /// It is for a replica or a prefetch, which this node is not to pay for.
+    pub is_unasked: bool,
     pub dialect: Option<Arc<dyn Dialect>>,
 }
 
@@ -67,6 +72,7 @@ impl CacheRequest {
             (directives.no_cache, directives.max_age, directives.min_fresh) = (false, None, None);
         }
         Ok(Self {
+            credentials: Credentials::of(&target.key, &headers),
             target,
             directives,
             headers,
@@ -78,6 +84,7 @@ impl CacheRequest {
             wait: None,
             audience: Audience::Clients,
             is_dispensable: false,
+            is_unasked: false,
             dialect: None,
         })
     }
@@ -113,12 +120,27 @@ impl CacheRequest {
     ) -> Result<Response<Body>, Failure> {
         let Self { target, client, headers, dialect, .. } = self;
         let (uplink, dialect) = (&cache.uplink, dialect.as_deref());
-        origin::retrieve(&Retrieval { uplink, target, client: *client, headers, dialect }, fields)
-            .await
+        origin::retrieve(
+            &Retrieval {
+                uplink,
+                target,
+                client: *client,
+                headers,
+                dialect,
+                is_local: false.into(),
+            },
+            fields,
+        )
+        .await
     }
 
     pub(crate) fn is_personal(&self) -> bool {
-        caching::has_credentials(&self.headers)
+        self.credentials.is_some()
+    }
+
+    /// Whom a reply to this request is for.
+    pub(crate) fn privacy_of(&self, reply: &Extensions) -> Privacy {
+        Privacy { credentials: self.credentials, is_local: reply.get::<Local>().is_some() }
     }
 
     /// Whether members may be told of this request.
@@ -159,11 +181,20 @@ impl CacheRequest {
         }
     }
 
-    pub(crate) fn may_use(&self, meta: &Meta) -> bool {
-        !self.headers.contains_key(header::AUTHORIZATION)
-            || caching::may_answer_authorized(&meta.freshness.directives)
+    /// Whether a copy may answer this request at all, however fresh it is.
+    pub(crate) fn may_use(&self, cache: &Cache, meta: &Meta) -> bool {
+        // A copy of a plain HTTP URL may have come from any member. Once an index that came over
+        // TLS links to it, its signer must be trusted.
+        let lacks_trust = self.target.provenance() == Provenance::Https
+            && self.target.url.scheme() == Some(&Scheme::HTTP)
+            && !cache.mesh.trusts(&meta.kept.signed.signer());
+        meta.kept.privacy.admits(self.client, self.credentials)
+            && (!self.headers.contains_key(header::AUTHORIZATION)
+                || caching::may_answer_authorized(&meta.freshness.directives))
+            && !lacks_trust
+            && !meta.is_misplaced_page()
+            && !portal::is_connectivity_check(&self.target.url)
     }
-
     pub(crate) fn selection(&self, meta: &Meta) -> Selection {
         let is_ok = meta.status == StatusCode::OK;
         if is_ok && conditional::is_unmodified(&self.headers, &meta.headers) {

@@ -17,7 +17,7 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::origin::{Dialect, Hop};
-use crate::store::{self, StateDb};
+use crate::store;
 use crate::types::{Body, Client, Failure, Target, body};
 
 const URL: &str = "http://origin.test/file";
@@ -81,9 +81,8 @@ impl Rig {
         let (store, config, stats, mesh) =
             store::tests::open(&dir, &[settings, &["cache.size=64MiB"]].concat());
         let (state_db, outbox) =
-            (StateDb::open(dir.path()).unwrap(), tokio::sync::mpsc::unbounded_channel().0);
-        let ledger =
-            Ledger::open(&config.get(), mesh.identity.clone(), state_db.into(), outbox).unwrap();
+            (store::tests::state_db_of(&store), tokio::sync::mpsc::unbounded_channel().0);
+        let ledger = Ledger::open(&config.get(), mesh.identity.clone(), state_db.into(), outbox);
         let uplink = Uplink::new(config.clone(), stats.clone(), mesh.clone());
         let cache = Cache::new(config, stats, mesh, store, uplink.into(), ledger.into());
         Self { origin: Arc::default(), cache, dir }

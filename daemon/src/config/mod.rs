@@ -26,7 +26,7 @@ use serde::Deserialize;
 use values::HostPattern;
 pub(crate) use values::{Network, ParentProxy, PeerAddress};
 
-use crate::types::Mirror;
+use crate::types::{Client, Mirror};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -59,6 +59,8 @@ pub(crate) struct Node {
     pub name: Option<String>,
     pub state_dir: Option<PathBuf>,
     pub log: LogLevel,
+    #[serde(deserialize_with = "values::memory")]
+    pub memory: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
@@ -77,6 +79,7 @@ pub(crate) struct Http {
     #[serde(deserialize_with = "values::listen_address")]
     pub listen: SocketAddr,
     pub allow: Vec<Network>,
+    pub names: Vec<HostPattern>,
     pub advertise: bool,
     #[serde(deserialize_with = "values::duration")]
     pub max_wait: Duration,
@@ -145,6 +148,7 @@ impl Default for Http {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 3142).into(),
             allow: Vec::new(),
+            names: Vec::new(),
             advertise: true,
             max_wait: Duration::from_mins(5),
         }
@@ -238,11 +242,13 @@ impl Config {
 
     /// Whether the mesh may hear of this URL at all.
     pub(crate) fn may_share(&self, url: &str) -> bool {
-        let is_secret = |url: http::Uri| url.host().is_some_and(|host| !self.may_share_host(host));
-        self.mesh.never_share.is_empty() || !url.parse().is_ok_and(is_secret)
+        let authority = url.split('/').nth(2).unwrap_or_default();
+        let port = authority.rfind(':').filter(|&at| !authority[at..].contains(']'));
+        self.may_share_host(&authority[..port.unwrap_or(authority.len())])
     }
 
     pub(crate) fn may_share_host(&self, host: &str) -> bool {
-        !self.mesh.never_share.iter().any(|pattern| pattern.matches(host))
+        Client::Lan.may_name(host)
+            && !self.mesh.never_share.iter().any(|pattern| pattern.matches(host))
     }
 }

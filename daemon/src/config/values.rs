@@ -4,8 +4,8 @@ use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
-use coopcache_control::settings::values::parsed;
 pub(super) use coopcache_control::settings::values::{duration, fraction, rate_limit, size_limit};
+use coopcache_control::settings::values::{parsed, size};
 use coopcache_proto::ledger::MAX_PRICE;
 use coopcache_proto::registry::path;
 use coopcache_proto::{MAX_NODE_NAME, NodeId};
@@ -19,6 +19,13 @@ use crate::types::target;
 pub(super) fn price<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
     let expected = format!("a whole number of small units, from 0 to {MAX_PRICE}");
     parsed(input, &expected, |text| text.parse().ok().filter(|&price| price <= MAX_PRICE))
+}
+
+pub(super) fn memory<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
+    parsed(input, "\"auto\" or a size of at least 8MiB", |text| match text {
+        "auto" => Some(None),
+        _ => size(text).filter(|&size| size >= 8 << 20).map(Some),
+    })
 }
 
 pub(super) fn listen_address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {

@@ -63,7 +63,7 @@ impl MeshHandle {
         self.with(|node, _| node.set_capacity(capacity))
     }
 
-    /// Restores stored objects and evicts none, since the default size depends on what is found.
+    /// Restores stored objects, and evicts none.
     pub(crate) fn restore(&self, clock: DemandClock, objects: impl Iterator<Item = Stored>) {
         self.with(|node, now| {
             node.set_capacity(u64::MAX / 4);

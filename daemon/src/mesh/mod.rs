@@ -84,7 +84,8 @@ pub(crate) struct MeshHandle {
     // A hit needs the rest, which is therefore kept outside the core's lock.
     /// When this node last came back from an absence.
     returned: RwLock<Option<Stamp>>,
-    key: RwLock<Option<MeshKey>>,
+    /// The present key, and then the former ones, the latest first.
+    keys: RwLock<Vec<MeshKey>>,
     trust: RwLock<Trust>,
     hits: Mutex<Vec<(ObjectKey, bool)>>,
     hit: Notify,
@@ -118,7 +119,7 @@ impl MeshHandle {
             neighbour_events: neighbours.0,
             ports: Some(ports.0).into(),
             returned: RwLock::default(),
-            key: RwLock::default(),
+            keys: RwLock::default(),
             trust: RwLock::default(),
             hits: Mutex::default(),
             hit: Notify::new(),
@@ -157,11 +158,15 @@ impl MeshHandle {
     }
 
     pub(crate) fn mesh_key(&self) -> Option<MeshKey> {
-        self.key.read().clone()
+        self.keys.read().first().cloned()
+    }
+
+    pub(crate) fn present_and_former_keys(&self) -> Vec<MeshKey> {
+        self.keys.read().clone()
     }
 
     pub(crate) fn set_mesh_key(&self, key: MeshKey, former: &[MeshKey]) {
-        *self.key.write() = Some(key.clone());
+        *self.keys.write() = [&key].into_iter().chain(former.iter().rev()).cloned().collect();
         self.with(|node, now| {
             node.handle(now, Event::MeshKey(key));
             node.handle(now, Event::FormerKeys(former.into()));

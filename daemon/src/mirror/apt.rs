@@ -12,14 +12,17 @@ use tokio::sync::Mutex;
 
 use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::{Recency, RequestContext};
+use crate::sys::{Lease, MEMORY, Shortage};
 use crate::types::{Answered, Failure, Target};
 
 const LISTS_KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+/// The lists may take this share of the memory budget.
+const LISTS_SHARE: usize = 4;
 /// Bounds the work that one `Release` can cause.
 const MAX_LISTS_IN_RELEASE: usize = 4096;
 
 /// The package lists that have been read, by digest. The lock keeps it to one reading at a time.
-pub(super) struct Apt(Mutex<LruCache<Digest, PackageList>>);
+pub(super) struct Apt(Mutex<LruCache<Digest, (PackageList, Lease)>>);
 
 impl Apt {
     pub(super) fn new() -> Self {
@@ -150,19 +153,40 @@ async fn digest_in_lists(
             if !known.contains(&digest) {
                 let list = Target { mirror: package.mirror.clone(), ..Target::parse(&url).ok()? };
                 let list = list.known_as(ResourceClass::Content(digest.clone()));
-                known.put(digest.clone(), read_list(context, list).await.ok()?);
+                let list = read_list(context, list).await.ok()?;
+                let held = |known: &LruCache<_, (_, Lease)>| {
+                    known.iter().map(|(_, (_, it))| it.amount()).sum::<usize>()
+                };
+                while held(&known) + list.1.amount() > MEMORY.size() / LISTS_SHARE
+                    && known.pop_lru().is_some()
+                {}
+                known.put(digest.clone(), list);
             }
             let list = known.get(&digest);
-            found.extend(list.and_then(|list| names.iter().find_map(|name| list.digest_of(name))));
+            found.extend(
+                list.and_then(|(list, _)| names.iter().find_map(|name| list.digest_of(name))),
+            );
         }
     }
     found.dedup();
     found.pop().filter(|_| found.is_empty())
 }
 
-async fn read_list(context: &RequestContext, target: Target) -> Result<PackageList, Failure> {
+async fn read_list(
+    context: &RequestContext,
+    target: Target,
+) -> Result<(PackageList, Lease), Failure> {
     let reply = context.consult(target, context.fields_for_known_file(), Recency::Any).await?;
-    let mut list = PackageList::default();
-    index::scan(reply.into_body(), Syntax::Lines, |line| list.take_line(line)).await?;
-    Ok(list.finish())
+    let (mut list, mut lease) = (PackageList::default(), MEMORY.take(0));
+    let fits = |list: &PackageList| list.memory() <= MEMORY.size() / LISTS_SHARE;
+    let take_line = |line: &[u8]| {
+        if fits(&list) {
+            list.take_line(line);
+            lease.resize(list.memory());
+        }
+    };
+    index::scan(reply.into_body(), Syntax::Lines, take_line).await?;
+    let list = Some(list).filter(fits).ok_or(Shortage::Memory)?.finish();
+    lease.resize(list.memory());
+    Ok((list, lease))
 }

@@ -3,6 +3,7 @@
 
 use std::io;
 use std::pin::Pin;
+use std::time::Duration;
 
 use async_compression::tokio::bufread::{GzipDecoder, XzDecoder};
 use bytes::Bytes;
@@ -16,18 +17,25 @@ use tokio_util::io::StreamReader;
 
 use crate::cache::{Recency, RequestContext};
 use crate::origin::FOUND_AT;
+use crate::sys::{Lease, MEMORY};
 use crate::types::{Answered, Body, Failure, Target, body};
 
 /// The largest unpacked index. This bounds only time, since an index is never in memory whole.
 const MAX_INDEX: u64 = 512 << 20;
-/// What the strongest preset of xz needs, and a little more.
-const XZ_MEMORY: u64 = 80 << 20;
+/// The dictionary of the strongest preset of xz.
+const LARGEST_DICTIONARY: usize = 64 << 20;
+/// What a decoder needs beside its dictionary.
+const DECODER: usize = 128 * 1024;
+/// The header of an xz stream, and that of its first block.
+const XZ_HEADERS: usize = 48;
 const BLOCK: usize = 32 * 1024;
 
 struct Unpacked {
     text: Pin<Box<dyn AsyncRead + Send>>,
     splitter: Option<Splitter>,
     length: u64,
+    _decoder: Lease,
+    entry: Lease,
 }
 
 fn too_large() -> Failure {
@@ -39,9 +47,26 @@ fn unreadable(error: io::Error) -> Failure {
     error.downcast().unwrap_or_else(other)
 }
 
+/// Reads it from the properties of LZMA2, the last filter in the first block's header.
+fn dictionary_size(start: &[u8]) -> Option<usize> {
+    let header = start.get(12..12 + 4 * usize::from(*start.get(12)?))?;
+    let bits = header.windows(3).rev().find(|filter| filter[..2] == [0x21, 1])?[2];
+    (bits < 38).then(|| (2 | usize::from(bits & 1)) << (bits / 2 + 11))
+}
+
 impl Unpacked {
     /// An index is text, so its first byte tells whether it is packed, whatever its name or fields say.
-    async fn of(body: Body, syntax: Option<Syntax>) -> Result<Self, Failure> {
+    async fn of(mut body: Body, syntax: Option<Syntax>) -> Result<Self, Failure> {
+        let start = body::peek(&mut body, XZ_HEADERS, Duration::MAX).await.unwrap_or_default();
+        let needed = match start.first() {
+            Some(0x1f) => DECODER,
+            Some(0xfd) => {
+                DECODER
+                    + dictionary_size(&start).unwrap_or(LARGEST_DICTIONARY).min(LARGEST_DICTIONARY)
+            }
+            _ => 0,
+        };
+        let _decoder = MEMORY.draw(needed + 3 * BLOCK).await?;
         let mut packed = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
         let first = packed.fill_buf().await.map_err(unreadable)?.first().copied();
         let text: Pin<Box<dyn AsyncRead + Send>> = match first {
@@ -50,10 +75,16 @@ impl Unpacked {
                 decoder.multiple_members(true);
                 Box::pin(decoder)
             }
-            Some(0xfd) => Box::pin(XzDecoder::with_mem_limit(packed, XZ_MEMORY)),
+            Some(0xfd) => Box::pin(XzDecoder::with_mem_limit(packed, needed as u64)),
             _ => Box::pin(packed),
         };
-        Ok(Self { text, splitter: syntax.map(Splitter::new), length: 0 })
+        Ok(Self {
+            text,
+            splitter: syntax.map(Splitter::new),
+            length: 0,
+            _decoder,
+            entry: MEMORY.take(0),
+        })
     }
 
     /// Gives `take` the pieces of the next block. Returns whether more follow.
@@ -70,6 +101,7 @@ impl Unpacked {
                 .map_err(|error| Failure::Upstream(format!("in its index, {error}")))?,
             None => take(Token::Between(&block)),
         }
+        self.entry.resize(self.splitter.as_ref().map_or(0, Splitter::buffered));
         Ok(!block.is_empty())
     }
 }
@@ -172,6 +204,7 @@ pub(super) async fn look_up(
             Ok(reply) => {
                 outcome = Err(Failure::Upstream(format!("its index answered {}", reply.status())))
             }
+            Err(failure @ Failure::Overloaded(_)) => return Err(failure),
             // Offline, a member may have the other form.
             Err(failure) => outcome = Err(failure),
         }

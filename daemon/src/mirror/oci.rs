@@ -10,6 +10,7 @@ use http::{HeaderName, Response, StatusCode, header};
 use super::tokens::Tokens;
 use super::{MirrorRequest, Registry, Serving};
 use crate::cache::{Checksum, RequestContext};
+use crate::sys::{MEMORY, budget};
 use crate::types::{Answered, CacheStatus, Failure, Target, body};
 
 const API_VERSION: HeaderName = HeaderName::from_static("docker-distribution-api-version");
@@ -76,7 +77,10 @@ async fn manifest(context: &RequestContext, target: Target) -> Result<Answered, 
         return Ok((reply, cache_status));
     }
     let (mut head, body) = reply.into_parts();
-    let manifest = body::collect(body, oci::MAX_MANIFEST).await?;
+    let length = fields::content_length(&head.headers)
+        .map_or(oci::MAX_MANIFEST, |it| it.min(oci::MAX_MANIFEST as u64) as usize);
+    let _room = MEMORY.draw(length).await?;
+    let manifest = budget::counted(body::collect(body, oci::MAX_MANIFEST).await?);
     if named.is_some() {
         let media_type = oci::media_type(&manifest).unwrap_or_default();
         fields::set(&mut head.headers, header::CONTENT_TYPE, media_type);

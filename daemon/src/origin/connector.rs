@@ -1,5 +1,6 @@
 //! Connections for hyper's pool, with TLS where the URL asks for it.
 
+use std::any::Any;
 use std::io;
 use std::num::NonZeroUsize;
 use std::pin::Pin;
@@ -15,6 +16,7 @@ use hyper_util::rt::TokioIo;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore};
@@ -96,17 +98,23 @@ impl Connector {
         let parent = self.dialer.parent_for(name).filter(|_| !is_tls && self.client.may_name(name));
         let take_spare = |host| self.dialer.take_spare(host, self.client);
         let spare = host.as_ref().filter(|_| self.takes_spares).and_then(take_spare);
-        let history = Arc::new(ConnectionHistory::new(spare.is_some()));
+        let is_spare = spare.is_some();
         let exposure = match (is_tls, self.has_credentials) {
             (true, _) => Exposure::Nothing,
             (false, false) => Exposure::Content,
             (false, true) => Exposure::Credentials,
         };
-        let stream = match (parent, spare) {
+        let stream: Box<dyn Stream> = match (parent, spare) {
             (Some(proxy), _) => Box::new(parent::connect(&self.dialer.names, proxy).await?),
             (None, Some(spare)) => spare,
             (None, None) => self.dialer.connect(name, port, self.client, exposure).await?,
         };
+        let direct = (&*stream as &dyn Any)
+            .downcast_ref::<TcpStream>()
+            .filter(|_| self.dialer.parent_for(name).is_none());
+        let is_local = direct
+            .is_some_and(|it| !it.peer_addr().is_ok_and(|peer| Client::Lan.may_reach(peer.ip())));
+        let history = Arc::new(ConnectionHistory::new(is_spare, is_local));
         let stream =
             Box::new(Metered::new(stream, self.dialer.mesh.clone(), host, history.clone()));
         let connection =

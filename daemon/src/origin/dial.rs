@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 
 use super::DnsCache;
 use super::names::Lookup;
-use crate::sys::splice;
+use crate::sys::{DESCRIPTORS, splice};
 use crate::types::Failure;
 
 /// How long one address has before the next is tried beside it (RFC 8305 §5).
@@ -42,7 +42,7 @@ pub(super) async fn dial(
     let (mut attempts, mut failure) = (FuturesUnordered::new(), None);
     loop {
         attempts.extend(untried.pop_front().map(|address| async move {
-            let began = Instant::now();
+            let (began, _descriptor) = (Instant::now(), DESCRIPTORS.take(1));
             TcpStream::connect(address).await.map(|stream| (stream, address, began.elapsed()))
         }));
         if attempts.is_empty() && !is_looking {

@@ -16,7 +16,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 use crate::mesh::MeshHandle;
-use crate::sys::Stream;
+use crate::sys::descriptors::MEMORY_PER_CONNECTION;
+use crate::sys::{DESCRIPTORS, Lease, MEMORY, Stream};
 
 /// After so long a NAT may have forgotten the connection, or this machine may have moved.
 const DOUBTFUL_AFTER: Duration = Duration::from_secs(5);
@@ -27,11 +28,12 @@ const LONGEST_REQUEST: usize = 16 * 1024;
 pub(super) struct ConnectionHistory {
     is_kept: AtomicBool,
     last_read: Mutex<Instant>,
+    pub is_local: bool,
 }
 
 impl ConnectionHistory {
-    pub(super) fn new(is_kept: bool) -> Self {
-        Self { is_kept: is_kept.into(), last_read: Instant::now().into() }
+    pub(super) fn new(is_kept: bool, is_local: bool) -> Self {
+        Self { is_kept: is_kept.into(), last_read: Instant::now().into(), is_local }
     }
 
     pub(super) fn note_reply(&self) {
@@ -57,6 +59,7 @@ pub(super) struct Metered {
     /// The bytes written since the last read.
     unanswered: usize,
     has_ack_timeout: bool,
+    _leases: [Lease; 2],
 }
 
 impl Metered {
@@ -66,7 +69,8 @@ impl Metered {
         host: Option<Host>,
         history: Arc<ConnectionHistory>,
     ) -> Self {
-        Self { stream, mesh, host, history, unanswered: 0, has_ack_timeout: false }
+        let _leases = [DESCRIPTORS.take(1), MEMORY.take(MEMORY_PER_CONNECTION)];
+        Self { stream, mesh, host, history, unanswered: 0, has_ack_timeout: false, _leases }
     }
 
     /// With this time-out, the kernel ends the connection if a request is not acknowledged soon.

@@ -17,6 +17,7 @@ use std::time::Duration;
 use coopcache_proto::Event;
 use coopcache_proto::fetch::LineTask;
 use coopcache_proto::http::fields;
+use coopcache_proto::http::portal::{Likeness, Portal};
 use data_encoding::HEXLOWER;
 use dialer::{Dialer, Exposure};
 use http::{HeaderMap, HeaderValue, Request, Response, header};
@@ -25,11 +26,12 @@ use metered::ConnectionHistory;
 use names::DnsCache;
 use parking_lot::Mutex;
 use pools::Pools;
+pub(crate) use pools::most_buffered;
 pub(crate) use retrieve::{
     Dialect, FOUND_AT, Hop, MAX_REDIRECTS, Retrieval, redirect_in, retrieve,
 };
 use socket2::{Domain, Socket, Type};
-use tracing::debug;
+use tracing::{debug, warn};
 
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
@@ -46,11 +48,16 @@ pub(crate) struct Experience {
     pub clock_ahead: Option<f64>,
 }
 
+/// An extension of a reply from an address that only this machine can reach.
+#[derive(Clone)]
+pub(crate) struct Local;
+
 pub(crate) struct Uplink {
     dialer: Arc<Dialer>,
     pools: Pools,
     stats: Arc<Stats>,
     experience: Mutex<Experience>,
+    pub portal: Mutex<Portal>,
 }
 
 impl Uplink {
@@ -66,7 +73,13 @@ impl Uplink {
             last_reached: Mutex::default(),
             via,
         });
-        Self { pools: Pools::new(dialer.clone()), experience: Mutex::default(), dialer, stats }
+        Self {
+            pools: Pools::new(dialer.clone()),
+            experience: Mutex::default(),
+            portal: Mutex::default(),
+            dialer,
+            stats,
+        }
     }
 
     pub(crate) fn timeout(&self) -> Duration {
@@ -144,6 +157,20 @@ impl Uplink {
             Ok(ahead) => ahead.as_secs_f64(),
             Err(behind) => -behind.duration().as_secs_f64(),
         });
+    }
+
+    /// The portal may have lent the host its own address, so neither that nor a connection is kept.
+    pub(crate) fn note_portal(&self, host: &str, likeness: Likeness) {
+        if self.portal_host().is_none() {
+            warn!("a captive portal answers in the place of {host}; log in with a browser");
+        }
+        self.portal.lock().seen(clock::now(), host, likeness);
+        self.dialer.names.forget(host);
+        self.pools.drop_connections();
+    }
+
+    pub(crate) fn portal_host(&self) -> Option<String> {
+        self.portal.lock().host(clock::now())
     }
 
     pub(crate) fn experience(&self) -> Experience {

@@ -9,6 +9,7 @@ use coopcache_proto::Time;
 use futures_util::future::{BoxFuture, FutureExt, Shared};
 use lru::LruCache;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use crate::sys::clock;
 use crate::types::Failure;
@@ -19,6 +20,9 @@ const MAX_ADDRESSES: usize = 32;
 const FRESH_FOR: Duration = Duration::from_secs(30);
 /// For this long an old answer is tried beside a new look-up, much as in RFC 8767.
 const USABLE_FOR: Duration = Duration::from_mins(30);
+
+/// A look-up holds a thread, and the disk needs some of those.
+static RESOLVING: Semaphore = Semaphore::const_new(16);
 
 type Resolved = Result<Vec<IpAddr>, String>;
 type Resolver = fn(String) -> BoxFuture<'static, Resolved>;
@@ -54,6 +58,7 @@ impl Default for DnsCache {
     fn default() -> Self {
         let resolver: Resolver = |name| {
             Box::pin(async move {
+                let _turn = RESOLVING.acquire().await;
                 let found =
                     tokio::net::lookup_host((name, 0)).await.map_err(|it| it.to_string())?;
                 Ok(found.map(|address| address.ip()).take(MAX_ADDRESSES).collect())

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use coopcache_proto::http::caching;
 use http::{Extensions, Request, Response, Version};
-use http_body_util::BodyExt;
+
 use hyper::body::{Body as _, Incoming};
 use hyper_util::client::legacy::connect::{CaptureConnection, Connected, capture_connection};
 use hyper_util::client::legacy::{Client as Pool, Error};
@@ -14,11 +14,13 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 
 use super::connector::{Connector, Http1Hosts};
-use super::{ConnectionHistory, Dialer};
+use super::{ConnectionHistory, Dialer, Local};
+use crate::sys::MEMORY;
 use crate::types::{Body, Client, Failure, body};
 
 const MAX_REPLY_FIELDS: usize = 256;
-const MAX_REPLY_HEAD: u32 = 400 * 1024;
+/// This is also the most that is read from a connection at once.
+const MAX_REPLY_HEAD: usize = 128 * 1024;
 /// A new connection costs two round trips with TLS, and begins slowly.
 const KEPT_FOR: Duration = Duration::from_mins(5);
 /// This applies to requests that cannot be resent. Some servers close an idle connection after 2 s.
@@ -26,9 +28,9 @@ const SURELY_OPEN_FOR: Duration = Duration::from_secs(1);
 /// npm asks for 15 things at once.
 const KEPT_PER_HOST: usize = 16;
 /// This matches what the kernel lets TCP have in flight, so HTTP/2 is no slower on a long line.
-const STREAM_WINDOW: u32 = 4 << 20;
-/// This bounds what one connection can make us buffer for readers that have stopped.
-const CONNECTION_WINDOW: u32 = 16 << 20;
+const LARGEST_WINDOW: usize = 4 << 20;
+/// So many readers of one connection may stop before the others notice.
+const WINDOWS_PER_CONNECTION: u32 = 16;
 const MAX_RESENDS: usize = 3;
 /// If a request is dropped after its connection has been silent this long, that is not reused.
 const DEAD_AFTER: Duration = Duration::from_secs(2);
@@ -61,6 +63,15 @@ impl Drop for DeadConnectionGuard {
     }
 }
 
+fn stream_window() -> usize {
+    (MEMORY.size() / 64).clamp(2 * MAX_REPLY_HEAD, LARGEST_WINDOW)
+}
+
+/// The most that a connection holds in memory of a reply that nobody reads.
+pub(crate) fn most_buffered(version: Version) -> usize {
+    if version == Version::HTTP_2 { stream_window() } else { 2 * MAX_REPLY_HEAD }
+}
+
 fn history_of(connection: &Connected) -> Option<Arc<ConnectionHistory>> {
     let mut extras = Extensions::new();
     connection.get_extras(&mut extras);
@@ -87,9 +98,12 @@ impl Pools {
                 .pool_max_idle_per_host(KEPT_PER_HOST)
                 .http1_title_case_headers(true)
                 .http1_max_headers(MAX_REPLY_FIELDS)
-                .http2_max_header_list_size(MAX_REPLY_HEAD)
-                .http2_initial_stream_window_size(STREAM_WINDOW)
-                .http2_initial_connection_window_size(CONNECTION_WINDOW)
+                .http1_max_buf_size(MAX_REPLY_HEAD)
+                .http2_max_header_list_size(MAX_REPLY_HEAD as u32)
+                .http2_initial_stream_window_size(stream_window() as u32)
+                .http2_initial_connection_window_size(
+                    stream_window() as u32 * WINDOWS_PER_CONNECTION,
+                )
                 .build(Connector { dialer, http1_hosts, client, has_credentials, takes_spares })
         };
         self.pools.lock().entry(key).or_insert_with(build).clone()
@@ -144,12 +158,12 @@ impl Pools {
 fn guarded(mut reply: Response<Incoming>, guard: Option<DeadConnectionGuard>) -> Response<Body> {
     if let Some(history) = reply.extensions_mut().remove::<Arc<ConnectionHistory>>() {
         history.note_reply();
+        if history.is_local {
+            reply.extensions_mut().insert(Local);
+        }
     }
     match guard.filter(|_| reply.version() == Version::HTTP_2) {
-        Some(guard) => reply.map(|incoming| {
-            let keep_guard = move |_: &_| _ = &guard;
-            Body::Frames(body::incoming(incoming).inspect_frame(keep_guard).boxed_unsync())
-        }),
+        Some(guard) => reply.map(|incoming| body::holding(body::incoming(incoming), guard)),
         None => reply.map(body::incoming),
     }
 }

@@ -1,14 +1,16 @@
 //! Asking the origin for an object: following its redirects, and marking the reply as what it is
 //! known to be.
 
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use coopcache_proto::http::{Freshness, caching, fields, vary};
-use coopcache_proto::registry::ResourceClass;
+use coopcache_proto::registry::{Format, ResourceClass};
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode, Uri, header};
 
-use super::Uplink;
+use super::{Local, Uplink};
 use crate::types::{Body, Client, Failure, Target, body, target};
 
 pub(crate) const MAX_REDIRECTS: usize = 10;
@@ -29,6 +31,8 @@ pub(crate) struct Retrieval<'a> {
     /// The fields of the client's own request.
     pub headers: &'a HeaderMap,
     pub dialect: Option<&'a dyn Dialect>,
+    /// Whether any reply on the way was [`Local`].
+    pub is_local: AtomicBool,
 }
 
 /// One request on the way to the object.
@@ -58,7 +62,9 @@ impl Hop<'_> {
         let mut request = Request::new(body::full(""));
         (*request.method_mut(), *request.uri_mut()) = (method, url.clone());
         *request.headers_mut() = headers;
-        self.of.uplink.send(request, reach(self.of, url)).await
+        let reply = self.of.uplink.send(request, reach(self.of, url)).await?;
+        self.of.is_local.fetch_or(reply.extensions().get::<Local>().is_some(), Relaxed);
+        Ok(reply)
     }
 }
 
@@ -169,8 +175,17 @@ fn marked(
     longest: Option<Duration>,
 ) -> Response<Body> {
     let (status, class) = (reply.status(), &wanted.target.class);
+    if wanted.is_local.load(Relaxed) {
+        reply.extensions_mut().insert(Local);
+    }
     let headers = reply.headers_mut();
-
+    // The date of an error page says nothing of how long a file will stay absent.
+    if !status.is_success()
+        && status != StatusCode::NOT_MODIFIED
+        && (*class == ResourceClass::Package || Format::of(&wanted.target.name).is_some())
+    {
+        headers.remove(header::LAST_MODIFIED);
+    }
     if found_at.is_some() {
         // The client would take these fields for the first server's.
         fields::PERSONAL.iter().for_each(|name| drop(headers.remove(*name)));

@@ -14,6 +14,7 @@ use tokio::net::TcpStream;
 
 use super::PeerError;
 use super::noise::Secure;
+use crate::ledger::Provision;
 use crate::mesh::{MeshHandle, socket_address};
 use crate::sys::{Stream, splice};
 
@@ -34,6 +35,17 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
+    /// The footing on which bytes come over this channel.
+    pub(crate) fn provision(&self, is_asked_for: bool) -> Provision {
+        let gives_receipts_back = self.features.has(Features::RECEIPTS_BACK);
+        Provision {
+            provider: self.peer,
+            relays: self.relays.clone(),
+            is_asked_for,
+            gives_receipts_back,
+        }
+    }
+
     /// Connects along a route. Each relay is asked for the next, and then passes on bytes that it
     /// cannot read: the last handshake is with `node` itself.
     pub(crate) async fn reach(
@@ -52,7 +64,8 @@ impl Channel {
     ) -> Result<Self, PeerError> {
         let (&first, further) = route.split_first().ok_or(Refusal::Unreachable)?;
         let key = mesh.mesh_key().ok_or(Refusal::Unreachable)?;
-        let greet = |socket| Self::greet(mesh, socket, &key, Some(features));
+        let keys = [key];
+        let greet = |socket| Self::greet(mesh, socket, &keys, Some(features));
         let mut channel = in_time(async { greet(dial(mesh, first).await?).await }).await?;
         let mut relays = Vec::new();
         for &next in further {
@@ -66,15 +79,16 @@ impl Channel {
         Self { relays, ..channel }.expecting(node)
     }
 
-    /// Connects to a node that is no neighbour, since it still has a former key.
+    /// Connects to a node that is no neighbour, since it has another key. Both have had `key`.
     pub(crate) async fn reach_under(
         mesh: &MeshHandle,
-        node: NodeId,
         address: Address,
         key: &MeshKey,
     ) -> Result<Self, PeerError> {
-        let greet = |socket| Self::greet(mesh, socket, key, Some(Features::default()));
-        in_time(async { greet(connect(&address).await?).await }).await?.expecting(node)
+        let greet = |socket| {
+            Self::greet(mesh, socket, std::slice::from_ref(key), Some(Features::default()))
+        };
+        in_time(async { greet(connect(&address).await?).await }).await
     }
 
     fn expecting(self, node: NodeId) -> Result<Self, PeerError> {
@@ -88,12 +102,12 @@ impl Channel {
     pub(crate) async fn greet(
         mesh: &MeshHandle,
         socket: TcpStream,
-        key: &MeshKey,
+        keys: &[MeshKey],
         features: Option<Features>,
     ) -> Result<Self, PeerError> {
-        let (initiator, features) = (features.is_some(), features.unwrap_or_default());
-        let (stream, handshake_hash) =
-            Secure::handshake(socket, &key.transfer_key(), initiator).await?;
+        let (initiator, features) =
+            (features.is_some(), features.unwrap_or_default().with(Features::RECEIPTS_BACK));
+        let (stream, handshake_hash, key) = Secure::handshake(socket, keys, initiator).await?;
         let peer = mesh.identity.id();
         let mut channel = Self { peer, relays: Vec::new(), key: key.clone(), features, stream };
         let ours = Hello { handshake_hash, initiator };
@@ -120,20 +134,23 @@ impl Channel {
         }
     }
 
-    /// Returns when the peer has stored what it was told.
-    pub(crate) async fn tell(&mut self, request: &Request) -> Result<(), PeerError> {
+    /// Makes a request for which the peer may need its disk.
+    pub(crate) async fn ask(&mut self, request: &Request) -> Result<Reply, PeerError> {
         let exchange = async {
             self.send(request).await?;
             self.receive().await
         };
         let reply = tokio::time::timeout(TIME_TO_STORE, exchange).await;
-        match reply.map_err(|_| SourceFault::Silent)?? {
-            Some(Reply::Noted) => Ok(()),
-            Some(Reply::Refused(refusal)) => Err(refusal.into()),
-            _ => Err(PeerError::OUT_OF_TURN),
+        match reply.map_err(|_| SourceFault::Silent)??.ok_or(PeerError::OUT_OF_TURN)? {
+            Reply::Refused(refusal) => Err(refusal.into()),
+            reply => Ok(reply),
         }
     }
 
+    /// Returns when the peer has stored what it was told.
+    pub(crate) async fn tell(&mut self, request: &Request) -> Result<(), PeerError> {
+        matches!(self.ask(request).await?, Reply::Noted).then_some(()).ok_or(PeerError::OUT_OF_TURN)
+    }
     pub(crate) async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
         self.send_with(message, &[]).await
     }

@@ -28,6 +28,8 @@ pub(crate) enum PeerError {
     BadChunk(#[from] BadChunk),
     #[error("it has only the start of a download that broke off")]
     DeadEnd,
+    #[error(transparent)]
+    Overloaded(crate::sys::Shortage),
     #[error("another source multicasts it")]
     Needless,
     #[error("{0}")]
@@ -37,10 +39,13 @@ pub(crate) enum PeerError {
 impl PeerError {
     pub(crate) const OUT_OF_TURN: Self = Self::Breach("it answered out of turn");
 
+    pub(crate) const MISPLACED: Self =
+        Self::Breach("its copy is a web page in the place of the file");
+
     /// Returns `None` if the source has done nothing wrong.
     pub(crate) fn fault(&self) -> Option<SourceFault> {
         Some(match self {
-            Self::Needless | Self::StepEnded => return None,
+            Self::Needless | Self::StepEnded | Self::Overloaded(_) => return None,
             Self::Left(fault) => *fault,
             Self::Refused(Refusal::Busy) => SourceFault::Busy,
             Self::Connection(_) | Self::Refused(Refusal::Unreachable) => SourceFault::Broken,

@@ -6,9 +6,12 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
+use coopcache_proto::MeshKey;
 use snow::TransportState;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
+
+use crate::sys::{DESCRIPTORS, Lease, MEMORY};
 
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
 const PROLOGUE: &[u8] = b"coopcache 1 transfer";
@@ -26,6 +29,7 @@ pub(super) struct Secure {
     unsent: BytesMut,
     read_ended: bool,
     write_ended: bool,
+    _leases: [Lease; 2],
 }
 
 fn invalid(error: snow::Error) -> io::Error {
@@ -33,18 +37,29 @@ fn invalid(error: snow::Error) -> io::Error {
 }
 
 impl Secure {
-    /// Returns the stream and the handshake's hash, which only the two ends have in common.
+    /// Returns the stream, the handshake's hash, which only the two ends have in common, and the key.
+    /// An initiator uses the first of `keys`, and a responder whichever the initiator has used.
     pub(super) async fn handshake(
         mut socket: TcpStream,
-        key: &[u8; 32],
+        keys: &[MeshKey],
         initiator: bool,
-    ) -> io::Result<(Self, Vec<u8>)> {
-        let start = || {
-            let builder = snow::Builder::new(PATTERN.parse()?).psk(0, key)?.prologue(PROLOGUE)?;
-            if initiator { builder.build_initiator() } else { builder.build_responder() }
-        };
-        let mut noise = start().map_err(invalid)?;
+    ) -> io::Result<(Self, Vec<u8>, &MeshKey)> {
         let mut message = [0; HANDSHAKE_MESSAGE];
+        if !initiator {
+            socket.read_exact(&mut message).await?;
+        }
+        let start = |key: &MeshKey| {
+            let secret = key.transfer_key();
+            let builder =
+                snow::Builder::new(PATTERN.parse()?).psk(0, &secret)?.prologue(PROLOGUE)?;
+            if initiator {
+                return builder.build_initiator();
+            }
+            let mut noise = builder.build_responder()?;
+            noise.read_message(&message, &mut []).map(|_| noise)
+        };
+        let started = keys.iter().find_map(|key| Some((start(key).ok()?, key)));
+        let (mut noise, key) = started.ok_or_else(|| invalid(snow::Error::Decrypt))?;
         while !noise.is_handshake_finished() {
             if noise.is_my_turn() {
                 noise.write_message(&[], &mut message).map_err(invalid)?;
@@ -58,7 +73,12 @@ impl Secure {
         let noise = noise.into_transport_mode().map_err(invalid)?;
         let [received, decrypted, unsent] = Default::default();
         let (read_ended, write_ended) = (false, false);
-        Ok((Self { socket, noise, received, decrypted, unsent, read_ended, write_ended }, hash))
+        let _leases = [DESCRIPTORS.take(1), MEMORY.take(4 * PIECE)];
+        Ok((
+            Self { socket, noise, received, decrypted, unsent, read_ended, write_ended, _leases },
+            hash,
+            key,
+        ))
     }
 
     pub(super) fn socket(&self) -> &TcpStream {

@@ -5,6 +5,7 @@ mod connection;
 mod internal;
 mod microcache;
 mod pages;
+mod rebinding;
 mod request;
 mod router;
 mod socket;
@@ -13,6 +14,7 @@ mod tunnel;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 pub(crate) use advert::Advert;
 use connection::ClientConnection;
@@ -29,7 +31,7 @@ use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
 use crate::origin::Uplink;
 use crate::store::Store;
-use crate::sys::{ConnectionLimiter, descriptors};
+use crate::sys::{ConnectionLimiter, descriptors, memory};
 
 pub(crate) struct Server {
     pub config: LiveConfig,
@@ -43,6 +45,7 @@ pub(crate) struct Server {
 }
 
 const LISTEN_BACKLOG: u32 = 4096;
+const REVIEW_MEMORY_AFTER: Duration = Duration::from_millis(250);
 
 pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -52,9 +55,19 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 pub(crate) async fn serve(server: Arc<Server>, listener: TcpListener) {
-    let limiter = ConnectionLimiter::new(descriptors::for_clients, socket::WAITING_FOR_CLIENT);
+    let (limiter, store) = (
+        ConnectionLimiter::new(descriptors::has_room_for_client, socket::IDLE),
+        server.store.clone(),
+    );
+    tokio::spawn(limiter.clone().relieve_shortages(move || store.close_idle()));
+    let mut reviewed = Instant::now();
     loop {
         let (socket, from, slot) = limiter.accept(&listener, || server.store.close_idle()).await;
+        // Others can change the limit on memory while the daemon runs.
+        if reviewed.elapsed() >= REVIEW_MEMORY_AFTER {
+            reviewed = Instant::now();
+            memory::set_budget(server.config.get().node.memory);
+        }
         slot.spawn(|slot| connection::serve(server.clone(), socket, from, slot));
     }
 }

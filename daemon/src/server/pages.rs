@@ -3,12 +3,13 @@
 use std::net::IpAddr;
 
 use coopcache_proto::http::fields;
-use http::uri::Authority;
+
 use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use tokio::task::block_in_place;
 
 use super::Server;
+use super::rebinding::is_beyond_rebinding;
 use crate::config::OWN_PAGES;
 use crate::types::{Answered, CacheStatus, Failure, body};
 
@@ -49,7 +50,7 @@ pub(super) fn serve(
             Ok(auto_configuration(host, server.router.listen.port()))
         }
         (Some("" | "status"), _) => {
-            let with_urls = from.is_loopback() && is_beyond_rebinding(host);
+            let with_urls = from.is_loopback() && is_beyond_rebinding(&server.config.get(), host);
             Ok(page("text/html; charset=utf-8", block_in_place(|| server.pages.status(with_urls))))
         }
         (Some("metrics"), _) => Ok(page(METRICS, block_in_place(|| server.pages.metrics()))),
@@ -61,13 +62,6 @@ pub(super) fn serve(
         ))),
         _ => Err(Failure::not_found(format!("no mirror has this path; there are {paths}"))),
     }
-}
-
-/// With DNS rebinding, a web site can point its name at this machine and read a page in a browser.
-fn is_beyond_rebinding(host: &str) -> bool {
-    let is_fixed =
-        |name: &str| name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok();
-    host.parse().is_ok_and(|host: Authority| is_fixed(host.host().trim_matches(['[', ']'])))
 }
 
 fn page(kind: &str, text: String) -> Answered {

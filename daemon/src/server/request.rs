@@ -4,7 +4,7 @@ use coopcache_proto::http::fields;
 use http::{HeaderMap, Method, Request, Response, StatusCode, header};
 use hyper::body::{Body as _, Incoming};
 
-use super::{ClientConnection, Destination, Server, pages, tunnel};
+use super::{ClientConnection, Destination, Server, pages, rebinding, tunnel};
 use crate::cache::{RequestContext, reply};
 use crate::mesh::{Wait, Waiter};
 use crate::types::{Answered, Body, Client, Failure, body};
@@ -40,6 +40,13 @@ async fn respond(
 
     // Route: an origin, a mirror or a page of our own.
     let destination = server.router.route(request.uri(), request.headers(), connection.to)?;
+    if matches!(destination, Destination::Mirror(_)) && request.uri().authority().is_none() {
+        rebinding::check(
+            &server.config.get(),
+            connection.to.ip().is_loopback(),
+            request.headers(),
+        )?;
+    }
     strip_for_origin(request.headers_mut());
     if let Destination::Own(host) = &destination {
         return pages::serve(server, connection.from, host, &request);

@@ -7,6 +7,7 @@ use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 
 use super::{ClientConnection, Server};
+use crate::cache::buffers;
 use crate::metrics::Counter;
 use crate::sys::splice;
 use crate::types::{Answered, CacheStatus, Client, Failure, Miss, body, target};
@@ -21,6 +22,7 @@ pub(super) async fn connect(
         let problem = "CONNECT needs a host and a port, such as example.org:443";
         return Err(Failure::bad_request(problem));
     };
+    let _reserved = buffers::for_request().await?;
     let origin = server.uplink.tunnel(&host, port, client).await?;
     let (mesh, stats) = (server.mesh.clone(), server.stats.clone());
     *connection.tunnel.lock() = Some(Box::pin(async move {

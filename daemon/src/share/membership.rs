@@ -26,6 +26,7 @@ const ROSTER_PAUSE: Duration = Duration::from_secs(1);
 const HANDOVER_GAP: Duration = Duration::from_secs(1);
 const TRIES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 const MAX_HANDOVERS: usize = 16;
+const KEYS_TRIED: usize = 4;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum MembershipError {
@@ -74,11 +75,11 @@ impl Membership {
     pub(crate) fn enter(&self, key: MeshKey) -> Result<MeshKey, MembershipError> {
         self.open_ports()?;
         let mut current = self.keys.lock();
-        let mut history = KeyHistory::of(key, self.state_db.key_history()?);
+        let mut history = KeyHistory::of(key, self.state_db.key_history());
         history.enrol([(self.mesh.identity.id(), self.config.get().node_name())], true);
         let key = history.key().clone();
-        // The history follows from the key and from what is stored, so a failed write is harmless.
-        let _ = self.state_db.set_key_history(&history);
+        // The history follows from the key and from what is stored, so it can be written later.
+        self.state_db.note_key_history(&history);
         put_into_effect(self, &mut current, history);
         Ok(key)
     }
@@ -104,13 +105,29 @@ impl Membership {
         })
     }
 
-    pub(crate) fn take_handover(&self, handover: Handover) -> Result<(), Refusal> {
+    /// `is_stranger` says that the member who brings it does not have our present key.
+    pub(crate) fn take_handover(
+        &self,
+        handover: Handover,
+        is_stranger: bool,
+    ) -> Result<(), Refusal> {
         let taken = self.change(|history| {
-            history.take(handover, self.mesh.identity.id(), &self.config.get().mesh.admins)
+            let own = (&self.mesh.identity, &self.config.get().mesh.admins[..]);
+            history.take_or_settle(handover, is_stranger, own, coopcache_control::random())
         });
-        taken
-            .inspect_err(|error| warn!("not taking a new mesh key: {error}"))
-            .map_err(|_| Refusal::Invalid)
+        taken.map_err(|error| {
+            match error {
+                // Several members may bring one key, and of two rival keys one must lose.
+                MembershipError::Rekey(RekeyError::BadCertificate) => {
+                    debug!("not taking a mesh key: {error}")
+                }
+                _ => warn!("not taking a new mesh key: {error}"),
+            }
+            Refusal::Invalid
+        })
+    }
+    fn handover_for(&self, member: &NodeId) -> Option<Handover> {
+        block_in_place(|| self.keys.lock().as_ref()?.handover_for(member))
     }
 
     /// Adds what a neighbour has told, and the neighbours themselves.
@@ -142,27 +159,36 @@ impl Membership {
         let (wake, woken) = mpsc::channel(1);
         tokio::spawn(keep_roster(self.clone(), woken));
         while let Some(notice) = notices.recv().await {
-            match notice {
-                NeighbourEvent::Came(neighbour) => on_arrival(neighbour),
-                NeighbourEvent::RosterDiffers | NeighbourEvent::Went(_) => {}
-                NeighbourEvent::Behind { node, address, epoch } => {
-                    let last: Option<&Instant> = handovers.peek(&address.socket);
-                    if last.is_none_or(|last| last.elapsed() > HANDOVER_GAP)
-                        && let Ok(slot) = slots.clone().try_acquire_owned()
-                    {
-                        handovers.put(address.socket, Instant::now());
-                        let membership = self.clone();
-                        tokio::spawn(async move {
-                            let _slot = slot;
-                            if let Err(error) = hand_over(&membership, node, address, epoch).await {
-                                debug!("{node:.8} did not take the new key: {error}");
-                            }
-                        });
-                    }
+            let (address, epochs) = match notice {
+                NeighbourEvent::Behind { node, .. } if self.handover_for(&node).is_none() => {
                     continue;
                 }
+                NeighbourEvent::Behind { address, epoch, .. } => (address, epoch..=epoch),
+                NeighbourEvent::Apart { address, epoch } => (address, 0..=epoch.saturating_sub(1)),
+                other => {
+                    if let NeighbourEvent::Came(neighbour) = other {
+                        on_arrival(neighbour);
+                    }
+                    let _ = wake.try_send(());
+                    continue;
+                }
+            };
+            let last: Option<&Instant> = handovers.peek(&address.socket);
+            if last.is_none_or(|last| last.elapsed() > HANDOVER_GAP)
+                && let Ok(slot) = slots.clone().try_acquire_owned()
+            {
+                handovers.put(address.socket, Instant::now());
+                let (membership, former) =
+                    (self.clone(), self.mesh.present_and_former_keys().into_iter().skip(1));
+                let shared =
+                    former.filter(|key| epochs.contains(&key.epoch())).take(KEYS_TRIED).collect();
+                tokio::spawn(async move {
+                    let _slot = slot;
+                    if let Err(error) = hand_over(&membership, address, shared).await {
+                        debug!("{} did not take the new key: {error}", address.socket);
+                    }
+                });
             }
-            let _ = wake.try_send(());
         }
     }
 }
@@ -172,7 +198,7 @@ fn put_into_effect(membership: &Membership, current: &mut Option<KeyHistory>, hi
     if current.as_ref().map(KeyHistory::key) != Some(key) {
         info!("in the mesh with key {}, as node {:.8}", key.fingerprint(), mesh.identity.id());
         mesh.set_mesh_key(key.clone(), history.former_keys());
-        if let Ok(Some(table)) = membership.state_db.regions() {
+        if let Some(table) = membership.state_db.regions() {
             mesh.tell(Event::StoredRegions(table));
         }
     }
@@ -180,24 +206,23 @@ fn put_into_effect(membership: &Membership, current: &mut Option<KeyHistory>, hi
     *current = Some(history);
 }
 
-/// The datagram that named `node` proves nothing, since a removed member has that key too. The
-/// greeting on the connection does.
+/// Brings the present key to the machine at `address`, under each of the former keys that it may
+/// share with us. A datagram proves nothing of its sender, since a removed member has such a key
+/// too. The greeting on the connection does.
 async fn hand_over(
     membership: &Membership,
-    node: NodeId,
     address: Address,
-    epoch: u32,
+    shared: Vec<MeshKey>,
 ) -> Result<(), PeerError> {
-    let due = |history: &KeyHistory| {
-        let handover = history.handover_for(&node)?;
-        Some((handover, history.former_keys().iter().find(|key| key.epoch() == epoch)?.clone()))
-    };
-    let due = block_in_place(|| membership.keys.lock().as_ref().and_then(due));
-    let Some((handover, its_key)) = due else { return Ok(()) };
-    let mut channel = Channel::reach_under(&membership.mesh, node, address, &its_key).await?;
-    channel.tell(&Request::Rekey(handover)).await
+    for key in shared {
+        let Ok(mut channel) = Channel::reach_under(&membership.mesh, address, &key).await else {
+            continue;
+        };
+        let Some(handover) = membership.handover_for(&channel.peer) else { break };
+        return channel.tell(&Request::Rekey(handover)).await;
+    }
+    Ok(())
 }
-
 async fn keep_roster(membership: Arc<Membership>, mut woken: mpsc::Receiver<()>) {
     // Full rosters may never come to agree, so each difference is worth one message.
     let mut told = LruCache::sparse(TRIES_REMEMBERED);

@@ -32,10 +32,10 @@ use crate::metrics::{Counter, Stats};
 use crate::origin::Uplink;
 use crate::peer::{Channel, GIVE_UP_AFTER, PeerError, channel, in_time};
 use crate::store::Store;
-use crate::sys::{ConnectionLimiter, descriptors, splice};
+use crate::sys::{ConnectionLimiter, Grace, descriptors, splice};
 
 /// A handshake over a poor link takes about this long.
-const TIME_TO_GREET: Duration = Duration::from_secs(1);
+const TIME_TO_GREET: Grace = Grace::millis(1_000, 1_000);
 
 pub(crate) struct PeerServer {
     pub config: LiveConfig,
@@ -56,15 +56,16 @@ pub(crate) async fn serve(server: Arc<PeerServer>, ports: oneshot::Receiver<Port
     let Ok(Ports { transfers: listener, multicast: datagrams }) = ports.await else { return };
     tokio::spawn(multicast::listen(server.clone(), datagrams));
     // Anyone can open a connection, so those that have proved nothing yet have a bound of their own.
-    let greetings = ConnectionLimiter::new(descriptors::for_greetings, TIME_TO_GREET);
+    let greetings = ConnectionLimiter::new(descriptors::has_room_for_greeting, TIME_TO_GREET);
     let connected = Arc::new(Semaphore::new(descriptors::for_members()));
     loop {
         let (socket, from, slot) = greetings.accept(&listener, || server.store.close_idle()).await;
         let (server, connected) = (server.clone(), connected.clone());
         slot.spawn(|greeting| async move {
             let converse = async {
-                let key = server.mesh.mesh_key().ok_or(Refusal::Unreachable)?;
-                let mut channel = in_time(Channel::greet(&server.mesh, socket, &key, None)).await?;
+                let keys = server.mesh.present_and_former_keys();
+                let mut channel =
+                    in_time(Channel::greet(&server.mesh, socket, &keys, None)).await?;
                 let request = in_time(channel.receive()).await?;
                 drop(greeting);
                 match connected.try_acquire() {
@@ -85,7 +86,11 @@ async fn answer(
     mut request: Option<Request>,
 ) -> Result<(), PeerError> {
     let mut session = None;
-    while is_welcome(server, &channel.peer, &channel.key) {
+    // A former key is good for one thing: bringing a key that an admin has signed for.
+    let is_stranger = server.mesh.mesh_key().as_ref() != Some(&channel.key);
+    while is_welcome(server, &channel.peer, &channel.key)
+        || (is_stranger && matches!(request, Some(Request::Rekey(_))))
+    {
         let noted =
             |taken: Result<(), Refusal>| Some(taken.map_or_else(Reply::Refused, |()| Reply::Noted));
         let reply = match (request, &mut session) {
@@ -113,12 +118,15 @@ async fn answer(
             (Some(Request::Receipts(receipts)), _) => {
                 noted(block_in_place(|| server.ledger.accept(channel.peer, receipts)))
             }
+            (Some(Request::HeldReceipts { skip }), _) => {
+                Some(Reply::Receipts(block_in_place(|| server.ledger.held_for(channel.peer, skip))))
+            }
             (Some(Request::Roster(roster)), _) => {
                 block_in_place(|| server.membership.enrol(roster));
                 Some(Reply::Noted)
             }
             (Some(Request::Rekey(handover)), _) => {
-                noted(block_in_place(|| server.membership.take_handover(handover)))
+                noted(block_in_place(|| server.membership.take_handover(handover, is_stranger)))
             }
             (None, _) => Some(Reply::Refused(Refusal::Unsupported)),
         };

@@ -19,7 +19,7 @@ pub(super) async fn give(
     let taker = channel.peer;
     let offered = || server.mesh.offered_to(&taker, &name);
     let object = match offered() {
-        Some(key) => server.store.get(key).await,
+        Some(key) => server.store.settled(key).await,
         None => None,
     };
     let may_share = |meta: &Meta| server.store.may_share(&meta.head.url, meta.kept.personal);

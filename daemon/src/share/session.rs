@@ -19,6 +19,7 @@ use crate::cache::Outcome;
 use crate::metrics::Counter;
 use crate::peer::{Channel, PeerError, in_time};
 use crate::store::{Chunk, Interest, Progress, Whereabouts};
+use crate::sys::MEMORY;
 use crate::types::Via;
 
 const SAY_FETCHING_EVERY: Duration = Duration::from_millis(500);
@@ -59,7 +60,10 @@ impl Session {
         if matches!(landed.as_deref(), Some(Outcome::Pass(_))) {
             return Ok(Err(Refusal::NotShared));
         }
-        let Some(object) = server.store.get(key).await else { return Ok(Err(Refusal::Missing)) };
+        // What this node offers is its whole copy, and only its followers want the one to come.
+        let object =
+            if wait { server.store.get(key).await } else { server.store.settled(key).await };
+        let Some(object) = object else { return Ok(Err(Refusal::Missing)) };
         let mut session = Self {
             server: server.clone(),
             reader: channel.peer,
@@ -95,7 +99,10 @@ impl Session {
         self.interest.move_to(index..OPEN_END);
         self.subscription.as_ref().inspect(|subscription| subscription.asks_for(index));
         let object = self.interest.object.clone();
-        let (chunk, sent) = self.await_chunk(channel, index).await?;
+        let (chunk, sent) = match self.await_chunk(channel, index).await {
+            Err(PeerError::Overloaded(_)) => return Ok(Err(Refusal::Busy)),
+            other => other?,
+        };
 
         let meta = object.meta();
         if meta.kept.personal {
@@ -158,7 +165,14 @@ impl Session {
                     self.count(part.len());
                     sent += part.len();
                 }
-                Next::Disk => return Ok((self.server.store.read(&object, index).await, sent)),
+                Next::Disk => {
+                    // The chunk counts by itself once it is read.
+                    let drawing = MEMORY.draw(object.meta().head.chunk_len(index));
+                    let room = with_keepalive(channel, drawing, SAY_QUEUED_EVERY, || Reply::Queued)
+                        .await?;
+                    let _room = room.map_err(PeerError::Overloaded)?;
+                    return Ok((self.server.store.read(&object, index).await, sent));
+                }
                 Next::Settled(chunk) => return Ok((chunk, sent)),
             }
         }

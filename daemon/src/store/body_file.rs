@@ -1,17 +1,22 @@
 //! The file of one object. It says all about itself, so the index can be rebuilt from it.
 //!
 //! ```text
-//! magic | room for the head (u32) | head length (u32) | check | head ... | slot 0 | slot 1 | ...
+//! preamble | head ... | slot 0 | slot 1 | ... | preamble | later head
+//! preamble: magic | room for the head (u32) | head length (u32) | check
 //! slot: seal | check | chunk
 //! ```
 //!
 //! Slots have a fixed stride, so chunks can arrive in any order; missing ones are holes.
+//! Once the body is whole the first head is not written again. A later one follows the body, where
+//! it has any room that it needs, and where a power cut that tears it costs only a revalidation.
 
 use std::fs::File;
 use std::io::{self, IoSliceMut, Read};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use coopcache_proto::object::CHUNK_SIZE;
@@ -20,13 +25,13 @@ use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{ReadWriteFlags, preadv2};
 
 use super::{Chunk, Kept, Meta};
-use crate::sys::descriptors;
+use crate::sys::{DESCRIPTORS, Lease, budget, descriptors};
 use crate::types::FileSpan;
 
 const MAGIC: &[u8; 8] = b"coopobj1";
 const CHECK_LEN: usize = 8;
 const PREAMBLE_LEN: usize = 16 + CHECK_LEN;
-/// Lets a 304 add a few fields without moving the body.
+/// Lets a head gain its length and a few fields while the body is still coming.
 const HEAD_SLACK: usize = 512;
 const MAX_HEAD_ROOM: usize = 128 * 1024;
 const SLOT_PREFIX_LEN: usize = Seal::ENCODED_LEN + CHECK_LEN;
@@ -36,9 +41,9 @@ pub(super) const SMALL: u64 = 8 * 1024;
 /// This much is read when a file is opened, which covers a usual head and a small body.
 const START: usize = SMALL as usize + 4096;
 const HASHED_AT_ONCE: usize = 32 * 1024;
-const BLOCK: u64 = 4096;
+pub(super) const BLOCK: u64 = 4096;
 /// About what an object takes in the index and in its folder.
-const INDEX_SHARE: u64 = 768;
+pub(super) const INDEX_SHARE: u64 = 768;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Damage {
@@ -67,11 +72,13 @@ impl From<io::Error> for Damage {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Revision([i64; 3]);
 
-#[derive(Clone)]
 pub(crate) struct BodyFile {
     pub id: u64,
     file: Arc<File>,
     head_room: usize,
+    /// The bytes that follow the body.
+    later_head: AtomicUsize,
+    _descriptor: Lease,
 }
 
 pub(super) struct OpenedFile {
@@ -88,7 +95,7 @@ fn check(parts: &[&[u8]]) -> [u8; CHECK_LEN] {
 
 impl BodyFile {
     pub(super) fn head_room_for(kept: &Kept) -> usize {
-        codec::encode(kept).len() + HEAD_SLACK
+        kept.encode().len() + HEAD_SLACK
     }
 
     /// The disk space that an object takes with so many bytes of its body.
@@ -97,15 +104,26 @@ impl BodyFile {
         ((PREAMBLE_LEN + head_room) as u64 + seals + body).next_multiple_of(BLOCK) + INDEX_SHARE
     }
 
+    /// What the file takes for heads.
     pub(super) fn head_room(&self) -> usize {
-        self.head_room
+        self.head_room + self.later_head.load(Relaxed)
     }
 
     pub(super) fn create(path: &Path, id: u64, kept: &Kept) -> io::Result<Self> {
         let file =
             File::options().read(true).write(true).create_new(true).mode(0o600).open(path)?;
-        let created = Self { id, file: Arc::new(file), head_room: Self::head_room_for(kept) };
-        created.write_head(kept).map(|()| created)
+        let created = Self::new(file, id, Self::head_room_for(kept));
+        created.write_first_head(kept).map(|()| created)
+    }
+
+    fn new(file: File, id: u64, head_room: usize) -> Self {
+        Self {
+            id,
+            file: Arc::new(file),
+            head_room,
+            later_head: 0.into(),
+            _descriptor: DESCRIPTORS.take(1),
+        }
     }
 
     pub(super) fn open(path: &Path, id: u64) -> Result<OpenedFile, Damage> {
@@ -116,7 +134,7 @@ impl BodyFile {
         (&file).take(START as u64).read_to_end(&mut start)?;
         let rest_of_head = (PREAMBLE_LEN + Self::sizes_in(&start)?.1).saturating_sub(start.len());
         (&file).take(rest_of_head as u64).read_to_end(&mut start)?;
-        Self::from_start(file, id, &start)
+        Self::from_start(file, id, &start, ReadWriteFlags::empty())
     }
 
     /// Opens a file only if the kernel can do so from memory, which is quicker than another thread.
@@ -126,7 +144,10 @@ impl BodyFile {
         let mut start = [0; START];
         let count =
             preadv2(&file, &mut [IoSliceMut::new(&mut start)], 0, ReadWriteFlags::NOWAIT).ok()?;
-        Self::from_start(file, id, &start[..count]).ok()
+        // A short read may also mean that the rest is not in memory.
+        let is_all_there = count == START || file.metadata().ok()?.len() == count as u64;
+        is_all_there
+            .then(|| Self::from_start(file, id, &start[..count], ReadWriteFlags::NOWAIT).ok())?
     }
 
     /// The room for the head, and its length.
@@ -140,14 +161,36 @@ impl BodyFile {
         is_sound.then_some((head_room, length)).ok_or(Damage::Altered)
     }
 
-    fn from_start(file: File, id: u64, start: &[u8]) -> Result<OpenedFile, Damage> {
-        let (head_room, length) = Self::sizes_in(start)?;
-        let head = start.get(PREAMBLE_LEN..PREAMBLE_LEN + length).ok_or(Damage::Short)?;
-        let kept = codec::decode(head)
-            .ok()
-            .filter(|_| start[16..PREAMBLE_LEN] == check(&[&start[..16], head]));
-        let meta = kept.and_then(Meta::read).ok_or(Damage::Altered)?;
-        let file = Self { id, file: Arc::new(file), head_room };
+    /// The head that `bytes` start with, and the room for it.
+    fn head_in(bytes: &[u8]) -> Result<(Meta, usize), Damage> {
+        let (head_room, length) = Self::sizes_in(bytes)?;
+        let head = bytes.get(PREAMBLE_LEN..PREAMBLE_LEN + length).ok_or(Damage::Short)?;
+        let kept =
+            Kept::decode(head).filter(|_| bytes[16..PREAMBLE_LEN] == check(&[&bytes[..16], head]));
+        Ok((kept.and_then(Meta::read).ok_or(Damage::Altered)?, head_room))
+    }
+
+    fn from_start(
+        file: File,
+        id: u64,
+        start: &[u8],
+        flags: ReadWriteFlags,
+    ) -> Result<OpenedFile, Damage> {
+        let (mut meta, head_room) = Self::head_in(start)?;
+        let file = Self::new(file, id, head_room);
+        if let Some(length) = meta.head.length {
+            let after = file.after_body(length, start, flags)?;
+            file.later_head.store(after.len(), Relaxed);
+            meta = match Self::head_in(&after) {
+                Ok((later, _))
+                    if later.has_same_bytes(&meta.head) && later.head.length.is_some() =>
+                {
+                    later
+                }
+                _ if after.is_empty() => meta,
+                _ => meta.expired(),
+            };
+        }
         let small = meta.head.length.filter(|&length| length <= SMALL);
         let slot = small
             .and_then(|length| start.get(file.slot(0) as usize..(file.data(0) + length) as usize));
@@ -155,14 +198,62 @@ impl BodyFile {
         Ok(OpenedFile { file, meta, small_body: body.map(|chunk| chunk.data) })
     }
 
-    pub(super) fn write_head(&self, kept: &Kept) -> io::Result<()> {
-        let head = codec::encode(kept);
+    fn end_of_body(&self, length: u64) -> u64 {
+        self.slot(0) + length.div_ceil(CHUNK_SIZE) * SLOT_PREFIX_LEN as u64 + length
+    }
+
+    fn after_body(&self, length: u64, start: &[u8], flags: ReadWriteFlags) -> io::Result<Vec<u8>> {
+        let end = self.end_of_body(length);
+        if start.len() < START {
+            return Ok(start.get(end.min(START as u64) as usize..).unwrap_or_default().into());
+        }
+        let count = self
+            .file
+            .metadata()?
+            .len()
+            .saturating_sub(end)
+            .min((PREAMBLE_LEN + MAX_HEAD_ROOM) as u64);
+        let mut after = vec![0; count as usize];
+        if flags.is_empty() {
+            self.file.read_exact_at(&mut after, end)?;
+        } else if count > 0
+            && preadv2(&*self.file, &mut [IoSliceMut::new(&mut after)], end, flags)? < after.len()
+        {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        Ok(after)
+    }
+
+    fn framed(head: &[u8], room: usize) -> Vec<u8> {
+        let sizes = [room, head.len()].map(|size| (size as u32).to_le_bytes());
+        let start = [MAGIC, sizes.as_flattened()].concat();
+        [&start[..], &check(&[&start, head]), head].concat()
+    }
+
+    fn write_first_head(&self, kept: &Kept) -> io::Result<()> {
+        let head = kept.encode();
         if head.len() > self.head_room {
             return Err(io::Error::other("its headers have outgrown their room"));
         }
-        let sizes = [self.head_room, head.len()].map(|size| (size as u32).to_le_bytes());
-        let start = [MAGIC, sizes.as_flattened()].concat();
-        self.file.write_all_at(&[&start[..], &check(&[&start, &head]), &head].concat(), 0)
+        self.file.write_all_at(&Self::framed(&head, self.head_room), 0)
+    }
+
+    /// `before` is the head that the file has so far.
+    pub(super) fn write_head(&self, before: &Meta, kept: &Kept, is_whole: bool) -> io::Result<()> {
+        let head = kept.encode();
+        let goes_last =
+            is_whole || head.len() > self.head_room || self.later_head.load(Relaxed) > 0;
+        let Some(length) = before.head.length.filter(|_| goes_last && head.len() <= MAX_HEAD_ROOM)
+        else {
+            return self.write_first_head(kept);
+        };
+        // Should the later head be torn, the first must not admit more clients than it did.
+        if kept.privacy != before.kept.privacy {
+            self.write_first_head(kept)?;
+        }
+        let framed = Self::framed(&head, head.len());
+        self.later_head.fetch_max(framed.len(), Relaxed);
+        self.file.write_all_at(&framed, self.end_of_body(length))
     }
 
     pub(super) fn write_chunk(&self, index: u32, chunk: &Chunk) -> io::Result<()> {
@@ -176,7 +267,7 @@ impl BodyFile {
     pub(super) fn read_chunk(&self, index: u32, length: usize) -> Result<Chunk, Damage> {
         let mut slot = vec![0; SLOT_PREFIX_LEN + length];
         self.file.read_exact_at(&mut slot, self.slot(index))?;
-        self.chunk_in(index, slot.into())
+        self.chunk_in(index, budget::counted(slot))
     }
 
     fn chunk_in(&self, index: u32, mut data: Bytes) -> Result<Chunk, Damage> {

@@ -1,6 +1,7 @@
 //! The folder of the objects' files, and the disk that it is on.
 
-use std::collections::HashSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashSet};
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
@@ -9,6 +10,7 @@ use std::path::{Path, PathBuf};
 use coopcache_proto::ChunkSet;
 use parking_lot::Mutex;
 
+use super::body_file::BLOCK;
 use super::{BodyFile, Damage, IndexRecord, Kept, OpenedFile, StoreError};
 
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
@@ -63,6 +65,9 @@ impl Disk {
         }
         let name = format!("probe-{:x}", u32::from_le_bytes(coopcache_control::random()));
         let probe = self.objects.join(name);
+        if self.objects.is_file() {
+            let _ = fs::remove_file(&self.objects);
+        }
         let written = make_folder(&self.objects).and_then(|()| {
             let mut file = File::create(&probe)?;
             fs::remove_file(&probe).and_then(|()| file.write_all(&[0; 4096]))
@@ -115,9 +120,30 @@ impl Disk {
             let folder = File::open(&self.objects);
             return unless_gone(folder.and_then(|folder| Ok(nix::unistd::syncfs(folder)?)));
         }
-        files.iter().try_for_each(|&file| {
-            unless_gone(File::open(self.path(file)).and_then(|file| file.sync_data()))
-        })
+        let paths = Vec::from_iter(files.iter().map(|&file| self.path(file)));
+        paths
+            .iter()
+            .try_for_each(|path| unless_gone(File::open(path).and_then(|file| file.sync_data())))?;
+        // A new file is not safe until its name is, and its folder's.
+        let folders =
+            BTreeSet::from_iter(paths.iter().flat_map(|path| path.ancestors().skip(1).take(3)));
+        folders
+            .iter()
+            .try_for_each(|path| unless_gone(File::open(path).and_then(|it| it.sync_all())))
+    }
+
+    /// The space of the folders themselves, but for their entries.
+    pub(super) fn space_of_folders(&self) -> u64 {
+        fs::read_dir(&self.objects).map_or(0, |folders| (folders.count() as u64 + 1) * BLOCK)
+    }
+
+    /// How good a file is as its object's copy: the greater, the better. It hashes all chunks.
+    pub(super) fn merit(&self, id: u64) -> Option<impl Ord + use<>> {
+        let OpenedFile { file, meta, .. } = self.open_file(id).ok()?;
+        let is_intact = |index| file.check_chunk(index, meta.head.chunk_len(index)).is_ok();
+        let is_whole = meta.head.length.is_some() && meta.head.chunks().all(is_intact);
+        let is_fresh = meta.age() < meta.freshness.lifetime;
+        Some((is_whole, !meta.head.vary_marker, is_fresh, Reverse(meta.age())))
     }
 
     pub(super) fn list_files(&self) -> HashSet<u64> {

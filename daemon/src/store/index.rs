@@ -49,6 +49,6 @@ impl Index {
     ) -> Result<(), StoreError> {
         let rows = rows.iter().map(|(key, row)| (place_of(*key), row.as_ref().map(codec::encode)));
         // No row may be later than the clock.
-        self.0.write_each([(CLOCK.into(), Some(codec::encode(&clock)))].into_iter().chain(rows))
+        self.0.write([(CLOCK.into(), Some(codec::encode(&clock)))].into_iter().chain(rows))
     }
 }

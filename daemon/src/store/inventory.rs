@@ -9,7 +9,10 @@ use coopcache_proto::registry::apt;
 use coopcache_proto::{ChunkSet, ObjectKey};
 use lru::LruCache;
 
+use super::successor::Successor;
 use super::{IndexRecord, Object, StoreEntry};
+
+const LENGTHS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 pub(super) struct Inventory {
     pub entries: BTreeMap<ObjectKey, StoreEntry>,
@@ -23,6 +26,13 @@ pub(super) struct Inventory {
     pub in_use: HashMap<ObjectKey, Weak<Object>>,
     /// Objects that are kept open after their last reader has left.
     pub recent: LruCache<ObjectKey, Arc<Object>>,
+    pub successors: HashMap<ObjectKey, Successor>,
+    /// The files of copies that have been replaced, until their successors are synced.
+    pub replaced: Vec<u64>,
+    /// Objects that have gone but are still being read, with the space that their files hold.
+    pub lingering: Vec<(Weak<Object>, u64)>,
+    /// The lengths of some replies that stated none, and were not kept.
+    pub lengths: LruCache<ObjectKey, u64>,
 }
 
 impl Inventory {
@@ -34,6 +44,10 @@ impl Inventory {
             unsaved: BTreeMap::new(),
             in_use: HashMap::new(),
             recent: LruCache::sparse(NonZeroUsize::MIN),
+            successors: HashMap::new(),
+            replaced: Vec::new(),
+            lingering: Vec::new(),
+            lengths: LruCache::sparse(LENGTHS_REMEMBERED),
         }
     }
 
@@ -74,6 +88,10 @@ impl Inventory {
 
     pub(super) fn in_use(&self, key: &ObjectKey) -> Option<Arc<Object>> {
         self.in_use.get(key)?.upgrade()
+    }
+
+    pub(super) fn successor(&self, key: &ObjectKey) -> Option<Arc<Object>> {
+        self.successors.get(key)?.object.upgrade()
     }
 
     /// Returns any object that this pushes out of `recent`, to be closed outside the lock.

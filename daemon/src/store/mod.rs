@@ -5,12 +5,14 @@ mod database;
 mod disk;
 mod index;
 mod inventory;
+mod load;
 mod object;
 mod pins;
 mod read;
 mod record;
-mod state_db;
-mod state_dir;
+mod space;
+mod state;
+mod successor;
 mod upkeep;
 mod write;
 mod writer;
@@ -23,10 +25,11 @@ use std::io;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use std::sync::atomic::AtomicBool;
 
 use body_file::{BodyFile, Damage, OpenedFile, SMALL};
+use coopcache_control::files::FileError;
 use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
 use database::Database;
@@ -34,13 +37,13 @@ pub(crate) use disk::Disk;
 use index::Index;
 use inventory::Inventory;
 pub(crate) use object::{
-    Chunk, Interest, Kept, Meta, Object, Pace, Progress, Whereabouts, strong_version,
+    Chunk, Credentials, Interest, Kept, Meta, Object, Pace, Privacy, Progress, Whereabouts,
+    strong_version,
 };
 use parking_lot::Mutex;
 pub(crate) use record::IndexRecord;
 use record::StoreEntry;
-pub(crate) use state_db::{Absence, QueueRecord, StateDb};
-pub(crate) use state_dir::{StateDir, StateError};
+pub(crate) use state::{Absence, InUse, QueueRecord, StateDb, StateDir};
 use tokio::sync::{Notify, Semaphore};
 use writer::Writer;
 
@@ -66,10 +69,22 @@ impl StoreError {
     }
 }
 
+impl From<FileError> for StoreError {
+    fn from(error: FileError) -> Self {
+        match error {
+            FileError::Io { path, source } => Self { path, cause: source },
+            FileError::Encoding { path, .. } | FileError::MeshKey { path, .. } => {
+                Self { path, cause: io::ErrorKind::InvalidData.into() }
+            }
+        }
+    }
+}
+
 pub(crate) struct Store {
+    dir: Arc<StateDir>,
     disk: Disk,
     index: Index,
-    capacity: AtomicU64,
+    space: Mutex<space::Space>,
     config: LiveConfig,
     stats: Arc<Stats>,
     mesh: Arc<MeshHandle>,
@@ -103,15 +118,15 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 impl Store {
     /// It is empty until [`Self::mend`] has read the disk.
     pub(crate) fn new(
-        state_dir: &Path,
+        dir: Arc<StateDir>,
         config: LiveConfig,
         stats: Arc<Stats>,
         mesh: Arc<MeshHandle>,
     ) -> Arc<Self> {
         Arc::new(Self {
-            disk: Disk::new(state_dir),
-            index: Index::new(state_dir),
-            capacity: config.get().cache.size.unwrap_or(0).into(),
+            disk: Disk::new(dir.path()),
+            index: Index::new(dir.path()),
+            space: space::Space::of(config.get().cache.size.unwrap_or(0)).into(),
             config,
             stats,
             mesh,
@@ -124,7 +139,8 @@ impl Store {
             changed: Notify::new(),
             batch_full: Notify::new(),
             loaded: false.into(),
-            trouble: Mutex::default(),
+            trouble: dir.unusable().into(),
+            dir,
         })
     }
 
@@ -146,10 +162,6 @@ impl Store {
             work(&store)
         };
         self.writer.run(job).await
-    }
-
-    pub(crate) fn capacity(&self) -> u64 {
-        self.capacity.load(Relaxed)
     }
 
     pub(crate) fn trouble(&self) -> Option<String> {
@@ -202,7 +214,10 @@ impl Store {
             }
             inventory.entries.get(&key)?.file
         };
-        self.index.record(key).or_else(|| self.disk.examine(file))
+        self.index
+            .record(key)
+            .filter(|record| record.file == file)
+            .or_else(|| self.disk.examine(file))
     }
 
     /// The main indexes of repositories that are stored whole, and whose URL is `wanted`.
@@ -234,7 +249,8 @@ impl Store {
     pub(crate) async fn variants(self: &Arc<Self>, resource: ObjectKey) -> Vec<Arc<Object>> {
         let mut objects = Vec::new();
         for key in self.keys_of(resource) {
-            objects.extend(self.get(key).await);
+            objects.extend(self.settled(key).await);
+            objects.extend(self.inventory.lock().successor(&key));
         }
         objects
     }
@@ -260,20 +276,55 @@ impl Store {
     /// Lets an object's readers finish, and has nobody else find it.
     pub(crate) async fn discard(self: &Arc<Self>, object: &Arc<Object>, reason: &'static str) {
         let object = object.clone();
-        self.change(move |store| {
-            if store.is_current(&object) {
-                store.remove(object.key, reason);
-            }
-        })
-        .await;
+        self.change(move |store| store.drop_version(&object, reason)).await;
+    }
+
+    /// The caller holds `changing`.
+    fn drop_version(&self, object: &Arc<Object>, reason: &str) {
+        if self.is_successor(object) {
+            self.drop_successor(object.key);
+        } else if self.is_current(object) {
+            self.remove(object.key, reason);
+        }
+    }
+
+    /// Has a copy used no more unless the origin confirms it, or cannot be reached.
+    pub(crate) async fn expire(self: &Arc<Self>, object: &Arc<Object>) {
+        let meta = object.meta();
+        if !meta.head.vary_marker && !meta.is_named_by_digest() {
+            self.set_meta(object, meta.expired()).await;
+        }
+    }
+
+    /// Discards a sound copy that is not to be used any more. A pinned one only expires.
+    pub(crate) async fn withdraw(self: &Arc<Self>, object: &Arc<Object>, reason: &'static str) {
+        if self.is_pinned(object.key) {
+            self.expire(object).await
+        } else {
+            self.discard(object, reason).await
+        }
     }
 
     pub(crate) fn is_current(&self, object: &Arc<Object>) -> bool {
-        self.inventory.lock().in_use(&object.key).is_some_and(|it| Arc::ptr_eq(&it, object))
+        let in_use = self.inventory.lock().in_use(&object.key);
+        in_use.is_some_and(|it| Arc::ptr_eq(&it, object)) || self.is_successor(object)
+    }
+
+    /// Notes that an object's file is gone, or about to go. Its readers keep it open.
+    fn stop_storing(&self, object: &Arc<Object>) {
+        let space =
+            Self::record_of(object).map(|record| (Arc::downgrade(object), record.footprint()));
+        object.change(|progress| progress.storing = false);
+        let lingering = &mut self.inventory.lock().lingering;
+        if lingering.len() == lingering.capacity() {
+            lingering.retain(|(object, _)| object.strong_count() > 0);
+        }
+        lingering.extend(space);
     }
 
     /// The caller holds `changing`.
     fn remove(&self, key: ObjectKey, reason: &str) -> Option<StoreEntry> {
+        self.drop_successor(key);
         let record = self.stats.is_watched().then(|| self.record(key)).flatten();
         let (object, entry) = {
             let inventory = &mut *self.inventory.lock();
@@ -281,7 +332,7 @@ impl Store {
             inventory.recent.pop(&key);
             (object, inventory.remove(key))
         };
-        object.inspect(|object| object.change(|progress| progress.storing = false));
+        object.inspect(|object| self.stop_storing(object));
         self.mesh.tell(coopcache_proto::Event::Removed(key));
         self.disk.delete(entry?.file);
         self.changed.notify_one();
@@ -300,7 +351,7 @@ pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
     if let Ok(opened) = BodyFile::open(file, 1) {
         let _ = (opened.file.slots(), opened.file.read_chunk(0, opened.meta.head.chunk_len(0)));
     }
-    if let Some(meta) = codec::decode(bytes).ok().and_then(Meta::read) {
+    if let Some(meta) = Kept::decode(bytes).and_then(Meta::read) {
         let record = IndexRecord::new(&meta, 1, 1, Default::default());
         let _ = (meta.age(), meta.popularity(), record.holding(None));
     }

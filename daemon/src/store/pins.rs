@@ -23,6 +23,11 @@ impl Store {
         self.pins.lock().lasting.clone()
     }
 
+    pub(crate) fn is_pinned(&self, key: ObjectKey) -> bool {
+        let pins = self.pins.lock();
+        pins.lasting.contains_key(&key.resource()) || pins.held.contains(&key.resource())
+    }
+
     pub(crate) fn set_pins(&self, lasting: BTreeMap<ObjectKey, String>) {
         self.change_pins(|pins| pins.lasting = lasting);
     }

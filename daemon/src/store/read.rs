@@ -15,6 +15,10 @@ use crate::types::Piece;
 /// bytes, which can be sent without waiting for the disk.
 const CHECK_LASTS: std::time::Duration = std::time::Duration::from_secs(10);
 
+/// With no descriptor to be had, a hit waits for one. A miss would need more.
+const TRIES_TO_OPEN: usize = 100;
+const SHORTAGE_PAUSE: std::time::Duration = std::time::Duration::from_millis(50);
+
 /// The chunks of an open object that have just been written or checked.
 #[derive(Default)]
 pub(crate) struct Checked {
@@ -47,29 +51,52 @@ impl Checked {
 }
 
 impl Store {
+    /// The newest version of an object, whole or not.
     pub(crate) async fn get(self: &Arc<Self>, key: ObjectKey) -> Option<Arc<Object>> {
-        let file = {
-            let inventory = &mut *self.inventory.lock();
-            let open = inventory.recent.get(&key).cloned().or_else(|| inventory.in_use(&key));
-            if open.is_some() {
-                return open;
-            }
-            inventory.entries.get(&key)?.file
-        };
-        if let Some(opened) = self.disk.open_at_once(file).filter(|it| it.meta.head.key == key) {
-            return self.take_into_use(opened);
-        }
-        self.read_disk(move |store| match store.disk.open_file(file) {
-            Ok(opened) if opened.meta.head.key == key => store.take_into_use(opened),
-            Err(damage) if damage.is_passing() => None,
-            other => {
-                store.remove_damaged(key, file, &other.err().unwrap_or(Damage::Altered));
-                None
-            }
-        })
-        .await
+        self.find(key, true).await
     }
 
+    /// The version that the index has, and not one that is still to replace it.
+    pub(crate) async fn settled(self: &Arc<Self>, key: ObjectKey) -> Option<Arc<Object>> {
+        self.find(key, false).await
+    }
+
+    async fn find(self: &Arc<Self>, key: ObjectKey, newest: bool) -> Option<Arc<Object>> {
+        for _ in 0..TRIES_TO_OPEN {
+            let file = {
+                let inventory = &mut *self.inventory.lock();
+                let open = newest.then(|| inventory.successor(&key)).flatten();
+                let open = open
+                    .or_else(|| inventory.recent.get(&key).cloned())
+                    .or_else(|| inventory.in_use(&key));
+                if open.is_some() {
+                    return open;
+                }
+                inventory.entries.get(&key)?.file
+            };
+            let opened = match self.disk.open_at_once(file) {
+                Some(opened) => Ok(opened),
+                None => self.read_disk(move |store| store.disk.open_file(file)).await,
+            };
+            match opened {
+                // The copy may have been replaced meanwhile, and the next round finds the new one.
+                Ok(opened) if opened.meta.head.key == key => {
+                    if let object @ Some(_) = self.take_into_use(opened) {
+                        return object;
+                    }
+                }
+                Err(damage) if damage.is_passing() => {
+                    self.close_idle();
+                    tokio::time::sleep(SHORTAGE_PAUSE).await;
+                }
+                other => {
+                    let damage = other.err().unwrap_or(Damage::Altered);
+                    self.read_disk(move |store| store.remove_damaged(key, file, &damage)).await
+                }
+            }
+        }
+        None
+    }
     fn take_into_use(&self, opened: OpenedFile) -> Option<Arc<Object>> {
         let OpenedFile { file, meta, small_body } = opened;
         let (key, kept_open) = (meta.head.key, descriptors::for_open_objects());

@@ -15,9 +15,18 @@ pub(crate) fn open(
     let config = LiveConfig::new(config::load(None, &settings).unwrap());
     let stats = Arc::new(Stats::resume(&[], Default::default()));
     let (mesh, _) = MeshHandle::new(config.clone(), stats.clone(), Identity::from_secret(&[1; 32]));
-    let store = Store::new(dir.path(), config.clone(), stats.clone(), mesh.clone());
+    let store = Store::new(
+        StateDir::open(dir.path()).unwrap().into(),
+        config.clone(),
+        stats.clone(),
+        mesh.clone(),
+    );
     store.mend();
     (store, config, stats, mesh)
+}
+
+pub(crate) fn state_db_of(store: &Store) -> StateDb {
+    StateDb::open(store.dir.clone())
 }
 
 /// Changes one byte near the end of each object's file.
@@ -47,7 +56,7 @@ async fn put(store: &Arc<Store>, url: &str, chunks: u32) -> Arc<Object> {
         age: 0,
         vary_marker: false,
     };
-    let meta = Meta::sign(identity, head.clone(), Default::default(), false);
+    let meta = Meta::sign(identity, head.clone(), Default::default(), Privacy::default());
     let object = store.admit(meta, Role::Primary).await;
     for index in 0..chunks {
         let data = Bytes::from(vec![index as u8; CHUNK_SIZE as usize]);

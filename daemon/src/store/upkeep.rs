@@ -1,14 +1,14 @@
-//! Starting from what is on disk, writing the index in batches, and sitting out a failing disk.
+//! Writing the index in batches, and sitting out a failing disk.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use coopcache_proto::{ObjectKey, Placement, Role, Stored};
+use coopcache_proto::ObjectKey;
 use tracing::{info, warn};
 
-use super::{PAGE, Store, StoreError, blocking};
+use super::{IndexRecord, PAGE, Store, StoreError, blocking};
 use crate::sys::{is_shortage, memory};
 
 /// Changes are gathered this long, to spare flash. A crash loses none: the files tell of them.
@@ -27,99 +27,29 @@ impl Store {
 
     /// Tries the disk out now, and returns what is wrong with it.
     pub(crate) fn test_disk(&self) -> Option<String> {
-        let _ = self.disk.try_out().inspect_err(|error| self.note_failure(error));
+        if self.dir.unusable().is_none() {
+            let _ = self.disk.try_out().inspect_err(|error| self.note_failure(error));
+        }
         self.trouble()
     }
 
     /// Takes the disk into use, if it works.
     pub(crate) fn mend(&self) {
+        if self.dir.unusable().is_some() {
+            return;
+        }
+        let _ = self.sync_unsaved();
         let usable = self.disk.try_out();
         // Even a disk that takes no objects may give those that it has.
-        let loaded = if self.loaded.load(Relaxed) { Ok(()) } else { self.load(usable.is_ok()) };
+        if !self.loaded.swap(true, Relaxed) {
+            self.load(usable.is_ok());
+        }
         let reopen = || self.index.open().or_else(|error| self.discard_index(&error));
-        match usable.and(loaded).and_then(|()| reopen()).and_then(|()| self.commit()) {
+        match usable.and_then(|()| reopen()).and_then(|()| self.commit()) {
             Ok(()) if self.trouble.lock().take().is_some() => info!("the disk takes objects again"),
             Ok(()) => {}
             Err(error) => self.note_failure(&error),
         }
-    }
-
-    /// Starts an empty index. What it lacks is read from the objects' files.
-    fn discard_index(&self, reason: &StoreError) -> Result<(), StoreError> {
-        warn!("rebuilding the index from the files: {reason}");
-        self.index.erase()
-    }
-
-    fn load(&self, is_writable: bool) -> Result<(), StoreError> {
-        let _changing = self.changing.lock();
-        let (clock, rows) = self.index.read().or_else(|error| {
-            if is_writable { self.discard_index(&error) } else { Err(error) }?;
-            self.index.read()
-        })?;
-        let mut unsettled = self.disk.list_files();
-        let (mut entries, mut damage) = (Vec::new(), None);
-        let rows = rows.map_while(|row| row.map_err(|error| damage = Some(error)).ok());
-        let present = rows.filter_map(|(record, standing)| {
-            if !record.is_sound() || !unsettled.contains(&record.file) {
-                self.inventory.lock().unsaved.insert(record.key, None);
-                return None;
-            }
-            // More of a partial object may have been written since.
-            if record.complete {
-                unsettled.remove(&record.file);
-            }
-            entries.push((record.key, record.entry()));
-            self.inventory.lock().note_particulars(&record);
-            let holding = self.holding(&record);
-            Some(Stored { key: record.key, size: record.footprint(), standing, holding })
-        });
-        self.mesh.restore(clock, present);
-        self.inventory.lock().entries = BTreeMap::from_iter(entries);
-        self.loaded.store(true, Relaxed);
-        let replaced = damage.map_or(Ok(()), |error| self.discard_index(&error));
-
-        for (count, file) in BTreeSet::from_iter(unsettled).into_iter().enumerate() {
-            self.recover(file);
-            if count % BATCH_SIZE == BATCH_SIZE - 1 {
-                // A failure shows again at the next commit.
-                let _ = self.commit();
-            }
-        }
-        self.fit();
-        replaced
-    }
-
-    /// Takes in a file that was written after the last commit.
-    fn recover(&self, file: u64) {
-        let Some(record) = self.disk.examine(file) else { return self.disk.delete(file) };
-        let (key, size) = (record.key, record.footprint());
-        let known = self.inventory.lock().entries.get(&key).map(|known| known.file);
-        if known.is_some_and(|known| known != file) {
-            return self.disk.delete(file);
-        }
-        // A secondary placement leaves a known object's role as it is.
-        let role = if known.is_some() { Role::Secondary } else { Role::Primary };
-        let is_of_use = record.complete || self.disk.is_resumable(file);
-        if is_of_use && self.make_room(Placement { key, role, size, final_size: size }) {
-            self.set_record(record);
-        } else if self.remove(key, "damaged").is_none() {
-            self.disk.delete(file);
-        }
-    }
-
-    /// Evicts what the configured size has no room for. The caller holds `changing`.
-    fn fit(&self) {
-        let used = self.mesh.used_bytes();
-        let capacity =
-            self.config.get().cache.size.unwrap_or_else(|| self.disk.suitable_size(used));
-        self.capacity.store(capacity, Relaxed);
-        self.evict(self.mesh.set_capacity(capacity));
-    }
-
-    /// Applies a change to `cache.size`.
-    pub(crate) fn resize(&self) {
-        let _changing = self.changing.lock();
-        self.fit();
     }
 
     /// Tells the core again what peers may have, after a change to `mesh.never_share`.
@@ -135,11 +65,13 @@ impl Store {
             let _ = tokio::time::timeout(BATCH_TIME, self.batch_full.notified()).await;
             let store = self.clone();
             blocking(move || {
-                if store.trouble().is_some() || !store.loaded.load(Relaxed) {
+                if store.trouble().is_some() {
                     store.mend();
                 } else if let Err(error) = store.commit() {
                     store.note_failure(&error);
                 }
+                let _changing = store.changing.lock();
+                store.fit();
                 memory::give_back();
             })
             .await;
@@ -158,11 +90,27 @@ impl Store {
         }
     }
 
-    /// Makes the data durable, and only then the index that names it.
-    fn commit(&self) -> Result<(), StoreError> {
-        let _committing = self.committing.lock();
-        let unsaved = self.inventory.lock().unsaved.clone();
+    /// Has all objects on the disk when it returns. It blocks.
+    pub(crate) fn sync(&self) -> Result<(), StoreError> {
+        self.sync_unsaved().map(drop).inspect_err(|error| self.note_failure(error))
+    }
+
+    /// Makes the files durable that the index does not tell of yet, and returns their records.
+    fn sync_unsaved(&self) -> Result<BTreeMap<ObjectKey, Option<Arc<IndexRecord>>>, StoreError> {
+        let (unsaved, replaced) = {
+            let inventory = self.inventory.lock();
+            (inventory.unsaved.clone(), inventory.replaced.clone())
+        };
         self.disk.sync(&Vec::from_iter(unsaved.values().flatten().map(|record| record.file)))?;
+        replaced.iter().for_each(|&file| self.disk.delete(file));
+        self.inventory.lock().replaced.retain(|file| !replaced.contains(file));
+        Ok(unsaved)
+    }
+
+    /// Makes the data durable, and only then the index that names it.
+    pub(super) fn commit(&self) -> Result<(), StoreError> {
+        let _committing = self.committing.lock();
+        let unsaved = self.sync_unsaved()?;
         let records = unsaved.iter().map(|(key, record)| (*key, record.as_deref().cloned()));
         self.write_records(records)?;
         let identity = |record: &Option<Arc<_>>| record.as_ref().map(Arc::as_ptr);
@@ -183,7 +131,7 @@ impl Store {
 
     fn write_records(
         &self,
-        mut records: impl Iterator<Item = (ObjectKey, Option<super::IndexRecord>)>,
+        mut records: impl Iterator<Item = (ObjectKey, Option<IndexRecord>)>,
     ) -> Result<(), StoreError> {
         loop {
             let page: Vec<_> = records.by_ref().take(PAGE).collect();

@@ -10,46 +10,92 @@ use tracing::warn;
 
 use super::upkeep::BATCH_SIZE;
 use super::{BodyFile, Chunk, IndexRecord, Meta, Object, Progress, SMALL, Store};
-use crate::sys::descriptors;
+use crate::sys::{budget, descriptors};
+
+/// A reply that states no length may evict others until this share of the cache is free for it. If
+/// it needs more, it is kept the next time, when its length is known.
+const UNKNOWN_LENGTH_SHARE: u64 = 10;
 
 impl Store {
-    /// Makes `meta` the current version of its object. If the core finds it worth no room, or the
-    /// disk fails, the object lives in memory for as long as it is read.
+    /// Makes `meta` the newest version of its object. A whole copy stays until this one is whole
+    /// too. If the core finds it worth no room, or the disk fails, or it is no better than that
+    /// copy, the object lives in memory for as long as it is read.
     pub(crate) async fn admit(self: &Arc<Self>, meta: Meta, role: Role) -> Arc<Object> {
+        let (key, _open) = (meta.head.key, self.settled(meta.head.key).await);
         self.change(move |store| {
-            let key = meta.head.key;
-            store.remove(key, "replaced");
-            let head_room = BodyFile::head_room_for(&meta.kept);
-            let [size, final_size] =
-                [0, meta.head.length.unwrap_or(0)].map(|body| BodyFile::footprint(head_room, body));
-            let file = store.create_file(&meta, Placement { key, role, size, final_size });
-            let object =
-                Object::new(Progress::new(meta, ChunkSet::default(), file.is_some()), file);
-            let _closed = store.inventory.lock().register(&object, descriptors::for_open_objects());
+            let old = store.inventory.lock().in_use(&key);
+            let old =
+                old.and_then(|old| Some((Self::record_of(&old).filter(|it| it.complete)?, old)));
+            match &old {
+                Some((_, old)) if !store.may_replace(&old.meta(), &meta) => {
+                    return Object::new(Progress::new(meta, ChunkSet::default(), false), None);
+                }
+                Some((_, old)) => {
+                    store.drop_successor(key);
+                    if !old.meta().head.vary_marker
+                        && old.meta().age() < old.meta().freshness.lifetime
+                    {
+                        store.write_meta(old, old.meta().expired());
+                    }
+                }
+                None => _ = store.remove(key, "replaced"),
+            }
+            let beside = old.map(|(record, _)| record.footprint());
+            let object = store.create(meta, role, beside);
+            match beside {
+                Some(beside) => store.add_successor(&object, beside),
+                None => drop(store.register(&object)),
+            }
             store.write_record(&object);
             object
         })
         .await
     }
 
-    fn create_file(&self, meta: &Meta, placement: Placement) -> Option<BodyFile> {
-        if self.trouble().is_some() || !self.make_room(placement) {
-            return None;
-        }
+    /// Returns any object that is to be closed for it.
+    fn register(&self, object: &Arc<Object>) -> Option<Arc<Object>> {
+        self.inventory.lock().register(object, descriptors::for_open_objects())
+    }
+
+    /// `beside` is the space of a copy that stays meanwhile.
+    fn create(&self, meta: Meta, role: Role, beside: Option<u64>) -> Arc<Object> {
+        let (key, head_room) = (meta.head.key, BodyFile::head_room_for(&meta.kept));
+        let expected =
+            meta.head.length.or_else(|| self.inventory.lock().lengths.get(&key).copied());
+        let [size, final_size] =
+            [0, expected.unwrap_or(0)].map(|body| BodyFile::footprint(head_room, body));
+        let (room, free) = self.room();
+        let allowance = match meta.head.length {
+            None if !self.is_pinned(key) => {
+                free.max(room / UNKNOWN_LENGTH_SHARE).max(final_size + final_size / 8)
+            }
+            _ => u64::MAX,
+        };
+        let other = beside.unwrap_or(0);
+        let placement = Placement { key, role, size: size + other, final_size: final_size + other };
+        let is_placed = self.trouble().is_none() && self.make_room(placement);
         // What the cache cannot grow by, it will evict.
-        let unused = self.capacity().saturating_sub(self.mesh.used_bytes());
-        let created = if self.disk.has_room_for(placement.final_size.min(unused)) {
-            let id = u64::from_le_bytes(coopcache_control::random());
-            self.disk.create(id, &meta.kept).inspect_err(|error| self.note_failure(error)).ok()
-        } else {
+        let file = is_placed.then(|| self.create_file(&meta, final_size.min(free))).flatten();
+        match beside.filter(|_| is_placed && file.is_none()) {
+            Some(size) => _ = self.make_room(Placement { size, final_size: size, ..placement }),
+            None if is_placed && file.is_none() => {
+                self.mesh.tell(coopcache_proto::Event::Removed(key))
+            }
+            None => {}
+        }
+        let mut progress = Progress::new(meta, ChunkSet::default(), file.is_some());
+        progress.allowance = allowance;
+        Object::new(progress, file)
+    }
+
+    fn create_file(&self, meta: &Meta, growth: u64) -> Option<BodyFile> {
+        if !self.disk.has_room_for(growth) {
             // A smaller object may still fit.
             self.test_disk();
-            None
-        };
-        if created.is_none() {
-            self.mesh.tell(coopcache_proto::Event::Removed(meta.head.key));
+            return None;
         }
-        created
+        let id = u64::from_le_bytes(coopcache_control::random());
+        self.disk.create(id, &meta.kept).inspect_err(|error| self.note_failure(error)).ok()
     }
 
     /// Adds a chunk, on disk if it can be, and then shows it to the readers.
@@ -68,15 +114,27 @@ impl Store {
             if object.meta().kept.verified {
                 store.write_meta(&object, object.meta().with_verified(false));
             }
+            if index == 0 && object.meta().cannot_start_with(&chunk.data) {
+                store.stats.decline(&"it does not begin as a file of its name does");
+                store.drop_version(&object, "it is not what its name says");
+            }
             let record = store.write_chunk(&object, index, &chunk, role);
             let is_on_disk = record.is_some();
+            // A client that has the last byte may at once ask a neighbour, or `coopctl ls`.
             if let Some(record) = record {
-                // A client that has the last byte may at once ask a neighbour, or `coopctl ls`.
                 if record.complete {
-                    let stored = || Event::Stored { url: record.url.clone(), bytes: record.bytes };
-                    store.stats.report(stored);
+                    store
+                        .stats
+                        .report(|| Event::Stored { url: record.url.clone(), bytes: record.bytes });
                 }
-                store.set_record(record);
+                store.note_record(&object, record);
+            }
+            let has_all_passed = object.look(|progress| {
+                progress.arrived.insert(index);
+                !is_on_disk && progress.arrived.covers(&progress.meta.head.chunks())
+            });
+            if has_all_passed {
+                store.make_way_for(&object);
             }
             object.change(|progress| {
                 progress.tails.settle(index, &chunk.data);
@@ -84,7 +142,9 @@ impl Store {
                     progress.on_disk.insert(index);
                 } else {
                     progress.storing = false;
-                    progress.in_memory.insert(index, chunk);
+                    progress
+                        .in_memory
+                        .insert(index, Chunk { data: budget::counted(chunk.data), ..chunk });
                 }
                 progress.advance_suppliers();
             });
@@ -95,24 +155,29 @@ impl Store {
     /// Returns the object's record as it is with the chunk.
     fn write_chunk(
         &self,
-        object: &Object,
+        object: &Arc<Object>,
         index: u32,
         chunk: &Chunk,
         role: Role,
     ) -> Option<IndexRecord> {
         let file = object.file.as_ref()?;
-        let (meta, mut chunks) =
-            object.look(|it| it.storing.then(|| (it.meta.clone(), it.on_disk.clone())))?;
+        let (meta, mut chunks, allowance) = object
+            .look(|it| it.storing.then(|| (it.meta.clone(), it.on_disk.clone(), it.allowance)))?;
         chunks.insert(index);
         let record = IndexRecord::new(&meta, file.id, file.head_room(), chunks);
+        let (beside, size) = (self.space_beside(object), record.footprint());
         let final_size =
             BodyFile::footprint(file.head_room(), meta.head.length.unwrap_or(record.bytes));
-        let placement = Placement { key: object.key, role, size: record.footprint(), final_size };
+        let [both, final_size] = [size, final_size].map(|size| size + beside.unwrap_or(0));
+        let placement = Placement { key: object.key, role, size: both, final_size };
         let write = || {
             object.look(|it| _ = it.checked.at(file.revision()));
             file.write_chunk(index, chunk).map_err(|it| self.note_failure(&self.disk.error(it)))
         };
-        if self.make_room(placement) && write().is_ok() {
+        if (size <= allowance || meta.head.length.is_some())
+            && self.make_room(placement)
+            && write().is_ok()
+        {
             // The client that waits for a small body need not have it read back.
             let is_small = meta.head.length.is_some_and(|length| length <= SMALL);
             let resident = is_small.then(|| Bytes::copy_from_slice(&chunk.data));
@@ -120,10 +185,11 @@ impl Store {
             return Some(record);
         }
         // Free the room, but let readers who come now still join the download.
-        let current = self.inventory.lock().in_use(&object.key);
-        self.remove(object.key, "no room for the rest");
-        if let Some(current) = current {
-            self.inventory.lock().in_use.insert(object.key, Arc::downgrade(&current));
+        if beside.is_some() {
+            self.stop_storing_successor(object.key);
+        } else {
+            self.remove(object.key, "no room for the rest");
+            self.inventory.lock().in_use.insert(object.key, Arc::downgrade(object));
         }
         None
     }
@@ -133,7 +199,7 @@ impl Store {
         self.change_meta(object, move |it| {
             // These two are facts about the chunks, which a new head does not change.
             meta.kept.verified = it.meta.kept.verified;
-            meta.kept.personal |= it.meta.kept.personal;
+            meta.kept = meta.kept.within(it.meta.kept.privacy);
             // Two confirmations may cross; a length once known is never unknown again.
             (meta.head.length.is_some() || it.meta.head.length.is_none()).then_some(meta)
         })
@@ -164,36 +230,57 @@ impl Store {
 
     /// The caller holds `changing`.
     fn write_meta(&self, object: &Arc<Object>, meta: Meta) {
-        let written = object.file.as_ref().map_or(Ok(()), |file| file.write_head(&meta.kept));
+        let (before, is_whole, storing) =
+            object.look(|it| (it.meta.clone(), it.is_whole_on_disk(), it.storing));
+        let file = object.file.as_ref().filter(|_| storing);
+        let written = file.map_or(Ok(()), |file| file.write_head(&before, &meta.kept, is_whole));
+        if let (None, Some(length), false) = (before.head.length, meta.head.length, storing) {
+            self.inventory.lock().lengths.put(object.key, length);
+        }
+        // A whole copy is still good under the head that its file has.
+        let is_harmless = is_whole && before.kept.privacy == meta.kept.privacy;
         object.change(|progress| {
             progress.meta = Arc::new(meta);
             progress.advance_suppliers();
         });
         match written {
-            Ok(()) => self.write_record(object),
-            Err(error) if self.is_current(object) => {
+            Err(error) if !is_harmless => {
                 warn!("not keeping {:?}: {error}", object.meta().head.url);
-                self.remove(object.key, "its head could not be written");
+                self.drop_version(object, "its head could not be written");
             }
-            Err(_) => {}
+            _ => self.write_record(object),
+        }
+    }
+
+    pub(super) fn record_of(object: &Object) -> Option<IndexRecord> {
+        let file = object.file.as_ref()?;
+        object.look(|it| {
+            it.storing
+                .then(|| IndexRecord::new(&it.meta, file.id, file.head_room(), it.on_disk.clone()))
+        })
+    }
+
+    /// The caller holds `changing`.
+    fn write_record(&self, object: &Object) {
+        if let Some(record) = Self::record_of(object) {
+            self.note_record(object, record);
+        }
+    }
+
+    fn note_record(&self, object: &Object, record: IndexRecord) {
+        if record.complete && record.key != record.key.resource() {
+            self.promote_marker_of(&object.meta());
+        }
+        if !self.is_successor(object) {
+            self.set_record(record);
+        } else if record.complete && !record.vary_marker {
+            self.promote(object, record);
         }
     }
 
     pub(super) fn record_change(&self, object: &Object) {
         let _changing = self.changing.lock();
         self.write_record(object);
-    }
-
-    /// The caller holds `changing`.
-    fn write_record(&self, object: &Object) {
-        let Some(file) = &object.file else { return };
-        let record = object.look(|it| {
-            it.storing
-                .then(|| IndexRecord::new(&it.meta, file.id, file.head_room(), it.on_disk.clone()))
-        });
-        if let Some(record) = record {
-            self.set_record(record);
-        }
     }
 
     pub(super) fn set_record(&self, record: IndexRecord) {

@@ -1,13 +1,15 @@
-//! Sharing out the file descriptors, so that neither clients nor open objects can use them all.
+//! Sharing out the file descriptors, so that no one use can have them all.
 
 use std::num::NonZeroUsize;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-/// These are reserved for the mesh's sockets, the databases and the control socket.
-const KEPT_BACK: usize = 32;
-/// A client needs its own socket, the origin's and a file.
-const PER_CLIENT: usize = 3;
+use super::{DESCRIPTORS, MEMORY};
+
+/// These are outside the budget: for the mesh's sockets, the databases and the control socket.
+const KEPT_BACK: usize = 40;
+/// About what a connection takes in buffers and state.
+pub(crate) const MEMORY_PER_CONNECTION: usize = 24 * 1024;
 const MAX_CLIENTS: usize = 4096;
 const MAX_OPEN_OBJECTS: usize = 256;
 const MAX_GREETING: usize = 128;
@@ -18,25 +20,39 @@ const MEMBERS: (usize, usize) = (128, 2048);
 pub(crate) fn raise_limit() {
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    review_limit();
 }
 
-/// An eighth of the descriptors. The limit is read each time, since others can change it.
-fn eighth() -> usize {
+/// Others can change the limit while the daemon runs.
+fn review_limit() {
     let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(1024, |(soft, _)| soft);
-    usize::try_from(limit).unwrap_or(usize::MAX).saturating_sub(KEPT_BACK) / 8
+    DESCRIPTORS.resize(usize::try_from(limit).unwrap_or(usize::MAX).saturating_sub(KEPT_BACK));
 }
 
-pub(crate) fn for_clients() -> usize {
-    (eighth() * 6 / PER_CLIENT).clamp(2, MAX_CLIENTS)
+fn eighth() -> usize {
+    DESCRIPTORS.size() / 8
+}
+
+/// Connections alone may take at most half of the memory.
+fn connections_in_memory() -> usize {
+    MEMORY.size() / 2 / MEMORY_PER_CONNECTION
+}
+
+pub(crate) fn has_room_for_client(clients: usize) -> bool {
+    review_limit();
+    clients < 2
+        || (clients < MAX_CLIENTS.min(connections_in_memory())
+            && DESCRIPTORS.used() < DESCRIPTORS.size())
 }
 
 /// Connections to the mesh's port that have proved nothing yet.
-pub(crate) fn for_greetings() -> usize {
-    eighth().clamp(2, MAX_GREETING)
+pub(crate) fn has_room_for_greeting(greeting: usize) -> bool {
+    review_limit();
+    greeting < eighth().clamp(2, MAX_GREETING)
 }
 
 pub(crate) fn for_members() -> usize {
-    eighth().clamp(MEMBERS.0, MEMBERS.1)
+    eighth().min(connections_in_memory() / 4).clamp(MEMBERS.0, MEMBERS.1)
 }
 
 pub(crate) fn for_open_objects() -> NonZeroUsize {

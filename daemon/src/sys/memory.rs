@@ -1,5 +1,48 @@
-//! Keeping glibc's allocator from holding on to what a router needs. musl's does not.
+//! How much memory the daemon may use, and keeping the allocator from holding on to more.
 
+use std::fs;
+use std::path::Path;
+
+use nix::sys::resource::{Resource, getrlimit};
+
+use super::MEMORY;
+
+const LARGEST_DEFAULT: u64 = 256 << 20;
+const LEAST: u64 = 8 << 20;
+
+/// The least of the limits on this process, and on each control group that it is in.
+pub(crate) fn limit() -> u64 {
+    let own = [Resource::RLIMIT_AS, Resource::RLIMIT_DATA]
+        .map(|it| getrlimit(it).ok().map(|(soft, _)| soft));
+    let mut limits = Vec::from_iter(own.into_iter().flatten());
+    for line in fs::read_to_string("/proc/self/cgroup").unwrap_or_default().lines() {
+        let (root, files, group) = match Vec::from_iter(line.splitn(3, ':'))[..] {
+            [_, "", group] => ("/sys/fs/cgroup", &["memory.max", "memory.high"][..], group),
+            [_, "memory", group] => {
+                ("/sys/fs/cgroup/memory", &["memory.limit_in_bytes"][..], group)
+            }
+            _ => continue,
+        };
+        for group in Path::new(group.trim_start_matches('/')).ancestors() {
+            let texts = files
+                .iter()
+                .filter_map(|file| fs::read_to_string(Path::new(root).join(group).join(file)).ok());
+            limits.extend(texts.filter_map(|text| text.trim().parse::<u64>().ok()));
+        }
+    }
+    limits.into_iter().min().unwrap_or(u64::MAX)
+}
+
+/// The rest of a limit is left to the code, the stacks and the index of objects.
+pub(crate) fn set_budget(configured: Option<u64>) {
+    let suitable = || {
+        let installed = nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |it| it.ram_total());
+        (installed / 8).min(limit() / 8 * 3).clamp(LEAST, LARGEST_DEFAULT)
+    };
+    MEMORY.resize(configured.unwrap_or_else(suitable).try_into().unwrap_or(usize::MAX / 2));
+}
+
+/// glibc keeps what a router needs unless it is told otherwise. musl does not.
 #[cfg(target_env = "gnu")]
 #[expect(unsafe_code, reason = "nothing safe reaches the allocator's settings")]
 mod glibc {

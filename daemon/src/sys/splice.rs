@@ -8,7 +8,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::clock;
+use super::{DESCRIPTORS, MEMORY, clock};
 
 const BUFFER: usize = 32 * 1024;
 
@@ -34,6 +34,7 @@ pub(crate) async fn splice(
     b: impl Stream,
     meter: impl Fn(usize) -> io::Result<Duration>,
 ) -> io::Result<()> {
+    let _leases = (MEMORY.take(2 * BUFFER), DESCRIPTORS.take(1));
     let ((from_a, to_a), (from_b, to_b)) = (tokio::io::split(a), tokio::io::split(b));
     tokio::try_join!(one_way(from_a, to_b, &meter), one_way(from_b, to_a, &meter)).map(drop)
 }

@@ -7,15 +7,19 @@ use std::os::unix::fs::FileExt;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, Limited};
+use http_body_util::{BodyExt, BodyStream, Limited, StreamBody};
 use hyper::body::{Frame, Incoming, SizeHint};
 
 use super::Failure;
+use crate::sys::budget;
+
+const MAX_PEEK: usize = 4096;
 
 /// Bytes of a file that are known to be right, and to be in the page cache.
 pub(crate) struct FileSpan {
@@ -27,7 +31,7 @@ pub(crate) struct FileSpan {
 impl FileSpan {
     pub(crate) fn read(&self) -> io::Result<Bytes> {
         let mut bytes = vec![0; self.length];
-        self.file.read_exact_at(&mut bytes, self.offset).map(|()| bytes.into())
+        self.file.read_exact_at(&mut bytes, self.offset).map(|()| budget::counted(bytes))
     }
 }
 
@@ -142,6 +146,32 @@ pub(crate) fn incoming(body: Incoming) -> Body {
 pub(crate) fn counted(body: Body, count: impl Fn(usize) + Send + 'static) -> Body {
     let count = move |frame: &Frame<Bytes>| count(frame.data_ref().map_or(0, Bytes::len));
     Body::Frames(body.inspect_frame(count).boxed_unsync())
+}
+
+/// Returns a body that keeps `held` for as long as it lives.
+pub(crate) fn holding(body: Body, held: impl Send + 'static) -> Body {
+    Body::Frames(body.inspect_frame(move |_| _ = &held).boxed_unsync())
+}
+
+/// Returns at least `least` bytes of a body's start, or all of a shorter one, and leaves them in it.
+/// Returns `None` if they do not come in time.
+pub(crate) async fn peek(body: &mut Body, least: usize, time: Duration) -> Option<Bytes> {
+    let (mut rest, mut frames, mut start) =
+        (std::mem::replace(body, full("")), Vec::new(), Vec::new());
+    let reading = async {
+        while start.len() < least {
+            let Some(frame) = rest.frame().await else { break };
+            let data =
+                frame.as_ref().map(|it| it.data_ref().cloned().unwrap_or_default()).map_err(drop);
+            frames.push(frame);
+            start.extend(data.ok()?.iter().take(MAX_PEEK));
+        }
+        Some(())
+    };
+    let has_come = matches!(tokio::time::timeout(time, reading).await, Ok(Some(())));
+    let all = futures_util::stream::iter(frames).chain(BodyStream::new(rest));
+    *body = Body::Frames(StreamBody::new(all).boxed_unsync());
+    has_come.then(|| start.into())
 }
 
 pub(crate) fn stream<P: Into<Piece> + 'static>(

@@ -3,6 +3,8 @@
 use coopcache_proto::fetch::OriginFault;
 use http::StatusCode;
 
+use crate::sys::Shortage;
+
 /// Why a member that shares its uplink did not carry a connection.
 pub(crate) struct GatewayRefusal {
     pub text: String,
@@ -25,6 +27,10 @@ pub(crate) enum Failure {
     /// A parent proxy or a gateway was there, and said no.
     #[error("cannot reach the origin {host}: {cause}")]
     NotCarried { host: String, cause: String },
+    #[error("a captive portal, or an error page, answers in the place of {0}")]
+    Portal(String),
+    #[error("too busy: {0}")]
+    Overloaded(#[from] Shortage),
     #[error("the origin answered {0}")]
     Unavailable(StatusCode),
     #[error("the origin {0} refused the connection")]
@@ -73,6 +79,7 @@ impl Failure {
         match self {
             Self::BadRequest(status, _) => *status,
             Self::Forbidden(_) => StatusCode::FORBIDDEN,
+            Self::Overloaded(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Timeout(_) | Self::NotCached => StatusCode::GATEWAY_TIMEOUT,
             _ => StatusCode::BAD_GATEWAY,
         }
@@ -90,7 +97,9 @@ impl Failure {
             Self::NoAddress { .. } | Self::Unreachable { .. } => OriginFault::NoWay,
             Self::Timeout(_) => OriginFault::Timeout,
             // A captive portal is an outage that shows as a wrong certificate.
-            Self::Refused(_) | Self::Unavailable(_) | Self::Tls { .. } => OriginFault::Unavailable,
+            Self::Refused(_) | Self::Unavailable(_) | Self::Tls { .. } | Self::Portal(_) => {
+                OriginFault::Unavailable
+            }
             Self::Broken(_) | Self::Upstream(_) | Self::NotCarried { .. } => OriginFault::Broken,
             _ => OriginFault::Final,
         }

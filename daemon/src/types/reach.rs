@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use crate::sys::hosts;
+
 /// The party on whose behalf a request is made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Client {
@@ -20,11 +22,11 @@ impl Client {
         }
     }
 
-    /// Judges a host without a DNS look-up. The cache needs this, since a hit makes no connection.
+    /// Judges a host without a DNS look-up. Where another name has led, a stored copy says itself.
     pub(crate) fn may_name(self, host: &str) -> bool {
         let host = host.trim_matches(['[', ']', '.']);
-        let is_localhost = host.rsplit('.').next() == Some("localhost");
-        let address = if is_localhost { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse() };
+        let address =
+            if hosts::is_loopback(host) { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse() };
         address.map_or(true, |address| self.may_reach(address))
     }
 }

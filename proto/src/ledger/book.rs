@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::wire::{Account, BadReceipt, CheckedReceipt, Party, Receipt};
+use crate::wire::{Account, BadReceipt, CheckedReceipt, Party, Receipt, Terms};
 use crate::{Identity, NodeId};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,8 +45,9 @@ impl Book {
         self.0.values()
     }
 
+    /// The receipts for what clients have asked for, which are all that count towards any sum.
     pub fn receipts(&self) -> impl Iterator<Item = &Receipt> {
-        self.entries().map(CheckedReceipt::receipt)
+        self.entries().map(CheckedReceipt::receipt).filter(|it| it.account.terms != Terms::UNASKED)
     }
 
     /// The bytes that `entry` would add. A later receipt for less takes nothing back.
@@ -62,8 +63,7 @@ impl Book {
         }
     }
 
-    /// The reader's receipt for `more` bytes. It must be on the reader's disk before anyone sees
-    /// it, or after a crash the total would start again from a lower figure.
+    /// The reader's receipt for `more` bytes.
     pub fn next(
         &self,
         reader: &Identity,
@@ -74,6 +74,10 @@ impl Book {
             self.get(&account).map_or((0, 0), |last| (last.receipt.sequence, last.receipt.bytes));
         let (sequence, bytes) = (sequence.saturating_add(1), bytes.saturating_add(more));
         CheckedReceipt::sign(reader, Receipt { account, sequence, bytes })
+    }
+
+    pub fn remove(&mut self, account: &Account) {
+        self.0.remove(account);
     }
 
     pub fn retain(&mut self, keep: impl Fn(&Account) -> bool) {

@@ -8,6 +8,7 @@ mod book;
 mod export;
 mod quota;
 mod settle;
+mod signer;
 
 #[cfg(test)]
 mod tests;
@@ -17,6 +18,7 @@ pub use book::{Book, Totals};
 pub use export::{BadExport, Export, Report, Unsigned};
 pub use quota::Quota;
 pub use settle::{Payment, Settled};
+pub use signer::Signer;
 
 pub use crate::wire::{
     Account, BadReceipt, CheckedReceipt, MAX_PRICE, Party, Receipt, Terms, UNDATED,

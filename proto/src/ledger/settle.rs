@@ -6,7 +6,7 @@ use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
 
 use super::Book;
-use crate::wire::Party;
+use crate::wire::{Party, Receipt};
 
 /// The total up to which each account has been settled, by the account's id in hexadecimal.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,6 +20,18 @@ pub struct Payment {
 }
 
 impl Settled {
+    pub fn covers(&self, receipt: &Receipt) -> bool {
+        self.0
+            .get(&HEXLOWER.encode(&receipt.account.id()))
+            .is_some_and(|&total| total >= receipt.bytes)
+    }
+
+    /// The same record in parts of at most `count` accounts.
+    pub fn parts(&self, count: usize) -> Vec<Self> {
+        let all = Vec::from_iter(self.0.clone());
+        all.chunks(count).map(|part| Self(part.iter().cloned().collect())).collect()
+    }
+
     /// Marks the book as settled, and returns what that leaves each party to get, or below zero to pay.
     /// Amounts are differences of amounts for running totals, so settling often loses nothing to rounding.
     pub fn settle(&mut self, book: &Book) -> BTreeMap<Party, i128> {

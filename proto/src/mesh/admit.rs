@@ -37,8 +37,11 @@ impl Mesh {
     /// Returns the sender of a datagram, or `None` if the datagram is dropped, which is counted.
     pub(crate) fn admit(&mut self, now: Time, from: Address, opened: &Opened) -> Option<Tag> {
         let (header, sender) = (opened.header, opened.header.sender.tag());
-        // Two of our interfaces on one link hear each other.
+        // Two of our interfaces on one link hear each other, but those are of one boot.
         if header.sender == self.id {
+            if header.boot != self.outbox.boot {
+                self.strangers.note_twin(now, self.id, from);
+            }
             return None;
         }
         if self.banned.contains(&header.sender) {
@@ -101,15 +104,18 @@ impl Mesh {
         (for_another && sender.sent(header) && sender.accept(header)).then(|| header.sender.tag())
     }
 
-    /// A member under a former key is reported, so that the driver can bring it the new one.
-    fn notice_former_key(&mut self, address: Address, datagram: &[u8]) -> Option<()> {
-        let epoch = Envelope::epoch_of(datagram)?;
-        let former = self.former_keys.iter().find(|former| former.epoch() == epoch)?;
-        let header = former.open(datagram).ok()?.header;
-        self.events.push_back(NeighbourEvent::Behind { node: header.sender, address, epoch });
+    /// Reports a member under a former key, so that the driver can bring it the new one.
+    fn notice_other_key(&mut self, address: Address, datagram: &[u8]) -> Option<()> {
+        let (epoch, ours) = (Envelope::epoch_of(datagram)?, self.outbox.envelope.as_ref()?.epoch());
+        let mut alike = self.former_keys.iter().filter(|former| former.epoch() == epoch);
+        let event = match alike.find_map(|former| former.open(datagram).ok()) {
+            Some(opened) => NeighbourEvent::Behind { node: opened.header.sender, address, epoch },
+            None if (1..=ours).contains(&epoch) => NeighbourEvent::Apart { address, epoch },
+            None => return None,
+        };
+        self.events.push_back(event);
         Some(())
     }
-
     pub(crate) fn peek(&self, datagram: &[u8]) -> Option<Opened> {
         self.outbox.envelope.as_ref()?.open(datagram).ok()
     }
@@ -119,7 +125,7 @@ impl Mesh {
         let opened = self.outbox.envelope.as_ref()?.open(datagram);
         match opened {
             Err(Unreadable::Forged) => {
-                self.notice_former_key(from, datagram);
+                self.notice_other_key(from, datagram);
                 self.strangers.note(now, from, Oddity::OtherKey);
             }
             Err(Unreadable::OtherVersion(version)) => {
@@ -197,7 +203,12 @@ impl Mesh {
                 if known.is_none() {
                     self.events.push_back(NeighbourEvent::Came(header.sender));
                 }
-                let neighbour = Neighbour::new(now, header, response.multicast_counter);
+                // A run that has been replaced by a later one cannot answer any more.
+                if known.is_some_and(|known| known.former_boot == Some(header.boot)) {
+                    self.strangers.note_twin(now, header.sender, from);
+                }
+                let mut neighbour = Neighbour::new(now, header, response.multicast_counter);
+                neighbour.former_boot = known.map(|known| known.boot);
                 self.neighbours.insert(tag, neighbour);
             }
         }

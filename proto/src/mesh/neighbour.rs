@@ -51,6 +51,7 @@ impl Notes {
 pub(super) struct Neighbour {
     pub id: NodeId,
     pub boot: [u8; 8],
+    pub former_boot: Option<[u8; 8]>,
     pub links: Vec<Link>,
     pub beacon: Beacon,
     pub roster: Option<[u8; 4]>,
@@ -65,6 +66,7 @@ impl Neighbour {
         Self {
             id: response.sender,
             boot: response.boot,
+            former_boot: None,
             links: Vec::new(),
             roster: None,
             room: None,
@@ -133,6 +135,12 @@ pub enum NeighbourEvent {
     /// A datagram sealed with the former key of this epoch claims to be from `node`.
     Behind {
         node: NodeId,
+        address: Address,
+        epoch: u32,
+    },
+    /// A machine speaks under a key that this node has never had, and that is no later than its own.
+    /// Another admin may have made that at the same time.
+    Apart {
         address: Address,
         epoch: u32,
     },

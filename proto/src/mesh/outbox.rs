@@ -30,7 +30,7 @@ pub(super) struct Outbox {
     pub interfaces: BTreeMap<InterfaceId, u16>,
     pub queue: VecDeque<Transmit>,
     sender: NodeId,
-    boot: [u8; 8],
+    pub boot: [u8; 8],
     unicast_counter: u64,
 }
 

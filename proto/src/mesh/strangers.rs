@@ -7,7 +7,7 @@ use std::time::Duration;
 use lru::LruCache;
 
 use super::{Address, Mesh};
-use crate::Time;
+use crate::{NodeId, Time};
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// A stranger is forgotten after missing several beacons.
@@ -19,6 +19,8 @@ pub enum Oddity {
     OtherKey,
     /// The machine has the key and is heard, but answers no challenge.
     Unanswering,
+    /// The machine has the identity of another, or of this one.
+    Twin(NodeId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,28 +30,37 @@ pub struct Stranger {
     pub silent_for: Duration,
 }
 
-pub(super) struct Strangers(LruCache<Address, (Oddity, Time)>);
+pub(super) struct Strangers {
+    by_address: LruCache<Address, (Oddity, Time)>,
+    /// A twin may well be a neighbour too, so it is kept apart.
+    twin: Option<(Address, (Oddity, Time))>,
+}
 
 impl Strangers {
     pub(super) fn new() -> Self {
-        Self(LruCache::sparse(REMEMBERED))
+        Self { by_address: LruCache::sparse(REMEMBERED), twin: None }
     }
 
     pub(super) fn note(&mut self, now: Time, address: Address, oddity: Oddity) {
-        self.0.put(address, (oddity, now));
+        self.by_address.put(address, (oddity, now));
+    }
+
+    pub(super) fn note_twin(&mut self, now: Time, of: NodeId, address: Address) {
+        self.twin = Some((address, (Oddity::Twin(of), now)));
     }
 
     pub(super) fn forget(&mut self, address: &Address) {
-        self.0.pop(address);
+        self.by_address.pop(address);
     }
 }
 
 impl Mesh {
     pub fn strangers(&self, now: Time) -> Vec<Stranger> {
-        let describe =
-            |(&address, &(oddity, at))| Stranger { address, oddity, silent_for: now - at };
-        let all = self.strangers.0.iter().map(describe);
-        let recent = all.filter(|it| it.silent_for < FORGOTTEN_AFTER);
-        recent.filter(|it| self.links().all(|link| link.address != it.address)).collect()
+        let Strangers { by_address, twin } = &self.strangers;
+        let others = by_address.iter().map(|(address, noted)| (*address, *noted));
+        let others =
+            others.filter(|(address, _)| self.links().all(|link| link.address != *address));
+        let describe = |(address, (oddity, at))| Stranger { address, oddity, silent_for: now - at };
+        others.chain(*twin).map(describe).filter(|it| it.silent_for < FORGOTTEN_AFTER).collect()
     }
 }

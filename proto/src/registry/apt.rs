@@ -103,6 +103,10 @@ impl PackageList {
         }
     }
 
+    pub fn memory(&self) -> usize {
+        self.packages.capacity() * 48
+    }
+
     pub fn finish(mut self) -> Self {
         self.take_line(b"");
         self.packages.sort_unstable();

@@ -11,6 +11,7 @@ pub mod pypi;
 
 mod class;
 mod digest;
+mod format;
 mod split;
 
 #[cfg(test)]
@@ -18,6 +19,7 @@ mod tests;
 
 pub use class::ResourceClass;
 pub use digest::{Algorithm, Digest};
+pub use format::Format;
 use serde::{Deserialize, Serialize};
 pub use split::{EntryTooLong, Splitter, Syntax, Token};
 

@@ -90,6 +90,11 @@ impl Splitter {
         Ok(())
     }
 
+    /// The memory that an unfinished entry holds.
+    pub fn buffered(&self) -> usize {
+        self.entry.as_ref().map_or(0, Vec::capacity)
+    }
+
     /// Emits what is left of an entry that never ended.
     pub fn finish(&mut self, mut take: impl FnMut(Token)) {
         match self.entry.take() {

@@ -185,3 +185,37 @@ fn routes_and_templates_of_the_other_registries() {
         (Algorithm::GitBlob(7), Ok(digest))
     );
 }
+
+#[test]
+fn only_what_is_plainly_something_else_is_ruled_out() {
+    let rules_out = |name: &str, kind: &str, start: &[u8]| {
+        let reply =
+            http::HeaderMap::from_iter([(http::header::CONTENT_TYPE, kind.parse().unwrap())]);
+        Format::of(&format!("http://a.zip/{name}")).is_some_and(|it| it.rules_out(&reply, start))
+    };
+    let page = b"\xef\xbb\xbf\r\n<!-- hi --><HTML><body>Log in";
+    for name in [
+        "a_1_all.deb",
+        "a.rpm?b=c",
+        "a.whl",
+        "dists/x/InRelease",
+        "x/Packages.xz",
+        "repodata/repomd.xml",
+    ] {
+        assert!(rules_out(name, "application/octet-stream", page), "{name}");
+    }
+    assert!(
+        rules_out("a.deb", "text/plain", b"Please log in")
+            && rules_out("a.deb", "image/gif", b"GIF89a")
+    );
+    for (name, start) in [
+        ("a.deb", &b"!<arch>\ndebian-binary"[..]),
+        ("a.tar.gz", b"a-1.0/\0\0\0"),
+        ("repodata/repomd.xml", b"<?xml version=\"1.0\"?><repomd>"),
+        ("x/Packages", b"Package: a\nDescription: strips <html> tags"),
+        ("a.zip#pointer", b""),
+        ("", page),
+    ] {
+        assert!(!rules_out(name, "text/html", start), "{name}");
+    }
+}

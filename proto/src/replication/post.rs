@@ -86,12 +86,16 @@ impl Post {
         carrier: &Carrier,
         parcel: &'a Parcel,
     ) -> Option<(Tag, &'a Letter)> {
+        let sender = carrier.trail.first().copied().unwrap_or(context.mesh.tag());
         let Some(letter) = &parcel.letter else {
-            return self.under_way.remove(&parcel.number).and(None);
+            let addressee = |sent: &Sent| sent.route.last().copied().unwrap_or(context.mesh.tag());
+            if self.under_way.get(&parcel.number).map(addressee) == Some(sender) {
+                self.under_way.remove(&parcel.number);
+            }
+            return None;
         };
         let receipt = Parcel { round: parcel.round, number: parcel.number, letter: None };
         Relay::send(context.mesh, Course::Path(carrier.way_back()), receipt.to_record());
-        let sender = carrier.trail.first().copied().unwrap_or(context.mesh.tag());
         (self.received.len() < MAX_RECEIVED && self.received.insert((sender, parcel.number)))
             .then_some((sender, letter))
     }

@@ -3,6 +3,9 @@
 //! An admin's rekey certificate lists the identities that remain. Any member with the new key gives
 //! it to a listed member, over a connection on which that member has proved who it is. A removed
 //! member knows the old key, but can neither read such a connection nor pass for a listed identity.
+//!
+//! Two admins may change the key at once. All then take the one that outranks the other, and the
+//! admin whose key has lost changes it once more, for those whom both have listed.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -70,6 +73,22 @@ impl KeyHistory {
         known.unwrap_or(Self { key, former: Vec::new(), certificate: None, roster: Roster::new() })
     }
 
+    /// A history of which only the keys are left, the oldest first.
+    pub fn of_keys(mut former: Vec<MeshKey>) -> Option<Self> {
+        Some(Self { key: former.pop()?, former, certificate: None, roster: Roster::new() })
+    }
+
+    /// Whether this history goes on from where `other` ends.
+    pub fn continues(&self, other: &Self) -> bool {
+        self.former.contains(&other.key)
+    }
+
+    /// Whether the present key is the one that the certificate's signer has made.
+    pub fn is_certified(&self) -> bool {
+        let certificate = self.certificate.as_ref().and_then(Signed::verified);
+        certificate.is_some_and(|it| it.key_hash == hash(&self.key))
+    }
+
     pub fn key(&self) -> &MeshKey {
         &self.key
     }
@@ -133,7 +152,7 @@ impl KeyHistory {
         self.check_admin(signed.signer(), admins)?;
         let fits = |certificate: &RekeyCertificate| {
             certificate.key_hash == hash(&key)
-                && key.epoch() > self.key.epoch()
+                && key.outranks(&self.key)
                 && certificate.members.contains(&own)
         };
         let RekeyCertificate { members, .. } =
@@ -146,10 +165,33 @@ impl KeyHistory {
         Ok(())
     }
 
+    /// Takes a key from a member. `is_stranger` says that the member did not know our present key.
+    /// `secret` must be random, and is used if this node has to settle between two admins.
+    pub fn take_or_settle(
+        &mut self,
+        handover: Handover,
+        is_stranger: bool,
+        (own, admins): (&Identity, &[NodeId]),
+        secret: [u8; 32],
+    ) -> Result<(), RekeyError> {
+        let is_rival = is_stranger || handover.key.epoch() == self.key.epoch();
+        let is_ours = self.certificate.as_ref().is_some_and(|it| it.signer() == own.id());
+        let ours = self.listed();
+        self.take(handover, own.id(), admins)?;
+        if is_rival && is_ours && self.check_admin(own.id(), admins).is_ok() {
+            self.rekey(own, admins, secret, &ours & &self.listed())?;
+        }
+        Ok(())
+    }
+
+    fn listed(&self) -> BTreeSet<NodeId> {
+        let certificate = self.certificate.as_ref().and_then(|it| it.unverified().ok());
+        certificate.map(|it| it.members).unwrap_or_default()
+    }
+
     pub fn handover_for(&self, member: &NodeId) -> Option<Handover> {
-        let certificate = self.certificate.clone()?;
-        let is_listed = certificate.unverified().ok()?.members.contains(member);
-        is_listed.then(|| Handover { certificate, key: self.key.clone() })
+        let certificate = self.certificate.clone().filter(|_| self.listed().contains(member))?;
+        Some(Handover { certificate, key: self.key.clone() })
     }
 }
 
@@ -184,5 +226,26 @@ mod tests {
         assert_eq!(at_member.take(latest, stays.id(), &[]), Ok(()));
         assert_eq!(at_member.take(outdated, stays.id(), &[]), Err(RekeyError::BadCertificate));
         assert_eq!(KeyHistory::of(first, Some(at_member)).key(), at_admin.key());
+    }
+
+    #[test]
+    fn two_changes_at_once_end_in_one_key_for_those_whom_both_list() {
+        let [a, b, x, y, stays] =
+            [1, 2, 3, 4, 5].map(|number| Identity::from_secret(&[number; 32]));
+        let admins = [a.id(), b.id()];
+        for secret in 10..20 {
+            let [mut at_a, mut at_b] =
+                [(); 2].map(|()| KeyHistory::of(MeshKey::new([1; 32], None), None));
+            at_a.rekey(&a, &admins, [2; 32], [b.id(), y.id(), stays.id()].into()).unwrap();
+            at_b.rekey(&b, &admins, [secret; 32], [a.id(), x.id(), stays.id()].into()).unwrap();
+            for is_stranger in [true, false] {
+                let to_a = at_b.handover_for(&a.id()).unwrap();
+                let to_b = at_a.handover_for(&b.id()).unwrap();
+                let _ = at_a.take_or_settle(to_a, is_stranger, (&a, &admins), [3; 32]);
+                let _ = at_b.take_or_settle(to_b, is_stranger, (&b, &admins), [4; 32]);
+            }
+            assert_eq!((at_a.key(), at_a.key().epoch()), (at_b.key(), 2));
+            assert_eq!(at_a.listed(), [a.id(), b.id(), stays.id()].into());
+        }
     }
 }

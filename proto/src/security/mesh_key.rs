@@ -55,6 +55,12 @@ impl MeshKey {
         self.epoch
     }
 
+    /// Whether this is the later of two keys of one mesh. All members break a tie alike.
+    pub fn outranks(&self, other: &Self) -> bool {
+        let rank = |key: &Self| (key.epoch, key.derive("coopcache 1 fingerprint"));
+        rank(self) > rank(other)
+    }
+
     pub(crate) fn datagram_key(&self) -> [u8; 32] {
         self.derive("coopcache 1 datagrams")
     }

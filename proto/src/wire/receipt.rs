@@ -31,6 +31,11 @@ impl Terms {
         Self { price, beta, relay_share, sponsor }
     }
 
+    /// The terms for bytes that no client has asked for. They cost nothing, and such a receipt only
+    /// tells the provider that they have come. No real sponsor has an empty name.
+    pub const UNASKED: Self =
+        Self { price: 0, beta: 0, relay_share: 0, sponsor: Some(String::new()) };
+
     fn worth(&self, bytes: u64, millionths: u64) -> u64 {
         (u128::from(bytes) * u128::from(self.price) * u128::from(millionths)
             / u128::from(GB * MILLION)) as u64
@@ -72,6 +77,15 @@ impl Account {
 
     pub fn payer(&self) -> Party {
         self.terms.sponsor.clone().map_or(Party::Member(self.reader), Party::Sponsor)
+    }
+
+    /// How many months this period lies before `period`, or below zero after it.
+    pub fn months_before(&self, period: &str) -> i32 {
+        let months = |period: &str| {
+            let (year, month) = period.split_once('-')?;
+            Some(year.parse::<i32>().ok()? * 12 + month.parse::<i32>().ok()?)
+        };
+        months(period).unwrap_or(0) - months(&self.period).unwrap_or(0)
     }
 
     /// The relays in order, and then the provider.

@@ -32,6 +32,9 @@ impl Features {
     /// Nobody is waiting for what the sender reads on this connection.
     pub const BACKGROUND: Self = Self(2);
 
+    /// The sender answers [`Request::HeldReceipts`].
+    pub const RECEIPTS_BACK: Self = Self(4);
+
     #[must_use]
     pub fn with(self, more: Self) -> Self {
         Self(self.0 | more.0)
@@ -68,6 +71,8 @@ pub enum Request {
     /// As `Get`, from a neighbour that would take the chunk from a multicast too. It tells
     /// the bytes a second at which its last unicast came, and the 255ths of multicast that it misses.
     Listen { chunk: u32, rate: Option<u32>, loss: Option<u8> },
+    /// Give me back the receipts that I have signed for you, but for the first `skip`.
+    HeldReceipts { skip: u32 },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -99,6 +104,8 @@ pub enum Reply {
     Part {
         length: u32,
     },
+    /// Some of your receipts, or none if there are no more.
+    Receipts(Vec<Signed<Receipt>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -26,7 +26,8 @@ pub(super) async fn examine(doctor: &Doctor, surroundings: &Surroundings) -> Vec
     let (multicast, ports) = tokio::join!(probe.multicast(surroundings), probe.ports());
     let isolation = probe.isolation(surroundings);
     let mut checks = vec![probe.interfaces(), probe.members(), probe.key(&key.fingerprint())];
-    let optional = [probe.version(), multicast, isolation, ports, probe.overhearing()];
+    let optional =
+        [probe.identity(), probe.version(), multicast, isolation, ports, probe.overhearing()];
     checks.extend(optional.into_iter().flatten());
     checks
 }
@@ -87,6 +88,9 @@ impl Probe<'_> {
             self.port
         );
         match self.neighbours.len() {
+            0 if self.identity().is_some() => {
+                Check::new("members", Level::Problem, "only a clone is heard", "See `identity`.")
+            }
             0 => Check::new("members", Level::Problem, "no members are heard", advice),
             count => Check::ok("members", format!("{count} in range")),
         }
@@ -107,6 +111,25 @@ impl Probe<'_> {
                 "To be one mesh, run `coopctl invite` on one side, and `coopctl join KEY` on the other.",
             ),
         }
+    }
+
+    fn identity(&self) -> Option<Check> {
+        let (id, address) = self.strangers.iter().find_map(|it| match it.oddity {
+            Oddity::Twin(id) => Some((id, &it.address)),
+            _ => None,
+        })?;
+        let other =
+            if id == self.doctor.mesh.identity.id() { "this node" } else { "another member" };
+        let finding = format!(
+            "{} has the same identity ({id:.8}) as {other}: one is a clone of the other",
+            self.host(address)
+        );
+        Some(Check::new(
+            "identity",
+            Level::Problem,
+            finding,
+            "Run `coopctl new-identity` on the clone.",
+        ))
     }
 
     fn version(&self) -> Option<Check> {

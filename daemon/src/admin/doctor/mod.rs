@@ -3,18 +3,21 @@
 mod mesh;
 mod schemes;
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use coopcache_control::messages::{Check, Level};
+use coopcache_control::messages::{Budgets, Check, Level};
 use coopcache_control::text::{size, time};
 use tokio::task::block_in_place;
 
+use super::report;
 use crate::config::LiveConfig;
 use crate::firewall::Enforcer;
+use crate::ledger::Ledger;
 use crate::mesh::{MeshHandle, Surroundings};
 use crate::origin::Uplink;
-use crate::store::Store;
+use crate::store::{StateDb, Store};
 use crate::sys::clock;
 use crate::types::Failure;
 
@@ -28,6 +31,8 @@ pub(crate) struct Doctor {
     pub config: LiveConfig,
     pub mesh: Arc<MeshHandle>,
     pub store: Arc<Store>,
+    pub state_db: Arc<StateDb>,
+    pub ledger: Arc<Ledger>,
     pub uplink: Arc<Uplink>,
     pub firewall: Arc<Enforcer>,
 }
@@ -36,6 +41,8 @@ pub(super) async fn examine(doctor: &Doctor) -> Vec<Check> {
     let surroundings = block_in_place(Surroundings::look).unwrap_or_default();
     let running = Check::ok("daemon", format!("the proxy is on {}", doctor.listen));
     let mut checks = vec![running, disk(doctor), clock(doctor), uplink(doctor, &surroundings)];
+    checks.extend(block_in_place(|| state(doctor)));
+    checks.extend(budgets());
     checks.extend(mesh::examine(doctor, &surroundings).await);
     checks.extend(schemes::examine(doctor));
     checks.extend(block_in_place(|| doctor.firewall.check()));
@@ -43,7 +50,7 @@ pub(super) async fn examine(doctor: &Doctor) -> Vec<Check> {
 }
 
 fn disk(doctor: &Doctor) -> Check {
-    let (store, used) = (&doctor.store, doctor.mesh.used_bytes());
+    let (store, used) = (&doctor.store, doctor.store.used());
     match (block_in_place(|| store.test_disk()), store.free_on_disk()) {
         (Some(trouble), _) => Check::new(
             "disk",
@@ -64,6 +71,43 @@ fn disk(doctor: &Doctor) -> Check {
             format!("the cache uses {} of {}", size(used), size(store.capacity())),
         ),
     }
+}
+
+fn state(doctor: &Doctor) -> Vec<Check> {
+    let mut checks = doctor.state_db.checks();
+    if checks.is_empty() {
+        checks.push(Check::ok("state", "the state database and its copy are sound"));
+    }
+    let pins = doctor.store.pins();
+    let held = BTreeSet::from_iter(
+        pins.iter().filter(|(key, _)| doctor.store.has_whole(**key)).map(|(_, url)| url),
+    );
+    if let Some(url) = pins.values().find(|url| !held.contains(url)) {
+        let finding = format!("{url} is pinned, but is not here whole");
+        checks.push(Check::new("pins", Level::Warning, finding, "Run `coopctl pin` on it again."));
+    }
+    if doctor.ledger.is_nearly_full() {
+        let advice = "Run `coopctl ledger prune` with the record of the last settlement.";
+        checks.push(Check::new(
+            "ledger",
+            Level::Warning,
+            "the ledger is nearly full, and will drop receipts that are a year old",
+            advice,
+        ));
+    }
+    checks
+}
+
+fn budgets() -> impl Iterator<Item = Check> {
+    let Budgets { memory, descriptors } = report::budgets();
+    let both = [
+        (memory, "memory", "Raise node.memory."),
+        (descriptors, "file descriptors", "Raise the limit on open files."),
+    ];
+    both.into_iter().filter(|(budget, ..)| budget.refused > 0).map(|(budget, what, advice)| {
+        let finding = format!("for want of {what}, requests have been refused: {}", budget.refused);
+        Check::new("load", Level::Warning, finding, advice)
+    })
 }
 
 fn clock(doctor: &Doctor) -> Check {
@@ -93,6 +137,11 @@ fn uplink(doctor: &Doctor, surroundings: &Surroundings) -> Check {
     let line = &doctor.mesh.line;
     let (is_down, down_for) =
         line.with(|line, now| (line.is_down(now), line.down_since().map(|it| now - it)));
+    if let Some(host) = doctor.uplink.portal_host() {
+        let finding = format!("no uplink: a captive portal answers in the place of {host}");
+        let advice = "Log in with a browser. Until then, only what the mesh holds can be had.";
+        return Check::new("uplink", Level::Problem, finding, advice);
+    }
     match doctor.uplink.experience().last {
         _ if is_down => {
             let finding = match down_for {
@@ -105,6 +154,10 @@ fn uplink(doctor: &Doctor, surroundings: &Surroundings) -> Check {
         }
         Some(Err(failure)) if failure.is_no_way_out() => {
             report(Level::Problem, format!("no uplink at the last try: {failure}"))
+        }
+        Some(Err(failure @ Failure::Tls { .. })) => {
+            let advice = "If this network has a captive portal, log in with a browser.";
+            Check::new("uplink", Level::Warning, failure.to_string(), advice)
         }
         _ if doctor.uplink.is_borrowed() => Check::ok("uplink", "a member lends its uplink"),
         _ if !has_way_out => {

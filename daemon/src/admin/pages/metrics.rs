@@ -93,6 +93,28 @@ impl Collector for Figures {
         page.family(Gauge, "segment_bytes", "Bytes of bodies held.", "segment", bytes)?;
         let dropped = datagrams.dropped.iter().map(|(cause, count)| (cause.as_str(), *count));
         page.family(Counter, "datagrams_dropped", "Datagrams not believed.", "cause", dropped)?;
+        let both = [("memory", status.budgets.memory), ("descriptors", status.budgets.descriptors)];
+        page.family(
+            Gauge,
+            "budget_size",
+            "Bytes of memory, and descriptors.",
+            "budget",
+            both.map(|(name, it)| (name, it.size)),
+        )?;
+        page.family(
+            Gauge,
+            "budget_used",
+            "What is drawn on each.",
+            "budget",
+            both.map(|(name, it)| (name, it.used)),
+        )?;
+        page.family(
+            Counter,
+            "requests_refused",
+            "For want of a budget.",
+            "budget",
+            both.map(|(name, it)| (name, it.refused)),
+        )?;
         let paused = cache.trouble.is_some().into();
         let declined = status.declined.values().sum();
         for (kind, name, help, value) in [

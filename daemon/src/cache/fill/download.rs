@@ -68,7 +68,7 @@ impl Download {
                 Cut::End => return Err(Failure::Broken("its reply ended early".into())),
                 Cut::Leave => break,
             };
-            let data = Bytes::from(std::mem::take(&mut fill.unfinished.data));
+            let data = Bytes::from(std::mem::take(&mut fill.unfinished.data).into_boxed_slice());
             if !data.is_empty() {
                 let seal = Seal::new(identity, &object.meta().head, index, &data);
                 cache.store.add_chunk(&object, index, Chunk { seal, data }, Role::Primary).await;
@@ -111,6 +111,10 @@ impl Download {
             }
             let data = &mut fill.unfinished.data;
             let shown = data.len();
+            // Growing by doubling would overshoot a chunk.
+            if shown + self.unread.len() > length / 4 {
+                data.reserve_exact(length - shown);
+            }
             data.extend_from_slice(&self.take(length - shown));
             fill.object.change(|progress| {
                 progress.arrived_from_origin(data.len() - shown);

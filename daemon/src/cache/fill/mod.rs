@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::fetch::{FetchEvent, Step};
-use coopcache_proto::http::{conditional, fields, range};
+use coopcache_proto::http::{conditional, fields, portal, range};
 use coopcache_proto::object::{MAX_LENGTH, offset_of};
 use coopcache_proto::{NodeId, Source, Want};
 pub(crate) use download::Download;
@@ -17,8 +17,8 @@ use http::{HeaderMap, StatusCode, header};
 
 use super::{Awaited, Cache, CacheRequest, Driver, PeerStream, Reviews};
 use crate::mesh::{Found, MeshHandle, Search};
-use crate::store::{Meta, Object, Pace, Progress, strong_version};
-use crate::types::{Failure, Via};
+use crate::store::{Meta, Object, Pace, Privacy, Progress, strong_version};
+use crate::types::{Failure, Target, Via};
 
 /// Waits are checked this often, since nothing wakes them when a slow reader is left behind.
 const LOOK_AGAIN: Duration = Duration::from_millis(500);
@@ -48,7 +48,8 @@ impl Fill {
         supplier: u64,
     ) {
         let awaited = Awaited::Chunks { object: object.clone(), supplier };
-        Self::start(Driver::new(cache, request, object.key, awaited), object, supplier, None, None);
+        let driver = Driver::new(cache, request, object.key, awaited);
+        Self::start(driver, object, supplier, None, None);
     }
 
     /// Starts a fill that takes over a flight's driver, its search and the source of its head.
@@ -59,6 +60,7 @@ impl Fill {
         search: Option<Search>,
         feed: Option<Feed>,
     ) {
+        driver.keep_reserved(&object.meta());
         driver.change_awaited(|it| *it = Awaited::Chunks { object: object.clone(), supplier });
         let unfinished = Unfinished::default();
         let fill = Self { driver, object: object.clone(), supplier, search, unfinished };
@@ -168,6 +170,11 @@ impl Fill {
         let Cache { store, mesh, .. } = &**cache;
         let mut headers = request.plain_headers();
         ask_for_bytes(&meta, &bytes, &mut headers);
+        // A copy that is everyone's is completed as it was begun.
+        if meta.kept.privacy.credentials.is_none() {
+            headers.remove(header::AUTHORIZATION);
+            headers.remove(header::COOKIE);
+        }
         let (reply, body) = request.send_to_origin(cache, headers).await?.into_parts();
         let start = match (reply.status, range::delivered(&reply.headers)) {
             (StatusCode::PARTIAL_CONTENT, Some((part, length)))
@@ -187,15 +194,22 @@ impl Fill {
             (status, _) if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
                 return Err(Failure::Unavailable(status));
             }
+            (status, _) if is_a_portals(request, &meta, status, &reply.headers) => {
+                return Err(Failure::Portal(request.target.url.host().unwrap_or_default().into()));
+            }
             _ => return Err(Failure::Changed),
         };
         if start > bytes.start {
             return Err(Failure::Broken("it sent another range than was asked for".into()));
         }
-        if request.is_personal() && !meta.kept.personal {
-            let meta = object.meta();
-            let personal = meta.confirmed(&mesh.identity, &HeaderMap::new(), meta.age(), true);
-            store.set_meta(object, personal).await;
+        if request.privacy_of(&reply.extensions).is_local && !meta.kept.privacy.is_local {
+            let (meta, local) = (object.meta(), Privacy { credentials: None, is_local: true });
+            store
+                .set_meta(
+                    object,
+                    meta.confirmed(&mesh.identity, &HeaderMap::new(), meta.age(), local),
+                )
+                .await;
         }
         Ok(Download::new(body, start))
     }
@@ -249,4 +263,19 @@ pub(crate) fn ask_for_bytes(meta: &Meta, bytes: &Range<u64>, request: &mut Heade
         fields::set(request, header::RANGE, format!("bytes={}-{last}", bytes.start));
         request.insert(header::IF_RANGE, validator.clone());
     }
+}
+
+/// Whether a captive portal has come between two parts of a download.
+fn is_a_portals(
+    request: &CacheRequest,
+    meta: &Meta,
+    status: StatusCode,
+    reply: &HeaderMap,
+) -> bool {
+    let url = &request.target.url;
+    let led_to = fields::text(reply, header::LOCATION).and_then(|to| Target::referred(url, to));
+    let is_a_page =
+        status == StatusCode::OK && portal::is_page(reply) && !portal::is_page(&meta.headers);
+    url.scheme_str() == Some("http")
+        && (is_a_page || led_to.is_some_and(|to| portal::is_login(url, &to.url, false)))
 }

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use coopcache_proto::object::CHUNK_SIZE;
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{BadChunk, ChunkSet, NodeId, Role, Source};
 use futures_util::StreamExt;
@@ -14,6 +15,7 @@ use crate::cache::{Delivery, Driver, MulticastReceiver, PeerStream};
 use crate::mesh::Search;
 use crate::peer::PeerError;
 use crate::store::{Pace, Progress};
+use crate::sys::{MEMORY, budget};
 
 const MAX_SOURCES: usize = 3;
 /// Each stream has this many requests open, so that one chunk travels while another is stored.
@@ -39,19 +41,23 @@ pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, source
     let asked = first.iter().flat_map(|stream| &stream.asked).map(|&chunk| (chunk, 1)).collect();
     let swarm = Swarm { fill, asked: Mutex::new(asked), multicaster: Mutex::default() };
     let mut spare = VecDeque::from(sources);
-    let mut hops = first.as_ref().map_or(0, |stream| stream.source.cost.hops);
+    let traits = |source: &Source| (source.cost.hops, !source.partial && !source.claimant);
+    let mut lead = first.as_ref().map_or((0, false), |stream| traits(&stream.source));
     let mut workers: FuturesUnordered<_> =
         first.map(|stream| swarm.work(stream.source.clone(), Some(stream))).into_iter().collect();
     loop {
-        // A farther source would cost more airtime than it saves.
-        let helps = |source: &mut Source, busy: usize, hops: u8| {
+        // A farther source would cost more airtime than it saves. So would a fellow reader beside a
+        // holder, which may be about to multicast the same chunks to all.
+        let helps = |source: &mut Source, busy: usize, (hops, is_whole): (u8, bool)| {
             busy == 0
                 || (busy < MAX_SOURCES
+                    && budget::has_memory_to_spare()
+                    && !(is_whole && source.partial)
                     && source.cost.hops <= hops
                     && swarm.fill.left().len() > busy * PIPELINE)
         };
-        while let Some(source) = spare.pop_front_if(|source| helps(source, workers.len(), hops)) {
-            hops = if workers.is_empty() { source.cost.hops } else { hops };
+        while let Some(source) = spare.pop_front_if(|source| helps(source, workers.len(), lead)) {
+            lead = if workers.is_empty() { traits(&source) } else { lead };
             workers.push(swarm.work(source, None));
         }
         tokio::select! {
@@ -71,6 +77,8 @@ impl Swarm<'_> {
         stream: Option<Box<PeerStream>>,
     ) -> (Source, Result<(), PeerError>) {
         let Fill { driver, object, .. } = self.fill;
+        // The download's own reservation covers one source.
+        let _incoming = MEMORY.take(if stream.is_none() { CHUNK_SIZE as usize } else { 0 });
         let opened = match stream {
             Some(stream) => Ok(*stream),
             None => PeerStream::open(driver, source.clone(), object.key).await,
@@ -91,7 +99,7 @@ impl Swarm<'_> {
         self.show_part(stream, 0);
         let is_neighbour = stream.source.route.len() == 1;
         let receiver = is_neighbour.then(|| {
-            MulticastReceiver::open(cache, object, request.target.provenance(), stream.source.node)
+            MulticastReceiver::open(cache, object, request.target.provenance(), stream.provision())
         });
         let mut missed = ChunkSet::default();
         loop {

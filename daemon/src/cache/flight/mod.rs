@@ -3,6 +3,7 @@
 
 mod origin;
 mod peers;
+mod portal;
 mod table;
 
 use std::sync::Arc;
@@ -19,7 +20,9 @@ use table::Stage;
 pub(crate) use table::{Flights, Waiters};
 use tokio::sync::watch;
 
-use super::{Awaited, Cache, CacheRequest, Driver, Feed, Fill, RecentRequests, Supply, lookup};
+use super::{
+    Awaited, Cache, CacheRequest, Driver, Feed, Fill, RecentRequests, Supply, buffers, lookup,
+};
 use crate::mesh::{Found, MeshHandle, Search};
 use crate::store::{Interest, Meta, Object};
 use crate::types::{Body, Failure, Via};
@@ -58,12 +61,15 @@ struct Flight {
     key: ObjectKey,
     /// Our own copy: stale, or lacking what the client needs.
     held: Option<Arc<Object>>,
+    /// Our whole copy, which `held` may be, or may be about to replace.
+    whole: Option<Arc<Object>>,
     /// A peer's copy that the origin must confirm.
     offer: Option<PeerCopy>,
     search: Option<Search>,
     /// The claim on the resource, kept until its vary marker is there for the followers to find.
     outdated_claim: Option<Search>,
     driver: Arc<Driver>,
+    waiters: Arc<Waiters>,
     stage: watch::Sender<Stage>,
     /// Whether the last search was made without the intent to ask the origin afterwards.
     shuns_origin: bool,
@@ -77,16 +83,19 @@ impl Flight {
         waiters: Arc<Waiters>,
         stage: watch::Sender<Stage>,
     ) -> Self {
-        let awaited = Awaited::Head { waiters, stand_in: StandIn::None, body: None };
+        let awaited =
+            Awaited::Head { waiters: waiters.clone(), stand_in: StandIn::None, body: None };
         Self {
             cache: cache.clone(),
             request: request.clone(),
             key,
             held: None,
+            whole: None,
             offer: None,
             search: None,
             outdated_claim: None,
             driver: Driver::new(cache, request, key, awaited),
+            waiters,
             stage,
             shuns_origin: false,
         }
@@ -99,7 +108,7 @@ impl Flight {
                 (object.meta(), lookup::judge(&self.request, &object));
             match (usability, supply) {
                 _ if meta.head.vary_marker => return Outcome::VaryMarker(object),
-                _ if !self.request.may_use(&meta) => {}
+                _ if !self.request.may_use(&self.cache, &meta) => {}
                 (_, Supply::Lacking) if !meta.resumable => {}
                 (Usability::Usable, Supply::Here) => {
                     return Outcome::Object(self.land(&object, None, FreshnessBasis::Freshness));
@@ -110,13 +119,23 @@ impl Flight {
                 _ => self.held = Some(object),
             }
         }
-        match self.find().await {
+        self.whole = lookup::last_whole(&self.cache, &self.request).await;
+        let (waiters, finding) = (self.waiters.clone(), self.find());
+        let found = tokio::select! {
+            biased;
+            found = finding => found,
+            shortage = waiters.have_left_in_a_shortage() => Err(shortage.into()),
+        };
+        match found {
             Ok(outcome) => outcome,
-            Err(failure) if failure.is_outage() => {
-                self.stand_in(Freshness::serves_offline).await.unwrap_or(Outcome::Failed(failure))
-            }
-            Err(failure) => Outcome::Failed(failure),
+            Err(failure) => self.give_up(failure).await,
         }
+    }
+
+    async fn give_up(&mut self, failure: Failure) -> Outcome {
+        let stale =
+            if failure.is_outage() { self.stand_in(Freshness::serves_offline).await } else { None };
+        stale.unwrap_or(Outcome::Failed(failure))
     }
 
     /// Takes the core's steps until one brings a head.
@@ -125,7 +144,7 @@ impl Flight {
             true => RecentRequests::note(&self.cache, self.key, &self.request),
             false => self.cache.mesh.count_request(self.key, false),
         }
-        let mut is_first_search = true;
+        let (_reserved, mut is_first_search) = (buffers::for_request().await?, true);
         loop {
             self.set_needs(self.possible_stand_in(), None);
             let step = self.driver.next_step();
@@ -185,7 +204,7 @@ impl Flight {
     fn possible_stand_in(&self) -> StandIn {
         let serves = |meta: &Meta| meta.freshness.serves_offline(meta.age());
         let has_copy = self.offer.as_ref().is_some_and(|offer| serves(&offer.stream.meta))
-            || self.sufficient().is_some_and(|held| serves(&held.meta()));
+            || self.stale_copy().is_some_and(|held| serves(&held.meta()));
         match has_copy {
             true if self.request.target.class != ResourceClass::Ordinary => StandIn::Urgent,
             _ if has_copy || self.request.is_dispensable => StandIn::Allowed,
@@ -197,6 +216,10 @@ impl Flight {
     fn sufficient(&self) -> Option<&Arc<Object>> {
         let supply = |held: &Object| held.look(|progress| self.request.supply(progress));
         self.held.as_ref().filter(|held| supply(held) != Supply::Lacking)
+    }
+
+    fn stale_copy(&self) -> Option<&Arc<Object>> {
+        self.sufficient().or(self.whole.as_ref())
     }
 
     /// Answers with a stale copy, ours or a peer's, because the origin has failed.
@@ -211,7 +234,7 @@ impl Flight {
         {
             return Some(outcome);
         }
-        let held = self.sufficient().filter(|held| allowed(&held.meta()))?;
+        let held = self.stale_copy().filter(|held| allowed(&held.meta()))?;
         Some(Outcome::Object(self.land(held, None, FreshnessBasis::NothingBetter)))
     }
 
@@ -221,17 +244,27 @@ impl Flight {
         if let Some(share) = meta.popularity() {
             self.cache.mesh.tell(Event::Popularity(meta.head.key, share));
         }
-        // Chunks fetched with credentials can never be shared, so a shareable copy replaces them.
-        let fits = |ours: &Meta| {
-            ours.has_same_bytes(&meta.head) && ours.kept.personal <= meta.kept.personal
+        // Chunks that are private stay so, and a public copy replaces them.
+        let (key, privacy) = (meta.head.key, meta.kept.privacy);
+        let fits = |object: &Arc<Object>| {
+            let ours = object.meta();
+            ours.has_same_bytes(&meta.head)
+                && ours.kept.privacy.credentials == privacy.credentials
+                && ours.kept.privacy.is_local <= privacy.is_local
+                && (ours.head.vary_marker || self.request.may_use(&self.cache, &ours))
         };
-        match store.get(meta.head.key).await.filter(|object| fits(&object.meta())) {
-            Some(object) => {
-                store.set_meta(&object, meta).await;
-                object
-            }
-            None => store.admit(meta, role).await,
+        let newest = store.get(key).await;
+        if let Some(object) = newest.as_ref().filter(|it| fits(it)) {
+            store.set_meta(object, meta).await;
+            return object.clone();
         }
+        // The origin may have gone back to the version that was being replaced.
+        if let Some((whole, successor)) = store.settled(key).await.filter(fits).zip(newest) {
+            store.discard(&successor, "replaced").await;
+            store.set_meta(&whole, meta).await;
+            return whole;
+        }
+        store.admit(meta, role).await
     }
 
     fn land(&self, object: &Arc<Object>, via: Option<Via>, basis: FreshnessBasis) -> Landed {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use coopcache_proto::fetch::FetchEvent;
 use coopcache_proto::http::range::{self, Spec};
-use coopcache_proto::http::{caching, conditional, fields, vary};
+use coopcache_proto::http::{caching, conditional, fields, portal, vary};
 use coopcache_proto::object::{
     CHUNK_SIZE, Head, MAX_LENGTH, OPEN_END, Version, chunks_of, offset_of,
 };
@@ -14,11 +14,11 @@ use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
 use super::{Flight, FreshnessBasis, Landed, Outcome, PeerCopy};
 use crate::cache::fill::{self, Download};
-use crate::cache::{Cache, CacheRequest, Feed, Reviews, invalidation};
+use crate::cache::{Cache, CacheRequest, Feed, Reviews, buffers, invalidation};
 use crate::mesh::Found;
-use crate::store::{Meta, Object, strong_version};
-use crate::sys::clock;
-use crate::types::{Body, Failure, Via};
+use crate::store::{Meta, Object, Privacy, strong_version};
+use crate::sys::{MEMORY, clock};
+use crate::types::{Body, Failure, Via, body};
 
 /// A reply with more than this in its fields is passed on, not stored.
 const MAX_STORED_FIELDS: usize = 32 * 1024;
@@ -31,9 +31,9 @@ struct OriginRequest {
     about: Option<Arc<Meta>>,
 }
 
-struct OriginReply {
-    head: http::response::Parts,
-    body: Body,
+pub(super) struct OriginReply {
+    pub head: http::response::Parts,
+    pub body: Body,
     age: Duration,
 }
 
@@ -91,7 +91,10 @@ impl Flight {
         let about =
             candidate.filter(|meta| conditional::ask_if_changed(&meta.headers, &mut headers));
         if about.is_none()
-            && let Some(held) = &self.held
+            && let Some(held) = self
+                .held
+                .as_ref()
+                .filter(|it| it.meta().kept.privacy.credentials == self.request.credentials)
             && let Some(gap) = held.look(|it| self.gap(it).filter(|_| it.meta.resumable))
         {
             let bytes = offset_of(gap.start)..offset_of(gap.end);
@@ -112,13 +115,17 @@ impl Flight {
     async fn take_reply(
         &mut self,
         sent: &OriginRequest,
-        reply: OriginReply,
+        mut reply: OriginReply,
     ) -> Result<Outcome, Failure> {
+        if let Some(likeness) = self.impostor(&mut reply).await {
+            return self.bear_with(likeness, reply).await;
+        }
+        self.note_genuine(&reply.head);
         let (status, headers) = (reply.head.status, &reply.head.headers);
         if status == StatusCode::NOT_MODIFIED
             && let Some(old) = sent.about.as_ref().filter(|old| old.is_confirmed_by(headers))
         {
-            return Ok(self.confirm(old, headers, reply.age).await);
+            return self.confirm(old, &reply.head, reply.age).await;
         }
         let directives = self.request.directives;
         if matches!(status.as_u16(), 500 | 502..=504)
@@ -130,7 +137,7 @@ impl Flight {
         let described = self.describe(sent, &reply);
         self.report_any_change(status, described.as_ref().map(|(meta, _)| meta));
         match described {
-            Some((meta, start)) => Ok(self.keep(sent, meta, start, reply).await),
+            Some((meta, start)) => self.keep(sent, meta, start, reply).await,
             None => self.pass(sent, reply).await,
         }
     }
@@ -149,12 +156,33 @@ impl Flight {
     }
 
     /// Handles a 304. The chunks are ours already, or come from the member whose copy it confirms.
-    async fn confirm(&mut self, old: &Meta, reply: &HeaderMap, age: Duration) -> Outcome {
-        let mut meta =
-            old.confirmed(&self.cache.mesh.identity, reply, age, self.request.is_personal());
+    async fn confirm(
+        &mut self,
+        old: &Meta,
+        head: &http::response::Parts,
+        age: Duration,
+    ) -> Result<Outcome, Failure> {
+        let (reply, privacy) = (&head.headers, self.request.privacy_of(&head.extensions));
+        let mut meta = old.confirmed(&self.cache.mesh.identity, reply, age, privacy);
         let may_keep = caching::may_store(&self.request.headers, meta.status, &meta.headers);
-        meta.kept.personal |= !may_keep;
         self.search = None;
+        // What one client is told changes nothing in a copy that is everyone's, or is pinned.
+        let is_untouched = old.kept.privacy.credentials != privacy.credentials
+            || (!may_keep && self.cache.store.is_pinned(self.key));
+        if let Some(held) =
+            self.sufficient().filter(|it| is_untouched && old.has_same_bytes(&it.meta().head))
+        {
+            let landed = self.land(held, Some(Via::Origin), FreshnessBasis::Origin);
+            return Ok(Outcome::Object(Landed {
+                personal: only(reply, &fields::PERSONAL),
+                ..landed
+            }));
+        }
+        // It is discarded below, and nobody else may have it meanwhile.
+        meta.kept = meta.kept.within(Privacy { is_local: !may_keep, ..privacy });
+        if self.offer.is_some() {
+            self.driver.reserve_for(&meta, None).await?;
+        }
         let offer = self.offer.take().filter(|offer| old.has_same_bytes(&offer.stream.meta.head));
         let object = self.adopt(meta, Role::Secondary).await;
         let via = if offer.is_some() { Via::Peer } else { Via::Origin };
@@ -165,14 +193,14 @@ impl Flight {
         if !may_keep {
             self.cache.store.discard(&object, "it may no longer be stored").await;
         }
-        Outcome::Object(Landed { personal: only(reply, &fields::PERSONAL), ..landed })
+        Ok(Outcome::Object(Landed { personal: only(reply, &fields::PERSONAL), ..landed }))
     }
 
     /// Returns the head of the object that a reply holds all or part of, and the offset at which
     /// the body starts. Returns `None` if the reply is not to be stored.
     fn describe(&self, sent: &OriginRequest, reply: &OriginReply) -> Option<(Meta, u64)> {
         let (status, mut headers) = (reply.head.status, reply.head.headers.clone());
-        let mut personal = self.request.is_personal();
+        let mut privacy = self.request.privacy_of(&reply.head.extensions);
         let key = vary::key(self.request.target.key, &headers, &self.request.headers);
         let strong = strong_version(&key, &headers);
         let (head, start) = if status == StatusCode::PARTIAL_CONTENT {
@@ -191,7 +219,7 @@ impl Flight {
                 },
                 None => self.head(key, strong?, StatusCode::OK, Some(length), &headers),
             };
-            personal |= continued.is_some_and(|old| old.kept.personal);
+            privacy = continued.map_or(privacy, |old| old.kept.privacy.and(privacy));
             (head, bytes.start)
         } else {
             let stated = fields::content_length(&headers);
@@ -200,14 +228,15 @@ impl Flight {
             let version = strong.filter(|_| status == StatusCode::OK).unwrap_or_else(unique);
             (self.head(key, version, status, length, &headers), 0)
         };
-        let meta = Meta::sign(&self.cache.mesh.identity, head, reply.age, personal);
+        let meta = Meta::sign(&self.cache.mesh.identity, head, reply.age, privacy);
         let Head { headers: stored, length, .. } = &meta.head;
         let size: usize = stored.iter().map(|(name, value)| name.len() + value.len()).sum();
         let fits = size <= MAX_STORED_FIELDS && length.is_none_or(|length| length <= MAX_LENGTH);
         let mut judged = meta.headers.clone();
         judged.extend(only(&headers, &fields::PERSONAL));
         let storable = caching::may_store(&self.request.headers, meta.status, &judged);
-        (storable && fits).then_some((meta, start))
+        (storable && fits && !portal::is_connectivity_check(&self.request.target.url))
+            .then_some((meta, start))
     }
 
     fn head(
@@ -229,7 +258,8 @@ impl Flight {
         meta: Meta,
         start: u64,
         reply: OriginReply,
-    ) -> Outcome {
+    ) -> Result<Outcome, Failure> {
+        self.driver.reserve_for(&meta, Some(reply.head.version)).await?;
         let whole = reply.head.status != StatusCode::PARTIAL_CONTENT;
         let is_known = sent.about.as_ref().is_some_and(|old| old.has_same_bytes(&meta.head));
         let ignores_ranges = whole
@@ -248,7 +278,7 @@ impl Flight {
         let landed = self.land(&object, Some(via), FreshnessBasis::Origin);
         self.start_fill(&object, feed, whole && via == Via::Origin);
         let personal = only(&reply.head.headers, &fields::PERSONAL);
-        Outcome::Object(Landed { personal, _vary_marker: vary_marker, ..landed })
+        Ok(Outcome::Object(Landed { personal, _vary_marker: vary_marker, ..landed }))
     }
 
     /// Claims a download that no claim covers yet, such as a variant's. If the object is large and
@@ -277,14 +307,16 @@ impl Flight {
     async fn put_vary_marker(&self, variant: &Meta) -> Arc<Object> {
         let (key, headers) = (self.request.target.key, only(&variant.headers, &[header::VARY]));
         let version = Version::new(&key, &vary::key(key, &headers, &HeaderMap::new()).0);
-        let personal = variant.kept.personal;
-        let fits = |known: &Meta| known.head.version == version && known.kept.personal <= personal;
+        let fits = |known: &Meta| {
+            known.head.version == version && known.kept.personal <= variant.kept.personal
+        };
         if let Some(known) = self.cache.store.get(key).await.filter(|known| fits(&known.meta())) {
             return known;
         }
         let mut head = self.head(key, version, StatusCode::OK, Some(0), &headers);
         head.vary_marker = true;
-        let meta = Meta::sign(&self.cache.mesh.identity, head, Duration::ZERO, personal);
+        let meta =
+            Meta::sign(&self.cache.mesh.identity, head, Duration::ZERO, variant.kept.privacy);
         self.adopt(meta, Role::Primary).await
     }
 
@@ -306,9 +338,19 @@ impl Flight {
         let supersedes = matches!(status.as_u16(), 200 | 404 | 410)
             && !self.request.is_personal()
             && !self.request.directives.no_store;
-        if let Some(held) = self.held.as_ref().filter(|_| supersedes) {
-            self.cache.store.discard(held, "replaced by a reply that may not be stored").await;
+        for held in self.held.iter().chain(&self.whole).filter(|_| supersedes) {
+            self.cache.store.expire(held).await;
         }
-        Ok(Outcome::Pass(Some(Response::from_parts(reply.head, reply.body)).into()))
+        self.passed(reply).await
+    }
+
+    pub(super) async fn passed(
+        &self,
+        OriginReply { head, body, .. }: OriginReply,
+    ) -> Result<Outcome, Failure> {
+        let lease = MEMORY
+            .draw(buffers::for_relay(fields::content_length(&head.headers), head.version))
+            .await?;
+        Ok(Outcome::Pass(Some(Response::from_parts(head, body::holding(body, lease))).into()))
     }
 }

@@ -81,6 +81,9 @@ impl Flight {
             match taken {
                 Ok(outcome) => return Some(outcome),
                 Err(PeerError::StepEnded) => return None,
+                Err(PeerError::Overloaded(shortage)) => {
+                    return Some(self.give_up(shortage.into()).await);
+                }
                 Err(error) => self.driver.source_failed(&source, &error),
             }
         }
@@ -159,6 +162,9 @@ impl Flight {
             selected == self.key
         };
         invalidation::poll_home(&self.cache, meta).await;
+        if meta.is_misplaced_page() {
+            return Err(PeerError::MISPLACED);
+        }
         if Some(meta.head.version) == self.request.given_up {
             return Err(PeerError::DeadEnd);
         }
@@ -197,17 +203,21 @@ impl Flight {
         if let Some(index) =
             needed.map(|run| run.start).filter(|index| stream.meta.head.chunks().contains(index))
         {
+            self.driver.reserve_for(&stream.meta, None).await.map_err(PeerError::Overloaded)?;
             let (position, end) = (offset_of(index), stream.meta.head.length);
             let is_seekable = stream.meta.resumable;
             self.set_needs(StandIn::None, Some(BodyRange { position, end, is_seekable }));
             stream.ask(index).await?;
             let mut delivery = stream.receive().await;
-            // A fetcher's head goes to the client at once, unless it would replace a copy of ours.
+            // A fetcher's head goes to the client at once, unless a copy of ours could stand in.
             while self.held.is_some() && matches!(delivery, Ok(Delivery::Fetching)) {
                 delivery = stream.receive().await;
             }
             self.set_needs(self.possible_stand_in(), None);
             if let Delivery::Chunk(chunk) = delivery? {
+                if index == 0 && stream.meta.cannot_start_with(&chunk.data) {
+                    return Err(PeerError::MISPLACED);
+                }
                 first = Some((index, chunk));
             }
         }

@@ -8,14 +8,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use coopcache_proto::ObjectKey;
-use coopcache_proto::fetch::Audience;
+use coopcache_proto::fetch::{Audience, REVIEW_EVERY};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{Flight, Outcome};
 use crate::cache::{Cache, CacheRequest};
-use crate::sys::Stamp;
+use crate::sys::{Shortage, Stamp, budget};
 use crate::types::Failure;
 
 const CHANGES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
@@ -49,6 +49,18 @@ impl Waiters {
         let all = [Audience::Members, Audience::Clients, Audience::Background];
         let is_waiting = |audience: &Audience| self.0[*audience as usize].load(Relaxed) > 0;
         all.into_iter().find(is_waiting).unwrap_or(Audience::Nobody)
+    }
+
+    /// A flight outlives its clients, but not at the cost of a newcomer.
+    pub(super) async fn have_left_in_a_shortage(&self) -> Shortage {
+        loop {
+            tokio::time::sleep(REVIEW_EVERY).await;
+            if let Some(shortage) =
+                budget::shortage().filter(|_| self.audience() == Audience::Nobody)
+            {
+                return shortage;
+            }
+        }
     }
 }
 

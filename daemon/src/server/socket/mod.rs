@@ -15,7 +15,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock, Once};
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use coopcache_proto::object::CHUNK_SIZE;
@@ -27,13 +26,18 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::sys::Slot;
+use crate::sys::{Grace, Slot};
 use crate::types::{Body, Failure, FileSpan, Piece};
 
-/// When all slots are taken, a connection keeps its own this long while it waits for its client...
-pub(super) const WAITING_FOR_CLIENT: Duration = Duration::from_millis(200);
-/// ...and this long while the client waits for us.
-const WAITING_FOR_US: Duration = Duration::from_secs(5);
+/// The grace of a connection between two requests.
+pub(super) const IDLE: Grace = Grace::millis(200, 2_000);
+/// A client that has closed its side while it waits has most likely gone.
+const ABANDONED: Grace = Grace::millis(200, 200);
+/// A slow reader's window opens in large steps, so it too may take nothing for seconds.
+const WAITING_FOR_CLIENT: Grace = Grace::millis(10_000, 120_000);
+const WAITING_FOR_US: Grace = Grace::millis(30_000, 150_000);
+/// A write of this size shows that a reply is long.
+const BULK: usize = 16 * 1024;
 
 /// What the kernel holds for a client. Less is quicker for a crowd, but under two packets of 64 KiB
 /// it can stall.
@@ -165,6 +169,8 @@ pub(super) struct ClientSocket {
     pub state: Arc<SocketState>,
     unread: Vec<u8>,
     tuned: Once,
+    is_blocked: bool,
+    has_closed: bool,
 }
 
 impl ClientSocket {
@@ -176,7 +182,14 @@ impl ClientSocket {
             reading: Mutex::new(ReadPosition::Between),
             spans: Mutex::default(),
         };
-        Self { stream, state: Arc::new(state), unread: Vec::new(), tuned: Once::new() }
+        Self {
+            stream,
+            state: Arc::new(state),
+            unread: Vec::new(),
+            tuned: Once::new(),
+            is_blocked: false,
+            has_closed: false,
+        }
     }
 
     /// Appends what the client sends next, bypassing hyper.
@@ -205,12 +218,25 @@ impl ClientSocket {
     fn send(&self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         let socket = SockRef::from(&self.stream);
         match slices.iter().position(|slice| is_placeholder(slice)) {
-            None => socket.send_vectored_with_flags(slices, libc::MSG_NOSIGNAL),
+            None => {
+                if self.state.replying.load(Relaxed)
+                    && slices.iter().any(|slice| slice.len() >= BULK)
+                {
+                    self.tuned.call_once(|| self.tune_for_bulk());
+                }
+                socket.send_vectored_with_flags(slices, libc::MSG_NOSIGNAL)
+            }
             // The head is to share a packet with the start of the body.
             Some(at) if slices[..at].iter().any(|slice| !slice.is_empty()) => {
                 socket.send_vectored_with_flags(&slices[..at], libc::MSG_NOSIGNAL | libc::MSG_MORE)
             }
             Some(at) => self.send_span(slices[at].len()),
+        }
+    }
+
+    fn note_blocked(&mut self) {
+        if !std::mem::replace(&mut self.is_blocked, true) {
+            self.state.slot.keep_for(WAITING_FOR_CLIENT);
         }
     }
 
@@ -261,6 +287,9 @@ impl AsyncRead for ClientSocket {
         } else {
             out.put_slice(unread.drain(..unread.len().min(out.remaining())).as_slice());
         }
+        if state.replying.load(Relaxed) && out.filled().len() > before {
+            state.slot.keep_for(WAITING_FOR_US);
+        }
         *reading = match (&*reading, &out.filled()[before..]) {
             (ReadPosition::Between, bytes) if unread.is_empty() && is_one_head(bytes) => {
                 ReadPosition::Head(bytes.into())
@@ -281,7 +310,7 @@ impl AsyncWrite for ClientSocket {
     }
 
     fn poll_write_vectored(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
@@ -289,15 +318,16 @@ impl AsyncWrite for ClientSocket {
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
         loop {
-            ready!(self.stream.poll_write_ready(context))?;
+            if self.stream.poll_write_ready(context)?.is_pending() {
+                self.note_blocked();
+                return Poll::Pending;
+            }
             match self.stream.try_io(Interest::WRITABLE, || self.send(slices)) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    self.state.slot.keep_for(WAITING_FOR_CLIENT)
-                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.note_blocked(),
                 sent => {
                     let replying = self.state.replying.load(Relaxed);
-                    let time = if replying { WAITING_FOR_US } else { WAITING_FOR_CLIENT };
-                    self.state.slot.keep_for(time);
+                    self.state.slot.keep_for(if replying { WAITING_FOR_US } else { IDLE });
+                    self.is_blocked = false;
                     return Poll::Ready(sent);
                 }
             }
@@ -308,7 +338,16 @@ impl AsyncWrite for ClientSocket {
         true
     }
 
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    /// hyper reads nothing while a reply is awaited, but it calls this whenever it is woken.
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if !self.has_closed
+            && self.state.replying.load(Relaxed)
+            && let Poll::Ready(Ok(0) | Err(_)) =
+                self.stream.poll_peek(context, &mut ReadBuf::new(&mut [0]))
+        {
+            self.has_closed = true;
+            self.state.slot.keep_for(ABANDONED);
+        }
         Poll::Ready(Ok(()))
     }
 

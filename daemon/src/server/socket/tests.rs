@@ -24,7 +24,7 @@ async fn hyper_passes_placeholders_on_untouched_and_in_order() {
 
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-    let limiter = ConnectionLimiter::new(|| 1, Duration::ZERO);
+    let limiter = ConnectionLimiter::new(|_| true, IDLE);
     let (stream, _, slot) = limiter.accept(&listener, || {}).await;
     let (socket, sent) = (ClientSocket::new(stream, slot), bytes.clone());
     let state = socket.state.clone();

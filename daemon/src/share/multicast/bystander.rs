@@ -105,6 +105,7 @@ impl Prefetch {
         let request = CacheRequest {
             wait,
             audience: Audience::Background,
+            is_unasked: true,
             ..CacheRequest::new(self.ingest.target.clone(), HeaderMap::new(), Client::Lan)?
         };
         let interest = self.object.interest(0..OPEN_END, Audience::Background);

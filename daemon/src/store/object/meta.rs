@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use coopcache_proto::http::{Freshness, conditional, fields};
+use coopcache_proto::http::{Freshness, conditional, fields, portal};
 use coopcache_proto::object::{Head, MAX_LENGTH, Version};
-use coopcache_proto::registry::ResourceClass;
+use coopcache_proto::registry::{Format, ResourceClass};
 use coopcache_proto::transfer::Reply;
-use coopcache_proto::{Identity, ObjectKey, Signed};
+use coopcache_proto::{Identity, ObjectKey, Signed, codec};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use serde::{Deserialize, Serialize};
 
+use super::{Credentials, Privacy};
 use crate::sys::Stamp;
 use crate::types::Target;
 
@@ -23,16 +24,45 @@ pub(crate) struct Kept {
     /// The reply was `age` old at `stamp`.
     pub stamp: Stamp,
     pub age: Duration,
-    /// A client's credentials fetched it, so no peer may have it.
+    /// Whether `privacy` keeps it from peers. Format 1 had only this.
     pub personal: bool,
     /// The chunks on disk have been found to match the digest that names them.
     pub verified: bool,
+    /// It is written after the rest, where format 1 had nothing.
+    #[serde(skip)]
+    pub privacy: Privacy,
 }
 
 impl Kept {
     /// A shareable head that has just arrived, and was `age` old then.
     pub(crate) fn received(signed: Signed<Head>, age: Duration) -> Self {
-        Self { signed, stamp: Stamp::now(), age, personal: false, verified: false }
+        Self {
+            signed,
+            stamp: Stamp::now(),
+            age,
+            personal: false,
+            verified: false,
+            privacy: Privacy::default(),
+        }
+    }
+
+    /// The same head, for no more clients than `privacy` admits.
+    pub(crate) fn within(self, privacy: Privacy) -> Self {
+        let privacy = self.privacy.and(privacy);
+        Self { personal: !privacy.is_public(), privacy, ..self }
+    }
+
+    pub(in crate::store) fn encode(&self) -> Vec<u8> {
+        codec::encode(&(self, self.privacy))
+    }
+
+    pub(in crate::store) fn decode(bytes: &[u8]) -> Option<Self> {
+        let (kept, privacy) = codec::decode(bytes).ok().or_else(|| {
+            let kept: Self = codec::decode(bytes).ok()?;
+            let credentials = kept.personal.then_some(Credentials::UNKNOWN);
+            Some((kept, Privacy { credentials, is_local: false }))
+        })?;
+        Some(kept.within(privacy))
     }
 }
 
@@ -49,9 +79,14 @@ pub(crate) struct Meta {
 
 impl Meta {
     /// A head that this node has from the origin.
-    pub(crate) fn sign(identity: &Identity, mut head: Head, age: Duration, personal: bool) -> Self {
+    pub(crate) fn sign(
+        identity: &Identity,
+        mut head: Head,
+        age: Duration,
+        privacy: Privacy,
+    ) -> Self {
         head.age = age.as_secs();
-        Self::new(Kept { personal, ..Kept::received(identity.sign(&head), age) }, head)
+        Self::new(Kept::received(identity.sign(&head), age).within(privacy), head)
     }
 
     /// The head of content that a digest names, which is made here whoever brings the bytes.
@@ -72,7 +107,7 @@ impl Meta {
             age: 0,
             vary_marker: false,
         };
-        Some(Self::sign(identity, head, Duration::ZERO, false))
+        Some(Self::sign(identity, head, Duration::ZERO, Privacy::default()))
     }
 
     /// A head from the disk or from a peer. Its signature is the caller's to check.
@@ -98,16 +133,16 @@ impl Meta {
         identity: &Identity,
         newer: &HeaderMap,
         age: Duration,
-        personal: bool,
+        privacy: Privacy,
     ) -> Self {
         let headers = fields::to_stored(&fields::updated(&self.headers, newer));
         let head = Head { headers, ..self.head.clone() };
-        Self::sign(identity, head, age, personal || self.kept.personal)
+        Self::sign(identity, head, age, self.kept.privacy.and(privacy))
     }
 
     pub(crate) fn with_length(&self, identity: &Identity, length: u64) -> Self {
         let head = Head { length: Some(length), ..self.head.clone() };
-        Self::sign(identity, head, self.age(), self.kept.personal)
+        Self::sign(identity, head, self.age(), self.kept.privacy)
     }
 
     pub(crate) fn with_verified(&self, verified: bool) -> Self {
@@ -121,6 +156,25 @@ impl Meta {
         let age =
             self.age().max(lifetime.saturating_add(grace).saturating_add(Duration::from_secs(1)));
         Self { kept: Kept { age, stamp: Stamp::now(), ..self.kept.clone() }, ..self.clone() }
+    }
+
+    pub(crate) fn is_named_by_digest(&self) -> bool {
+        ResourceClass::digest_in(&self.headers).is_some_and(|digest| digest.key() == self.head.key)
+    }
+
+    /// What the body must be, if the URL tells and no digest does.
+    fn format(&self) -> Option<Format> {
+        Format::of(&self.head.url)
+            .filter(|_| self.status == StatusCode::OK && !self.is_named_by_digest())
+    }
+
+    /// Whether it is a web page in the place of a file, as an older daemon may have kept from a portal.
+    pub(crate) fn is_misplaced_page(&self) -> bool {
+        portal::is_page(&self.headers) && self.format().is_some()
+    }
+
+    pub(crate) fn cannot_start_with(&self, start: &[u8]) -> bool {
+        self.format().is_some_and(|format| format.rules_out(&self.headers, start))
     }
 
     /// Whether the origin may change it, and can say cheaply that it has not.

@@ -1,6 +1,7 @@
 //! One version of one object while it is in use: stored, on its way, or some of both.
 
 mod meta;
+mod privacy;
 mod progress;
 mod tail;
 
@@ -12,6 +13,7 @@ use coopcache_proto::fetch::Audience;
 use coopcache_proto::{ObjectKey, Seal};
 pub(crate) use meta::{Kept, Meta, strong_version};
 use parking_lot::Mutex;
+pub(crate) use privacy::{Credentials, Privacy};
 pub(crate) use progress::{Pace, Progress, Whereabouts};
 use tokio::sync::Notify;
 

@@ -12,14 +12,32 @@ use coopcache_proto::{ChunkSet, NodeId, Time};
 use super::tail::Tails;
 use super::{Chunk, Meta};
 use crate::store::read::Checked;
+use crate::sys::budget;
 use crate::types::{Failure, Via};
 
-/// How many chunks a download runs ahead of its first reader, when they go to disk...
+/// How many chunks a download runs ahead of its first reader, when they go to disk.
 const AHEAD_ON_DISK: u32 = 64;
-/// ...and when they have to wait in memory.
-const AHEAD_IN_MEMORY: u32 = 8;
-/// Chunks in memory are kept for a reader this far behind, so that the readers share one download.
-const MEMORY_LAG: u32 = 16;
+
+/// The chunks that are kept in memory around each reader of an object that is not stored.
+struct Window {
+    /// How far the download runs ahead of its first reader.
+    ahead: u32,
+    /// Chunks are kept for a reader this far behind, so that the readers share one download.
+    lag: u32,
+    /// Chunks that have been read are kept for readers who are about to join.
+    behind: u32,
+}
+
+impl Window {
+    fn now() -> Self {
+        if budget::has_memory_to_spare() {
+            Self { ahead: 8, lag: 16, behind: 8 }
+        } else {
+            Self { ahead: 1, lag: 2, behind: 0 }
+        }
+    }
+}
+
 /// A reader that stands still this long is left behind, and later resumes by itself.
 const STRAGGLER: Duration = Duration::from_secs(5);
 const MAX_SOURCES: usize = 64;
@@ -27,6 +45,8 @@ const MAX_SOURCES: usize = 64;
 struct ReaderPosition {
     chunks: Range<u32>,
     moved: Instant,
+    /// The end of the chunks that have been kept for it. A smaller window takes none back.
+    kept_until: u32,
     is_client: bool,
     audience: Audience,
 }
@@ -64,6 +84,10 @@ pub(crate) struct Progress {
     pub tails: Tails,
     /// Whether the store takes further chunks of it.
     pub storing: bool,
+    /// The most disk space that it may take while its length is unknown.
+    pub allowance: u64,
+    /// The chunks that have come since it was opened, wherever they are now.
+    pub arrived: ChunkSet,
     /// Cleared when the origin turns out to ignore `Range`.
     pub origin_has_ranges: bool,
     pub suppliers: BTreeMap<u64, Supplier>,
@@ -90,6 +114,8 @@ impl Progress {
             in_memory: BTreeMap::new(),
             tails: Tails::default(),
             storing,
+            allowance: u64::MAX,
+            arrived: ChunkSet::default(),
             origin_has_ranges: true,
             suppliers: BTreeMap::new(),
             failures: (0, None),
@@ -167,14 +193,15 @@ impl Progress {
     }
 
     pub(crate) fn pace(&self, chunk: u32) -> Pace {
-        let ahead = if self.storing { AHEAD_ON_DISK } else { AHEAD_IN_MEMORY };
+        let window = Window::now();
+        let ahead = if self.storing { AHEAD_ON_DISK } else { window.ahead };
         let behind = if self.is_seekable() { NEAR } else { u32::MAX };
         let wanting = self.readers.values().filter(|reader| {
             chunk < reader.chunks.end && reader.chunks.start.saturating_sub(chunk) <= behind
         });
         let lags = || wanting.clone().map(|it| (chunk.saturating_sub(it.chunks.start), it.moved));
         let at_the_edge =
-            |(lag, moved): (u32, Instant)| lag == MEMORY_LAG && moved.elapsed() < STRAGGLER;
+            |(lag, moved): (u32, Instant)| lag == window.lag && moved.elapsed() < STRAGGLER;
         match lags().map(|(lag, _)| lag).min() {
             _ if !wanting.clone().any(|reader| reader.is_client) => Pace::Stop,
             Some(lag) if lag >= ahead || (!self.storing && lags().any(at_the_edge)) => Pace::Wait,
@@ -254,13 +281,17 @@ impl Progress {
         audience: Audience,
     ) -> u64 {
         self.next_id += 1;
-        let reader = ReaderPosition { chunks, moved: Instant::now(), is_client, audience };
+        let reader =
+            ReaderPosition { chunks, moved: Instant::now(), kept_until: 0, is_client, audience };
         self.readers.insert(self.next_id, reader);
         self.next_id
     }
 
     pub(super) fn move_reader(&mut self, id: u64, chunks: Range<u32>) {
         if let Some(reader) = self.readers.get_mut(&id) {
+            if chunks.start < reader.chunks.start {
+                reader.kept_until = 0;
+            }
             (reader.chunks, reader.moved) = (chunks, Instant::now());
         }
     }
@@ -271,15 +302,22 @@ impl Progress {
 
     /// Keeps what a reader is about to need, and what it has just read, for readers about to join it.
     pub(super) fn release_memory(&mut self) {
-        let around =
-            |next: u32| next.saturating_sub(AHEAD_IN_MEMORY)..next.saturating_add(MEMORY_LAG);
         // A reader may have had some of a tail, and must learn if its chunk turns out otherwise.
         self.tails.retain(|chunk| {
             self.readers.values().any(|reader| reader.chunks.start == chunk)
                 || self.suppliers.values().any(|supplier| supplier.chunks.start == chunk)
         });
+        let Some((&last, _)) = self.in_memory.last_key_value() else { return };
+        let window = Window::now();
+        for reader in self.readers.values_mut() {
+            reader.kept_until =
+                reader.kept_until.max(reader.chunks.start.saturating_add(window.lag).min(last + 1));
+        }
+        let around = |reader: &ReaderPosition| {
+            reader.chunks.start.saturating_sub(window.behind)..reader.kept_until
+        };
         self.in_memory.retain(|chunk, _| {
-            self.readers.values().any(|reader| around(reader.chunks.start).contains(chunk))
+            self.readers.values().any(|reader| around(reader).contains(chunk))
                 || self.suppliers.values().any(|supplier| supplier.chunks.contains(chunk))
         });
     }

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use coopcache_proto::object::CHUNK_SIZE;
 
+use crate::sys::budget;
 use crate::types::Via;
 
 #[derive(Default)]
@@ -31,6 +33,10 @@ impl Tails {
             *tail = Tail::default();
         }
         let new = start.get(tail.bytes.len()..).unwrap_or_default();
+        // Growing by doubling would overshoot a chunk.
+        if start.len() > CHUNK_SIZE as usize / 4 {
+            tail.bytes.reserve_exact((CHUNK_SIZE as usize).saturating_sub(tail.bytes.len()));
+        }
         tail.bytes.extend_from_slice(new);
         if via == Via::Origin && tail.bytes.get(tail.own..start.len()) == start.get(tail.own..) {
             tail.own = tail.own.max(start.len());
@@ -69,7 +75,7 @@ impl Tails {
 }
 
 fn copy(bytes: &[u8]) -> Option<Bytes> {
-    (!bytes.is_empty()).then(|| Bytes::copy_from_slice(bytes))
+    (!bytes.is_empty()).then(|| budget::counted(bytes.to_vec()))
 }
 
 #[cfg(test)]

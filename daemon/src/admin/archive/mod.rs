@@ -5,14 +5,17 @@
 //! magic | entry ...        entry: length (u32) | value | a chunk's bytes
 //! ```
 
+mod reader;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_control::messages::{Imported, Reply, Usage};
-use coopcache_proto::object::{CHUNK_SIZE, Head};
+use coopcache_proto::object::Head;
 use coopcache_proto::{Seal, Signed, codec};
+use reader::ExportReader;
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::task::block_in_place;
 
 use super::{ControlClient, ControlError};
@@ -50,20 +53,6 @@ impl ControlClient {
         let value = codec::encode(entry);
         self.send_data(&[&(value.len() as u32).to_be_bytes(), &value[..], data].concat()).await
     }
-
-    async fn entry(&mut self) -> Option<(ExportEntry, Vec<u8>)> {
-        let length = self.0.read_u32().await.ok().filter(|&length| length <= MAX_ENTRY)?;
-        let mut value = vec![0; length as usize];
-        self.0.read_exact(&mut value).await.ok()?;
-        let entry = codec::decode(&value).ok()?;
-        let mut data = match entry {
-            ExportEntry::Chunk { length, .. } if u64::from(length) > CHUNK_SIZE => return None,
-            ExportEntry::Chunk { length, .. } => vec![0; length as usize],
-            _ => Vec::new(),
-        };
-        self.0.read_exact(&mut data).await.ok()?;
-        Some((entry, data))
-    }
 }
 
 /// Exports the complete, shareable objects. If there are `prefixes`, a URL must start with one.
@@ -85,7 +74,7 @@ pub(super) async fn export(
     client.send(&Reply::Download { length }).await?;
     client.send_data(MAGIC).await?;
     for record in records {
-        let Some(object) = store.get(record.key).await else { continue };
+        let Some(object) = store.settled(record.key).await else { continue };
         let (meta, is_whole) =
             object.look(|progress| (progress.meta.clone(), progress.is_whole_on_disk()));
         let Kept { signed, stamp, age, personal: false, .. } = meta.kept.clone() else { continue };
@@ -114,40 +103,49 @@ pub(super) async fn import(
     cache: &Cache,
     client: &mut ControlClient,
 ) -> Result<Imported, ControlError> {
-    let mut magic = [0; MAGIC.len()];
-    if client.0.read_exact(&mut magic).await.is_err() || magic != MAGIC {
-        let problem = "this is no file from `coopctl export`, or it is from a newer version";
-        return Err(ControlError::Refused(problem.into()));
-    }
-    let mut imported = Imported::default();
-    loop {
-        match client.entry().await {
+    let no_export = || {
+        ControlError::Refused(
+            "this is no file from `coopctl export`, or it is from a newer version".into(),
+        )
+    };
+    let (mut export, mut imported) = (ExportReader::new(&mut client.0), Imported::default());
+    let mut is_an_export = match export.peek(MAGIC.len()).await {
+        Some(MAGIC) => true,
+        Some([name @ .., b'2'..=b'9', _]) if MAGIC.starts_with(name) => return Err(no_export()),
+        _ => false,
+    };
+    export.advance(if is_an_export { MAGIC.len() } else { 0 });
+    let has_end = loop {
+        match export.next().await {
             Some((ExportEntry::Head { signed, stamp, age }, _)) => {
-                let kept = Kept { signed, stamp, age, personal: false, verified: false };
-                if let Err(reason) = take(store, cache, client, kept, &mut imported).await {
+                is_an_export = true;
+                let kept = Kept { stamp, ..Kept::received(signed, age) };
+                if let Err(reason) = take(store, cache, &mut export, kept, &mut imported).await {
                     imported.damaged |= reason == Rejection::Damaged;
                     *imported.declined.entry(reason.to_string()).or_default() += 1;
                 }
             }
             // This chunk belongs to an object that was not taken.
             Some((ExportEntry::Chunk { .. }, _)) => {}
-            Some((ExportEntry::End, _)) => return Ok(imported),
-            None => return Ok(Imported { damaged: true, ..imported }),
+            last => break last.is_some(),
         }
-    }
+    };
+    imported.damaged |= !has_end || export.skipped > 0;
+    is_an_export
+        .then_some(Imported { skipped_bytes: export.skipped, ..imported })
+        .ok_or_else(no_export)
 }
-
 async fn take(
     store: &Arc<Store>,
     cache: &Cache,
-    client: &mut ControlClient,
+    chunks: &mut impl Chunks,
     kept: Kept,
     imported: &mut Imported,
 ) -> Result<(), Rejection> {
     let ingest = Ingest::judge(cache, kept)?;
     let Ingest { ref meta, ref digest, length, .. } = ingest;
     let is_vary_marker = meta.head.vary_marker;
-    let held = store.get(meta.head.key).await;
+    let held = store.settled(meta.head.key).await;
     if let Some(held) = held.filter(|held| held.look(|it| it.is_whole_on_disk())) {
         let ours = held.meta();
         let is_same = ours.has_same_bytes(&meta.head);
@@ -160,16 +158,9 @@ async fn take(
             return Ok(());
         }
     }
-    ingest.store(cache, coopcache_proto::Role::Primary, client).await?;
+    ingest.store(cache, coopcache_proto::Role::Primary, chunks).await?;
     if !is_vary_marker {
         (imported.objects, imported.bytes) = (imported.objects + 1, imported.bytes + length);
     }
     Ok(())
-}
-
-impl Chunks for ControlClient {
-    async fn chunk(&mut self, _: &Ingest, _index: u32) -> Option<Chunk> {
-        let (ExportEntry::Chunk { seal, .. }, data) = self.entry().await? else { return None };
-        Some(Chunk { seal, data: data.into() })
-    }
 }
