@@ -90,3 +90,32 @@ fn a_damaged_export_gives_up_what_is_sound_and_nothing_else() {
     fs::write(&path, vec![7; 4 * MIB]).unwrap();
     assert_fails(&node.ctl(&["import", path.to_str().unwrap()]), "no file from `coopctl export`");
 }
+
+#[test]
+fn a_bad_sector_anywhere_in_an_export_costs_only_the_objects_that_it_holds() {
+    let bed = lone(&[]);
+    let (node, [sound, stick]) = (bed.node(0), ["sound", "stick"].map(|it| bed.dir().join(it)));
+    let files = Vec::from_iter((0..8).map(|it| File::at(&bed, &format!("/{it}"), 300 * KIB)));
+    files.iter().for_each(|file| file.goes_to(node));
+    [&sound, &stick].into_iter().for_each(|it| fs::create_dir(it).unwrap());
+    node.json(&["export", sound.to_str().unwrap()]);
+    let export = fs::read(sound.join("coopcache.export")).unwrap();
+    let place = |part: &[u8]| position(&export, &part[..32]).unwrap();
+    own_the_mounts();
+
+    // The file's own header, an object's head, a seal between two chunks, a body, and the end.
+    let bytes = &files[3].bytes;
+    for offset in [
+        0,
+        place(bytes) - 200,
+        place(&bytes[CHUNK..]) - 9,
+        place(&bytes[99_999..]),
+        export.len() - 1,
+    ] {
+        let _stick = crate::power_cut::mount_with_bad_sector(&sound, &stick, offset);
+        node.json(&["purge"]);
+        assert_fails(&node.ctl(&["import", stick.to_str().unwrap()]), "are missing");
+        assert!((6..8).contains(&listed(node).len()), "{offset}: {:?}", listed(node));
+        files.iter().for_each(|file| file.goes_to(node));
+    }
+}

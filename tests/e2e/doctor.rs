@@ -13,7 +13,7 @@ fn checks(node: &Node) -> Vec<Value> {
 
 /// Waits for a finding of this level that has these words, and advice.
 #[track_caller]
-fn finds(node: &Node, check: &str, level: &str, words: &str) {
+pub(crate) fn finds(node: &Node, check: &str, level: &str, words: &str) {
     let is_it = |it: &Value| {
         it["check"] == check
             && it["level"] == level

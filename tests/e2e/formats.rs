@@ -1,9 +1,10 @@
 //! State directories of other versions. Each in `data/` must open whole, for ever.
 
 use std::fs;
-use std::process::Command;
+use std::path::Path;
+use std::process::{Command, Stdio};
 
-use netns_testbed::{Resource, Testbed, Topology, binary, wait_until};
+use netns_testbed::{Node, Resource, Testbed, Topology, binary, wait_until};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -31,31 +32,42 @@ fn facts(bed: &Testbed) -> Value {
     })
 }
 
-#[test]
-fn the_state_of_format_1_opens_whole() {
-    let bed = Testbed::builder(Topology::full(1)).build().unwrap();
-    let node = bed.node(0);
-    run(Command::new("tar").args(["-xf", &format!("{DATA}/state-1.tar.xz"), "-C"]).arg(node.dir()));
-    node.set_uplink(false);
-    node.start_with(&[]);
-    let expected: Value =
-        serde_json::from_slice(&fs::read(node.dir().join("facts.json")).unwrap()).unwrap();
-    assert_eq!(facts(&bed), expected);
-    assert!(!node.log().contains("WARN"), "{}", node.log());
+/// Unpacks a fixture as `state` and `export` in `folder`, and returns the facts that it must show.
+pub(crate) fn unpack(format: u32, folder: &Path) -> Value {
+    run(Command::new("tar")
+        .args(["-xf", &format!("{DATA}/state-{format}.tar.xz"), "-C"])
+        .arg(folder));
+    serde_json::from_slice(&fs::read(folder.join("facts.json")).unwrap()).unwrap()
+}
 
-    let read_all = || {
-        for object in expected["objects"].as_array().unwrap().iter().filter(|it| it[2] == true) {
-            let reply = node.curl(
-                object[0].as_str().unwrap(),
-                &["-H", "Cache-Control: only-if-cached, max-stale"],
-            );
-            assert!(reply.body == body(object[1].as_u64().unwrap() as usize), "{reply:?}");
+pub(crate) fn serves_all_of(node: &Node, facts: &Value) {
+    for object in facts["objects"].as_array().unwrap().iter().filter(|it| it[2] == true) {
+        let reply = node
+            .curl(object[0].as_str().unwrap(), &["-H", "Cache-Control: only-if-cached, max-stale"]);
+        assert!(reply.body == body(object[1].as_u64().unwrap() as usize), "{reply:?}");
+    }
+}
+
+#[test]
+fn the_state_and_the_export_of_each_format_open_whole() {
+    for format in [1, 2] {
+        let bed = Testbed::builder(Topology::full(1)).build().unwrap();
+        let node = bed.node(0);
+        let expected = unpack(format, node.dir());
+        node.set_uplink(false);
+        // The second start reads what a migration has written.
+        for _ in 0..2 {
+            node.start_with(&[]);
+            assert_eq!(facts(&bed), expected);
+            assert!(!node.log().contains("WARN"), "{}", node.log());
+            node.stop();
         }
-    };
-    read_all();
-    node.json(&["purge"]);
-    node.json(&["import", node.dir().join("export").to_str().unwrap()]);
-    read_all();
+        node.start_with(&[]);
+        serves_all_of(node, &expected);
+        node.json(&["purge"]);
+        node.json(&["import", node.dir().join("export").to_str().unwrap()]);
+        serves_all_of(node, &expected);
+    }
 }
 
 /// Run it with `--ignored`, once for each new format, and never change what it has made before.
@@ -100,13 +112,13 @@ fn write_a_fixture_of_the_present_format() {
     let fixture = format!("{DATA}/state-{}.tar.xz", format.trim());
     assert!(!fs::exists(&fixture).unwrap(), "{fixture} exists");
     run(Command::new("tar")
-        .args(["-cJf", &fixture, "--exclude=vault.reserve", "-C"])
+        .args(["-cJf", &fixture, "--exclude=state.reserve", "-C"])
         .arg(node.dir())
         .args(["state", "export", "facts.json"]));
 }
 
 #[test]
-fn a_newer_format_is_refused_untouched() {
+fn a_newer_format_is_left_untouched_by_a_plain_proxy() {
     let bed = lone(&[]);
     let node = bed.node(0);
     File::at(&bed, "/file", KIB).comes_to(node, "origin");
@@ -118,11 +130,12 @@ fn a_newer_format_is_refused_untouched() {
         )
     };
     let before = contents();
-    let refused = node
-        .command(binary("coopcached").unwrap())
-        .arg("--state-dir")
-        .arg(node.state_dir())
-        .output();
-    assert_fails(&refused.unwrap(), "upgrade");
+    let mut daemon = node.command(binary("coopcached").unwrap());
+    let mut daemon =
+        daemon.arg("--state-dir").arg(node.state_dir()).stderr(Stdio::piped()).spawn().unwrap();
+    let file = File::at(&bed, "/later", KIB);
+    wait_until("it is a proxy", || node.curl(&file.url, &[]).body == file.bytes);
+    daemon.kill().unwrap();
+    assert_fails(&daemon.wait_with_output().unwrap(), "Upgrade");
     assert!(contents() == before);
 }

@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 use coopcache_proto::object::OPEN_END;
 use coopcache_proto::{Address, Config, Event, Identity, MeshKey, ObjectKey, Time, Want};
 use netns_testbed::{Node, Testbed, Topology, wait_until};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::support::*;
 
@@ -22,8 +21,7 @@ fn stalled(
     count: usize,
     start: impl Fn(usize) -> String + Sync,
 ) -> Vec<TcpStream> {
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    raise_own_descriptors();
     let connect = |number| {
         let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
         let _ = socket.write_all(start(number).as_bytes());

@@ -10,7 +10,7 @@ fn key_of(node: &Node) -> Value {
 }
 
 /// A mesh whose key node 0 made, and which all have in a key file.
-fn founded(topology: Topology) -> (Testbed, [String; 2]) {
+pub(crate) fn founded(topology: Topology) -> (Testbed, [String; 2]) {
     let bed = Testbed::builder(topology).build().unwrap();
     let file = bed.dir().join("founded.key").to_str().unwrap().to_owned();
     bed.node(0).start_with(&[]);
@@ -96,4 +96,39 @@ fn admins_can_be_named_and_a_key_passes_where_no_multicast_does() {
     wait_for_neighbours(bed.node(0), 1);
     let new = bed.node(0).json(&["rekey"])["fingerprint"].clone();
     wait_until("the other has the key", || key_of(bed.node(1)) == new);
+}
+
+#[test]
+fn two_admins_who_rekey_at_once_end_in_one_mesh_without_those_that_either_removed() {
+    let bed = Testbed::builder(Topology::full(5)).build().unwrap();
+    bed.start_all(&PATIENT);
+    let ids = Vec::from_iter(bed.nodes().iter().map(id_of));
+    let admins = format!("mesh.admins={:?}", &ids[..2]);
+    bed.nodes().iter().for_each(|node| restart(node, &["--set", &admins]));
+    bed.nodes().iter().for_each(|node| wait_for_neighbours(node, 4));
+    let old = key_of(bed.node(0));
+    // Each admin makes its key while it hears nobody, and node 2 takes the first.
+    let set_links = |node: usize, up: bool| {
+        (0..5).filter(|&it| it != node).for_each(|other| bed.set_link(node, other, up))
+    };
+    [1, 3, 4].into_iter().for_each(|node| set_links(node, false));
+    let first = bed.node(0).json(&["rekey", "n3"])["fingerprint"].clone();
+    let second = bed.node(1).json(&["rekey", "n4"])["fingerprint"].clone();
+    wait_until("a member has the first key", || key_of(bed.node(2)) == first);
+    [1, 3, 4].into_iter().for_each(|node| set_links(node, true));
+
+    wait_until("the three have one key, which neither removed node has", || {
+        let keys = Vec::from_iter(bed.nodes().iter().map(key_of));
+        keys[..3].iter().all(|it| *it == keys[0])
+            && !keys[3..].contains(&keys[0])
+            && ![&old, &first, &second].contains(&&keys[0])
+    });
+    wait_until("the admins have met", || {
+        bed.node(1).json(&["peers"]).to_string().contains(&ids[0])
+    });
+    assert!(
+        shares(&bed, "/kept", 0, 1)
+            && !shares(&bed, "/third", 0, 3)
+            && !shares(&bed, "/fourth", 1, 4)
+    );
 }

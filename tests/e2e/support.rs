@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 
 use netns_testbed::{Builder, Node, Reply, Resource, Testbed, Topology, seeded_bytes, wait_until};
+use nix::sys::resource::{Resource as Limit, getrlimit, setrlimit};
 use serde_json::Value;
 
 pub(crate) const KIB: usize = 1 << 10;
@@ -225,10 +226,21 @@ pub(crate) fn with_false_clock(node: &Node, time: &str) -> impl Fn(&str) + use<>
     set
 }
 
-/// Mounts a small disk as a node's state directory. Only this thread and its children see it.
-pub(crate) fn mount_small_disk(node: &Node, size: &str) {
+/// For a test that opens many sockets.
+pub(crate) fn raise_own_descriptors() {
+    let (_, most) = getrlimit(Limit::RLIMIT_NOFILE).unwrap();
+    setrlimit(Limit::RLIMIT_NOFILE, most, most).unwrap();
+}
+
+/// From now on, only this thread and its children see what it mounts.
+pub(crate) fn own_the_mounts() {
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNS).unwrap();
     run(Command::new("mount").args(["--make-rprivate", "/"]));
+}
+
+/// Mounts a small disk as a node's state directory.
+pub(crate) fn mount_small_disk(node: &Node, size: &str) {
+    own_the_mounts();
     std::fs::create_dir_all(node.state_dir()).unwrap();
     run(Command::new("mount")
         .args(["-t", "tmpfs", "-o", &format!("size={size}"), "disk"])

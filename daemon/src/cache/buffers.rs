@@ -26,3 +26,8 @@ pub(super) fn for_download(length: Option<u64>, version: Option<Version>) -> usi
     2 * at_most(length, CHUNK_SIZE as usize)
         + version.map_or(0, |version| for_relay(length, version))
 }
+
+/// The chunks of an object that is not stored which a client that has paused holds.
+pub(super) fn for_waiting_chunks(length: Option<u64>) -> usize {
+    at_most(length, 3 * CHUNK_SIZE as usize)
+}

@@ -49,6 +49,8 @@ pub(crate) struct Driver {
     key: ObjectKey,
     is_shareable: bool,
     buffers: OnceLock<Lease>,
+    /// Room for the chunks that will wait in memory, if the object turns out not to be stored.
+    headroom: Mutex<Option<Lease>>,
     state: Mutex<DriverState>,
 }
 
@@ -100,6 +102,7 @@ impl Driver {
             key,
             is_shareable,
             buffers: OnceLock::new(),
+            headroom: Mutex::default(),
             state,
         })
     }
@@ -111,11 +114,19 @@ impl Driver {
         version: Option<Version>,
     ) -> Result<(), Shortage> {
         if self.buffers.get().is_none() {
-            let _ = self
-                .buffers
-                .set(MEMORY.draw(buffers::for_download(meta.head.length, version)).await?);
+            let needed = buffers::for_download(meta.head.length, version);
+            let headroom = buffers::for_waiting_chunks(meta.head.length);
+            let mut lease = MEMORY.draw(needed + headroom).await?;
+            lease.resize(needed);
+            *self.headroom.lock() = Some(MEMORY.take(headroom));
+            let _ = self.buffers.set(lease);
         }
         Ok(())
+    }
+
+    /// The chunks are going to the disk, or are in memory and counted by now.
+    pub(crate) fn release_headroom(&self) {
+        self.headroom.lock().take();
     }
 
     /// The same for a reader that is being served already, and so must not be refused.

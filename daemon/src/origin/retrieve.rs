@@ -114,7 +114,12 @@ fn is_followed(wanted: &Retrieval, from: &Uri, next: &Uri, redirect: &HeaderMap)
     let Target { url, class, mirror, .. } = wanted.target;
     let loses_tls = url.scheme_str() == Some("https") && next.scheme_str() != Some("https");
     let is_a_folder = next.path().strip_suffix('/') == Some(from.path());
+    let is_a_front_page = next.path() == "/" && next.query().is_none();
     match (class, mirror) {
+        // No file is there, but a captive portal may be.
+        _ if is_a_front_page && from.scheme_str() == Some("http") && from.host() != next.host() => {
+            false
+        }
         (ResourceClass::Content(_), _) => true,
         _ if loses_tls || is_a_folder => false,
         (ResourceClass::Ordinary, Some(mirror)) => {

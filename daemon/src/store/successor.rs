@@ -22,7 +22,7 @@ pub(super) struct Successor {
 
 impl Store {
     /// Whether `new` would be a better copy than `old`, which is whole.
-    pub(super) fn may_replace(&self, old: &Meta, new: &Meta) -> bool {
+    pub(crate) fn may_replace(&self, old: &Meta, new: &Meta) -> bool {
         let is_for_fewer =
             new.kept.privacy.credentials.is_some() && old.kept.privacy.credentials.is_none();
         let is_failure = new.status.is_server_error() && !old.status.is_server_error();

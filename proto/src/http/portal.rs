@@ -6,7 +6,6 @@ use http::{HeaderMap, Uri, header};
 
 use super::fields;
 use crate::Time;
-use crate::registry::path;
 
 /// A portal is taken to be there for this long after it was last seen.
 const REMEMBERED_FOR: Duration = Duration::from_mins(5);
@@ -27,9 +26,13 @@ const CONNECTIVITY_CHECKS: [&str; 10] = [
     "success.txt",
 ];
 
+fn file_name(url: &Uri) -> &str {
+    url.path().rsplit('/').next().unwrap_or_default()
+}
+
 /// A cached answer to such a request would hide the portal from the person who has to log in.
 pub fn is_connectivity_check(url: &Uri) -> bool {
-    url.scheme_str() == Some("http") && CONNECTIVITY_CHECKS.contains(&path::file_name(url.path()))
+    url.scheme_str() == Some("http") && CONNECTIVITY_CHECKS.contains(&file_name(url))
 }
 
 pub fn is_page(reply: &HeaderMap) -> bool {
@@ -60,10 +63,10 @@ pub fn is_interactive(start: &[u8]) -> bool {
 
 /// Whether a redirect leads to a login, and not to the same file elsewhere.
 pub fn is_login(from: &Uri, to: &Uri, is_private: bool) -> bool {
-    let (name, text) = (path::file_name(from.path()), to.to_string().to_ascii_lowercase());
+    let (name, text) = (file_name(from), to.to_string().to_ascii_lowercase());
     let names_the_way_back =
         from.host().zip(to.query()).is_some_and(|(host, query)| query.contains(host));
-    (name.is_empty() || path::file_name(to.path()) != name)
+    (name.is_empty() || file_name(to) != name)
         && (LOGIN_WORDS.iter().any(|word| text.contains(word))
             || (from.host() != to.host() && (is_private || names_the_way_back)))
 }

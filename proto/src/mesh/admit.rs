@@ -200,9 +200,8 @@ impl Mesh {
             Some(known) if known.id != header.sender => return false,
             None if self.neighbours.len() >= MAX_NEIGHBOURS => return false,
             known => {
-                if known.is_none() {
-                    self.events.push_back(NeighbourEvent::Came(header.sender));
-                }
+                // One that has restarted may have lost what it was told.
+                self.events.push_back(NeighbourEvent::Came(header.sender));
                 // A run that has been replaced by a later one cannot answer any more.
                 if known.is_some_and(|known| known.former_boot == Some(header.boot)) {
                     self.strangers.note_twin(now, header.sender, from);

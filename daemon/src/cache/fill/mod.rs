@@ -61,6 +61,9 @@ impl Fill {
         feed: Option<Feed>,
     ) {
         driver.keep_reserved(&object.meta());
+        if object.look(|progress| progress.storing) {
+            driver.release_headroom();
+        }
         driver.change_awaited(|it| *it = Awaited::Chunks { object: object.clone(), supplier });
         let unfinished = Unfinished::default();
         let fill = Self { driver, object: object.clone(), supplier, search, unfinished };
@@ -242,6 +245,7 @@ impl Fill {
             if let Ok(next) = tokio::time::timeout(LOOK_AGAIN, deciding).await {
                 return next;
             }
+            self.driver.release_headroom();
         }
     }
 }

@@ -136,7 +136,13 @@ impl Flight {
         }
         let described = self.describe(sent, &reply);
         self.report_any_change(status, described.as_ref().map(|(meta, _)| meta));
-        match described {
+        // A variant is stored under a key of its own, where it would hide the copy all the same.
+        let hides_our_copy = |meta: &Meta| {
+            self.whole.as_ref().is_some_and(|old| {
+                old.key != meta.head.key && !self.cache.store.may_replace(&old.meta(), meta)
+            })
+        };
+        match described.filter(|(meta, _)| !hides_our_copy(meta)) {
             Some((meta, start)) => self.keep(sent, meta, start, reply).await,
             None => self.pass(sent, reply).await,
         }

@@ -79,8 +79,9 @@ impl Flight {
 
     /// Notes a reply that no portal gives.
     pub(super) fn note_genuine(&self, Parts { status, headers, .. }: &Parts) {
-        if *status == StatusCode::NOT_MODIFIED || (status.is_success() && !portal::is_page(headers))
-        {
+        let is_no_page = headers.contains_key(header::CONTENT_TYPE) && !portal::is_page(headers);
+        let is_checked = Format::of(&self.request.target.name).is_some() || is_no_page;
+        if matches!(status.as_u16(), 204 | 304) || (status.is_success() && is_checked) {
             self.cache
                 .uplink
                 .portal

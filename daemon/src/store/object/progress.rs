@@ -29,12 +29,11 @@ struct Window {
 }
 
 impl Window {
+    const WIDE: Self = Self { ahead: 8, lag: 16, behind: 8 };
+    const NARROW: Self = Self { ahead: 1, lag: 2, behind: 0 };
+
     fn now() -> Self {
-        if budget::has_memory_to_spare() {
-            Self { ahead: 8, lag: 16, behind: 8 }
-        } else {
-            Self { ahead: 1, lag: 2, behind: 0 }
-        }
+        if budget::has_memory_to_spare() { Self::WIDE } else { Self::NARROW }
     }
 }
 
@@ -309,9 +308,13 @@ impl Progress {
         });
         let Some((&last, _)) = self.in_memory.last_key_value() else { return };
         let window = Window::now();
+        let first = self.readers.values().map(|reader| reader.chunks.start).max();
         for reader in self.readers.values_mut() {
+            // What has been fetched for the first reader is kept, though the window has shrunk since.
+            let lag =
+                if Some(reader.chunks.start) == first { Window::WIDE.lag } else { window.lag };
             reader.kept_until =
-                reader.kept_until.max(reader.chunks.start.saturating_add(window.lag).min(last + 1));
+                reader.kept_until.max(reader.chunks.start.saturating_add(lag).min(last + 1));
         }
         let around = |reader: &ReaderPosition| {
             reader.chunks.start.saturating_sub(window.behind)..reader.kept_until
