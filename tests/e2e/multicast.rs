@@ -23,10 +23,7 @@ fn twelve_neighbours_get_a_file_for_under_two_copies_and_a_bystander_keeps_it() 
 
     let on_air = || bed.nodes().iter().map(Node::mesh_tx_bytes).sum::<u64>();
     let before = on_air();
-    // The others come when the first has a part, so that they could take it for a source.
-    let mut downloads = vec![readers[0].spawn_curl(&file.url, &[])];
-    wait_until("the first has a chunk", || downloads[0].received_bytes() >= CHUNK as u64);
-    downloads.extend(readers[1..].iter().map(|node| node.spawn_curl(&file.url, &[])));
+    let downloads = Vec::from_iter(readers.iter().map(|node| node.spawn_curl(&file.url, &[])));
     downloads.into_iter().for_each(|download| file.is_in(&download.wait()));
     wait_until("the bystander has it all", || {
         listed(bystander).first().is_some_and(|it| it["complete"] == true)

@@ -339,11 +339,14 @@ impl Seeker {
         if self.sources.len() == MAX_SOURCES {
             return;
         }
+        // A member that is still reading may answer sooner than the busy holder that it reads from.
+        let until = context.now
+            + if source.partial { self.plan.hop_time.max(GATHERING) } else { GATHERING };
         match self.phase {
-            Phase::Asking { .. } => {
-                self.phase = Phase::Gathering { until: context.now + GATHERING }
+            Phase::Asking { .. } => self.phase = Phase::Gathering { until },
+            Phase::Gathering { until: known } => {
+                self.phase = Phase::Gathering { until: known.min(until) }
             }
-            Phase::Gathering { .. } => {}
             Phase::Fetching { .. } | Phase::Settled => {
                 self.findings.push_back(Finding::Late(source.clone()))
             }

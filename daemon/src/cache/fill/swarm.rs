@@ -2,6 +2,8 @@
 //! so the faster ones bring more.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use coopcache_proto::object::CHUNK_SIZE;
 use coopcache_proto::transfer::Refusal;
@@ -27,6 +29,8 @@ struct Swarm<'a> {
     asked: Mutex<BTreeMap<u32, usize>>,
     /// A source that multicasts. Any other source would only take airtime from it.
     multicaster: Mutex<Option<NodeId>>,
+    /// How many of the sources have all of the object. While one does, fellow readers are left.
+    holders: AtomicUsize,
 }
 
 enum Turn {
@@ -39,7 +43,8 @@ pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, source
     let mut search = fill.search.take();
     // The flight may have had only the start of its first chunk.
     let asked = first.iter().flat_map(|stream| &stream.asked).map(|&chunk| (chunk, 1)).collect();
-    let swarm = Swarm { fill, asked: Mutex::new(asked), multicaster: Mutex::default() };
+    let swarm =
+        Swarm { fill, asked: Mutex::new(asked), multicaster: Mutex::default(), holders: 0.into() };
     let mut spare = VecDeque::from(sources);
     let traits = |source: &Source| (source.cost.hops, !source.partial && !source.claimant);
     let mut lead = first.as_ref().map_or((0, false), |stream| traits(&stream.source));
@@ -50,6 +55,7 @@ pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, source
         // holder, which may be about to multicast the same chunks to all.
         let helps = |source: &mut Source, busy: usize, (hops, is_whole): (u8, bool)| {
             busy == 0
+                || (!is_whole && traits(source).1 && source.cost.hops <= hops)
                 || (busy < MAX_SOURCES
                     && budget::has_memory_to_spare()
                     && !(is_whole && source.partial)
@@ -57,7 +63,11 @@ pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, source
                     && swarm.fill.left().len() > busy * PIPELINE)
         };
         while let Some(source) = spare.pop_front_if(|source| helps(source, workers.len(), lead)) {
-            lead = if workers.is_empty() { traits(&source) } else { lead };
+            lead = if workers.is_empty() || (!lead.1 && traits(&source).1) {
+                traits(&source)
+            } else {
+                lead
+            };
             workers.push(swarm.work(source, None));
         }
         tokio::select! {
@@ -65,7 +75,10 @@ pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, source
                 Some((_, Ok(()) | Err(PeerError::StepEnded))) | None => break,
                 Some((source, Err(error))) => swarm.fill.driver.source_failed(&source, &error),
             },
-            source = Search::late(&mut search) => spare.extend(swarm.fill.driver.believable(vec![source])),
+            source = Search::late(&mut search) => {
+                spare.extend(swarm.fill.driver.believable(vec![source]));
+                spare.make_contiguous().sort_by_key(|source| source.partial);
+            }
         }
     }
 }
@@ -87,7 +100,10 @@ impl Swarm<'_> {
             Ok(stream) => stream,
             Err(error) => return (source, Err(error)),
         };
+        let as_holder = usize::from(!source.partial && !source.claimant);
+        self.holders.fetch_add(as_holder, Relaxed);
         let result = self.read_from(&mut stream).await;
+        self.holders.fetch_sub(as_holder, Relaxed);
         self.multicaster.lock().take_if(|multicaster| *multicaster == source.node);
         stream.asked.iter().for_each(|&chunk| self.release(chunk));
         (source, result)
@@ -104,7 +120,10 @@ impl Swarm<'_> {
         let mut missed = ChunkSet::default();
         loop {
             let multicaster = *self.multicaster.lock();
-            let is_displaced = multicaster.is_some_and(|node| node != stream.source.node);
+            let is_displaced = multicaster
+                .map_or(stream.source.partial && self.holders.load(Relaxed) > 0, |node| {
+                    node != stream.source.node
+                });
             if is_displaced && stream.asked.is_empty() {
                 return Err(PeerError::Needless);
             }
