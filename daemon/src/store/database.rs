@@ -3,9 +3,10 @@
 //! After a failed write sled refuses all further work, so it is closed then, and opened anew later.
 
 use std::collections::BTreeMap;
-
+use std::ops::Deref;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fs, io};
 
 use coopcache_proto::codec;
@@ -26,14 +27,31 @@ pub(super) type Change = (Vec<u8>, Option<Vec<u8>>);
 
 pub(super) struct Database {
     path: PathBuf,
-    handle: RwLock<Option<sled::Db>>,
+    handle: RwLock<Option<Arc<Sled>>>,
 }
 
-fn open_sled(path: &Path) -> io::Result<sled::Db> {
+/// sled panics as it closes, if the disk fails then.
+struct Sled(Option<sled::Db>);
+
+impl Deref for Sled {
+    type Target = sled::Db;
+
+    fn deref(&self) -> &sled::Db {
+        self.0.as_ref().expect("it is taken only by `drop`")
+    }
+}
+
+impl Drop for Sled {
+    fn drop(&mut self) {
+        let _ = catch_unwind(AssertUnwindSafe(|| drop(self.0.take())));
+    }
+}
+
+fn open_sled(path: &Path) -> io::Result<Arc<Sled>> {
     // It is seldom read, and must write nothing unless told to.
     let config = sled::Config::new().path(path).segment_size(SEGMENT).cache_capacity(256 * 1024);
     let config = config.flush_every_ms(None).mode(sled::Mode::LowSpace);
-    Ok(guarded(|| config.open())?)
+    Ok(Sled(Some(guarded(|| config.open())?)).into())
 }
 
 /// sled looks at the size of its cache only after 64 uses of one of the cache's 256 shards. Pages
@@ -63,7 +81,11 @@ impl Database {
         StoreError::at(&self.path, cause.into())
     }
 
-    pub(super) fn open(&self) -> Result<sled::Db, StoreError> {
+    pub(super) fn open(&self) -> Result<(), StoreError> {
+        self.opened().map(drop)
+    }
+
+    fn opened(&self) -> Result<Arc<Sled>, StoreError> {
         let handle = &mut *self.handle.write();
         if let Some(sled) = handle {
             return Ok(sled.clone());
@@ -82,7 +104,7 @@ impl Database {
         {
             return Err(self.error(error));
         }
-        self.open().map(drop)
+        self.open()
     }
 
     pub(super) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, StoreError> {
@@ -98,11 +120,14 @@ impl Database {
         &self,
         prefix: &[u8],
     ) -> Result<impl Iterator<Item = Result<T, StoreError>>, StoreError> {
-        let sled = self.open()?;
-        let mut pairs = sled.scan_prefix(prefix);
+        let sled = self.opened()?;
+        // In this order, since the iterator too keeps sled open.
+        let mut scan = (sled.scan_prefix(prefix), sled);
         Ok(std::iter::from_fn(move || {
+            let scan = &mut scan;
+            let (pairs, sled) = scan;
             let aged = |(key, value): (sled::IVec, _)| {
-                age_page(&sled, &key, AGEING_IN_SCAN).map(|()| value)
+                age_page(sled, &key, AGEING_IN_SCAN).map(|()| value)
             };
             let bytes =
                 guarded(|| pairs.next().map(|pair| pair.and_then(aged)).transpose()).transpose()?;
@@ -119,7 +144,7 @@ impl Database {
         &self,
         changes: impl IntoIterator<Item = Change>,
     ) -> Result<(), StoreError> {
-        let sled = self.open()?;
+        let sled = self.opened()?;
         let write = || {
             for (key, value) in changes {
                 match value {

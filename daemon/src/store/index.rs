@@ -23,7 +23,7 @@ impl Index {
     }
 
     pub(super) fn open(&self) -> Result<(), StoreError> {
-        self.0.open().map(drop)
+        self.0.open()
     }
 
     pub(super) fn erase(&self) -> Result<(), StoreError> {

@@ -118,12 +118,18 @@ fn a_damaged_database_of_format_1_gives_up_its_key_and_its_receipts() {
     fs::write(path.join("vault/snap.0000000000000BF3.generating"), "").unwrap();
     let whole = open(&path);
     assert!(whole.checks().is_empty() && whole.pins().len() == 1 && !path.join("vault").exists());
+    // Byte 900 is in the only record of one receipt, which then has to come back from its reader.
     for byte in [150, 300, 600, 900] {
         let (path, _dir) = unpack();
         let log = path.join("vault/db");
         fs::write(&log, flipped(&fs::read(&log).unwrap(), byte * 8)).unwrap();
         let damaged = open(&path);
-        assert!(facts(&damaged) == facts(&whole), "{byte}");
+        let ((key, receipts), (right_key, all)) = (facts(&damaged), facts(&whole));
+        assert!(
+            key == right_key
+                && (receipts == all || (byte == 900 && receipts.len() + 1 == all.len())),
+            "{byte}"
+        );
         assert!(damaged.checks()[0].finding.contains("damaged"), "{byte}");
     }
 }
