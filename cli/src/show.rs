@@ -81,6 +81,12 @@ pub(crate) fn status(status: &Status) -> String {
     if status.power != "ample" {
         rows.push(("Battery", format!("{}: this node helps others less", status.power)));
     }
+    rows.extend(status.bypassed.iter().map(|(cause, times)| {
+        (
+            "Bypassed",
+            format!("{}: {}; see `coopctl doctor`", count(*times, "time"), cause.replace('_', " ")),
+        )
+    }));
     if traffic.tunnelled > 0 {
         let bytes = size(traffic.tunnelled);
         let text = format!("{bytes} of HTTPS, cached only through mirrors: see `coopctl setup`");

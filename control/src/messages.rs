@@ -149,6 +149,9 @@ pub struct Status {
     pub uplink: UplinkStatus,
     #[serde(default)]
     pub budgets: Budgets,
+    /// Downloads through mirrors that escaped the cache or the mesh, by cause.
+    #[serde(default)]
+    pub bypassed: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

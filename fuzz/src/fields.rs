@@ -58,7 +58,7 @@ pub(crate) fn run(bytes: &[u8]) {
     );
     let _ = (
         oci::accept(&request),
-        oci::token_url(&reply),
+        oci::token_url(&reply, "https://h/v2/a/tags/list"),
         ResourceClass::digest_in(&reply),
         ResourceClass::first_seen(&reply),
     );

@@ -1,7 +1,7 @@
 //! A path in a registry, and on the next lines an index.
 
 use coopcache_proto::registry::{
-    Splitter, Syntax, Token, apt, cargo, huggingface, npm, oci, path, pypi,
+    Carried, Packing, Splitter, Syntax, Token, apt, cargo, huggingface, npm, oci, path, pypi,
 };
 
 pub(crate) fn run(bytes: &[u8]) {
@@ -17,8 +17,10 @@ pub(crate) fn run(bytes: &[u8]) {
     );
     let _ = (
         npm::route(url),
-        npm::accept(url),
-        pypi::accept(url),
+        npm::forms(url),
+        pypi::forms(url),
+        Carried::in_path(url).map(|(_, it)| (it.link.carried(), it.likeness(&it.link))),
+        apt::list_for(url, &[url]),
         oci::route(url),
         oci::repository(url),
         huggingface::is_index(url),
@@ -28,6 +30,8 @@ pub(crate) fn run(bytes: &[u8]) {
         cargo::Download::at(url).map(|it| it.url(index)),
     );
     let _ = (oci::media_type(index), oci::token(index), cargo::relink(index, "http://cache/"));
+
+    let _ = (Packing::of(index).map(|it| it.memory(index)), huggingface::without_xet(index));
 
     let (name, mut packages) = (path::file_name(url), apt::PackageList::default());
     for syntax in [
@@ -42,9 +46,8 @@ pub(crate) fn run(bytes: &[u8]) {
             Token::Entry(entry) => {
                 again.extend_from_slice(entry);
                 let relink = |link: &str| Some(format!("/{link}"));
-                let _ = (pypi::find(entry, name), pypi::base(entry), pypi::relink(entry, relink));
-                let _ =
-                    (npm::find(entry, name), npm::relink(entry, relink), apt::release_line(entry));
+                let _ = (pypi::link(entry), pypi::base(entry), pypi::relink(entry, relink));
+                let _ = (npm::link(entry), npm::relink(entry, relink), apt::release_line(entry));
                 packages.take_line(entry);
             }
         };

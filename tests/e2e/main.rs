@@ -28,6 +28,7 @@ mod privacy;
 mod proxy;
 mod radios;
 mod rebates;
+mod registries;
 mod rekey;
 mod released;
 mod reload;

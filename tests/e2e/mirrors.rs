@@ -24,15 +24,14 @@ fn wrong_bytes_under_a_digest_never_make_a_whole_reply() {
         let right = seeded_bytes(1, length);
         let path = format!("/v2/app/blobs/sha256:{}", hash("sha256", &right));
         bed.origin().put(&path, Resource::new(seeded_bytes(2, length)));
-        // A HEAD brings the first chunk, and leaves before anything is checked.
-        let gate = (length > CHUNK).then(|| bed.origin().hold(&path, CHUNK as u64));
-        from_mirror(bed.node(0), &path, &["--head"]);
+        // A range brings the first chunk, or all of a small file, and that is not checked.
+        from_mirror(bed.node(0), &path, &["-r", "0-99"]);
         wait_until("it offers them", || {
             listed(bed.node(0))
                 .iter()
                 .any(|it| it["url"].as_str().unwrap().ends_with(&path) && it["bytes"] != 0)
         });
-        gate.inspect(|gate| gate.cut());
+
         bed.origin().put(&path, Resource::new(&right));
 
         let expected = if args.is_empty() { &right[..] } else { &right[..100] };
@@ -47,7 +46,8 @@ fn wrong_bytes_under_a_digest_never_make_a_whole_reply() {
         );
         assert!(from_mirror(bed.node(1), &path, args).body == expected);
     }
-    assert_eq!(figure(bed.node(1), "/declined/it does not match its digest"), 3);
+    // The range has come from the origin, and nothing was checked for it.
+    assert_eq!(figure(bed.node(1), "/declined/it does not match its digest"), 2);
 }
 
 #[test]

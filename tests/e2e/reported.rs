@@ -156,7 +156,8 @@ fn each_form_of_an_index_is_its_own_answer_and_leads_through_the_cache() {
             let reply =
                 from_mirror(bed.node(0), "/simple/demo/", &["-H", &format!("Accept: {accept}")]);
             assert!(
-                text(&reply.body).starts_with(start) && text(&reply.body).contains(&link),
+                text(&reply.body).starts_with(start)
+                    && text(&reply.body).contains(&format!("{MIRROR}/simple/demo/-/sha256-")),
                 "{reply:?}"
             );
             assert_source(&reply, source);

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use netns_testbed::Resource;
 use serde_json::json;
 
 use crate::apt::{Apt, Repository};
@@ -121,4 +122,77 @@ fn apt_uses_the_daemon_while_it_runs_and_goes_direct_when_it_is_down() {
         set_up("--undo");
         assert_eq!(snapshot(), before);
     }
+}
+
+#[test]
+fn container_runtimes_get_the_hubs_api_and_a_mirror_with_no_path() {
+    let bed = lone(&[]);
+    let (node, home) = (bed.node(0), bed.node(0).dir().join("home"));
+    fs::create_dir_all(home.join("certs.d/docker.zz")).unwrap();
+    for hosts in ["server = \"https://docker.zz\"\n", ""] {
+        fs::write(home.join("certs.d/docker.zz/hosts.toml"), hosts).unwrap();
+        let shown = run(&mut setup(node, &["containerd", "--config", "certs.d"]));
+        assert!(shown.contains("mirrors https://registry-1.docker.zz/"), "{shown}");
+    }
+    run(&mut setup(
+        node,
+        &["docker", "--apply", "--config", "daemon.json", "--upstream", &bed.origin().url("/")],
+    ));
+    let config: serde_json::Value =
+        serde_json::from_slice(&fs::read(home.join("daemon.json")).unwrap()).unwrap();
+    assert_eq!(config, json!({"registry-mirrors": ["http://127.0.0.1:3142"]}));
+    // The second image's name begins as the mirror's does.
+    for image in ["library/app", "docker/compose"] {
+        let tags = File::at(&bed, &format!("/v2/{image}/tags/list"), 99);
+        tags.is_in(&node.curl_direct(&format!("http://127.0.0.1:3142{}", tags.path), &[]));
+    }
+}
+
+#[test]
+fn npm_and_cargo_still_publish() {
+    let bed = mirrored(1, "plain");
+    let (node, origin, home) = (bed.node(0), bed.origin(), bed.node(0).dir().join("home"));
+    for folder in [".cargo", "project/src"] {
+        fs::create_dir_all(home.join(folder)).unwrap();
+    }
+    let registry = origin.tls_url("/npm/");
+    fs::write(
+        home.join(".npmrc"),
+        format!(
+            "registry={registry}\n{}:_authToken=secret\n",
+            registry.trim_start_matches("https:")
+        ),
+    )
+    .unwrap();
+    fs::write(home.join("project/package.json"), r#"{"name": "demo", "version": "1.0.0"}"#)
+        .unwrap();
+    origin.handle("/npm/", |request| {
+        if request.method == "PUT" {
+            Resource::new("{}").status(201)
+        } else {
+            Resource::not_found()
+        }
+    });
+    run(&mut setup(node, &["npm", "--apply"]));
+    run(as_new_user(node, "npm").args(["publish", "--no-update-notifier", "./project"]));
+    let sent = origin.requests("/npm/demo").pop().unwrap();
+    assert_eq!((&*sent.method, sent.header("authorization")), ("PUT", Some("Bearer secret")));
+
+    // Cargo publishes to its own registry only, so this goes no further than its choice of that.
+    run(&mut setup(node, &["cargo", "--apply", "--upstream", &origin.tls_url("/index/")]));
+    fs::write(
+        home.join("project/Cargo.toml"),
+        "[package]\nname = 'demo'\nversion = '1.0.0'\nedition = '2021'\n",
+    )
+    .unwrap();
+    fs::write(home.join("project/src/lib.rs"), "").unwrap();
+    let cargo = std::path::Path::new(env!("CARGO"));
+    let mut publish = as_new_user(node, cargo);
+    publish.env("RUSTC", cargo.with_file_name("rustc")).args([
+        "publish",
+        "--offline",
+        "--dry-run",
+        "--manifest-path=project/Cargo.toml",
+    ]);
+    assert_fails(&publish.output().unwrap(), "config.json not found");
 }

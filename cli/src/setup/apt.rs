@@ -79,13 +79,22 @@ fn use_mirror(
             let is_comment = line.trim_start().starts_with('#');
             match line.split_whitespace().find(|word| !is_comment && is_upstream(word)) {
                 Some(word) => {
-                    let new = line.trim_end().replacen(word, &reference, 1);
+                    let new = without_patches(&line.trim_end().replacen(word, &reference, 1));
                     // A line that is ours already is changed in place, under the mark that it has.
                     text += &if is_ours {
                         new + "\n"
                     } else {
                         marks.put_aside(line) + &marks.line(&new, "\n")
                     };
+                    if !is_ours
+                        && line.to_ascii_lowercase().starts_with("uris:")
+                        && !change.text().contains("PDiffs:")
+                    {
+                        text.insert_str(
+                            text.rfind(&marks.put_aside(line)).unwrap_or_default(),
+                            &marks.line("PDiffs: no", "\n"),
+                        );
+                    }
                 }
                 None => text += line,
             }
@@ -103,6 +112,21 @@ fn use_mirror(
     setup.changes.extend(changes);
     setup.hint = "Run apt-get update.";
     Ok(())
+}
+
+/// A patch would come from the second mirror, and leave the daemon without the list.
+fn without_patches(line: &str) -> String {
+    match line
+        .trim_start()
+        .strip_prefix("deb")
+        .filter(|rest| rest.starts_with([' ', '\t']) && !rest.contains("pdiffs="))
+    {
+        Some(rest) => match rest.trim_start().strip_prefix('[') {
+            Some(options) => format!("deb [pdiffs=no {}", options.trim_start()),
+            None => format!("deb [pdiffs=no]{rest}"),
+        },
+        None => line.into(),
+    }
 }
 
 fn undo_mirrors(setup: &mut Setup, folder: &Path, sources: Vec<PathBuf>) -> Result<(), Error> {

@@ -46,7 +46,12 @@ impl Change {
         let (before, after) = (self.text(), self.after.as_deref().unwrap_or_default());
         let only_in = |text: &str, other: &str, sign: char| -> String {
             let lines = text.lines().filter(|line| !other.lines().any(|kept| kept == *line));
-            lines.map(|line| format!("  {sign} {}\n", printable(line))).collect()
+            lines
+                .map(|line| match line.split_once('=').filter(|(key, _)| key.contains(":_")) {
+                    Some((key, _secret)) => format!("  {sign} {}=…\n", printable(key)),
+                    None => format!("  {sign} {}\n", printable(line)),
+                })
+                .collect()
         };
         only_in(before, after, '-') + &only_in(after, before, '+')
     }

@@ -10,6 +10,7 @@ use super::users::{Edit, valid_toml};
 use super::{Setup, marked};
 use crate::Error;
 
+const API_HOST: &str = "registry-1.";
 const MIRRORS: &str = "registry-mirrors";
 
 /// JSON has no comments to mark an edit with, so a file beside it holds the mirror's URL and
@@ -34,6 +35,8 @@ pub(super) fn docker(setup: &mut Setup) -> Result<(), Error> {
         || Some(serde_json::from_str::<Value>(&original).ok()?[MIRRORS][0].as_str()?.to_owned());
     let (text, note) = match setup.mirror("docker", MirrorKind::Oci, current)? {
         Some(url) => {
+            // Before version 25, Docker refuses to start if a mirror has a path.
+            let url = format!("http://{}", host_of(&url));
             (with_first(&original, &url).ok_or_else(unreadable)?, format!("{url}\n{original}"))
         }
         None => (original, String::new()),
@@ -61,6 +64,16 @@ pub(super) fn name_for(prefix: &str, place: &str) -> String {
     format!("{prefix}-{}", place.trim_matches('/').replace(is_unsafe, "-"))
 }
 
+/// Images name Docker's own hub by its short domain, and its API is on a host under that.
+pub(super) fn api_of(server: &str) -> String {
+    let domain = host_of(server).trim_start_matches("index.");
+    match domain.strip_prefix("docker.") {
+        Some(country) if country.len() == 2 => format!("https://{API_HOST}{domain}"),
+        _ if server.contains("://") => server.into(),
+        _ => format!("https://{server}"),
+    }
+}
+
 /// containerd has a folder for each registry, named as images name the registry.
 pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
     let root = setup.config_or("/etc/containerd/certs.d");
@@ -72,8 +85,7 @@ pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
     }
     let server_in = |edit: &Edit| marked::value(&edit.original, "", "server");
     if let Some(host) = setup.options.upstream.as_deref().map(host_of) {
-        // The API of the best-known registry is on a host of its own, which images do not name.
-        let namespace = host.trim_start_matches("registry-1.");
+        let namespace = host.trim_start_matches(API_HOST);
         edits.retain(|(folder, edit)| {
             folder == namespace || server_in(edit).is_some_and(|server| host_of(&server) == host)
         });
@@ -86,8 +98,11 @@ pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
         return Err(Error::Refused("name the registry to mirror with --upstream URL".into()));
     }
     for (namespace, edit) in edits {
-        let url =
-            setup.mirror(&name_for("oci", &namespace), MirrorKind::Oci, || server_in(&edit))?;
+        // With no `server`, containerd goes to the registry that the folder is named after.
+        let server = || {
+            server_in(&edit).or_else(|| (!namespace.starts_with('_')).then(|| namespace.clone()))
+        };
+        let url = setup.mirror(&name_for("oci", &namespace), MirrorKind::Oci, server)?;
         let change = edit.becoming(|marks, original| {
             let Some(url) = url else { return original.into() };
             // Hosts are tried in their order, so ours goes before the first.

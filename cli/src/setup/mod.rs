@@ -117,13 +117,15 @@ impl Setup<'_> {
         let known = || {
             self.status.iter().flat_map(|status| &status.mirrors).find(|mirror| mirror.name == name)
         };
-        let is_another = |url: &String| !url.contains(&format!("{}/", self.proxy()));
+        let is_another = |url: &String| !format!("{url}/").contains(&format!("{}/", self.proxy()));
         let given = self.options.upstream.clone().or_else(|| current().filter(is_another));
         let Some(upstream) = given.or_else(|| Some(known()?.upstream.clone())) else {
             let problem =
                 "the tool's configuration names no registry; give one with --upstream URL";
             return Err(Error::Refused(problem.into()));
         };
+        let upstream =
+            if kind == MirrorKind::Oci { containers::api_of(&upstream) } else { upstream };
         let request = Request::AddMirror { name: name.into(), kind, upstream };
         let Reply::Mirrors(mut added) = self.context.ask(&request)?.reply()? else {
             return Err(Error::Unexpected);

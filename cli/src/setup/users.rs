@@ -11,6 +11,8 @@ use super::change::Change;
 use super::marked::{self, Marks, Setting};
 use crate::Error;
 
+const NPM_LOGIN: [&str; 4] = ["_authToken", "_auth", "username", "_password"];
+
 fn in_home(path: &str) -> PathBuf {
     env::home_dir().unwrap_or_default().join(path)
 }
@@ -90,10 +92,37 @@ pub(super) fn npm(setup: &mut Setup) -> Result<(), Error> {
         [("registry", url), ("omit-lockfile-registry-resolved", "true".into())]
             .map(|(key, value)| Setting { section: "", key, line: format!("{key}={value}") })
     });
+    let logins = setup
+        .mirror
+        .iter()
+        .flat_map(|mirror| npm_logins(&edit.original, &mirror.upstream, &mirror.url));
+    let logins = Vec::from_iter(logins.map(|line| Setting { section: "", key: "", line }));
     let hint = "Unset NPM_CONFIG_REGISTRY, which overrides the file.";
     setup.hint = overridden_by("NPM_CONFIG_REGISTRY", hint);
-    setup.changes.push(edit.with(settings.into_iter().flatten()));
+    setup.changes.push(edit.with(settings.into_iter().flatten().chain(logins)));
     Ok(())
+}
+
+/// npm keeps a login under its registry's URL, and publishes only with one for the very URL in use.
+fn npm_logins(config: &str, upstream: &str, mirror: &str) -> Vec<String> {
+    let [upstream, mirror] =
+        [upstream, mirror].map(|url| url.split_once(':').map_or(url, |(_, rest)| rest));
+    let logins = config.lines().filter_map(|line| {
+        let (key, value) = line.trim().split_once('=')?;
+        let (place, name) = key.trim().rsplit_once(':')?;
+        let is_for_it = place.starts_with("//")
+            && upstream.starts_with(&format!("{}/", place.trim_end_matches('/')));
+        (is_for_it && NPM_LOGIN.contains(&name))
+            .then(|| (place.len(), format!("{mirror}:{name}={}", value.trim())))
+    });
+    // The login for the longest path comes last, and so wins.
+    let mut logins = Vec::from_iter(logins);
+    logins.sort_by_key(|(length, _)| *length);
+    logins
+        .into_iter()
+        .map(|(_, line)| line)
+        .filter(|line| !config.contains(line.split('=').next().unwrap_or_default()))
+        .collect()
 }
 
 pub(super) fn cargo(setup: &mut Setup) -> Result<(), Error> {
@@ -119,7 +148,14 @@ pub(super) fn cargo(setup: &mut Setup) -> Result<(), Error> {
             setting("source.coopcache", "registry", &format!("sparse+{url}")),
         ]
     });
-    let change = edit.with(settings.into_iter().flatten());
+    // With a source replaced, Cargo publishes only to a registry that is named.
+    let has_default = edit
+        .original
+        .parse::<toml::Table>()
+        .is_ok_and(|config| config.get("registry").is_some_and(|it| it.get("default").is_some()));
+    let default =
+        (settings.is_some() && !has_default).then(|| setting("registry", "default", "crates-io"));
+    let change = edit.with(settings.into_iter().flatten().chain(default));
     setup.changes.push(valid_toml(change, setup.options.undo)?);
     Ok(())
 }

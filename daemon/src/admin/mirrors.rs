@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::ControlError;
 use crate::config::{MirrorSection, Upstream};
-use crate::mirror::Mirrors;
+use crate::mirror::{DOCKER, Mirrors};
 use crate::store::StateDb;
 use crate::types::{Mirror, reach};
 
@@ -42,7 +42,10 @@ pub(super) fn add(
     let section = MirrorSection { upstream, kind, path: None };
     let mirror = Mirror::new(name, &section).map_err(ControlError::Refused)?;
     let all = edits.mirrors.all();
-    if let Some(same) = all.iter().find(|it| it.kind == kind && it.upstream == mirror.upstream) {
+    let is_same = |it: &&Arc<Mirror>| {
+        it.kind == kind && it.upstream == mirror.upstream && (name != DOCKER || it.name == name)
+    };
+    if let Some(same) = all.iter().find(is_same) {
         return Ok(describe(edits.listen, same));
     }
     if let Some(other) = edits.mirrors.in_the_way_of(&mirror) {

@@ -112,6 +112,11 @@ pub(crate) fn status(reports: &Reports) -> Status {
         },
         datagrams: datagrams(node.counters),
         declined: stats.declined(),
+        bypassed: stats
+            .bypassed()
+            .into_iter()
+            .map(|(how, (times, _))| (how.name().into(), times))
+            .collect(),
         mirrors: mirrors::list(&reports.mirrors, reports.listen),
         queued,
         search: search(&config, &node),

@@ -125,7 +125,7 @@ impl Daemon {
         });
         let (write_lock, restart) = (Arc::<Mutex<()>>::default(), Arc::<Notify>::default());
         let control = part!(Control {
-            reports, stats, mesh, store, cache, queue, firewall, ledger, state_db, state_dir, restart; doctor: part!(Doctor { listen, config, mesh, store, state_db, ledger, uplink, firewall }),
+            reports, stats, mesh, store, cache, queue, firewall, ledger, state_db, state_dir, restart; doctor: part!(Doctor { listen, config, stats, mesh, store, state_db, ledger, uplink, firewall }),
             downloads: part!(Downloads { mesh, store, state_db, router, queue, write_lock }).into(),
             members: part!(Members { config, mesh, state_db, membership, write_lock }),
             mirror_edits: part!(MirrorEdits { listen, mirrors, state_db, write_lock }),

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::ObjectKey;
 use coopcache_proto::fetch::Audience;
 use coopcache_proto::http::{caching, conditional};
-use coopcache_proto::registry::ResourceClass;
-use http::{HeaderMap, Method, Request, Response, header};
+use coopcache_proto::registry::{FileLink, ResourceClass};
+use coopcache_proto::{NodeId, ObjectKey};
+use http::{HeaderMap, Method, Request, Response, Uri, header};
 
 use super::digest::MAX_WRONG_COPIES;
-use super::{Cache, CacheReply, CacheRequest, Reader, forward, lookup, reply};
+use super::{Cache, CacheReply, CacheRequest, Reader, forward, lookup, ranges, reply};
 use crate::mesh::Wait;
+use crate::metrics::Bypass;
 use crate::origin::Dialect;
 use crate::store::Meta;
 use crate::types::{Answered, Body, Client, Failure, Target, body, target};
@@ -29,6 +30,8 @@ pub(crate) struct RequestContext {
     /// The observer is told of each object before it is fetched.
     pub observer: Option<Observer>,
     pub wait: Option<Arc<Wait>>,
+    /// There is another way to answer, so no outage is waited out.
+    pub is_dispensable: bool,
 }
 
 pub(crate) type Observer = Arc<dyn Fn(&Target) + Send + Sync>;
@@ -39,12 +42,23 @@ pub(crate) enum Recency {
     Any,
     Recent,
     Fresh,
+    /// The origin must confirm it.
+    Confirmed,
 }
 
 impl RequestContext {
     pub(crate) fn get(cache: &Arc<Cache>, client: Client, headers: HeaderMap) -> Self {
         let cache = cache.clone();
-        Self { cache, dialect: None, client, is_head: false, headers, observer: None, wait: None }
+        Self {
+            cache,
+            dialect: None,
+            client,
+            is_head: false,
+            headers,
+            observer: None,
+            wait: None,
+            is_dispensable: false,
+        }
     }
 
     /// Returns a copy of the context that sends all its origin requests through `dialect`.
@@ -76,7 +90,78 @@ impl RequestContext {
 
     /// Serves a registry's file, which is the same whatever the client's preferences.
     pub(crate) async fn serve_known(&self, target: Target) -> Result<Answered, Failure> {
-        self.serve(target, self.fields_for_known_file()).await
+        // A query may be a credential itself, which only the client's own have got it.
+        let may_be_public = target.class.digest().is_some()
+            && (self.has_whole(target.key)
+                || (target.url.query().is_none() && !self.has_whole(ObjectKey::of(&target.name))));
+        let serve = |context: Self| {
+            let target = target.clone();
+            async move { context.serve(target, context.fields_for_known_file()).await }
+        };
+        if may_be_public { self.as_anyone_first(serve).await } else { serve(self.clone()).await }
+    }
+
+    /// Tries without the client's credentials, since what the origin gives to anyone can be shared.
+    pub(crate) async fn as_anyone_first<F: Future<Output = Result<Answered, Failure>>>(
+        &self,
+        serve: impl Fn(Self) -> F,
+    ) -> Result<Answered, Failure> {
+        if self.is_personal() {
+            let mut anyone = self.clone();
+            anyone.headers.remove(header::AUTHORIZATION);
+            anyone.headers.remove(header::COOKIE);
+            match Box::pin(serve(anyone)).await {
+                Ok(answered) if matches!(answered.0.status().as_u16(), 200..300 | 304 | 416) => {
+                    return Ok(answered);
+                }
+                Err(failure) if failure.is_no_way_out() => return Err(failure),
+                _ => {}
+            }
+        }
+        serve(self.clone()).await
+    }
+
+    /// Whether a digest is all that would let this node take a file from any member.
+    pub(crate) fn needs_digest(&self, target: &Target) -> bool {
+        let (mesh, stranger) = (&self.cache.mesh, NodeId([0; 32]));
+        mesh.mesh_key().is_some()
+            && !self.is_personal()
+            && mesh.judge(&stranger, target.provenance()).is_err()
+            && !self.has_whole(target.key)
+    }
+
+    pub(crate) fn note_bypass(&self, how: Bypass, url: &Uri) {
+        self.cache.stats.bypass(how, url);
+    }
+
+    /// The content that this node or a trusted member has fetched from a URL that `is_wanted`, if
+    /// there is only one. This reads the whole index.
+    pub(crate) async fn stored_content(
+        &self,
+        is_wanted: impl Fn(&str) -> bool + Send + 'static,
+    ) -> Option<FileLink> {
+        let (Cache { store, mesh, .. }, reader) = (&*self.cache, self.cache.store.clone());
+        let find = move || {
+            Vec::from_iter(
+                reader
+                    .records()
+                    .filter(|it| {
+                        it.complete
+                            && !it.personal
+                            && it.key != ObjectKey::of(&it.url)
+                            && is_wanted(&it.url)
+                    })
+                    .take(2),
+            )
+        };
+        let [record] = &tokio::task::spawn_blocking(find).await.ok()?[..] else { return None };
+        let object = store.get(record.key).await.filter(|it| it.meta().is_named_by_digest())?;
+        let link = FileLink {
+            url: record.url.clone(),
+            digest: ResourceClass::digest_in(&object.meta().headers),
+            ..Default::default()
+        };
+        mesh.trusts(&store.read(&object, 0).await?.seal.signer).then_some(link)
     }
 
     async fn cache_request(
@@ -107,6 +192,8 @@ impl RequestContext {
         // Waiting for a member is useless if the request is private or the origin must confirm it.
         let may_wait = request.is_shareable(&self.cache) && !request.directives.no_cache;
         request.wait = self.wait.clone().filter(|_| may_wait);
+        (request.is_sparse, request.is_dispensable) =
+            (self.cache.runs.is_sparse(&request), self.is_dispensable);
         Ok(request)
     }
 
@@ -130,6 +217,9 @@ impl RequestContext {
         let request = Arc::new(self.cache_request(target, headers).await?);
         let answer = match lookup::peek(&self.cache, &request).await {
             Some(answer) => answer,
+            None if request.target.class.is_file() => {
+                ranges::get_head(&self.cache, &request).await?
+            }
             // A `GET` is sure to follow, and only that can be answered by a member or offline.
             None if request.target.class != ResourceClass::Ordinary => {
                 lookup::get(&self.cache, &request).await?
@@ -173,24 +263,11 @@ impl RequestContext {
 
     async fn attempt(&self, request: &Arc<CacheRequest>) -> Result<Answered, Failure> {
         let cache = &self.cache;
-        if request.target.class.digest().is_none() || request.ranges.is_empty() {
-            return reply::to_get(cache, request, lookup::get(cache, request).await?).await;
-        }
-        // A digest covers only the whole object, so that is checked before a range is sent.
-        // An object that is not being stored cannot be read twice, and is sent whole instead.
-        let whole = Arc::new(request.for_whole());
-        let answer = lookup::get(cache, &whole).await?;
-        if let CacheReply::Object { interest, .. } = &answer
-            && interest.object.look(|progress| progress.storing)
-        {
-            if !interest.object.meta().kept.verified {
-                let interest = interest.object.interest(0..0, request.audience);
-                let mut reader = Reader::new(cache.clone(), whole, interest, 0..u64::MAX);
-                while reader.next().await?.is_some() {}
-            }
-            return reply::to_get(cache, request, answer).await;
-        }
-        reply::to_get(cache, &whole, answer).await
+        let answer = match request.target.is_in_part {
+            true => Box::pin(ranges::get_part(cache, request)).await?,
+            false => lookup::get(cache, request).await?,
+        };
+        reply::to_get(cache, request, answer).await
     }
 
     /// Fetches a whole index for the daemon itself to read. Its bytes do not count as served.
@@ -208,8 +285,9 @@ impl RequestContext {
         request.directives.max_stale = match recency {
             Recency::Any => Some(Duration::MAX),
             Recency::Recent => Some(RECENT),
-            Recency::Fresh => None,
+            Recency::Fresh | Recency::Confirmed => None,
         };
+        request.directives.no_cache = recency == Recency::Confirmed;
         let request = Arc::new(request);
         Ok(match lookup::get(&self.cache, &request).await? {
             CacheReply::Passed(reply, _) => reply,

@@ -36,11 +36,11 @@ pub(crate) async fn relay(
 }
 
 /// Gives up on a request as soon as the line is known to be dead.
-pub(super) async fn unless_cut_off(
+pub(super) async fn unless_cut_off<T>(
     cache: &Cache,
     target: &Target,
-    relaying: impl Future<Output = Result<Answered, Failure>>,
-) -> Result<Answered, Failure> {
+    relaying: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
     let Some(host) = line::host_of(&target.url) else { return relaying.await };
     tokio::select! {
         biased;

@@ -223,7 +223,9 @@ pub(crate) async fn get(
             },
             // The leader's client may not reach this origin, but our client might.
             Outcome::Failed(Failure::Forbidden(_)) if !leads => alone = true,
-            Outcome::Failed(Failure::NoMember) if request.wait.is_some() => {
+            Outcome::Failed(Failure::NoMember)
+                if request.wait.is_some() || request.is_for_members_only =>
+            {
                 request.wait_for_member().await?;
                 continue;
             }

@@ -5,6 +5,7 @@
 
 pub(crate) mod buffers;
 mod context;
+mod detour;
 mod digest;
 mod driver;
 mod fill;
@@ -15,11 +16,13 @@ mod invalidation;
 mod lookup;
 mod multicast;
 mod peer_stream;
+mod ranges;
 mod reader;
 mod recent;
 mod repeatable;
 pub(crate) mod reply;
 mod request;
+mod resume;
 
 #[cfg(test)]
 pub(crate) mod tests;
@@ -58,6 +61,7 @@ pub(crate) struct Cache {
     pub recent_requests: RecentRequests,
     pub receivers: Receivers,
     suspects: Suspects,
+    runs: ranges::Runs,
     config: LiveConfig,
     stats: Arc<Stats>,
     mesh: Arc<MeshHandle>,
@@ -80,6 +84,7 @@ impl Cache {
             recent_requests: RecentRequests::new(),
             receivers: Receivers::default(),
             suspects: Suspects::new(),
+            runs: ranges::Runs::new(),
             config,
             stats,
             mesh,

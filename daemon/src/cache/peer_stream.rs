@@ -97,7 +97,8 @@ impl PeerStream {
             }
         };
         let meta = check_head(mesh, target, head, age_millis)?;
-        if meta.head.key != key || meta.head.url != target.name {
+        if meta.head.key != key || (meta.head.url != target.name && target.class.digest().is_none())
+        {
             return Err(PeerError::Breach("its head is another object's"));
         }
         let (asked, incoming, timed) = Default::default();
@@ -250,6 +251,7 @@ fn check_head(
     if let Some(own) = Meta::of_content(&mesh.identity, target, head.length) {
         let fits =
             own.has_same_bytes(&head) && head.length.is_none_or(|length| length <= MAX_LENGTH);
+        let own = own.with_mixed(&mesh.identity, !own.is_from(&head.url));
         return if fits { Ok(own) } else { Err(PeerError::Breach("its head is another object's")) };
     }
     let age = Duration::from_millis(age_millis).max(Duration::from_secs(head.age));

@@ -7,10 +7,11 @@ use bytes::Bytes;
 use coopcache_proto::object::{CHUNK_SIZE, chunks_of};
 use tracing::warn;
 
+use super::detour::{Detour, Proof};
 use super::{Cache, CacheReply, CacheRequest, Checksum, Fill, lookup};
 use crate::metrics::Counter;
-use crate::store::{Interest, Progress, Whereabouts};
-use crate::types::{Failure, Piece};
+use crate::store::{Chunk, Interest, Progress, Tails, Whereabouts};
+use crate::types::{Failure, Piece, Via};
 
 const MAX_RESTARTS: u32 = 2;
 /// A chunk that is lost on disk is fetched again, but only this many times.
@@ -28,6 +29,8 @@ pub(crate) struct Reader {
     check: Option<Box<DigestCheck>>,
     /// The object's count of retractions, if unsealed bytes of the present chunk have been read.
     retractions: Option<u64>,
+    detour: Option<Box<Detour>>,
+    proof: Proof,
 }
 
 /// The state of checking content that has not yet been verified against its digest.
@@ -41,6 +44,9 @@ enum ReadStep {
     Take(Piece),
     Load,
     Fill(u64),
+    /// Only the digest could vouch for the chunk.
+    Doubt,
+    Detour,
     Fail(Failure),
 }
 
@@ -70,12 +76,14 @@ impl Reader {
             restarts: 0,
             check,
             retractions: None,
+            detour: None,
+            proof: Proof::Untried,
         }
     }
 
     pub(crate) fn seek(&mut self, bytes: Range<u64>) {
         self.interest.move_to(chunks_of(&bytes));
-        (self.left, self.read_so_far, self.retractions) = (bytes, None, None);
+        (self.left, self.read_so_far, self.retractions, self.detour) = (bytes, None, None, None);
     }
 
     pub(crate) fn is_done(&self) -> bool {
@@ -87,7 +95,10 @@ impl Reader {
     pub(crate) async fn serve(&mut self) -> Result<Option<Piece>, Failure> {
         let piece = self.next().await?;
         let count = piece.as_ref().map_or(0, Piece::len);
-        let [peer, origin] = self.interest.object.look(|progress| progress.served(count));
+        let [peer, origin] = match self.detour {
+            Some(_) => [0, count],
+            None => self.interest.object.look(|progress| progress.served(count)),
+        };
         self.cache.stats.add(Counter::ServedPeer, peer);
         self.cache.stats.add(Counter::ServedOrigin, origin);
         self.cache.stats.add(Counter::ServedLocal, count - peer - origin);
@@ -114,7 +125,11 @@ impl Reader {
             let piece = self.read().await?;
             let Some(check) = &mut self.check else {
                 // A chunk that was lost and fetched again has not been checked.
-                return if object.meta().kept.verified { Ok(piece) } else { Err(Failure::Disk) };
+                return if self.request.target.is_in_part || object.meta().kept.verified {
+                    Ok(piece)
+                } else {
+                    Err(Failure::Disk)
+                };
             };
             if let Some(bytes) = piece.map(Piece::into_bytes).transpose()? {
                 check.checksum.update(&bytes);
@@ -146,41 +161,152 @@ impl Reader {
         }
     }
 
+    /// Whether a chunk may go out only if this node or a trusted member has it from the origin.
+    fn needs_signer(&self, progress: &Progress) -> bool {
+        self.request.target.is_in_part && self.check.is_none() && !progress.meta.kept.verified
+    }
+
+    /// What to do for the next bytes, or `None` while they are coming.
+    fn step(&mut self, progress: &mut Progress, failures_before: u64) -> Option<ReadStep> {
+        let (chunks, offset) = (chunks_of(&self.left), (self.left.start % CHUNK_SIZE) as usize);
+        let needs_signer = self.needs_signer(progress);
+        let is_stranger = |node| needs_signer && !self.cache.mesh.trusts(node);
+        let strangers_have_it = || progress.sources.iter().any(is_stranger);
+        Some(match progress.find(chunks.start) {
+            _ if self.retractions.is_some_and(|count| count != progress.tails.retractions()) => {
+                ReadStep::Fail(Failure::Retracted)
+            }
+            Whereabouts::PastTheEnd => ReadStep::Take(Bytes::new().into()),
+            _ if needs_signer
+                && (self.proof.is_running()
+                    || !progress.meta.is_from(&self.request.target.name)) =>
+            {
+                ReadStep::Doubt
+            }
+            Whereabouts::Memory(chunk) if is_stranger(&chunk.seal.signer) => ReadStep::Doubt,
+            Whereabouts::Memory(chunk) => {
+                ReadStep::Take(Piece::from(chunk.data).cut(offset..usize::MAX))
+            }
+            Whereabouts::Disk => ReadStep::Load,
+            Whereabouts::Coming(supplier)
+                if supplier.via == Some(Via::Peer) && strangers_have_it() =>
+            {
+                ReadStep::Doubt
+            }
+            Whereabouts::Coming(_) => {
+                let read = if needs_signer && progress.has_unvouched_tails {
+                    Tails::read_own
+                } else {
+                    Tails::read
+                };
+                let tail = read(&progress.tails, chunks.start, offset)?;
+                self.retractions = Some(progress.tails.retractions());
+                ReadStep::Take(tail.into())
+            }
+            Whereabouts::Nowhere => match &progress.failures {
+                (count, Some(failure)) if *count > failures_before => {
+                    ReadStep::Fail(failure.clone())
+                }
+                _ if strangers_have_it() && matches!(self.proof, Proof::Untried) => ReadStep::Doubt,
+                _ if self.request.is_sparse
+                    && progress.is_seekable()
+                    && (progress.sources.is_empty() || strangers_have_it()) =>
+                {
+                    ReadStep::Detour
+                }
+                _ => ReadStep::Fill(progress.add_supplier(progress.gap(&chunks))),
+            },
+        })
+    }
+
+    /// A chunk on disk. `Err` is one for which only the digest could vouch.
+    async fn load(&mut self, chunk: u32) -> Option<Result<Piece, ()>> {
+        let (Cache { store, mesh, .. }, object) = (&*self.cache, &self.interest.object);
+        if !object.look(|progress| self.needs_signer(progress)) {
+            return store.piece(object, chunk).await.map(Ok);
+        }
+        let Chunk { seal, data } = store.read(object, chunk).await?;
+        Some(mesh.trusts(&seal.signer).then(|| data.into()).ok_or(()))
+    }
+
+    /// Has the whole proved if that is quick, and else turns to the origin.
+    async fn settle_doubt(&mut self) {
+        let object = &self.interest.object;
+        if matches!(self.proof, Proof::Untried) && Proof::is_worth_it(&self.request, &object.meta())
+        {
+            self.proof.begin(&self.cache, &self.request, object);
+            self.proof.head_start().await;
+            if !self.proof.is_running() {
+                return;
+            }
+        }
+        self.take_detour();
+    }
+
+    fn take_detour(&mut self) {
+        self.interest.move_to(0..0);
+        (self.detour, self.retractions) = (Some(Box::new(Detour::new())), None);
+    }
+
+    /// Returns `None` once the rest can come from the store.
+    async fn read_detour(&mut self) -> Result<Option<Bytes>, Failure> {
+        let Self { cache, request, proof, left, interest, detour: Some(detour), .. } = self else {
+            return Ok(None);
+        };
+        let is_proved = || interest.object.meta().kept.verified;
+        let proved = async {
+            proof.end().await;
+            if !is_proved() {
+                std::future::pending().await
+            }
+        };
+        let read = tokio::select! {
+            biased;
+            () = proved => None,
+            read = detour.read(cache, request, &interest.object, left) => Some(read),
+        };
+        match read {
+            Some(Ok(bytes)) => return Ok(Some(bytes)),
+            // With no origin, a proof is worth any wait.
+            Some(Err(failure)) if request.target.is_in_part => {
+                proof.begin(cache, request, &interest.object);
+                proof.end().await;
+                if !is_proved() {
+                    return Err(failure);
+                }
+            }
+            Some(Err(failure)) => return Err(failure),
+            None => {}
+        }
+        self.detour = None;
+        self.interest.move_to(chunks_of(&self.left));
+        Ok(None)
+    }
+
     async fn read(&mut self) -> Result<Option<Piece>, Failure> {
         if self.left.is_empty() {
             return Ok(None);
         }
         let (object, chunks) = (self.interest.object.clone(), chunks_of(&self.left));
         let offset = (self.left.start % CHUNK_SIZE) as usize;
-        let from_offset = |piece: Piece| piece.cut(offset..usize::MAX);
         let (mut failures_before, mut losses) = (object.look(|progress| progress.failures.0), 0);
         let piece = loop {
-            let seen = &mut self.retractions;
-            let step = |progress: &mut Progress| match progress.find(chunks.start) {
-                _ if seen.is_some_and(|count| count != progress.tails.retractions()) => {
-                    Some(ReadStep::Fail(Failure::Retracted))
-                }
-                Whereabouts::PastTheEnd => Some(ReadStep::Take(Bytes::new().into())),
-                Whereabouts::Memory(chunk) => Some(ReadStep::Take(from_offset(chunk.data.into()))),
-                Whereabouts::Disk => Some(ReadStep::Load),
-                Whereabouts::Coming(_) => progress.tails.read(chunks.start, offset).map(|tail| {
-                    *seen = Some(progress.tails.retractions());
-                    ReadStep::Take(tail.into())
-                }),
-                Whereabouts::Nowhere => Some(match &progress.failures {
-                    (count, Some(failure)) if *count > failures_before => {
-                        ReadStep::Fail(failure.clone())
-                    }
-                    _ => ReadStep::Fill(progress.add_supplier(progress.gap(&chunks))),
-                }),
-            };
-            match object.wait_for(step).await {
+            if self.detour.is_some()
+                && let Some(bytes) = Box::pin(self.read_detour()).await?
+            {
+                self.left.start += bytes.len() as u64;
+                return Ok(Some(bytes.into()));
+            }
+            match object.wait_for(|progress| self.step(progress, failures_before)).await {
                 ReadStep::Take(piece) => break piece,
-                ReadStep::Load => match self.cache.store.piece(&object, chunks.start).await {
-                    Some(piece) => break from_offset(piece),
+                ReadStep::Load => match self.load(chunks.start).await {
+                    Some(Ok(piece)) => break piece.cut(offset..usize::MAX),
+                    Some(Err(())) => Box::pin(self.settle_doubt()).await,
                     None if losses < MAX_LOSSES => losses += 1,
                     None => return Err(Failure::Disk),
                 },
+                ReadStep::Doubt => Box::pin(self.settle_doubt()).await,
+                ReadStep::Detour => self.take_detour(),
                 ReadStep::Fill(supplier) => {
                     Fill::anew(&self.cache, &self.request, &object, supplier)
                 }

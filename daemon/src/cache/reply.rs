@@ -118,7 +118,12 @@ pub(super) fn to_head(request: &CacheRequest, answer: CacheReply) -> Answered {
                 Selection::Parts(_) => Selection::Whole,
                 selection => selection,
             };
-            (lay_out(&meta, selection, cache_status).0, cache_status)
+            let mut reply = lay_out(&meta, selection, cache_status).0;
+            // A client would ask for the end, and wait in silence for all before it.
+            if interest.object.look(|it| !it.origin_has_ranges && !it.is_whole_on_disk()) {
+                reply.headers_mut().remove(header::ACCEPT_RANGES);
+            }
+            (reply, cache_status)
         }
         CacheReply::Passed(reply, miss) => (reply, CacheStatus::origin(miss)),
     }

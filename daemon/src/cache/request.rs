@@ -25,6 +25,10 @@ pub(crate) struct CacheRequest {
     pub headers: HeaderMap,
     pub directives: Directives,
     pub ranges: Vec<Spec>,
+    /// The ranges are too small to be worth their chunks, and are asked of the origin as they are.
+    pub is_sparse: bool,
+    /// If no member has it, the request fails at once.
+    pub is_for_members_only: bool,
     pub client: Client,
     pub credentials: Option<Credentials>,
     /// A version that could not be completed, of which members may still offer the start.
@@ -60,7 +64,19 @@ pub(crate) enum Supply {
 }
 
 impl CacheRequest {
-    pub(crate) fn new(target: Target, headers: HeaderMap, client: Client) -> Result<Self, Failure> {
+    pub(crate) fn new(
+        mut target: Target,
+        mut headers: HeaderMap,
+        client: Client,
+    ) -> Result<Self, Failure> {
+        // The origin is not shown the condition, so it is judged here. Registries' tags are the bare hash.
+        if let Some((digest, tag)) =
+            target.class.digest().zip(fields::text(&headers, header::IF_RANGE))
+        {
+            let is_same =
+                digest.to_string().rsplit(':').next().is_some_and(|hex| tag.contains(hex));
+            headers.remove(if is_same { header::IF_RANGE } else { header::RANGE });
+        }
         let ranges = range::requested(&headers);
         if ranges.len() > MAX_RANGES {
             let problem = format!("a request may have at most {MAX_RANGES} ranges");
@@ -70,6 +86,8 @@ impl CacheRequest {
         if target.class.digest().is_some() {
             // Content that is named by its digest cannot change, so it needs no revalidation.
             (directives.no_cache, directives.max_age, directives.min_fresh) = (false, None, None);
+            target.is_in_part =
+                !matches!(ranges[..], [] | [Spec::Span { start: 0, end: u64::MAX }]);
         }
         Ok(Self {
             credentials: Credentials::of(&target.key, &headers),
@@ -79,6 +97,8 @@ impl CacheRequest {
             ranges,
             client,
             given_up: None,
+            is_sparse: false,
+            is_for_members_only: false,
             indexes: Vec::new(),
             returned: None,
             wait: None,
@@ -92,9 +112,10 @@ impl CacheRequest {
     /// Returns a copy of the request without its ranges and conditions.
     pub(crate) fn for_whole(&self) -> Self {
         Self {
-            target: self.target.clone(),
+            target: Target { is_in_part: false, ..self.target.clone() },
             headers: self.plain_headers(),
             ranges: Vec::new(),
+            is_sparse: false,
             indexes: self.indexes.clone(),
             wait: self.wait.clone(),
             dialect: self.dialect.clone(),
@@ -151,11 +172,14 @@ impl CacheRequest {
     }
 
     pub(crate) fn shuns_origin(&self) -> bool {
-        self.wait.as_ref().is_some_and(|wait| wait.shuns_origin())
+        self.is_for_members_only || self.wait.as_ref().is_some_and(|wait| wait.shuns_origin())
     }
 
     /// Waits until the next try is due, after a try has failed because no member had the object.
     pub(crate) async fn wait_for_member(&self) -> Result<(), Failure> {
+        if self.is_for_members_only {
+            return Err(Failure::NoMember);
+        }
         let Some(wait) = &self.wait else { return Ok(()) };
         wait.for_company().await
     }

@@ -75,7 +75,13 @@ impl Mirror {
             ));
         }
         let path = section.path.as_ref().map_or_else(|| format!("/{name}/"), |path| path.0.clone());
-        Ok(Self { name: name.into(), kind: section.kind, upstream: upstream.clone(), path })
+        Ok(Self {
+            name: name.into(),
+            kind: section.kind,
+            upstream: upstream.clone(),
+            path,
+            is_ad_hoc: false,
+        })
     }
 
     pub(super) fn all(sections: &BTreeMap<String, MirrorSection>) -> Result<Vec<Self>, String> {

@@ -1,11 +1,13 @@
 //! What the daemon counts, and the events that `coopctl watch` shows.
 
+mod bypass;
 mod history;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub(crate) use bypass::Bypass;
 use coopcache_control::messages::{Event, Served};
 pub(crate) use history::History;
 use parking_lot::Mutex;
@@ -41,6 +43,8 @@ pub(crate) struct Stats {
     bytes: [AtomicU64; Counter::COUNT],
     pub history: Mutex<History>,
     declined: Mutex<BTreeMap<String, u64>>,
+    /// How often each has happened, and at which host the last time.
+    bypassed: Mutex<BTreeMap<Bypass, (u64, String)>>,
     events: broadcast::Sender<Event>,
 }
 
@@ -50,6 +54,7 @@ impl Stats {
             bytes: std::array::from_fn(|i| saved.get(i).copied().unwrap_or(0).into()),
             history: history.into(),
             declined: Mutex::default(),
+            bypassed: Mutex::default(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
         }
     }
@@ -76,6 +81,16 @@ impl Stats {
 
     pub(crate) fn declined(&self) -> BTreeMap<String, u64> {
         self.declined.lock().clone()
+    }
+
+    pub(crate) fn bypass(&self, how: Bypass, url: &http::Uri) {
+        let mut all = self.bypassed.lock();
+        let known = all.entry(how).or_default();
+        *known = (known.0 + 1, url.host().unwrap_or_default().into());
+    }
+
+    pub(crate) fn bypassed(&self) -> BTreeMap<Bypass, (u64, String)> {
+        self.bypassed.lock().clone()
     }
 
     pub(crate) fn served(&self) -> Served {

@@ -9,8 +9,9 @@ use coopcache_proto::registry::huggingface::{self, COMMIT, File, HASH, SIZE};
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, Method, Response, StatusCode, header};
 
-use super::{MirrorRequest, Registry, Serving};
+use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::RequestContext;
+use crate::metrics::Bypass;
 use crate::origin::{self, Dialect, Hop};
 use crate::types::{Answered, Body, Failure, body};
 
@@ -18,18 +19,49 @@ pub(super) struct Huggingface;
 
 impl Registry for Huggingface {
     fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
-        Box::pin(serve(context, request))
+        Box::pin(async move {
+            match File::at(&request.path) {
+                // A public file is the same whoever asks.
+                Some(file) => {
+                    let file = &file;
+                    context
+                        .as_anyone_first(|it| async move { serve_file(&it, request, file).await })
+                        .await
+                }
+                None => serve_other(context, request).await,
+            }
+        })
     }
 }
 
-async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
-    let Some(file) = File::at(&request.path) else {
-        let target = request.target()?;
-        return match huggingface::is_index(&request.path) {
-            true => context.serve_known(target.known_as(ResourceClass::Index)).await,
-            false => context.serve(target, context.headers.clone()).await,
-        };
-    };
+async fn serve_other(
+    context: &RequestContext,
+    request: &MirrorRequest,
+) -> Result<Answered, Failure> {
+    let target = request.target()?;
+    if huggingface::is_tree(&request.path) {
+        let answered = context
+            .serve_whole(
+                target.known_as(ResourceClass::Index),
+                index::request_fields(context, None),
+            )
+            .await?;
+        return index::rewritten(answered, Some(huggingface::TREE), huggingface::without_xet).await;
+    }
+    if huggingface::begins_xet_download(&request.path) {
+        context.note_bypass(Bypass::Xet, &target.url);
+    }
+    match huggingface::is_index(&request.path) {
+        true => context.serve_known(target.known_as(ResourceClass::Index)).await,
+        false => context.serve(target, context.headers.clone()).await,
+    }
+}
+
+async fn serve_file(
+    context: &RequestContext,
+    request: &MirrorRequest,
+    file: &File<'_>,
+) -> Result<Answered, Failure> {
     let class = if file.is_at_a_commit() { ResourceClass::Package } else { ResourceClass::Index };
     let mut headers = context.fields_for_known_file();
     conditional::ask_for_all(&mut headers);
@@ -63,12 +95,14 @@ impl Dialect for AsPointer {
             let mut reply = hop.send(Method::HEAD, hop.url, hop.headers.clone()).await?;
             let redirects = origin::redirect_in(&reply, hop.url).is_some();
             if redirects || reply.status() == StatusCode::OK {
-                // The first server that names a commit decides it.
-                if !hop.kept.contains_key(COMMIT) {
-                    copy(reply.headers(), COMMIT, hop.kept, COMMIT);
+                // The first server that names a commit or a hash decides it. Storage has tags of its own.
+                for name in [COMMIT, HASH] {
+                    if !hop.kept.contains_key(name) {
+                        copy(reply.headers(), name, hop.kept, name);
+                    }
                 }
                 if let Some(mut pointer) = huggingface::pointer(reply.headers(), redirects) {
-                    copy(hop.kept, COMMIT, &mut pointer, COMMIT);
+                    pointer.extend(hop.kept.clone());
                     reply = Response::new(body::full(""));
                     *reply.headers_mut() = pointer;
                 }

@@ -13,7 +13,7 @@ use crate::types::{Answered, Failure};
 pub(super) fn start(kind: MirrorKind) -> Arc<dyn Registry> {
     match kind {
         MirrorKind::Plain => Arc::new(super::plain::Plain),
-        MirrorKind::Apt => Arc::new(super::apt::Apt::new()),
+        MirrorKind::Apt => Arc::new(super::apt::Apt(super::apt_lists::Lists::new())),
         MirrorKind::Pypi => Arc::new(super::pypi::Pypi),
         MirrorKind::Npm => Arc::new(super::npm::Npm),
         MirrorKind::Cargo => Arc::new(super::cargo::Cargo),
@@ -40,8 +40,9 @@ pub(super) trait Registry: Send + Sync {
         None
     }
 
-    /// Whether a `Link` field names the next page of a list.
-    fn has_pages(&self) -> bool {
-        true
+    /// Whether its clients may be browsers. If not, a `Link` field names the next page of a list,
+    /// and a cookie that anyone is given means nothing.
+    fn is_web_site(&self) -> bool {
+        false
     }
 }

@@ -2,10 +2,14 @@
 //! to the cache, and leads the links in their replies back here.
 
 mod apt;
+mod apt_lists;
 mod cargo;
+mod cookies;
+mod files;
 mod huggingface;
 mod index;
 mod kind;
+mod manifests;
 mod npm;
 mod oci;
 mod plain;
@@ -19,11 +23,10 @@ mod tests;
 use std::sync::Arc;
 
 use coopcache_proto::http::fields;
-use coopcache_proto::registry::{FileLink, ResourceClass};
-use http::{HeaderMap, StatusCode, Uri, header};
+use http::{HeaderMap, StatusCode, header};
 use kind::{Registry, Serving};
 pub(crate) use plain::{is_repository_file, serve_repository_file};
-pub(crate) use table::Mirrors;
+pub(crate) use table::{DOCKER, Mirrors};
 
 use crate::cache::RequestContext;
 use crate::types::{Answered, Failure, Mirror, Target, target};
@@ -38,6 +41,9 @@ pub(crate) struct MirrorRequest {
     path: String,
     /// The query with its `?`, or an empty string.
     query: String,
+    cookies: Arc<cookies::CommonCookies>,
+    /// What else the path may mean.
+    otherwise: Option<Box<Self>>,
 }
 
 impl MirrorRequest {
@@ -51,18 +57,35 @@ impl MirrorRequest {
         Ok(Target { mirror: Some(self.mirror.clone()), ..target })
     }
 
-    /// A file that an index at `index` names, on whichever host.
-    fn linked(&self, index: &Uri, link: FileLink) -> Result<Target, Failure> {
-        let url = Target::referred(index, &link.url.replace(' ', "%20"));
-        let target = url.ok_or_else(|| {
-            Failure::Upstream(format!("its index links to {:?}, which is no HTTP URL", link.url))
-        })?;
-        let class = link.digest.map_or(ResourceClass::Package, ResourceClass::Content);
-        Ok(Target { mirror: Some(self.mirror.clone()), ..target }.known_as(class))
+    pub(crate) async fn serve(&self, context: &RequestContext) -> Result<Answered, Failure> {
+        let answered = self.serve_as_meant(context).await;
+        if let Some(other) =
+            self.otherwise.as_ref().filter(|_| files::status_of(&answered).as_u16() >= 400)
+            && let Ok(instead) = other.serve_as_meant(context).await
+            && instead.0.status().as_u16() < 400
+        {
+            return Ok(instead);
+        }
+        answered
     }
 
-    pub(crate) async fn serve(&self, context: &RequestContext) -> Result<Answered, Failure> {
-        let (mut reply, cache_status) = self.registry.serve(context, self).await?;
+    async fn serve_as_meant(&self, context: &RequestContext) -> Result<Answered, Failure> {
+        let serve = |context: RequestContext| async move {
+            let answered = self.registry.serve(&context, self).await?;
+            if !context.is_personal() {
+                self.cookies.note(answered.0.headers());
+            }
+            Ok(answered)
+        };
+        let (mut reply, cache_status) =
+            match !self.registry.is_web_site() && self.cookies.are_all_of(&context.headers) {
+                true => context.as_anyone_first(serve).await?,
+                false => serve(context.clone()).await?,
+            };
+        // A link may name any server, whose pages must not run as the daemon's own.
+        if !self.registry.is_web_site() {
+            fields::set(reply.headers_mut(), header::CONTENT_SECURITY_POLICY, "sandbox");
+        }
         self.lead_back(reply.status(), reply.headers_mut());
         Ok((reply, cache_status))
     }
@@ -78,7 +101,8 @@ impl MirrorRequest {
         if let Some(location) = location.and_then(own) {
             fields::set(headers, header::LOCATION, location);
         }
-        let next_page = fields::text(headers, header::LINK).filter(|_| self.registry.has_pages());
+        let next_page =
+            fields::text(headers, header::LINK).filter(|_| !self.registry.is_web_site());
         if let Some((reference, rest)) =
             next_page.and_then(|link| link.strip_prefix('<')?.split_once('>'))
             && let Some(link) = own(reference).map(|url| format!("<{url}>{rest}"))

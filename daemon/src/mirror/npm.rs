@@ -1,13 +1,23 @@
-//! An npm registry. Tarballs keep their usual paths, which lock files rely on.
+//! An npm registry. Tarballs that have the usual names keep the usual paths, which lock files rely on.
 
 use coopcache_proto::http::fields;
 use coopcache_proto::registry::npm::{self, Route};
-use coopcache_proto::registry::{ResourceClass, path};
-use http::{Uri, header};
+use coopcache_proto::registry::{Carried, FileLink, ResourceClass, path};
+use http::{StatusCode, header};
 
+use super::files::{Listed, Listing, Wanted};
 use super::{MirrorRequest, Registry, Serving, index};
-use crate::cache::RequestContext;
-use crate::types::{Answered, Failure};
+use crate::cache::{Recency, RequestContext};
+use crate::types::{Answered, Failure, Target, target};
+
+const LISTING: Listing = Listing {
+    forms: npm::ACCEPTS,
+    syntax: |_| npm::SYNTAX,
+    link: |entry, _| npm::link(entry),
+    spelt: str::to_owned,
+};
+/// A larger document is not fetched only for one tarball's digest.
+const SMALL_DOCUMENT: u64 = 128 * 1024;
 
 pub(super) struct Npm;
 
@@ -17,35 +27,103 @@ impl Registry for Npm {
     }
 }
 
+fn document_of(request: &MirrorRequest, package: &str, rest: &str) -> Result<Target, Failure> {
+    Ok(request
+        .target_at(&format!("{}{rest}", package.replace('/', "%2f")))?
+        .known_as(ResourceClass::Listing))
+}
+
 async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
-    let document = |package: &str, rest: &str| {
-        let target = request.target_at(&format!("{}{rest}", package.replace('/', "%2f")));
-        target.map(|target| target.known_as(ResourceClass::Listing))
+    let wanted = |package: &str, carried| {
+        let (index, name) =
+            (document_of(request, package, "")?, path::decoded(path::file_name(&request.path)));
+        Ok::<_, Failure>(Wanted {
+            context,
+            request,
+            listing: &LISTING,
+            index,
+            name,
+            ending: "",
+            carried,
+        })
     };
-    match npm::route(&request.path) {
-        Route::Document { package, rest } => {
-            let accept =
-                npm::accept(fields::text(&context.headers, header::ACCEPT).unwrap_or_default());
-            let target = document(&package, &(rest + &request.query))?;
-            let headers = index::request_fields(context, Some(accept));
-            let answered = context.serve_whole(target, headers).await?;
-            let folder = format!("{}{package}/-/", request.base);
-            let rewrite = move |entry: &[u8]| {
-                npm::relink(entry, |url| Some(format!("{folder}{}", path::file_name(url))))
-            };
-            index::rewritten(answered, Some(npm::SYNTAX), rewrite).await
-        }
-        Route::Tarball { package, file } => {
-            let document = document(&package, "")?;
-            let find = |entry: &[u8], _: &mut Uri| npm::find(entry, &file);
-            let found = index::look_up(context, &document, npm::ACCEPTS, |_| npm::SYNTAX, find);
-            let target = match found.await {
-                Ok(Some((base, link))) => request.linked(&base, link)?,
-                // A lock file may name what the document no longer does.
-                Ok(None) | Err(_) => request.target()?.known_as(ResourceClass::Package),
-            };
-            context.serve_known(target).await
-        }
-        Route::Other => context.serve(request.target()?, context.headers.clone()).await,
+    if let Some((folder, carried)) = Carried::in_path(&request.path) {
+        return wanted(folder.trim_end_matches('/'), Some(carried.clone()))?
+            .serve_carried(&carried)
+            .await;
     }
+    match npm::route(&request.path) {
+        // The client will send such a document back, so it must have the upstream's links.
+        Route::Document { package, rest } if !request.query.contains("write=true") => {
+            document(context, request, package, rest).await
+        }
+        Route::Tarball { package, .. } => tarball(&wanted(&package, None)?, package.clone()).await,
+        _ => context.serve(request.target()?, context.headers.clone()).await,
+    }
+}
+
+async fn document(
+    context: &RequestContext,
+    request: &MirrorRequest,
+    package: String,
+    rest: String,
+) -> Result<Answered, Failure> {
+    let target = document_of(request, &package, &(rest + &request.query))?;
+    let forms = npm::forms(fields::text(&context.headers, header::ACCEPT).unwrap_or_default());
+    let answered = index::in_either_form(context, &target, forms).await?;
+    let (base, folder) =
+        (index::location(&target, answered.0.headers()), format!("{}{package}/-/", request.base));
+    let rewrite = move |entry: &[u8]| {
+        let link = LISTING.resolved(&base, npm::link(entry)?)?;
+        let is_usual = npm::version_in(&package, &link.name()).is_some();
+        let rest = if is_usual { path::file_name(&link.url).into() } else { link.carried() };
+        npm::relink(entry, |_| Some(format!("{folder}{rest}")))
+    };
+    index::rewritten(answered, Some(npm::SYNTAX), rewrite).await
+}
+
+async fn tarball(wanted: &Wanted<'_>, package: String) -> Result<Answered, Failure> {
+    let usual = wanted.request.target()?;
+    let listed = match wanted.in_stored_index().await {
+        None if !wanted.context.has_whole(usual.key) => from_afar(wanted, &package).await,
+        listed => listed,
+    };
+    let server = target::root_of(&usual.url);
+    let answered =
+        wanted.serve(listed.or(Some(FileLink { url: usual.name, ..Default::default() }))).await;
+    // Packages of different scopes have tarballs of one name.
+    let scope = |text: &str| Some(text.split_once('@')?.1.split('/').next()?.to_owned());
+    wanted
+        .or_as_stored(answered, move |url| {
+            url.starts_with(&server) && scope(&path::decoded(url)) == scope(&package)
+        })
+        .await
+}
+
+/// Finds the link for a client with a lock file, which has read no document. One version's is small.
+async fn from_afar(wanted: &Wanted<'_>, package: &str) -> Option<FileLink> {
+    let needs_package = match npm::version_in(package, &wanted.name) {
+        Some(version) => {
+            let of_version = document_of(wanted.request, package, &format!("/{version}")).ok()?;
+            match wanted.look_in(&of_version, npm::ACCEPTS[1], Recency::Any, 1).await {
+                Ok(Listed::Absent) => is_small(wanted).await,
+                Ok(listed) => return listed.link(),
+                // A member may have the package's.
+                Err(failure) => !matches!(failure, Failure::Unavailable(_)),
+            }
+        }
+        None => true,
+    };
+    if needs_package { wanted.in_present_index(1).await.ok()?.link() } else { None }
+}
+
+async fn is_small(Wanted { context, index, .. }: &Wanted<'_>) -> bool {
+    let mut context = RequestContext::clone(context);
+    context.is_head = true;
+    let fields = index::request_fields(&context, Some(npm::ACCEPTS[0]));
+    let answered = context.serve(index.clone().known_as(ResourceClass::Ordinary), fields).await;
+    answered.is_ok_and(|(reply, _)| {
+        reply.status() == StatusCode::OK
+            && fields::content_length(reply.headers()).is_some_and(|it| it <= SMALL_DOCUMENT)
+    })
 }

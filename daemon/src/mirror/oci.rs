@@ -3,18 +3,17 @@
 use std::sync::Arc;
 
 use coopcache_proto::http::fields;
-use coopcache_proto::registry::Algorithm;
+use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::registry::oci::{self, Route};
-use http::{HeaderName, Response, StatusCode, header};
+use http::{HeaderName, Response, header};
 
+use super::manifests::{self, CONTENT_DIGEST};
 use super::tokens::Tokens;
 use super::{MirrorRequest, Registry, Serving};
-use crate::cache::{Checksum, RequestContext};
-use crate::sys::{MEMORY, budget};
-use crate::types::{Answered, CacheStatus, Failure, Target, body};
+use crate::cache::RequestContext;
+use crate::types::{Answered, CacheStatus, Failure, body};
 
 const API_VERSION: HeaderName = HeaderName::from_static("docker-distribution-api-version");
-const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
 
 pub(super) struct Oci(Arc<Tokens>);
 
@@ -26,7 +25,7 @@ impl Oci {
 
 impl Registry for Oci {
     fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
-        Box::pin(async { serve(&context.speaking(self.0.clone()), request).await })
+        Box::pin(async { serve(&context.speaking(self.0.clone()), &self.0, request).await })
     }
 
     fn api_root(&self) -> Option<&'static str> {
@@ -34,7 +33,11 @@ impl Registry for Oci {
     }
 }
 
-async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
+async fn serve(
+    context: &RequestContext,
+    tokens: &Arc<Tokens>,
+    request: &MirrorRequest,
+) -> Result<Answered, Failure> {
     let in_api = match request.path.split_once('/').unwrap_or((&request.path, "")) {
         ("v2", "") => return Ok(version_check()),
         ("v2", rest) => rest,
@@ -42,12 +45,20 @@ async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answ
     };
     let route = oci::route(in_api);
     // containerd tells a mirror in `ns` which registry it means, and this one has only one.
-    let is_only_ns = request.query.starts_with("?ns=") && !request.query.contains('&');
-    let query = if is_only_ns { "" } else { &request.query };
+    let query = Vec::from_iter(
+        request.query.split(['?', '&']).filter(|it| !it.is_empty() && !it.starts_with("ns=")),
+    );
+    let query = if query.is_empty() { String::new() } else { format!("?{}", query.join("&")) };
     let api = if request.mirror.upstream.path().ends_with("/v2/") { "" } else { "v2/" };
     let target = request.target_at(&format!("{api}{in_api}{query}"))?;
     match route {
-        Route::Manifest(class) => manifest(context, target.known_as(class)).await,
+        Route::Manifest(class @ ResourceClass::Content(_)) => {
+            let target = &target.known_as(class);
+            context
+                .as_anyone_first(|it| async move { manifests::by_digest(&it, target).await })
+                .await
+        }
+        Route::Manifest(class) => manifests::by_tag(context, tokens, target.known_as(class)).await,
         Route::Other(class) => {
             let target = target.known_as(class.clone());
             let (mut reply, cache_status) = context.serve_known(target).await?;
@@ -65,37 +76,4 @@ fn version_check() -> Answered {
     fields::set(reply.headers_mut(), header::CONTENT_TYPE, "application/json");
     fields::set(reply.headers_mut(), API_VERSION, "registry/2.0");
     (reply, CacheStatus::Own)
-}
-
-async fn manifest(context: &RequestContext, target: Target) -> Result<Answered, Failure> {
-    let mut headers = context.fields_for_known_file();
-    headers.remove(header::RANGE);
-    fields::set(&mut headers, header::ACCEPT, oci::accept(&context.headers));
-    let named = target.class.digest().cloned().filter(|_| !context.is_personal());
-    let (reply, cache_status) = context.serve_whole(target, headers).await?;
-    if reply.status() != StatusCode::OK {
-        return Ok((reply, cache_status));
-    }
-    let (mut head, body) = reply.into_parts();
-    let length = fields::content_length(&head.headers)
-        .map_or(oci::MAX_MANIFEST, |it| it.min(oci::MAX_MANIFEST as u64) as usize);
-    let _room = MEMORY.draw(length).await?;
-    let manifest = budget::counted(body::collect(body, oci::MAX_MANIFEST).await?);
-    if named.is_some() {
-        let media_type = oci::media_type(&manifest).unwrap_or_default();
-        fields::set(&mut head.headers, header::CONTENT_TYPE, media_type);
-    }
-    // Clients resolve a tag with `HEAD`, and need its manifest's digest and length from that.
-    let computed = || {
-        let mut checksum = Checksum::new(Algorithm::Sha256);
-        checksum.update(&manifest);
-        checksum.digest()
-    };
-    if !head.headers.contains_key(CONTENT_DIGEST)
-        && let Some(digest) = named.or_else(computed)
-    {
-        fields::set(&mut head.headers, CONTENT_DIGEST, digest.to_string());
-    }
-    head.headers.insert(header::CONTENT_LENGTH, manifest.len().into());
-    Ok((Response::from_parts(head, body::full(manifest)), cache_status))
 }

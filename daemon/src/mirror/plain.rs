@@ -14,8 +14,8 @@ impl Registry for Plain {
         Box::pin(async { serve_repository_file(context, request.target()?).await })
     }
 
-    fn has_pages(&self) -> bool {
-        false
+    fn is_web_site(&self) -> bool {
+        true
     }
 }
 

@@ -1,13 +1,16 @@
-//! A Python package index. A project's files, wherever they are, appear under its page as
-//! `PAGE/-/FILE`, so a client can name no URL that the upstream has not.
+//! A Python package index. A project's files, wherever they are, appear under its page.
 
 use coopcache_proto::http::fields;
-use coopcache_proto::registry::{ResourceClass, Syntax, path, pypi};
+use coopcache_proto::registry::{Carried, FileLink, ResourceClass, Syntax, path, pypi};
 use http::{HeaderMap, Uri, header};
 
+use super::files::{Listing, Wanted};
 use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::RequestContext;
+use crate::metrics::Bypass;
 use crate::types::{Answered, Failure, target};
+
+const LISTING: Listing = Listing { forms: pypi::ACCEPTS, syntax, link, spelt: pypi::spelt };
 
 fn syntax(reply: &HeaderMap) -> Syntax {
     pypi::syntax(fields::text(reply, header::CONTENT_TYPE).unwrap_or_default())
@@ -19,6 +22,10 @@ fn follow_base(entry: &[u8], base: &mut Uri) -> bool {
     moved.map(|moved| *base = moved).is_some()
 }
 
+fn link(entry: &[u8], base: &mut Uri) -> Option<FileLink> {
+    if follow_base(entry, base) { None } else { pypi::link(entry) }
+}
+
 pub(super) struct Pypi;
 
 impl Registry for Pypi {
@@ -28,48 +35,75 @@ impl Registry for Pypi {
 }
 
 async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
-    let name = path::file_name(&request.path);
-    let folder = &request.path[..request.path.len() - name.len()];
-    match folder.strip_suffix("-/").filter(|page| page.is_empty() || page.ends_with('/')) {
-        _ if name.is_empty() => page(context, request).await,
-        Some(page) => file(context, request, page, &path::decoded(name)).await,
-        None => context.serve(request.target()?, context.headers.clone()).await,
+    let (file, ending) = pypi::without_ending(&request.path);
+    let name = path::file_name(file);
+    let wanted = |folder: &str, carried| {
+        let page =
+            folder.strip_suffix('/').filter(|page| page.ends_with(".html")).unwrap_or(folder);
+        let index = request.target_at(page)?.known_as(ResourceClass::Listing);
+        Ok::<_, Failure>(Wanted {
+            context,
+            request,
+            listing: &LISTING,
+            index,
+            name: path::decoded(name),
+            ending,
+            carried,
+        })
+    };
+    if let Some((folder, carried)) = Carried::in_path(file) {
+        return wanted(folder, Some(carried.clone()))?.serve_carried(&carried).await;
+    }
+    // Lock files have links of the form `PAGE/-/FILE`.
+    match file[..file.len() - name.len()]
+        .strip_suffix("-/")
+        .filter(|page| page.is_empty() || page.ends_with('/'))
+    {
+        Some(folder) if !name.is_empty() => {
+            let wanted = wanted(folder, None)?;
+            let answered = wanted.serve(wanted.in_stored_index().await).await;
+            wanted.or_as_stored(answered, |_| true).await
+        }
+        _ if pypi::is_page(&request.path) => page(context, request).await,
+        _ => context.serve(request.target()?, context.headers.clone()).await,
     }
 }
 
 async fn page(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
     let target = request.target()?.known_as(ResourceClass::Listing);
-    let accept = pypi::accept(fields::text(&context.headers, header::ACCEPT).unwrap_or_default());
-    let answered =
-        context.serve_whole(target.clone(), index::request_fields(context, Some(accept))).await?;
+    let forms = pypi::forms(fields::text(&context.headers, header::ACCEPT).unwrap_or_default());
+    let answered = index::in_either_form(context, &target, forms).await?;
+    let kind = fields::text(answered.0.headers(), header::CONTENT_TYPE).unwrap_or_default();
+    if !path::file_name(&request.path).is_empty()
+        && !kind.contains("html")
+        && !kind.contains("json")
+    {
+        return Ok(answered);
+    }
     let mut base = index::location(&target, answered.0.headers());
     let syntax = syntax(answered.0.headers());
-    let (mirror, own_base, page) =
-        (request.mirror.clone(), request.base.clone(), request.path.clone());
+    let (context, mirror, own_base) =
+        (context.clone(), request.mirror.clone(), request.base.clone());
+    let folder = format!("{}/-/", format!("{own_base}{}", request.path).trim_end_matches('/'));
     let rewrite = move |entry: &[u8]| {
         if follow_base(entry, &mut base) {
             return Some(Vec::new());
         }
-        pypi::relink(entry, |link| match path::file_name(link) {
-            name if name.contains('.') => Some(format!("{own_base}{page}-/{name}")),
-            _ => Some(format!("{own_base}{}", mirror.path_of(&target::resolve(&base, link)?)?)),
-        })
+        let link = pypi::link(entry).filter(|link| !link.url.is_empty())?;
+        let (is_file, url) = (pypi::is_file(entry, &link), target::resolve(&base, &link.url)?);
+        let own = match LISTING.resolved(&base, link) {
+            Some(link) if is_file => format!("{folder}{}", link.carried()),
+            Some(_) => mirror
+                .path_of(&url)
+                .map_or_else(|| url.to_string(), |rest| format!("{own_base}{rest}")),
+            None => {
+                if matches!(url.scheme_str(), Some("http" | "https")) {
+                    context.note_bypass(Bypass::Link, &url);
+                }
+                return None;
+            }
+        };
+        pypi::relink(entry, |_| Some(own))
     };
     index::rewritten(answered, Some(syntax), rewrite).await
-}
-
-async fn file(
-    context: &RequestContext,
-    request: &MirrorRequest,
-    page: &str,
-    name: &str,
-) -> Result<Answered, Failure> {
-    let page = request.target_at(page)?.known_as(ResourceClass::Listing);
-    let find = |entry: &[u8], base: &mut Uri| {
-        if follow_base(entry, base) { None } else { pypi::find(entry, name) }
-    };
-    let found = index::look_up(context, &page, pypi::ACCEPTS, syntax, find).await?;
-    let (base, link) =
-        found.ok_or_else(|| Failure::not_found(format!("{} lists no file {name:?}", page.name)))?;
-    context.serve_known(request.linked(&base, link)?).await
 }

@@ -11,6 +11,8 @@ use super::{MirrorRequest, Registry, kind};
 use crate::config::{MirrorSection, Upstream};
 use crate::types::{Failure, Mirror};
 
+/// Older Docker takes no mirror with a path, so the one of this name has `/v2/` itself.
+pub(crate) const DOCKER: &str = "docker";
 /// How users of apt-cacher-ng ask for an HTTPS repository: `http://HTTPS///host/path`.
 const HTTPS_MARK: &str = "https///";
 
@@ -18,6 +20,7 @@ const HTTPS_MARK: &str = "https///";
 pub(crate) struct Mirrors {
     table: RwLock<MirrorTable>,
     kinds: Mutex<HashMap<MirrorKind, Arc<dyn Registry>>>,
+    cookies: Arc<super::cookies::CommonCookies>,
 }
 
 #[derive(Default)]
@@ -82,13 +85,23 @@ impl Mirrors {
         let first = rest.split('/').nth(1).unwrap_or_default();
         let rooted =
             mirrors.iter().filter(|mirror| self.registry(mirror).api_root() == Some(first));
-        if let rooted @ [default, ..] = &Vec::from_iter(rooted)[..] {
+        if let rooted @ [any, ..] = &Vec::from_iter(rooted)[..] {
             let in_api = rest.get(1 + first.len()..).unwrap_or_default();
             let named = rooted.iter().find_map(|mirror| Some((*mirror, under(mirror, in_api)?)));
-            let only = (rooted.len() == 1 || in_api.len() <= 1)
-                .then(|| (*default, in_api.trim_start_matches('/').into()));
-            if let Some((mirror, rest)) = named.or(only) {
-                return self.request(&root, mirror.clone(), &format!("{first}/{rest}")).map(Some);
+            let default = rooted
+                .iter()
+                .find(|it| it.name == DOCKER)
+                .or((rooted.len() == 1 || in_api.len() <= 1).then_some(any));
+            let unnamed = default.map(|default| (*default, in_api.trim_start_matches('/').into()));
+            let mut readings = named.into_iter().chain(unnamed).map(|(mirror, rest)| {
+                self.request(&root, mirror.clone(), &format!("{first}/{rest}"))
+            });
+            // An image's own name may begin as a mirror's does.
+            if let Some(request) = readings.next() {
+                return Ok(Some(MirrorRequest {
+                    otherwise: readings.next().transpose()?.map(Box::new),
+                    ..request?
+                }));
             }
         }
         let found = mirrors.iter().find_map(|mirror| Some((mirror, under(mirror, rest)?)));
@@ -111,7 +124,15 @@ impl Mirrors {
             return Err(Failure::bad_request("a path in a mirror may not have `..`"));
         }
         let (registry, base) = (self.registry(&mirror), [root, &mirror.path].concat());
-        Ok(MirrorRequest { mirror, registry, base, path: path.into(), query: query.into() })
+        Ok(MirrorRequest {
+            mirror,
+            registry,
+            base,
+            path: path.into(),
+            query: query.into(),
+            cookies: self.cookies.clone(),
+            otherwise: None,
+        })
     }
 
     fn over_https(&self, root: &str, text: &str) -> Result<Option<MirrorRequest>, Failure> {
@@ -122,8 +143,11 @@ impl Mirrors {
         let upstream = Upstream::parse(&format!("https://{host}")).map_err(Failure::bad_request)?;
         let section = MirrorSection { upstream: Some(upstream), kind: MirrorKind::Apt, path: None };
         let path = format!("/HTTPS///{host}/");
-        let mirror =
-            Mirror { path, ..Mirror::new("HTTPS", &section).map_err(Failure::bad_request)? };
+        let mirror = Mirror {
+            path,
+            is_ad_hoc: true,
+            ..Mirror::new("HTTPS", &section).map_err(Failure::bad_request)?
+        };
         self.request(root, Arc::new(mirror), rest).map(Some)
     }
 

@@ -57,7 +57,7 @@ async fn links_lead_back_and_a_file_is_held_to_the_digest_in_its_index() {
         (
             "pypi",
             ("https://m.test/p/", &*page),
-            ("http://here/m/p/-/f.zip#", "/m/p/-/f.zip"),
+            ("/https/files.test/f.zip#", "/m/p/-/f.zip"),
             "https://files.test/f.zip",
         ),
         (

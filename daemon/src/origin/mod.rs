@@ -1,9 +1,11 @@
 //! Requests to origins.
 
+mod coding;
 mod connector;
 mod dial;
 mod dialer;
 mod gateway;
+mod jar;
 mod metered;
 mod names;
 mod parent;
@@ -111,9 +113,13 @@ impl Uplink {
 
         let (mut head, body) = reply?.into_parts();
         self.compare_clocks(&head.headers);
-        if head.headers.contains_key(header::TRANSFER_ENCODING) {
-            head.headers.remove(header::CONTENT_LENGTH);
-        }
+        // hyper has refused lengths that differ, so of several the first will do.
+        let length =
+            fields::list(&head.headers, header::CONTENT_LENGTH).next().and_then(fields::number);
+        match length.filter(|_| !head.headers.contains_key(header::TRANSFER_ENCODING)) {
+            Some(length) => head.headers.insert(header::CONTENT_LENGTH, length.into()),
+            None => head.headers.remove(header::CONTENT_LENGTH),
+        };
         fields::strip_hop_by_hop(&mut head.headers);
         if let Some(now) = clock::wall()
             && fields::date(&head.headers, header::DATE).is_none()
@@ -167,6 +173,15 @@ impl Uplink {
         self.portal.lock().seen(clock::now(), host, likeness);
         self.dialer.names.forget(host);
         self.pools.drop_connections();
+    }
+
+    /// Whether a name leads to no public address.
+    async fn is_private(&self, host: &str) -> bool {
+        let names::Lookup { mut remembered, fresh } = self.dialer.names.look_up(host);
+        if let Some(fresh) = fresh.filter(|_| remembered.is_empty()) {
+            remembered = fresh.await.unwrap_or_default();
+        }
+        !remembered.is_empty() && !remembered.into_iter().any(|it| Client::Referred.may_reach(it))
     }
 
     pub(crate) fn portal_host(&self) -> Option<String> {

@@ -97,6 +97,10 @@ impl Pools {
                 .pool_idle_timeout(if may_resend { KEPT_FOR } else { SURELY_OPEN_FOR })
                 .pool_max_idle_per_host(KEPT_PER_HOST)
                 .http1_title_case_headers(true)
+                // Browsers take these too. Every reply is framed anew, so none of it reaches a client.
+                .http1_allow_spaces_after_header_name_in_responses(true)
+                .http1_allow_obsolete_multiline_headers_in_responses(true)
+                .http1_ignore_invalid_headers_in_responses(true)
                 .http1_max_headers(MAX_REPLY_FIELDS)
                 .http1_max_buf_size(MAX_REPLY_HEAD)
                 .http2_max_header_list_size(MAX_REPLY_HEAD as u32)

@@ -5,12 +5,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use coopcache_proto::http::{Freshness, caching, fields, vary};
+use coopcache_proto::http::{caching, fields, vary};
 use coopcache_proto::registry::{Format, ResourceClass};
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode, Uri, header};
 
+use super::coding::{self, Content};
+use super::jar::Jar;
 use super::{Local, Uplink};
+use crate::metrics::Bypass;
 use crate::types::{Body, Client, Failure, Target, body, target};
 
 pub(crate) const MAX_REDIRECTS: usize = 10;
@@ -40,8 +43,7 @@ pub(crate) struct Hop<'a> {
     pub of: &'a Retrieval<'a>,
     pub url: &'a Uri,
     pub headers: HeaderMap,
-    /// Whether the request goes to the server that the client meant.
-    pub is_home: bool,
+
     /// What the dialect has kept of the earlier hops.
     pub kept: &'a mut HeaderMap,
 }
@@ -49,6 +51,10 @@ pub(crate) struct Hop<'a> {
 impl Retrieval<'_> {
     pub(crate) fn is_personal(&self) -> bool {
         caching::has_credentials(self.headers)
+    }
+
+    fn bypass(&self, how: Bypass, url: &Uri) {
+        self.uplink.stats.bypass(how, url);
     }
 }
 
@@ -59,10 +65,18 @@ impl Hop<'_> {
         url: &Uri,
         headers: HeaderMap,
     ) -> Result<Response<Body>, Failure> {
-        let mut request = Request::new(body::full(""));
-        (*request.method_mut(), *request.uri_mut()) = (method, url.clone());
-        *request.headers_mut() = headers;
-        let reply = self.of.uplink.send(request, reach(self.of, url)).await?;
+        let send = |client| {
+            let mut request = Request::new(body::full(""));
+            (*request.method_mut(), *request.uri_mut()) = (method.clone(), url.clone());
+            *request.headers_mut() = headers.clone();
+            self.of.uplink.send(request, client)
+        };
+        let reply = match send(reach(self.of, url)).await {
+            Err(Failure::Forbidden(_)) if is_on_own_network(self.of).await => {
+                send(Client::Lan).await
+            }
+            reply => reply,
+        }?;
         self.of.is_local.fetch_or(reply.extensions().get::<Local>().is_some(), Relaxed);
         Ok(reply)
     }
@@ -87,24 +101,51 @@ pub(crate) async fn retrieve(
         }
     }
     let (mut url, mut longest, mut kept) = (target.url.clone(), None, HeaderMap::new());
+    let mut jar = Jar::default();
     for hop in 0..=MAX_REDIRECTS {
-        let reply = match send_to(wanted, &url, headers.clone(), &mut kept).await {
+        let reply = match send_to(wanted, &url, headers.clone(), &jar, &mut kept).await {
             Err(Failure::Forbidden(_)) if reach(wanted, &url) == Client::Referred => {
+                wanted.bypass(Bypass::PrivateAddress, &url);
                 return Ok(redirect_to(&url));
             }
             reply => reply?,
         };
-        match redirect_in(&reply, &url) {
+        let reply = match redirect_in(&reply, &url) {
             Some(next) if is_followed(wanted, &url, &next, reply.headers()) => {
-                if !matches!(reply.status().as_u16(), 301 | 308) {
-                    let lifetime = Freshness::of(reply.status(), reply.headers()).lifetime;
+                if let Some(lifetime) = caching::redirect_lifetime(reply.status(), reply.headers())
+                {
                     longest = Some(lifetime.min(longest.unwrap_or(Duration::MAX)));
+                    // It may lead to another file now, and that one may be the older.
+                    headers.remove(header::IF_MODIFIED_SINCE);
                 }
+                jar.take(&url, reply.headers());
                 url = next;
+                continue;
             }
-            Some(next) if hop > 0 => return Ok(redirect_to(&next)),
-            _ => return Ok(marked(wanted, reply, (hop > 0).then_some(&url), longest)),
-        }
+            Some(next) => {
+                if target.mirror.as_ref().is_some_and(|mirror| mirror.path_of(&next).is_none()) {
+                    wanted.bypass(Bypass::Redirect, &next);
+                }
+                if hop > 0 || !target::same_origin(&url, home(wanted)) {
+                    return Ok(redirect_to(&next));
+                }
+                reply
+            }
+            None if target.class.digest().is_none() => reply,
+            None => match coding::content_of(&target.name, reply).await? {
+                Content::File(reply) => reply,
+                Content::CodedPart => {
+                    headers.remove(header::RANGE);
+                    continue;
+                }
+                Content::Coded(mut reply) => {
+                    wanted.bypass(Bypass::Unstorable, &url);
+                    fields::set(reply.headers_mut(), header::CACHE_CONTROL, "no-store");
+                    return Ok(reply);
+                }
+            },
+        };
+        return Ok(marked(wanted, reply, (url != target.url).then_some(&url), longest));
     }
     Err(Failure::Upstream(format!("it redirects more than {MAX_REDIRECTS} times")))
 }
@@ -154,25 +195,36 @@ pub(super) fn reach(wanted: &Retrieval, url: &Uri) -> Client {
     }
 }
 
+/// An upstream that the owner has chosen may lead elsewhere on its own network.
+async fn is_on_own_network(wanted: &Retrieval<'_>) -> bool {
+    match wanted.target.mirror.as_ref().filter(|mirror| !mirror.is_ad_hoc) {
+        Some(mirror) => wanted.uplink.is_private(mirror.upstream.host().unwrap_or_default()).await,
+        None => false,
+    }
+}
+
 async fn send_to(
     wanted: &Retrieval<'_>,
     url: &Uri,
     mut headers: HeaderMap,
+    jar: &Jar,
     kept: &mut HeaderMap,
 ) -> Result<Response<Body>, Failure> {
-    let is_home = target::same_origin(url, home(wanted));
+    let is_home = target::same_origin(url, home(wanted))
+        || (wanted.target.takes_credentials && target::same_origin(url, &wanted.target.url));
     if !is_home {
         headers.remove(header::AUTHORIZATION);
         headers.remove(header::COOKIE);
     }
-    let hop = Hop { of: wanted, url, headers, is_home, kept };
+    jar.add_to(url, &mut headers);
+    let hop = Hop { of: wanted, url, headers, kept };
     match wanted.dialect {
         Some(dialect) => dialect.exchange(hop).await,
         None => hop.send(Method::GET, url, hop.headers.clone()).await,
     }
 }
 
-/// `longest` is how long the temporary redirects on the way may be relied on.
+/// `longest` is how long the redirects on the way may be relied on.
 fn marked(
     wanted: &Retrieval,
     mut reply: Response<Body>,
@@ -187,7 +239,7 @@ fn marked(
     // The date of an error page says nothing of how long a file will stay absent.
     if !status.is_success()
         && status != StatusCode::NOT_MODIFIED
-        && (*class == ResourceClass::Package || Format::of(&wanted.target.name).is_some())
+        && (class.is_file() || Format::of(&wanted.target.name).is_some())
     {
         headers.remove(header::LAST_MODIFIED);
     }
@@ -195,17 +247,25 @@ fn marked(
         // The client would take these fields for the first server's.
         fields::PERSONAL.iter().for_each(|name| drop(headers.remove(*name)));
     }
-    if *class == ResourceClass::Ordinary {
-        longest.inspect(|&longest| caching::limit_lifetime(status, headers, longest));
-        return reply;
+    if *class != ResourceClass::Ordinary {
+        vary::by_accept_alone(headers, wanted.headers.contains_key(header::ACCEPT));
+        headers.remove(FOUND_AT);
+        if let Some(url) = found_at.filter(|_| *class == ResourceClass::Listing) {
+            fields::set(headers, FOUND_AT, url.to_string().split('?').next().unwrap_or_default());
+        }
+        if !wanted.is_personal() {
+            class.adapt(status, headers);
+        }
     }
-    vary::by_accept_alone(headers, wanted.headers.contains_key(header::ACCEPT));
-    headers.remove(FOUND_AT);
-    if let Some(url) = found_at.filter(|_| *class == ResourceClass::Listing) {
-        fields::set(headers, FOUND_AT, url.to_string().split('?').next().unwrap_or_default());
+    if let Some(longest) = longest.filter(|_| class.digest().is_none()) {
+        caching::limit_lifetime(status, headers, longest);
     }
-    if !wanted.is_personal() {
-        class.adapt(status, headers);
+    if class.is_file() && status == StatusCode::OK {
+        if wanted.is_personal() {
+            wanted.bypass(Bypass::Credentials, &wanted.target.url);
+        } else if !caching::may_store(&HeaderMap::new(), status, headers) {
+            wanted.bypass(Bypass::Unstorable, &wanted.target.url);
+        }
     }
     reply
 }

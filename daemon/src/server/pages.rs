@@ -64,6 +64,20 @@ pub(super) fn serve(
     }
 }
 
+/// auto-apt-proxy has apt ask for `/`, and knows a cache by the status line of apt-cacher-ng.
+pub(super) fn for_apt_probe(request: &Request<Incoming>) -> Option<Answered> {
+    let is_apt = || {
+        fields::text(request.headers(), header::USER_AGENT)
+            .is_some_and(|agent| agent.starts_with("Debian APT-HTTP/"))
+    };
+    (request.uri().authority().is_none() && request.uri().path() == "/" && is_apt()).then(|| {
+        let (mut reply, cache_status) = page("text/plain", "coopcached: this is a proxy\n".into());
+        *reply.status_mut() = StatusCode::NOT_ACCEPTABLE;
+        reply.extensions_mut().insert(hyper::ext::ReasonPhrase::from_static(b"Usage Information"));
+        (reply, cache_status)
+    })
+}
+
 fn page(kind: &str, text: String) -> Answered {
     let mut reply = Response::new(body::full(text));
     for (name, value) in [

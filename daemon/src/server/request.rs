@@ -38,6 +38,10 @@ async fn respond(
         return tunnel::connect(server, request, client, connection).await;
     }
 
+    if let Some(answered) = pages::for_apt_probe(&request) {
+        return Ok(answered);
+    }
+
     // Route: an origin, a mirror or a page of our own.
     let destination = server.router.route(request.uri(), request.headers(), connection.to)?;
     if matches!(destination, Destination::Mirror(_)) && request.uri().authority().is_none() {

@@ -37,7 +37,7 @@ pub(crate) use disk::Disk;
 use index::Index;
 use inventory::Inventory;
 pub(crate) use object::{
-    Chunk, Credentials, Interest, Kept, Meta, Object, Pace, Privacy, Progress, Whereabouts,
+    Chunk, Credentials, Interest, Kept, Meta, Object, Pace, Privacy, Progress, Tails, Whereabouts,
     strong_version,
 };
 use parking_lot::Mutex;

@@ -196,7 +196,11 @@ impl Store {
 
     /// Gives an object a newer head for the same bytes.
     pub(crate) async fn set_meta(self: &Arc<Self>, object: &Arc<Object>, mut meta: Meta) {
+        let mesh = self.mesh.clone();
         self.change_meta(object, move |it| {
+            if meta.is_named_by_digest() && !it.meta.is_from(&meta.head.url) {
+                meta = meta.with_mixed(&mesh.identity, !it.meta.kept.verified);
+            }
             // These two are facts about the chunks, which a new head does not change.
             meta.kept.verified = it.meta.kept.verified;
             meta.kept = meta.kept.within(it.meta.kept.privacy);
@@ -208,8 +212,10 @@ impl Store {
 
     /// Notes that all its chunks match its digest.
     pub(crate) async fn set_verified(self: &Arc<Self>, object: &Arc<Object>) {
-        self.change_meta(object, |it| {
-            (it.is_whole_on_disk() && !it.meta.kept.verified).then(|| it.meta.with_verified(true))
+        let mesh = self.mesh.clone();
+        self.change_meta(object, move |it| {
+            (it.is_whole_on_disk() && !it.meta.kept.verified)
+                .then(|| it.meta.with_mixed(&mesh.identity, false).with_verified(true))
         })
         .await;
     }

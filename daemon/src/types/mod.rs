@@ -4,6 +4,7 @@ mod cache_status;
 mod failure;
 pub(crate) mod reach;
 pub(crate) mod target;
+pub(crate) mod unpack;
 
 pub(crate) use body::{Body, FileSpan, Piece};
 pub(crate) use cache_status::{Answered, CacheStatus, Miss, Via};

@@ -6,6 +6,7 @@ use coopcache_proto::registry::{MirrorKind, ResourceClass, path};
 use coopcache_proto::{ObjectKey, Provenance};
 use http::uri::Scheme;
 use http::{StatusCode, Uri};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::Failure;
 
@@ -22,6 +23,10 @@ pub(crate) struct Target {
     pub class: ResourceClass,
     /// The mirror through which the request came.
     pub mirror: Option<Arc<Mirror>>,
+    /// Only a part of it is wanted, for which a digest cannot vouch.
+    pub is_in_part: bool,
+    /// The registry has clients send their credentials to this URL, though it is on another server.
+    pub takes_credentials: bool,
 }
 
 impl Target {
@@ -47,7 +52,15 @@ impl Target {
         }
         let url = name.parse().map_err(|_| Failure::bad_request("the URL is malformed"))?;
         let key = ObjectKey::of(&name);
-        Ok(Self { url, key, name, class: ResourceClass::Ordinary, mirror: None })
+        Ok(Self {
+            url,
+            key,
+            name,
+            class: ResourceClass::Ordinary,
+            mirror: None,
+            is_in_part: false,
+            takes_credentials: false,
+        })
     }
 
     /// What a link or a `Location` in a reply from `base` leads to.
@@ -70,6 +83,7 @@ impl Target {
     pub(crate) fn provenance(&self) -> Provenance {
         let is_https = |url: &Uri| url.scheme() == Some(&Scheme::HTTPS);
         match &self.mirror {
+            _ if self.is_in_part => Provenance::Https,
             _ if self.class.digest().is_some() => Provenance::Digest,
             Some(mirror) if is_https(&mirror.upstream) => Provenance::Https,
             _ if is_https(&self.url) => Provenance::Https,
@@ -105,7 +119,9 @@ pub(crate) fn host_and_port(url: &Uri) -> Result<(String, Option<u16>), Failure>
 
 /// The URL that `reference` means in a reply from `base` (RFC 3986 §5.2).
 pub(crate) fn resolve(base: &Uri, reference: &str) -> Option<Uri> {
-    let reference = reference.split('#').next()?;
+    // Browsers mend a reference in which these are not escaped.
+    const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+    let reference = &*utf8_percent_encode(reference.trim().split('#').next()?, UNSAFE).to_string();
     let (scheme, authority) = (base.scheme_str()?, base.authority()?);
     let has_scheme = reference.split(['/', '?']).next()?.contains(':');
     let absolute = match reference.as_bytes() {
@@ -139,6 +155,8 @@ pub(crate) struct Mirror {
     /// The upstream and the path both end in a slash.
     pub upstream: Uri,
     pub path: String,
+    /// A client has named the upstream, and not the owner.
+    pub is_ad_hoc: bool,
 }
 
 impl Mirror {

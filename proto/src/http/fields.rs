@@ -25,7 +25,7 @@ const OF_THE_BYTES: [&str; 5] =
     ["content-encoding", "content-length", "content-md5", "content-range", "etag"];
 
 pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
-    headers.get(name)?.to_str().ok()
+    str::from_utf8(headers.get(name)?.as_bytes()).ok()
 }
 
 /// Sets a field, or leaves it as it was if the value is not valid in a header.

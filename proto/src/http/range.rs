@@ -1,10 +1,12 @@
 //! `Range` and `Content-Range` (RFC 9110 §14).
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use http::{HeaderMap, header};
 
 use super::fields;
+use crate::object::CHUNK_SIZE;
 
 /// More ranges than this in one request are refused. zsync and zchunk stay well below it.
 pub const MAX_RANGES: usize = 512;
@@ -63,4 +65,34 @@ pub fn delivered(reply: &HeaderMap) -> Option<(Range<u64>, u64)> {
     let (first, last, length) =
         (fields::number(first)?, fields::number(last)?, fields::number(length)?);
     (first <= last && last < length).then(|| (first..last + 1, length))
+}
+
+/// The ranges that have lately been asked of one object, as far as they follow on each other.
+#[derive(Default)]
+pub struct Run {
+    last: Option<Spec>,
+    bytes: u64,
+}
+
+impl Run {
+    /// Whether the ranges need so little of their chunks that they are better fetched as they are,
+    /// and not stored. A client that starts at the start, reads on, or asks again gets whole chunks.
+    pub fn is_sparse(&mut self, specs: &[Spec]) -> bool {
+        let follows = match (self.last, specs) {
+            (Some(Spec::Span { end, .. }), &[Spec::Span { start, .. }]) if start == end => true,
+            (last, _) => last.as_slice() == specs,
+        };
+        let (mut bytes, mut chunks) = (if follows { self.bytes } else { 0 }, BTreeSet::new());
+        for spec in specs {
+            let span = match *spec {
+                Spec::Span { start, end } => start..end,
+                Spec::Suffix(count) => u64::MAX - count..u64::MAX,
+            };
+            bytes = bytes.saturating_add(span.end - span.start);
+            chunks.extend([span.start, span.end.saturating_sub(1)].map(|at| at / CHUNK_SIZE));
+        }
+        *self = Self { last: specs.last().copied(), bytes };
+        bytes < chunks.len() as u64 * CHUNK_SIZE / 2
+            && !matches!(specs, [Spec::Span { start: 0, .. }])
+    }
 }

@@ -141,3 +141,21 @@ fn only_strong_validators_join_ranges() {
     assert!(conditional::is_unmodified(&headers("if-none-match: \"0\", \"1\""), &weak));
     assert!(!conditional::range_applies(&headers("if-range: W/\"1\""), &weak));
 }
+
+#[test]
+fn scattered_small_ranges_are_sparse_until_a_client_reads_on_or_asks_again() {
+    use super::range::{Run, Spec};
+    let span = |start: u64, length: u64| Spec::Span { start, end: start + length };
+    let sparse_among = |requests: &mut dyn Iterator<Item = Spec>| {
+        let mut run = Run::default();
+        requests.filter(|&spec| run.is_sparse(&[spec])).count()
+    };
+    assert_eq!(sparse_among(&mut (1..130).map(|it| span(it << 17, 2000))), 129);
+    assert_eq!(sparse_among(&mut (1..130).map(|it| span(it << 16, 1 << 16))), 1);
+    assert_eq!(sparse_among(&mut std::iter::repeat_n(Spec::Suffix(16 << 10), 50)), 7);
+    assert_eq!(
+        sparse_among(&mut [span(0, 9), span(5, 1 << 20), Spec::Suffix(1 << 20)].into_iter()),
+        0
+    );
+    assert!(Run::default().is_sparse(&[span(0, 9), span(1 << 20, 9)]));
+}

@@ -4,6 +4,20 @@ use super::{Algorithm, Digest, ResourceClass, path};
 
 const PACKAGES: [&str; 8] = [".deb", ".udeb", ".ddeb", ".rpm", ".drpm", ".apk", ".ipk", ".pkg.tar"];
 const COMPRESSIONS: [&str; 6] = [".gz", ".xz", ".bz2", ".lzma", ".lz4", ".zst"];
+const OTHER_INDEXES: [&str; 8] = [
+    "Packages.manifest",
+    "current_repodata.json",
+    "lastsync",
+    "lastupdate",
+    "maven-metadata.xml",
+    "repodata.json",
+    "repomd.xml.key",
+    "sha256sums",
+];
+/// The forms of a package list that the daemon can unpack, in the order in which apt prefers them.
+const LISTS: [&str; 6] =
+    ["Packages.xz", "Packages.bz2", "Packages.gz", "Packages.lz4", "Packages.zst", "Packages"];
+
 /// The files that sign for a repository, and from which a client learns that it has changed.
 pub const RELEASES: [&str; 2] = ["InRelease", "Release"];
 
@@ -14,9 +28,34 @@ fn stem(name: &str) -> &str {
     COMPRESSIONS.iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name)
 }
 
-/// Vendors offer the newest package under a name that stays.
-fn is_moving(name: &str) -> bool {
-    name.split(['-', '_', '.']).any(|word| ["latest", "current", "nightly"].contains(&word))
+/// Vendors offer the newest package under a name that stays, so only one with a version is fixed.
+fn is_versioned(name: &str) -> bool {
+    let name = name.to_ascii_lowercase().replace("x86_64", "").replace("x86-64", "");
+    let mut words = name.split(['-', '_']).skip(1).map(|word| {
+        word.strip_prefix('v').filter(|rest| rest.contains(|it: char| it == '.')).unwrap_or(word)
+    });
+    let is_of_the_machine = |word: &str| {
+        ["386", "686", "32", "64"]
+            .contains(&word.split('.').next().unwrap_or_default().trim_end_matches("bit"))
+            && word.matches('.').count() < 2
+    };
+    let is_moving = |word: &str| ["latest", "current", "nightly", "snapshot"].contains(&word);
+    words.any(|word| word.starts_with(|it: char| it.is_ascii_digit()) && !is_of_the_machine(word))
+        && !name.split(['-', '_', '.']).any(is_moving)
+}
+
+/// Whether it is one of a repository's lesser indexes, or a list of checksums.
+fn is_rewritten(url_path: &str) -> bool {
+    let name = stem(path::file_name(url_path));
+    let is_hashed = name.bytes().take_while(u8::is_ascii_hexdigit).count() >= 32;
+    is_pacmans(name)
+        || name.ends_with("SUMS")
+        || OTHER_INDEXES.contains(&name)
+        || (url_path.contains("/repodata/") && !is_hashed && !name.is_empty())
+}
+
+fn is_pacmans(stem: &str) -> bool {
+    [".db", ".files", ".links"].iter().any(|end| stem.trim_end_matches(".tar").ends_with(end))
 }
 
 pub fn class(url_path: &str) -> ResourceClass {
@@ -29,8 +68,10 @@ pub fn class(url_path: &str) -> ResourceClass {
     let name = stem(path::file_name(url_path));
     if is_root(url_path) || is_listed_in_release(url_path) {
         ResourceClass::Index
-    } else if PACKAGES.iter().any(|end| name.ends_with(end)) && !is_moving(name) {
-        ResourceClass::Package
+    } else if PACKAGES.iter().any(|end| name.ends_with(end)) {
+        if is_versioned(name) { ResourceClass::Package } else { ResourceClass::Mutable }
+    } else if is_rewritten(url_path) {
+        ResourceClass::Mutable
     } else {
         ResourceClass::Ordinary
     }
@@ -39,7 +80,7 @@ pub fn class(url_path: &str) -> ResourceClass {
 /// Whether a path is the first index that apt, dnf, apk, opkg or pacman asks for.
 pub fn is_root(url_path: &str) -> bool {
     let name = stem(path::file_name(url_path));
-    let is_pacmans = name.ends_with(".db") && url_path.contains("/os/");
+    let is_pacmans = is_pacmans(name) && url_path.contains("/os/");
     RELEASES.contains(&name)
         || ["Packages", "repomd.xml", "APKINDEX.tar", "packages.adb"].contains(&name)
         || is_pacmans
@@ -57,7 +98,20 @@ pub fn is_listed_in_release(url_path: &str) -> bool {
 
 /// Whether a path is a package list in a form that the daemon can unpack.
 pub fn is_package_list(url_path: &str) -> bool {
-    ["Packages", "Packages.gz", "Packages.xz"].contains(&path::file_name(url_path))
+    LISTS.contains(&path::file_name(url_path))
+}
+
+/// Which of a `Release`'s lists is likeliest to name the package at this path.
+pub fn list_for<'a>(package: &str, lists: &[&'a str]) -> Option<&'a str> {
+    let architecture = package.strip_suffix(".deb")?.rsplit('_').next()?;
+    let rank = |list: &&str| {
+        let (component, rest) = list.split_once("/binary-").unwrap_or_default();
+        let own = rest.split('/').next().unwrap_or_default();
+        let is_in_it = package.contains(&format!("/{component}/"));
+        let form = LISTS.iter().position(|name| *name == path::file_name(list));
+        (!is_in_it, own != architecture, component != "main", own != "amd64", form)
+    };
+    lists.iter().copied().filter(|list| !list.contains("debian-installer")).min_by_key(rank)
 }
 
 /// Whether a path is a patch that apt applies to its old package list instead of fetching the new.

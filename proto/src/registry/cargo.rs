@@ -14,6 +14,12 @@ pub fn relink(config: &[u8], base: &str) -> Option<Vec<u8>> {
     })
 }
 
+/// Whether Cargo sends its token with downloads too, on whichever host they are.
+pub fn needs_token(config: &[u8]) -> bool {
+    serde_json::from_slice::<serde_json::Value>(config)
+        .is_ok_and(|config| config["auth-required"] == true)
+}
+
 pub struct Download<'a> {
     name: &'a str,
     version: &'a str,

@@ -23,6 +23,8 @@ pub enum ResourceClass {
     Index,
     /// An index that only grows, which may be as old as its origin allows.
     Listing,
+    /// A file that may change under its name, so no lifetime is guessed for it.
+    Mutable,
     /// A file that is not meant to change under its name.
     Package,
     /// A file that is named by its digest, and so cannot change.
@@ -34,8 +36,13 @@ impl ResourceClass {
         if let Self::Content(digest) = self { Some(digest) } else { None }
     }
 
+    /// Whether it is a package or the like, which may be large.
+    pub fn is_file(&self) -> bool {
+        matches!(self, Self::Mutable | Self::Package | Self::Content(_))
+    }
+
     /// Writes into a reply's fields what is known of it, so that every node that later holds the
-    /// reply judges it alike. `private` and `no-store` always stand.
+    /// reply judges it alike. `no-store` always stands, and `private` unless a digest names the file.
     pub fn adapt(&self, status: StatusCode, headers: &mut HeaderMap) {
         let directives = Directives::of_reply(headers);
         let forbidden = directives.private || directives.no_store;
@@ -45,11 +52,17 @@ impl ResourceClass {
             lifetime.is_some() || directives.no_cache || headers.contains_key(header::EXPIRES);
         let cache_control = match self {
             Self::Content(digest) if has_body => {
-                let kept = [header::CONTENT_LENGTH, header::CONTENT_RANGE];
+                // The type of a reply with several ranges has the boundary between them.
+                let has_parts = status == StatusCode::PARTIAL_CONTENT
+                    && !headers.contains_key(header::CONTENT_RANGE);
+                let kept = [
+                    header::CONTENT_LENGTH,
+                    if has_parts { header::CONTENT_TYPE } else { header::CONTENT_RANGE },
+                ];
                 let kept = kept.map(|name| headers.remove(&name).map(|value| (name, value)));
                 *headers = Self::fields_of(digest);
                 headers.extend(kept.into_iter().flatten());
-                if !forbidden {
+                if !directives.no_store {
                     return;
                 }
                 "no-store".to_owned()
@@ -57,6 +70,7 @@ impl ResourceClass {
             Self::Content(_) => "no-store".to_owned(),
             _ if forbidden => return,
             Self::Package if has_body && !states_lifetime => format!("max-age={PACKAGE_LIFETIME}"),
+            Self::Mutable if has_body && !states_lifetime => "max-age=0".to_owned(),
             Self::Listing
                 if status == StatusCode::NOT_MODIFIED
                     && !headers.contains_key(header::CACHE_CONTROL) =>

@@ -35,9 +35,9 @@ pub enum Format {
 }
 
 impl Format {
-    /// A name with a fragment is that of something stored beside the file.
+    /// A pointer is stored beside its file, under the same name and a fragment.
     pub fn of(url: &str) -> Option<Self> {
-        let path = Some(url).filter(|url| !url.contains('#'))?.split('?').next()?;
+        let path = Some(url).filter(|url| !url.ends_with("#pointer"))?.split(['?', '#']).next()?;
         // A host's name may end as a file's does.
         let name = Some(path::file_name(path)).filter(|_| path.matches('/').count() > 2)?;
         let ending = name.rsplit_once('.').map_or("", |(_, ending)| ending);

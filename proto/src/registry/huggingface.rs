@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, header};
 
-use super::{Algorithm, Digest};
+use super::{Algorithm, Digest, Syntax};
 use crate::http::fields;
 
 pub const COMMIT: &str = "x-repo-commit";
@@ -35,10 +35,36 @@ impl<'a> File<'a> {
     }
 }
 
+/// A listing of a repository's files is an array of these.
+pub const TREE: Syntax = Syntax::Json(&[&["*"]]);
+/// The client takes no larger file over plain HTTP.
+const LARGEST_WITHOUT_XET: u64 = 50_000_000_000;
+
 /// The API's answers are indexes, but for the tokens that it gives out.
 pub fn is_index(url_path: &str) -> bool {
-    let is_token = |segment: &str| matches!(segment, "xet-read-token" | "xet-write-token");
-    url_path.starts_with("api/") && !url_path.split('/').any(is_token)
+    url_path.starts_with("api/")
+        && !url_path
+            .split('/')
+            .any(|segment| matches!(segment, "xet-read-token" | "xet-write-token"))
+}
+
+pub fn begins_xet_download(url_path: &str) -> bool {
+    url_path.starts_with("api/") && url_path.contains("/xet-read-token")
+}
+
+/// A bucket has no other way to its files than Xet.
+pub fn is_tree(url_path: &str) -> bool {
+    is_index(url_path) && url_path.contains("/tree/") && !url_path.starts_with("api/buckets/")
+}
+
+/// A client that finds a file's Xet hash in a listing fetches it without a word to the mirror.
+pub fn without_xet(entry: &[u8]) -> Option<Vec<u8>> {
+    let mut file: serde_json::Value = serde_json::from_slice(entry).ok()?;
+    if file["size"].as_u64() > Some(LARGEST_WITHOUT_XET) {
+        return None;
+    }
+    file.as_object_mut()?.remove("xetHash")?;
+    serde_json::to_vec(&file).ok()
 }
 
 fn is_commit(revision: &str) -> bool {

@@ -12,6 +12,8 @@ pub mod pypi;
 mod class;
 mod digest;
 mod format;
+mod link;
+mod packing;
 mod split;
 
 #[cfg(test)]
@@ -20,6 +22,8 @@ mod tests;
 pub use class::ResourceClass;
 pub use digest::{Algorithm, Digest};
 pub use format::Format;
+pub use link::{Carried, FileLink};
+pub use packing::{Coding, Packing, digest_is_of_coded};
 use serde::{Deserialize, Serialize};
 pub use split::{EntryTooLong, Splitter, Syntax, Token};
 
@@ -35,12 +39,4 @@ pub enum MirrorKind {
     Cargo,
     Oci,
     Huggingface,
-}
-
-/// What an index says of one file.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct FileLink {
-    /// The URL may be relative to the index.
-    pub url: String,
-    pub digest: Option<Digest>,
 }

@@ -10,8 +10,16 @@ pub const SYNTAX: Syntax = Syntax::Json(&[&["versions", "*", "dist"], &["dist"]]
 pub const ACCEPTS: [&str; 2] =
     ["application/vnd.npm.install-v1+json, application/json;q=0.8, */*;q=0.1", "application/json"];
 
-pub fn accept(client: &str) -> &'static str {
-    ACCEPTS[usize::from(!client.contains("vnd.npm.install-v1"))]
+/// The form that a client prefers, and then the other. Either is enough to install from.
+pub fn forms(client: &str) -> &'static [&'static str] {
+    if client.contains("vnd.npm.install-v1") { &ACCEPTS } else { &[ACCEPTS[1], ACCEPTS[0]] }
+}
+
+/// The version that a tarball's name tells, if it is the usual `NAME-VERSION.tgz`.
+pub fn version_in<'a>(package: &str, file: &'a str) -> Option<&'a str> {
+    let version =
+        file.strip_prefix(path::file_name(package))?.strip_prefix('-')?.strip_suffix(".tgz")?;
+    version.starts_with(|first: char| first.is_ascii_digit()).then_some(version)
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -46,12 +54,12 @@ pub fn route(url_path: &str) -> Route {
     }
 }
 
-pub fn find(entry: &[u8], file: &str) -> Option<FileLink> {
+pub fn link(entry: &[u8]) -> Option<FileLink> {
     let dist: Value = serde_json::from_slice(entry).ok()?;
-    let url = dist["tarball"].as_str().filter(|url| path::decoded(path::file_name(url)) == file)?;
+    let url = dist["tarball"].as_str()?;
     let digest = dist["integrity"].as_str().and_then(Digest::from_integrity);
     let digest = digest.or_else(|| Digest::from_hex(Algorithm::Sha1, dist["shasum"].as_str()?));
-    Some(FileLink { url: url.into(), digest })
+    Some(FileLink { url: url.into(), digest, ..Default::default() })
 }
 
 pub fn relink(entry: &[u8], replace: impl FnOnce(&str) -> Option<String>) -> Option<Vec<u8>> {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::{Digest, FileLink, Syntax, path, split};
+use super::{Algorithm, Digest, FileLink, Syntax, path, split};
 
 const JSON: Syntax = Syntax::Json(&[&["files", "*"]]);
 /// Only these two forms of `Accept` go upstream, so that different clients share copies.
@@ -13,7 +13,7 @@ pub const ACCEPTS: [&str; 2] = [
     "text/html, application/vnd.pypi.simple.v1+html;q=0.5",
 ];
 
-pub fn accept(client: &str) -> &'static str {
+fn accept(client: &str) -> &'static str {
     let weight = |range: &str| {
         range.split_once("q=").map_or(1.0, |(_, weight)| weight.trim().parse().unwrap_or(0.0))
     };
@@ -25,34 +25,80 @@ pub fn accept(client: &str) -> &'static str {
     ACCEPTS[usize::from(weight_of("+json") == 0.0 || weight_of("+json") < weight_of("html"))]
 }
 
+/// The forms that a client takes, the one that it prefers first.
+pub fn forms(client: &str) -> &'static [&'static str] {
+    match accept(client) == ACCEPTS[0] {
+        true if client.contains("html") || client.contains("*/*") => &ACCEPTS,
+        true => &ACCEPTS[..1],
+        false if client.contains("+json") => &[ACCEPTS[1], ACCEPTS[0]],
+        false => &ACCEPTS[1..],
+    }
+}
+
 pub fn syntax(content_type: &str) -> Syntax {
     if content_type.contains("json") { JSON } else { Syntax::Html }
 }
 
-/// The link to the file `name`, or to its `.metadata` (PEP 658), if this entry has it.
-pub fn find(entry: &[u8], name: &str) -> Option<FileLink> {
-    let (url, digest, metadata_digest) = if entry.starts_with(b"{") {
+/// The endings by which clients ask for what lies beside a file: PEP 658's, and PEP 503's.
+const BESIDE: [&str; 2] = [".metadata", ".asc"];
+
+/// Splits a path into a listed file's, and the ending that a client has added.
+pub fn without_ending(url_path: &str) -> (&str, &str) {
+    let ending = BESIDE.into_iter().find(|ending| url_path.ends_with(ending));
+    url_path.split_at(url_path.len() - ending.map_or(0, str::len))
+}
+
+/// Whether a path is a page's and not a file's. A project's name has no dot once it is normalised.
+pub fn is_page(url_path: &str) -> bool {
+    let name = path::file_name(url_path);
+    !name.contains('.') || name.ends_with(".html")
+}
+
+/// The URL as pip sends it. To some storage a `+` in a path is a space.
+pub fn spelt(url: &str) -> String {
+    let (place, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+    place.replace('+', "%2B") + query
+}
+
+/// Whether an entry names a file, and not another page.
+pub fn is_file(entry: &[u8], link: &FileLink) -> bool {
+    entry.starts_with(b"{") || link.hash().is_some() || !is_page(&link.url)
+}
+
+/// An entry's link, whose URL may be relative.
+pub fn link(entry: &[u8]) -> Option<FileLink> {
+    let (url, mut hashes, metadata): (_, Vec<_>, _) = if entry.starts_with(b"{") {
         let file: Value = serde_json::from_slice(entry).ok()?;
-        let digest_in = |key| {
-            file[key].as_object()?.iter().find_map(|(name, hex)| Digest::named(name, hex.as_str()?))
+        let hashes_at = |key: &str| {
+            let pairs = file[key].as_object().into_iter().flatten();
+            Vec::from_iter(
+                pairs.filter_map(|(name, hex)| Some(format!("{name}={}", hex.as_str()?))),
+            )
         };
-        let metadata = digest_in("core-metadata").or_else(|| digest_in("dist-info-metadata"));
-        (file["url"].as_str()?.to_owned(), digest_in("hashes"), metadata)
+        (
+            file["url"].as_str()?.to_owned(),
+            hashes_at("hashes"),
+            ["core-metadata", "dist-info-metadata"].map(hashes_at).concat(),
+        )
     } else {
-        let tag = str::from_utf8(entry).ok()?;
-        let hash_at = |name| hash_in(&attribute(tag, name)?.1);
-        let metadata = hash_at("data-core-metadata").or_else(|| hash_at("data-dist-info-metadata"));
-        (attribute(tag, "href")?.1, None, metadata)
+        let tag = str::from_utf8(entry).ok().filter(|tag| is_element(tag, "a"))?;
+        let metadata = ["data-core-metadata", "data-dist-info-metadata"]
+            .into_iter()
+            .filter_map(|name| Some(attribute(tag, name)?.1));
+        (attribute(tag, "href")?.1, Vec::new(), metadata.collect())
     };
     let (url, fragment) = url.split_once('#').unwrap_or((&url, ""));
-    match name.strip_prefix(&path::decoded(path::file_name(url)))? {
-        "" => Some(FileLink { url: url.into(), digest: digest.or_else(|| hash_in(fragment)) }),
-        ".metadata" => {
-            let (file, query) = url.split_at(url.find('?').unwrap_or(url.len()));
-            Some(FileLink { url: format!("{file}.metadata{query}"), digest: metadata_digest })
-        }
-        _ => None,
-    }
+    hashes.extend(fragment.split('&').map(str::to_owned));
+    let digest = digest_among(&hashes);
+    let is_a_hash = |hash: &&String| {
+        hash.split_once('=').is_some_and(|(_, hex)| {
+            hex.len() >= 32 && hex.bytes().all(|byte| byte.is_ascii_hexdigit())
+        })
+    };
+    let label =
+        hashes.iter().find(is_a_hash).map(|hash| hash.to_ascii_lowercase().replace('=', "-"));
+    let label = label.filter(|label| digest.is_none() && super::link::is_label(label));
+    Some(FileLink { url: url.into(), digest, label, metadata: digest_among(&metadata) })
 }
 
 /// The entry with its link replaced. A fragment stays, since clients check files by it.
@@ -75,9 +121,11 @@ pub fn base(entry: &[u8]) -> Option<String> {
     Some(attribute(str::from_utf8(entry).ok().filter(|tag| is_element(tag, "base"))?, "href")?.1)
 }
 
-fn hash_in(text: &str) -> Option<Digest> {
-    let mut pairs = text.split('&').filter_map(|pair| pair.split_once('='));
-    pairs.find_map(|(name, hex)| Digest::named(name, hex))
+/// Each of `hashes` is `NAME=HEX`.
+fn digest_among(hashes: &[String]) -> Option<Digest> {
+    let pairs = || hashes.iter().filter_map(|hash| hash.split_once('='));
+    let sha1 = || Digest::from_hex(Algorithm::Sha1, pairs().find(|(name, _)| *name == "sha1")?.1);
+    pairs().find_map(|(name, hex)| Digest::named(name, hex)).or_else(sha1)
 }
 
 fn is_element(tag: &str, name: &str) -> bool {

@@ -49,10 +49,10 @@ proptest! {
             let (entries, all) = split(syntax, text.as_bytes(), step);
             prop_assert_eq!(&all, text.as_bytes());
             for entry in entries.iter().map(String::as_bytes) {
-                let _ = (pypi::find(entry, "x"), pypi::relink(entry, |url| Some(url.into())), pypi::base(entry), npm::find(entry, "x"));
+                let _ = (pypi::link(entry), pypi::relink(entry, |url| Some(url.into())), pypi::base(entry), npm::link(entry));
             }
         }
-        let _ = (npm::route(&text), oci::route(&text), apt::class(&text), cargo::Download::at(&text));
+        let _ = (npm::route(&text), oci::route(&text), apt::class(&text), cargo::Download::at(&text), Carried::in_path(&text));
     }
 }
 
@@ -66,26 +66,95 @@ fn a_python_link_is_read_and_replaced_in_both_forms() {
         r#"{{"core-metadata":{{"sha256":"{metadata}"}},"hashes":{{"md5":"00","sha256":"{file}"}},"url":"../f/x%2B1.whl?k=1&l=2"}}"#
     );
     for entry in [html.as_bytes(), json.as_bytes()] {
-        let link =
-            |url: &str, digit| Some(FileLink { url: url.into(), digest: Some(sha256(digit)) });
-        assert_eq!(pypi::find(entry, "x+1.whl"), link("../f/x%2B1.whl?k=1&l=2", "a"));
+        let link = pypi::link(entry).unwrap();
+        assert_eq!((&*link.url, &link.digest), ("../f/x%2B1.whl?k=1&l=2", &Some(sha256("a"))));
+        let metadata = link.beside(".metadata");
         assert_eq!(
-            pypi::find(entry, "x+1.whl.metadata"),
-            link("../f/x%2B1.whl.metadata?k=1&l=2", "b")
+            (&*metadata.url, metadata.digest),
+            ("../f/x%2B1.whl.metadata?k=1&l=2", Some(sha256("b")))
         );
-        assert_eq!(pypi::find(entry, "x+1.whl.asc"), None);
+        assert_eq!(link.beside(".asc").digest, None);
         let replaced = pypi::relink(entry, |_| Some("/\"><b>/x.whl".into())).unwrap();
-        assert_eq!(pypi::find(&replaced, "x.whl").unwrap().digest, Some(sha256("a")));
+        assert_eq!(pypi::link(&replaced).unwrap().digest, Some(sha256("a")));
     }
+    let [json, html] = pypi::ACCEPTS;
+    assert_eq!(pypi::forms("application/vnd.pypi.simple.v1+json, text/html; q=0.01"), [json, html]);
+    assert_eq!(pypi::forms("application/vnd.pypi.simple.v1+json;q=0.1, text/html"), [html, json]);
     assert_eq!(
-        pypi::accept("application/vnd.pypi.simple.v1+json, text/html; q=0.01"),
-        pypi::ACCEPTS[0]
+        (pypi::forms("*/*"), pypi::forms("application/vnd.pypi.simple.v1+json")),
+        (&[html][..], &[json][..])
     );
-    assert_eq!(
-        pypi::accept("application/vnd.pypi.simple.v1+json;q=0.1, text/html"),
-        pypi::ACCEPTS[1]
-    );
-    assert_eq!(pypi::accept("*/*"), pypi::ACCEPTS[1]);
+}
+
+#[test]
+fn a_mirrors_link_gives_back_the_place_and_the_hash() {
+    let link = |url: &str, digest, label: Option<&str>| FileLink {
+        url: url.into(),
+        digest,
+        label: label.map(Into::into),
+        metadata: None,
+    };
+    let all = [
+        link("https://h:8/-/a/x.whl", Some(sha256("a")), None),
+        link("https://h:8/-/a/x.whl", None, Some("md5-00")),
+        link("http://h/b/x.whl?v=1", None, None),
+        link("http://h/b/x.whl?v=2", None, None),
+    ];
+    for (number, one) in all.iter().enumerate() {
+        let path = format!("group/-/simple/x/-/{}", one.carried().replace(":8", "%3A8"));
+        let (page, carried) = Carried::in_path(&path).unwrap();
+        assert_eq!(
+            (page, carried.link.hash(), &*carried.link.url),
+            ("group/-/simple/x/", one.hash(), one.url.split('?').next().unwrap())
+        );
+        let likeness = Vec::from_iter(all.iter().map(|other| carried.likeness(other)));
+        assert!(
+            likeness.iter().enumerate().all(|(at, it)| (*it == Some(3)) == (at == number)),
+            "{likeness:?}"
+        );
+    }
+    assert_eq!(Carried::in_path("x/-/x.whl"), None);
+    assert_eq!(Carried::in_path("x/-/file/ftp/h/x.whl"), None);
+}
+
+#[test]
+fn a_digest_is_of_the_decoded_bytes_unless_the_coding_is_the_files_own() {
+    let tar = [&[0; 257][..], b"ustar"].concat();
+    for (path, decoded, is_of_coded) in [
+        ("a.whl.metadata", &b"Metadata"[..], false),
+        ("a.whl", b"PK", false),
+        ("a.tar.gz", &tar, true),
+        ("a.tgz", b"", true),
+        ("a.tar.gz", b"\x1f\x8b", false),
+        ("blobs/sha256:0", &tar, true),
+        ("blobs/sha256:0", b"{}", false),
+        ("by-hash/SHA256/0", b"Package:", true),
+    ] {
+        assert_eq!(
+            digest_is_of_coded(&format!("http://h/{path}"), Packing::Gzip, decoded),
+            is_of_coded,
+            "{path}"
+        );
+    }
+}
+
+#[test]
+fn a_package_is_looked_for_in_the_list_of_its_component_and_machine() {
+    let lists = [
+        "contrib/binary-arm64/Packages.xz",
+        "main/binary-all/Packages.xz",
+        "main/binary-arm64/Packages.gz",
+        "main/binary-arm64/Packages.xz",
+        "main/debian-installer/binary-arm64/Packages.xz",
+    ];
+    for (package, at) in [
+        ("/pool/contrib/a_1_arm64.deb", 0),
+        ("/pool/main/a_1_all.deb", 1),
+        ("/pool/main/a_1_arm64.deb", 3),
+        ("/a_1_arm64.deb", 3),
+    ] {
+        assert_eq!(apt::list_for(package, &lists), Some(lists[at]), "{package}");
+    }
 }
 
 #[test]
@@ -100,7 +169,14 @@ fn paths_that_could_climb_are_known() {
 
 #[test]
 fn files_of_distributions_are_told_by_their_names() {
-    for package in ["/a.deb", "/a.rpm", "/a.apk", "/a.ipk", "/a.pkg.tar.zst", "/a.pkg.tar.xz.sig"] {
+    for package in [
+        "/a_1_i386.deb",
+        "/a-1.rpm",
+        "/a-v1.0.apk",
+        "/a_64.0.1_all.ipk",
+        "/a-1-1-x86_64.pkg.tar.zst",
+        "/a-1.pkg.tar.xz.sig",
+    ] {
         assert_eq!(apt::class(package), ResourceClass::Package, "{package}");
     }
     for index in [
@@ -111,6 +187,7 @@ fn files_of_distributions_are_told_by_their_names() {
         "/repomd.xml",
         "/APKINDEX.tar.gz",
         "/core/os/x86_64/core.db",
+        "/core/os/x86_64/core.files.tar.gz.sig",
     ] {
         assert_eq!(apt::class(index), ResourceClass::Index, "{index}");
     }
@@ -118,15 +195,26 @@ fn files_of_distributions_are_told_by_their_names() {
         apt::class(&format!("/by-hash/SHA256/{}", "A".repeat(64))),
         ResourceClass::Content(sha256("a"))
     );
-    for ordinary in
-        ["/by-hash/MD5Sum/00", "/notes.db", "/tool_current_amd64.deb", "/deb", "/Contents-page"]
-    {
+    for mutable in [
+        "/a.deb",
+        "/7z_amd64.deb",
+        "/a-x86_64.rpm",
+        "/a-linux-64bit.deb",
+        "/a-arm64-v8a.apk",
+        "/a_1_current.deb",
+        "/aarch64/core/core.files",
+        "/repodata/primary.xml.gz",
+        "/SHA256SUMS",
+    ] {
+        assert_eq!(apt::class(mutable), ResourceClass::Mutable, "{mutable}");
+    }
+    for ordinary in ["/by-hash/MD5Sum/00", "/deb", "/Contents-page"] {
         assert_eq!(apt::class(ordinary), ResourceClass::Ordinary, "{ordinary}");
     }
 }
 
 #[test]
-fn knowing_a_file_never_overrides_a_ban_on_storing_it() {
+fn only_a_digest_overrides_private_and_nothing_overrides_no_store() {
     for class in [
         ResourceClass::Index,
         ResourceClass::Listing,
@@ -134,7 +222,7 @@ fn knowing_a_file_never_overrides_a_ban_on_storing_it() {
         ResourceClass::Content(sha256("a")),
     ] {
         for (fields, storable) in [
-            (&[("cache-control", "private")][..], false),
+            (&[("cache-control", "private")][..], class.digest().is_some()),
             (&[("cache-control", "no-store")], false),
             (&[], true),
         ] {
@@ -170,7 +258,7 @@ fn routes_and_templates_of_the_other_registries() {
         r#"Bearer realm="https://h/t",service="r",scope="repository:a/b:pull,push""#,
     )]);
     assert_eq!(
-        oci::token_url(&challenge).unwrap(),
+        oci::token_url(&challenge, "https://h/v2/a/b/tags/list").unwrap(),
         "https://h/t?service=r&scope=repository%3Aa%2Fb%3Apull%2Cpush"
     );
 

@@ -1,7 +1,9 @@
 //! Real package managers, through mirrors of a TLS origin.
 
 mod containers;
+mod differential;
 mod models;
+mod origins;
 mod packages;
 mod slow_line;
 

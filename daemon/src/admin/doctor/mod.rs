@@ -16,6 +16,7 @@ use crate::config::LiveConfig;
 use crate::firewall::Enforcer;
 use crate::ledger::Ledger;
 use crate::mesh::{MeshHandle, Surroundings};
+use crate::metrics::Stats;
 use crate::origin::Uplink;
 use crate::store::{StateDb, Store};
 use crate::sys::clock;
@@ -29,6 +30,7 @@ const SET_THE_CLOCK: &str =
 pub(crate) struct Doctor {
     pub listen: SocketAddr,
     pub config: LiveConfig,
+    pub stats: Arc<Stats>,
     pub mesh: Arc<MeshHandle>,
     pub store: Arc<Store>,
     pub state_db: Arc<StateDb>,
@@ -43,6 +45,7 @@ pub(super) async fn examine(doctor: &Doctor) -> Vec<Check> {
     let mut checks = vec![running, disk(doctor), clock(doctor), uplink(doctor, &surroundings)];
     checks.extend(block_in_place(|| state(doctor)));
     checks.extend(budgets());
+    checks.extend(bypasses(doctor));
     checks.extend(mesh::examine(doctor, &surroundings).await);
     checks.extend(schemes::examine(doctor));
     checks.extend(block_in_place(|| doctor.firewall.check()));
@@ -107,6 +110,17 @@ fn budgets() -> impl Iterator<Item = Check> {
     both.into_iter().filter(|(budget, ..)| budget.refused > 0).map(|(budget, what, advice)| {
         let finding = format!("for want of {what}, requests have been refused: {}", budget.refused);
         Check::new("load", Level::Warning, finding, advice)
+    })
+}
+
+fn bypasses(doctor: &Doctor) -> impl Iterator<Item = Check> {
+    doctor.stats.bypassed().into_iter().map(|(how, (times, host))| {
+        let (what, cure) = how.explanation();
+        let finding = format!("{what}: {times}, the last at {host}");
+        match cure {
+            Some(cure) => Check::new("bypass", Level::Warning, finding, cure),
+            None => Check::ok("bypass", finding),
+        }
     })
 }
 

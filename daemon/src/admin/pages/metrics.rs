@@ -93,6 +93,14 @@ impl Collector for Figures {
         page.family(Gauge, "segment_bytes", "Bytes of bodies held.", "segment", bytes)?;
         let dropped = datagrams.dropped.iter().map(|(cause, count)| (cause.as_str(), *count));
         page.family(Counter, "datagrams_dropped", "Datagrams not believed.", "cause", dropped)?;
+        let bypassed = status.bypassed.iter().map(|(cause, count)| (cause.as_str(), *count));
+        page.family(
+            Counter,
+            "bypassed",
+            "Downloads that escaped the cache or the mesh.",
+            "cause",
+            bypassed,
+        )?;
         let both = [("memory", status.budgets.memory), ("descriptors", status.budgets.descriptors)];
         page.family(
             Gauge,

@@ -8,17 +8,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::fetch::{FetchEvent, Step};
-use coopcache_proto::http::{conditional, fields, portal, range};
-use coopcache_proto::object::{MAX_LENGTH, offset_of};
+use coopcache_proto::object::offset_of;
 use coopcache_proto::{NodeId, Source, Want};
 pub(crate) use download::Download;
 use download::Unfinished;
-use http::{HeaderMap, StatusCode, header};
 
+use super::resume::resume;
 use super::{Awaited, Cache, CacheRequest, Driver, PeerStream, Reviews};
 use crate::mesh::{Found, MeshHandle, Search};
-use crate::store::{Meta, Object, Pace, Privacy, Progress, strong_version};
-use crate::types::{Failure, Target, Via};
+use crate::store::{Object, Pace, Progress};
+use crate::types::{Failure, Via};
 
 /// Waits are checked this often, since nothing wakes them when a slow reader is left behind.
 const LOOK_AGAIN: Duration = Duration::from_millis(500);
@@ -158,63 +157,15 @@ impl Fill {
         let left = self.left();
         let from = self.unfinished.position_in(left.start);
         let to = offset_of(left.end).min(from.saturating_add(at_most.unwrap_or(u64::MAX)));
-        let resuming = Self::resume(&self.driver, &self.object, from..to);
+        let Driver { cache, request, .. } = &*self.driver;
+        let meta = self.object.meta();
+        if meta.is_named_by_digest() && !meta.is_from(&request.target.name) {
+            cache.store.set_meta(&self.object, meta.with_mixed(&cache.mesh.identity, true)).await;
+        }
+        let resuming = resume(cache, request, &self.object, from..to);
         let download =
             self.driver.wait_for_origin(&mut Reviews::of(None), &mut self.search, resuming).await;
-        Ok(download.transpose()?.map(Feed::Origin))
-    }
-
-    async fn resume(
-        driver: &Driver,
-        object: &Arc<Object>,
-        bytes: Range<u64>,
-    ) -> Result<Download, Failure> {
-        let (Driver { cache, request, .. }, meta) = (driver, object.meta());
-        let Cache { store, mesh, .. } = &**cache;
-        let mut headers = request.plain_headers();
-        ask_for_bytes(&meta, &bytes, &mut headers);
-        // A copy that is everyone's is completed as it was begun.
-        if meta.kept.privacy.credentials.is_none() {
-            headers.remove(header::AUTHORIZATION);
-            headers.remove(header::COOKIE);
-        }
-        let (reply, body) = request.send_to_origin(cache, headers).await?.into_parts();
-        let start = match (reply.status, range::delivered(&reply.headers)) {
-            (StatusCode::PARTIAL_CONTENT, Some((part, length)))
-                if meta.is_continued_by(&reply.headers, length) =>
-            {
-                if meta.head.length.is_none() {
-                    store.set_meta(object, meta.with_length(&mesh.identity, length)).await;
-                }
-                part.start
-            }
-            (StatusCode::OK, _)
-                if strong_version(&meta.head.key, &reply.headers) == Some(meta.head.version) =>
-            {
-                object.change(|progress| progress.origin_has_ranges = false);
-                0
-            }
-            (status, _) if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
-                return Err(Failure::Unavailable(status));
-            }
-            (status, _) if is_a_portals(request, &meta, status, &reply.headers) => {
-                return Err(Failure::Portal(request.target.url.host().unwrap_or_default().into()));
-            }
-            _ => return Err(Failure::Changed),
-        };
-        if start > bytes.start {
-            return Err(Failure::Broken("it sent another range than was asked for".into()));
-        }
-        if request.privacy_of(&reply.extensions).is_local && !meta.kept.privacy.is_local {
-            let (meta, local) = (object.meta(), Privacy { credentials: None, is_local: true });
-            store
-                .set_meta(
-                    object,
-                    meta.confirmed(&mesh.identity, &HeaderMap::new(), meta.age(), local),
-                )
-                .await;
-        }
-        Ok(Download::new(body, start))
+        Ok(download.transpose()?.map(|(body, start)| Feed::Origin(Download::new(body, start))))
     }
 
     /// The chunks that this fill has still to bring.
@@ -257,29 +208,4 @@ impl Feed {
             Self::Origin(_) => Via::Origin,
         }
     }
-}
-
-/// Makes `request` ask for these bytes if the object is unchanged, and else for all of the new one.
-pub(crate) fn ask_for_bytes(meta: &Meta, bytes: &Range<u64>, request: &mut HeaderMap) {
-    let is_to_the_end = bytes.end >= meta.head.length.unwrap_or(MAX_LENGTH);
-    let last = if is_to_the_end { String::new() } else { bytes.end.saturating_sub(1).to_string() };
-    if let Some(validator) = conditional::strong_validator(&meta.headers) {
-        fields::set(request, header::RANGE, format!("bytes={}-{last}", bytes.start));
-        request.insert(header::IF_RANGE, validator.clone());
-    }
-}
-
-/// Whether a captive portal has come between two parts of a download.
-fn is_a_portals(
-    request: &CacheRequest,
-    meta: &Meta,
-    status: StatusCode,
-    reply: &HeaderMap,
-) -> bool {
-    let url = &request.target.url;
-    let led_to = fields::text(reply, header::LOCATION).and_then(|to| Target::referred(url, to));
-    let is_a_page =
-        status == StatusCode::OK && portal::is_page(reply) && !portal::is_page(&meta.headers);
-    url.scheme_str() == Some("http")
-        && (is_a_page || led_to.is_some_and(|to| portal::is_login(url, &to.url, false)))
 }

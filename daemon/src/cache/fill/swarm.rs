@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use coopcache_proto::object::CHUNK_SIZE;
 use coopcache_proto::transfer::Refusal;
-use coopcache_proto::{BadChunk, ChunkSet, NodeId, Role, Source};
+use coopcache_proto::{BadChunk, ChunkSet, NodeId, Provenance, Role, Source};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
@@ -185,6 +185,8 @@ impl Swarm<'_> {
             self.fill.object.change(|it| {
                 // A source that does not know the length yet must not go beyond it.
                 if start.len() < it.meta.head.chunk_len(chunk) {
+                    it.has_unvouched_tails |=
+                        self.fill.driver.request.target.provenance() == Provenance::Digest;
                     it.show_from_peer(stream.source.node, chunk, start, from);
                 }
             });
@@ -198,7 +200,10 @@ impl Swarm<'_> {
         if !ours.has_same_bytes(&stream.meta.head) {
             return Err(Refusal::Missing.into());
         }
-        if ours.head.length.is_none() && stream.meta.head.length.is_some() {
+        let mixes = ours.is_named_by_digest()
+            && ours.is_from(&ours.head.url)
+            && !ours.is_from(&stream.meta.head.url);
+        if stream.meta.head.length.is_some() && (ours.head.length.is_none() || mixes) {
             cache.store.set_meta(object, stream.meta.clone()).await;
         }
         Ok(())

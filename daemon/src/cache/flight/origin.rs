@@ -5,16 +5,17 @@ use std::time::{Duration, Instant};
 
 use coopcache_proto::fetch::FetchEvent;
 use coopcache_proto::http::range::{self, Spec};
-use coopcache_proto::http::{caching, conditional, fields, portal, vary};
+use coopcache_proto::http::{Freshness, caching, conditional, fields, portal, vary};
 use coopcache_proto::object::{
     CHUNK_SIZE, Head, MAX_LENGTH, OPEN_END, Version, chunks_of, offset_of,
 };
+use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
 use super::{Flight, FreshnessBasis, Landed, Outcome, PeerCopy};
-use crate::cache::fill::{self, Download};
-use crate::cache::{Cache, CacheRequest, Feed, Reviews, buffers, invalidation};
+use crate::cache::fill::Download;
+use crate::cache::{Cache, CacheRequest, Feed, Reviews, buffers, invalidation, resume};
 use crate::mesh::Found;
 use crate::store::{Meta, Object, Privacy, strong_version};
 use crate::sys::{MEMORY, clock};
@@ -91,6 +92,7 @@ impl Flight {
         let about =
             candidate.filter(|meta| conditional::ask_if_changed(&meta.headers, &mut headers));
         if about.is_none()
+            && !self.request.is_sparse
             && let Some(held) = self
                 .held
                 .as_ref()
@@ -98,14 +100,16 @@ impl Flight {
             && let Some(gap) = held.look(|it| self.gap(it).filter(|_| it.meta.resumable))
         {
             let bytes = offset_of(gap.start)..offset_of(gap.end);
-            fill::ask_for_bytes(&held.meta(), &bytes, &mut headers);
+            resume::ask_for_bytes(&held.meta(), &bytes, &mut headers);
             return OriginRequest { headers, about: Some(held.meta()) };
         }
         if about.is_none() {
             let conditions = [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE];
             headers.extend(only(&self.request.headers, &conditions));
         }
-        if let Some(&first) = self.request.ranges.first() {
+        if self.request.is_sparse {
+            headers.extend(only(&self.request.headers, &[header::RANGE, header::IF_RANGE]));
+        } else if let Some(&first) = self.request.ranges.first() {
             fields::set(&mut headers, header::RANGE, widened(first));
             headers.extend(only(&self.request.headers, &[header::IF_RANGE]));
         }
@@ -128,6 +132,15 @@ impl Flight {
             return self.confirm(old, &reply.head, reply.age).await;
         }
         let directives = self.request.directives;
+        // A registry that limits pulls is as good as down.
+        let is_refusing = status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS;
+        let is_known = self.request.target.class != ResourceClass::Ordinary;
+        if is_known
+            && is_refusing
+            && let Some(outcome) = self.stand_in(Freshness::serves_offline).await
+        {
+            return Ok(outcome);
+        }
         if matches!(status.as_u16(), 500 | 502..=504)
             && let Some(outcome) =
                 self.stand_in(|freshness, age| freshness.covers_errors(age, &directives)).await
@@ -210,7 +223,9 @@ impl Flight {
         let key = vary::key(self.request.target.key, &headers, &self.request.headers);
         let strong = strong_version(&key, &headers);
         let (head, start) = if status == StatusCode::PARTIAL_CONTENT {
-            let (bytes, length) = range::delivered(&headers)?;
+            let is_kept =
+                |(bytes, length): &(_, u64)| !self.request.is_sparse || *bytes == (0..*length);
+            let (bytes, length) = range::delivered(&headers).filter(is_kept)?;
             headers.remove(header::CONTENT_RANGE);
             let tag = sent.headers.get(header::IF_RANGE);
             let continued = sent.about.as_ref().filter(|old| {
@@ -271,6 +286,23 @@ impl Flight {
         let ignores_ranges = whole
             && sent.headers.contains_key(header::RANGE)
             && (is_known || !sent.headers.contains_key(header::IF_RANGE));
+        // Many servers give one range at a time, and all of the file when they are asked for more.
+        if whole
+            && self.request.is_sparse
+            && self.request.ranges.len() > 1
+            && meta.resumable
+            && meta.head.key == self.key
+            && meta.head.length > Some(WORTH_A_SEARCH)
+            && (self.held.is_some()
+                || fields::text(&meta.headers, header::ACCEPT_RANGES) == Some("bytes"))
+        {
+            let object = self.adopt(meta, Role::Primary).await;
+            return Ok(Outcome::Object(self.land(
+                &object,
+                Some(Via::Origin),
+                FreshnessBasis::Origin,
+            )));
+        }
         let origin = Feed::Origin(Download::new(reply.body, start));
         let feed = self.claim_or_follow(&meta).await.unwrap_or(origin);
 

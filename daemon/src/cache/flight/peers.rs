@@ -44,7 +44,10 @@ impl Flight {
             (None, None) => (0..OPEN_END, true),
         };
         let version = held.map(|held| held.meta().head.version);
-        let will_fetch = known && !self.request.directives.no_store && !self.shuns_origin;
+        let will_fetch = known
+            && !self.request.is_sparse
+            && !self.request.directives.no_store
+            && !self.shuns_origin;
         let (key, avoid) = (self.key, self.driver.avoided());
         Want { key, chunks, version, avoid, requested: false, will_fetch, thorough: false }
     }

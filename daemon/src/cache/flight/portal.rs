@@ -50,8 +50,7 @@ impl Flight {
             206 if range::delivered(headers).is_some_and(|(part, _)| part.start == 0) => {}
             _ => return None,
         }
-        // Over TLS a digest has the last word, and nothing but the origin can have answered.
-        let format = Format::of(name).filter(|_| self.is_plain_http() || class.digest().is_none());
+        let format = Format::of(name);
         let may_be_a_login = is_exposed
             && portal::is_page(headers)
             && (self.is_no_page()

@@ -17,6 +17,9 @@ use crate::types::Target;
 /// Several times what an origin may send, and far from where a `HeaderMap` panics.
 const MAX_FIELDS: usize = 2048;
 
+/// Ends the URL of unverified content whose chunks may have come from more than one server.
+const MIXED: &str = "#mixed";
+
 /// What is written to disk of a head.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Kept {
@@ -156,6 +159,24 @@ impl Meta {
         let age =
             self.age().max(lifetime.saturating_add(grace).saturating_add(Duration::from_secs(1)));
         Self { kept: Kept { age, stamp: Stamp::now(), ..self.kept.clone() }, ..self.clone() }
+    }
+
+    /// Whether all chunks are from the server of `url`. Any client can name any digest at a server
+    /// of its own, so a seal alone does not vouch for a part of content.
+    pub(crate) fn is_from(&self, url: &str) -> bool {
+        let server = |url| str::splitn(url, 4, '/').take(3);
+        !self.head.url.ends_with(MIXED)
+            && !url.ends_with(MIXED)
+            && server(&self.head.url).eq(server(url))
+    }
+
+    pub(crate) fn with_mixed(&self, identity: &Identity, is_mixed: bool) -> Self {
+        let url =
+            [self.head.url.trim_end_matches(MIXED), if is_mixed { MIXED } else { "" }].concat();
+        if url == self.head.url {
+            return self.clone();
+        }
+        Self::sign(identity, Head { url, ..self.head.clone() }, self.age(), self.kept.privacy)
     }
 
     pub(crate) fn is_named_by_digest(&self) -> bool {

@@ -15,6 +15,7 @@ pub(crate) use meta::{Kept, Meta, strong_version};
 use parking_lot::Mutex;
 pub(crate) use privacy::{Credentials, Privacy};
 pub(crate) use progress::{Pace, Progress, Whereabouts};
+pub(crate) use tail::Tails;
 use tokio::sync::Notify;
 
 use super::BodyFile;

@@ -81,6 +81,8 @@ pub(crate) struct Progress {
     pub checked: Checked,
     pub in_memory: BTreeMap<u32, Chunk>,
     pub tails: Tails,
+    /// Whether a member has shown the start of a chunk for which only the digest will vouch.
+    pub has_unvouched_tails: bool,
     /// Whether the store takes further chunks of it.
     pub storing: bool,
     /// The most disk space that it may take while its length is unknown.
@@ -112,6 +114,7 @@ impl Progress {
             checked: Checked::default(),
             in_memory: BTreeMap::new(),
             tails: Tails::default(),
+            has_unvouched_tails: false,
             storing,
             allowance: u64::MAX,
             arrived: ChunkSet::default(),

@@ -103,10 +103,28 @@ pub fn initial_age(
     apparent.max(stated.saturating_add(round_trip))
 }
 
-/// Makes a reply that a temporary redirect led to last no longer than the redirect.
+/// How long a redirect may be relied on. A permanent one has no limit unless it states one.
+pub fn redirect_lifetime(status: StatusCode, headers: &HeaderMap) -> Option<Duration> {
+    let Freshness { lifetime, directives } = Freshness::of(status, headers);
+    let is_stated = directives.no_cache
+        || directives.max_age.or(directives.s_maxage).is_some()
+        || headers.contains_key(header::EXPIRES);
+    match directives.no_store {
+        true => Some(Duration::ZERO),
+        false => (is_stated || !matches!(status.as_u16(), 301 | 308)).then_some(lifetime),
+    }
+}
+
+/// Makes a reply that a redirect led to last no longer than the redirect.
 pub fn limit_lifetime(status: StatusCode, headers: &mut HeaderMap, longest: Duration) {
     let Freshness { lifetime, directives } = Freshness::of(status, headers);
     if lifetime > longest && !directives.private && !directives.no_store {
-        fields::set(headers, header::CACHE_CONTROL, format!("max-age={}", longest.as_secs()));
+        let on_error =
+            directives.stale_if_error.map(|time| format!(", stale-if-error={}", time.as_secs()));
+        fields::set(
+            headers,
+            header::CACHE_CONTROL,
+            format!("max-age={}{}", longest.as_secs(), on_error.unwrap_or_default()),
+        );
     }
 }

@@ -5,5 +5,5 @@ mod freshness;
 mod storable;
 
 pub use directives::Directives;
-pub use freshness::{Freshness, Usability, initial_age, limit_lifetime};
+pub use freshness::{Freshness, Usability, initial_age, limit_lifetime, redirect_lifetime};
 pub use storable::{has_credentials, may_answer_authorized, may_store};
