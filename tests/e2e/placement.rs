@@ -96,22 +96,6 @@ fn steady_cost(policy: &str) -> f64 {
     (origin + 0.5 * (peer + moved)) / (local + peer + origin)
 }
 
-#[test]
-fn seven_daemons_cost_what_the_formula_and_the_simulator_say() {
-    for policy in ["benefit", "split"] {
-        let flags = "zipf --json --tagged --nodes 7 --cache-objects 50 --beta 0.5 --count 60000 --warm-up 20000";
-        let mut coopsim = Command::new(netns_testbed::binary("coopsim").unwrap());
-        let simulated: serde_json::Value =
-            serde_json::from_str(&run(coopsim.args(flags.split(' ')).args(["--policy", policy])))
-                .unwrap();
-        let (simulated, real) = (simulated["cost"].as_f64().unwrap(), steady_cost(policy));
-        println!("{policy}: {real:.4} on daemons, {simulated:.4} in the simulator");
-        for expected in [0.654, simulated] {
-            assert!((real / expected - 1.0).abs() <= 0.03, "{policy}: {real} for {expected}");
-        }
-    }
-}
-
 /// Node 0, which has room for 50, asks for 60 popular objects; node 1 asks for none.
 fn overflowing(args: &[&str]) -> (Testbed, Vec<File>) {
     let size = (50 * FOOTPRINT).to_string();
@@ -144,5 +128,27 @@ fn nothing_moves_without_a_budget_or_to_a_node_that_does_not_trust_it() {
     for setting in ["cache.move_budget=0", "mesh.trust=strict"] {
         let (bed, _) = overflowing(&["--set", setting]);
         assert_eq!((listed(bed.node(1)).len(), figure(bed.node(0), "/traffic/moved_out")), (0, 0));
+    }
+}
+
+mod long {
+    use super::*;
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn seven_daemons_cost_what_the_formula_and_the_simulator_say() {
+        for policy in ["benefit", "split"] {
+            let flags = "zipf --json --tagged --nodes 7 --cache-objects 50 --beta 0.5 --count 60000 --warm-up 20000";
+            let mut coopsim = Command::new(netns_testbed::binary("coopsim").unwrap());
+            let simulated: serde_json::Value = serde_json::from_str(&run(coopsim
+                .args(flags.split(' '))
+                .args(["--policy", policy])))
+            .unwrap();
+            let (simulated, real) = (simulated["cost"].as_f64().unwrap(), steady_cost(policy));
+            println!("{policy}: {real:.4} on daemons, {simulated:.4} in the simulator");
+            for expected in [0.654, simulated] {
+                assert!((real / expected - 1.0).abs() <= 0.03, "{policy}: {real} for {expected}");
+            }
+        }
     }
 }

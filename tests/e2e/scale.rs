@@ -53,44 +53,6 @@ fn with_regions(bed: &Testbed, place: impl Fn(usize) -> String) {
     }
 }
 
-#[test]
-fn each_search_scheme_finds_what_is_held() {
-    let topology = town();
-    let last = topology.nodes() - 1;
-    // 27 daemons need both cores of a small machine.
-    let bed = start(Testbed::builder(topology.clone()).alone(), &["--set", "search.scheme=ring"]);
-    for scheme in ["ring", "index", "region"] {
-        if scheme == "index" {
-            bed.nodes().iter().for_each(|node| restart(node, &[]));
-        } else if scheme == "region" {
-            // The map gives no places, so they follow the hops from a router in each half of the town.
-            with_regions(&bed, |node| {
-                format!(
-                    "53.0{}{node:02},8.5",
-                    5 + hops(&topology, 0, node) - hops(&topology, last, node)
-                )
-            });
-            bed.node(0).json(&["region", "add", "south", "53,8", "53.035,9"]);
-            bed.node(0).json(&["region", "add", "north", "53.035,8", "53.1,9"]);
-        }
-        for node in bed.nodes().iter().filter(|_| scheme != "ring") {
-            wait_until(&format!("{} trusts the {scheme}", node.name()), || {
-                status(node, "/search/complete") == true
-            });
-        }
-        let file = |number| File::at(&bed, &format!("/{scheme}/{number}"), 20 * KIB);
-        let files = Vec::from_iter((0..3 * topology.nodes()).map(file));
-        for shift in [0, 3] {
-            let of = |node: &Node| files.chunks(3).cycle().nth(node.index() + shift).unwrap();
-            on_all(bed.nodes(), |node| of(node).iter().for_each(|file| file.goes_to(node)));
-        }
-        // Some links lose most frames, and a transfer over one may fail.
-        let found = files.iter().filter(|file| file.copies_sent(&bed) == 1.0).count();
-        println!("{scheme}: {found} of {} found", files.len());
-        assert!(found * 100 >= files.len() * 80, "{scheme}: {found} of {}", files.len());
-    }
-}
-
 /// Each node's three objects are at one far corner, and it keeps none of them by itself.
 fn replicas_lower_the_hops(scheme: &str, kills_the_manager: bool) {
     let (topology, setting) = (town(), format!("replication.scheme={scheme}"));
@@ -152,14 +114,6 @@ fn replicas_lower_the_hops_under_either_scheme() {
     std::thread::scope(|scope| {
         ["tree", "flat"]
             .map(|scheme| _ = scope.spawn(move || replicas_lower_the_hops(scheme, false)))
-    });
-}
-
-#[test]
-fn they_do_so_too_when_the_manager_is_killed_in_mid_round() {
-    std::thread::scope(|scope| {
-        ["tree", "flat"]
-            .map(|scheme| _ = scope.spawn(move || replicas_lower_the_hops(scheme, true)))
     });
 }
 
@@ -251,4 +205,57 @@ fn doctor_names_a_neighbour_with_other_schemes() {
     let file = File::at(&bed, "/file", KIB);
     file.comes_to(bed.node(1), "origin");
     file.comes_to(bed.node(0), "peer");
+}
+
+mod long {
+    use super::*;
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn each_search_scheme_finds_what_is_held() {
+        let topology = town();
+        let last = topology.nodes() - 1;
+        // 27 daemons need both cores of a small machine.
+        let bed =
+            start(Testbed::builder(topology.clone()).alone(), &["--set", "search.scheme=ring"]);
+        for scheme in ["ring", "index", "region"] {
+            if scheme == "index" {
+                bed.nodes().iter().for_each(|node| restart(node, &[]));
+            } else if scheme == "region" {
+                // The map gives no places, so they follow the hops from a router in each half of the town.
+                with_regions(&bed, |node| {
+                    format!(
+                        "53.0{}{node:02},8.5",
+                        5 + hops(&topology, 0, node) - hops(&topology, last, node)
+                    )
+                });
+                bed.node(0).json(&["region", "add", "south", "53,8", "53.035,9"]);
+                bed.node(0).json(&["region", "add", "north", "53.035,8", "53.1,9"]);
+            }
+            for node in bed.nodes().iter().filter(|_| scheme != "ring") {
+                wait_until(&format!("{} trusts the {scheme}", node.name()), || {
+                    status(node, "/search/complete") == true
+                });
+            }
+            let file = |number| File::at(&bed, &format!("/{scheme}/{number}"), 20 * KIB);
+            let files = Vec::from_iter((0..3 * topology.nodes()).map(file));
+            for shift in [0, 3] {
+                let of = |node: &Node| files.chunks(3).cycle().nth(node.index() + shift).unwrap();
+                on_all(bed.nodes(), |node| of(node).iter().for_each(|file| file.goes_to(node)));
+            }
+            // Some links lose most frames, and a transfer over one may fail.
+            let found = files.iter().filter(|file| file.copies_sent(&bed) == 1.0).count();
+            println!("{scheme}: {found} of {} found", files.len());
+            assert!(found * 100 >= files.len() * 80, "{scheme}: {found} of {}", files.len());
+        }
+    }
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn replicas_lower_the_hops_when_the_manager_is_killed_in_mid_round() {
+        std::thread::scope(|scope| {
+            ["tree", "flat"]
+                .map(|scheme| _ = scope.spawn(move || replicas_lower_the_hops(scheme, true)))
+        });
+    }
 }

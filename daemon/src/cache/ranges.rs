@@ -68,7 +68,7 @@ pub(super) async fn get_head(
                 return lookup::get(cache, request).await;
             };
             // A connection is kept only if its reply has been read.
-            body::collect(std::mem::replace(reply.body_mut(), body::full("")), PROBE).await?;
+            let _ = body::collect(std::mem::replace(reply.body_mut(), body::full("")), PROBE).await;
             *reply.status_mut() = StatusCode::OK;
             reply.headers_mut().remove(header::CONTENT_RANGE);
             reply.headers_mut().insert(header::CONTENT_LENGTH, length.into());

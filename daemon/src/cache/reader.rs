@@ -210,6 +210,7 @@ impl Reader {
                 _ if strangers_have_it() && matches!(self.proof, Proof::Untried) => ReadStep::Doubt,
                 _ if self.request.is_sparse
                     && progress.is_seekable()
+                    && progress.meta.head.length.is_some()
                     && (progress.sources.is_empty() || strangers_have_it()) =>
                 {
                     ReadStep::Detour

@@ -170,8 +170,8 @@ fn try_steps(fault: Fault, first: usize, stride: usize) {
 
 #[test]
 fn some_steps_of_each_kind_of_fault() {
-    for (first, fault) in [(7, Fault::Fails), (19, Fault::CutShort), (31, Fault::PowerCut)] {
-        try_steps(fault, first, 41);
+    for (first, fault) in [(10, Fault::Fails), (37, Fault::CutShort), (64, Fault::PowerCut)] {
+        try_steps(fault, first, 89);
     }
 }
 

@@ -68,7 +68,7 @@ fn a_members_copy_gives_a_range_once_it_is_proved_and_the_origin_gives_it_until_
     (0..2).for_each(|node| start_with_mirror(&bed, node, "oci", &[]));
     wait_for_neighbours(bed.node(1), 1);
     let [small, large, offline] =
-        [300 * KIB, 8 * MIB, 5 * MIB].map(|length| blob(&bed, length, |it| it));
+        [200 * KIB, 8 * MIB, 5 * MIB].map(|length| blob(&bed, length, |it| it));
     // The holder has them from a stick, since the line is slow.
     let other = mirrored(1, "oci");
     for length in [&small, &large, &offline].map(|it| it.bytes.len()) {
@@ -78,7 +78,7 @@ fn a_members_copy_gives_a_range_once_it_is_proved_and_the_origin_gives_it_until_
     other.node(0).json(&["export", bed.dir().to_str().unwrap()]);
     bed.node(0).json(&["import", bed.dir().to_str().unwrap()]);
 
-    has_range(bed.node(1), &small, 290 * KIB..300 * KIB);
+    has_range(bed.node(1), &small, 190 * KIB..200 * KIB);
     assert_eq!(small.copies_sent(&bed), 0.0);
     has_range(bed.node(1), &large, 7 * MIB..7 * MIB + 999);
     assert_eq!(bed.origin().body_bytes(&large.path), 999);
