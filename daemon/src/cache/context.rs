@@ -18,7 +18,7 @@ use crate::store::Meta;
 use crate::types::{Answered, Body, Client, Failure, Target, body, target};
 
 /// A client is assumed to go from one index to the next within this time.
-const RECENT: Duration = Duration::from_secs(300);
+pub(crate) const RECENT: Duration = Duration::from_secs(300);
 
 #[derive(Clone)]
 pub(crate) struct RequestContext {

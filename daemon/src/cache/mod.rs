@@ -29,7 +29,7 @@ pub(crate) mod tests;
 
 use std::sync::Arc;
 
-pub(crate) use context::{Observer, Recency, RequestContext};
+pub(crate) use context::{Observer, RECENT, Recency, RequestContext};
 pub(crate) use digest::Checksum;
 use digest::Suspects;
 use driver::{Awaited, Driver, Reviews};

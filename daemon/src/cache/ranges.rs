@@ -12,8 +12,9 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::detour::Proof;
+use super::request::Selection;
 use super::{Cache, CacheReply, CacheRequest, Supply, lookup};
-use crate::types::{Failure, body};
+use crate::types::{Failure, Miss, body};
 
 const OBJECTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// Enough of a file to tell it from a portal's page.
@@ -32,11 +33,27 @@ impl Runs {
     }
 }
 
-/// Finds the head for a part of content. If any member has it, the reader may prove the whole.
+/// Finds the head for a part of content. Only the origin, or the digest, can say that it has no such part.
 pub(super) async fn get_part(
     cache: &Arc<Cache>,
     request: &Arc<CacheRequest>,
 ) -> Result<CacheReply, Failure> {
+    let found = find_part(cache, request).await?;
+    if let CacheReply::Object { interest, .. } = &found
+        && !interest.object.meta().kept.verified
+        && request.selection(&interest.object.meta()) == Selection::Parts(Vec::new())
+        && let Ok(reply) = request.send_to_origin(cache, request.headers.clone()).await
+        && reply.status() == StatusCode::PARTIAL_CONTENT
+    {
+        cache.suspects.note(interest.object.key, interest.object.look(|it| it.sources.clone()));
+        cache.store.discard(&interest.object, "its length is wrong").await;
+        return Ok(CacheReply::Passed(reply, Miss::Partial));
+    }
+    Ok(found)
+}
+
+/// If any member has the content, the reader may prove the whole.
+async fn find_part(cache: &Arc<Cache>, request: &Arc<CacheRequest>) -> Result<CacheReply, Failure> {
     let stored = lookup::look_up(cache, request).await.1;
     let skips_members = stored.is_some_and(|it| {
         lookup::judge(request, &it).1 == Supply::Here || !Proof::is_worth_it(request, &it.meta())

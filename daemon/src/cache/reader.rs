@@ -211,6 +211,7 @@ impl Reader {
                 _ if self.request.is_sparse
                     && progress.is_seekable()
                     && progress.meta.head.length.is_some()
+                    && !progress.meta.kept.verified
                     && (progress.sources.is_empty() || strangers_have_it()) =>
                 {
                     ReadStep::Detour

@@ -1,12 +1,17 @@
 //! The files that an index lists: finding their links, and fetching them.
 
+use std::collections::BTreeSet;
+use std::time::Duration;
+
 use coopcache_proto::registry::{Carried, FileLink, ResourceClass, Syntax, path};
 use http::{HeaderMap, Response, StatusCode, Uri};
 
 use super::{MirrorRequest, index};
-use crate::cache::{Recency, RequestContext};
+use crate::cache::{RECENT, Recency, RequestContext};
 use crate::metrics::Bypass;
-use crate::types::{Answered, Body, CacheStatus, Failure, Miss, Target};
+use crate::types::{Answered, Body, CacheStatus, Failure, Miss, Target, target};
+
+const MAX_HOSTS: usize = 64;
 
 /// How one kind of registry lists its files.
 pub(super) struct Listing {
@@ -123,6 +128,10 @@ impl Wanted<'_> {
 
     /// The forms of the index that are stored, the newest first: the client has most likely just read it.
     async fn stored_forms(&self) -> Vec<&'static str> {
+        self.stored_ages().await.into_iter().map(|(_, form)| form).collect()
+    }
+
+    async fn stored_ages(&self) -> Vec<(Duration, &'static str)> {
         let mut stored = Vec::new();
         for form in self.listing.forms {
             let age = self
@@ -132,7 +141,42 @@ impl Wanted<'_> {
             stored.extend(age.map(|age| (age, form)));
         }
         stored.sort();
-        stored.into_iter().map(|(_, form)| form).collect()
+        stored
+    }
+
+    /// The upstream's host, and those that the stored index links to.
+    pub(super) async fn hosts(&self) -> BTreeSet<String> {
+        let mut hosts = BTreeSet::from_iter(self.index.url.host().map(Into::into));
+        if let Some(form) = self.stored_forms().await.first()
+            && let Ok(reply) = self
+                .context
+                .consult(
+                    self.index.clone(),
+                    index::request_fields(self.context, Some(form)),
+                    Recency::Any,
+                )
+                .await
+        {
+            let (mut base, syntax) = (
+                index::location(&self.index, reply.headers()),
+                (self.listing.syntax)(reply.headers()),
+            );
+            let take = |entry: &[u8]| {
+                let url = (self.listing.link)(entry, &mut base)
+                    .and_then(|link| target::resolve(&base, &link.url));
+                hosts.extend(
+                    url.filter(|_| hosts.len() < MAX_HOSTS)
+                        .and_then(|url| url.host().map(Into::into)),
+                );
+            };
+            let _ = index::scan(reply, syntax, take).await;
+        }
+        hosts
+    }
+
+    /// Whether a client has read the index a moment ago.
+    pub(super) async fn has_recent_index(&self) -> bool {
+        self.stored_ages().await.first().is_some_and(|(age, _)| *age <= RECENT)
     }
 
     pub(super) async fn in_stored_index(&self) -> Option<FileLink> {
@@ -227,20 +271,27 @@ impl Wanted<'_> {
     pub(super) async fn or_as_stored(
         &self,
         answered: Result<Answered, Failure>,
-        is_from_here: impl Fn(&str) -> bool + Send + 'static,
+        is_of_this_project: impl Fn(&str) -> bool + Send + 'static,
     ) -> Result<Answered, Failure> {
-        let name = [&self.name, self.ending].concat();
-        let is_wanted =
-            move |url: &str| path::decoded(path::file_name(url)) == name && is_from_here(url);
-        if matches!(status_of(&answered).as_u16(), 404 | 410)
-            && let Some(FileLink { url, digest: Some(digest), .. }) =
-                self.context.stored_content(is_wanted).await
-        {
-            return self
-                .context
-                .serve_known(Target::parse(&url)?.known_as(ResourceClass::Content(digest)))
-                .await;
+        if !matches!(status_of(&answered).as_u16(), 404 | 410) {
+            return answered;
         }
-        answered
+        let (name, hosts) = ([&self.name, self.ending].concat(), self.hosts().await);
+        let is_wanted = move |url: &str| {
+            let is_at_its_host = || {
+                url.parse::<Uri>().is_ok_and(|url| hosts.contains(url.host().unwrap_or_default()))
+            };
+            path::decoded(path::file_name(url)) == name
+                && is_at_its_host()
+                && is_of_this_project(url)
+        };
+        match self.context.stored_content(is_wanted).await {
+            Some(FileLink { url, digest: Some(digest), .. }) => {
+                self.context
+                    .serve_known(Target::parse(&url)?.known_as(ResourceClass::Content(digest)))
+                    .await
+            }
+            _ => answered,
+        }
     }
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use coopcache_proto::http::fields;
+use coopcache_proto::http::{caching, fields};
 use coopcache_proto::registry::{Algorithm, Digest, ResourceClass, oci};
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode, header};
@@ -14,7 +14,7 @@ use super::tokens::Tokens;
 use crate::cache::{Checksum, Recency, RequestContext, reply};
 use crate::origin::{self, Dialect, Hop};
 use crate::sys::{MEMORY, budget};
-use crate::types::{Answered, Body, Failure, Target, body};
+use crate::types::{Answered, Body, Client, Failure, Target, body};
 
 pub(super) const CONTENT_DIGEST: HeaderName = HeaderName::from_static("docker-content-digest");
 
@@ -95,12 +95,10 @@ pub(super) async fn by_tag(
         return Ok((reply, cache_status));
     }
     let manifest = read(&mut reply).await?;
-    let may_keep = !context.is_personal()
-        && coopcache_proto::http::caching::may_store(
-            &context.headers,
-            reply.status(),
-            reply.headers(),
-        );
+    let is_local = !Client::Lan.may_name(target.url.host().unwrap_or_default());
+    let may_keep = !is_local
+        && !context.is_personal()
+        && caching::may_store(&context.headers, reply.status(), reply.headers());
     if let Some(digest) = sha256(&manifest).filter(|it| may_keep && !context.has_whole(it.key())) {
         keep(context, &target, digest, manifest.clone()).await;
     }

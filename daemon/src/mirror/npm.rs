@@ -2,13 +2,13 @@
 
 use coopcache_proto::http::fields;
 use coopcache_proto::registry::npm::{self, Route};
-use coopcache_proto::registry::{Carried, FileLink, ResourceClass, path};
+use coopcache_proto::registry::{Carried, Digest, FileLink, ResourceClass, path};
 use http::{StatusCode, header};
 
-use super::files::{Listed, Listing, Wanted};
+use super::files::{self, Listed, Listing, Wanted};
 use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::{Recency, RequestContext};
-use crate::types::{Answered, Failure, Target, target};
+use crate::types::{Answered, Failure, Target};
 
 const LISTING: Listing = Listing {
     forms: npm::ACCEPTS,
@@ -23,7 +23,19 @@ pub(super) struct Npm;
 
 impl Registry for Npm {
     fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
-        Box::pin(serve(context, request))
+        Box::pin(async move {
+            // A client that is logged in sends its token for all. Access goes by package, so a public one is the same for anyone.
+            match npm::route(&request.path) == Route::Other
+                && Carried::in_path(&request.path).is_none()
+                || request.query.contains("write=true")
+            {
+                // With `write`, the client will send the document back, so it must have the upstream's links.
+                true => context.serve(request.target()?, context.headers.clone()).await,
+                false => {
+                    context.as_anyone_first(|it| async move { serve(&it, request).await }).await
+                }
+            }
+        })
     }
 }
 
@@ -53,12 +65,9 @@ async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answ
             .await;
     }
     match npm::route(&request.path) {
-        // The client will send such a document back, so it must have the upstream's links.
-        Route::Document { package, rest } if !request.query.contains("write=true") => {
-            document(context, request, package, rest).await
-        }
+        Route::Document { package, rest } => document(context, request, package, rest).await,
         Route::Tarball { package, .. } => tarball(&wanted(&package, None)?, package.clone()).await,
-        _ => context.serve(request.target()?, context.headers.clone()).await,
+        Route::Other => context.serve(request.target()?, context.headers.clone()).await,
     }
 }
 
@@ -84,37 +93,45 @@ async fn document(
 
 async fn tarball(wanted: &Wanted<'_>, package: String) -> Result<Answered, Failure> {
     let usual = wanted.request.target()?;
-    let listed = match wanted.in_stored_index().await {
-        None if !wanted.context.has_whole(usual.key) => from_afar(wanted, &package).await,
-        listed => listed,
+    // npm itself says which bytes it expects.
+    let expected =
+        fields::text(&wanted.context.headers, "pacote-integrity").and_then(Digest::from_integrity);
+    let listed = match (wanted.in_stored_index().await, expected) {
+        (Some(stored), digest @ Some(_)) if stored.digest == digest => Some(stored),
+        (_, digest @ Some(_)) => {
+            Some(FileLink { url: usual.name.clone(), digest, ..Default::default() })
+        }
+        (Some(stored), None) if wanted.has_recent_index().await => Some(stored),
+        (None, None) if wanted.context.has_whole(usual.key) => None,
+        (stored, None) => match from_afar(wanted, &package).await {
+            Some(Listed::Refused(reply)) if reply.status() == StatusCode::UNAUTHORIZED => {
+                return Ok(files::passed_on(*reply));
+            }
+            listed => listed.and_then(Listed::link).or(stored),
+        },
     };
-    let server = target::root_of(&usual.url);
     let answered =
         wanted.serve(listed.or(Some(FileLink { url: usual.name, ..Default::default() }))).await;
     // Packages of different scopes have tarballs of one name.
     let scope = |text: &str| Some(text.split_once('@')?.1.split('/').next()?.to_owned());
-    wanted
-        .or_as_stored(answered, move |url| {
-            url.starts_with(&server) && scope(&path::decoded(url)) == scope(&package)
-        })
-        .await
+    wanted.or_as_stored(answered, move |url| scope(&path::decoded(url)) == scope(&package)).await
 }
 
 /// Finds the link for a client with a lock file, which has read no document. One version's is small.
-async fn from_afar(wanted: &Wanted<'_>, package: &str) -> Option<FileLink> {
+async fn from_afar(wanted: &Wanted<'_>, package: &str) -> Option<Listed> {
     let needs_package = match npm::version_in(package, &wanted.name) {
         Some(version) => {
             let of_version = document_of(wanted.request, package, &format!("/{version}")).ok()?;
-            match wanted.look_in(&of_version, npm::ACCEPTS[1], Recency::Any, 1).await {
+            match wanted.look_in(&of_version, npm::ACCEPTS[1], Recency::Recent, 1).await {
                 Ok(Listed::Absent) => is_small(wanted).await,
-                Ok(listed) => return listed.link(),
+                Ok(listed) => return Some(listed),
                 // A member may have the package's.
                 Err(failure) => !matches!(failure, Failure::Unavailable(_)),
             }
         }
         None => true,
     };
-    if needs_package { wanted.in_present_index(1).await.ok()?.link() } else { None }
+    if needs_package { wanted.in_present_index(1).await.ok() } else { None }
 }
 
 async fn is_small(Wanted { context, index, .. }: &Wanted<'_>) -> bool {

@@ -62,7 +62,12 @@ async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answ
         Some(folder) if !name.is_empty() => {
             let wanted = wanted(folder, None)?;
             let answered = wanted.serve(wanted.in_stored_index().await).await;
-            wanted.or_as_stored(answered, |_| true).await
+            let project = path::file_name(folder.trim_end_matches('/')).to_owned();
+            wanted
+                .or_as_stored(answered, move |url| {
+                    pypi::is_of_project(path::file_name(url), &project)
+                })
+                .await
         }
         _ if pypi::is_page(&request.path) => page(context, request).await,
         _ => context.serve(request.target()?, context.headers.clone()).await,

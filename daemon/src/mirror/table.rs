@@ -96,12 +96,13 @@ impl Mirrors {
             let mut readings = named.into_iter().chain(unnamed).map(|(mirror, rest)| {
                 self.request(&root, mirror.clone(), &format!("{first}/{rest}"))
             });
-            // An image's own name may begin as a mirror's does.
-            if let Some(request) = readings.next() {
-                return Ok(Some(MirrorRequest {
-                    otherwise: readings.next().transpose()?.map(Box::new),
-                    ..request?
-                }));
+            if let Some(request) = readings.next().transpose()? {
+                // An image's own name may begin as its mirror's does. No other registry stands in for this one.
+                let otherwise = readings
+                    .next()
+                    .transpose()?
+                    .filter(|it| Arc::ptr_eq(&it.mirror, &request.mirror));
+                return Ok(Some(MirrorRequest { otherwise: otherwise.map(Box::new), ..request }));
             }
         }
         let found = mirrors.iter().find_map(|mirror| Some((mirror, under(mirror, rest)?)));

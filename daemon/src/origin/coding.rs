@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use coopcache_proto::registry::{Coding, Packing, digest_is_of_coded};
+use coopcache_proto::http::portal;
+use coopcache_proto::registry::{Coding, Format, Packing, digest_is_of_coded};
 use http::{Response, StatusCode, header};
 
 use crate::types::unpack::Unpacker;
@@ -20,6 +21,10 @@ pub(super) enum Content {
 }
 
 pub(super) async fn content_of(url: &str, mut reply: Response<Body>) -> Result<Content, Failure> {
+    if is_misplaced_page(url, &mut reply).await {
+        *reply.status_mut() = StatusCode::BAD_GATEWAY;
+        return Ok(Content::File(reply));
+    }
     let packing = match Coding::of(reply.headers()) {
         Coding::One(packing) if reply.status().is_success() => packing,
         Coding::Other => return Ok(Content::Coded(reply)),
@@ -51,4 +56,15 @@ pub(super) async fn content_of(url: &str, mut reply: Response<Body>) -> Result<C
     head.headers.remove(header::CONTENT_ENCODING);
     let decoded = Unpacker::new(coded, Some(packing), &start).await?.into_body();
     Ok(Content::File(Response::from_parts(head, decoded)))
+}
+
+/// A login page must not begin to go out as the file. Where the name tells a format, the flight checks that.
+async fn is_misplaced_page(url: &str, reply: &mut Response<Body>) -> bool {
+    reply.status() == StatusCode::OK
+        && portal::is_page(reply.headers())
+        && Format::of(url).is_none()
+        && !url.contains(".htm")
+        && body::peek(reply.body_mut(), SAMPLE, Duration::MAX)
+            .await
+            .is_some_and(|start| portal::is_markup(&start))
 }

@@ -45,7 +45,7 @@ impl Digest {
     }
 
     /// The first SHA-256 or SHA-512 hash in a Subresource Integrity list.
-    pub(super) fn from_integrity(list: &str) -> Option<Self> {
+    pub fn from_integrity(list: &str) -> Option<Self> {
         list.split_whitespace().find_map(|entry| {
             let (name, hash) = entry.split_once('-')?;
             Self::new(sha2_named(name)?, BASE64.decode(hash.as_bytes()).ok()?)

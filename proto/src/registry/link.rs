@@ -99,14 +99,16 @@ impl Carried {
             .then_some(Self { link: FileLink { url, digest, label, metadata: None }, query })
     }
 
-    /// How surely an index's link of the same name is this one. With 0 only the name says so.
+    /// How surely an index's link of the same name is this one. With 0 only that and its folder's say so.
     pub fn likeness(&self, listed: &FileLink) -> Option<u8> {
         let (url, query) = listed.without_query();
+        let folder = |url| str::rsplit(url, '/').nth(1);
         let is_same_place = path::decoded(url) == path::decoded(&self.link.url);
         match self.link.hash() {
             hash @ Some(_) if hash != listed.hash() => None,
             _ if is_same_place => Some(2 + u8::from(query == self.query)),
-            hash => Some(hash.is_some().into()),
+            Some(_) => Some(1),
+            None => (folder(url) == folder(&self.link.url)).then_some(0),
         }
     }
 }

@@ -54,6 +54,13 @@ pub fn is_page(url_path: &str) -> bool {
     !name.contains('.') || name.ends_with(".html")
 }
 
+/// Whether a file's name begins with a project's, which may be spelt in several ways (PEP 503).
+pub fn is_of_project(file: &str, project: &str) -> bool {
+    let [file, project] =
+        [file, project].map(|name| name.to_ascii_lowercase().replace(['_', '.'], "-"));
+    file.starts_with(&format!("{project}-"))
+}
+
 /// The URL as pip sends it. To some storage a `+` in a path is a space.
 pub fn spelt(url: &str) -> String {
     let (place, query) = url.split_at(url.find('?').unwrap_or(url.len()));

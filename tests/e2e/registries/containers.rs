@@ -101,3 +101,22 @@ fn each_registry_on_the_way_gets_a_token_of_its_own() {
         assert_source(&reply, source);
     }
 }
+
+#[test]
+fn no_registry_stands_in_for_another() {
+    let mirrors = ["corp", "docker"].map(|name| {
+        [
+            format!("--set=mirrors.{name}.kind=oci"),
+            format!("--set=mirrors.{name}.upstream=http://203.0.113.1/{name}"),
+        ]
+    });
+    let bed = lone(&Vec::from_iter(mirrors.iter().flatten().map(String::as_str)));
+    bed.origin().put("/docker/v2/corp/app/manifests/v1", manifest(1).1);
+    assert_eq!(
+        bed.node(0)
+            .curl_direct("http://127.0.0.1:3142/v2/corp/app/manifests/v1", &["-u", "u:p"])
+            .status,
+        404
+    );
+    assert!(bed.origin().all_requests().iter().all(|request| request.path.starts_with("/corp/")));
+}

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 
+use data_encoding::{BASE64, HEXLOWER};
 use serde_json::json;
 
 use super::*;
@@ -242,4 +243,44 @@ fn a_cookie_that_a_redirect_sets_goes_back_to_its_server_alone() {
     });
     file.is_in(&bed.node(0).curl(&bed.origin().url("/tool_1.deb"), &[]));
     assert_eq!(bed.origin().requests("/storage")[0].header("cookie"), None);
+}
+
+#[test]
+fn no_other_file_stands_in_for_one_that_is_gone() {
+    let bed = mirrored(1, "pypi");
+    let (node, kept) = (bed.node(0), File::at(&bed, "/cpu/a-1.whl", KIB));
+    bed.origin().put("/a/", page("<a href=\"/cpu/a-1.whl\"><a href=\"/gpu/a-1.whl\">"));
+    let gone = links_of(node, "/a/", &[]).remove(1);
+    bed.origin().put("/gpu/a-1.whl", Resource::not_found().status(403));
+    bed.origin().put("/a/", page(anchor(&kept.path, &kept.bytes)));
+    assert_eq!(get(node, &gone).status, 403);
+    kept.is_in(&from_mirror(node, "/a/-/a-1.whl", &[]));
+    assert_eq!(from_mirror(node, "/other/-/a-1.whl", &[]).status, 404);
+}
+
+#[test]
+fn a_republished_tarball_is_found_by_what_npm_expects_or_by_its_version() {
+    let bed = mirrored(1, "npm");
+    let (node, path) = (bed.node(0), "/a/-/a-1.0.0.tgz");
+    let publish = |length| {
+        let tarball = File::at(&bed, path, length);
+        let version = json!({"dist": {"tarball": bed.origin().tls_url(path), "shasum": hash("sha1", &tarball.bytes)}});
+        bed.origin()
+            .put("/a", document(json!({"versions": {"1.0.0": version}})).header("Age", "900"));
+        bed.origin().put(
+            "/a/1.0.0",
+            document(version).header("Cache-Control", "max-age=0").header("Age", "900"),
+        );
+        tarball
+    };
+    publish(MIB);
+    from_mirror(node, "/a", &[]);
+    for length in [MIB, 2 * MIB] {
+        publish(length).is_in(&from_mirror(node, path, &[]));
+    }
+    let (last, asked) = (publish(3 * MIB), bed.origin().all_requests().len());
+    let integrity =
+        BASE64.encode(&HEXLOWER.decode(hash("sha512", &last.bytes).as_bytes()).unwrap());
+    last.is_in(&from_mirror(node, path, &["-H", &format!("pacote-integrity: sha512-{integrity}")]));
+    assert_eq!(bed.origin().all_requests().len(), asked + 1);
 }

@@ -89,15 +89,31 @@ fn a_members_copy_gives_a_range_once_it_is_proved_and_the_origin_gives_it_until_
 }
 
 #[test]
-fn no_range_has_bytes_that_another_server_or_an_untrusted_member_gave_for_the_digest() {
+fn no_range_has_bytes_that_another_url_or_an_untrusted_member_gave_for_the_digest() {
     let bed = mirrored(2, "oci");
     for (planter, length) in [(0, MIB), (0, 6 * MIB), (1, 2 * MIB), (1, 7 * MIB)] {
         let file = blob(&bed, length, |it| it);
         let planted = format!("/by-hash/SHA256/{}", hash("sha256", &file.bytes));
         bed.origin().put(&planted, Resource::new(seeded_bytes(1, length)));
-        bed.node(planter).curl(&bed.origin().url(&planted), &["-r", &format!("0-{}", length - 2)]);
+        let url = bed.origin().tls_url(&planted).replace("https://", "http://HTTPS///");
+        bed.node(planter).curl(&url, &["-r", &format!("0-{}", length - 2)]);
         for part in [5..99, CHUNK..length, 0..3 * CHUNK] {
             has_range(bed.node(1), &file, part);
         }
     }
+}
+
+#[test]
+fn a_damaged_chunk_and_a_members_false_length_cost_no_range() {
+    let bed = mirrored(2, "oci");
+    let file = blob(&bed, MIB, |it| it);
+    file.is_in(&get(bed.node(0), &file.url));
+    corrupt(bed.node(0), &file.bytes[2 * CHUNK..]);
+    has_range(bed.node(0), &file, 2 * CHUNK + 5..2 * CHUNK + 99);
+
+    let file = blob(&bed, 2 * MIB, |it| it.status(404));
+    bed.origin().put(&file.path, Resource::new(seeded_bytes(1, 2 * CHUNK)));
+    bed.node(0).curl(&file.url, &["-r", "0-99"]);
+    blob(&bed, 2 * MIB, |it| it);
+    has_range(bed.node(1), &file, MIB..2 * MIB);
 }

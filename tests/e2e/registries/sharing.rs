@@ -106,3 +106,26 @@ fn an_upstream_may_lead_to_its_own_network_and_what_still_escapes_is_counted() {
     assert_eq!(bed.node(0).json(&["status"])["bypassed"], json!({"private_address": 1}));
     finds(bed.node(0), "bypass", "warning", "private address");
 }
+
+#[test]
+fn a_login_costs_npm_no_offline_use_and_a_login_page_is_no_private_file() {
+    let (bed, token) = (mirrored(1, "npm"), ["-H", "Authorization: Bearer t"]);
+    let node = bed.node(0);
+    bed.origin().put("/public", document(json!({})).header("Cache-Control", "no-cache"));
+    bed.origin().put("/login", page(format!("<html>{}", " ".repeat(MIB))).chunked());
+    let private = json!({"dist": {"tarball": bed.origin().tls_url("/private/download"), "shasum": hash("sha1", b"secret")}});
+    bed.origin().put("/private", document(private));
+    bed.origin().handle("/private/", |request| {
+        request.header("authorization").map_or(redirect(302, "/login"), |_| Resource::new("secret"))
+    });
+    let listed: serde_json::Value =
+        serde_json::from_slice(&from_mirror(node, "/private", &token).body).unwrap();
+    assert_eq!(
+        node.curl_direct(listed["dist"]["tarball"].as_str().unwrap(), &token).body,
+        b"secret"
+    );
+    for _ in 0..2 {
+        assert_eq!(from_mirror(node, "/public", &token).status, 200);
+        bed.origin().stop();
+    }
+}

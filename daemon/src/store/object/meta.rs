@@ -17,7 +17,7 @@ use crate::types::Target;
 /// Several times what an origin may send, and far from where a `HeaderMap` panics.
 const MAX_FIELDS: usize = 2048;
 
-/// Ends the URL of unverified content whose chunks may have come from more than one server.
+/// Ends the URL of unverified content whose chunks may have come from more than one URL.
 const MIXED: &str = "#mixed";
 
 /// What is written to disk of a head.
@@ -161,13 +161,13 @@ impl Meta {
         Self { kept: Kept { age, stamp: Stamp::now(), ..self.kept.clone() }, ..self.clone() }
     }
 
-    /// Whether all chunks are from the server of `url`. Any client can name any digest at a server
-    /// of its own, so a seal alone does not vouch for a part of content.
+    /// Whether all chunks are from `url`, whatever its signature. Any client can name any digest for
+    /// any URL, so a seal alone does not vouch for a part of content.
     pub(crate) fn is_from(&self, url: &str) -> bool {
-        let server = |url| str::splitn(url, 4, '/').take(3);
+        let place = |url| str::split(url, '?').next();
         !self.head.url.ends_with(MIXED)
             && !url.ends_with(MIXED)
-            && server(&self.head.url).eq(server(url))
+            && place(&self.head.url) == place(url)
     }
 
     pub(crate) fn with_mixed(&self, identity: &Identity, is_mixed: bool) -> Self {
