@@ -30,16 +30,14 @@ fn stem(name: &str) -> &str {
 
 /// Vendors offer the newest package under a name that stays, so only one with a version is fixed.
 fn is_versioned(name: &str) -> bool {
+    let name = PACKAGES.iter().find_map(|end| name.strip_suffix(end)).unwrap_or(name);
     let name = name.to_ascii_lowercase().replace("x86_64", "").replace("x86-64", "");
     let mut words = name
         .split(['-', '_'])
         .skip(1)
         .map(|word| word.strip_prefix('v').filter(|rest| rest.contains('.')).unwrap_or(word));
-    let is_of_the_machine = |word: &str| {
-        ["386", "686", "32", "64"]
-            .contains(&word.split('.').next().unwrap_or_default().trim_end_matches("bit"))
-            && word.matches('.').count() < 2
-    };
+    let is_of_the_machine =
+        |word: &str| ["386", "686", "32", "64"].contains(&word.trim_end_matches("bit"));
     let is_moving = |word: &str| ["latest", "current", "nightly", "snapshot"].contains(&word);
     words.any(|word| word.starts_with(|it: char| it.is_ascii_digit()) && !is_of_the_machine(word))
         && !name.split(['-', '_', '.']).any(is_moving)
