@@ -79,9 +79,15 @@ async fn links_lead_back_and_a_file_is_held_to_the_digest_in_its_index() {
             "{kind}"
         );
         rig.publish(file_url, "right");
+        let before = rig.origin.requests.lock().clone();
+        assert_eq!(
+            before.iter().filter(|(url, _)| url == index_url).count(),
+            2,
+            "{kind}: the failure gets one fresh look"
+        );
         for _ in 0..2 {
             assert_eq!(get(&rig, &mirrors, path).await.unwrap(), "right");
         }
-        assert_eq!(rig.origin.requests.lock().len(), 3, "{kind}");
+        assert_eq!(rig.origin.requests.lock().len(), before.len() + 1, "{kind}");
     }
 }
