@@ -108,6 +108,43 @@ pub fn decimal(field: &str) -> Option<f64> {
     field.replace(',', ".").parse().ok().filter(|number: &f64| number.is_finite())
 }
 
+/// Reads a file's decimals, and finds those whose mark may as well part the thousands, as in `1,100`.
+#[derive(Default)]
+pub struct Decimals {
+    /// Whether a point, and whether a comma, has been seen where it can only be the decimal mark.
+    is_decimal: [bool; 2],
+    /// The first number with each mark that could be read both ways.
+    doubtful: [Option<String>; 2],
+}
+
+impl Decimals {
+    pub fn read(&mut self, field: &str) -> Option<f64> {
+        let number = decimal(field)?;
+        if let Some((whole, rest)) = field.split_once(['.', ',']) {
+            let mark = usize::from(field.contains(','));
+            let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+            let could_be_thousands = (1..=3).contains(&whole.len())
+                && !whole.starts_with('0')
+                && rest.len() == 3
+                && is_digits(rest);
+            if could_be_thousands {
+                self.doubtful[mark].get_or_insert_with(|| field.into());
+            } else {
+                self.is_decimal[mark] = true;
+            }
+        }
+        Some(number)
+    }
+
+    /// A number that the rest of the file leaves in doubt. A point is decimal unless commas are.
+    pub fn in_doubt(&self) -> Option<&str> {
+        let ([has_points, has_commas], [with_point, with_comma]) =
+            (self.is_decimal, &self.doubtful);
+        let with_comma = with_comma.as_deref().filter(|_| !has_commas);
+        with_comma.or(with_point.as_deref().filter(|_| has_commas && !has_points))
+    }
+}
+
 /// The directed links of a topology, each with the share of frames that it delivers. `node` reads
 /// a node's name.
 pub fn links(

@@ -95,6 +95,7 @@ impl Scenario {
 
     /// Each client's node: the one of its name, or else the next in turn.
     pub(crate) fn homes(&self, clients: &Names) -> Vec<usize> {
+        clients.warn_of_look_alikes(&self.names);
         let named = clients.among(&self.names);
         let strangers = named.iter().filter(|node| node.is_none()).count();
         if strangers > 0 && self.names.len() > 0 {

@@ -90,6 +90,32 @@ fn a_bad_row_or_flag_is_named() {
 }
 
 #[test]
+fn what_could_be_read_in_two_ways_is_named() {
+    let trace = |rows: &str| format!("time_s;client;object;bytes\n{}", rows.replace(' ', ";x;5\n"));
+    let folder = folder_with(&[
+        ("comma", &trace("900;a \"1,100\";a ")),
+        ("point", &trace("0,5;a 1.100;a ")),
+        ("decimal", &trace("1,100;a 2,25;a ")),
+        ("cased", &trace("1;ANNA 2;anna ")),
+        ("anna", &trace("1;anna ")),
+        ("links", "a,b,quality_ab,quality_ba\nAnna,ben,1,1\n"),
+        ("meetings", "start_s;end_s;a;b\n900;1,100;anna;ben\n"),
+    ]);
+    for (files, succeeds, words) in [
+        ("comma", false, "comma:3: \"1,100\" may be 1.1 or 1100 seconds"),
+        ("point", false, "point:3: \"1.100\" may be 1.1 or 1100 seconds"),
+        ("anna --contacts meetings", false, "meetings:2: \"1,100\" may be"),
+        ("decimal", true, ""),
+        ("cased", true, "\"ANNA\" and \"anna\" are taken for two nodes"),
+        ("anna --topology links", true, "\"Anna\" and \"anna\""),
+    ] {
+        let output = coopsim(folder.path(), &format!("replay --cache-size 1kB --requests {files}"));
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.success() == succeeds && said.contains(words), "{files}: {said}");
+    }
+}
+
+#[test]
 fn objects_travel_only_over_links_that_stand() {
     let trace = "time_s,client,object,bytes\n0,a,x,1\n10,c,x,1\n100,a,y,1\n150,b,y,1\n400,a,z,1\n410,b,z,1\n";
     let folder = folder_with(&[

@@ -49,7 +49,7 @@ fn squid(line: &str) -> Option<Entry<'_>> {
     let mut fields = line.split_whitespace();
     let [time, _, client, result, bytes, method, url] = std::array::from_fn(|_| fields.next());
     Some(Entry {
-        seconds: super::seconds(time?).ok()?,
+        seconds: super::seconds(&mut Default::default(), time?).ok()?,
         client: client?,
         method: method?,
         url: url?,

@@ -2,13 +2,14 @@
 
 mod access_log;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::sync::Once;
 
 use coopcache_control::files::decode_lossily;
-use coopcache_control::table::{self, BadLine};
+use coopcache_control::table::{self, BadLine, Decimals};
 
 use crate::Error;
 
@@ -34,6 +35,23 @@ impl Names {
 
     pub(crate) fn len(&self) -> usize {
         self.0.len()
+    }
+
+    /// Warns, once, of two names here or in `others` that differ only in case or spacing. Ids made by
+    /// a program may, so they stay apart.
+    pub(crate) fn warn_of_look_alikes(&self, others: &Self) {
+        static WARNED: Once = Once::new();
+        let (names, mut seen) =
+            (BTreeSet::from_iter(self.0.keys().chain(others.0.keys())), HashMap::new());
+        let alike = |name: &'_ String| {
+            let folded = String::from_iter(name.split_whitespace()).to_lowercase();
+            Some(format!("{:?} and {name:?}", seen.insert(folded, name.clone())?))
+        };
+        if let Some(pair) = names.into_iter().find_map(alike) {
+            WARNED.call_once(|| {
+                eprintln!("{pair} are taken for two nodes. If they are one, spell them alike.")
+            });
+        }
     }
 
     /// For each of these names, the number that `others` give it.
@@ -66,7 +84,7 @@ pub(crate) struct Trace {
 impl Trace {
     /// Reads a table of requests, or an access log.
     pub(crate) fn read(path: &Path) -> Result<Self, Error> {
-        parse(path, Self::from_text)
+        parse(path, Self::from_text).inspect(|it| it.clients.warn_of_look_alikes(&it.clients))
     }
 
     fn from_text(text: &str) -> Result<Self, BadLine> {
@@ -75,8 +93,8 @@ impl Trace {
             access_log::read(text, &mut trace)?;
         } else {
             let columns = ["time_s", "client", "object", "bytes"];
-            table::read(text, columns, |[time, client, object, bytes]| {
-                trace.add(seconds(time)?, client, object, size(bytes)?)
+            with_times(text, columns, |times, [time, client, object, bytes]| {
+                trace.add(seconds(times, time)?, client, object, size(bytes)?)
             })?;
         }
         trace.requests.sort_by(|a, b| a.seconds.total_cmp(&b.seconds));
@@ -93,8 +111,29 @@ impl Trace {
     }
 }
 
-fn seconds(field: &str) -> Result<f64, String> {
-    let time = table::decimal(field).filter(|time| (0.0..MAX_SECONDS).contains(time));
+/// Reads a table, and fails at the first time whose mark the file as a whole leaves in doubt.
+fn with_times<const N: usize>(
+    text: &str,
+    columns: [&str; N],
+    mut take: impl FnMut(&mut Decimals, [&str; N]) -> Result<(), String>,
+) -> Result<(), BadLine> {
+    let mut times = Decimals::default();
+    table::read(text, columns, |fields| take(&mut times, fields))?;
+    let Some(time) = times.in_doubt() else { return Ok(()) };
+    let (small, large) = (table::decimal(time).unwrap_or_default(), time.replace([',', '.'], ""));
+    table::read(text, columns, |fields| {
+        let mut own = fields.iter().zip(columns).filter(|(_, column)| column.ends_with("_s"));
+        match own.any(|(field, _)| *field == time) {
+            true => Err(format!(
+                "{time:?} may be {small} or {large} seconds: write decimals with a point, and no mark between thousands"
+            )),
+            false => Ok(()),
+        }
+    })
+}
+
+fn seconds(times: &mut Decimals, field: &str) -> Result<f64, String> {
+    let time = times.read(field).filter(|time| (0.0..MAX_SECONDS).contains(time));
     time.ok_or_else(|| format!("{field:?} is not a time in seconds"))
 }
 
@@ -105,7 +144,8 @@ fn size(field: &str) -> Result<u64, String> {
 
 /// Directed links, with their qualities.
 pub(crate) fn topology(path: &Path, nodes: &mut Names) -> Result<Vec<(usize, usize, f64)>, Error> {
-    parse(path, |text| table::links(text, |name| nodes.number(name, "a node")))
+    let links = parse(path, |text| table::links(text, |name| nodes.number(name, "a node")));
+    links.inspect(|_| nodes.warn_of_look_alikes(nodes))
 }
 
 /// Two nodes come into range, or leave it.
@@ -118,18 +158,19 @@ pub(crate) struct Meeting {
 
 /// Reads meetings, in the order of their times.
 pub(crate) fn contacts(path: &Path, nodes: &mut Names) -> Result<Vec<Meeting>, Error> {
-    parse(path, |text| meetings(text, nodes))
+    parse(path, |text| meetings(text, nodes)).inspect(|_| nodes.warn_of_look_alikes(nodes))
 }
 
 fn meetings(text: &str, nodes: &mut Names) -> Result<Vec<Meeting>, BadLine> {
     let mut meetings = Vec::new();
-    table::read(text, ["start_s", "end_s", "a", "b"], |[start, end, first, second]| {
-        let (start, end) = (seconds(start)?, seconds(end)?);
+    with_times(text, ["start_s", "end_s", "a", "b"], |times, [start, end, first, second]| {
+        let (start, end) = (seconds(times, start)?, seconds(times, end)?);
         let (a, b) = (nodes.number(first, "a node")?, nodes.number(second, "a node")?);
         if a == b {
             return Err(format!("node {first} meets itself"));
         }
-        if end < start {
+        // A doubt is the likelier cause, and is named once the file has been read.
+        if end < start && times.in_doubt().is_none() {
             return Err("the contact ends before it starts".into());
         }
         let meeting = |(seconds, begins)| Meeting { seconds, nodes: (a.min(b), a.max(b)), begins };
