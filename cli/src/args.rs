@@ -28,7 +28,11 @@ pub(crate) enum Command {
     /// List the members in range, with the quality of each link
     Peers,
     /// Look for the usual troubles, and say what to do about them
-    Doctor,
+    Doctor {
+        /// Look only at this user's own tools. Under sudo, coopctl asks that of itself
+        #[arg(long, hide = true)]
+        own_tools: bool,
+    },
     /// List what the cache holds
     Ls,
     /// Fetch a URL into the cache
@@ -83,8 +87,13 @@ pub(crate) enum Command {
     },
     /// Show the firewall's rules, own and imported, and the packets that they have dropped
     Firewall,
-    /// Point a tool at the cache
+    /// Point a tool at the cache, or with --all every one that is installed
     Setup(crate::setup::Options),
+    /// Put the upstreams' addresses back in lock files that have the cache's
+    Relink {
+        /// [default: the lock files in this folder]
+        files: Vec<PathBuf>,
+    },
     /// Print the mesh's key, starting a new mesh if this node is in none
     Invite,
     /// Enter the mesh that has this key, at once
@@ -94,6 +103,20 @@ pub(crate) enum Command {
     },
     /// Write a new mesh key to a file; no daemon is needed
     Keygen { file: PathBuf },
+    /// Take these members' word for HTTPS content, such as package indexes. On an admin that holds
+    /// for the whole mesh. With no argument, show who is trusted
+    #[command(group = clap::ArgGroup::new("whom").args(["nodes", "all"]))]
+    Trust {
+        /// Names or ids from `coopctl peers`
+        #[arg(value_name = "NODE")]
+        nodes: Vec<String>,
+        /// Whoever has the mesh's key, now or later
+        #[arg(long)]
+        all: bool,
+        /// End the trust, and drop the copies that rest on it
+        #[arg(long, requires = "whom")]
+        lift: bool,
+    },
     /// Make this node ignore another
     Ban {
         /// A name or an id from `coopctl peers`; the start of an id will do

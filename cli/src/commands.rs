@@ -10,7 +10,9 @@ use coopcache_proto::MeshKey;
 
 use crate::args::{Args, Command};
 use crate::context::Context;
-use crate::{Error, archive, doctor, download, firewall, get, ledger, region, setup, show};
+use crate::{
+    Error, archive, doctor, download, firewall, get, ledger, region, relink, setup, show, status,
+};
 
 pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> {
     let context = &Context { state_dir, json };
@@ -25,7 +27,9 @@ pub(crate) fn run(Args { state_dir, json, command }: Args) -> Result<(), Error> 
         Command::Keygen { file } => return keygen(context, &file),
         Command::Ledger(options) => return ledger::run(context, options),
         Command::Rekey { without, only, dry_run } => Request::Rekey { without, only, dry_run },
-        Command::Doctor => return doctor::run(context),
+        Command::Doctor { own_tools } => return doctor::run(context, own_tools),
+        Command::Relink { files } => return relink::run(context, files),
+        Command::Trust { nodes, all, lift } => Request::Trust { nodes, all, lift },
         Command::Watch => return watch(context),
         Command::Status => Request::Status,
         Command::Peers => Request::Peers,
@@ -55,7 +59,12 @@ fn watch(context: &Context) -> Result<(), Error> {
 
 fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), Error> {
     match reply {
-        Reply::Status(status) => context.print(&*status, show::status),
+        Reply::Status(status) => context.print(&*status, status::show),
+        Reply::Trusted(trusted) => context.print(&trusted, |trusted| {
+            let is_edit = matches!(request, Request::Trust { nodes, all, .. } if *all || !nodes.is_empty());
+            let scope = if is_edit && trusted.is_admin { " As it is an admin, the other members follow." } else { "" };
+            format!("This node trusts {} for HTTPS content.{scope}", printable(&show::trusted(trusted)))
+        }),
         Reply::Rekeyed(rekeyed) => context.print(&rekeyed, show::rekeyed),
         Reply::Regions(regions) => context.print(&regions[..], region::show),
         Reply::Firewall(status) => context.print(&status, firewall::show),
@@ -86,13 +95,15 @@ fn print_last(context: &Context, request: &Request, reply: Reply) -> Result<(), 
                 eprintln!("coopctl: {warning}");
             }
             if !matches!(request, Request::Invite) {
-                let joined = format!("Joined the mesh with key {}.", mesh.fingerprint);
-                return context.print(&mesh, |_| joined);
+                return context.print(&mesh, show::joined);
             }
             if !context.json {
                 eprintln!(
                     "Whoever has this key is a member. On each other machine, run `coopctl join KEY`."
                 );
+                if !mesh.trusted_admins.is_empty() {
+                    eprintln!("Members trust the mesh's admin for HTTPS content; `coopctl trust` adds others.");
+                }
             }
             context.print(&mesh, |mesh| mesh.key.clone())
         }
@@ -115,7 +126,7 @@ fn keygen(context: &Context, file: &Path) -> Result<(), Error> {
     }
     // If a daemon runs here, it is the node that made the key, and so may change it.
     let maker = context.status().ok().and_then(|status| status.node.id.parse().ok());
-    let key = MeshKey::new(coopcache_control::random(), maker);
+    let key = MeshKey::found(coopcache_control::random(), maker);
     files::create_secret(file, &key.to_string())?;
     let fingerprint = key.fingerprint();
     let made = serde_json::json!({ "file": file.to_string_lossy(), "fingerprint": fingerprint });

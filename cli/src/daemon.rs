@@ -1,13 +1,18 @@
 //! One command's connection to the control socket.
 
-use std::io::ErrorKind::{BrokenPipe, ConnectionRefused, ConnectionReset, NotFound};
+use std::fs;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use coopcache_control::messages::{Reply, Request};
 use coopcache_control::paths;
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
+use nix::unistd::{Uid, User};
 
 use crate::Error;
 
@@ -52,15 +57,21 @@ impl Connection {
     }
 }
 
+/// Where the control socket is out of reach, the public one takes what any user may ask.
 fn connect(state_dir: Option<&Path>) -> Result<UnixStream, Error> {
     let mut dirs = state_dir.map_or_else(paths::state_dirs, |dir| vec![dir.into()]);
-    let mut denied = None;
-    for dir in &dirs {
-        match paths::at_control_socket(dir, UnixStream::connect) {
-            Ok(socket) => return Ok(socket),
-            Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => {}
-            Err(error) => denied = Some(Error::Unreachable(dir.clone(), error)),
-        }
-    }
-    Err(denied.unwrap_or_else(|| Error::NotRunning(dirs.remove(0))))
+    let private = |dir: &PathBuf| paths::at_control_socket(dir, UnixStream::connect).ok();
+    let socket = dirs.iter().find_map(private).or_else(|| dirs.iter().find_map(|dir| public(dir)));
+    socket.ok_or_else(|| Error::NotRunning(dirs.remove(0)))
+}
+
+/// Anyone could listen at that address, and tell `setup` to send every tool elsewhere.
+fn public(state_dir: &Path) -> Option<UnixStream> {
+    let socket = UnixStream::connect_addr(&paths::public_socket(state_dir).ok()?).ok()?;
+    let listener = Uid::from_raw(getsockopt(&socket, PeerCredentials).ok()?.uid());
+    let is_the_daemon = listener.is_root()
+        || listener == Uid::effective()
+        || fs::metadata(state_dir).is_ok_and(|it| it.uid() == listener.as_raw())
+        || User::from_uid(listener).is_ok_and(|user| user.is_some_and(|it| it.name == "coopcache"));
+    is_the_daemon.then_some(socket)
 }

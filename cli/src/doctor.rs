@@ -1,4 +1,4 @@
-//! `coopctl doctor`. The daemon runs the checks, unless it cannot be reached.
+//! `coopctl doctor`. The daemon runs the checks, but for those of the user's tools.
 
 use std::io::{ErrorKind, Write};
 
@@ -6,14 +6,35 @@ use coopcache_control::messages::{Check, Level, Reply, Request};
 use coopcache_control::text::printable;
 
 use crate::context::Context;
-use crate::{Error, show};
+use crate::setup::{self, Scope};
+use crate::{Error, accounts, show};
 
-pub(crate) fn run(context: &Context) -> Result<(), Error> {
-    let checks = match context.ask(&Request::Doctor).and_then(|mut daemon| daemon.reply()) {
+pub(crate) fn run(context: &Context, own_tools: bool) -> Result<(), Error> {
+    if own_tools {
+        return context.print(&setup::bypasses(&context.status()?, Scope::User)[..], for_people);
+    }
+    let mut checks = match context.ask(&Request::Doctor).and_then(|mut daemon| daemon.reply()) {
         Ok(Reply::Checks(checks)) => checks,
         Ok(_) => return Err(Error::Unexpected),
         Err(error) => without_daemon(context, &error),
     };
+    if let Ok(status) = context.status() {
+        checks.extend(match accounts::caller() {
+            Some(caller) => {
+                accounts::run_as(&caller, context, &["doctor".into(), "--own-tools".into()])
+                    .unwrap_or_else(|error| {
+                        vec![Check::new(
+                            "tools",
+                            Level::Warning,
+                            error.to_string(),
+                            "Run it without sudo.",
+                        )]
+                    })
+            }
+            None => setup::bypasses(&status, Scope::User),
+        });
+        checks.extend(setup::bypasses(&status, Scope::System));
+    }
     context.print(&checks[..], for_people)?;
     match checks.iter().filter(|check| check.level == Level::Problem).count() {
         0 => Ok(()),

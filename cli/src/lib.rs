@@ -1,5 +1,6 @@
 //! `coopctl`: shows and steers a running `coopcached`.
 
+mod accounts;
 mod archive;
 mod args;
 mod commands;
@@ -11,8 +12,10 @@ mod firewall;
 mod get;
 mod ledger;
 mod region;
+mod relink;
 mod setup;
 mod show;
+mod status;
 
 #[cfg(feature = "fuzz")]
 pub use setup::fuzz;
@@ -28,8 +31,6 @@ use coopcache_control::text;
 enum Error {
     #[error("no coopcached is running on {}; start it, or name its directory with --state-dir", .0.display())]
     NotRunning(PathBuf),
-    #[error("cannot reach the daemon on {dir}: {1}; run coopctl as root or as the daemon's user", dir = .0.display())]
-    Unreachable(PathBuf, io::Error),
     #[error("the daemon stopped before it had answered")]
     Hangup,
     #[error("cannot understand the daemon's answer; are coopctl and coopcached the same version?")]

@@ -1,11 +1,9 @@
 //! The daemon's answers, for people.
 
 use coopcache_control::messages::{
-    Downloaded, Event, Imported, Listed, Named, Peer, Queued, Rekeyed, ReplicationStatus,
-    SearchStatus, Served, Status, UplinkStatus, Usage,
+    Downloaded, Event, Imported, Listed, Membership, Named, Peer, Queued, Rekeyed, Trusted,
 };
-use coopcache_control::text::{bit_rate, printable, size, table, time, word};
-use coopcache_proto::{ReplicationScheme, SearchScheme};
+use coopcache_control::text::{link_quality, printable, size, table, time};
 
 pub(crate) fn count(number: u64, thing: &str) -> String {
     format!("{number} {thing}{}", if number == 1 { "" } else { "s" })
@@ -23,140 +21,29 @@ fn join_notes(notes: &[(bool, &str)], separator: &str) -> String {
     Vec::from_iter(notes.iter().filter_map(|&(holds, note)| holds.then_some(note))).join(separator)
 }
 
-fn short(id: &str) -> String {
+pub(crate) fn short(id: &str) -> String {
     format!("{id:.8}")
 }
 
-fn saving(&Served { local, peer, origin }: &Served) -> String {
-    let (saved, all) = (local + peer, local + peer + origin);
-    if all == 0 {
-        return "Nothing has been downloaded through this node yet.".into();
+pub(crate) fn trusted(Trusted { all, nodes, .. }: &Trusted) -> String {
+    let name = |node: &Named| format!("{} ({})", node.name, short(&node.id)).trim().to_owned();
+    match &nodes[..] {
+        _ if *all => "every member".into(),
+        [] => "no other member".into(),
+        nodes => Vec::from_iter(nodes.iter().map(name)).join(", "),
     }
-    let percent = u128::from(saved) * 100 / u128::from(all);
-    let filled = (percent * 30 / 100) as usize;
-    let bar = format!("[{}{}]", "#".repeat(filled), ".".repeat(30 - filled));
-    format!("Uplink saved: {percent}%  {bar}  {} of {}", size(saved), size(all))
 }
 
-fn uplink(
-    &UplinkStatus { down, bits_per_second, rtt_ms, ref portal }: &UplinkStatus,
-) -> Option<String> {
-    if portal.is_some() {
-        return Some("behind a captive portal: log in with a browser".into());
+pub(crate) fn joined(Membership { fingerprint, trusted_admins, .. }: &Membership) -> String {
+    let mut text = format!("Joined the mesh with key {fingerprint}.");
+    if !trusted_admins.is_empty() {
+        let admins = Vec::from_iter(trusted_admins.iter().map(|id| short(id))).join(", ");
+        text += &format!(
+            "\nThis node now trusts its admin ({admins}), and those whom the admin trusts, for HTTPS content.\n\
+             They could alter what you install. To opt out, set mesh.trust_admins = false."
+        );
     }
-    if down {
-        return Some("down: stale copies stand in, and downloads wait for it".into());
-    }
-    let rate =
-        bits_per_second.map(|rate| format!("{} at best, ", bit_rate(rate))).unwrap_or_default();
-    rtt_ms.map(|millis| format!("{rate}round trip {millis} ms"))
-}
-
-pub(crate) fn status(status: &Status) -> String {
-    let Status { node, cache, segments, served, traffic, mesh, .. } = status;
-    let usage = |usage: Usage| format!("{}, {}", count(usage.objects, "object"), size(usage.bytes));
-    let lambda = cache.lambda.map(|lambda| format!(", lambda {lambda:.2}")).unwrap_or_default();
-    let list = |names: &[String]| {
-        if names.is_empty() { "no interface".to_owned() } else { names.join(", ") }
-    };
-    let [peer, local, origin] = [served.peer, served.local, served.origin].map(size);
-    let [given, relayed, shared] =
-        [traffic.to_peers, traffic.relayed, traffic.shared_uplink].map(size);
-    let mut rows = vec![
-        ("Served", format!("{peer} from the mesh, {local} from this cache, {origin} from origins")),
-        ("Gave", format!("{given} to members, {relayed} relayed, {shared} of uplink")),
-    ];
-    rows.extend(uplink(&status.uplink).map(|text| ("Uplink", text)));
-    if traffic.moved_in > 0 || traffic.moved_out > 0 {
-        let (taken, given) = (size(traffic.moved_in), size(traffic.moved_out));
-        rows.push(("Moved", format!("{taken} of last copies taken, {given} handed on")));
-    }
-    if traffic.multicast > 0 || traffic.prefetched > 0 {
-        let (sent, kept) = (size(traffic.multicast), size(traffic.prefetched));
-        rows.push(("Multicast", format!("{sent} sent, {kept} kept of what was sent to others")));
-    }
-    if status.queued > 0 {
-        rows.push(("Queued", format!("{}: see `coopctl queue`", count(status.queued, "download"))));
-    }
-    if status.power != "ample" {
-        rows.push(("Battery", format!("{}: this node helps others less", status.power)));
-    }
-    rows.extend(status.bypassed.iter().map(|(cause, times)| {
-        (
-            "Bypassed",
-            format!("{}: {}; see `coopctl doctor`", count(*times, "time"), cause.replace('_', " ")),
-        )
-    }));
-    if traffic.tunnelled > 0 {
-        let bytes = size(traffic.tunnelled);
-        let text = format!("{bytes} of HTTPS, cached only through mirrors: see `coopctl setup`");
-        rows.push(("Tunnelled", text));
-    }
-    let (used, capacity) = (size(cache.used), size(cache.size));
-    rows.extend([
-        ("Cache", format!("{used} of {capacity}, policy {}{lambda}", cache.policy)),
-        ("  duplicate", usage(segments.duplicate)),
-        ("  unique", usage(segments.unique)),
-    ]);
-    if let Some(trouble) = &cache.trouble {
-        rows.push(("  paused", format!("nothing new is cached: {trouble}")));
-    }
-    rows.extend(cache.pins.iter().map(|url| ("  pinned", url.clone())));
-    for mirror in &status.mirrors {
-        rows.push(("Mirror", format!("{} of {}", mirror.url, mirror.upstream)));
-    }
-    if let Some(key) = &mesh.key {
-        let members = count(mesh.members, "member");
-        let (interfaces, overhearing) = (list(&mesh.interfaces), list(&mesh.overhearing));
-        rows.extend([
-            ("Mesh", format!("{members}, {} in range, key {key}", mesh.neighbours)),
-            ("  on", format!("{interfaces}; overhearing on {overhearing}")),
-            ("  search", search(&status.search)),
-        ]);
-    } else {
-        let hint = "none: `coopctl invite` starts one, and `coopctl join KEY` enters one";
-        rows.push(("Mesh", hint.into()));
-    }
-    if status.replication.scheme != ReplicationScheme::Off {
-        let ReplicationStatus { scheme, role, partitions, replicas, awaited, .. } =
-            &status.replication;
-        let role = match &**role {
-            "none" => "no round yet".into(),
-            "delegate" => format!("delegate of {}", count(*partitions, "partition")),
-            role => role.to_owned(),
-        };
-        let text = format!("{}, {awaited} to come; {}, {role}", usage(*replicas), word(scheme));
-        rows.push(("  replicas", text));
-    }
-    rows.extend(mesh.banned.iter().map(|id| ("  banned", short(id))));
-    let dropped = status.datagrams.dropped.iter();
-    let dropped = dropped.filter(|(cause, count)| **count > 0 && *cause != "unverified");
-    rows.extend(dropped.map(|(cause, number)| {
-        ("  dropped", format!("{}: {}", count(*number, "datagram"), cause.replace('_', " ")))
-    }));
-    rows.extend(status.declined.iter().map(|(reason, times)| {
-        ("  declined", format!("a copy, {}: {reason}", count(*times, "time")))
-    }));
-    let (version, uptime) = (&status.version, time(node.uptime_seconds));
-    rows.extend([
-        (
-            "Node",
-            format!("{}, proxy on {}, version {version}, up {uptime}", node.name, node.listen),
-        ),
-        ("  id", node.id.clone()),
-        ("  page", format!("{}/.coopcache/", node.proxy)),
-    ]);
-    let rows = rows.into_iter().map(|(label, text)| [label.into(), text]);
-    format!("{}\n\n{}", saving(served), table(rows))
-}
-
-fn search(SearchStatus { scheme, complete, entries, region, .. }: &SearchStatus) -> String {
-    let known = match (scheme, region) {
-        (SearchScheme::Ring, _) => return word(scheme),
-        (_, Some(region)) => format!("in {region}, {} kept here", count(*entries, "key")),
-        (_, None) => format!("{} known", count(*entries, "object")),
-    };
-    format!("{}, {known}{}", word(scheme), if *complete { "" } else { "; the ring for the rest" })
+    text
 }
 
 pub(crate) fn peers(peers: &[Peer]) -> String {
@@ -165,10 +52,10 @@ pub(crate) fn peers(peers: &[Peer]) -> String {
     }
     let row = |peer: &Peer| {
         if let Some(version) = peer.other_wire_version {
-            let mut row: [_; 11] = std::array::from_fn(|_| "-".to_owned());
-            (row[2], row[3]) = (peer.interface.clone(), peer.address.clone());
-            row[9] = format!("{} ago", time(peer.silent_seconds));
-            row[10] = format!("speaks wire version {version}: upgrade the older node");
+            let mut row: [_; 12] = std::array::from_fn(|_| "-".to_owned());
+            (row[3], row[4]) = (peer.interface.clone(), peer.address.clone());
+            row[10] = format!("{} ago", time(peer.silent_seconds));
+            row[11] = format!("speaks wire version {version}: upgrade the older node");
             return row;
         }
         let notes = [
@@ -180,6 +67,7 @@ pub(crate) fn peers(peers: &[Peer]) -> String {
         [
             short(&peer.id),
             peer.name.clone(),
+            format!("{}, {:.0}%", link_quality(peer.ml), peer.ml * 100.0),
             peer.interface.clone(),
             peer.address.clone(),
             peer.hops.to_string(),
@@ -191,8 +79,20 @@ pub(crate) fn peers(peers: &[Peer]) -> String {
             join_notes(&notes, ", "),
         ]
     };
-    let heading =
-        ["ID", "NAME", "INTERFACE", "ADDRESS", "HOPS", "ETX", "ETT", "ML", "RTT", "HEARD", ""];
+    let heading = [
+        "ID",
+        "NAME",
+        "LINK QUALITY",
+        "INTERFACE",
+        "ADDRESS",
+        "HOPS",
+        "ETX",
+        "ETT",
+        "ML",
+        "RTT",
+        "HEARD",
+        "",
+    ];
     headed_table(heading, peers.iter().map(row))
 }
 

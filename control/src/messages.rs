@@ -3,14 +3,16 @@
 //! `coopctl --json` prints these structures, so their fields can be added to but never changed.
 
 mod firewall;
+mod status;
 
 use std::collections::BTreeMap;
 
+use coopcache_proto::RegionEdit;
 use coopcache_proto::ledger::Settled;
 use coopcache_proto::registry::MirrorKind;
-use coopcache_proto::{RegionEdit, ReplicationScheme, SearchScheme};
 pub use firewall::{FirewallStatus, ImportedRule, OwnRule};
 use serde::{Deserialize, Serialize};
+pub use status::*;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
@@ -60,6 +62,12 @@ pub enum Request {
         node: String,
         lift: bool,
     },
+    /// With no node and without `all`, it only tells who is trusted.
+    Trust {
+        nodes: Vec<String>,
+        all: bool,
+        lift: bool,
+    },
     Watch,
     /// The export's bytes are sent as a download's.
     Export {
@@ -104,6 +112,7 @@ pub enum Reply {
     Pinned(Pinned),
     Mesh(Membership),
     Banned(Banned),
+    Trusted(Trusted),
     Event(Event),
     /// A download has begun.
     Download {
@@ -125,106 +134,12 @@ pub enum Reply {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Status {
-    pub version: String,
-    pub node: NodeStatus,
-    pub cache: CacheSummary,
-    pub segments: Segments,
-    /// Bytes given to this node's clients, by where they came from.
-    pub served: Served,
-    /// Bytes that crossed this node's links.
-    pub traffic: Traffic,
-    pub mesh: MeshStatus,
-    pub datagrams: Datagrams,
-    /// Copies at peers that were not taken, by reason.
-    pub declined: BTreeMap<String, u64>,
-    pub mirrors: Vec<MirrorStatus>,
-    /// Downloads that wait for a member.
-    pub queued: u64,
-    /// `ample`, `low` or `critical`.
-    pub power: String,
-    pub search: SearchStatus,
-    pub replication: ReplicationStatus,
-    #[serde(default)]
-    pub uplink: UplinkStatus,
-    #[serde(default)]
-    pub budgets: Budgets,
-    /// Downloads through mirrors that escaped the cache or the mesh, by cause.
-    #[serde(default)]
-    pub bypassed: BTreeMap<String, u64>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct UplinkStatus {
-    /// Whether this node, or a member that may share its line, has found that nothing crosses it.
-    pub down: bool,
-    /// The most that it has been seen to carry in the last ten minutes.
-    pub bits_per_second: Option<u64>,
-    pub rtt_ms: Option<u64>,
-    /// The host in whose place a captive portal has lately answered.
-    #[serde(default)]
-    pub portal: Option<String>,
-}
-
-/// The budgets of memory, in bytes, and of file descriptors.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Budgets {
-    pub memory: BudgetStatus,
-    pub descriptors: BudgetStatus,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct BudgetStatus {
-    pub size: u64,
-    pub used: u64,
-    /// The requests that were refused for want of it, since the start.
-    pub refused: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct SearchStatus {
-    pub scheme: SearchScheme,
-    /// Whether a miss does without the ring, since all members within reach take part in the scheme.
-    pub complete: bool,
-    /// Of the index, or the keys that this node keeps for its region.
-    pub entries: u64,
-    /// Latitude and longitude.
-    pub position: Option<[f64; 2]>,
-    pub region: Option<String>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ReplicationStatus {
-    pub scheme: ReplicationScheme,
-    /// `manager`, `delegate` or `member`; `none` before the first round.
-    pub role: String,
-    /// The start of its id.
-    pub manager: Option<String>,
-    /// Of how many this node is the delegate.
-    pub partitions: u64,
-    /// Whether a round has begun whose jobs have yet to be given out.
-    pub under_way: bool,
-    pub replicas: Usage,
-    /// Replicas that are placed here and have yet to come.
-    pub awaited: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RegionStatus {
     pub name: String,
     pub south_west: [f64; 2],
     pub north_east: [f64; 2],
     /// Whether this node is in it.
     pub here: bool,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MirrorStatus {
-    pub name: String,
-    pub kind: MirrorKind,
-    pub upstream: String,
-    /// Where clients on this machine find it.
-    pub url: String,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -240,93 +155,6 @@ pub struct Imported {
     /// The bytes that were passed over, to find the next object after some damage.
     #[serde(default)]
     pub skipped_bytes: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct NodeStatus {
-    pub id: String,
-    pub name: String,
-    pub listen: String,
-    /// The proxy's URL for clients on this machine.
-    pub proxy: String,
-    pub uptime_seconds: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct CacheSummary {
-    pub size: u64,
-    /// Includes what heads, seals and the index take.
-    pub used: u64,
-    pub policy: String,
-    pub lambda: Option<f64>,
-    pub pins: Vec<String>,
-    /// Why the disk takes no objects for now.
-    pub trouble: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Segments {
-    pub duplicate: Usage,
-    pub unique: Usage,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Usage {
-    pub objects: u64,
-    pub bytes: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Served {
-    pub local: u64,
-    pub peer: u64,
-    pub origin: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Traffic {
-    pub from_origin: u64,
-    pub from_peers: u64,
-    pub to_peers: u64,
-    pub relayed: u64,
-    /// Carried over this node's uplink for other members.
-    pub shared_uplink: u64,
-    /// Passed through `CONNECT`, which no cache can see into.
-    pub tunnelled: u64,
-    /// Last copies taken from neighbours, and handed to them, unasked.
-    pub moved_in: u64,
-    pub moved_out: u64,
-    /// Sent once for several neighbours, repair included.
-    pub multicast: u64,
-    /// Kept of what was multicast for others.
-    pub prefetched: u64,
-    /// Fetched from members to be kept as replicas.
-    pub replicated: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct MeshStatus {
-    /// The key's fingerprint; `None` if this node is in no mesh.
-    pub key: Option<String>,
-    pub interfaces: Vec<String>,
-    pub overhearing: Vec<String>,
-    pub neighbours: u64,
-    /// This node included.
-    pub members: u64,
-    /// Objects that other members have been seen to offer.
-    pub known_copies: u64,
-    pub banned: Vec<String>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Datagrams {
-    pub sent: u64,
-    pub sent_bytes: u64,
-    pub received: u64,
-    pub overheard_answers: u64,
-    pub forwards_cancelled: u64,
-    /// By cause.
-    pub dropped: BTreeMap<String, u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -423,6 +251,9 @@ pub struct Membership {
     pub key: String,
     pub fingerprint: String,
     pub warning: Option<String>,
+    /// The ids of the admins that this node trusts by being in this mesh.
+    #[serde(default)]
+    pub trusted_admins: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -3,7 +3,11 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::SocketAddr;
 use std::path::{Path, PathBuf};
+
+use coopcache_proto::ObjectKey;
 
 pub const CONTROL_SOCKET: &str = "control.sock";
 const SYSTEM_STATE: &str = "/var/lib/coopcache";
@@ -39,4 +43,12 @@ pub fn at_control_socket<T>(
     }
     let dir = File::open(state_dir)?;
     open(format!("/proc/self/fd/{}/{CONTROL_SOCKET}", dir.as_raw_fd()).into())
+}
+
+/// Where users who cannot enter the state directory find its daemon. The address is abstract, so it
+/// needs no place on a disk, and anyone could take it: clients must check whom they have reached.
+pub fn public_socket(state_dir: &Path) -> io::Result<SocketAddr> {
+    let dir = state_dir.canonicalize().or_else(|_| std::path::absolute(state_dir))?;
+    let hash = format!("{:?}", ObjectKey::of(dir.to_string_lossy().trim_end_matches('/')));
+    SocketAddr::from_abstract_name(format!("coopcache-{hash:.32}"))
 }

@@ -1,5 +1,8 @@
 //! Sizes, times and tables for people.
 
+/// HTTP writes "never expires" as 68 years, and that counts down.
+const FOREVER: u64 = 60 * 365 * 86_400;
+
 /// Names and URLs come from other machines, and must not steer the terminal or reorder a line.
 pub fn printable(text: &str) -> String {
     let is_unsafe =
@@ -37,7 +40,17 @@ pub fn time(seconds: u64) -> String {
         ..120 => format!("{seconds} s"),
         120..7200 => format!("{} min", seconds / 60),
         7200..172_800 => format!("{} h", seconds / 3600),
-        _ => format!("{} days", seconds / 86_400),
+        172_800..FOREVER => format!("{} days", seconds / 86_400),
+        _ => "forever".into(),
+    }
+}
+
+/// A link's quality in a word, by the share of frames that get through and are acknowledged.
+pub fn link_quality(delivery: f32) -> &'static str {
+    match delivery {
+        0.8.. => "good",
+        0.4.. => "fair",
+        _ => "poor",
     }
 }
 

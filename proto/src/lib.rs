@@ -54,7 +54,8 @@ pub use replication::{Duty, Replica, is_worth_placing, shortfall};
 pub use search::{SearchScheme, Want};
 pub use security::{
     BadChunk, BadMeshKey, BadNodeId, Declined, Handover, Identity, KeyHistory, MAX_NODE_NAME,
-    MeshKey, NodeId, Provenance, RekeyError, Roster, Seal, Signed, Tag, Trust, TrustMode,
+    MeshKey, NodeId, Provenance, RekeyError, Roster, Seal, Signed, Tag, Trust, TrustEdit,
+    TrustError, TrustList, TrustMode,
 };
 pub use util::{Budget, Time, codec};
 pub use wire::{

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Output};
 
 use netns_testbed::{Node, PROXY, Topology, seeded_bytes};
 
@@ -90,14 +90,19 @@ impl<'a> Apt<'a> {
         self.0.dir().join("apt")
     }
 
+    fn command(&self, args: &[&str]) -> Command {
+        let mut command = self.0.command("apt-get");
+        command.args(args).env("APT_CONFIG", self.root().join("apt.conf")).current_dir(self.root());
+        command
+    }
+
     #[track_caller]
     pub(crate) fn get(&self, args: &[&str]) {
-        run(self
-            .0
-            .command("apt-get")
-            .args(args)
-            .env("APT_CONFIG", self.root().join("apt.conf"))
-            .current_dir(self.root()));
+        run(&mut self.command(args));
+    }
+
+    pub(crate) fn try_get(&self, args: &[&str]) -> Output {
+        self.command(args).output().unwrap()
     }
 
     #[track_caller]

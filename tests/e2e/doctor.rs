@@ -27,7 +27,9 @@ pub(crate) fn finds(node: &Node, check: &str, level: &str, words: &str) {
 fn a_healthy_mesh_has_no_findings_until_a_port_is_closed() {
     let bed = mesh(Topology::full(2), &[]);
     File::at(&bed, "/file", KIB).comes_to(bed.node(0), "origin");
-    wait_until("all is well", || checks(bed.node(0)).iter().all(|it| it["level"] == "ok"));
+    wait_until("all is well", || {
+        checks(bed.node(0)).iter().all(|it| it["level"] == "ok" || it["check"] == "tools")
+    });
     assert!(bed.node(0).ctl(&["doctor"]).status.success());
 
     drop_incoming(bed.node(1), "tcp dport 3143");

@@ -79,7 +79,10 @@ fn each_tools_change_is_shown_made_once_and_undone_to_the_byte() {
         assert_eq!(content(), original);
         assert_eq!(node.json(&["status"])["mirrors"], json!([]), "{tool}");
     }
-    assert_fails(&setup(node, &["cargo", "--config", "absent"]).output().unwrap(), "--upstream");
+    assert_fails(
+        &setup(node, &["cargo", "--config", "absent"]).env("PATH", "").output().unwrap(),
+        "--upstream",
+    );
     assert_fails(
         &setup(node, &["npm", "--upstream", "ftp://own.test"]).output().unwrap(),
         "must start with http",
@@ -125,6 +128,66 @@ fn apt_uses_the_daemon_while_it_runs_and_goes_direct_when_it_is_down() {
 }
 
 #[test]
+fn apt_has_its_https_and_listed_sources_mirrored_and_keeps_its_lists() {
+    let bed = mirrored(1, "plain");
+    let (node, origin) = (bed.node(0), bed.origin());
+    let apt = Apt::new(node, "", None);
+    let etc = apt.root().join("etc/apt");
+    ["sources.list.d", "trusted.gpg.d"].iter().for_each(|it| fs::create_dir(etc.join(it)).unwrap());
+    for name in ["plain", "listed"] {
+        let repository = Repository(bed.dir().join(name));
+        repository.add(name, 1);
+        fs::write(
+            etc.join(format!("trusted.gpg.d/{name}.asc")),
+            repository.publish_as_suite().sign(),
+        )
+        .unwrap();
+        origin.serve_dir(&format!("/{name}/"), &repository.0);
+    }
+    let stanza = format!(
+        "Types: deb\nURIs: mirror+file://{}/own.list\nSuites: stable\nComponents: main\n",
+        etc.display()
+    );
+    for (file, text) in [
+        ("sources.list", format!("deb {} stable main\n", origin.tls_url("/plain"))),
+        ("sources.list.d/listed.sources", stanza),
+        ("own.list", format!("# ours\n{}\n", origin.tls_url("/listed/"))),
+        ("apt.conf.d/ca", format!("Acquire::https::CaInfo {:?};", origin.ca_file())),
+    ] {
+        fs::write(etc.join(file), text).unwrap();
+    }
+    let snapshot = || run(std::process::Command::new("grep").args(["-r", ""]).arg(&etc));
+    let set_up =
+        |flag| run(setup(node, &["apt", flag]).env("APT_CONFIG", apt.root().join("apt.conf")));
+    let is_cached = |name| {
+        let before = figure(node, "/served/origin");
+        apt.download(name);
+        figure(node, "/served/origin") > before + 500 * KIB as u64
+    };
+    apt.get(&["update"]);
+
+    // A source whose host is pinned keeps its URI, or apt would choose other packages.
+    fs::write(
+        etc.join("preferences"),
+        "Package: *\nPin: origin \"203.0.113.1\"\nPin-Priority: 900\n",
+    )
+    .unwrap();
+    assert!(set_up("--apply").contains("a pin names its host"));
+    assert!(!is_cached("plain") && is_cached("listed"));
+    set_up("--undo");
+    fs::remove_file(etc.join("preferences")).unwrap();
+
+    let before = snapshot();
+    assert_eq!(set_up("--apply").matches("a request through it has worked").count(), 2);
+    assert!(set_up("--apply").contains("nothing to change"));
+    assert!(is_cached("plain"));
+    apt.get(&["update"]);
+    set_up("--undo");
+    assert_eq!(snapshot(), before);
+    assert!(!is_cached("plain"));
+}
+
+#[test]
 fn container_runtimes_get_the_hubs_api_and_a_mirror_with_no_path() {
     let bed = lone(&[]);
     let (node, home) = (bed.node(0), bed.node(0).dir().join("home"));
@@ -134,6 +197,7 @@ fn container_runtimes_get_the_hubs_api_and_a_mirror_with_no_path() {
         let shown = run(&mut setup(node, &["containerd", "--config", "certs.d"]));
         assert!(shown.contains("mirrors https://registry-1.docker.zz/"), "{shown}");
     }
+    bed.origin().put("/v2/", Resource::new("{}"));
     run(&mut setup(
         node,
         &["docker", "--apply", "--config", "daemon.json", "--upstream", &bed.origin().url("/")],
@@ -179,7 +243,10 @@ fn npm_and_cargo_still_publish() {
     assert_eq!((&*sent.method, sent.header("authorization")), ("PUT", Some("Bearer secret")));
 
     // Cargo publishes to its own registry only, so this goes no further than its choice of that.
-    run(&mut setup(node, &["cargo", "--apply", "--upstream", &origin.tls_url("/index/")]));
+    run(&mut setup(
+        node,
+        &["cargo", "--apply", "--force", "--upstream", &origin.tls_url("/index/")],
+    ));
     fs::write(
         home.join("project/Cargo.toml"),
         "[package]\nname = 'demo'\nversion = '1.0.0'\nedition = '2021'\n",

@@ -8,8 +8,14 @@ use std::path::{Path, PathBuf};
 use coopcache_control::files::FileError;
 use coopcache_control::text::printable;
 
+use super::marked::{Marks, Setting};
+use crate::Error;
+
+/// A new file that is longer than this is a program, and is not shown.
+const LONGEST_SHOWN: usize = 20;
+
 /// `None` is a file that does not exist.
-pub(super) struct Change {
+pub(crate) struct Change {
     pub path: PathBuf,
     pub before: Option<String>,
     pub after: Option<String>,
@@ -19,7 +25,7 @@ pub(super) struct Change {
 
 impl Change {
     /// Starts with no change. The text is read as it is, so that what is not edited stays intact.
-    pub(super) fn to(path: PathBuf) -> Result<Self, FileError> {
+    pub(crate) fn to(path: PathBuf) -> Result<Self, FileError> {
         let before = match fs::read_to_string(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             read => Some(read.map_err(FileError::at(&path))?),
@@ -31,8 +37,12 @@ impl Change {
         self.before.as_deref().unwrap_or_default()
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.before == self.after
+    }
+
     /// A file that the change leaves empty is removed.
-    pub(super) fn becoming(self, text: String) -> Self {
+    pub(crate) fn becoming(self, text: String) -> Self {
         let after = if text == self.text() {
             self.before.clone()
         } else {
@@ -45,7 +55,15 @@ impl Change {
     pub(super) fn diff(&self) -> String {
         let (before, after) = (self.text(), self.after.as_deref().unwrap_or_default());
         let only_in = |text: &str, other: &str, sign: char| -> String {
-            let lines = text.lines().filter(|line| !other.lines().any(|kept| kept == *line));
+            if other.is_empty()
+                && text.lines().count() > LONGEST_SHOWN
+                && !text.contains("# coopctl setup")
+            {
+                return format!("  {sign} {} lines\n", text.lines().count());
+            }
+            let lines = text
+                .lines()
+                .filter(|line| !other.lines().any(|kept| kept == *line) && !Marks::is_mark(line));
             lines
                 .map(|line| match line.split_once('=').filter(|(key, _)| key.contains(":_")) {
                     Some((key, _secret)) => format!("  {sign} {}=…\n", printable(key)),
@@ -57,7 +75,7 @@ impl Change {
     }
 
     /// Writes the file atomically, following a symbolic link and keeping the old mode and owner.
-    pub(super) fn make(&self) -> Result<(), FileError> {
+    pub(crate) fn make(&self) -> Result<(), FileError> {
         let path = self.path.canonicalize().unwrap_or_else(|_| self.path.clone());
         let write = |text: &str| {
             let folder = path.parent().unwrap_or(Path::new("."));
@@ -76,8 +94,56 @@ impl Change {
         match &self.after {
             Some(text) => write(text),
             None if self.path.is_symlink() => write(""),
-            None => fs::remove_file(&path),
+            // An empty folder of that kind is a broken package to Python.
+            None => fs::remove_file(&path).inspect(|()| {
+                let folder =
+                    path.parent().filter(|it| it.extension().is_some_and(|end| end == "dist-info"));
+                drop(folder.map(fs::remove_dir));
+            }),
         }
         .map_err(FileError::at(&self.path))
     }
+}
+
+/// A file as it would be without our edits, and the edits that it is to get.
+pub(super) struct Edit {
+    marks: Marks,
+    change: Change,
+    pub original: String,
+}
+
+impl Edit {
+    pub(super) fn of(tool: &'static str, path: PathBuf) -> Result<Self, Error> {
+        let (marks, change) = (Marks(tool), Change::to(path)?);
+        Ok(Self { original: marks.undo(change.text()), marks, change })
+    }
+
+    /// A file that has nothing of the user's.
+    pub(super) fn all_ours(path: PathBuf) -> Result<Self, Error> {
+        Ok(Self { original: String::new(), ..Self::of("", path)? })
+    }
+
+    /// What an earlier set-up has added.
+    pub(super) fn own_lines(&self) -> String {
+        let is_ours = |line: &&str| !self.original.lines().any(|theirs| theirs == *line);
+        Vec::from_iter(self.change.text().lines().filter(is_ours)).join("\n")
+    }
+
+    pub(super) fn with(self, settings: impl IntoIterator<Item = Setting<'static>>) -> Change {
+        let set = |text: String, setting| self.marks.set(&text, &setting);
+        self.change.becoming(settings.into_iter().fold(self.original, set))
+    }
+
+    pub(super) fn becoming(self, edit: impl FnOnce(&Marks, &str) -> String) -> Change {
+        self.change.becoming(edit(&self.marks, &self.original))
+    }
+}
+
+/// A table written inline or with dotted keys cannot be added to by lines.
+pub(super) fn valid_toml(change: Change, is_undo: bool) -> Result<Change, Error> {
+    if is_undo || change.after.as_deref().unwrap_or_default().parse::<toml::Table>().is_ok() {
+        return Ok(change);
+    }
+    let (path, diff) = (change.path.display(), change.diff().replace('\n', " "));
+    Err(Error::Refused(format!("{path} cannot be edited safely; make this change by hand: {diff}")))
 }

@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use coopcache_proto::registry::MirrorKind;
 use serde_json::{Map, Value};
 
-use super::change::Change;
-use super::users::{Edit, valid_toml};
-use super::{Setup, marked};
+use super::change::{Change, Edit, valid_toml};
+use super::marked;
+use super::plan::Plan;
+use super::programs::built_into;
 use crate::Error;
 
 const API_HOST: &str = "registry-1.";
@@ -15,8 +15,8 @@ const MIRRORS: &str = "registry-mirrors";
 
 /// JSON has no comments to mark an edit with, so a file beside it holds the mirror's URL and
 /// the text as it was.
-pub(super) fn docker(setup: &mut Setup) -> Result<(), Error> {
-    let config = Change::to(setup.config_or("/etc/docker/daemon.json"))?;
+pub(super) fn docker(plan: &mut Plan) -> Result<(), Error> {
+    let config = Change::to(plan.config.clone())?;
     let memo = Change { mode: 0o600, ..Change::to(config.path.with_added_extension("coopctl"))? };
     let unreadable = || {
         let path = config.path.display();
@@ -33,17 +33,30 @@ pub(super) fn docker(setup: &mut Setup) -> Result<(), Error> {
     };
     let current =
         || Some(serde_json::from_str::<Value>(&original).ok()?[MIRRORS][0].as_str()?.to_owned());
-    let (text, note) = match setup.mirror("docker", MirrorKind::Oci, current)? {
-        Some(url) => {
-            // Before version 25, Docker refuses to start if a mirror has a path.
-            let url = format!("http://{}", host_of(&url));
-            (with_first(&original, &url).ok_or_else(unreadable)?, format!("{url}\n{original}"))
-        }
-        None => (original, String::new()),
+    let (text, note) = if plan.options.undo {
+        plan.outdated.push("docker".into());
+        (original, String::new())
+    } else {
+        let upstream = plan.upstream("docker", memo.text(), |is_another| {
+            current().filter(is_another).or_else(hub)
+        })?;
+        // Before version 25, Docker refuses to start if a mirror has a path.
+        let url =
+            format!("http://{}", host_of(&plan.container_mirror("docker", &api_of(&upstream))?));
+        (with_first(&original, &url).ok_or_else(unreadable)?, format!("{url}\n{original}"))
     };
-    setup.hint = "Restart Docker.";
-    setup.changes.extend([memo.becoming(note), config.becoming(text)]);
+    plan.note("Restart Docker.");
+    plan.changes.extend([memo.becoming(note), config.becoming(text)]);
     Ok(())
+}
+
+/// The domain by which images name Docker's own hub, as the runtimes have it built in.
+fn hub() -> Option<String> {
+    let start = format!("{API_HOST}docker.");
+    let domain = |text: &str| Some(text.get(API_HOST.len()..start.len() + 2)?.to_owned());
+    ["dockerd", "docker", "containerd"]
+        .into_iter()
+        .find_map(|program| built_into(program, &start, domain))
 }
 
 pub(super) fn with_mirrors(text: &str, edit: impl FnOnce(&mut Vec<Value>)) -> Option<String> {
@@ -65,7 +78,7 @@ pub(super) fn name_for(prefix: &str, place: &str) -> String {
 }
 
 /// Images name Docker's own hub by its short domain, and its API is on a host under that.
-pub(super) fn api_of(server: &str) -> String {
+fn api_of(server: &str) -> String {
     let domain = host_of(server).trim_start_matches("index.");
     match domain.strip_prefix("docker.") {
         Some(country) if country.len() == 2 => format!("https://{API_HOST}{domain}"),
@@ -75,8 +88,8 @@ pub(super) fn api_of(server: &str) -> String {
 }
 
 /// containerd has a folder for each registry, named as images name the registry.
-pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
-    let root = setup.config_or("/etc/containerd/certs.d");
+pub(super) fn containerd(plan: &mut Plan) -> Result<(), Error> {
+    let root = plan.config.clone();
     let mut edits = Vec::new();
     let entries = fs::read_dir(&root).into_iter().flatten().flatten();
     for folder in entries.filter(|entry| entry.path().is_dir()) {
@@ -84,7 +97,10 @@ pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
         edits.push((folder.file_name().to_string_lossy().into_owned(), edit));
     }
     let server_in = |edit: &Edit| marked::value(&edit.original, "", "server");
-    if let Some(host) = setup.options.upstream.as_deref().map(host_of) {
+    let is_empty = edits.iter().all(|(folder, _)| folder.starts_with('_'));
+    let wanted =
+        plan.options.upstream.clone().or_else(|| (is_empty && !plan.options.undo).then(hub)?);
+    if let Some(host) = wanted.as_deref().map(host_of) {
         let namespace = host.trim_start_matches(API_HOST);
         edits.retain(|(folder, edit)| {
             folder == namespace || server_in(edit).is_some_and(|server| host_of(&server) == host)
@@ -94,15 +110,23 @@ pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
             edits.push((namespace.into(), edit));
         }
     }
-    if edits.len() != 1 && !setup.options.undo {
+    edits.retain(|(folder, edit)| {
+        plan.options.undo || !folder.starts_with('_') || server_in(edit).is_some()
+    });
+    if edits.is_empty() && !plan.options.undo {
         return Err(Error::Refused("name the registry to mirror with --upstream URL".into()));
     }
     for (namespace, edit) in edits {
-        // With no `server`, containerd goes to the registry that the folder is named after.
-        let server = || {
-            server_in(&edit).or_else(|| (!namespace.starts_with('_')).then(|| namespace.clone()))
+        let name = name_for("oci", &namespace);
+        let url = if plan.options.undo {
+            plan.outdated.push(name);
+            None
+        } else {
+            // With no `server`, containerd goes to the registry that the folder is named after.
+            let server = || server_in(&edit).unwrap_or(namespace.clone());
+            let upstream = plan.upstream(&name, &edit.own_lines(), |_| Some(server()))?;
+            Some(plan.container_mirror(&name, &api_of(&upstream))?)
         };
-        let url = setup.mirror(&name_for("oci", &namespace), MirrorKind::Oci, server)?;
         let change = edit.becoming(|marks, original| {
             let Some(url) = url else { return original.into() };
             // Hosts are tried in their order, so ours goes before the first.
@@ -113,8 +137,8 @@ pub(super) fn containerd(setup: &mut Setup) -> Result<(), Error> {
                 + &marks.line("capabilities = [\"pull\", \"resolve\"]", "\n");
             format!("{keys}{line_break}{host}{}", &original[keys.len()..])
         });
-        setup.changes.push(valid_toml(change, setup.options.undo)?);
+        plan.changes.push(valid_toml(change, plan.options.undo)?);
     }
-    setup.hint = "containerd reads it if its registry config_path is this folder.";
+    plan.note("containerd reads it if its registry config_path is this folder.");
     Ok(())
 }

@@ -50,6 +50,18 @@ impl Marks {
         REPLACED.replace("setup", &format!("setup {}", self.0))
     }
 
+    /// Whether a line only says that the next is ours, or keeps one that is shown as removed.
+    pub(super) fn is_mark(line: &str) -> bool {
+        line.starts_with("# coopctl setup ")
+    }
+
+    /// Adds lines of ours at the end.
+    pub(super) fn appended(&self, text: &str, lines: impl IntoIterator<Item = String>) -> String {
+        let lines: String = lines.into_iter().map(|line| self.line(&line, "\n")).collect();
+        let needs_break = !text.is_empty() && !text.ends_with('\n') && !lines.is_empty();
+        format!("{text}{}{lines}", if needs_break { "\n" } else { "" })
+    }
+
     /// Returns a line that we add, preceded by its mark.
     pub(super) fn line(&self, line: &str, ending: &str) -> String {
         format!("{}{ending}{line}{ending}", self.added())

@@ -1,36 +1,49 @@
-//! `coopctl setup`: pointing a tool at the daemon, and taking that back.
+//! `coopctl setup`: pointing tools at the daemon, and taking that back.
+//!
+//! `tools.rs` is the table of tools. Each one's part makes a [`Plan`], which is shown or carried out.
 
 mod apt;
+mod apt_sources;
+mod bypass;
+mod cargo;
 mod change;
 mod containers;
+mod javascript;
 mod marked;
-mod users;
+mod plan;
+mod profile;
+mod programs;
+mod proof;
+mod python;
+mod record;
+mod report;
+mod tools;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
-use change::Change;
-use coopcache_control::messages::{MirrorStatus, Reply, Request, Status};
-use coopcache_proto::registry::MirrorKind;
-use serde_json::json;
+pub(crate) use bypass::bypasses;
+pub(crate) use change::Change;
+use clap::ValueEnum;
+use coopcache_control::messages::Status;
+use nix::unistd::{Uid, User};
+use plan::Plan;
+use proof::Prover;
+use record::Record;
+use report::Report;
+pub(crate) use tools::Scope;
+use tools::Tool;
 
-use crate::Error;
 use crate::context::Context;
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Tool {
-    Apt,
-    Pip,
-    Npm,
-    Cargo,
-    Docker,
-    Containerd,
-    Huggingface,
-    Shell,
-}
+use crate::{Error, accounts};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    tool: Tool,
+    #[arg(required_unless_present = "all")]
+    tool: Option<Tool>,
+    /// Every tool that is installed. Under sudo, the caller's and the system's
+    #[arg(long, conflicts_with_all = ["tool", "upstream", "config"])]
+    all: bool,
     /// The registry to mirror [default: the one that the tool uses now]
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
@@ -40,116 +53,129 @@ pub(crate) struct Options {
     /// Take the change back, and remove the mirror
     #[arg(long, conflicts_with = "apply")]
     undo: bool,
-    /// The tool's configuration, if it is not in the usual place; a folder for apt and containerd
+    /// With --all --undo, as root: for all users, as when the package is removed
+    #[arg(long, requires_all = ["all", "undo"])]
+    every_user: bool,
+    /// Go on though the upstream has failed its check
+    #[arg(long)]
+    force: bool,
+    /// The tool's configuration, if it is not in the usual place; a folder for apt, containerd and poetry
     #[arg(long, value_name = "PATH")]
     config: Option<PathBuf>,
+    /// Do only a user's part, and report as for --all. Root asks that of coopctl, run as that user
+    #[arg(long, hide = true)]
+    for_root: bool,
 }
 
-/// What a tool's part is given, and what it adds to.
-struct Setup<'a> {
+impl Options {
+    fn changes_files(&self) -> bool {
+        self.apply || self.undo
+    }
+
+    fn for_user(&self) -> Result<Vec<OsString>, Error> {
+        let flags = [
+            ("--all", self.all),
+            ("--apply", self.apply),
+            ("--undo", self.undo),
+            ("--force", self.force),
+            ("--every-user", self.every_user),
+        ];
+        let flags = flags.into_iter().filter_map(|(flag, is_set)| is_set.then_some(flag));
+        let words =
+            ["setup", "--for-root"].into_iter().chain(self.tool.map(Tool::name)).chain(flags);
+        let mut args = Vec::from_iter(words.map(OsString::from));
+        args.extend(self.upstream.iter().map(|url| format!("--upstream={url}").into()));
+        if let Some(config) = &self.config {
+            args.extend(["--config".into(), std::path::absolute(config)?.into()]);
+        }
+        Ok(args)
+    }
+
+    /// The users for whom root has the users' tools seen to.
+    fn users(&self) -> Result<Vec<User>, Error> {
+        if self.every_user && !self.for_root {
+            let problem = || Error::Refused("only root can undo all users' set-ups".into());
+            return Uid::effective().is_root().then(accounts::with_homes).ok_or_else(problem);
+        }
+        // A configuration outside the caller's home is the system's.
+        let config = self.config.as_deref().map(std::path::absolute).transpose()?;
+        let is_theirs = |user: &User| {
+            self.tool.is_none_or(|tool| tool.facts().scope == Scope::User)
+                && config.as_ref().is_none_or(|path| path.starts_with(&user.dir))
+        };
+        Ok(Vec::from_iter(accounts::caller().filter(is_theirs)))
+    }
+}
+
+/// What the plans of one run share.
+struct Session<'a> {
     context: &'a Context,
     options: &'a Options,
-    /// The status is `None` in an undo with the daemon down, which must work all the same.
+    /// It is `None` in an undo with the daemon down, which must work all the same.
     status: Option<Status>,
-    changes: Vec<Change>,
-    mirror: Option<MirrorStatus>,
-    /// The mirrors that an undo removes.
-    outdated: Vec<String>,
-    /// What the user has still to do.
-    hint: &'static str,
+    prover: Prover,
 }
 
 pub(crate) fn run(context: &Context, options: &Options) -> Result<(), Error> {
     let status = if options.undo { context.status().ok() } else { Some(context.status()?) };
-    let mut setup = Setup {
-        context,
-        options,
-        status,
-        changes: Vec::new(),
-        mirror: None,
-        outdated: Vec::new(),
-        hint: "",
-    };
-    match options.tool {
-        Tool::Apt => apt::apt(&mut setup),
-        Tool::Pip => users::pip(&mut setup),
-        Tool::Npm => users::npm(&mut setup),
-        Tool::Cargo => users::cargo(&mut setup),
-        Tool::Huggingface => users::huggingface(&mut setup),
-        Tool::Shell => users::shell(&mut setup),
-        Tool::Docker => containers::docker(&mut setup),
-        Tool::Containerd => containers::containerd(&mut setup),
-    }?;
-    setup.changes.retain(|change| change.before != change.after);
-    if options.apply || options.undo {
-        setup.changes.iter().try_for_each(Change::make)?;
+    let session = Session { context, options, prover: Prover::new(status.as_ref()), status };
+    let (users, mut reports) = (options.users()?, Vec::new());
+    for user in &users {
+        let theirs = accounts::run_as(user, context, &options.for_user()?);
+        reports.extend(theirs.unwrap_or_else(|error| vec![Report::failed(&user.name, &error)]));
     }
-    for name in setup.outdated.iter().filter(|_| setup.status.is_some()) {
-        context.ask(&Request::RemoveMirror { name: name.clone() })?.reply()?;
-    }
-    let describe = |it: &Change| json!({ "file": it.path.to_string_lossy(), "diff": it.diff() });
-    let changes = Vec::from_iter(setup.changes.iter().map(describe));
-    let report = json!({ "mirror": setup.mirror, "changes": changes, "applied": options.apply || options.undo });
-    context.print(&report, |_| setup.summary())
-}
-
-impl Setup<'_> {
-    fn proxy(&self) -> &str {
-        self.status.as_ref().map_or("", |status| &status.node.proxy)
-    }
-
-    fn config_or(&self, usual: impl Into<PathBuf>) -> PathBuf {
-        self.options.config.clone().unwrap_or_else(|| usual.into())
-    }
-
-    /// Adds the mirror and returns its URL; in an undo, notes it for removal and returns `None`.
-    /// `current` finds the registry that the tool uses now.
-    fn mirror(
-        &mut self,
-        name: &str,
-        kind: MirrorKind,
-        current: impl FnOnce() -> Option<String>,
-    ) -> Result<Option<String>, Error> {
-        if self.options.undo {
-            self.outdated.push(name.into());
-            return Ok(None);
+    for &tool in options.tool.as_ref().map_or(Tool::value_variants(), std::slice::from_ref) {
+        let is_callers = tool.facts().scope == Scope::User && !users.is_empty();
+        let is_meant = match tool.facts().scope {
+            Scope::System if options.for_root => false,
+            // Root's own files may have been set up too.
+            _ if options.undo => !is_callers || options.config.is_none(),
+            _ => !is_callers && (!options.all || (tool.facts().is_installed)()),
+        };
+        if is_meant {
+            reports.extend(session.see_to(tool, is_callers));
         }
-        let known = || {
-            self.status.iter().flat_map(|status| &status.mirrors).find(|mirror| mirror.name == name)
-        };
-        let is_another = |url: &String| !format!("{url}/").contains(&format!("{}/", self.proxy()));
-        let given = self.options.upstream.clone().or_else(|| current().filter(is_another));
-        let Some(upstream) = given.or_else(|| Some(known()?.upstream.clone())) else {
-            let problem =
-                "the tool's configuration names no registry; give one with --upstream URL";
-            return Err(Error::Refused(problem.into()));
-        };
-        let upstream =
-            if kind == MirrorKind::Oci { containers::api_of(&upstream) } else { upstream };
-        let request = Request::AddMirror { name: name.into(), kind, upstream };
-        let Reply::Mirrors(mut added) = self.context.ask(&request)?.reply()? else {
-            return Err(Error::Unexpected);
-        };
-        self.mirror = added.pop();
-        self.mirror.as_ref().map(|mirror| Some(mirror.url.clone())).ok_or(Error::Unexpected)
     }
+    report::print(context, options, reports)
+}
 
-    fn summary(&self) -> String {
-        let mirror = self.mirror.iter().map(|it| format!("{} mirrors {}\n", it.url, it.upstream));
-        let changes = self.changes.iter().map(|it| format!("{}\n{}", it.path.display(), it.diff()));
-        let mut lines = Vec::from_iter(mirror.chain(changes));
-        lines.push(match self.options {
-            _ if self.changes.is_empty() => "There is nothing to change.".into(),
-            Options { apply: false, undo: false, .. } => {
-                "Run it again with --apply to make this change; --undo takes it back.".into()
+impl Session<'_> {
+    /// An undo is for the usual configuration, and for each other that a set-up has noted. If the
+    /// tool `is_callers`, that has been seen to, and only what root's own files have is left to tell.
+    fn see_to(&self, tool: Tool, is_callers: bool) -> Vec<Report> {
+        let (options, record) = (self.options, Record::read());
+        if options.every_user && record.is_by_another_program(tool) {
+            return Vec::new();
+        }
+        let mut configs = Vec::from_iter(options.config.clone());
+        if configs.is_empty() {
+            configs.extend(record.configs_of(tool).filter(|_| options.undo));
+            configs.extend((tool.facts().config)().filter(|usual| !configs.contains(usual)));
+        }
+        let is_aside = is_callers || (options.all && options.undo);
+        if configs.is_empty() && !is_aside {
+            let problem = format!(
+                "{} was not found where you can add to it; name the place with --config",
+                tool.name()
+            );
+            return vec![Report::failed(tool.name(), &Error::Refused(problem))];
+        }
+        let report = |config| {
+            let made = Plan::make(self, tool, config);
+            let is_idle = is_aside && made.as_ref().is_ok_and(|plan| plan.changes.is_empty());
+            // Root has no share in the caller's mirror, which others may have too.
+            if is_idle && is_callers {
+                return None;
             }
-            _ => format!("Done. {}", self.hint).trim_end().into(),
-        });
-        lines.join("\n")
+            let done = made.and_then(Plan::carry_out);
+            Some(done.unwrap_or_else(|error| Report::failed(tool.name(), &error)))
+                .filter(|_| !is_idle)
+        };
+        configs.into_iter().filter_map(report).collect()
     }
 }
 
-/// Feeds any text to the parsers of other tools' files and of URL lists.
+/// Feeds any text to the parsers of other tools' files, of their registries' pages and of URL lists.
 #[cfg(feature = "fuzz")]
 pub fn fuzz(text: &str) {
     let (marks, setting) = (
@@ -162,6 +188,11 @@ pub fn fuzz(text: &str) {
     let _ = (
         containers::with_mirrors(text, Vec::clear),
         containers::name_for("m", containers::host_of(text)),
+        [false, true].map(|is_deb822| {
+            apt_sources::Sources::new(text, is_deb822).rewritten(|it| Some(it.into()))
+        }),
+        coopcache_proto::registry::proof::first_project(text),
+        crate::relink::relinked(text, &[]),
         crate::get::url_on(text),
     );
 }

@@ -1,4 +1,7 @@
-//! The control socket, behind `coopctl`. Each connection is a task, so a slow one stalls nothing.
+//! The control sockets, behind `coopctl`. Each connection is a task, so a slow one stalls nothing.
+//!
+//! The socket in the state directory takes every command. The public one takes those that any user
+//! of this machine may give.
 
 use std::io;
 use std::os::unix::fs::PermissionsExt;
@@ -12,8 +15,8 @@ use coopcache_control::paths;
 use coopcache_proto::{BadMeshKey, RegionError, TooManyReports};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::Notify;
 use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{Notify, Semaphore};
 use tokio::task::block_in_place;
 use tracing::warn;
 
@@ -29,10 +32,28 @@ use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
 use crate::share::MembershipError;
 use crate::store::{StateDb, StateDir, Store, StoreError};
+use crate::sys::users;
 use crate::types::{Failure, Target};
 
 const MAX_REQUEST: u64 = 64 * 1024;
 const LISTEN_AGAIN_AFTER: Duration = Duration::from_secs(2);
+const MAX_PUBLIC_CLIENTS: usize = 16;
+const TIME_TO_ASK: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Caller {
+    /// Root, or the daemon's own user.
+    Owner,
+    /// Whoever comes by the public socket. Even root does not count there, as it may be a container's.
+    User(u32),
+}
+
+impl Caller {
+    /// A host or a URL may be one that another user has asked for.
+    pub(super) fn shown(self, place: impl Into<String>) -> String {
+        if self == Self::Owner { place.into() } else { "(shown with sudo)".into() }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum ControlError {
@@ -81,7 +102,13 @@ pub(crate) struct Control {
     pub restart: Arc<Notify>,
 }
 
-pub(crate) fn listen(state_dir: &Path) -> io::Result<UnixListener> {
+fn listen(state_dir: &Path, is_public: bool) -> io::Result<UnixListener> {
+    if is_public {
+        let listener =
+            std::os::unix::net::UnixListener::bind_addr(&paths::public_socket(state_dir)?)?;
+        listener.set_nonblocking(true)?;
+        return UnixListener::from_std(listener);
+    }
     let path = state_dir.join(paths::CONTROL_SOCKET);
     // We hold the directory's lock, so a socket that is there was left by a crash.
     let _ = std::fs::remove_file(&path);
@@ -90,26 +117,43 @@ pub(crate) fn listen(state_dir: &Path) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-pub(crate) async fn serve(control: Arc<Control>, mut listening: io::Result<UnixListener>) {
-    if let Err(error) = &listening {
-        warn!("coopctl cannot be used until the state directory takes its socket: {error}");
+/// Opens both sockets before it returns, if they can be opened.
+pub(crate) fn start(control: &Arc<Control>) {
+    for is_public in [false, true] {
+        let listening = listen(control.state_dir.path(), is_public);
+        match &listening {
+            Err(error) if is_public => warn!("only root can use coopctl for now: {error}"),
+            Err(error) => warn!(
+                "coopctl can change nothing until the state directory takes its socket: {error}"
+            ),
+            Ok(_) => {}
+        }
+        tokio::spawn(serve(control.clone(), listening, is_public));
     }
+}
+
+async fn serve(control: Arc<Control>, mut listening: io::Result<UnixListener>, is_public: bool) {
     let listener = loop {
         if let Ok(listener) = listening {
             break listener;
         }
         tokio::time::sleep(LISTEN_AGAIN_AFTER).await;
-        listening = listen(control.state_dir.path());
+        listening = listen(control.state_dir.path(), is_public);
     };
-    loop {
+    let slots = Arc::new(Semaphore::new(if is_public {
+        MAX_PUBLIC_CLIENTS
+    } else {
+        Semaphore::MAX_PERMITS
+    }));
+    while let Ok(slot) = slots.clone().acquire_owned().await {
         let Ok((socket, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         let control = control.clone();
         tokio::spawn(async move {
-            let mut client = ControlClient(BufReader::new(socket));
-            let outcome = execute(&control, &mut client).await;
+            let (mut client, _slot) = (ControlClient(BufReader::new(socket)), slot);
+            let outcome = execute(&control, &mut client, is_public).await;
             let reply = outcome.unwrap_or_else(|error| Reply::Error(error.to_string()));
             // A client that has gone needs no answer.
             let _ = client.send(&reply).await;
@@ -123,16 +167,17 @@ pub(crate) async fn serve(control: Arc<Control>, mut listening: io::Result<UnixL
 pub(super) struct ControlClient(pub BufReader<UnixStream>);
 
 impl ControlClient {
-    async fn request(&mut self) -> Result<Request, ControlError> {
-        // The socket's mode enforces this too, but is set only a moment after the socket exists.
+    async fn request(&mut self, is_public: bool) -> Result<(Caller, Request), ControlError> {
+        // The socket's mode keeps others out too, but is set only a moment after the socket exists.
         let user = self.0.get_ref().peer_cred()?.uid();
-        if user != 0 && user != nix::unistd::geteuid().as_raw() {
-            let problem = "only root and the daemon's own user may use coopctl";
-            return Err(ControlError::Refused(problem.into()));
-        }
-        let mut line = Vec::new();
-        (&mut self.0).take(MAX_REQUEST).read_until(b'\n', &mut line).await?;
-        Ok(serde_json::from_slice(&line)?)
+        let caller =
+            if !is_public && users::is_owner(user) { Caller::Owner } else { Caller::User(user) };
+        let (mut line, mut input) = (Vec::new(), (&mut self.0).take(MAX_REQUEST));
+        let time_limit = if caller == Caller::Owner { Duration::MAX } else { TIME_TO_ASK };
+        tokio::time::timeout(time_limit, input.read_until(b'\n', &mut line))
+            .await
+            .map_err(io::Error::from)??;
+        Ok((caller, serde_json::from_slice(&line)?))
     }
 
     pub(super) async fn send(&mut self, reply: &Reply) -> io::Result<()> {
@@ -143,13 +188,45 @@ impl ControlClient {
 }
 
 /// Returns the last reply, having sent any before it.
-async fn execute(control: &Control, client: &mut ControlClient) -> Result<Reply, ControlError> {
+async fn execute(
+    control: &Control,
+    client: &mut ControlClient,
+    is_public: bool,
+) -> Result<Reply, ControlError> {
     let Control { reports, downloads, members, mirror_edits, store, cache, .. } = control;
-    Ok(match client.request().await? {
-        Request::Status => Reply::Status(Box::new(block_in_place(|| report::status(reports)))),
-        Request::Firewall => Reply::Firewall(block_in_place(|| control.firewall.report())),
+    let (caller, request) = client.request(is_public).await?;
+    Ok(match request {
+        Request::Status => {
+            Reply::Status(Box::new(block_in_place(|| report::status(reports, caller))))
+        }
         Request::Peers => Reply::Peers(report::peers(reports)),
-        Request::Doctor => Reply::Checks(doctor::examine(&control.doctor).await),
+        Request::Doctor => Reply::Checks(doctor::examine(&control.doctor, caller).await),
+        Request::Trust { nodes, all: false, lift: false } if nodes.is_empty() => {
+            Reply::Trusted(block_in_place(|| report::trusted(reports)))
+        }
+        Request::AddMirror { name, kind, upstream } => {
+            let add = || mirrors::add(mirror_edits, caller, &name, kind, &upstream);
+            Reply::Mirrors(vec![block_in_place(add)?])
+        }
+        Request::RemoveMirror { name } => {
+            Reply::Mirrors(block_in_place(|| mirrors::remove(mirror_edits, caller, &name))?)
+        }
+        _ if caller != Caller::Owner => {
+            return Err(ControlError::Refused(
+                match caller {
+                    Caller::User(user) if users::is_owner(user) => {
+                        "the state directory cannot be used; `coopctl doctor` says why"
+                    }
+                    _ => "only root and the daemon's own user may do that; run it with sudo",
+                }
+                .into(),
+            ));
+        }
+        Request::Trust { nodes, all, lift } => {
+            block_in_place(|| membership::trust(members, &nodes, all, lift))?;
+            Reply::Trusted(block_in_place(|| report::trusted(reports)))
+        }
+        Request::Firewall => Reply::Firewall(block_in_place(|| control.firewall.report())),
         Request::List => Reply::Objects(block_in_place(|| report::objects(reports))),
         Request::Get { url, body } => {
             Reply::Downloaded(download::get(downloads, client, &url, body).await?)
@@ -182,13 +259,6 @@ async fn execute(control: &Control, client: &mut ControlClient) -> Result<Reply,
             Reply::Exported(archive::export(store, client, &prefixes).await?)
         }
         Request::Import => Reply::Imported(archive::import(store, cache, client).await?),
-        Request::AddMirror { name, kind, upstream } => {
-            let added = block_in_place(|| mirrors::add(mirror_edits, &name, kind, &upstream))?;
-            Reply::Mirrors(vec![added])
-        }
-        Request::RemoveMirror { name } => {
-            Reply::Mirrors(block_in_place(|| mirrors::remove(mirror_edits, &name))?)
-        }
         Request::Ledger => Reply::Ledger(block_in_place(|| report::ledger(reports))),
         Request::Rekey { without, only, dry_run } => {
             Reply::Rekeyed(membership::rekey(members, &without, &only, dry_run).await?)

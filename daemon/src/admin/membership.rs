@@ -1,11 +1,11 @@
-//! `coopctl invite`, `join`, `ban` and `rekey`.
+//! `coopctl invite`, `join`, `trust`, `ban` and `rekey`.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopcache_control::messages::{self, Banned, Named, Rekeyed};
-use coopcache_proto::{MeshKey, NodeId, Roster};
+use coopcache_proto::{MeshKey, NodeId, Roster, TrustEdit, TrustMode};
 use parking_lot::Mutex;
 use tokio::task::block_in_place;
 
@@ -33,9 +33,9 @@ pub(crate) struct Members {
 pub(super) fn invite(handles: &Members) -> Result<messages::Membership, ControlError> {
     let _writing = handles.write_lock.lock();
     if let Some(key) = handles.mesh.mesh_key() {
-        return Ok(membership(&key, None));
+        return Ok(membership(handles, &key, None));
     }
-    enter(handles, MeshKey::new(coopcache_control::random(), Some(handles.mesh.identity.id())))
+    enter(handles, MeshKey::found(coopcache_control::random(), Some(handles.mesh.identity.id())))
 }
 
 pub(super) fn join(handles: &Members, key: &str) -> Result<messages::Membership, ControlError> {
@@ -54,11 +54,56 @@ fn enter(handles: &Members, key: MeshKey) -> Result<messages::Membership, Contro
         let file = file.display();
         format!("at its next start the daemon takes the key in {file} again; put the new one there")
     });
-    Ok(membership(&key, warning))
+    Ok(membership(handles, &key, warning))
 }
 
-fn membership(key: &MeshKey, warning: Option<String>) -> messages::Membership {
-    messages::Membership { key: key.to_string(), fingerprint: key.fingerprint(), warning }
+fn membership(handles: &Members, key: &MeshKey, warning: Option<String>) -> messages::Membership {
+    let mut admins = handles.mesh.admins();
+    admins.retain(|admin| key.trusts_admins() && handles.mesh.trust().trusted.contains(admin));
+    let trusted_admins = admins.iter().map(ToString::to_string).collect();
+    messages::Membership {
+        key: key.to_string(),
+        fingerprint: key.fingerprint(),
+        warning,
+        trusted_admins,
+    }
+}
+
+fn in_no_mesh() -> ControlError {
+    ControlError::Refused("this node is in no mesh; `coopctl invite` starts one".into())
+}
+
+pub(super) fn trust(
+    handles: &Members,
+    nodes: &[String],
+    all: bool,
+    lift: bool,
+) -> Result<(), ControlError> {
+    let (key, known) = (handles.mesh.mesh_key().ok_or_else(in_no_mesh)?, known(handles));
+    let nodes: BTreeSet<_> =
+        nodes.iter().map(|text| find(&known, text)).collect::<Result<_, _>>()?;
+    let edit = match (all, lift) {
+        (true, false) => TrustEdit::Everyone,
+        (true, true) => TrustEdit::LiftAll,
+        (false, false) => TrustEdit::Add(nodes.clone()),
+        (false, true) => TrustEdit::Lift(nodes.clone()),
+    };
+    handles.membership.trust.edit(&key, edit)?;
+    let Some(node) = nodes.iter().find(|node| lift && handles.mesh.trusts(node)) else {
+        return Ok(());
+    };
+    let config = &handles.config.get().mesh;
+    let reason = match () {
+        () if config.trusted.contains(node) => "it is in mesh.trusted",
+        () if config.trust == TrustMode::Members => "mesh.trust is \"members\"",
+        () => {
+            "it is an admin, or an admin trusts it; a node opts out of that with mesh.trust_admins = false"
+        }
+    };
+    Err(ControlError::Refused(format!(
+        "{} is still trusted, since {reason}",
+        handles.mesh.word_for(node)
+    )))
 }
 
 pub(super) fn ban(handles: &Members, node: &str, lift: bool) -> Result<Banned, ControlError> {
@@ -76,8 +121,6 @@ pub(super) async fn rekey(
     only: &[String],
     dry_run: bool,
 ) -> Result<Rekeyed, ControlError> {
-    let in_no_mesh =
-        || ControlError::Refused("this node is in no mesh; `coopctl invite` starts one".into());
     block_in_place(|| handles.membership.check_admin())
         .ok_or_else(in_no_mesh)?
         .map_err(MembershipError::from)?;
@@ -126,8 +169,13 @@ fn known(handles: &Members) -> Roster {
     known
 }
 
-/// Finds another node by its whole id, or a `known` node by its name or the start of its id.
 fn identify(handles: &Members, known: &Roster, text: &str) -> Result<NodeId, ControlError> {
+    let another = Some(find(known, text)?).filter(|id| *id != handles.mesh.identity.id());
+    another.ok_or_else(|| ControlError::Refused(format!("{:?} is this node itself", text.trim())))
+}
+
+/// Finds a node by its whole id, or a `known` one by its name or the start of its id.
+fn find(known: &Roster, text: &str) -> Result<NodeId, ControlError> {
     let text = text.trim();
     let has_prefix = |id: &NodeId| {
         text.len() >= SHORTEST_PREFIX && id.to_string().starts_with(&text.to_ascii_lowercase())
@@ -137,8 +185,7 @@ fn identify(handles: &Members, known: &Roster, text: &str) -> Result<NodeId, Con
         .filter(|(id, name)| has_prefix(id) || (*name == text && !text.is_empty()))
         .map(|(id, _)| *id);
     let problem = match text.parse().map_or_else(|_| matching.collect(), |id| vec![id])[..] {
-        [id] if id != handles.mesh.identity.id() => return Ok(id),
-        [_] => format!("{text:?} is this node itself"),
+        [id] => return Ok(id),
         [] => {
             format!("no known node is called {text:?}; give a name or an id from `coopctl peers`")
         }

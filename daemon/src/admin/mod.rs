@@ -8,8 +8,8 @@ mod mirrors;
 mod pages;
 mod report;
 
-pub(crate) use control::{Control, listen, serve};
-use control::{ControlClient, ControlError};
+use control::{Caller, ControlClient, ControlError};
+pub(crate) use control::{Control, start};
 pub(crate) use doctor::Doctor;
 pub(crate) use download::Downloads;
 pub(crate) use membership::Members;

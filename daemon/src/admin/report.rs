@@ -3,20 +3,22 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Instant, UNIX_EPOCH};
 
 use coopcache_control::messages::{
-    BudgetStatus, Budgets, CacheSummary, Datagrams, Listed, MeshStatus, NodeStatus, Peer,
-    RegionStatus, ReplicationStatus, SearchStatus, Segments, Served, Status, Traffic, UplinkStatus,
-    Usage,
+    BudgetStatus, Budgets, CacheSummary, Datagrams, Listed, MeshStatus, Named, NodeStatus, Peer,
+    Price, RegionStatus, ReplicationStatus, SearchStatus, Segments, Served, Status, Traffic,
+    Trusted, UplinkStatus, Usage,
 };
 use coopcache_control::text::word;
 use coopcache_proto::fetch::Sharing;
 use coopcache_proto::ledger::Report;
-use coopcache_proto::{Address, Counters, Duty, Oddity, PolicyName, Position, Region, Segment};
+use coopcache_proto::{
+    Address, Counters, Duty, Oddity, PolicyName, Position, Region, Segment, TrustMode,
+};
 use data_encoding::HEXLOWER;
 
-use super::mirrors;
+use super::{Caller, mirrors};
 use crate::background::Queue;
 use crate::config::{Config, LiveConfig};
 use crate::ledger::Ledger;
@@ -25,7 +27,7 @@ use crate::metrics::{Counter, Stats};
 use crate::mirror::Mirrors;
 use crate::origin::Uplink;
 use crate::share::Membership;
-use crate::store::{IndexRecord, Store};
+use crate::store::{IndexRecord, StateDb, Store};
 use crate::sys::{DESCRIPTORS, MEMORY};
 use crate::types::reach;
 
@@ -36,6 +38,7 @@ pub(crate) struct Reports {
     pub stats: Arc<Stats>,
     pub mesh: Arc<MeshHandle>,
     pub store: Arc<Store>,
+    pub state_db: Arc<StateDb>,
     pub uplink: Arc<Uplink>,
     pub ledger: Arc<Ledger>,
     pub membership: Arc<Membership>,
@@ -61,13 +64,40 @@ fn segments(reports: &Reports) -> Segments {
     segments
 }
 
-pub(crate) fn status(reports: &Reports) -> Status {
+pub(crate) fn trusted(reports: &Reports) -> Trusted {
+    let (trust, roster, own) =
+        (reports.mesh.trust(), reports.membership.roster(), reports.mesh.identity.id());
+    let is_shown =
+        |id: &&_| (**id != own || trust.delegates.contains(id)) && !trust.banned.contains(id);
+    let named =
+        |id| Named { id: format!("{id}"), name: roster.get(id).cloned().unwrap_or_default() };
+    Trusted {
+        all: trust.everyone || trust.mode == TrustMode::Members,
+        nodes: trust.trusted.iter().filter(is_shown).map(named).collect(),
+        is_admin: reports.membership.trust.is_admin(),
+    }
+}
+
+/// The members whose copies have been declined, and would be again.
+pub(super) fn untrusted(stats: &Stats, mesh: &MeshHandle) -> Vec<String> {
+    let nodes = stats.untrusted.lock().clone();
+    let is_still = |node: &&_| !mesh.trusts(node) && !mesh.is_banned(node);
+    nodes.iter().filter(is_still).map(|node| mesh.word_for(node)).collect()
+}
+
+pub(crate) fn status(reports: &Reports, caller: Caller) -> Status {
     let Reports { mesh, store, stats, .. } = reports;
     let (node, interfaces) = (mesh.snapshot(), &mesh.interfaces);
     let (config, segments) = (reports.config.get(), segments(reports));
-    let pins = Vec::from_iter(store.pins().into_values().collect::<BTreeSet<_>>());
+    let pins = store.pins().into_values().filter(|_| caller == Caller::Owner);
+    let (pins, served) = (Vec::from_iter(BTreeSet::from_iter(pins)), stats.served());
+    let [local, peer, origin] = std::array::from_fn(|at| {
+        node.served_by_others[at].saturating_add(<[_; 3]>::from(served)[at])
+    });
+    let first_used =
+        reports.state_db.dir.first_used().and_then(|it| it.duration_since(UNIX_EPOCH).ok());
     let (key, banned) = (mesh.mesh_key().map(|key| key.fingerprint()), mesh.trust().banned);
-    let portal = reports.uplink.portal_host();
+    let portal = reports.uplink.portal_host().map(|host| caller.shown(host));
     let queued = reports.queue.list().len() as u64;
     Status {
         version: env!("CARGO_PKG_VERSION").into(),
@@ -77,6 +107,7 @@ pub(crate) fn status(reports: &Reports) -> Status {
             listen: reports.listen.to_string(),
             proxy: format!("http://{}", reach::on_this_machine(reports.listen)),
             uptime_seconds: reports.started.elapsed().as_secs(),
+            first_used: first_used.map(|time| time.as_secs()),
         },
         cache: CacheSummary {
             size: store.capacity(),
@@ -87,7 +118,12 @@ pub(crate) fn status(reports: &Reports) -> Status {
             trouble: store.trouble(),
         },
         segments,
-        served: stats.served(),
+        served,
+        price: config
+            .ledger
+            .currency
+            .clone()
+            .map(|currency| Price { per_gb: config.ledger.price as f64 / 1e6, currency }),
         traffic: Traffic {
             from_origin: stats.get(Counter::FromOrigin),
             from_peers: stats.get(Counter::FromPeers),
@@ -109,6 +145,9 @@ pub(crate) fn status(reports: &Reports) -> Status {
             members: node.member_count.into(),
             known_copies: node.known_copies as u64,
             banned: banned.iter().map(ToString::to_string).collect(),
+            served: Served { local, peer, origin },
+            trusted: trusted(reports),
+            untrusted: untrusted(stats, mesh),
         },
         datagrams: datagrams(node.counters),
         declined: stats.declined(),
@@ -117,7 +156,7 @@ pub(crate) fn status(reports: &Reports) -> Status {
             .into_iter()
             .map(|(how, (times, _))| (how.name().into(), times))
             .collect(),
-        mirrors: mirrors::list(&reports.mirrors, reports.listen),
+        mirrors: mirrors::list(&reports.mirrors, &reports.state_db, reports.listen, caller),
         queued,
         search: search(&config, &node),
         replication: replication(&config, &node),
@@ -200,7 +239,7 @@ fn datagrams(counters: Counters) -> Datagrams {
 }
 
 pub(crate) fn peers(reports: &Reports) -> Vec<Peer> {
-    let trusted = reports.mesh.trust().trusted;
+    let trust = reports.mesh.trust();
     let Snapshot { neighbours, strangers, .. } = reports.mesh.snapshot();
     let mut peers: Vec<_> = neighbours
         .into_iter()
@@ -216,7 +255,7 @@ pub(crate) fn peers(reports: &Reports) -> Vec<Peer> {
             rtt_ms: neighbour.round_trip.map(|time| time.as_secs_f32() * 1e3),
             multicast: neighbour.multicast,
             silent_seconds: neighbour.silent_for.as_secs(),
-            trusted: trusted.contains(&neighbour.id),
+            trusted: trust.everyone || trust.trusted.contains(&neighbour.id),
             community: reports.mesh.is_in_community(&neighbour.id),
             shares_line: (reports.mesh.line.with(|line, now| line.sharing(now, &neighbour.id)))
                 .map(|sharing| sharing == Sharing::Shared),

@@ -46,6 +46,10 @@ impl Args {
         config::load(file.as_deref(), &self.overrides())
     }
 
+    pub(crate) fn config_of_flags(&self) -> Result<Config, ConfigError> {
+        config::load(None, &self.overrides())
+    }
+
     pub(crate) fn overrides(&self) -> Vec<Override> {
         let text = |flag: &Option<String>| flag.clone().map(Value::from);
         let interfaces = (!self.interface.is_empty()).then(|| self.interface.clone().into());

@@ -8,14 +8,13 @@ use std::time::Instant;
 use coopcache_control::files::FileError;
 use coopcache_proto::{Event, MeshKey};
 use parking_lot::Mutex;
-use tokio::net::TcpListener;
 use tokio::sync::{Notify, mpsc};
 use tracing::info;
 
 use super::actions;
 use crate::admin::{self, Control, Doctor, Downloads, Members, MirrorEdits, Reports};
 use crate::background::{self, Copier, Queue, ReceiptOutbox};
-use crate::cache::Cache;
+use crate::cache::{self, Cache};
 use crate::config::{Config, ConfigError, LiveConfig};
 use crate::firewall::Enforcer;
 use crate::ledger::Ledger;
@@ -23,7 +22,7 @@ use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
 use crate::mirror::Mirrors;
 use crate::origin::Uplink;
-use crate::server::{self, Advert, Microcache, Router, Server};
+use crate::server::{self, Advert, Listeners, Microcache, Router, Server};
 use crate::share::{self, Gateway, Membership, MembershipError, PeerServer, Uploads};
 use crate::store::{Absence, InUse, StateDb, StateDir, Store};
 use crate::sys::{Stamp, memory};
@@ -77,11 +76,10 @@ impl Daemon {
     pub(super) fn start(
         config: Config,
         state_dir: StateDir,
-        clients: TcpListener,
+        clients: Listeners,
         key: Option<MeshKey>,
     ) -> Result<Arc<Self>, StartError> {
-        let (listen, started, config) =
-            (clients.local_addr()?, Instant::now(), LiveConfig::new(config));
+        let (listen, started, config) = (clients.address, Instant::now(), LiveConfig::new(config));
         let state_dir = Arc::new(state_dir);
         let state_db = Arc::new(StateDb::open(state_dir.clone()));
         let stats = Arc::new(Stats::resume(&state_db.counters(), state_db.history()));
@@ -106,18 +104,18 @@ impl Daemon {
         let membership = Membership::new(config.clone(), mesh.clone(), state_db.clone());
         let uploads = Arc::new(Uploads::new(&config.get().mesh));
         let gateway = Arc::new(Gateway::resume(state_db.quota()));
+        let (mirrors, microcache) = (Arc::new(Mirrors::default()), Arc::new(Microcache::new()));
         let peer_server = part!(PeerServer {
             config, stats, mesh, store, cache, uplink, ledger, membership, uploads, gateway;
-            multicasts: Default::default()
+            mirrors: mirrors.clone(), multicasts: Default::default()
         });
         let copier = Arc::new(part!(Copier { config, stats, mesh, cache, ledger }));
         let outbox = ReceiptOutbox::new(mesh.clone(), ledger.clone());
-        let (mirrors, microcache) = (Arc::new(Mirrors::default()), Arc::new(Microcache::new()));
         let router = Arc::new(part!(Router { listen, stats, cache, mirrors }));
         let queue = Queue::new(mesh.clone(), store.clone(), state_db.clone(), router.clone());
 
         let reports = Arc::new(
-            part!(Reports { config, stats, mesh, store, uplink, ledger, membership, mirrors, queue; listen, started
+            part!(Reports { config, stats, mesh, store, state_db, uplink, ledger, membership, mirrors, queue; listen, started
             }),
         );
         let server = part!(Server {
@@ -141,14 +139,15 @@ impl Daemon {
         tokio::spawn(uplink.serve_line());
         tokio::spawn(firewall.enforce());
         tokio::spawn(ledger.keep());
+        tokio::spawn(cache::drop_distrusted(cache));
         tokio::spawn(outbox.clone().run(signed));
         tokio::spawn(membership.keep(from_mesh.neighbours, move |it| outbox.neighbour_came(it)));
         tokio::spawn(actions::run(daemon.clone(), from_mesh.actions));
         tokio::spawn(share::serve(peer_server.into(), from_mesh.ports));
         tokio::spawn(background::fetch_replicas(copier));
         queue.resume();
-        tokio::spawn(server::serve(server.into(), clients));
-        tokio::spawn(admin::serve(control.into(), admin::listen(state_dir.path())));
+        server::serve(server.into(), clients);
+        admin::start(&control.into());
         Ok(daemon)
     }
 

@@ -2,11 +2,13 @@
 //! all the parts.
 
 mod actions;
+mod activation;
 mod args;
 mod daemon;
 mod reload;
 
 use std::io;
+use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::sync::Arc;
@@ -24,7 +26,7 @@ use tokio::task::block_in_place;
 use tracing::{info, warn};
 
 use crate::config::Config;
-use crate::server;
+use crate::server::Listeners;
 use crate::store::StateDir;
 use crate::sys::{descriptors, memory};
 
@@ -35,14 +37,38 @@ const SAVES_PER_HISTORY: u32 = 15;
 
 const SMALL_LIMIT: u64 = 1 << 30;
 
+/// What the daemon starts with.
+struct Settings {
+    config: Config,
+    key: Option<MeshKey>,
+    /// What is wrong with the configuration, in whose place there are only the flags.
+    fault: Option<String>,
+}
+
+impl Settings {
+    fn read(args: &Args) -> Result<Self, StartError> {
+        let config = args.load_config()?;
+        let key = config.mesh.key_file.as_deref().map(files::read_mesh_key).transpose()?;
+        Ok(Self { config, key, fault: None })
+    }
+}
+
 pub(crate) fn run(args: &Args) -> Result<(), StartError> {
-    let config = args.load_config()?;
-    let key = config.mesh.key_file.as_deref().map(files::read_mesh_key).transpose()?;
+    let inherited = activation::inherited()?;
+    let settings = match Settings::read(args) {
+        // A request is waiting on systemd's socket, and a typing error must not break an install.
+        Err(error) if !inherited.is_empty() && !args.check => Settings {
+            config: args.config_of_flags().unwrap_or_default(),
+            key: None,
+            fault: Some(error.to_string()),
+        },
+        read => read?,
+    };
     if args.check {
         println!("The configuration is valid.");
         return Ok(());
     }
-    let log = Log::start(config.node.log);
+    let log = Log::start(settings.config.node.log);
     // The databases make their own files, and none is for other users.
     umask(Mode::S_IRWXG | Mode::S_IRWXO);
     descriptors::raise_limit();
@@ -53,12 +79,13 @@ pub(crate) fn run(args: &Args) -> Result<(), StartError> {
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime =
         runtime.max_blocking_threads(threads).thread_stack_size(stack).enable_all().build()?;
-    let result = runtime.block_on(serve(args, &log, config, key));
+    let result = runtime.block_on(serve(args, &log, settings, &inherited));
     // A name look-up may hang for a minute, and everything that matters is written.
     runtime.shutdown_background();
     match result? {
         End::Stop => Ok(()),
         End::Restart => {
+            activation::pass_on(&inherited)?;
             let mut program = Command::new(std::env::current_exe()?);
             Err(program.args(std::env::args_os().skip(1)).exec().into())
         }
@@ -75,15 +102,16 @@ enum End {
 async fn serve(
     args: &Args,
     log: &Log,
-    config: Config,
-    key: Option<MeshKey>,
+    settings: Settings,
+    inherited: &[TcpListener],
 ) -> Result<End, StartError> {
     let [terminate, interrupt, hangup] =
         [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
     let (mut terminate, mut interrupt, mut hangup) = (terminate?, interrupt?, hangup?);
     // Without a handler, a limit on the size of files would end the process, not the write.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-    let daemon = start(config, key)?;
+    let is_makeshift = settings.fault.is_some();
+    let daemon = start(settings, inherited)?;
     let mut advert = daemon.advertise();
     notify_systemd(&[NotifyState::Ready]);
     tokio::spawn(feed_watchdog(daemon.clone()));
@@ -94,6 +122,9 @@ async fn serve(
         tokio::select! {
             () = tokio::time::sleep(SAVE_EVERY) => block_in_place(|| daemon.save(round % SAVES_PER_HISTORY == 0)),
             _ = hangup.recv() => {
+                if is_makeshift {
+                    break End::Restart;
+                }
                 notify_systemd(&[NotifyState::Reloading]);
                 block_in_place(|| reload::reload(&daemon, args, log, &mut advert));
                 notify_systemd(&[NotifyState::Ready]);
@@ -118,11 +149,21 @@ async fn serve(
     Ok(end)
 }
 
-fn start(config: Config, key: Option<MeshKey>) -> Result<Arc<Daemon>, StartError> {
+fn start(
+    Settings { config, key, fault }: Settings,
+    inherited: &[TcpListener],
+) -> Result<Arc<Daemon>, StartError> {
     let state_dir = config.node.state_dir.clone().unwrap_or_else(|| paths::state_dirs().remove(0));
-    let state_dir = StateDir::open(&state_dir)?;
+    let state_dir = match fault {
+        Some(fault) => {
+            let reason = format!("the configuration is wrong: {fault}");
+            StateDir::unused(&state_dir, reason, "Mend it, and run `systemctl reload coopcached`.")
+        }
+        None => StateDir::open(&state_dir)?,
+    };
     let address = config.http.listen;
-    let clients = server::listen(address).map_err(|error| StartError::Listen(address, error))?;
+    let clients =
+        Listeners::open(address, inherited).map_err(|error| StartError::Listen(address, error))?;
 
     let daemon = Daemon::start(config, state_dir, clients, key)?;
     info!(

@@ -22,7 +22,7 @@ pub(crate) const RECENT: Duration = Duration::from_secs(300);
 
 #[derive(Clone)]
 pub(crate) struct RequestContext {
-    cache: Arc<Cache>,
+    pub(super) cache: Arc<Cache>,
     dialect: Option<Arc<dyn Dialect>>,
     pub client: Client,
     pub is_head: bool,
@@ -32,6 +32,8 @@ pub(crate) struct RequestContext {
     pub wait: Option<Arc<Wait>>,
     /// There is another way to answer, so no outage is waited out.
     pub is_dispensable: bool,
+    /// The client checks the publisher's signature on a repository's main index.
+    pub checks_signatures: bool,
 }
 
 pub(crate) type Observer = Arc<dyn Fn(&Target) + Send + Sync>;
@@ -58,6 +60,7 @@ impl RequestContext {
             observer: None,
             wait: None,
             is_dispensable: false,
+            checks_signatures: false,
         }
     }
 
@@ -164,7 +167,7 @@ impl RequestContext {
         mesh.trusts(&store.read(&object, 0).await?.seal.signer).then_some(link)
     }
 
-    async fn cache_request(
+    pub(super) async fn cache_request(
         &self,
         mut target: Target,
         headers: HeaderMap,

@@ -58,6 +58,8 @@ struct DriverState {
     fetch: Fetch,
     awaited: Awaited,
     last_failure: Option<Failure>,
+    /// The signer of a copy that was declined only because it is not trusted.
+    untrusted: Option<NodeId>,
     /// The core wants the present step to end, so every wait in that step must be interrupted.
     is_step_over: bool,
     probe: Option<AbortOnDropHandle<()>>,
@@ -91,6 +93,7 @@ impl Driver {
             fetch: Fetch::new(clock::now(), host, timeout, cache.suspects.of(key)),
             awaited,
             last_failure: None,
+            untrusted: None,
             is_step_over: false,
             probe: None,
             look_around: None,
@@ -177,6 +180,10 @@ impl Driver {
         self.state.lock().fetch.avoided()
     }
 
+    pub(crate) fn untrusted(&self) -> Option<NodeId> {
+        self.state.lock().untrusted
+    }
+
     pub(crate) fn audience(&self) -> Audience {
         self.needs(&self.state.lock().awaited).audience
     }
@@ -187,7 +194,7 @@ impl Driver {
         sources.retain(|source| {
             let declined =
                 judge(source.node).err().filter(|_| source.claimant && source.version.is_none());
-            declined.inspect(|reason| self.cache.stats.decline(reason)).is_none()
+            declined.inspect(|reason| self.cache.stats.decline_copy(*reason)).is_none()
         });
         sources
     }
@@ -211,7 +218,11 @@ impl Driver {
         let Some(fault) = error.fault() else { return };
         self.tell(FetchEvent::SourceFailed(source.node, fault));
         match error {
-            PeerError::Declined(reason) => stats.decline(reason),
+            PeerError::Declined(reason) => {
+                let state = &mut *self.state.lock();
+                state.untrusted = state.untrusted.or(reason.untrusted());
+                stats.decline_copy(*reason);
+            }
             PeerError::BadChunk(_) | PeerError::Breach(_) => {
                 warn!("not taking {url:?} from member {:.8}: {error}", source.node);
                 stats.decline(error);

@@ -7,6 +7,7 @@ pub(crate) mod buffers;
 mod context;
 mod detour;
 mod digest;
+mod distrust;
 mod driver;
 mod fill;
 mod flight;
@@ -23,6 +24,7 @@ mod repeatable;
 pub(crate) mod reply;
 mod request;
 mod resume;
+mod unvouched;
 
 #[cfg(test)]
 pub(crate) mod tests;
@@ -32,6 +34,7 @@ use std::sync::Arc;
 pub(crate) use context::{Observer, RECENT, Recency, RequestContext};
 pub(crate) use digest::Checksum;
 use digest::Suspects;
+pub(crate) use distrust::drop_distrusted;
 use driver::{Awaited, Driver, Reviews};
 use fill::{Feed, Fill};
 pub(crate) use flight::Outcome;
@@ -48,6 +51,7 @@ use recent::RecentRequests;
 pub(crate) use repeatable::Repeatable;
 pub(crate) use request::CacheRequest;
 use request::Supply;
+pub(crate) use unvouched::unvouched;
 
 use crate::config::LiveConfig;
 use crate::ledger::Ledger;

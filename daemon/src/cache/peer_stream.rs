@@ -15,16 +15,20 @@ use crate::mesh::MeshHandle;
 use crate::metrics::Counter;
 use crate::peer::{Channel, PIECE, PeerError, in_time};
 use crate::store::{Chunk, Kept, Meta};
-use crate::types::Target;
+use crate::types::{Target, Via};
 
 /// A whole chunk that takes longer than this over the radio is shown as it comes. A quicker one is
 /// checked first, so that a wrong one can be replaced unseen.
 const SLOW_CHUNK: Duration = Duration::from_secs(1);
 
+const ANOTHER_OBJECT: PeerError = PeerError::Breach("its head is another object's");
+
 pub(crate) struct PeerStream {
     pub source: Source,
     /// The source's head. It changes once if the length was unknown at first.
     pub meta: Meta,
+    /// The origin, if the source fetches the object for this node's sake.
+    pub via: Via,
     /// The chunks asked for and not yet here.
     pub asked: VecDeque<u32>,
     incoming: Incoming,
@@ -74,6 +78,17 @@ impl PeerStream {
         source: Source,
         key: ObjectKey,
     ) -> Result<Self, PeerError> {
+        let open = Request::Open { name: driver.cache.mesh.name_of(&key), wait: source.claimant };
+        let stream = Self::ask_for_head(driver, source, &open).await?;
+        if stream.meta.head.key == key { Ok(stream) } else { Err(ANOTHER_OBJECT) }
+    }
+
+    /// The caller checks that the head is of the variant that it wants.
+    pub(crate) async fn ask_for_head(
+        driver: &Arc<Driver>,
+        source: Source,
+        request: &Request,
+    ) -> Result<Self, PeerError> {
         let (mesh, target, began) = (&driver.cache.mesh, &driver.request.target, Instant::now());
         let features = match driver.audience() {
             Audience::Background => Features::PARTS.with(Features::BACKGROUND),
@@ -86,23 +101,23 @@ impl PeerStream {
             handshake: began.elapsed(),
             due_since: None,
         };
-        let name = mesh.name_of(&key);
-        watched.channel.send(&Request::Open { name, wait: source.claimant }).await?;
+        watched.channel.send(request).await?;
         watched.begin_to_wait();
+        let mut via = Via::Peer;
         let (head, age_millis) = loop {
             match watched.reply().await? {
                 Reply::Head { head, age_millis } => break (head, age_millis),
                 Reply::Fetching { .. } => {}
+                Reply::FromOrigin => via = Via::Origin,
                 _ => return Err(PeerError::OUT_OF_TURN),
             }
         };
         let meta = check_head(mesh, target, head, age_millis)?;
-        if meta.head.key != key || (meta.head.url != target.name && target.class.digest().is_none())
-        {
-            return Err(PeerError::Breach("its head is another object's"));
+        if meta.head.url != target.name && target.class.digest().is_none() {
+            return Err(ANOTHER_OBJECT);
         }
         let (asked, incoming, timed) = Default::default();
-        Ok(Self { source, meta, asked, incoming, watched, timed, untold_rate: None })
+        Ok(Self { source, meta, via, asked, incoming, watched, timed, untold_rate: None })
     }
 
     /// Requests a chunk by unicast.
@@ -252,7 +267,7 @@ fn check_head(
         let fits =
             own.has_same_bytes(&head) && head.length.is_none_or(|length| length <= MAX_LENGTH);
         let own = own.with_mixed(&mesh.identity, !own.is_from(&head.url));
-        return if fits { Ok(own) } else { Err(PeerError::Breach("its head is another object's")) };
+        return if fits { Ok(own) } else { Err(ANOTHER_OBJECT) };
     }
     let age = Duration::from_millis(age_millis).max(Duration::from_secs(head.age));
     Meta::read(Kept::received(signed, age)).ok_or(PeerError::Breach("a head is malformed"))

@@ -11,6 +11,7 @@ use coopcache_proto::object::chunks_of;
 use data_encoding::HEXLOWER;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use hyper::ext::ReasonPhrase;
 
 use super::request::Selection;
 use super::{Cache, CacheReply, CacheRequest, Reader, Repeatable};
@@ -200,6 +201,12 @@ pub(crate) fn failure(failure: &Failure) -> Answered {
     if matches!(failure, Failure::Overloaded(_)) {
         set(reply.headers_mut(), header::RETRY_AFTER, "5");
         set(reply.headers_mut(), header::CONNECTION, "close");
+    }
+    // Most tools print the status line, and few the body.
+    if let Failure::Untrusted { .. } = failure
+        && let Ok(phrase) = ReasonPhrase::try_from(failure.to_string())
+    {
+        reply.extensions_mut().insert(phrase);
     }
     let went_forward = !matches!(
         failure,

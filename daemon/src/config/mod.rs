@@ -28,6 +28,9 @@ pub(crate) use values::{Network, ParentProxy, PeerAddress};
 
 use crate::types::{Client, Mirror};
 
+/// A lower price beside a currency was surely meant in whole units of that.
+const LEAST_PRICE_IN_MONEY: u64 = 10_000;
+
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Config {
@@ -90,6 +93,8 @@ pub(crate) struct Http {
 pub(crate) struct Ledger {
     #[serde(deserialize_with = "values::price")]
     pub price: u64,
+    #[serde(deserialize_with = "values::node_name")]
+    pub currency: Option<String>,
     #[serde(deserialize_with = "values::fraction")]
     pub relay_share: f64,
     pub payer: Payer,
@@ -115,6 +120,7 @@ pub(crate) struct Mesh {
     pub port: NonZeroU16,
     pub peers: Vec<PeerAddress>,
     pub trust: TrustMode,
+    pub trust_admins: bool,
     #[serde(deserialize_with = "values::node_ids")]
     pub trusted: Vec<NodeId>,
     #[serde(deserialize_with = "values::node_ids")]
@@ -134,6 +140,7 @@ pub(crate) struct Uplink {
     pub timeout: Duration,
     pub proxy: Option<ParentProxy>,
     pub share: bool,
+    pub fetch_indexes: bool,
     pub allow: Vec<Network>,
     #[serde(deserialize_with = "values::size_limit")]
     pub quota: Option<u64>,
@@ -159,6 +166,7 @@ impl Default for Ledger {
     fn default() -> Self {
         Self {
             price: 1_000_000,
+            currency: None,
             relay_share: 0.2,
             payer: Payer::Reader,
             sponsor: Some("community".into()),
@@ -176,6 +184,7 @@ impl Default for Mesh {
             port: const { NonZeroU16::new(3143).unwrap() },
             peers: Vec::new(),
             trust: TrustMode::default(),
+            trust_admins: true,
             trusted: Vec::new(),
             admins: Vec::new(),
             never_share: Vec::new(),
@@ -193,6 +202,7 @@ impl Default for Uplink {
             timeout: Duration::from_secs(30),
             proxy: None,
             share: false,
+            fetch_indexes: true,
             allow: Vec::new(),
             quota: None,
             member_quota: None,
@@ -204,6 +214,13 @@ impl Default for Uplink {
 pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config, ConfigError> {
     let mut config: Config = settings::load(file, overrides)?;
     config.mirrors = Mirror::all(&config.mirror_sections).map_err(ConfigError::Conflict)?;
+    if let Ledger { price: price @ 1..LEAST_PRICE_IN_MONEY, currency: Some(currency), .. } =
+        &config.ledger
+    {
+        return Err(ConfigError::Conflict(format!(
+            "a whole ledger.price counts millionths; if a GB costs {price} {currency}, write {price}.0"
+        )));
+    }
     let compiled = config.firewall.compile();
     compiled.map_err(|error| ConfigError::Conflict(format!("firewall.rules: {error}")))?;
     Ok(config)

@@ -17,8 +17,13 @@ use serde::{Deserialize, Deserializer};
 use crate::types::target;
 
 pub(super) fn price<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
-    let expected = format!("a whole number of small units, from 0 to {MAX_PRICE}");
-    parsed(input, &expected, |text| text.parse().ok().filter(|&price| price <= MAX_PRICE))
+    let expected =
+        format!("an amount such as 2.50, or a whole number of millionths up to {MAX_PRICE}");
+    parsed(input, &expected, |text| {
+        let amount = || text.parse::<f64>().ok().filter(|it| text.contains('.') && *it >= 0.0);
+        let price = text.parse().ok().or_else(|| Some((amount()? * 1e6).round() as u64));
+        price.filter(|&price| price <= MAX_PRICE)
+    })
 }
 
 pub(super) fn memory<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {

@@ -11,17 +11,17 @@ use tokio::io::unix::AsyncFd;
 use super::ports;
 
 /// A subscription to changes in the kernel's links, addresses or routes.
-pub(super) struct Changes(AsyncFd<socket2::Socket>);
+pub(crate) struct Changes(AsyncFd<socket2::Socket>);
 
 impl Changes {
-    pub(super) fn subscribe(groups: i32) -> io::Result<Self> {
+    pub(crate) fn subscribe(groups: i32) -> io::Result<Self> {
         let Netlink(fd) = Netlink::open(SockProtocol::NetlinkRoute)?;
         socket::bind(fd.as_raw_fd(), &NetlinkAddr::new(0, groups.cast_unsigned()))?;
         ports::for_reading(fd.into()).map(Self)
     }
 
     /// Waits for a notice whose body `matters`, or for notices to have been lost.
-    pub(super) async fn next(&self, matters: impl Fn(&[u8]) -> bool) -> io::Result<()> {
+    pub(crate) async fn next(&self, matters: impl Fn(&[u8]) -> bool) -> io::Result<()> {
         loop {
             let mut ready = self.0.readable().await?;
             match self.read_one(&matters) {
@@ -34,7 +34,7 @@ impl Changes {
     }
 
     /// Forgets the notices so far, for a caller that is about to read the whole table.
-    pub(super) fn skip_waiting(&self) {
+    pub(crate) fn skip_waiting(&self) {
         // This is more than the socket can hold, yet ends the loop if notices never stop coming.
         const AT_MOST: usize = 1024;
         let discard = || socket::recv(self.0.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT);

@@ -18,6 +18,9 @@ const HIT_BACKLOG: usize = 4096;
 /// Hits are gathered this long, so that a busy cache does not wake the core for each.
 const HITS_GATHERED: Duration = Duration::from_millis(10);
 
+/// The core hears this often what has been served, if that has changed.
+const TELL_SERVED_EVERY: Duration = Duration::from_secs(1);
+
 pub(super) struct Core {
     pub node: Node,
     pub searches: HashMap<SearchId, Searching>,
@@ -81,6 +84,7 @@ impl MeshHandle {
             Action::Neighbour(event) => {
                 if let NeighbourEvent::Came(node) = event {
                     self.waiting.note_meeting();
+                    self.forget_delegate();
                     self.stats.report(|| Report::NeighbourCame { node: node.to_string() });
                 }
                 drop(self.neighbour_events.try_send(event));
@@ -114,6 +118,17 @@ impl MeshHandle {
             self.hit.notified().await;
             tokio::time::sleep(HITS_GATHERED).await;
             self.with_core(|_, _| {});
+        }
+    }
+
+    pub(crate) async fn keep_telling_served(self: Arc<Self>) {
+        let mut told = [0; 3];
+        loop {
+            let served = self.stats.served().into();
+            if std::mem::replace(&mut told, served) != served {
+                self.tell(Event::Served(served));
+            }
+            tokio::time::sleep(TELL_SERVED_EVERY).await;
         }
     }
 

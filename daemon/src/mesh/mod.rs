@@ -17,19 +17,19 @@ mod power;
 mod search;
 mod socket;
 mod surroundings;
+mod trust;
 mod udp;
 mod wait;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 pub(crate) use calls::Snapshot;
-use changes::Changes;
+pub(crate) use changes::Changes;
 use coopcache_proto::{
-    Action, Declined, Event, Identity, MeshKey, NeighbourEvent, Node, NodeId, ObjectKey,
-    Provenance, Time, Trust,
+    Action, Event, Identity, MeshKey, NeighbourEvent, Node, ObjectKey, Time, Trust,
 };
 use driver::Core;
 use interfaces::Interface;
@@ -41,7 +41,8 @@ pub(crate) use ports::{Ports, socket_address};
 pub(crate) use search::{Found, Search};
 use socket::MeshSocket;
 pub(crate) use surroundings::Surroundings;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+pub(crate) use trust::TrustLists;
 use wait::Waiting;
 pub(crate) use wait::{Wait, Waiter};
 
@@ -71,6 +72,7 @@ pub(crate) struct MeshHandle {
     pub interfaces: InUse,
     pub replicas_wanted: Notify,
     pub rules_changed: Notify,
+    pub trust_changed: watch::Sender<()>,
     config: LiveConfig,
     stats: Arc<Stats>,
     core: Mutex<Core>,
@@ -80,6 +82,8 @@ pub(crate) struct MeshHandle {
     actions: mpsc::UnboundedSender<Action>,
     neighbour_events: mpsc::Sender<NeighbourEvent>,
     ports: Mutex<Option<oneshot::Sender<Ports>>>,
+    trust_lists: Mutex<TrustLists>,
+    delegate: trust::KnownDelegate,
 
     // A hit needs the rest, which is therefore kept outside the core's lock.
     /// When this node last came back from an absence.
@@ -109,6 +113,9 @@ impl MeshHandle {
             interfaces: InUse::default(),
             replicas_wanted: Notify::new(),
             rules_changed: Notify::new(),
+            trust_changed: watch::Sender::new(()),
+            trust_lists: Mutex::default(),
+            delegate: Default::default(),
             config,
             stats,
             core: Mutex::new(Core { node, searches: HashMap::new(), alarm: None }),
@@ -134,19 +141,15 @@ impl MeshHandle {
     pub(crate) fn start(self: &Arc<Self>) {
         tokio::spawn(self.clone().keep_time());
         tokio::spawn(self.clone().keep_counting());
+        tokio::spawn(self.clone().keep_telling_served());
         tokio::spawn(power::watch(self.clone()));
         tokio::spawn(position::follow(self.clone()));
     }
 
-    /// With no `mesh.admins`, the node that made the key is the admin.
     pub(crate) fn apply_config(&self) {
-        let (config, founder) = (self.config.get(), self.mesh_key().and_then(|key| key.founder()));
-        let admins = Some(config.mesh.admins.clone()).filter(|admins| !admins.is_empty());
-        self.tell(Event::Admins(admins.unwrap_or(Vec::from_iter(founder))));
-        self.tell(Event::SharesUplink(config.uplink.share));
-        let trusted = config.mesh.trusted.iter().copied().chain([self.identity.id()]);
-        let trust = &mut *self.trust.write();
-        (trust.mode, trust.trusted) = (config.mesh.trust, trusted.collect());
+        self.tell(Event::Admins(self.admins()));
+        self.tell(Event::SharesUplink(self.config.get().uplink.share));
+        self.review_trust();
     }
 
     pub(crate) fn returned(&self) -> Option<Stamp> {
@@ -173,26 +176,5 @@ impl MeshHandle {
         });
         self.next_polls.lock().clear();
         self.apply_config();
-    }
-
-    pub(crate) fn trust(&self) -> Trust {
-        self.trust.read().clone()
-    }
-
-    pub(crate) fn judge(&self, signer: &NodeId, provenance: Provenance) -> Result<(), Declined> {
-        self.trust.read().judge(signer, provenance)
-    }
-
-    pub(crate) fn trusts(&self, node: &NodeId) -> bool {
-        self.judge(node, Provenance::Https).is_ok()
-    }
-
-    pub(crate) fn is_banned(&self, node: &NodeId) -> bool {
-        self.trust.read().banned.contains(node)
-    }
-
-    pub(crate) fn set_banned(&self, banned: BTreeSet<NodeId>) {
-        self.tell(Event::Banned(banned.clone()));
-        self.trust.write().banned = banned;
     }
 }

@@ -12,9 +12,7 @@ use tokio::io::unix::AsyncFd;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 
-use super::{
-    Interface, MeshHandle, MeshSocket, babel, follow, interfaces, peers, socket, surroundings,
-};
+use super::{Interface, MeshHandle, MeshSocket, follow, peers, socket};
 
 /// A whole class may open its transfers in the same moment.
 const LISTEN_BACKLOG: i32 = 2048;
@@ -137,6 +135,8 @@ pub(super) fn ipv6_socket(kind: Type) -> io::Result<Option<Socket>> {
 /// Reads the same bytes as a captured frame, and as messages of netlink.
 #[cfg(feature = "fuzz")]
 pub(crate) fn fuzz(bytes: &[u8]) {
+    use super::{babel, interfaces, surroundings};
+
     super::overhear::fuzz(bytes);
     for message in coopcache_control::netlink::messages(bytes) {
         let body = message.payload();

@@ -48,7 +48,7 @@ impl Bypass {
             ),
             Self::NoDigest => (
                 "a file has no digest, so it is taken from trusted members only",
-                Some("Put the other members in mesh.trusted."),
+                Some("If you trust all members, run `coopctl trust --all`."),
             ),
             Self::Credentials => {
                 ("a file is given only for credentials, and so is not shared", None)

@@ -13,9 +13,8 @@ const MAX_SAMPLES: usize = 96;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct History(Vec<(Stamp, [u64; 2])>);
 
-fn saved_and_all(&Served { local, peer, origin }: &Served) -> [u64; 2] {
-    let saved = local.saturating_add(peer);
-    [saved, saved.saturating_add(origin)]
+fn saved_and_all(served: &Served) -> [u64; 2] {
+    [served.saved(), served.all()]
 }
 
 impl History {

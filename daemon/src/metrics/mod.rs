@@ -3,18 +3,20 @@
 mod bypass;
 mod history;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use bypass::Bypass;
 use coopcache_control::messages::{Event, Served};
+use coopcache_proto::{Declined, NodeId};
 pub(crate) use history::History;
 use parking_lot::Mutex;
 use tokio::sync::broadcast;
 
 /// A watcher that falls this far behind misses events; nothing ever waits for it.
 const EVENT_BACKLOG: usize = 256;
+const MAX_UNTRUSTED: usize = 16;
 
 /// Counts of bytes. They are stored in this order, so new ones go at the end.
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +45,8 @@ pub(crate) struct Stats {
     bytes: [AtomicU64; Counter::COUNT],
     pub history: Mutex<History>,
     declined: Mutex<BTreeMap<String, u64>>,
+    /// Some of the members whose copies were declined for want of trust.
+    pub untrusted: Mutex<BTreeSet<NodeId>>,
     /// How often each has happened, and at which host the last time.
     bypassed: Mutex<BTreeMap<Bypass, (u64, String)>>,
     events: broadcast::Sender<Event>,
@@ -54,6 +58,7 @@ impl Stats {
             bytes: std::array::from_fn(|i| saved.get(i).copied().unwrap_or(0).into()),
             history: history.into(),
             declined: Mutex::default(),
+            untrusted: Mutex::default(),
             bypassed: Mutex::default(),
             events: broadcast::Sender::new(EVENT_BACKLOG),
         }
@@ -77,6 +82,12 @@ impl Stats {
     /// Counts a declined copy. `reason` must be one of a fixed few, since each is kept as a key.
     pub(crate) fn decline(&self, reason: &dyn std::fmt::Display) {
         *self.declined.lock().entry(reason.to_string()).or_default() += 1;
+    }
+
+    pub(crate) fn decline_copy(&self, reason: Declined) {
+        self.decline(&reason);
+        let untrusted = &mut *self.untrusted.lock();
+        untrusted.extend(reason.untrusted().filter(|_| untrusted.len() < MAX_UNTRUSTED));
     }
 
     pub(crate) fn declined(&self) -> BTreeMap<String, u64> {

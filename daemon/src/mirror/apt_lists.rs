@@ -11,7 +11,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::index;
-use crate::cache::{Recency, RequestContext};
+use crate::cache::{Recency, RequestContext, unvouched};
 use crate::sys::{Lease, MEMORY, Shortage};
 use crate::types::{Failure, Target};
 
@@ -51,6 +51,10 @@ async fn read_release(
     for name in apt::RELEASES {
         let Some(release) = beside(other, &format!("{folder}{name}"), ResourceClass::Index) else {
             continue;
+        };
+        let (release, recency) = match context.has_whole(release.key) {
+            false if context.checks_signatures => (unvouched(&release), Recency::Any),
+            _ => (release, recency),
         };
         if context.has_whole(release.key)
             && let Ok(reply) =

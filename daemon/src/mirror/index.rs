@@ -152,21 +152,33 @@ pub(super) async fn in_either_form(
 ) -> Result<Answered, Failure> {
     let [preferred, other] =
         [0, 1].map(|at| forms.get(at).map(|form| request_fields(context, Some(form))));
-    let mut context = context.clone();
-    if let Some(other) = &other {
-        context.is_dispensable = context.stored_age(index.clone(), other.clone()).await.is_some();
-    }
-    let answered = context.serve_whole(index.clone(), preferred.unwrap_or_default()).await;
+    let first = |context| {
+        RequestContext::serve_whole(context, index.clone(), preferred.clone().unwrap_or_default())
+    };
+    let Some(other) = other else { return first(context).await };
+    // A member may have the other form, so an outage is waited out only when both have failed.
+    let mut hasty = context.clone();
+    hasty.is_dispensable = true;
+    let answered = first(&hasty).await;
     let has_failed = |answered: &Result<Answered, Failure>| match answered {
         Ok((reply, _)) => {
             reply.status().is_server_error() || reply.status() == StatusCode::TOO_MANY_REQUESTS
         }
         Err(failure) => failure.is_outage(),
     };
-    let Some(other) = other.filter(|_| has_failed(&answered)) else { return answered };
-    context.is_dispensable = true;
-    let instead = context.serve_whole(index.clone(), other).await;
-    if has_failed(&instead) { answered } else { instead }
+    if !has_failed(&answered) {
+        return answered;
+    }
+    match (hasty.serve_whole(index.clone(), other).await, answered) {
+        (instead, _) if !has_failed(&instead) => instead,
+        (untrusted @ Err(Failure::Untrusted { .. }), Err(failure))
+            if !matches!(failure, Failure::Untrusted { .. }) =>
+        {
+            untrusted
+        }
+        (_, Err(failure)) if failure.is_no_way_out() => first(context).await,
+        (_, answered) => answered,
+    }
 }
 
 /// The reply with its content coding undone.

@@ -5,6 +5,7 @@ mod apt;
 mod apt_lists;
 mod cargo;
 mod cookies;
+mod explain;
 mod files;
 mod huggingface;
 mod index;
@@ -23,6 +24,7 @@ mod tests;
 use std::sync::Arc;
 
 use coopcache_proto::http::fields;
+use coopcache_proto::registry::MirrorAddress;
 use http::{HeaderMap, StatusCode, header};
 use kind::{Registry, Serving};
 pub(crate) use plain::{is_repository_file, serve_repository_file};
@@ -32,6 +34,7 @@ use crate::cache::RequestContext;
 use crate::types::{Answered, Failure, Mirror, Target, target};
 
 /// A request's place in a mirror.
+#[derive(Clone)]
 pub(crate) struct MirrorRequest {
     pub mirror: Arc<Mirror>,
     registry: Arc<dyn Registry>,
@@ -42,6 +45,8 @@ pub(crate) struct MirrorRequest {
     /// The query with its `?`, or an empty string.
     query: String,
     cookies: Arc<cookies::CommonCookies>,
+    /// The path's start, if it spells the upstream out.
+    address: Option<MirrorAddress>,
     /// What else the path may mean.
     otherwise: Option<Box<Self>>,
 }
@@ -66,7 +71,7 @@ impl MirrorRequest {
         {
             return Ok(instead);
         }
-        answered
+        answered.or_else(|failure| explain::to_tool(failure, &context.headers))
     }
 
     async fn serve_as_meant(&self, context: &RequestContext) -> Result<Answered, Failure> {
@@ -82,16 +87,16 @@ impl MirrorRequest {
                 true => context.as_anyone_first(serve).await?,
                 false => serve(context.clone()).await?,
             };
-        // A link may name any server, whose pages must not run as the daemon's own.
-        if !self.registry.is_web_site() {
-            fields::set(reply.headers_mut(), header::CONTENT_SECURITY_POLICY, "sandbox");
-        }
         self.lead_back(reply.status(), reply.headers_mut());
         Ok((reply, cache_status))
     }
 
     /// Rewrites the fields of a reply that refer to the upstream, so that they refer to the mirror.
     pub(crate) fn lead_back(&self, status: StatusCode, headers: &mut HeaderMap) {
+        // A path may name any server, whose pages must not run as the daemon's own.
+        if !self.registry.is_web_site() {
+            fields::set(headers, header::CONTENT_SECURITY_POLICY, "sandbox");
+        }
         let own = |reference: &str| {
             let url = target::resolve(&self.target().ok()?.url, reference)?;
             let own = self.mirror.path_of(&url).map(|rest| format!("{}{rest}", self.base));

@@ -8,7 +8,7 @@ use http::{StatusCode, header};
 use super::files::{self, Listed, Listing, Wanted};
 use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::{Recency, RequestContext};
-use crate::types::{Answered, Failure, Target};
+use crate::types::{Answered, Failure, Target, target};
 
 const LISTING: Listing = Listing {
     forms: npm::ACCEPTS,
@@ -24,6 +24,8 @@ pub(super) struct Npm;
 impl Registry for Npm {
     fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
         Box::pin(async move {
+            let redirected = redirected_tarball(context, request);
+            let request = redirected.as_ref().unwrap_or(request);
             // A client that is logged in sends its token for all. Access goes by package, so a public one is the same for anyone.
             match npm::route(&request.path) == Route::Other
                 && Carried::in_path(&request.path).is_none()
@@ -37,6 +39,44 @@ impl Registry for Npm {
             }
         })
     }
+}
+
+/// Whether the client is given the upstream's own links, so that its lock files have them.
+fn keeps_links(context: &RequestContext, request: &MirrorRequest) -> bool {
+    let agent = fields::text(&context.headers, header::USER_AGENT);
+    request.address.is_some() && agent.is_some_and(npm::redirects_links)
+}
+
+/// Such a client puts a link's whole path after the mirror's. This is the request for our own link.
+fn redirected_tarball(context: &RequestContext, request: &MirrorRequest) -> Option<MirrorRequest> {
+    let (package, _) = npm::package_id(fields::text(&context.headers, "pacote-pkg-id")?)?;
+    if request.address.is_none() || Carried::in_path(&request.path).is_some() {
+        return None;
+    }
+    let is_usual = |path: &&str| matches!(npm::route(path), Route::Tarball { .. });
+    let url = Target::referred(&request.mirror.upstream, &format!("/{}", request.path))?;
+    let path = match request.mirror.path_of(&url.url).filter(is_usual) {
+        Some(usual) => usual.into(),
+        // A lock file from before the set-up may have a link of ours.
+        None if request.mirror.upstream.path() != "/"
+            && request.path.starts_with(&format!("{package}/-/")) =>
+        {
+            return None;
+        }
+        None => {
+            let digest = expected_digest(context);
+            format!(
+                "{package}/-/{}",
+                FileLink { url: url.name, digest, ..Default::default() }.carried()
+            )
+        }
+    };
+    (!path::climbs(&path)).then(|| MirrorRequest { path, ..request.clone() })
+}
+
+/// npm itself says which bytes it expects.
+fn expected_digest(context: &RequestContext) -> Option<Digest> {
+    fields::text(&context.headers, "pacote-integrity").and_then(Digest::from_integrity)
 }
 
 fn document_of(request: &MirrorRequest, package: &str, rest: &str) -> Result<Target, Failure> {
@@ -82,8 +122,16 @@ async fn document(
     let answered = index::in_either_form(context, &target, forms).await?;
     let (base, folder) =
         (index::location(&target, answered.0.headers()), format!("{}{package}/-/", request.base));
+    let own_server =
+        keeps_links(context, request).then(|| target::root_of(&request.mirror.upstream));
     let rewrite = move |entry: &[u8]| {
         let link = LISTING.resolved(&base, npm::link(entry)?)?;
+        if own_server
+            .as_ref()
+            .is_some_and(|root| link.url.starts_with(root) && !link.url.contains('?'))
+        {
+            return npm::relink(entry, |_| Some(link.url));
+        }
         let is_usual = npm::version_in(&package, &link.name()).is_some();
         let rest = if is_usual { path::file_name(&link.url).into() } else { link.carried() };
         npm::relink(entry, |_| Some(format!("{folder}{rest}")))
@@ -93,9 +141,7 @@ async fn document(
 
 async fn tarball(wanted: &Wanted<'_>, package: String) -> Result<Answered, Failure> {
     let usual = wanted.request.target()?;
-    // npm itself says which bytes it expects.
-    let expected =
-        fields::text(&wanted.context.headers, "pacote-integrity").and_then(Digest::from_integrity);
+    let expected = expected_digest(wanted.context);
     let listed = match (wanted.in_stored_index().await, expected) {
         (Some(stored), digest @ Some(_)) if stored.digest == digest => Some(stored),
         (_, digest @ Some(_)) => {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use coopcache_proto::http::fields;
-use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::registry::oci::{self, Route};
+use coopcache_proto::registry::{ResourceClass, proof};
 use http::{HeaderName, Response, header};
 
 use super::manifests::{self, CONTENT_DIGEST};
@@ -39,14 +39,17 @@ async fn serve(
     request: &MirrorRequest,
 ) -> Result<Answered, Failure> {
     let in_api = match request.path.split_once('/').unwrap_or((&request.path, "")) {
-        ("v2", "") => return Ok(version_check()),
+        ("v2", "") if request.query != proof::ASK_UPSTREAM => return Ok(version_check()),
         ("v2", rest) => rest,
         _ => return Err(Failure::not_found("a container registry has its API under v2/")),
     };
     let route = oci::route(in_api);
     // containerd tells a mirror in `ns` which registry it means, and this one has only one.
     let query = Vec::from_iter(
-        request.query.split(['?', '&']).filter(|it| !it.is_empty() && !it.starts_with("ns=")),
+        request
+            .query
+            .split(['?', '&'])
+            .filter(|it| !it.is_empty() && !it.starts_with("ns=") && !in_api.is_empty()),
     );
     let query = if query.is_empty() { String::new() } else { format!("?{}", query.join("&")) };
     let api = if request.mirror.upstream.path().ends_with("/v2/") { "" } else { "v2/" };

@@ -1,10 +1,11 @@
 //! A Python package index. A project's files, wherever they are, appear under its page.
 
 use coopcache_proto::http::fields;
+use coopcache_proto::registry::pypi::Proxied;
 use coopcache_proto::registry::{Carried, FileLink, ResourceClass, Syntax, path, pypi};
 use http::{HeaderMap, Uri, header};
 
-use super::files::{Listing, Wanted};
+use super::files::{Listed, Listing, Wanted};
 use super::{MirrorRequest, Registry, Serving, index};
 use crate::cache::RequestContext;
 use crate::metrics::Bypass;
@@ -34,23 +35,42 @@ impl Registry for Pypi {
     }
 }
 
-async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
+/// The file that is asked for, which the page in `folder` should list.
+fn wanted<'a>(
+    context: &'a RequestContext,
+    request: &'a MirrorRequest,
+    folder: &str,
+    carried: Option<Carried>,
+) -> Result<Wanted<'a>, Failure> {
     let (file, ending) = pypi::without_ending(&request.path);
+    let page = folder.strip_suffix('/').filter(|page| page.ends_with(".html")).unwrap_or(folder);
+    let index = request.target_at(page)?.known_as(ResourceClass::Listing);
+    let name = path::decoded(path::file_name(file));
+    Ok(Wanted { context, request, listing: &LISTING, index, name, ending, carried })
+}
+
+async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
+    match Proxied::in_path(&request.path) {
+        Some(Proxied { files, is_page: true, rest }) => {
+            return page(
+                context,
+                &MirrorRequest { path: rest.into(), ..request.clone() },
+                Some(files),
+            )
+            .await;
+        }
+        Some(proxied) if Carried::in_path(proxied.rest).is_none() => {
+            return proxied_file(context, request, proxied).await;
+        }
+        Some(Proxied { rest, .. }) => {
+            let request = MirrorRequest { path: rest.into(), ..request.clone() };
+            return Box::pin(serve(context, &request)).await;
+        }
+        None => {}
+    }
+    let file = pypi::without_ending(&request.path).0;
     let name = path::file_name(file);
-    let wanted = |folder: &str, carried| {
-        let page =
-            folder.strip_suffix('/').filter(|page| page.ends_with(".html")).unwrap_or(folder);
-        let index = request.target_at(page)?.known_as(ResourceClass::Listing);
-        Ok::<_, Failure>(Wanted {
-            context,
-            request,
-            listing: &LISTING,
-            index,
-            name: path::decoded(name),
-            ending,
-            carried,
-        })
-    };
+    let wanted = |folder, carried| wanted(context, request, folder, carried);
     if let Some((folder, carried)) = Carried::in_path(file) {
         return wanted(folder, Some(carried.clone()))?.serve_carried(&carried).await;
     }
@@ -69,12 +89,40 @@ async fn serve(context: &RequestContext, request: &MirrorRequest) -> Result<Answ
                 })
                 .await
         }
-        _ if pypi::is_page(&request.path) => page(context, request).await,
+        _ if pypi::is_page(&request.path) => page(context, request, None).await,
         _ => context.serve(request.target()?, context.headers.clone()).await,
     }
 }
 
-async fn page(context: &RequestContext, request: &MirrorRequest) -> Result<Answered, Failure> {
+/// Such a link has no hash. The project's page has, and the file's name tells the project.
+async fn proxied_file(
+    context: &RequestContext,
+    request: &MirrorRequest,
+    Proxied { files, rest, .. }: Proxied<'_>,
+) -> Result<Answered, Failure> {
+    let url = pypi::spelt(&(files + pypi::without_ending(rest).0));
+    let link = FileLink { url, ..Default::default() };
+    let carried = Carried { link: link.clone(), query: None };
+    let mut last = wanted(context, request, "", Some(carried.clone()))?;
+    for project in pypi::projects_of(&link.name()) {
+        last = wanted(context, request, &format!("{project}/"), Some(carried.clone()))?;
+        let listed = match last.in_stored_index().await {
+            None => last.in_present_index(1).await.ok().and_then(Listed::link),
+            stored => stored,
+        };
+        if listed.is_some() {
+            return last.serve(listed).await;
+        }
+    }
+    last.serve(Some(link)).await
+}
+
+/// With `files`, the links are for uv's proxy index, and that is the server which they stand for.
+async fn page(
+    context: &RequestContext,
+    request: &MirrorRequest,
+    files: Option<String>,
+) -> Result<Answered, Failure> {
     let target = request.target()?.known_as(ResourceClass::Listing);
     let forms = pypi::forms(fields::text(&context.headers, header::ACCEPT).unwrap_or_default());
     let answered = index::in_either_form(context, &target, forms).await?;
@@ -89,7 +137,9 @@ async fn page(context: &RequestContext, request: &MirrorRequest) -> Result<Answe
     let syntax = syntax(answered.0.headers());
     let (context, mirror, own_base) =
         (context.clone(), request.mirror.clone(), request.base.clone());
-    let folder = format!("{}/-/", format!("{own_base}{}", request.path).trim_end_matches('/'));
+    let links = own_base.clone()
+        + files.as_ref().map(|files| Proxied::paths(files)).as_ref().map_or("", |it| &it[1]);
+    let folder = format!("{}/-/", format!("{links}{}", request.path).trim_end_matches('/'));
     let rewrite = move |entry: &[u8]| {
         if follow_base(entry, &mut base) {
             return Some(Vec::new());
@@ -97,7 +147,12 @@ async fn page(context: &RequestContext, request: &MirrorRequest) -> Result<Answe
         let link = pypi::link(entry).filter(|link| !link.url.is_empty())?;
         let (is_file, url) = (pypi::is_file(entry, &link), target::resolve(&base, &link.url)?);
         let own = match LISTING.resolved(&base, link) {
-            Some(link) if is_file => format!("{folder}{}", link.carried()),
+            Some(link) if is_file => {
+                match files.as_ref().and_then(|files| link.url.strip_prefix(files)) {
+                    Some(rest) => format!("{links}{}", rest.split('?').next()?),
+                    None => format!("{folder}{}", link.carried()),
+                }
+            }
             Some(_) => mirror
                 .path_of(&url)
                 .map_or_else(|| url.to_string(), |rest| format!("{own_base}{rest}")),

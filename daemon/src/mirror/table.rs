@@ -3,13 +3,15 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use coopcache_proto::registry::{MirrorKind, path};
-use http::Uri;
+use coopcache_proto::http::fields;
+use coopcache_proto::registry::{MirrorAddress, MirrorKind, npm, path};
+use http::{HeaderMap, Uri};
 use parking_lot::{Mutex, RwLock};
 
 use super::{MirrorRequest, Registry, kind};
 use crate::config::{MirrorSection, Upstream};
-use crate::types::{Failure, Mirror};
+use crate::share::OwnMirrors;
+use crate::types::{Failure, Mirror, Target, target};
 
 /// Older Docker takes no mirror with a path, so the one of this name has `/v2/` itself.
 pub(crate) const DOCKER: &str = "docker";
@@ -48,6 +50,12 @@ impl MirrorTable {
     }
 }
 
+impl OwnMirrors for Mirrors {
+    fn all(&self) -> Vec<Arc<Mirror>> {
+        self.table.read().in_use()
+    }
+}
+
 impl Mirrors {
     pub(crate) fn set_configured(&self, configured: &[Mirror]) {
         let table = &mut *self.table.write();
@@ -66,8 +74,8 @@ impl Mirrors {
         self.table.read().in_the_way_of(mirror).cloned()
     }
 
-    pub(crate) fn all(&self) -> Vec<Arc<Mirror>> {
-        self.table.read().in_use()
+    pub(crate) fn is_configured(&self, mirror: &Mirror) -> bool {
+        self.table.read().configured.iter().any(|it| it.name == mirror.name)
     }
 
     /// `host` is this daemon as the client named it, and `rest` a path with its query.
@@ -75,6 +83,9 @@ impl Mirrors {
         let root = ["http://", host].concat();
         if let Some(request) = self.over_https(&root, rest.trim_start_matches('/'))? {
             return Ok(Some(request));
+        }
+        if let Some((address, rest)) = MirrorAddress::in_path(rest) {
+            return self.spelt_out(&root, address, rest).map(Some);
         }
         let mirrors = &self.table.read().by_path;
         let under = |mirror: &Mirror, rest: &'_ str| {
@@ -132,8 +143,47 @@ impl Mirrors {
             path: path.into(),
             query: query.into(),
             cookies: self.cookies.clone(),
+            address: None,
             otherwise: None,
         })
+    }
+
+    fn spelt_out(
+        &self,
+        root: &str,
+        address: MirrorAddress,
+        rest: &str,
+    ) -> Result<MirrorRequest, Failure> {
+        let upstream = Upstream::parse(&address.upstream).map_err(Failure::bad_request)?;
+        let section = MirrorSection { upstream: Some(upstream), kind: address.kind, path: None };
+        let mirror = Mirror::new("spelt-out", &section).map_err(Failure::bad_request)?;
+        let is_same = |it: &Arc<Mirror>| (it.kind, &it.upstream) == (mirror.kind, &mirror.upstream);
+        let is_ad_hoc = !self.table.read().by_path.iter().any(is_same);
+        let path =
+            address.path().ok_or_else(|| Failure::bad_request("the mirror's path is malformed"))?;
+        let request = self.request(root, Arc::new(Mirror { path, is_ad_hoc, ..mirror }), rest)?;
+        Ok(MirrorRequest { address: Some(address), ..request })
+    }
+
+    /// Outside an install, npm sends a tarball's path to its registry's host, and leaves the
+    /// registry's own path out. It does tell the whole URL.
+    pub(crate) fn of_stray_tarball(
+        &self,
+        host: &str,
+        url: &Uri,
+        headers: &HeaderMap,
+    ) -> Option<MirrorRequest> {
+        let (_, meant) = npm::package_id(fields::text(headers, "pacote-pkg-id")?)?;
+        let meant = Target::parse(meant).ok()?.url;
+        if meant.path() != url.path() || meant.authority()? == host {
+            return None;
+        }
+        let mut mirrors = self.all().into_iter().filter(|it| it.kind == MirrorKind::Npm);
+        let upstream =
+            mirrors.find(|it| it.path_of(&meant).is_some()).map(|it| it.upstream.to_string());
+        let address =
+            MirrorAddress::new(MirrorKind::Npm, &upstream.unwrap_or(target::root_of(&meant)));
+        self.spelt_out(&format!("http://{host}"), address, url.path().strip_prefix('/')?).ok()
     }
 
     fn over_https(&self, root: &str, text: &str) -> Result<Option<MirrorRequest>, Failure> {

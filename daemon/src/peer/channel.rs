@@ -105,8 +105,10 @@ impl Channel {
         keys: &[MeshKey],
         features: Option<Features>,
     ) -> Result<Self, PeerError> {
-        let (initiator, features) =
-            (features.is_some(), features.unwrap_or_default().with(Features::RECEIPTS_BACK));
+        let (initiator, features) = (
+            features.is_some(),
+            features.unwrap_or_default().with(Features::RECEIPTS_BACK).with(Features::TRUST),
+        );
         let (stream, handshake_hash, key) = Secure::handshake(socket, keys, initiator).await?;
         let peer = mesh.identity.id();
         let mut channel = Self { peer, relays: Vec::new(), key: key.clone(), features, stream };

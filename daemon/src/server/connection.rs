@@ -30,6 +30,7 @@ const LINGER: Duration = Duration::from_secs(2);
 
 pub(crate) struct ClientConnection {
     pub from: IpAddr,
+    pub from_port: u16,
     pub to: SocketAddr,
     /// The tunnel that `CONNECT` has set up, which runs once hyper has finished.
     pub tunnel: Mutex<Option<BoxFuture<'static, ()>>>,
@@ -44,8 +45,9 @@ impl ClientConnection {
 
 pub(super) async fn serve(server: Arc<Server>, stream: TcpStream, from: SocketAddr, slot: Slot) {
     let to = stream.local_addr().unwrap_or(server.router.listen);
+    let from_port = from.port();
     let (from, to) = (from.ip().to_canonical(), (to.ip().to_canonical(), to.port()).into());
-    let client = &ClientConnection { from, to, tunnel: Mutex::default() };
+    let client = &ClientConnection { from, from_port, to, tunnel: Mutex::default() };
     let mut socket = ClientSocket::new(stream, slot);
     while let Some(mut kept) = speak_http(&server, client, socket).await
         && microcache::serve(&server, client, &mut kept).await.is_ok()

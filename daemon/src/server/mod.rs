@@ -3,6 +3,7 @@
 mod advert;
 mod connection;
 mod internal;
+mod listeners;
 mod microcache;
 mod pages;
 mod rebinding;
@@ -11,20 +12,20 @@ mod router;
 mod socket;
 mod tunnel;
 
-use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(crate) use advert::Advert;
 use connection::ClientConnection;
+pub(crate) use listeners::Listeners;
 pub(crate) use microcache::Microcache;
 pub(crate) use pages::Pages;
 use router::Destination;
 pub(crate) use router::Router;
 use socket::ClientSocket;
+#[cfg(feature = "fuzz")]
 pub(crate) use socket::is_one_head;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpListener;
 
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
@@ -44,22 +45,18 @@ pub(crate) struct Server {
     pub pages: Arc<dyn Pages>,
 }
 
-const LISTEN_BACKLOG: u32 = 4096;
 const REVIEW_MEMORY_AFTER: Duration = Duration::from_millis(250);
 
-pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(LISTEN_BACKLOG)
-}
-
-pub(crate) async fn serve(server: Arc<Server>, listener: TcpListener) {
+pub(crate) fn serve(server: Arc<Server>, listeners: Listeners) {
     let (limiter, store) = (
         ConnectionLimiter::new(descriptors::has_room_for_client, socket::IDLE),
         server.store.clone(),
     );
     tokio::spawn(limiter.clone().relieve_shortages(move || store.close_idle()));
+    listeners.serve(move |listener| accept(server.clone(), limiter.clone(), listener));
+}
+
+async fn accept(server: Arc<Server>, limiter: Arc<ConnectionLimiter>, listener: TcpListener) {
     let mut reviewed = Instant::now();
     loop {
         let (socket, from, slot) = limiter.accept(&listener, || server.store.close_idle()).await;

@@ -1,16 +1,16 @@
 //! The daemon's own pages.
 
-use std::net::IpAddr;
-
 use coopcache_proto::http::fields;
 
 use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use tokio::task::block_in_place;
 
-use super::Server;
 use super::rebinding::is_beyond_rebinding;
+use super::{ClientConnection, Server};
 use crate::config::OWN_PAGES;
+use crate::share::OwnMirrors;
+use crate::sys::users;
 use crate::types::{Answered, CacheStatus, Failure, body};
 
 const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -29,7 +29,7 @@ pub(crate) trait Pages: Send + Sync {
 
 pub(super) fn serve(
     server: &Server,
-    from: IpAddr,
+    connection: &ClientConnection,
     host: &str,
     request: &Request<Incoming>,
 ) -> Result<Answered, Failure> {
@@ -50,18 +50,34 @@ pub(super) fn serve(
             Ok(auto_configuration(host, server.router.listen.port()))
         }
         (Some("" | "status"), _) => {
-            let with_urls = from.is_loopback() && is_beyond_rebinding(&server.config.get(), host);
+            let ClientConnection { from, from_port, to, .. } = *connection;
+            let with_urls = from.is_loopback()
+                && is_beyond_rebinding(&server.config.get(), host)
+                && block_in_place(|| users::of_connection((from, from_port).into(), to.port()))
+                    .is_some_and(users::is_owner);
             Ok(page("text/html; charset=utf-8", block_in_place(|| server.pages.status(with_urls))))
         }
         (Some("metrics"), _) => Ok(page(METRICS, block_in_place(|| server.pages.metrics()))),
         (Some(_), _) => Err(Failure::not_found(format!(
             "the pages are {OWN_PAGES}, and metrics and proxy.pac under it"
         ))),
+        (None, Some("")) if wants_a_page(request) => {
+            let (mut reply, cache_status) =
+                page("text/plain", format!("coopcached: see {OWN_PAGES}\n"));
+            *reply.status_mut() = StatusCode::FOUND;
+            fields::set(reply.headers_mut(), header::LOCATION, OWN_PAGES);
+            Ok((reply, cache_status))
+        }
         _ if paths.is_empty() => Err(Failure::bad_request(format!(
             "this is a proxy, so the request needs a whole URL; try http_proxy=http://{host}"
         ))),
         _ => Err(Failure::not_found(format!("no mirror has this path; there are {paths}"))),
     }
+}
+
+fn wants_a_page(request: &Request<Incoming>) -> bool {
+    let text = |name| fields::text(request.headers(), name).unwrap_or_default();
+    text(header::ACCEPT).contains("text/html") || text(header::USER_AGENT).starts_with("Mozilla/")
 }
 
 /// auto-apt-proxy has apt ask for `/`, and knows a cache by the status line of apt-cacher-ng.

@@ -53,7 +53,7 @@ async fn respond(
     }
     strip_for_origin(request.headers_mut());
     if let Destination::Own(host) = &destination {
-        return pages::serve(server, connection.from, host, &request);
+        return pages::serve(server, connection, host, &request);
     }
 
     // Forward: what may change something bypasses the cache.

@@ -65,6 +65,9 @@ impl Router {
         {
             return Err(Failure::bad_request("the Host field is not a host and a port"));
         }
+        if let Some(mirrored) = self.mirrors.of_stray_tarball(&host, url, headers) {
+            return Ok(Destination::Mirror(mirrored));
+        }
         let rest = url.path_and_query().map_or("/", |rest| rest.as_str());
         let mirrored =
             if rest.starts_with(OWN_PAGES) { None } else { self.mirrors.at(&host, rest)? };

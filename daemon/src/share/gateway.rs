@@ -26,7 +26,7 @@ impl Gateway {
     }
 
     /// Charges `bytes` to a member's quota, and returns whether it had that many left.
-    fn charge(&self, config: &config::Uplink, member: NodeId, bytes: u64) -> bool {
+    pub(super) fn charge(&self, config: &config::Uplink, member: NodeId, bytes: u64) -> bool {
         let mut quota = self.0.lock();
         quota.advance(clock::unix_time().unwrap_or_default(), config.quota_period);
         let [total, each] = [config.quota, config.member_quota].map(|it| it.unwrap_or(u64::MAX));

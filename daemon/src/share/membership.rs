@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use coopcache_proto::transfer::{Refusal, Request};
 use coopcache_proto::{
     Address, Event, Handover, KeyHistory, MeshKey, NeighbourEvent, NodeId, RekeyError, Roster,
+    TrustError,
 };
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -16,6 +17,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::task::block_in_place;
 use tracing::{debug, info, warn};
 
+use super::trust::TrustKeeper;
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
 use crate::peer::{Channel, PeerError};
@@ -38,9 +40,12 @@ pub(crate) enum MembershipError {
     Store(#[from] StoreError),
     #[error(transparent)]
     Rekey(#[from] RekeyError),
+    #[error(transparent)]
+    Trust(#[from] TrustError),
 }
 
 pub(crate) struct Membership {
+    pub trust: Arc<TrustKeeper>,
     config: LiveConfig,
     mesh: Arc<MeshHandle>,
     state_db: Arc<StateDb>,
@@ -54,7 +59,8 @@ impl Membership {
         mesh: Arc<MeshHandle>,
         state_db: Arc<StateDb>,
     ) -> Arc<Self> {
-        Arc::new(Self { config, mesh, state_db, keys: Mutex::default() })
+        let trust = TrustKeeper::new(mesh.clone(), state_db.clone());
+        Arc::new(Self { trust, config, mesh, state_db, keys: Mutex::default() })
     }
 
     pub(crate) fn open_ports(&self) -> Result<(), MembershipError> {
@@ -158,6 +164,7 @@ impl Membership {
         let mut handovers = LruCache::sparse(TRIES_REMEMBERED);
         let (wake, woken) = mpsc::channel(1);
         tokio::spawn(keep_roster(self.clone(), woken));
+        tokio::spawn(self.trust.clone().spread());
         while let Some(notice) = notices.recv().await {
             let (address, epochs) = match notice {
                 NeighbourEvent::Behind { node, .. } if self.handover_for(&node).is_none() => {
@@ -167,6 +174,7 @@ impl Membership {
                 NeighbourEvent::Apart { address, epoch } => (address, 0..=epoch.saturating_sub(1)),
                 other => {
                     if let NeighbourEvent::Came(neighbour) = other {
+                        self.trust.neighbour_came(neighbour);
                         on_arrival(neighbour);
                     }
                     let _ = wake.try_send(());
@@ -198,6 +206,7 @@ fn put_into_effect(membership: &Membership, current: &mut Option<KeyHistory>, hi
     if current.as_ref().map(KeyHistory::key) != Some(key) {
         info!("in the mesh with key {}, as node {:.8}", key.fingerprint(), mesh.identity.id());
         mesh.set_mesh_key(key.clone(), history.former_keys());
+        membership.trust.renew(key, history.roster());
         if let Some(table) = membership.state_db.regions() {
             mesh.tell(Event::StoredRegions(table));
         }

@@ -1,10 +1,12 @@
 //! Serving members: reading from this node, passing through it, and what they bring to it.
 
 mod gateway;
+mod indexes;
 mod membership;
 mod moves;
 mod multicast;
 mod session;
+mod trust;
 mod uploads;
 
 use std::io;
@@ -14,6 +16,7 @@ use std::time::Duration;
 use coopcache_proto::transfer::{Refusal, Reply, Request};
 use coopcache_proto::{MeshKey, NodeId, Tag};
 pub(crate) use gateway::Gateway;
+pub(crate) use indexes::OwnMirrors;
 pub(crate) use membership::{Membership, MembershipError};
 use multicast::Multicasts;
 use session::Session;
@@ -48,6 +51,7 @@ pub(crate) struct PeerServer {
     pub membership: Arc<Membership>,
     pub uploads: Arc<Uploads>,
     pub gateway: Arc<Gateway>,
+    pub mirrors: Arc<dyn OwnMirrors>,
     pub multicasts: Multicasts,
 }
 
@@ -99,11 +103,12 @@ async fn answer(
                 return Ok(Gateway::carry(server, channel, &host, port).await?);
             }
             (Some(Request::Take { name }), _) => return moves::give(server, channel, name).await,
-            (Some(Request::Open { name, wait }), _) => {
-                match Session::open(server, &mut channel, name, wait).await? {
-                    Ok(opened) => session.replace(opened).and(None),
-                    Err(refusal) => Some(Reply::Refused(refusal)),
-                }
+            (Some(Request::Open { name, wait }), session) => {
+                begin(session, Session::open(server, &mut channel, name, wait).await?)
+            }
+            (Some(Request::Index { url, accept, confirm }), session) => {
+                let wanted = (&*url, accept.as_deref(), confirm);
+                begin(session, indexes::open(server, &mut channel, wanted).await?)
             }
             (Some(Request::Get { chunk }), Some(session)) => {
                 session.give(&mut channel, chunk, false).await?.err().map(Reply::Refused)
@@ -128,6 +133,9 @@ async fn answer(
             (Some(Request::Rekey(handover)), _) => {
                 noted(block_in_place(|| server.membership.take_handover(handover, is_stranger)))
             }
+            (Some(Request::Trust(list)), _) => {
+                noted(block_in_place(|| server.membership.trust.take(channel.peer, list)))
+            }
             (None, _) => Some(Reply::Refused(Refusal::Unsupported)),
         };
         if let Some(reply) = reply {
@@ -138,6 +146,11 @@ async fn answer(
         request = next;
     }
     Ok(())
+}
+
+/// A session has told its head already, so only a refusal is left to send.
+fn begin(session: &mut Option<Session>, opened: Result<Session, Refusal>) -> Option<Reply> {
+    opened.map(|opened| *session = Some(opened)).err().map(Reply::Refused)
 }
 
 /// A ban or a new key ends what is under way too.

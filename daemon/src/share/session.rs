@@ -18,7 +18,7 @@ use super::uploads::SAY_QUEUED_EVERY;
 use crate::cache::Outcome;
 use crate::metrics::Counter;
 use crate::peer::{Channel, PeerError, in_time};
-use crate::store::{Chunk, Interest, Progress, Whereabouts};
+use crate::store::{Chunk, Interest, Object, Progress, Whereabouts};
 use crate::sys::MEMORY;
 use crate::types::Via;
 
@@ -45,9 +45,7 @@ impl Session {
         wait: bool,
     ) -> Result<Result<Self, Refusal>, PeerError> {
         let Some(key) = server.mesh.key_of(&name) else { return Ok(Err(Refusal::Missing)) };
-        let is_background = channel.features.has(Features::BACKGROUND);
-        let audience = if is_background { Audience::Background } else { Audience::Members };
-        let landed = match server.cache.flights.follow(key, audience).filter(|_| wait) {
+        let landed = match server.cache.flights.follow(key, audience_of(channel)).filter(|_| wait) {
             // If the flight has turned to another member, the reader should fetch from that member.
             Some(flight) => {
                 match with_progress(channel, flight.outcome_from_origin(), || 0).await? {
@@ -64,10 +62,18 @@ impl Session {
         let object =
             if wait { server.store.get(key).await } else { server.store.settled(key).await };
         let Some(object) = object else { return Ok(Err(Refusal::Missing)) };
+        Self::begin(server, channel, &object).await
+    }
+
+    pub(super) async fn begin(
+        server: &Arc<PeerServer>,
+        channel: &mut Channel,
+        object: &Arc<Object>,
+    ) -> Result<Result<Self, Refusal>, PeerError> {
         let mut session = Self {
             server: server.clone(),
             reader: channel.peer,
-            interest: object.peer_interest(audience),
+            interest: object.peer_interest(audience_of(channel)),
             subscription: Subscription::take(server, &object.meta(), channel.peer),
             length_told: false,
             progress_told: object.look(|progress| progress.from_origin),
@@ -184,6 +190,14 @@ impl Session {
     }
 }
 
+fn audience_of(channel: &Channel) -> Audience {
+    if channel.features.has(Features::BACKGROUND) {
+        Audience::Background
+    } else {
+        Audience::Members
+    }
+}
+
 /// What there is to send of a chunk.
 enum Next {
     Part(Bytes),
@@ -210,7 +224,7 @@ impl Next {
 }
 
 /// Waits, and meanwhile shows the reader that this node is alive and how its download moves.
-async fn with_progress<T>(
+pub(super) async fn with_progress<T>(
     channel: &mut Channel,
     waiting: impl Future<Output = T>,
     mut progress: impl FnMut() -> u32,

@@ -50,7 +50,6 @@ use writer::Writer;
 use crate::config::LiveConfig;
 use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
-use crate::sys::Stamp;
 
 /// Whoever goes through all objects takes this many at a time, so that hits need not wait.
 const PAGE: usize = 512;
@@ -356,6 +355,9 @@ pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
         let _ = (meta.age(), meta.popularity(), record.holding(None));
     }
     if let Ok((record, _)) = codec::decode::<index::Row>(bytes) {
-        let _ = (record.holding(Some(Stamp::now())), record.is_sound().then(|| record.footprint()));
+        let _ = (
+            record.holding(Some(crate::sys::Stamp::now())),
+            record.is_sound().then(|| record.footprint()),
+        );
     }
 }

@@ -6,6 +6,7 @@ pub(crate) mod hosts;
 mod limiter;
 pub(crate) mod memory;
 pub(crate) mod splice;
+pub(crate) mod users;
 
 pub(crate) use budget::{DESCRIPTORS, Lease, MEMORY, Shortage};
 pub(crate) use clock::{Stamp, UNKNOWN_SPAN};

@@ -55,6 +55,11 @@ pub(crate) enum Failure {
     NotCached,
     #[error("no member within reach has it")]
     NoMember,
+    /// `node` is safe to type into a shell.
+    #[error(
+        "{cause}, and the only copy in the mesh is one that {node} fetched; if you trust that member, run: sudo coopctl trust {node}"
+    )]
+    Untrusted { node: String, cause: Box<Failure> },
 }
 
 impl Failure {
@@ -78,6 +83,7 @@ impl Failure {
     pub(crate) fn status(&self) -> StatusCode {
         match self {
             Self::BadRequest(status, _) => *status,
+            Self::Untrusted { cause, .. } => cause.status(),
             Self::Forbidden(_) => StatusCode::FORBIDDEN,
             Self::Overloaded(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Timeout(_) | Self::NotCached => StatusCode::GATEWAY_TIMEOUT,
@@ -88,7 +94,13 @@ impl Failure {
     /// Whether the origin was not even reached, so that another node's uplink may do better.
     pub(crate) fn is_no_way_out(&self) -> bool {
         use Failure::{NoAddress, NotCarried, Timeout, Unreachable};
-        matches!(self, NoAddress { .. } | Unreachable { .. } | NotCarried { .. } | Timeout(_))
+        match self {
+            Self::Untrusted { cause, .. } => cause.is_no_way_out(),
+            _ => matches!(
+                self,
+                NoAddress { .. } | Unreachable { .. } | NotCarried { .. } | Timeout(_)
+            ),
+        }
     }
 
     /// Classifies the failure for the core, which decides whether to try again.

@@ -160,6 +160,11 @@ pub(crate) struct Mirror {
 }
 
 impl Mirror {
+    /// Whether it is an index that a trusted member may fetch for another.
+    pub(crate) fn has_index(&self, url: &Uri, accept: Option<&str>) -> bool {
+        self.path_of(url).is_some_and(|path| self.kind.is_index(path, accept))
+    }
+
     /// What follows the upstream in `url`, if it is under it.
     pub(crate) fn path_of<'a>(&self, url: &'a Uri) -> Option<&'a str> {
         let rest = url.path_and_query()?.as_str().strip_prefix(self.upstream.path())?;

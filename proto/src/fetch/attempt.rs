@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{
     Audience, Defeat, Fetch, FetchContext, Line, Needs, Order, OriginFault, Plan, REVIEW_EVERY,
-    StandIn, Step, pause_after,
+    Step, pause_after,
 };
 use crate::Time;
 use crate::object::CHUNK_SIZE;
@@ -71,7 +71,7 @@ impl Fetch {
         if let Some(since) = self.outage(now, line).filter(|_| self.is_silent(now, line)) {
             // However long the line has been gone, it may have come back just now.
             let has_had_a_check =
-                now - self.began >= line.time_for_a_check() || needs.stand_in != StandIn::None;
+                now - self.began >= line.time_for_a_check() || needs.stand_in.can_answer();
             if has_had_a_check && self.is_past_bridging(now, line, needs, since) {
                 return self.give_up(now, line, needs, Defeat::Silence);
             }

@@ -36,6 +36,15 @@ pub enum StandIn {
     Allowed,
     /// The client is a package manager, which would soon give up.
     Urgent,
+    /// The only copy is one that this node does not trust. A package manager must be told so before
+    /// it gives up by itself.
+    Untrusted,
+}
+
+impl StandIn {
+    pub(super) fn can_answer(self) -> bool {
+        matches!(self, Self::Allowed | Self::Urgent)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

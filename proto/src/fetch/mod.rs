@@ -242,7 +242,7 @@ impl Fetch {
 
     fn search(&mut self, now: Time, line: &mut Line, needs: &Needs) -> Step {
         let is_cut_off = self.outage(now, line).is_some();
-        let will_stand_in = needs.stand_in != StandIn::None && self.is_silent(now, line);
+        let will_stand_in = needs.stand_in.can_answer() && self.is_silent(now, line);
         self.searches += 1;
         self.failed.begin_round();
         // A directory knows one holder or fetcher, and that one has been tried.
@@ -329,7 +329,8 @@ impl Fetch {
             false => 4,
         };
         needs.audience == Audience::Nobody
-            || needs.stand_in != StandIn::None
+            || needs.stand_in.can_answer()
+            || (needs.stand_in == StandIn::Untrusted && now - since >= URGENT_WAIT)
             || now - since >= self.timeout.saturating_mul(timeouts)
     }
 }

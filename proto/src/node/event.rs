@@ -31,6 +31,9 @@ pub enum Event {
     /// Addresses at which members may be that multicast does not reach.
     Peers(Vec<Address>),
     SharesUplink(bool),
+    FetchesIndexes(bool),
+    /// The bytes that this node's clients have had from its cache, from members and from origins.
+    Served([u64; 3]),
     Position(Option<Position>),
     Power(Power),
     /// The node is shutting down, and says goodbye so that its neighbours do not wait for it.
@@ -93,6 +96,8 @@ impl Node {
             Event::Interfaces(interfaces) => mesh.set_interfaces(now, &interfaces),
             Event::Peers(peers) => mesh.set_peers(now, peers),
             Event::SharesUplink(shares) => self.searches.shares_uplink = shares,
+            Event::FetchesIndexes(fetches) => self.searches.fetches_indexes = fetches,
+            Event::Served(bytes) => self.tallies.set_own(now, mesh, bytes),
             Event::Position(position) => guide.regions.move_to(now, mesh, position),
             Event::Power(new) => *power = new,
             Event::Stopping => {
@@ -169,6 +174,7 @@ impl Node {
         self.shared.guide.start_afresh(&mut self.shared.catalog);
         self.replication.start_afresh(now);
         self.hits = Default::default();
+        self.tallies.start_afresh(self.shared.mesh.tag());
     }
 
     fn count_request(&mut self, now: Time, key: &ObjectKey, shareable: bool) {

@@ -6,6 +6,7 @@ pub mod fuzz;
 mod hits;
 mod receive;
 mod requests;
+mod tallies;
 #[cfg(test)]
 mod tests;
 mod view;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 pub use event::Event;
 use hits::UnreportedHits;
+use tallies::Tallies;
 pub use view::View;
 
 use crate::catalog::{Catalog, Policy, Prefetch};
@@ -44,6 +46,7 @@ pub struct Node {
     replication: Replication,
     firewall: Option<Firewall>,
     hits: UnreportedHits,
+    tallies: Tallies,
     actions: VecDeque<Action>,
     next_duplicate_check: Option<Time>,
 }
@@ -103,6 +106,7 @@ impl Node {
             replication: Replication::new(config),
             firewall: config.firewall.map(Firewall::new),
             hits: UnreportedHits::default(),
+            tallies: Tallies::default(),
             actions: VecDeque::new(),
             next_duplicate_check: None,
         }
@@ -134,6 +138,7 @@ impl Node {
         let context = &mut self.shared.at(now);
         let mut records = Vec::from_iter(self.moves.advert(context));
         records.extend(self.hits.advert());
+        records.extend(self.tallies.advert(context.mesh.has_newcomer(now)));
         records.extend(self.invalidation.advert(context));
         records.extend(self.community.as_mut().and_then(|community| community.advert(context)));
         let (directory, directory_pace) = self.shared.with_guide(now).advert();
@@ -192,6 +197,7 @@ impl Node {
         ];
         let lasting = [
             self.hits.census(),
+            self.tallies.census(),
             self.shared.catalog.census(),
             self.invalidation.census(),
             self.shared.guide.census(),

@@ -61,6 +61,7 @@ impl Node {
             Message::Challenge(_) | Message::Response(_) => {}
             Message::Goodbye => context.mesh.take_goodbye(now, sender),
             Message::Hits(counts) => hits::take(context.catalog, counts),
+            Message::Served(served) => self.tallies.take(now, context.mesh, served),
             Message::Carrier(carrier, contents) => {
                 let mut carrier = carrier.clone();
                 let arrival = context.relay.arrive(context.mesh, sender, &mut carrier)?;

@@ -25,7 +25,7 @@ impl Node {
         self.searches.claim(&mut self.shared.with_guide(now), want)
     }
 
-    /// Begins a search for a replica, whose URL is not known, or for [`Name::UPLINK`].
+    /// Begins a search for a replica, whose URL is not known, or for a service such as [`Name::UPLINK`].
     pub fn search_for_name(&mut self, now: Time, name: Name, avoid: Vec<NodeId>) -> SearchId {
         self.searches.start_for_name(&mut self.shared.with_guide(now), name, avoid)
     }

@@ -130,6 +130,11 @@ impl<'a> View<'a> {
         self.node.community.as_ref().map(|community| &community.log)
     }
 
+    /// The bytes that the other members' clients have had from caches, members and origins.
+    pub fn served_by_others(self) -> [u64; 3] {
+        self.node.tallies.of_others(self.mesh.tag())
+    }
+
     pub fn power(self) -> Power {
         self.node.shared.power
     }

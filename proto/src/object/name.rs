@@ -53,4 +53,11 @@ pub struct Name(pub [u8; 16]);
 impl Name {
     /// What a node that shares its uplink "holds", so that the ordinary search finds it.
     pub const UPLINK: Self = Self([0; 16]);
+    /// The same for a node that fetches indexes for others.
+    pub const INDEXES: Self = Self([0xff; 16]);
+
+    /// Whether it stands for a service, of which no directory knows.
+    pub(crate) fn is_service(self) -> bool {
+        self == Self::UPLINK || self == Self::INDEXES
+    }
 }

@@ -85,6 +85,12 @@ pub fn is_root(url_path: &str) -> bool {
         || is_pacmans
 }
 
+/// Whether apt checks the publisher's signature on the file at this path.
+pub fn is_signed(url_path: &str) -> bool {
+    let name = path::file_name(url_path);
+    RELEASES.contains(&name.trim_end_matches(".gpg"))
+}
+
 /// Whether a `Release` file in a folder above the path may give its digest.
 pub fn is_listed_in_release(url_path: &str) -> bool {
     let name = stem(path::file_name(url_path));

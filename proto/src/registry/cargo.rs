@@ -63,3 +63,10 @@ impl<'a> Download<'a> {
         Some(markers.into_iter().fold(template.to_owned(), fill))
     }
 }
+
+/// Whether a path is a crate's file in the index: under one or two folders of up to two letters.
+pub(super) fn is_entry(url_path: &str) -> bool {
+    url_path
+        .rsplit_once('/')
+        .is_some_and(|(folders, name)| folders.len() <= 5 && !name.contains('.'))
+}

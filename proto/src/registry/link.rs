@@ -5,7 +5,7 @@
 
 use data_encoding::HEXLOWER;
 
-use super::{Digest, path};
+use super::{Digest, address, path};
 
 const NO_HASH: &str = "file";
 const QUERY: &str = ".q";
@@ -84,17 +84,12 @@ impl Carried {
     }
 
     fn parse(text: &str) -> Option<Self> {
-        let [mark, scheme @ ("http" | "https"), host, rest] =
-            text.splitn(4, '/').collect::<Vec<_>>()[..]
-        else {
-            return None;
-        };
+        let (mark, place) = text.split_once('/')?;
+        let url = address::url_of(place)?;
         let (hash, query) =
             mark.split_once(QUERY).map_or((mark, None), |(hash, query)| (hash, Some(query.into())));
         let digest = hash.replacen('-', ":", 1).parse().ok();
         let label = (digest.is_none() && hash != NO_HASH).then(|| hash.to_owned());
-        // pip escapes the colon before a port.
-        let url = format!("{scheme}://{}/{rest}", path::decoded(host));
         is_label(hash)
             .then_some(Self { link: FileLink { url, digest, label, metadata: None }, query })
     }

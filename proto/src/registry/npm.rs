@@ -54,6 +54,20 @@ pub fn route(url_path: &str) -> Route {
     }
 }
 
+/// Whether the client is an npm that sends a tarball's URL to its registry, if the host is
+/// `replace-registry-host`. It can be given the upstream's links, which then go into its lock files.
+pub fn redirects_links(user_agent: &str) -> bool {
+    let major =
+        user_agent.strip_prefix("npm/").and_then(|rest| rest.split('.').next()?.parse().ok());
+    major.is_some_and(|major: u32| major >= 9)
+}
+
+/// The package and the URL in npm's `pacote-pkg-id`, which is `SOURCE:PACKAGE@URL`.
+pub fn package_id(field: &str) -> Option<(&str, &str)> {
+    let (_, rest) = field.split_once(':')?;
+    rest[..rest.find("://")?].rfind('@').map(|at| (&rest[..at], &rest[at + 1..]))
+}
+
 pub fn link(entry: &[u8]) -> Option<FileLink> {
     let dist: Value = serde_json::from_slice(entry).ok()?;
     let url = dist["tarball"].as_str()?;

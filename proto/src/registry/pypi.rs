@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use super::{Algorithm, Digest, FileLink, Syntax, path, split};
+use super::{Algorithm, Digest, FileLink, Syntax, address, path, split};
 
 const JSON: Syntax = Syntax::Json(&[&["files", "*"]]);
 /// Only these two forms of `Accept` go upstream, so that different clients share copies.
@@ -59,6 +59,44 @@ pub fn is_of_project(file: &str, project: &str) -> bool {
     let [file, project] =
         [file, project].map(|name| name.to_ascii_lowercase().replace(['_', '.'], "-"));
     file.starts_with(&format!("{project}-"))
+}
+
+/// The projects that a file may be of, by its name. Only an sdist's leaves a doubt.
+pub fn projects_of(file: &str) -> impl Iterator<Item = String> {
+    let versions = file
+        .match_indices('-')
+        .filter(|(at, _)| file[at + 1..].starts_with(|first: char| first.is_ascii_digit()));
+    let normalised = |(at, _)| {
+        let words = file[..at].split(['-', '_', '.']).filter(|word| !word.is_empty());
+        Vec::from_iter(words).join("-").to_ascii_lowercase()
+    };
+    versions.map(normalised).take(if file.ends_with(".whl") { 1 } else { 3 })
+}
+
+/// A mirror as uv's proxy index. uv swaps one prefix for another, to turn a link into the URL for its
+/// lock file and back. So a link has no hash, and is `-/for/SCHEME/HOST/-/PATH`; the pages are beside it.
+pub struct Proxied<'a> {
+    /// The root of the server that has the files.
+    pub files: String,
+    pub is_page: bool,
+    pub rest: &'a str,
+}
+
+impl<'a> Proxied<'a> {
+    /// The paths, below the mirror's, of the pages and of the files.
+    pub fn paths(files: &str) -> [String; 2] {
+        ["simple", "-"].map(|end| format!("-/for/{}{end}/", files.replacen("://", "/", 1)))
+    }
+
+    pub fn in_path(url_path: &'a str) -> Option<Self> {
+        let parts = Vec::from_iter(url_path.strip_prefix("-/for/")?.splitn(4, '/'));
+        let [scheme, host, end @ ("simple" | "-"), rest] = parts[..] else { return None };
+        Some(Self {
+            files: address::url_of(&format!("{scheme}/{host}/"))?,
+            is_page: end == "simple",
+            rest,
+        })
+    }
 }
 
 /// The URL as pip sends it. To some storage a `+` in a path is a space.

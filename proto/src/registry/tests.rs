@@ -307,3 +307,54 @@ fn only_what_is_plainly_something_else_is_ruled_out() {
         assert!(!rules_out(name, "text/html", start), "{name}");
     }
 }
+
+#[test]
+fn a_path_spells_its_upstream_out_and_back() {
+    let address = MirrorAddress::new(MirrorKind::Pypi, "https://h.test:8443/a%20b/~me");
+    let path = address.path().unwrap();
+    assert_eq!(path, "/pypi/~/https/h.test:8443/a%20b/~me/~/");
+    assert_eq!(
+        MirrorAddress::in_path(&format!("{path}x/~/y?z")),
+        Some((address.clone(), "x/~/y?z"))
+    );
+    assert_eq!(MirrorAddress::in_path(path.trim_end_matches('/')), Some((address, "")));
+    for (kind, upstream) in [
+        (MirrorKind::Plain, "https://h.test"),
+        (MirrorKind::Npm, "https://h.test/~/a"),
+        (MirrorKind::Npm, "ftp://h.test"),
+    ] {
+        assert_eq!(MirrorAddress::new(kind, upstream).path(), None, "{upstream}");
+    }
+}
+
+#[test]
+fn a_member_may_ask_only_for_indexes() {
+    let (page, document) = (Some(pypi::ACCEPTS[0]), Some(npm::ACCEPTS[0]));
+    for (kind, path, accept, is_index) in [
+        (MirrorKind::Pypi, "six/", page, true),
+        (MirrorKind::Pypi, "six/", Some("text/x-odd"), false),
+        (MirrorKind::Pypi, "", page, false),
+        (MirrorKind::Pypi, "six/six-1.whl", page, false),
+        (MirrorKind::Npm, "@s%2fa", document, true),
+        (MirrorKind::Npm, "a/-/a-1.tgz", document, false),
+        (MirrorKind::Npm, "a?write=true", document, false),
+        (MirrorKind::Cargo, "li/bc/libc", None, true),
+        (MirrorKind::Cargo, "api/v1/crates/libc/1/download", None, false),
+        (MirrorKind::Apt, "dists/s/InRelease", None, true),
+        (MirrorKind::Apt, "pool/a_1_all.deb", None, false),
+        (MirrorKind::Plain, "index.html", None, false),
+    ] {
+        assert_eq!(kind.is_index(path, accept), is_index, "{path}");
+    }
+}
+
+#[test]
+fn a_files_name_tells_its_project() {
+    for (file, projects) in [
+        ("Zope.Interface-5.0-1-cp311-none-any.whl", &["zope-interface"][..]),
+        ("python-dateutil-2.9.0.tar.gz", &["python-dateutil"]),
+        ("py-3to2-1.1.zip", &["py", "py-3to2"]),
+    ] {
+        assert_eq!(Vec::from_iter(pypi::projects_of(file)), projects);
+    }
+}

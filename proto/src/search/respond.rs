@@ -11,7 +11,7 @@ use crate::wire::{
 };
 use crate::{Name, NodeId, Source, Tag};
 
-const UPLINK_OFFER: Offer =
+const SERVICE_OFFER: Offer =
     Offer { version: Version([0; 16]), usable: true, whole: true, primary_among: None };
 
 /// What a node has done for a query.
@@ -126,7 +126,8 @@ impl Searches {
         let helps = context.power.helps(insists);
         let (offer, burden) = match query.name {
             _ if !helps => None,
-            Name::UPLINK => self.shares_uplink.then_some((UPLINK_OFFER, None)),
+            Name::UPLINK => self.shares_uplink.then_some((SERVICE_OFFER, None)),
+            Name::INDEXES => self.fetches_indexes.then_some((SERVICE_OFFER, None)),
             _ => context.catalog.offer(context.now, query, sole(&carrier.trail)),
         }
         .unzip();

@@ -36,6 +36,7 @@ pub(crate) struct Searches {
     queries: (f32, Time),
     pub(crate) last_provider: Option<Vec<Tag>>,
     pub(crate) shares_uplink: bool,
+    pub(crate) fetches_indexes: bool,
     findings: VecDeque<(SearchId, Finding)>,
 }
 
@@ -51,6 +52,7 @@ impl Searches {
             queries: Default::default(),
             last_provider: None,
             shares_uplink: false,
+            fetches_indexes: false,
             findings: VecDeque::new(),
         }
     }
@@ -121,7 +123,7 @@ impl Searches {
             ring::plan(context.mesh.horizon(), hop_time, likely)
         };
         let SearchContext { now, mesh, catalog, guide, .. } = &*context;
-        let (steps, is_conclusive) = if ring.is_empty() || query.name == Name::UPLINK {
+        let (steps, is_conclusive) = if ring.is_empty() || query.name.is_service() {
             Default::default()
         } else {
             let (name, regions) = (&query.name, &guide.regions);

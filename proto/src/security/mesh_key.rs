@@ -10,6 +10,9 @@ use crate::{Name, NodeId, ObjectKey, codec};
 
 const TEXT_PREFIX: &str = "coopcache1-";
 const CHECK_LEN: usize = 4;
+/// Ends the secret of a mesh whose members trust its admins, and leaves it 192 random bits. There
+/// the mark passes unharmed through every release, which a new field would not.
+const TRUSTS_ADMINS: [u8; 8] = *b"trustadm";
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MeshKey {
@@ -32,6 +35,16 @@ impl MeshKey {
         Self { epoch: 0, secret, founder }
     }
 
+    /// The key of a new mesh, whose members trust its admins. `secret` must be random.
+    pub fn found(secret: [u8; 32], founder: Option<NodeId>) -> Self {
+        Self::new(marked(secret), founder)
+    }
+
+    /// Whether whoever joins with this key takes an admin's word for HTTPS content.
+    pub fn trusts_admins(&self) -> bool {
+        self.secret.ends_with(&TRUSTS_ADMINS)
+    }
+
     /// Lets people compare keys without showing them.
     pub fn fingerprint(&self) -> String {
         data_encoding::HEXLOWER.encode(&self.derive("coopcache 1 fingerprint")[..4])
@@ -43,6 +56,7 @@ impl MeshKey {
     }
 
     pub(crate) fn successor(&self, secret: [u8; 32], maker: NodeId) -> Self {
+        let secret = if self.trusts_admins() { marked(secret) } else { secret };
         Self { epoch: self.epoch.saturating_add(1), secret, founder: Some(maker) }
     }
 
@@ -76,6 +90,11 @@ impl MeshKey {
     fn derive(&self, purpose: &str) -> [u8; 32] {
         blake3::derive_key(purpose, &self.secret)
     }
+}
+
+fn marked(mut secret: [u8; 32]) -> [u8; 32] {
+    secret[32 - TRUSTS_ADMINS.len()..].copy_from_slice(&TRUSTS_ADMINS);
+    secret
 }
 
 /// Turns the keys of objects into the names that one mesh knows them by.
@@ -134,6 +153,17 @@ mod tests {
         let text = key.to_string().to_uppercase();
         let (start, end) = text.split_at(40);
         assert_eq!(format!(" {start}\r\n {end}\t").parse(), Ok(key));
+    }
+
+    #[test]
+    fn a_mesh_keeps_its_rule_of_trust_through_a_change_of_key() {
+        let admin = NodeId([9; 32]);
+        for (key, trusts) in
+            [(MeshKey::found([7; 32], None), true), (MeshKey::new([7; 32], None), false)]
+        {
+            let next: MeshKey = key.successor([8; 32], admin).to_string().parse().unwrap();
+            assert_eq!([key.trusts_admins(), next.trusts_admins()], [trusts; 2]);
+        }
     }
 
     #[test]

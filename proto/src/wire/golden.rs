@@ -253,6 +253,20 @@ fn samples_of_lines() -> Vec<(&'static str, Vec<u8>)> {
     ]
 }
 
+fn samples_of_trust() -> Vec<(&'static str, Vec<u8>)> {
+    let (identity, key) = (Identity::from_secret(&[1; 32]), MeshKey::found([2; 32], None));
+    let list =
+        crate::TrustList::default().edited(&key, crate::TrustEdit::Add([identity.id()].into()));
+    let index = Request::Index { url: "u".into(), accept: Some("a".into()), confirm: true };
+    vec![
+        ("key-that-trusts-admins", codec::encode(&key)),
+        ("trust", codec::encode(&Request::Trust(identity.sign(&list.unwrap())))),
+        ("index-request", codec::encode(&index)),
+        ("from-origin", codec::encode(&Reply::FromOrigin)),
+        ("served", ServedBytes(vec![(Tag([3; 4]), [1, 300, 1 << 40])]).to_record()),
+    ]
+}
+
 #[test]
 fn a_greeting_is_understood_with_features_and_without() {
     let hello =
@@ -270,6 +284,7 @@ fn every_message_keeps_its_bytes() {
         .chain(samples_of_schemes())
         .chain(samples_of_the_firewall())
         .chain(samples_of_lines())
+        .chain(samples_of_trust())
         .map(|(name, bytes)| format!("{name} {}\n", HEXLOWER.encode(&bytes)));
     assert_eq!(lines.collect::<String>(), include_str!("golden.txt"));
 }

@@ -46,6 +46,10 @@ pub(crate) struct Goodbye;
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Hits(pub Vec<(Name, u8)>);
 
+/// The bytes that some members' clients have had from their own cache, from members and from origins.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ServedBytes(pub Vec<(Tag, [u64; 3])>);
+
 /// A hash of the members that the sender has ever heard of.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct RosterDigest(pub [u8; 4]);
@@ -215,6 +219,7 @@ record_kinds! {
     Response => RESPONSE,
     Goodbye => GOODBYE,
     Hits => HITS,
+    ServedBytes => SERVED,
     Carrier => CARRIER,
     RosterDigest => ROSTER,
     Room => ROOM,

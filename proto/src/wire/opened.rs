@@ -18,6 +18,7 @@ pub(crate) enum Message {
     Response(Response),
     Goodbye,
     Hits(Hits),
+    Served(ServedBytes),
     Carrier(Carrier, Box<Contents>),
     Roster(RosterDigest),
     Room(Room),
@@ -110,6 +111,7 @@ impl Message {
             RecordKind::RESPONSE => Self::Response(record.decode()?),
             RecordKind::GOODBYE => Self::Goodbye,
             RecordKind::HITS => Self::Hits(record.decode()?),
+            RecordKind::SERVED => Self::Served(record.decode()?),
             RecordKind::CARRIER => {
                 let carrier: Carrier = record.decode()?;
                 let contents = Contents::decode(&carrier.records)?;

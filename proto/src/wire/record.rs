@@ -31,6 +31,7 @@ impl RecordKind {
     pub(crate) const MAP_WANTED: Self = Self(18);
     /// Also inside a carrier.
     pub(crate) const RULES: Self = Self(19);
+    pub(crate) const SERVED: Self = Self(20);
     // Inside a carrier.
     pub(crate) const QUERY: Self = Self(32);
     pub(crate) const ANSWER: Self = Self(33);

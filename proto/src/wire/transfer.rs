@@ -8,7 +8,7 @@ use super::Receipt;
 use crate::codec::{self, Malformed};
 use crate::object::Head;
 use crate::security::Statement;
-use crate::{Handover, Name, Roster, Seal, Signed, Tag};
+use crate::{Handover, Name, Roster, Seal, Signed, Tag, TrustList};
 
 /// Each side's first message. It ties a node's identity to one side of one handshake.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +34,8 @@ impl Features {
 
     /// The sender answers [`Request::HeldReceipts`].
     pub const RECEIPTS_BACK: Self = Self(4);
+    /// The sender answers [`Request::Trust`] and [`Request::Index`].
+    pub const TRUST: Self = Self(8);
 
     #[must_use]
     pub fn with(self, more: Self) -> Self {
@@ -73,6 +75,11 @@ pub enum Request {
     Listen { chunk: u32, rate: Option<u32>, loss: Option<u8> },
     /// Give me back the receipts that I have signed for you, but for the first `skip`.
     HeldReceipts { skip: u32 },
+    /// An admin's list of the members that all trust.
+    Trust(Signed<TrustList>),
+    /// As `Open`, for a registry's index that you are to fetch or confirm first, since members
+    /// would not take my word for it. With `confirm`, even a fresh copy is to be confirmed.
+    Index { url: String, accept: Option<String>, confirm: bool },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -106,6 +113,8 @@ pub enum Reply {
     },
     /// Some of your receipts, or none if there are no more.
     Receipts(Vec<Signed<Receipt>>),
+    /// The index whose head follows crosses the uplink for your sake, so it is no saving.
+    FromOrigin,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -56,23 +56,12 @@ const UV: Tool = Tool {
 
 fn command(bed: &Testbed, node: &Node, home: &Path, url: &str, script: &str) -> Command {
     fs::create_dir_all(home).unwrap();
-    let (mut shell, cargo) = (as_new_user(node, "sh"), Path::new(env!("CARGO")).parent().unwrap());
-    let tools = installed("python").with_file_name("");
-    let folders = [
-        tools.join("python/bin"),
-        tools.join("poetry/bin"),
-        tools.join("more/node_modules/.bin"),
-        cargo.into(),
-    ];
-    let path = std::env::join_paths(
-        folders.into_iter().chain(std::env::split_paths(&std::env::var_os("PATH").unwrap())),
-    )
-    .unwrap();
+    let mut shell = as_new_user(node, "sh");
     shell
         .args(["-ec", &[PRELUDE, script].concat()])
         .current_dir(home)
         .env("HOME", home)
-        .env("PATH", path)
+        .env("PATH", super::path_with_clients())
         .env("YARN_CACHE_FOLDER", home.join(".cache/yarn"))
         .env("URL", url)
         .env("COMMIT", COMMIT);
@@ -103,7 +92,7 @@ fn installed_in(home: &Path) -> String {
 
 fn compare(tool: &Tool, habits: Habits) {
     let bed = mirrored(2, tool.kind);
-    let mut site = Site { bed: &bed, habits, files: Vec::new() };
+    let mut site = Site { bed: &bed, habits, root: "", files: Vec::new() };
     match tool.kind {
         "pypi" => site.pypi(),
         "npm" => site.npm(),

@@ -26,6 +26,8 @@ pub(super) enum Habits {
 pub(super) struct Site<'a> {
     pub bed: &'a Testbed,
     pub habits: Habits,
+    /// The folder that the registry is in, without a final slash.
+    pub root: &'static str,
     /// Where the bytes of each file come from, and how many they are.
     pub files: Vec<(String, usize)>,
 }
@@ -49,11 +51,14 @@ impl Site<'_> {
                 .header("Set-Cookie", "balancer=1; Path=/"),
             _ => Resource::new(text),
         };
-        self.origin()
-            .put(path, index.header("Content-Type", kind).header("Cache-Control", "no-cache"));
+        self.origin().put(
+            &[self.root, path].concat(),
+            index.header("Content-Type", kind).header("Cache-Control", "no-cache"),
+        );
     }
 
     fn file(&mut self, path: &str, bytes: &[u8]) {
+        let path = &[self.root, path].concat();
         let (file, mut place) = (Resource::new(bytes), path.to_owned());
         let file = match self.habits {
             Habits::Plain => file,
@@ -87,14 +92,17 @@ impl Site<'_> {
                 .output()
                 .unwrap()
                 .stdout;
-            self.origin().put(&format!("/files/{name}.metadata"), Resource::new(metadata));
+            self.origin()
+                .put(&format!("{}/files/{name}.metadata", self.root), Resource::new(metadata));
         }
+        let link = |(project, ..): (String, _, _)| format!("<a href=\"{project}/\">{project}</a>");
+        self.index("/", "text/html", String::from_iter(real("registries/pages").map(link)));
         for (project, html, _) in real("registries/pages") {
             let html = text(&html);
             let mut parts = html.split("href=\"");
             let moved = |part: &str| {
                 let (link, rest) = part.split_at(part.find(['#', '"']).unwrap());
-                format!("href=\"/files/{}{rest}", link.rsplit('/').next().unwrap())
+                format!("href=\"{}/files/{}{rest}", self.root, link.rsplit('/').next().unwrap())
             };
             let page = parts.next().unwrap().to_owned() + &String::from_iter(parts.map(moved));
             self.index(&format!("/{project}/"), "text/html", page);
@@ -108,10 +116,14 @@ impl Site<'_> {
         for (package, json, _) in real("registries/documents") {
             let mut document: Value = serde_json::from_slice(&json).unwrap();
             for (version, manifest) in document["versions"].as_object_mut().unwrap() {
-                manifest["dist"]["tarball"] =
-                    self.origin().tls_url(&format!("/{package}/-/{package}-{version}.tgz")).into();
-                self.origin()
-                    .put(&format!("/{package}/{version}"), Resource::new(manifest.to_string()));
+                manifest["dist"]["tarball"] = self
+                    .origin()
+                    .tls_url(&format!("{}/{package}/-/{package}-{version}.tgz", self.root))
+                    .into();
+                self.origin().put(
+                    &format!("{}/{package}/{version}", self.root),
+                    Resource::new(manifest.to_string()),
+                );
             }
             self.index(&format!("/{package}"), "application/json", document.to_string());
         }
@@ -121,7 +133,7 @@ impl Site<'_> {
         self.index(
             "/config.json",
             "application/json",
-            json!({"dl": self.origin().tls_url("/files/{crate}-{version}.crate")}).to_string(),
+            json!({"dl": self.origin().tls_url(&[self.root, "/files/{crate}-{version}.crate"].concat())}).to_string(),
         );
         for (name, bytes, _) in real("registries/crates") {
             match name.ends_with(".crate") {
@@ -143,7 +155,7 @@ impl Site<'_> {
             self.file(&format!("/{path}"), &bytes);
         }
         repository.publish("last week");
-        self.origin().serve_dir("/", &repository.0);
+        self.origin().serve_dir(&format!("{}/", self.root), &repository.0);
     }
 
     /// One image, whose layer has the Debian packages in it.

@@ -11,7 +11,7 @@ use coopcache_control::messages::{Budgets, Check, Level};
 use coopcache_control::text::{size, time};
 use tokio::task::block_in_place;
 
-use super::report;
+use super::{Caller, report};
 use crate::config::LiveConfig;
 use crate::firewall::Enforcer;
 use crate::ledger::Ledger;
@@ -39,13 +39,15 @@ pub(crate) struct Doctor {
     pub firewall: Arc<Enforcer>,
 }
 
-pub(super) async fn examine(doctor: &Doctor) -> Vec<Check> {
+pub(super) async fn examine(doctor: &Doctor, caller: Caller) -> Vec<Check> {
     let surroundings = block_in_place(Surroundings::look).unwrap_or_default();
     let running = Check::ok("daemon", format!("the proxy is on {}", doctor.listen));
-    let mut checks = vec![running, disk(doctor), clock(doctor), uplink(doctor, &surroundings)];
-    checks.extend(block_in_place(|| state(doctor)));
+    let mut checks =
+        vec![running, disk(doctor), clock(doctor, caller), uplink(doctor, caller, &surroundings)];
+    checks.extend(block_in_place(|| state(doctor, caller)));
     checks.extend(budgets());
-    checks.extend(bypasses(doctor));
+    checks.extend(bypasses(doctor, caller));
+    checks.extend(trust(doctor));
     checks.extend(mesh::examine(doctor, &surroundings).await);
     checks.extend(schemes::examine(doctor));
     checks.extend(block_in_place(|| doctor.firewall.check()));
@@ -76,7 +78,7 @@ fn disk(doctor: &Doctor) -> Check {
     }
 }
 
-fn state(doctor: &Doctor) -> Vec<Check> {
+fn state(doctor: &Doctor, caller: Caller) -> Vec<Check> {
     let mut checks = doctor.state_db.checks();
     if checks.is_empty() {
         checks.push(Check::ok("state", "the state database and its copy are sound"));
@@ -86,7 +88,7 @@ fn state(doctor: &Doctor) -> Vec<Check> {
         pins.iter().filter(|(key, _)| doctor.store.has_whole(**key)).map(|(_, url)| url),
     );
     if let Some(url) = pins.values().find(|url| !held.contains(url)) {
-        let finding = format!("{url} is pinned, but is not here whole");
+        let finding = format!("{} is pinned, but is not here whole", caller.shown(url));
         checks.push(Check::new("pins", Level::Warning, finding, "Run `coopctl pin` on it again."));
     }
     if doctor.ledger.is_nearly_full() {
@@ -113,10 +115,21 @@ fn budgets() -> impl Iterator<Item = Check> {
     })
 }
 
-fn bypasses(doctor: &Doctor) -> impl Iterator<Item = Check> {
-    doctor.stats.bypassed().into_iter().map(|(how, (times, host))| {
+fn trust(doctor: &Doctor) -> Option<Check> {
+    let nodes = Some(report::untrusted(&doctor.stats, &doctor.mesh).join(" "))
+        .filter(|it| !it.is_empty())?;
+    let finding =
+        format!("some copies were not taken from members that this node does not trust: {nodes}");
+    let advice = format!(
+        "If you trust them, run `coopctl trust {nodes}`. On an admin that holds for the whole mesh."
+    );
+    Some(Check::new("trust", Level::Warning, finding, advice))
+}
+
+fn bypasses(doctor: &Doctor, caller: Caller) -> impl Iterator<Item = Check> {
+    doctor.stats.bypassed().into_iter().map(move |(how, (times, host))| {
         let (what, cure) = how.explanation();
-        let finding = format!("{what}: {times}, the last at {host}");
+        let finding = format!("{what}: {times}, the last at {}", caller.shown(host));
         match cure {
             Some(cure) => Check::new("bypass", Level::Warning, finding, cure),
             None => Check::ok("bypass", finding),
@@ -124,7 +137,7 @@ fn bypasses(doctor: &Doctor) -> impl Iterator<Item = Check> {
     })
 }
 
-fn clock(doctor: &Doctor) -> Check {
+fn clock(doctor: &Doctor, caller: Caller) -> Check {
     let experience = doctor.uplink.experience();
     let is_about_time =
         |cause: &str| ["not valid yet", "expired"].iter().any(|words| cause.contains(words));
@@ -136,13 +149,14 @@ fn clock(doctor: &Doctor) -> Check {
             problem(format!("the clock is {} {side} the last origin's", time(ahead.abs() as u64)))
         }
         (_, _, Some(Err(Failure::Tls { host, cause }))) if is_about_time(&cause) => {
+            let host = caller.shown(host);
             problem(format!("by this machine's clock, the certificate of {host} is not valid now"))
         }
         (Some(now), ..) => Check::ok("clock", humantime::format_rfc3339_seconds(now).to_string()),
     }
 }
 
-fn uplink(doctor: &Doctor, surroundings: &Surroundings) -> Check {
+fn uplink(doctor: &Doctor, caller: Caller, surroundings: &Surroundings) -> Check {
     let advice = "Until there is one, only what the mesh holds can be had. A member with an uplink can lend it: see uplink.share.";
     let has_way_out = !surroundings.ways_out.is_empty()
         || doctor.uplink.has_route()
@@ -151,7 +165,7 @@ fn uplink(doctor: &Doctor, surroundings: &Surroundings) -> Check {
     let line = &doctor.mesh.line;
     let (is_down, down_for) =
         line.with(|line, now| (line.is_down(now), line.down_since().map(|it| now - it)));
-    if let Some(host) = doctor.uplink.portal_host() {
+    if let Some(host) = doctor.uplink.portal_host().map(|host| caller.shown(host)) {
         let finding = format!("no uplink: a captive portal answers in the place of {host}");
         let advice = "Log in with a browser. Until then, only what the mesh holds can be had.";
         return Check::new("uplink", Level::Problem, finding, advice);
@@ -166,12 +180,17 @@ fn uplink(doctor: &Doctor, surroundings: &Surroundings) -> Check {
             };
             report(Level::Problem, finding)
         }
-        Some(Err(failure)) if failure.is_no_way_out() => {
-            report(Level::Problem, format!("no uplink at the last try: {failure}"))
-        }
+        Some(Err(failure)) if failure.is_no_way_out() => report(
+            Level::Problem,
+            format!("no uplink at the last try: {}", caller.shown(failure.to_string())),
+        ),
         Some(Err(failure @ Failure::Tls { .. })) => {
             let advice = "If this network has a captive portal, log in with a browser.";
-            Check::new("uplink", Level::Warning, failure.to_string(), advice)
+            let finding = match caller {
+                Caller::Owner => failure.to_string(),
+                Caller::User(_) => "the last secure connection to an origin failed".into(),
+            };
+            Check::new("uplink", Level::Warning, finding, advice)
         }
         _ if doctor.uplink.is_borrowed() => Check::ok("uplink", "a member lends its uplink"),
         _ if !has_way_out => {

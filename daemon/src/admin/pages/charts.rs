@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::f32::consts::{FRAC_PI_2, TAU};
 use std::time::Duration;
 
-use coopcache_control::text::{printable, size, time};
+use coopcache_control::text::{link_quality, printable, size, time};
 use coopcache_proto::Tag;
 use maud::{Markup, html};
 
@@ -16,15 +16,6 @@ const MAP_HEIGHT: f32 = 240.0;
 /// With more members than this, names and the links between neighbours would hide the rest.
 const CROWD: usize = 16;
 const LONGEST_LABEL: usize = 14;
-
-/// The class of a link on which this share of frames gets through and is acknowledged.
-pub(super) fn grade(delivery: f32) -> &'static str {
-    match delivery {
-        0.8.. => "good",
-        0.4.. => "fair",
-        _ => "poor",
-    }
-}
 
 /// The bytes saved, in front of all bytes served, from the oldest sample to the present.
 pub(super) fn saving(samples: &[(Duration, [u64; 2])]) -> Markup {
@@ -53,10 +44,12 @@ pub(super) fn saving(samples: &[(Duration, [u64; 2])]) -> Markup {
 pub(super) fn bar(
     [(first_class, first), (second_class, second)]: [(&str, u64); 2],
     whole: u64,
+    label: &str,
 ) -> Markup {
-    let width = |bytes: u64| WIDTH * bytes as f32 / whole.max(first + second).max(1) as f32;
+    let width =
+        |bytes: u64| WIDTH * bytes as f32 / whole.max(first.saturating_add(second)).max(1) as f32;
     html! {
-        svg viewBox={ "0 0 " (WIDTH) " 16" } role="img" aria-label="The two segments" {
+        svg.bar viewBox={ "0 0 " (WIDTH) " 16" } preserveAspectRatio="none" role="img" aria-label=(label) {
             rect.rest width=(WIDTH) height="16" opacity=".4" {}
             rect class=(first_class) width=(width(first)) height="16" {}
             rect class=(second_class) x=(width(first)) width=(width(second)) height="16" {}
@@ -83,7 +76,7 @@ pub(super) fn map(reports: &Reports) -> Markup {
         svg.map viewBox={ "0 0 " (WIDTH) " " (MAP_HEIGHT) } role="img" aria-label="The members and their links" {
             @for ((a, b, delivery), kind) in links {
                 @if let (Some(a), Some(b)) = (places.get(&a), places.get(&b)) {
-                    line class={ (grade(delivery)) (kind) } x1=(a.0) y1=(a.1) x2=(b.0) y2=(b.1) {}
+                    line class={ (link_quality(delivery)) (kind) } x1=(a.0) y1=(a.1) x2=(b.0) y2=(b.1) {}
                 }
             }
             @for (tag, (x, y)) in &places {

@@ -12,11 +12,11 @@ use prometheus_client::metrics::MetricType::{self, Counter, Gauge};
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
-use crate::admin::{Reports, report};
+use crate::admin::{Caller, Reports, report};
 
 pub(super) fn render(reports: &Reports) -> String {
     let figures = Figures {
-        status: report::status(reports),
+        status: report::status(reports, Caller::Owner),
         peers: report::peers(reports),
         totals: reports.ledger.totals(),
     };

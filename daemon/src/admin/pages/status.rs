@@ -1,16 +1,16 @@
 //! The status page. It is one document with no script, and `html!` escapes all text in it.
 
-use coopcache_control::messages::{Peer, Served, Status, Usage};
-use coopcache_control::text::{printable, size, time};
+use coopcache_control::messages::{Peer, Status, Usage};
+use coopcache_control::text::{link_quality, printable, size, time};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::charts;
-use crate::admin::{Reports, report};
+use crate::admin::{Caller, Reports, report};
 
 const LARGEST_SHOWN: usize = 10;
 
 pub(super) fn render(reports: &Reports, with_urls: bool) -> String {
-    let status = report::status(reports);
+    let status = report::status(reports, Caller::Owner);
     let name = printable(&status.node.name);
     let page = html! {
         (DOCTYPE)
@@ -30,7 +30,8 @@ pub(super) fn render(reports: &Reports, with_urls: bool) -> String {
                     p.alarm { "The disk takes nothing new. " code { "coopctl doctor" } " says what to do." }
                 }
                 main {
-                    (saving(reports, &status.served))
+                    (saving(&status))
+                    (this_node(reports, &status))
                     (members(reports, &status, &report::peers(reports)))
                     (cache(&status))
                     (rebates(reports))
@@ -46,22 +47,41 @@ fn key(colour: &str, label: &str) -> Markup {
     html! { span class=(colour) aria-hidden="true" { "■ " } (label) }
 }
 
-fn saving(reports: &Reports, served: &Served) -> Markup {
-    let (saved, all) = (served.local + served.peer, served.local + served.peer + served.origin);
+fn saving(Status { mesh, price, .. }: &Status) -> Markup {
+    let (served, who) =
+        (mesh.served, if mesh.key.is_some() { "the whole mesh" } else { "this cache" });
     html! {
-        section #saving {
-            h2 { "Uplink saved" }
-            @if all == 0 {
-                p { "Nothing has been downloaded through this node yet." }
-            } @else {
-                p { span.large { (u128::from(saved) * 100 / u128::from(all)) "%" } " " (size(saved)) " of " (size(all)) }
-                (charts::saving(&reports.stats.history.lock().up_to(served)))
-                table {
-                    tr { td { (key("good", "From the mesh")) } td { (size(served.peer)) } }
-                    tr { td { (key("good", "From this cache")) } td { (size(served.local)) } }
-                    tr { td { (key("rest", "Over the uplink")) } td { (size(served.origin)) } }
+        section.wide #saving {
+            h2 { "Uplink saved by " (who) }
+            @if let Some(percent) = served.percent_saved() {
+                p {
+                    span.large { (percent) "%" } " " (size(served.saved())) " of " (size(served.all()))
+                    @if let Some(price) = price { ", worth " strong { (printable(&price.of(served.saved()))) } }
                 }
+                (charts::bar([("good", served.saved()), ("rest", served.origin)], 0, "The share saved"))
+            } @else {
+                p { "Nothing has been downloaded yet." }
             }
+        }
+    }
+}
+
+fn this_node(reports: &Reports, Status { served, traffic, price, .. }: &Status) -> Markup {
+    let row = |label: Markup, bytes: u64| {
+        html! {
+            tr { td { (label) } td { (size(bytes)) } @if let Some(price) = price { td { (printable(&price.of(bytes))) } } }
+        }
+    };
+    html! {
+        section #node {
+            h2 { "This node" }
+            table {
+                (row(key("other", "Gave to others"), traffic.to_peers))
+                (row(key("good", "Got from others"), served.peer))
+                (row(key("good", "Got from its own cache"), served.local))
+                (row(key("rest", "Got over the uplink"), served.origin))
+            }
+            @if served.all() > 0 { (charts::saving(&reports.stats.history.lock().up_to(served))) }
         }
     }
 }
@@ -77,7 +97,7 @@ fn members(reports: &Reports, status: &Status, peers: &[Peer]) -> Markup {
             } @else {
                 (charts::map(reports))
                 table {
-                    tr { th { "In range" } th { "Delivery" } th { "ETX" } th { "Round trip" } }
+                    tr { th { "In range" } th { "Link quality" } th { "ETX" } th { "Round trip" } }
                     @for peer in peers { (link(peer)) }
                 }
             }
@@ -92,7 +112,7 @@ fn link(peer: &Peer) -> Markup {
                 td { (peer.address) } td.poor colspan="3" { "wire version " (version) }
             } @else {
                 td { (printable(&peer.name)) }
-                td class=(charts::grade(peer.ml)) { (format!("{:.0}%", peer.ml * 100.0)) }
+                td class=(link_quality(peer.ml)) { (link_quality(peer.ml)) (format!(", {:.0}%", peer.ml * 100.0)) }
                 td { (format!("{:.2}", peer.etx)) }
                 td { (peer.rtt_ms.map_or("–".into(), |rtt| format!("{rtt:.1} ms"))) }
             }
@@ -105,11 +125,11 @@ fn cache(Status { cache, segments, .. }: &Status) -> Markup {
     html! {
         section #cache {
             h2 { "Cache: " (size(cache.used)) " of " (size(cache.size)) }
-            (charts::bar([("other", segments.unique.bytes), ("good", segments.duplicate.bytes)], cache.size))
+            (charts::bar([("other", segments.unique.bytes), ("good", segments.duplicate.bytes)], cache.size, "The two segments"))
             table {
-                tr { th { "Segment" } th { "Objects" } th { "Size" } }
-                (row("other", "Unique: the mesh relies on these", segments.unique))
-                (row("good", "Duplicate: others have them too", segments.duplicate))
+                tr { th { "Holds" } th { "Objects" } th { "Size" } }
+                (row("other", "Unique: kept for the whole mesh", segments.unique))
+                (row("good", "Duplicate: kept for use here", segments.duplicate))
             }
         }
     }
@@ -126,7 +146,7 @@ fn rebates(reports: &Reports) -> Markup {
                 @if totals.sponsored > 0 { tr { td { "Paid by sponsors" } td { (totals.sponsored) } } }
                 tr { td { "Saved against the uplink" } td { (totals.saved) } }
             }
-            p.faint { "In the units of ledger.price." }
+            p.faint { "In millionths of " (reports.config.get().ledger.currency.as_deref().map_or("the price's unit".into(), printable)) "." }
         }
     }
 }
@@ -134,7 +154,7 @@ fn rebates(reports: &Reports) -> Markup {
 fn largest(reports: &Reports) -> Markup {
     html! {
         section.wide #largest {
-            h2 { "Largest objects " span.faint { "(shown only on this machine)" } }
+            h2 { "Largest objects " span.faint { "(shown to root and the daemon's user, on this machine)" } }
             table {
                 @for record in reports.store.largest(LARGEST_SHOWN) {
                     tr { td { (printable(&record.url)) } td { (size(record.bytes)) } }

@@ -1,6 +1,7 @@
 //! One flight for each missing object, however many clients want it. A flight finds the object's
 //! current head and a first source; a [`Fill`] then brings the chunks.
 
+mod delegate;
 mod origin;
 mod peers;
 mod portal;
@@ -73,6 +74,8 @@ struct Flight {
     stage: watch::Sender<Stage>,
     /// Whether the last search was made without the intent to ask the origin afterwards.
     shuns_origin: bool,
+    /// Whether a trusted member has had its chance to ask the origin in this node's place.
+    has_delegated: bool,
 }
 
 impl Flight {
@@ -98,6 +101,7 @@ impl Flight {
             waiters,
             stage,
             shuns_origin: false,
+            has_delegated: false,
         }
     }
 
@@ -135,7 +139,17 @@ impl Flight {
     async fn give_up(&mut self, failure: Failure) -> Outcome {
         let stale =
             if failure.is_outage() { self.stand_in(Freshness::serves_offline).await } else { None };
-        stale.unwrap_or(Outcome::Failed(failure))
+        let is_for_want_of_trust =
+            failure.is_outage() && !matches!(failure, Failure::Overloaded(_));
+        stale.unwrap_or_else(|| {
+            Outcome::Failed(match self.driver.untrusted().filter(|_| is_for_want_of_trust) {
+                Some(node) => Failure::Untrusted {
+                    node: self.cache.mesh.word_for(&node),
+                    cause: failure.into(),
+                },
+                None => failure,
+            })
+        })
     }
 
     /// Takes the core's steps until one brings a head.
@@ -161,6 +175,9 @@ impl Flight {
                 }
                 Step::Claim => self.search(MeshHandle::claim, self.want()).await,
                 Step::Read(sources) => self.take_from(sources).await,
+                Step::AskOrigin { .. } if let Some(delegate) = self.delegate().await => {
+                    self.ask_delegate(delegate).await
+                }
                 Step::AskOrigin { .. } => self.ask_origin().await?,
                 Step::Pause(time) => {
                     tokio::time::sleep(time).await;
@@ -205,9 +222,13 @@ impl Flight {
         let serves = |meta: &Meta| meta.freshness.serves_offline(meta.age());
         let has_copy = self.offer.as_ref().is_some_and(|offer| serves(&offer.stream.meta))
             || self.stale_copy().is_some_and(|held| serves(&held.meta()));
+        let is_for_a_package_manager = self.request.target.class != ResourceClass::Ordinary;
         match has_copy {
-            true if self.request.target.class != ResourceClass::Ordinary => StandIn::Urgent,
+            true if is_for_a_package_manager => StandIn::Urgent,
             _ if has_copy || self.request.is_dispensable => StandIn::Allowed,
+            _ if is_for_a_package_manager && self.driver.untrusted().is_some() => {
+                StandIn::Untrusted
+            }
             _ => StandIn::None,
         }
     }

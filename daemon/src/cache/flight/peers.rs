@@ -15,7 +15,6 @@ use crate::cache::{Delivery, Feed, PeerStream, invalidation, lookup};
 use crate::mesh::Waiter;
 use crate::peer::PeerError;
 use crate::store::{Meta, Object, Progress};
-use crate::types::Via;
 
 /// At most this many of a search's sources are tried, since each costs a connection.
 const MAX_TRIED: usize = 4;
@@ -101,7 +100,7 @@ impl Flight {
     pub(super) async fn consider_stale(&mut self, sources: Vec<Source>) {
         let mut seen = Vec::from_iter(self.sufficient().map(|held| Some(held.meta().head.version)));
         let (mut sources, mut tries) = (VecDeque::from(sources), 0..MAX_TRIED);
-        sources.make_contiguous().sort_by_key(|source| source.partial);
+        sources.make_contiguous().sort_by_key(|it| (it.partial, !self.cache.mesh.trusts(&it.node)));
         while let Some(source) = sources.pop_front() {
             if seen.contains(&source.version) || tries.next().is_none() {
                 continue;
@@ -155,7 +154,7 @@ impl Flight {
             && chunks > 1
     }
 
-    async fn open(&self, source: &Source) -> Result<PeerStream, PeerError> {
+    pub(super) async fn open(&self, source: &Source) -> Result<PeerStream, PeerError> {
         let stream = PeerStream::open(&self.driver, source.clone(), self.key).await?;
         let (meta, resource) = (&stream.meta, self.request.target.key);
         let selected = vary::key(resource, &meta.headers, &self.request.headers);
@@ -233,7 +232,8 @@ impl Flight {
             Some(held) => held.clone(),
             None => self.adopt(stream.meta.clone(), Role::Secondary).await,
         };
-        let landed = self.land(&object, Some(Via::Peer), basis);
+        object.change(|progress| progress.members_count_as = stream.via);
+        let landed = self.land(&object, Some(stream.via), basis);
         if let Some((index, chunk)) = first
             && chunk.data.len() == object.meta().head.chunk_len(index)
         {

@@ -98,10 +98,13 @@ pub(crate) struct Progress {
     pub from_origin: u64,
     /// The members that have brought chunks, up to a bound.
     pub sources: BTreeSet<NodeId>,
+    /// What members bring counts as this. It is the origin if one fetches it for this node alone.
+    pub members_count_as: Via,
     /// Since when hits have been counted, and how many.
     pub hits: (Time, u32),
     /// Bytes from peers and from the origin that no client has been counted as getting yet.
     unserved: [u64; 2],
+    is_for_member: bool,
     readers: BTreeMap<u64, ReaderPosition>,
     next_id: u64,
 }
@@ -123,8 +126,10 @@ impl Progress {
             failures: (0, None),
             from_origin: 0,
             sources: BTreeSet::new(),
+            members_count_as: Via::Peer,
             hits: Default::default(),
             unserved: [0; 2],
+            is_for_member: false,
             readers: BTreeMap::new(),
             next_id: 0,
         }
@@ -251,7 +256,7 @@ impl Progress {
     }
 
     pub(crate) fn arrived_from_origin(&mut self, bytes: usize) {
-        self.unserved[Via::Origin as usize] += bytes as u64;
+        self.unserved[Via::Origin as usize] += if self.is_for_member { 0 } else { bytes as u64 };
         self.from_origin += bytes as u64;
     }
 
@@ -262,8 +267,19 @@ impl Progress {
     }
 
     fn note_from_peer(&mut self, source: NodeId, bytes: usize) {
-        self.unserved[Via::Peer as usize] += bytes as u64;
+        self.unserved[self.members_count_as as usize] += bytes as u64;
         self.sources.extend((self.sources.len() < MAX_SOURCES).then_some(source));
+    }
+
+    /// Returns whether the body crosses the uplink and no client has been counted as getting it. A
+    /// member that asked for it then is, and the clients here count it as local.
+    pub(crate) fn claim_for_member(&mut self) -> bool {
+        let is_new = self.unserved[Via::Origin as usize] > 0 || !self.is_whole_on_disk();
+        let is_claimed = is_new && !self.is_for_member;
+        if is_claimed {
+            (self.is_for_member, self.unserved[Via::Origin as usize]) = (true, 0);
+        }
+        is_claimed
     }
 
     /// Splits bytes given to a client into those from peers and those from the origin. Each

@@ -4,6 +4,7 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use coopcache_control::files::{self, FileError};
 use coopcache_control::messages::{Check, Level};
@@ -74,6 +75,19 @@ impl StateDir {
             None => dir.make_private(),
         }
         Ok(dir)
+    }
+
+    /// A directory that is not even looked at, since the configuration might have named another.
+    pub(crate) fn unused(path: &Path, reason: String, advice: &str) -> Self {
+        let (unusable, findings) = Default::default();
+        let dir = Self { path: path.into(), _lock: None, format: None, unusable, findings };
+        dir.leave_alone(reason, advice);
+        dir
+    }
+
+    /// When the node got its identity, which is as a rule when it first ran.
+    pub(crate) fn first_used(&self) -> Option<SystemTime> {
+        fs::metadata(self.path.join("node.key")).ok()?.modified().ok()
     }
 
     pub(crate) fn path(&self) -> &Path {

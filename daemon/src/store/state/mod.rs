@@ -33,6 +33,7 @@ use tracing::warn;
 
 use super::{StoreError, blocking};
 use crate::config::{MirrorSection, Upstream};
+use crate::mesh::TrustLists;
 use crate::metrics::History;
 use crate::sys::Stamp;
 use crate::types::Mirror;
@@ -40,6 +41,8 @@ use crate::types::Mirror;
 const PIN: &[u8] = b"pin/";
 const BAN: &[u8] = b"ban/";
 const MIRROR: &[u8] = b"mirror/";
+const MIRROR_USERS: &[u8] = b"mirror-users/";
+const TRUST: &[u8] = b"trust";
 const RECEIPT: &[u8] = b"receipt/";
 const ORDER: &[u8] = b"order/";
 const ABSENCE: &[u8] = b"attendance";
@@ -110,7 +113,7 @@ impl StateDb {
                 }
                 names => names,
             };
-        let advice = "Restore a backup, or set pins, bans and mirrors again; receipts come back from the members. Then remove what is damaged.";
+        let advice = "Restore a backup, or set pins, bans, trust and mirrors again; receipts come back from the members. Then remove what is damaged.";
         Some(Check::new("state", Level::Problem, format!("damaged beyond repair: {what}"), advice))
     }
 
@@ -184,9 +187,30 @@ impl StateDb {
         self.values::<_, Vec<_>>(MIRROR).into_iter().filter_map(read).collect()
     }
 
-    pub(crate) fn set_mirror(&self, name: &str, mirror: Option<&Mirror>) -> Result<(), StoreError> {
+    /// The ordinary users for whom a mirror was added. With none, it is the daemon's owner's.
+    pub(crate) fn users_of_mirror(&self, name: &str) -> BTreeSet<u32> {
+        self.get(&[MIRROR_USERS, name.as_bytes()].concat()).unwrap_or_default()
+    }
+
+    pub(crate) fn set_mirror(
+        &self,
+        name: &str,
+        mirror: Option<&Mirror>,
+        users: &BTreeSet<u32>,
+    ) -> Result<(), StoreError> {
         let value = mirror.map(|mirror| (name, mirror.kind, mirror.upstream.to_string()));
-        self.write(vec![change([MIRROR, name.as_bytes()].concat(), value.as_ref())])
+        self.write(vec![
+            change([MIRROR, name.as_bytes()].concat(), value.as_ref()),
+            change([MIRROR_USERS, name.as_bytes()].concat(), (!users.is_empty()).then_some(users)),
+        ])
+    }
+
+    pub(crate) fn trust_lists(&self) -> TrustLists {
+        self.get(TRUST).unwrap_or_default()
+    }
+
+    pub(crate) fn set_trust_lists(&self, lists: &TrustLists) -> Result<(), StoreError> {
+        self.write(vec![change(TRUST, Some(lists))])
     }
 
     pub(crate) fn orders(&self) -> Vec<QueueRecord> {

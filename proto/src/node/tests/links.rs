@@ -141,3 +141,25 @@ fn a_neighbour_counts_as_deaf_only_after_many_multicasts() {
     rig.run_for(seconds(1200));
     assert_eq!(hears(&rig), Some(false));
 }
+
+#[test]
+fn every_member_learns_what_all_have_served_over_lossy_hops_and_after_a_restart() {
+    let mut rig = Rig::chain(6);
+    (0..5).for_each(|node| rig.link(node, node + 1, 0.3));
+    let knows_all = |rig: &Rig, times: u64| {
+        (0..6).all(|node| {
+            let others: u64 = (1..=6).filter(|it| *it != node as u64 + 1).sum();
+            rig.nodes[node].view().served_by_others() == [others * times, 0, 5]
+        })
+    };
+    for times in [1, 1000] {
+        (0..6).for_each(|node| {
+            rig.nodes[node].handle(rig.now, Event::Served([(node as u64 + 1) * times, 0, 1]))
+        });
+        rig.run_for(seconds(180));
+        assert!(knows_all(&rig, times));
+    }
+    rig.nodes[0] = rig.boot(0);
+    rig.run_for(seconds(180));
+    assert!(knows_all(&rig, 1000));
+}
