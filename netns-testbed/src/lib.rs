@@ -48,7 +48,9 @@ pub use coopcache_control::line::{LineModel, Lines};
 pub use crowd::{Crowd, Fetched, Route};
 pub use curl::{Download, PROXY, Reply};
 pub use error::{Error, Result};
-pub use guest::{in_guest, radios_available, rerun_in_guest, with_radios, with_radios_alone};
+pub use guest::{
+    in_guest, radios_available, rerun_in_guest, with_guest, with_radios, with_radios_alone,
+};
 pub use host::tool::die_with_this_thread;
 pub use nix::sys::signal::Signal;
 pub use node::Node;

@@ -1,5 +1,6 @@
 //! Real clients and real daemons, each test in network namespaces of its own.
 
+mod activation;
 mod apt;
 mod bad_peers;
 mod budgets;
@@ -43,4 +44,6 @@ mod starting;
 mod state;
 mod store;
 mod support;
+mod trust;
 mod uplink;
+mod users;

@@ -49,11 +49,23 @@ pub fn with_radios_alone(test: impl FnOnce()) {
     on_radios(true, test);
 }
 
+/// Runs the body of a `#[test]` in the guest whatever the host's kernel has, alone and for `time_limit`
+/// at most. It is for tests that must change the machine.
+#[track_caller]
+pub fn with_guest(time_limit: Duration, test: impl FnOnce()) {
+    here_or_in_guest(in_guest(), true, time_limit, test);
+}
+
 #[track_caller]
 fn on_radios(alone: bool, test: impl FnOnce()) {
-    if !radios_available() {
+    here_or_in_guest(radios_available(), alone, TIME_LIMIT, test);
+}
+
+#[track_caller]
+fn here_or_in_guest(is_here: bool, alone: bool, time_limit: Duration, test: impl FnOnce()) {
+    if !is_here {
         let _turn = Turn::wait(alone);
-        return must(run_current_test_in_guest());
+        return must(run_current_test_in_guest(time_limit));
     }
     if let Some(shared) = env::var_os(MARKER) {
         must(fs::write(Path::new(&shared).join(PROOF), "").while_trying_to("report to the host"));
@@ -68,7 +80,7 @@ pub fn rerun_in_guest() -> Result<u8> {
     job.exit_code()
 }
 
-fn run_current_test_in_guest() -> Result<()> {
+fn run_current_test_in_guest(time_limit: Duration) -> Result<()> {
     let name = thread::current().name().unwrap_or_default().to_owned();
     let args = [&name, "--exact", "--include-ignored", "--nocapture", "--color=never"];
     let (job, mut qemu) = Job::prepare(&args.map(OsString::from))?;
@@ -85,14 +97,14 @@ fn run_current_test_in_guest() -> Result<()> {
             relay(console);
             drop(running);
         });
-        let timed_out = ended.recv_timeout(TIME_LIMIT) == Err(RecvTimeoutError::Timeout);
+        let timed_out = ended.recv_timeout(time_limit) == Err(RecvTimeoutError::Timeout);
         let _ = child.kill();
         let _ = child.wait();
         timed_out
     });
 
     if timed_out {
-        return Err(Error::Timeout { what: "the guest ends".to_owned(), after: TIME_LIMIT });
+        return Err(Error::Timeout { what: "the guest ends".to_owned(), after: time_limit });
     }
     if job.exit_code()? != 0 {
         return Err(Error::FailedInGuest { test: name });

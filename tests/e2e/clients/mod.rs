@@ -2,6 +2,9 @@
 
 mod containers;
 mod differential;
+mod first_day;
+mod lock_files;
+mod machines;
 mod models;
 mod origins;
 mod packages;
@@ -14,6 +17,16 @@ use std::process::Command;
 use netns_testbed::{Node, Testbed, Topology};
 
 use crate::support::*;
+
+fn path_with_clients() -> std::ffi::OsString {
+    let (tools, cargo) =
+        (installed("python").with_file_name(""), Path::new(env!("CARGO")).with_file_name(""));
+    let own =
+        ["python/bin", "poetry/bin", "more/node_modules/.bin"].map(|folder| tools.join(folder));
+    let path = std::env::var_os("PATH").unwrap();
+    std::env::join_paths(own.into_iter().chain([cargo]).chain(std::env::split_paths(&path)))
+        .unwrap()
+}
 
 fn three_nodes() -> Testbed {
     let bed = Testbed::builder(Topology::full(3)).build().unwrap();
