@@ -76,4 +76,11 @@ mod tests {
         let rows = [["a\u{1b}[2J\n".to_owned(), size(1536)], ["é".to_owned(), size(u64::MAX)]];
         assert_eq!(table(rows), "a\\u{1b}[2J\\n  1.5 KiB\né             16.0 EiB");
     }
+
+    #[test]
+    fn what_never_expires_is_fresh_forever() {
+        let (day, never) = (86_400, 1 << 31);
+        let times = [3650 * day, never - 400 * day, never, u64::MAX].map(time);
+        assert_eq!(times, ["3650 days", "forever", "forever", "forever"]);
+    }
 }

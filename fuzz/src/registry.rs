@@ -1,7 +1,8 @@
 //! A path in a registry, and on the next lines an index.
 
 use coopcache_proto::registry::{
-    Carried, Packing, Splitter, Syntax, Token, apt, cargo, huggingface, npm, oci, path, pypi,
+    Carried, MirrorAddress, Packing, Splitter, Syntax, Token, apt, cargo, huggingface, npm, oci,
+    path, pypi,
 };
 
 pub(crate) fn run(bytes: &[u8]) {
@@ -28,6 +29,13 @@ pub(crate) fn run(bytes: &[u8]) {
     let _ = (
         huggingface::File::at(url).map(|file| file.fixed_path(&Default::default())),
         cargo::Download::at(url).map(|it| it.url(index)),
+    );
+    let _ = (
+        MirrorAddress::in_path(url).map(|(address, _)| address.path()),
+        pypi::Proxied::in_path(url),
+        pypi::projects_of(url).count(),
+        npm::package_id(url),
+        npm::redirects_links(url),
     );
     let _ = (oci::media_type(index), oci::token(index), cargo::relink(index, "http://cache/"));
 

@@ -8,7 +8,7 @@ const PAGE: &str = "http://127.0.0.1:3142/.coopcache/";
 const MARKUP: &str = "<img src=x id=planted>";
 
 /// The document as Chromium has it, on a phone's screen. The node has no way to anything else.
-fn in_chromium(node: &Node) -> String {
+fn in_chromium(node: &Node, url: &str) -> String {
     let mut chromium = as_new_user(node, "chromium");
     chromium.args([
         "--headless",
@@ -23,7 +23,7 @@ fn in_chromium(node: &Node) -> String {
         "--disable-component-update",
         "--disable-sync",
     ]);
-    run(chromium.args(["--user-data-dir=profile", "--window-size=360,800", "--dump-dom", PAGE]))
+    run(chromium.args(["--user-data-dir=profile", "--window-size=360,800", "--dump-dom", url]))
 }
 
 #[test]
@@ -40,7 +40,7 @@ fn the_page_shows_the_mesh_offline_and_keeps_names_and_urls_text() {
         text(&node.curl_direct(PAGE, &[]).body).contains(">n2<")
     });
 
-    let page = in_chromium(node);
+    let page = in_chromium(node, PAGE);
     for part in [
         "100%",
         "<polygon",
@@ -55,6 +55,26 @@ fn the_page_shows_the_mesh_offline_and_keeps_names_and_urls_text() {
     assert_eq!((page.matches("<circle").count(), page.matches("<line ").count()), (3, 2));
     assert!(!page.contains("<img") && !page.contains("<script"), "{page}");
     assert_eq!(node.curl_direct(PAGE, &["-X", "POST"]).status, 405);
+}
+
+#[test]
+fn a_node_that_only_gives_leads_with_what_the_whole_mesh_has_saved() {
+    let bed = mesh(Topology::chain(4), &["--set=ledger.price=2500.0", "--set=ledger.currency=KES"]);
+    let (giver, file) = (bed.node(0), File::at(&bed, "/file", MIB));
+    file.comes_to(giver, "origin");
+    bed.nodes()[1..].iter().for_each(|node| drop(file.comes_to(node, "peer")));
+    wait_until("all counts have come", || figure(giver, "/mesh/served/peer") == 3 * MIB as u64);
+
+    let status = text(&giver.ctl(&["status"]).stdout);
+    let first = status.lines().next().unwrap();
+    assert!(first.starts_with("Uplink saved: 75%"), "{status}");
+    assert!(first.ends_with("3.0 MiB of 4.0 MiB in the whole mesh, worth 7.86 KES"), "{status}");
+
+    // A browser that is given the port alone finds the page.
+    let page = in_chromium(giver, "http://127.0.0.1:3142/");
+    let places = ["whole mesh", ">75%<", "7.86 KES", "Gave to others", "Link quality", ">ETX<"]
+        .map(|part| page.find(part).unwrap_or_else(|| panic!("{part} is not in {page}")));
+    assert!(places.is_sorted(), "{page}");
 }
 
 #[test]

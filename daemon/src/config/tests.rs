@@ -86,3 +86,22 @@ fn never_share_covers_a_host_and_those_under_it() {
         ["http://clinic.example/", "https://a.clinic.example.:8/x", "http://myclinic.example/"];
     assert_eq!(shared.map(|url| config.may_share(url)), [false, false, true]);
 }
+
+#[test]
+fn a_price_with_a_point_is_an_amount_and_a_whole_one_counts_millionths() {
+    let price = |text: &str| from(format!("[ledger]\n{text}"), &[]).map(|it| it.ledger.price);
+    for (text, millionths) in
+        [("2.50", 2_500_000), ("2.0", 2_000_000), ("\"0.07\"", 70_000), ("2500000", 2_500_000)]
+    {
+        assert_eq!(price(&format!("price = {text}\ncurrency = \"EUR\"")), Ok(millionths), "{text}");
+    }
+    assert_eq!(price("price = 3"), Ok(3));
+    assert_eq!(from("", &["ledger.price=3.0"]).unwrap().ledger.price, 3_000_000);
+    assert!(price("price = 3\ncurrency = \"EUR\"").unwrap_err().contains("write 3.0"));
+    for wrong in ["\"2,50\"", "-1.5", "nan", "inf", "1.0e30"] {
+        assert!(
+            price(&format!("price = {wrong}")).unwrap_err().contains("such as 2.50"),
+            "{wrong}"
+        );
+    }
+}

@@ -19,7 +19,7 @@ const BOOT: &str = r#"cd "$PLACE"; mount -t tmpfs layer .; cd "$PLACE"; mkdir up
     cat authority.pem >>/etc/ssl/certs/ca-certificates.crt
     rm -f /usr/sbin/policy-rc.d /etc/apt/sources.list.d/* /etc/apt/apt.conf.d/* /etc/pip.conf /usr/bin/containerd /usr/bin/dockerd; rm -rf /var/lib/apt/lists/*
     echo "deb $REPOSITORY ./" >/etc/apt/sources.list; echo "$CERTIFICATE" >/etc/apt/trusted.gpg.d/test.asc
-    echo 'DPkg::Options { "--no-triggers"; }; DPkg::ConfigurePending false;' >/etc/apt/apt.conf.d/quick
+    : >/var/lib/dpkg/triggers/File
     useradd --no-log-init --create-home --shell /bin/bash anna; echo 'anna ALL=NOPASSWD: ALL' >>/etc/sudoers
     mkdir -p ~anna/.local/bin ~anna/.cargo/bin; ln -s "$UV" ~anna/.local/bin; ln -s "$RUST/cargo" "$RUST/rustc" ~anna/.cargo/bin
     printf '#!/bin/sh\nexec /usr/bin/python3 %s/pip "$@"\n' /usr/share/python-wheels/pip-*.whl >~anna/.local/bin/pip; chmod +x ~anna/.local/bin/pip
