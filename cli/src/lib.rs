@@ -17,9 +17,6 @@ mod setup;
 mod show;
 mod status;
 
-#[cfg(feature = "fuzz")]
-pub use setup::fuzz;
-
 use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -60,4 +57,11 @@ pub fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+/// Feeds any text to the parsers of the files that `coopctl` reads.
+#[cfg(feature = "fuzz")]
+pub fn fuzz(text: &str) {
+    setup::fuzz(text);
+    let _ = (relink::relinked(text, &[]), get::url_on(text));
 }

@@ -184,7 +184,7 @@ fn it_starts_on_a_read_only_disk_and_caches_once_that_is_writable() {
     let new = File::at(&bed, "/new", 3 * MIB);
     wait_until("it is a proxy", || node.curl(&new.url, &[]).body == new.bytes);
     new.comes_to(node, "origin");
-    assert!(text(&node.ctl(&["doctor"]).stdout).contains("read-only"));
+    assert!(text(&node.ctl(&["doctor"]).stdout).contains("Read-only"));
 
     let remount = ["-m", "-t", &daemon.id().to_string(), "mount", "-o", "remount,rw"];
     run(Command::new("nsenter").args(remount).arg(node.state_dir()));

@@ -59,7 +59,7 @@ fn the_page_shows_the_mesh_offline_and_keeps_names_and_urls_text() {
 
 #[test]
 fn a_node_that_only_gives_leads_with_what_the_whole_mesh_has_saved() {
-    let bed = mesh(Topology::chain(4), &["--set=ledger.price=2500.0", "--set=ledger.currency=KES"]);
+    let bed = mesh(Topology::chain(4), &["--set=ledger.price=250.0", "--set=ledger.currency=KES"]);
     let (giver, file) = (bed.node(0), File::at(&bed, "/file", MIB));
     file.comes_to(giver, "origin");
     bed.nodes()[1..].iter().for_each(|node| drop(file.comes_to(node, "peer")));
@@ -68,11 +68,11 @@ fn a_node_that_only_gives_leads_with_what_the_whole_mesh_has_saved() {
     let status = text(&giver.ctl(&["status"]).stdout);
     let first = status.lines().next().unwrap();
     assert!(first.starts_with("Uplink saved: 75%"), "{status}");
-    assert!(first.ends_with("3.0 MiB of 4.0 MiB in the whole mesh, worth 7.86 KES"), "{status}");
+    assert!(first.ends_with("3.0 MiB of 4.0 MiB in the whole mesh, worth 0.79 KES"), "{status}");
 
     // A browser that is given the port alone finds the page.
     let page = in_chromium(giver, "http://127.0.0.1:3142/");
-    let places = ["whole mesh", ">75%<", "7.86 KES", "Gave to others", "Link quality", ">ETX<"]
+    let places = ["whole mesh", ">75%<", "0.79 KES", "Gave to others", "Link quality", ">ETX<"]
         .map(|part| page.find(part).unwrap_or_else(|| panic!("{part} is not in {page}")));
     assert!(places.is_sorted(), "{page}");
 }

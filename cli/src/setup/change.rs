@@ -61,13 +61,16 @@ impl Change {
             {
                 return format!("  {sign} {} lines\n", text.lines().count());
             }
-            let lines = text
-                .lines()
-                .filter(|line| !other.lines().any(|kept| kept == *line) && !Marks::is_mark(line));
+            // A line may be there twice, as a table's heading is, and then only one of them is kept.
+            let mut kept = Vec::from_iter(other.lines());
+            let lines = text.lines().filter(|line| {
+                let twin = kept.iter().position(|it| it == line);
+                twin.map(|at| kept.remove(at)).is_none() && !Marks::is_mark(line)
+            });
             lines
                 .map(|line| match line.split_once('=').filter(|(key, _)| key.contains(":_")) {
                     Some((key, _secret)) => format!("  {sign} {}=…\n", printable(key)),
-                    None => format!("  {sign} {}\n", printable(line)),
+                    None => format!("  {sign} {}\n", printable(&line.replace('\t', " "))),
                 })
                 .collect()
         };

@@ -175,9 +175,9 @@ impl Session<'_> {
     }
 }
 
-/// Feeds any text to the parsers of other tools' files, of their registries' pages and of URL lists.
+/// Feeds any text to the parsers of other tools' files and of their registries' pages.
 #[cfg(feature = "fuzz")]
-pub fn fuzz(text: &str) {
+pub(crate) fn fuzz(text: &str) {
     let (marks, setting) = (
         marked::Marks("pip"),
         marked::Setting { section: "global", key: "index-url", line: "index-url = new".into() },
@@ -192,7 +192,5 @@ pub fn fuzz(text: &str) {
             apt_sources::Sources::new(text, is_deb822).rewritten(|it| Some(it.into()))
         }),
         coopcache_proto::registry::proof::first_project(text),
-        crate::relink::relinked(text, &[]),
-        crate::get::url_on(text),
     );
 }

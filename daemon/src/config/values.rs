@@ -17,8 +17,10 @@ use serde::{Deserialize, Deserializer};
 use crate::types::target;
 
 pub(super) fn price<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
-    let expected =
-        format!("an amount such as 2.50, or a whole number of millionths up to {MAX_PRICE}");
+    let expected = format!(
+        "an amount such as 2.50, or a whole number of millionths, up to {}.0; for a higher price, name a currency such as \"thousand UGX\"",
+        MAX_PRICE / 1_000_000
+    );
     parsed(input, &expected, |text| {
         let amount = || text.parse::<f64>().ok().filter(|it| text.contains('.') && *it >= 0.0);
         let price = text.parse().ok().or_else(|| Some((amount()? * 1e6).round() as u64));

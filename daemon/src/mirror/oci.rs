@@ -25,7 +25,13 @@ impl Oci {
 
 impl Registry for Oci {
     fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
-        Box::pin(async { serve(&context.speaking(self.0.clone()), &self.0, request).await })
+        Box::pin(async {
+            // Set-up asks the upstream only whether it is a registry, and a 401 tells that too.
+            if request.query == proof::ASK_UPSTREAM {
+                return serve(context, &self.0, request).await;
+            }
+            serve(&context.speaking(self.0.clone()), &self.0, request).await
+        })
     }
 
     fn api_root(&self) -> Option<&'static str> {
