@@ -97,6 +97,8 @@ fn what_could_be_read_in_two_ways_is_named() {
         ("point", &trace("0,5;a 1.100;a ")),
         ("decimal", &trace("1,100;a 2,25;a ")),
         ("cased", &trace("1;ANNA 2;anna ")),
+        ("composed", &trace("1;zoé 2;zoe\u{301} ")),
+        ("wide", &trace("1;ben. 2;ｂｅｎ ")),
         ("anna", &trace("1;anna ")),
         ("links", "a,b,quality_ab,quality_ba\nAnna,ben,1,1\n"),
         ("meetings", "start_s;end_s;a;b\n900;1,100;anna;ben\n"),
@@ -107,6 +109,8 @@ fn what_could_be_read_in_two_ways_is_named() {
         ("anna --contacts meetings", false, "meetings:2: \"1,100\" may be"),
         ("decimal", true, ""),
         ("cased", true, "\"ANNA\" and \"anna\" are taken for two nodes"),
+        ("composed", true, "are taken for two nodes"),
+        ("wide", true, "are taken for two nodes"),
         ("anna --topology links", true, "\"Anna\" and \"anna\""),
     ] {
         let output = coopsim(folder.path(), &format!("replay --cache-size 1kB --requests {files}"));

@@ -10,6 +10,7 @@ use std::sync::Once;
 
 use coopcache_control::files::decode_lossily;
 use coopcache_control::table::{self, BadLine, Decimals};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::Error;
 
@@ -37,14 +38,15 @@ impl Names {
         self.0.len()
     }
 
-    /// Warns, once, of two names here or in `others` that differ only in case or spacing. Ids made by
-    /// a program may, so they stay apart.
+    /// Warns, once, of two names here or in `others` that differ only in case, spacing, Unicode form
+    /// or a closing mark. Ids made by a program may, so they stay apart.
     pub(crate) fn warn_of_look_alikes(&self, others: &Self) {
         static WARNED: Once = Once::new();
         let (names, mut seen) =
             (BTreeSet::from_iter(self.0.keys().chain(others.0.keys())), HashMap::new());
         let alike = |name: &'_ String| {
-            let folded = String::from_iter(name.split_whitespace()).to_lowercase();
+            let folded = name.nfkc().filter(|it| !it.is_whitespace() && !it.is_control());
+            let folded = String::from_iter(folded).trim_end_matches(['.', ',', ';']).to_lowercase();
             Some(format!("{:?} and {name:?}", seen.insert(folded, name.clone())?))
         };
         if let Some(pair) = names.into_iter().find_map(alike) {
