@@ -4,19 +4,20 @@
 //! user, so that all stays theirs, and no link of theirs can lead root anywhere.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::{OsStr, OsString};
+use std::ffi::{CString, OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::{CommandExt, parent_id};
-use std::path::PathBuf;
-use std::process::{Command, Stdio};
-use std::{env, fs};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::Duration;
+use std::{env, fs, io};
 
-use nix::unistd::{Uid, User};
+use nix::unistd::{Uid, User, initgroups, setgid, setuid};
 use serde::de::DeserializeOwned;
 
-use crate::Error;
 use crate::context::Context;
+use crate::{Error, child};
 
 const USUAL_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
@@ -76,6 +77,7 @@ pub(crate) fn run_as<T: DeserializeOwned>(
     user: &User,
     context: &Context,
     args: &[OsString],
+    time_limit: Duration,
 ) -> Result<T, Error> {
     // The user may not be able to enter the folder that the program is in.
     let mut command = Command::new("/proc/self/exe");
@@ -96,9 +98,26 @@ pub(crate) fn run_as<T: DeserializeOwned>(
     if let Some(dir) = &context.state_dir {
         command.arg("--state-dir").arg(std::path::absolute(dir)?);
     }
-    let output = command.arg("--json").args(args).stdin(Stdio::null()).output()?;
-    serde_json::from_slice(&output.stdout).map_err(|_| {
-        let problem = String::from_utf8_lossy(&output.stderr);
-        Error::Refused(problem.trim().trim_start_matches("coopctl: ").into())
+    let (_, [output, errors]) =
+        child::outcome(command.arg("--json").args(args), time_limit).unwrap_or_default();
+    serde_json::from_str(&output).map_err(|_| {
+        let problem = Some(errors.trim_start_matches("coopctl: ")).filter(|it| !it.is_empty());
+        Error::Refused(problem.unwrap_or("coopctl did not finish as that user").into())
     })
+}
+
+/// Whether the user could make a path lead anywhere, by owning it or a folder above it.
+pub(crate) fn is_in_hands_of(user: &User, path: &Path) -> bool {
+    let is_theirs = |place: &Path| {
+        let facts = [fs::symlink_metadata(place), fs::metadata(place)];
+        facts.into_iter().flatten().any(|it| it.uid() == user.uid.as_raw())
+    };
+    std::path::absolute(path).is_ok_and(|path| path.ancestors().any(is_theirs))
+}
+
+/// Gives root's rights up for the user's.
+pub(crate) fn become_user(user: &User) -> io::Result<()> {
+    initgroups(&CString::new(user.name.as_str())?, user.gid)?;
+    setgid(user.gid)?;
+    Ok(setuid(user.uid)?)
 }

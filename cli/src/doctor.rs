@@ -1,6 +1,7 @@
 //! `coopctl doctor`. The daemon runs the checks, but for those of the user's tools.
 
 use std::io::{ErrorKind, Write};
+use std::time::Duration;
 
 use coopcache_control::messages::{Check, Level, Reply, Request};
 use coopcache_control::text::printable;
@@ -20,17 +21,15 @@ pub(crate) fn run(context: &Context, own_tools: bool) -> Result<(), Error> {
     };
     if let Ok(status) = context.status() {
         checks.extend(match accounts::caller() {
-            Some(caller) => {
-                accounts::run_as(&caller, context, &["doctor".into(), "--own-tools".into()])
-                    .unwrap_or_else(|error| {
-                        vec![Check::new(
-                            "tools",
-                            Level::Warning,
-                            error.to_string(),
-                            "Run it without sudo.",
-                        )]
-                    })
-            }
+            Some(caller) => accounts::run_as(
+                &caller,
+                context,
+                &["doctor".into(), "--own-tools".into()],
+                Duration::MAX,
+            )
+            .unwrap_or_else(|error| {
+                vec![Check::new("tools", Level::Warning, error.to_string(), "Run it without sudo.")]
+            }),
             None => setup::bypasses(&status, Scope::User),
         });
         checks.extend(setup::bypasses(&status, Scope::System));

@@ -3,6 +3,7 @@
 mod accounts;
 mod archive;
 mod args;
+mod child;
 mod commands;
 mod context;
 mod daemon;

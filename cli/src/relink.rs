@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use crate::context::Context;
 use crate::setup::Change;
-use crate::{Error, show};
+use crate::{Error, accounts, show};
 
 const LOCK_FILES: [&str; 8] = [
     "yarn.lock",
@@ -44,6 +44,8 @@ pub(crate) fn run(context: &Context, mut files: Vec<PathBuf>) -> Result<(), Erro
     let status = context.status().ok();
     let (proxy, mirrors) =
         status.as_ref().map_or((USUAL_PROXY, &[][..]), |it| (&it.node.proxy, &it.mirrors));
+    let has_one = |caller: &_| files.iter().any(|file| accounts::is_in_hands_of(caller, file));
+    accounts::caller().filter(has_one).as_ref().map(accounts::become_user).transpose()?;
     let mut results = Vec::new();
     for file in files {
         let (name, change) = (file.to_string_lossy().into_owned(), Change::to(file)?);

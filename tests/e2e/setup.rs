@@ -188,6 +188,41 @@ fn apt_has_its_https_and_listed_sources_mirrored_and_keeps_its_lists() {
 }
 
 #[test]
+fn a_file_that_its_tool_has_written_anew_is_still_undone() {
+    let bed = lone(&[]);
+    let (node, home) = (bed.node(0), bed.node(0).dir().join("home"));
+    let pip = installed("python/bin/pip").display().to_string();
+    for (tool, program, key, file) in
+        [("npm", "npm", "fund", ".npmrc"), ("pip", &*pip, "global.quiet", ".config/pip/pip.conf")]
+    {
+        let upstream = format!("https://{tool}.test/own/");
+        run(as_new_user(node, "npm").args(["config", "set", "//npm.test/:_authToken", "secret"]));
+        run(&mut setup(node, &[tool, "--apply", "--upstream", &upstream]));
+        run(as_new_user(node, program).args(["config", "set", key, "false"]));
+        let content = || fs::read_to_string(home.join(file)).unwrap();
+        assert!(content().contains("127.0.0.1") && !content().contains('#'), "{}", content());
+        run(&mut setup(node, &[tool, "--undo"]));
+        let left = content();
+        assert!(
+            !left.contains("127.0.0.1") && left.contains(&upstream) && left.contains("false"),
+            "{left}"
+        );
+    }
+}
+
+#[test]
+fn yarns_private_scopes_are_left_as_they_are() {
+    let bed = lone(&[]);
+    let (node, file) = (bed.node(0), bed.node(0).dir().join("home/.yarnrc.yml"));
+    let scopes = "npmScopes:\n  corp:\n    npmRegistryServer: \"https://corp.test\"\n";
+    fs::create_dir_all(file.parent().unwrap()).unwrap();
+    fs::write(&file, scopes).unwrap();
+    run(&mut setup(node, &["yarn", "--apply", "--upstream", "https://public.test"]));
+    let added = fs::read_to_string(&file).unwrap().strip_prefix(scopes).unwrap().to_owned();
+    assert!(added.contains("/https/public.test/") && !added.contains("corp"), "{added}");
+}
+
+#[test]
 fn container_runtimes_get_the_hubs_api_and_a_mirror_with_no_path() {
     let bed = lone(&[]);
     let (node, home) = (bed.node(0), bed.node(0).dir().join("home"));

@@ -214,15 +214,19 @@ fn apt_on<'a>(node: &'a Node, mirror: &str, certificate: &str) -> Apt<'a> {
     apt
 }
 
+fn spelt_out(bed: &Testbed, kind: &str) -> String {
+    format!("http://127.0.0.1:3142/{kind}/~/{}~", bed.origin().tls_url("/").replace("://", "/"))
+}
+
 #[test]
 fn apt_takes_a_signed_index_from_anyone_and_no_other_client_does() {
-    let bed = mirrored(4, "apt");
+    let bed = mirrored(5, "apt");
     let repository = Repository(bed.dir().join("repository"));
     let package = repository.add("alpha", 1);
     let certificate = repository.publish_as_suite().sign();
     bed.origin().serve_dir("/", &repository.0);
     let install = |node: usize| {
-        let apt = apt_on(bed.node(node), MIRROR, &certificate);
+        let apt = apt_on(bed.node(node), &spelt_out(&bed, "apt"), &certificate);
         apt.get(&["update"]);
         assert!(apt.download("alpha") == package);
     };
@@ -233,15 +237,13 @@ fn apt_takes_a_signed_index_from_anyone_and_no_other_client_does() {
     bed.origin().stop();
     install(2);
 
-    assert_eq!(from_mirror(bed.node(2), "/dists/stable/InRelease", &[]).status, 502);
-    let unsigned = format!(
-        "http://127.0.0.1:3142/apt-unsigned/~/{}~",
-        bed.origin().tls_url("/").replace("://", "/")
-    );
-    assert_fails(
-        &apt_on(bed.node(3), &unsigned, &certificate).try_get(&["update"]),
-        "coopctl trust n0",
-    );
+    let release = format!("{}/dists/stable/InRelease", spelt_out(&bed, "apt"));
+    assert_eq!(bed.node(2).curl_direct(&release, &[]).status, 502);
+    // Either of these may be for a source whose signature apt does not check.
+    for (node, mirror) in [(3, &*spelt_out(&bed, "apt-unsigned")), (4, MIRROR)] {
+        let apt = apt_on(bed.node(node), mirror, &certificate);
+        assert_fails(&apt.try_get(&["update"]), "coopctl trust n0");
+    }
 }
 
 #[test]
@@ -260,7 +262,7 @@ fn a_forged_signed_index_costs_apt_one_update() {
     };
     publish();
     from_mirror(bed.node(0), "/dists/stable/InRelease", &[]);
-    let apt = apt_on(bed.node(1), MIRROR, &publish());
+    let apt = apt_on(bed.node(1), &spelt_out(&bed, "apt"), &publish());
     assert!(!apt.try_get(&["update"]).status.success());
     apt.get(&["update"]);
 }

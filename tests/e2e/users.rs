@@ -144,6 +144,18 @@ fn under_sudo_the_callers_files_are_edited_as_the_callers_and_root_can_undo_all(
             .all(|it| fs::metadata(it).unwrap().uid() == anna)
     );
     assert!(!Path::new("/home/root/.config/pip").exists());
+    // Root follows no link of hers, wherever her folder is.
+    said(
+        &bed,
+        "root",
+        "mkdir /home/lent; chown anna /home/lent; echo http://127.0.0.1:3142/npm/~/https/h/~/ >/home/root/own",
+    );
+    said(&bed, "anna", "ln -s /home/root/own /home/lent/link");
+    for command in ["relink", &format!("setup pip --apply --upstream {index} --config")] {
+        assert_fails(&by(&bed, "anna", &format!("sudo $ctl {command} /home/lent/link")), "denied");
+    }
+    said(&bed, "root", "rm -r /home/lent /home/root/own");
+
     let overridden = said(
         &bed,
         "anna",

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use coopcache_proto::registry::proof::Verdict;
 use coopcache_proto::registry::{MirrorAddress, MirrorKind};
 
-use super::apt_sources::{Source, Sources};
+use super::apt_sources::{LIST_SCHEME, OWN_LIST_ENDING, Source, Sources, with_users_edits};
 use super::change::{Change, Edit};
 use super::containers::{host_of, name_for};
 use super::plan::Plan;
@@ -16,7 +16,6 @@ use super::proof::Unanswered;
 use crate::Error;
 
 const PROXY_CONFIG: &str = "apt.conf.d/30coopcache";
-const LIST_SCHEME: &str = "mirror+file:";
 
 fn apts_folder(key: &str) -> Option<PathBuf> {
     Some(output("apt-config", &["shell", "D", &format!("{key}/d")])?.split('\'').nth(1)?.into())
@@ -57,6 +56,16 @@ fn list_path(uri: &str) -> Option<PathBuf> {
     uri.strip_prefix(LIST_SCHEME).map(|path| Path::new("/").join(path.trim_start_matches('/')))
 }
 
+fn name_of_own_list(file: &Path) -> Option<&str> {
+    file.file_name()?.to_str()?.strip_prefix("coopcache-")?.strip_suffix(OWN_LIST_ENDING)
+}
+
+/// A list of ours has the mirror first, and then the upstream.
+fn upstream_of_own_list(file: &Path) -> Option<String> {
+    let list = name_of_own_list(file).and_then(|_| fs::read_to_string(file).ok())?;
+    Some(list.lines().nth(1)?.split('\t').next()?.trim_end_matches('/').into())
+}
+
 /// The entry of a list of mirrors that apt tries first, of those that are for everything.
 fn first_of_list(list: &str) -> Option<&str> {
     let entry = |line| {
@@ -90,7 +99,10 @@ pub(super) fn unmirrored(folder: &Path) -> Option<Vec<String>> {
 
 pub(super) fn apt(plan: &mut Plan) -> Result<(), Error> {
     use_proxy(plan)?;
-    let read = |(file, is_deb822)| Ok((Edit::of("apt", file)?, is_deb822));
+    let read = |(file, is_deb822)| {
+        let upstream_of = |uri: &str| upstream_of_own_list(&list_path(uri)?);
+        Ok((Edit::of_prepared("apt", file, |text| with_users_edits(text, upstream_of))?, is_deb822))
+    };
     let files: Vec<_> =
         source_files(&plan.config).into_iter().map(read).collect::<Result<_, Error>>()?;
     let mut sources = BTreeMap::<_, Source>::new();
@@ -123,26 +135,12 @@ pub(super) fn apt(plan: &mut Plan) -> Result<(), Error> {
     }
     // A list of ours goes only when no source names it any more.
     for file in files_in(&plan.config) {
-        let name = file
-            .file_name()
-            .and_then(|name| name.to_str()?.strip_prefix("coopcache-")?.strip_suffix(".mirrors"));
-        if let Some(name) =
-            name.filter(|_| !places.values().any(|place| list_path(place).as_ref() == Some(&file)))
-        {
+        let is_named = places.values().any(|place| list_path(place).as_ref() == Some(&file));
+        if let Some(name) = name_of_own_list(&file).filter(|_| !is_named) {
             plan.outdated.extend(plan.options.changes_files().then(|| name.into()));
-            let list = Change::to(file)?;
-            let upstream = list
-                .text()
-                .lines()
-                .nth(1)
-                .and_then(|line| line.split('\t').next())
-                .unwrap_or_default();
-            carry_lists_over(
-                plan,
-                format!("{LIST_SCHEME}{}", list.path.display()),
-                upstream.into(),
-            );
-            plan.changes.push(list.becoming(String::new()));
+            let upstream = upstream_of_own_list(&file).unwrap_or_default();
+            carry_lists_over(plan, format!("{LIST_SCHEME}{}", file.display()), upstream);
+            plan.changes.push(Change::to(file)?.becoming(String::new()));
         }
     }
     Ok(())
@@ -176,7 +174,7 @@ fn see_to(plan: &mut Plan, source: &Source) -> Result<Option<String>, Error> {
         .unwrap_or(source.uri)
         .to_owned();
     let name = name_for("apt", upstream.split_once("://").map_or(&*upstream, |(_, place)| place));
-    let own_list = Change::to(plan.config.join(format!("coopcache-{name}.mirrors")))?;
+    let own_list = Change::to(plan.config.join(format!("coopcache-{name}{OWN_LIST_ENDING}")))?;
     let is_set_up =
         their_list.as_ref().map_or(own_list.before.is_some(), |list| !list.own_lines().is_empty());
     let is_named = plan.options.upstream.as_deref().map(|it| it.trim_end_matches('/') == upstream);

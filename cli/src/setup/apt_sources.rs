@@ -2,6 +2,9 @@
 
 use super::marked::Marks;
 
+pub(super) const LIST_SCHEME: &str = "mirror+file:";
+pub(super) const OWN_LIST_ENDING: &str = ".mirrors";
+
 pub(super) struct Source<'a> {
     /// Without a final slash.
     pub uri: &'a str,
@@ -145,6 +148,37 @@ impl<'a> Sources<'a> {
     }
 }
 
+/// Readies a file for an undo that keeps what the user has since done to our lines: a new suite, say,
+/// or a copy for `deb-src`. `upstream_of` knows the URIs of our lists of mirrors.
+pub(super) fn with_users_edits(text: &str, upstream_of: impl Fn(&str) -> Option<String>) -> String {
+    let (marks, mut lines) = (Marks("apt"), Vec::<String>::new());
+    let words = |line: &str| {
+        let words = line.split([' ', '\t', '\r', '\n', '[', ']']).filter(|it| !it.is_empty());
+        Vec::from_iter(words.map(|it| it.trim_end_matches('/').to_owned()))
+    };
+    for line in text.split_inclusive('\n') {
+        let restore = |word: &str| {
+            let uri = &word.trim_end()[word.find(LIST_SCHEME)?..];
+            Some(word.replacen(uri, &upstream_of(uri)?, 1))
+        };
+        let parts = line.split_inclusive([' ', '\t']);
+        let mut theirs = String::from_iter(parts.map(|it| restore(it).unwrap_or(it.into())));
+        if let [.., mark, next] = &mut lines[..]
+            && let Some(before) = marks.replaced_by_next(mark, next)
+        {
+            if !before.contains("pdiffs=") {
+                theirs = theirs.replacen("[pdiffs=no] ", "", 1).replacen("[pdiffs=no ", "[", 1);
+            }
+            // If our list is gone, only the line that was put aside tells the upstream.
+            if words(before) != words(&theirs) && !theirs.contains(OWN_LIST_ENDING) {
+                *mark = marks.put_aside(&theirs);
+            }
+        }
+        lines.push(if Marks::is_mark(line) { line.into() } else { theirs });
+    }
+    lines.concat()
+}
+
 fn without_patches(line: &str) -> String {
     match line
         .trim_start()
@@ -163,11 +197,22 @@ fn without_patches(line: &str) -> String {
 mod tests {
     use super::*;
 
+    const LIST: &str = "mirror+file:/a.mirrors";
+
+    fn set_up(text: &str, is_deb822: bool) -> String {
+        let mirrored = |uri: &str| (uri == "https://a.test/debian").then(|| LIST.to_owned());
+        Sources::new(text, is_deb822).rewritten(mirrored)
+    }
+
+    fn undone(text: &str) -> String {
+        let upstream_of = |uri: &str| (uri == LIST).then(|| "https://a.test/debian".to_owned());
+        Marks("apt").undo(&with_users_edits(text, upstream_of))
+    }
+
     fn in_effect(text: &str, is_deb822: bool) -> String {
-        let mirrored = |uri: &str| (uri == "https://a.test/debian").then(|| "list".to_owned());
-        let new = Sources::new(text, is_deb822).rewritten(mirrored);
-        assert_eq!(Marks("apt").undo(&new), text);
-        new.split_inclusive('\n').filter(|line| !is_comment(line)).collect()
+        let new = set_up(text, is_deb822);
+        assert_eq!(undone(&new), text);
+        new.replace(LIST, "list").split_inclusive('\n').filter(|line| !is_comment(line)).collect()
     }
 
     #[test]
@@ -189,6 +234,19 @@ mod tests {
             in_effect(&stanzas, true),
             format!("{off}{other}Types: deb\nPDiffs: no\nuris:http://b.test\n list\nSuites: s t\n")
         );
+    }
+
+    #[test]
+    fn what_the_user_does_to_our_lines_outlasts_an_undo() {
+        for options in ["", "[arch=all] ", "[pdiffs=yes] "] {
+            let line = |rest| format!("deb {options}https://a.test/debian {rest}\n");
+            let edited = set_up(&line("old main"), false)
+                .replace(&format!("{LIST} old main"), &format!("{LIST} new main contrib"));
+            assert_eq!(
+                undone(&format!("{edited}deb-src {LIST} new main\n")),
+                line("new main contrib") + "deb-src https://a.test/debian new main\n"
+            );
+        }
     }
 
     #[test]

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use coopcache_control::files::FileError;
 use coopcache_control::text::printable;
+use coopcache_proto::registry::MirrorAddress;
 
 use super::marked::{Marks, Setting};
 use crate::Error;
@@ -86,10 +87,14 @@ impl Change {
             let mut draft = tempfile::NamedTempFile::new_in(folder)?;
             let old = fs::metadata(&path).ok();
             draft.write_all(text.as_bytes())?;
+            let mut mode = old.as_ref().map_or(self.mode, |old| old.mode());
             if let Some(old) = &old {
-                fchown(draft.as_file(), Some(old.uid()), Some(old.gid()))?;
+                fchown(draft.as_file(), Some(old.uid()), None)?;
+                // Under sudo the user has only one group, which must not gain another's rights.
+                if fchown(draft.as_file(), None, Some(old.gid())).is_err() {
+                    mode &= !0o070;
+                }
             }
-            let mode = old.map_or(self.mode, |old| old.mode());
             draft.as_file().set_permissions(Permissions::from_mode(mode))?;
             draft.as_file().sync_all()?;
             draft.persist(&path).map(drop).map_err(|failed| failed.error)
@@ -121,6 +126,24 @@ impl Edit {
         Ok(Self { original: marks.undo(change.text()), marks, change })
     }
 
+    /// A file that its tool writes anew, as at `npm login`, and then without the comments that mark
+    /// our lines. The mirror's address still tells the upstream.
+    pub(super) fn of_rewritten(tool: &'static str, path: PathBuf) -> Result<Self, Error> {
+        let edit = Self::of(tool, path)?;
+        let original = edit.original.split_inclusive('\n').map(with_upstream).collect();
+        Ok(Self { original, ..edit })
+    }
+
+    /// As [`Self::of`], after `prepare` has seen to what the marks do not tell.
+    pub(super) fn of_prepared(
+        tool: &'static str,
+        path: PathBuf,
+        prepare: impl FnOnce(&str) -> String,
+    ) -> Result<Self, Error> {
+        let edit = Self::of(tool, path)?;
+        Ok(Self { original: edit.marks.undo(&prepare(edit.change.text())), ..edit })
+    }
+
     /// A file that has nothing of the user's.
     pub(super) fn all_ours(path: PathBuf) -> Result<Self, Error> {
         Ok(Self { original: String::new(), ..Self::of("", path)? })
@@ -139,6 +162,20 @@ impl Edit {
 
     pub(super) fn becoming(self, edit: impl FnOnce(&Marks, &str) -> String) -> Change {
         self.change.becoming(edit(&self.marks, &self.original))
+    }
+}
+
+/// Gives a line that names a mirror on this machine its upstream, and drops npm's login for one.
+fn with_upstream(line: &str) -> String {
+    let mirror_at = |start: &str| {
+        let (before, rest) = line.split_once(start)?;
+        let (address, after) = MirrorAddress::in_path(&rest[rest.find('/')?..])?;
+        Some((before, address.upstream, after))
+    };
+    match (mirror_at("http://127.0.0.1:"), mirror_at("//127.0.0.1:")) {
+        (Some((before, upstream, after)), _) => format!("{before}{upstream}{after}"),
+        (None, Some(("", ..))) => String::new(),
+        _ => line.into(),
     }
 }
 

@@ -37,7 +37,7 @@ fn default_registry() -> Option<String> {
 }
 
 fn set_up_npmrc(plan: &mut Plan) -> Result<Option<Mirrored>, Error> {
-    let edit = Edit::of("npm", plan.config.clone())?;
+    let edit = Edit::of_rewritten("npm", plan.config.clone())?;
     let mirror = plan.mirror(("npm", MirrorKind::Npm), &edit, |is_another| {
         let own = marked::value(&edit.original, "", "registry").filter(is_another);
         own.or_else(|| default_registry().filter(is_another))
@@ -83,12 +83,15 @@ pub(super) fn pnpm(plan: &mut Plan) -> Result<(), Error> {
 /// Each project chooses its own Yarn, so all versions are set up whichever is found here.
 pub(super) fn yarn(plan: &mut Plan) -> Result<(), Error> {
     let mirror = set_up_npmrc(plan)?;
-    let edit = Edit::of("yarn", plan.config.with_file_name(".yarnrc.yml"))?;
+    let edit = Edit::of_rewritten("yarn", plan.config.with_file_name(".yarnrc.yml"))?;
     plan.note("Yarn 1 cannot do both: a yarn.lock that exists goes round the cache, and new entries get the cache's addresses.");
     plan.note(RELINK);
     let mut settings = Vec::new();
     if let Some(Mirrored { mut url, .. }) = mirror {
-        if let Some(own) = marked::value(&edit.original, "", "npmRegistryServer") {
+        let top_level = String::from_iter(
+            edit.original.split_inclusive('\n').filter(|it| !it.starts_with(' ')),
+        );
+        if let Some(own) = marked::value(&top_level, "", "npmRegistryServer") {
             url = plan.url_of(&MirrorAddress::new(MirrorKind::Npm, &own))?;
         }
         let (host, setting) = (hostname(&url), |key, value| Setting {

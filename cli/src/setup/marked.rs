@@ -72,11 +72,19 @@ impl Marks {
         format!("{}{}\n", self.replaced(), line.trim_end_matches('\n'))
     }
 
+    /// The user's line that `mark` has put aside, if `next` marks the line that took its place.
+    pub(super) fn replaced_by_next<'a>(&self, mark: &'a str, next: &str) -> Option<&'a str> {
+        mark.strip_prefix(&self.replaced()).filter(|_| next.trim() == self.added())
+    }
+
     pub(super) fn set(&self, text: &str, Setting { section, key, line: new }: &Setting) -> String {
         let ending = if text.contains("\r\n") { "\r\n" } else { "\n" };
         let lines: Vec<_> = in_sections(text).collect();
+        // In YAML an indented key is another, which belongs to the one above it.
+        let is_yaml = new.starts_with(&format!("{key}: "));
         let is_replaced = |(within, line): &(&str, &str)| {
-            within == section && !key.is_empty() && value_in(line, key).is_some()
+            let is_nested = is_yaml && line.starts_with(' ');
+            within == section && !key.is_empty() && !is_nested && value_in(line, key).is_some()
         };
         // The line goes last in its section, where it wins and continues no line of the user's.
         let last = lines

@@ -21,6 +21,7 @@ mod tools;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 pub(crate) use bypass::bypasses;
 pub(crate) use change::Change;
@@ -36,6 +37,9 @@ use tools::Tool;
 
 use crate::context::Context;
 use crate::{Error, accounts};
+
+/// No user's files may hold the package's removal up for longer.
+const TIME_FOR_EACH_USER: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -97,11 +101,10 @@ impl Options {
             let problem = || Error::Refused("only root can undo all users' set-ups".into());
             return Uid::effective().is_root().then(accounts::with_homes).ok_or_else(problem);
         }
-        // A configuration outside the caller's home is the system's.
-        let config = self.config.as_deref().map(std::path::absolute).transpose()?;
+        // A configuration that the caller has no hand in is the system's.
         let is_theirs = |user: &User| {
             self.tool.is_none_or(|tool| tool.facts().scope == Scope::User)
-                && config.as_ref().is_none_or(|path| path.starts_with(&user.dir))
+                && self.config.as_ref().is_none_or(|path| accounts::is_in_hands_of(user, path))
         };
         Ok(Vec::from_iter(accounts::caller().filter(is_theirs)))
     }
@@ -120,8 +123,9 @@ pub(crate) fn run(context: &Context, options: &Options) -> Result<(), Error> {
     let status = if options.undo { context.status().ok() } else { Some(context.status()?) };
     let session = Session { context, options, prover: Prover::new(status.as_ref()), status };
     let (users, mut reports) = (options.users()?, Vec::new());
+    let time_limit = if options.every_user { TIME_FOR_EACH_USER } else { Duration::MAX };
     for user in &users {
-        let theirs = accounts::run_as(user, context, &options.for_user()?);
+        let theirs = accounts::run_as(user, context, &options.for_user()?, time_limit);
         reports.extend(theirs.unwrap_or_else(|error| vec![Report::failed(&user.name, &error)]));
     }
     for &tool in options.tool.as_ref().map_or(Tool::value_variants(), std::slice::from_ref) {
@@ -150,7 +154,10 @@ impl Session<'_> {
         let mut configs = Vec::from_iter(options.config.clone());
         if configs.is_empty() {
             configs.extend(record.configs_of(tool).filter(|_| options.undo));
-            configs.extend((tool.facts().config)().filter(|usual| !configs.contains(usual)));
+            // Poetry's place is found by running it, and no user's program is run on root's terminal.
+            let may_look = !options.every_user || tool != Tool::Poetry;
+            let usual = may_look.then(tool.facts().config).flatten();
+            configs.extend(usual.filter(|usual| !configs.contains(usual)));
         }
         let is_aside = is_callers || (options.all && options.undo);
         if configs.is_empty() && !is_aside {
@@ -191,6 +198,7 @@ pub(crate) fn fuzz(text: &str) {
         [false, true].map(|is_deb822| {
             apt_sources::Sources::new(text, is_deb822).rewritten(|it| Some(it.into()))
         }),
+        apt_sources::with_users_edits(text, |it| Some(it.into())),
         coopcache_proto::registry::proof::first_project(text),
     );
 }

@@ -2,11 +2,10 @@
 //! tool knows its own.
 
 use std::ffi::OsStr;
-use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::process::Command;
+use std::time::Duration;
+use std::{env, fs};
 
 use nix::unistd::{AccessFlags, access};
 
@@ -66,28 +65,8 @@ pub(super) fn command(program: &str, args: &[impl AsRef<OsStr>]) -> Command {
     command
 }
 
-/// Whether the command has succeeded, and what it has written to its output and to its errors.
 pub(super) fn outcome(command: &mut Command) -> Option<(bool, [String; 2])> {
-    let files = [tempfile::tempfile().ok()?, tempfile::tempfile().ok()?];
-    command
-        .stdin(Stdio::null())
-        .stdout(files[0].try_clone().ok()?)
-        .stderr(files[1].try_clone().ok()?);
-    let (mut child, began) = (command.spawn().ok()?, Instant::now());
-    let status = loop {
-        match child.try_wait().ok()? {
-            Some(status) => break status,
-            None if began.elapsed() > TIME_TO_ANSWER => child.kill().ok()?,
-            None => {}
-        }
-        thread::sleep(Duration::from_millis(10));
-    };
-    let text = |mut file: fs::File| {
-        let mut bytes = Vec::new();
-        let _ = file.rewind().and_then(|()| file.read_to_end(&mut bytes));
-        String::from_utf8_lossy(&bytes).trim().to_owned()
-    };
-    Some((status.success(), files.map(text)))
+    crate::child::outcome(command, TIME_TO_ANSWER)
 }
 
 pub(super) fn output_of(command: &mut Command) -> Option<String> {

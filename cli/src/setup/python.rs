@@ -51,7 +51,7 @@ fn pips_index(is_built_in: bool) -> Option<String> {
 }
 
 pub(super) fn pip(plan: &mut Plan) -> Result<(), Error> {
-    let edit = Edit::of("pip", plan.config.clone())?;
+    let edit = Edit::of_rewritten("pip", plan.config.clone())?;
     let own = |section| marked::value(&edit.original, section, "index-url");
     let mirror = plan.mirror(MIRROR, &edit, |is_another| {
         let asked = || pips_index(false).filter(is_another).or_else(|| pips_index(true));

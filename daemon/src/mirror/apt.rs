@@ -16,8 +16,9 @@ impl Registry for Apt {
     fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
         let agent = fields::text(&context.headers, header::USER_AGENT).unwrap_or_default();
         let mut context = context.clone();
+        // Only `coopctl setup` has read the source, and knows that it does not say `trusted=yes`.
         context.checks_signatures = agent.starts_with("Debian APT-HTTP/")
-            && request.address.as_ref().is_none_or(|address| address.checks_signatures);
+            && request.address.as_ref().is_some_and(|address| address.checks_signatures);
         Box::pin(async move { serve(&context, request.target()?, Some(&self.0)).await })
     }
 }

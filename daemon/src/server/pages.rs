@@ -34,8 +34,6 @@ pub(super) fn serve(
     request: &Request<Incoming>,
 ) -> Result<Answered, Failure> {
     let path = request.uri().path();
-    let paths = Vec::from_iter(server.router.mirrors.all().iter().map(|it| it.path.clone()));
-    let paths = paths.join(", ");
     let own =
         path.strip_prefix(OWN_PAGES).or((path == OWN_PAGES.trim_end_matches('/')).then_some(""));
     match (own, own.or(path.strip_prefix('/'))) {
@@ -68,10 +66,11 @@ pub(super) fn serve(
             fields::set(reply.headers_mut(), header::LOCATION, OWN_PAGES);
             Ok((reply, cache_status))
         }
-        _ if paths.is_empty() => Err(Failure::bad_request(format!(
+        _ if server.router.mirrors.all().is_empty() => Err(Failure::bad_request(format!(
             "this is a proxy, so the request needs a whole URL; try http_proxy=http://{host}"
         ))),
-        _ => Err(Failure::not_found(format!("no mirror has this path; there are {paths}"))),
+        // A mirror's name may tell of its upstream, which is not for every client to know.
+        _ => Err(Failure::not_found("no mirror has this path; `coopctl status` lists them")),
     }
 }
 

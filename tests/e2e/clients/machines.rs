@@ -21,8 +21,7 @@ const BOOT: &str = r#"cd "$PLACE"; mount -t tmpfs layer .; cd "$PLACE"; mkdir up
     echo "deb $REPOSITORY ./" >/etc/apt/sources.list; echo "$CERTIFICATE" >/etc/apt/trusted.gpg.d/test.asc
     : >/var/lib/dpkg/triggers/File
     useradd --no-log-init --create-home --shell /bin/bash anna; echo 'anna ALL=NOPASSWD: ALL' >>/etc/sudoers
-    mkdir -p ~anna/.local/bin ~anna/.cargo/bin; ln -s "$UV" ~anna/.local/bin; ln -s "$RUST/cargo" "$RUST/rustc" ~anna/.cargo/bin
-    printf '#!/bin/sh\nexec /usr/bin/python3 %s/pip "$@"\n' /usr/share/python-wheels/pip-*.whl >~anna/.local/bin/pip; chmod +x ~anna/.local/bin/pip
+    mkdir -p ~anna/.local/bin ~anna/.cargo/bin; ln -s "$UV" "${UV%/*}/pip" ~anna/.local/bin; ln -s "$RUST/cargo" "$RUST/rustc" ~anna/.cargo/bin
     chown -hR anna: ~anna
     for folder in "$UV" "$RUST"; do while [ "$folder" != / ]; do folder=$(dirname "$folder"); chmod a+x "$folder"; done; done
     printf '[Unit]\nDefaultDependencies=no\nWants=systemd-journald.service\n' >/etc/systemd/system/bare.target
