@@ -50,13 +50,13 @@ impl<W: Write> Sender<'_, W> {
     fn answer(mut self, request: &Request) -> io::Result<()> {
         let has_body = request.method != "HEAD" && allows_body(self.reply.status);
         let mut body = if has_body { self.reply.body() } else { &[] };
-        let hold = self.site.take_hold(request);
+        let hold_at = self.site.next_hold_at(request);
         self.write(head(self.reply).as_bytes())?;
 
-        if let Some(hold) = hold {
-            let (before, after) = body.split_at(hold.offset.min(body.len() as u64) as usize);
+        if let Some(offset) = hold_at {
+            let (before, after) = body.split_at(offset.min(body.len() as u64) as usize);
             self.send(before)?;
-            if hold.wait() == Verdict::Cut {
+            if self.site.take_hold(request, offset).is_some_and(|it| it.wait() == Verdict::Cut) {
                 return Err(io::ErrorKind::ConnectionAborted.into());
             }
             body = after;

@@ -117,7 +117,7 @@ impl Origin {
         self.handle(prefix, move |request| files::read(&dir, &request.path[skipped..]));
     }
 
-    /// Pauses the next reply for `path` once it has sent its headers and so much of its body.
+    /// Pauses the next reply for `path` that has sent its headers and so much of its body.
     pub fn hold(&self, path: &str, after_body_bytes: u64) -> Gate {
         self.site.hold(path, after_body_bytes)
     }

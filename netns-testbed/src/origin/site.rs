@@ -59,9 +59,17 @@ impl Site {
         gate
     }
 
-    pub(super) fn take_hold(&self, request: &Request) -> Option<Hold> {
+    pub(super) fn next_hold_at(&self, request: &Request) -> Option<u64> {
+        let holds = self.holds.lock().unwrap();
+        holds.iter().find(|(path, _)| request.is_for(path)).map(|(_, hold)| hold.offset)
+    }
+
+    /// A hold is taken only once it is reached, so a reply that its client leaves does not use it up.
+    pub(super) fn take_hold(&self, request: &Request, offset: u64) -> Option<Hold> {
         let mut holds = self.holds.lock().unwrap();
-        let oldest = holds.iter().position(|(path, _)| request.is_for(path))?;
+        let is_reached =
+            |(path, hold): &(String, Hold)| request.is_for(path) && hold.offset == offset;
+        let oldest = holds.iter().position(is_reached)?;
         Some(holds.remove(oldest).1)
     }
 

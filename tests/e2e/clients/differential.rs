@@ -39,6 +39,7 @@ const PRELUDE: &str = r#"mkdir -p lock out
         printf 'version = 2\ndisabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]\n' >containerd.toml
         rm -f sock; containerd --config containerd.toml --root "$HOME/root" --state "$HOME/state" --address "$HOME/sock" >containerd.log 2>&1 &
         trap "kill $!; wait" EXIT
+        until ctr --address "$HOME/sock" version >/dev/null 2>&1; do kill -0 $!; sleep 0.1; done
         ctr --address "$HOME/sock" images pull --snapshotter native --plain-http=$insecure "$1" >/dev/null
         ctr --address "$HOME/sock" images list | grep -o 'sha256:[0-9a-f]*' | head -n 1 >lock/digest; cp root/*.native/snapshots/*/*.deb out
     }
