@@ -4,8 +4,6 @@
 //! shows the most that this node's line carries, whoever else is using it. On a line that the
 //! fetcher fills, that settles the question. Otherwise up to two longer requests measure the rate.
 
-use std::time::Duration;
-
 use super::line::Arrivals;
 use super::{Fetch, FetchContext, Line, Order, SourceFault};
 use crate::wire::ProbeOutcome;
@@ -21,8 +19,8 @@ const TRAIN_TIME: f64 = 0.15;
 /// line. It confirms the first if it comes this many times as fast as the fetchers' bytes.
 const CONFIRMATION: f64 = 1.5;
 const LEAST_SAMPLE: u64 = 64 * 1024;
-/// A sample larger than `LEAST_SAMPLE` is at most the object's length divided by this.
-const LARGEST_SAMPLE_SHARE: u64 = 20;
+/// A sample of more than the object's length divided by this is costly.
+const COSTLY_SAMPLE_SHARE: u64 = 20;
 /// A sample is what the fetcher brings in this many round trips, enough to outlast slow start.
 const SAMPLE_ROUND_TRIPS: f64 = 6.0;
 const MAX_SAMPLES: u32 = 2;
@@ -164,7 +162,7 @@ impl Fetch {
             Symptom::Standstill(_) => ProbeOutcome::Open,
             Symptom::Pace { length } => {
                 let theirs = Theirs { rate, capacity: line.capacity_of(now, &probe.fetcher) };
-                match probe.judge(&arrivals, (asked, bytes), length, theirs, line.round_trip()) {
+                match probe.judge(&arrivals, (asked, bytes), length, theirs, line) {
                     Ok(outcome) => outcome,
                     Err(next) => return probe.state = ProbeState::Ready(next),
                 }
@@ -207,8 +205,10 @@ impl Probe {
         (asked, got): (u64, u64),
         length: u64,
         theirs: Theirs,
-        round_trip: Duration,
+        line: &Line,
     ) -> Result<ProbeOutcome, u64> {
+        let round_trip = line.round_trip();
+        let affordable = line.allowance(length).saturating_sub(self.spent);
         let (is_train, is_all) = (asked <= TRAIN.1, got < asked || got >= length);
         self.samples += u32::from(!is_train);
         if is_train {
@@ -229,14 +229,19 @@ impl Probe {
         if !is_train {
             // A connection that is still in slow start may double its rate yet.
             let may_grow = 2.0 * ours >= needed && self.samples < MAX_SAMPLES;
-            return if may_grow { Err(asked * 5 / 2) } else { Ok(ProbeOutcome::NoBetter) };
+            let longer = (asked * 5 / 2).min(affordable).max(LEAST_SAMPLE * 5 / 2);
+            return if may_grow && longer > asked {
+                Err(longer)
+            } else {
+                Ok(ProbeOutcome::NoBetter)
+            };
         }
         let sample = (theirs.rate * SAMPLE_ROUND_TRIPS * round_trip.as_secs_f64()) as u64;
-        let sample = sample.min(length / LARGEST_SAMPLE_SHARE).max(LEAST_SAMPLE);
+        let sample = sample.min(affordable).max(LEAST_SAMPLE);
         let could_show = 2.0 * sample as f64 / round_trip.as_secs_f64().max(1e-3);
         match capacity >= needed.max(HEADROOM * theirs.rate) && could_show >= needed {
             // A busy machine may have read a short train all at once, and a sample would be costly.
-            true if asked < TRAIN.1 && sample > length / LARGEST_SAMPLE_SHARE => Err(TRAIN.1),
+            true if asked < TRAIN.1 && sample > length / COSTLY_SAMPLE_SHARE => Err(TRAIN.1),
             true => Err(sample),
             // A line that carries much less than the fetchers bring cannot be theirs.
             false if ADVANTAGE * capacity < theirs.rate => Ok(ProbeOutcome::NoBetter),

@@ -200,6 +200,24 @@ fn a_train_that_a_busy_machine_reads_all_at_once_costs_no_long_sample() {
 }
 
 #[test]
+fn samples_keep_within_the_allowance_however_fast_the_fetcher_and_far_the_origin() {
+    let mut sampled = 0;
+    for (length, millis) in
+        [16, 40].into_iter().flat_map(|mib| [300, 600].map(|it| (mib * MIB, it)))
+    {
+        for fetchers_rate in [200_000, 400_000, 800_000] {
+            let mut rig = Rig::new(100 * MIB).with_body(length);
+            rig.round_trip = Some(Duration::from_millis(millis));
+            rig.follow(20 * SECOND, |_| Sign::Part(fetchers_rate / 5));
+            sampled += usize::from(rig.probes.len() > 1);
+            let spent: u64 = rig.probes.iter().sum();
+            assert!(spent <= length * 3 / 100 + 160 * 1024, "{:?} of {length}", rig.probes);
+        }
+    }
+    assert!(sampled >= 6, "{sampled}");
+}
+
+#[test]
 fn a_server_that_paces_the_second_train_does_not_hide_a_fast_line() {
     let mut rig = Rig::new(0).with_body(768 << 10);
     let script = |rig: &mut Rig| {

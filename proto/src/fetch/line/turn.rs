@@ -63,6 +63,11 @@ impl Line {
         self.turns.tickets
     }
 
+    /// What probes for an object of this length may still cost.
+    pub(in crate::fetch) fn allowance(&self, length: u64) -> u64 {
+        (ADVANCE * length as f64 - self.turns.debt) as u64
+    }
+
     /// Whether a probe may begin. `length` is the object's, or `None` for a probe of negligible cost.
     pub(in crate::fetch) fn take_turn(
         &mut self,
