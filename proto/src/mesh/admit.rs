@@ -16,6 +16,8 @@ const MAX_CHALLENGES: usize = 256;
 pub(super) const CHALLENGES_PER_SECOND: u64 = 256;
 const CHALLENGE_TRIES: u8 = 4;
 const CHALLENGE_GAP: Duration = Duration::from_millis(300);
+/// Two challenges that are this close together have most likely crossed.
+const CROSSING: Duration = Duration::from_millis(20);
 
 /// A challenge that has had no response yet.
 #[derive(Debug)]
@@ -85,6 +87,20 @@ impl Mesh {
         }
         if !verified {
             self.outbox.counters.unverified += 1;
+            // A node that challenges is listening now, though it may have ignored this one before.
+            if let Some(pending) = self
+                .challenges
+                .get_mut(&from.socket)
+                .filter(|it| challenge.is_some() && now - it.sent >= CROSSING)
+                && self.challenge_budget.try_spend(now)
+            {
+                (pending.sent, pending.tries) = (now, pending.tries.max(2));
+                self.outbox.unicast(
+                    pending.address,
+                    pending.to,
+                    &Challenge { nonce: pending.nonce }.to_record(),
+                );
+            }
             if self.neighbours.len() < MAX_NEIGHBOURS || self.neighbours.contains_key(&sender) {
                 self.challenge(now, from, Some(sender));
             }
