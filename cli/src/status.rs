@@ -1,6 +1,8 @@
 //! `coopctl status`, for people: the whole mesh's saving first, and then this node.
 
-use coopcache_control::messages::{ReplicationStatus, SearchStatus, Status, UplinkStatus, Usage};
+use coopcache_control::messages::{
+    ReplicationStatus, SearchStatus, Status, UpgradeBytes, UplinkStatus, Usage,
+};
 use coopcache_control::text::{bit_rate, printable, size, table, time, word};
 use coopcache_proto::{ReplicationScheme, SearchScheme};
 
@@ -64,6 +66,20 @@ pub(crate) fn show(status: &Status) -> String {
         ),
     ];
     rows.extend(uplink(&status.uplink).map(|text| ("Uplink", text)));
+    let UpgradeBytes { saved_by_deltas, fetched_ahead, used } = status.upgrades;
+    if saved_by_deltas > 0 {
+        let (saved, worth) = (size(saved_by_deltas), worth(status, saved_by_deltas));
+        rows.push(("Deltas", format!("{saved} of upgrades taken from older versions{worth}")));
+    }
+    if let Some(percent) = (u128::from(used) * 100).checked_div(fetched_ahead.into()) {
+        rows.push((
+            "Ahead",
+            format!(
+                "{} of new versions fetched, {percent}% of it used so far",
+                size(fetched_ahead)
+            ),
+        ));
+    }
     if traffic.moved_in > 0 || traffic.moved_out > 0 {
         let (taken, given) = (size(traffic.moved_in), size(traffic.moved_out));
         rows.push(("Moved", format!("{taken} of last copies taken, {given} handed on")));

@@ -2,6 +2,7 @@
 //!
 //! `fuzz/run` gives them to libFuzzer, and the tests run them on their seeds.
 
+mod delta;
 mod fields;
 mod registry;
 
@@ -11,12 +12,13 @@ use coopcache_proto::{Identity, KeyHistory, MeshKey, NodeId, Signed, codec};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 13] = [
+pub const TARGETS: [(&str, Target); 15] = [
     ("configuration", coopcached::fuzz::configuration),
     ("datagram", datagram),
     ("frames", coopcached::fuzz::from_the_kernel),
     ("http_fields", fields::run),
     ("ledger", ledger),
+    ("patches", delta::patches),
     ("registry", registry::run),
     ("request_head", request_head),
     ("setup", |bytes| coopctl::fuzz(&text(bytes))),
@@ -25,6 +27,7 @@ pub const TARGETS: [(&str, Target); 13] = [
     ("tables", coopsim::fuzz),
     ("transfer", transfer),
     ("url", url),
+    ("zip", delta::zip),
 ];
 
 fn text(bytes: &[u8]) -> String {

@@ -12,7 +12,7 @@ pub(crate) fn run(bytes: &[u8]) {
     let _ = (
         apt::class(url),
         apt::is_package_list(url),
-        apt::is_package_list_patch(url),
+        apt::index_of_patch(url),
         path::climbs(url),
         path::decoded(url),
     );
@@ -54,7 +54,12 @@ pub(crate) fn run(bytes: &[u8]) {
             Token::Entry(entry) => {
                 again.extend_from_slice(entry);
                 let relink = |link: &str| Some(format!("/{link}"));
-                let _ = (pypi::link(entry), pypi::base(entry), pypi::relink(entry, relink));
+                let _ = (
+                    pypi::link(entry),
+                    pypi::is_yanked(entry),
+                    pypi::base(entry),
+                    pypi::relink(entry, relink),
+                );
                 let _ = (npm::link(entry), npm::relink(entry, relink), apt::release_line(entry));
                 packages.take_line(entry);
             }

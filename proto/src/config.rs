@@ -17,8 +17,7 @@ pub struct Config {
     pub lambda: Lambda,
     /// The cost of a byte from a peer, where one from the origin costs 1.
     pub beta: f64,
-    /// Bytes a second for last copies that are moved unasked, in and out together.
-    pub move_budget: u64,
+    pub move_budget: MoveBudget,
     pub scheme: SearchScheme,
     pub max_hops: u8,
     /// Replaces the ring by one query to the hop limit, as a baseline for comparisons.
@@ -51,7 +50,7 @@ impl Default for Config {
             policy: PolicyName::default(),
             lambda: Lambda::Auto,
             beta: 0.1,
-            move_budget: 256 * 1024,
+            move_budget: MoveBudget::Auto,
             scheme: SearchScheme::default(),
             max_hops: 6,
             floods: false,
@@ -93,6 +92,21 @@ impl PolicyName {
         Self::Distance,
         Self::Lru,
     ];
+}
+
+/// The bytes a second that are moved with no client asking, in and out together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MoveBudget {
+    /// A low rate for evicted copies. Downloads are handed on as they come, since the uplink bounds them.
+    Auto,
+    /// One rate for both. At 0, only roles move.
+    Fixed(u64),
+}
+
+impl MoveBudget {
+    pub fn rate(self) -> u64 {
+        if let Self::Fixed(rate) = self { rate } else { 256 * 1024 }
+    }
 }
 
 /// The share of the cache that goes to objects which every node keeps.

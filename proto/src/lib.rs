@@ -31,14 +31,17 @@ mod mesh;
 mod security;
 mod wire;
 
+pub mod delta;
 pub mod http;
 pub mod object;
 pub mod registry;
 mod util;
 
-pub use catalog::{Holding, LASTING, Placement, Role, Segment, Standing, Stored, Threshold};
-pub use config::{Config, Lambda, PolicyName, Replicating, ReplicationScheme};
-pub use context::{Action, Finding, Take};
+pub use catalog::{
+    Holding, Intake, LASTING, Placement, Role, Segment, Standing, Stored, Threshold,
+};
+pub use config::{Config, Lambda, MoveBudget, PolicyName, Replicating, ReplicationScheme};
+pub use context::{Action, Finding, HeldLater, Take};
 pub use estimate::{DemandClock, Energy, Power, Toll};
 pub use invalidation::TooManyReports;
 pub use ledger::Quota;
@@ -50,7 +53,7 @@ pub use mesh::{
 pub use node::fuzz;
 pub use node::{Event, Node, View};
 pub use object::{ChunkSet, Name, ObjectKey};
-pub use replication::{Duty, Replica, is_worth_placing, shortfall};
+pub use replication::{Duty, Giving, Passing, Replica, is_worth_placing, shortfall};
 pub use search::{SearchScheme, Want};
 pub use security::{
     BadChunk, BadMeshKey, BadNodeId, Declined, Handover, Identity, KeyHistory, MAX_NODE_NAME,

@@ -22,7 +22,9 @@ fn invite_and_join_make_a_mesh_at_once_and_for_good() {
     assert!(guest.ctl(&["join", &key]).status.success());
     wait_for_neighbours(guest, 1);
     file.comes_to(guest, "peer");
-    assert!(text(&guest.ctl(&["status"]).stdout).starts_with("Uplink saved: 100%"));
+    wait_until("the host's download is counted too", || {
+        text(&guest.ctl(&["status"]).stdout).starts_with("Uplink saved: 50%")
+    });
 
     guest.stop();
     guest.start_with(&[]);

@@ -23,6 +23,7 @@ mod mirrors;
 mod multicast;
 mod overload;
 mod pages;
+mod parts;
 mod placement;
 mod power_cut;
 mod privacy;

@@ -104,8 +104,7 @@ impl<'a> Sources<'a> {
         self.entries.iter().filter_map(|entry| self.sources_in(entry)).flatten()
     }
 
-    /// Gives each URI the place that `mirrored` has for it. Such a source takes no patches, since one
-    /// would come from the second mirror and leave the daemon without the list.
+    /// Gives each URI the place that `mirrored` has for it.
     pub(super) fn rewritten(&self, mirrored: impl Fn(&str) -> Option<String>) -> String {
         let (marks, mut text) = (Marks("apt"), String::new());
         for entry in &self.entries {
@@ -115,8 +114,6 @@ impl<'a> Sources<'a> {
                 continue;
             }
             let fields = fields(entry);
-            let mut needs_option =
-                self.is_deb822 && fields.iter().all(|(name, _)| name != "pdiffs");
             for (line, (field, _)) in entry.iter().zip(&fields) {
                 let (mut new, has_uris) =
                     (line.trim_end().to_owned(), !self.is_deb822 || field == "uris");
@@ -131,12 +128,7 @@ impl<'a> Sources<'a> {
                             format!("{}{place}{}", &word[..at], &word[word.trim_end().len()..])
                         })
                     };
-                    new = without_patches(&String::from_iter(
-                        new.split_inclusive([' ', '\t']).map(word),
-                    ));
-                }
-                if has_uris && std::mem::take(&mut needs_option) {
-                    text += &marks.line("PDiffs: no", "\n");
+                    new = String::from_iter(new.split_inclusive([' ', '\t']).map(word));
                 }
                 match new == line.trim_end() {
                     true => text += line,
@@ -166,6 +158,7 @@ pub(super) fn with_users_edits(text: &str, upstream_of: impl Fn(&str) -> Option<
         if let [.., mark, next] = &mut lines[..]
             && let Some(before) = marks.replaced_by_next(mark, next)
         {
+            // An earlier version of `setup` turned patches off.
             if !before.contains("pdiffs=") {
                 theirs = theirs.replacen("[pdiffs=no] ", "", 1).replacen("[pdiffs=no ", "[", 1);
             }
@@ -177,20 +170,6 @@ pub(super) fn with_users_edits(text: &str, upstream_of: impl Fn(&str) -> Option<
         lines.push(if Marks::is_mark(line) { line.into() } else { theirs });
     }
     lines.concat()
-}
-
-fn without_patches(line: &str) -> String {
-    match line
-        .trim_start()
-        .strip_prefix("deb")
-        .filter(|rest| rest.starts_with([' ', '\t']) && !rest.contains("pdiffs="))
-    {
-        Some(rest) => match rest.trim_start().strip_prefix('[') {
-            Some(options) => format!("deb [pdiffs=no {}", options.trim_start()),
-            None => format!("deb [pdiffs=no]{rest}"),
-        },
-        None => line.into(),
-    }
 }
 
 #[cfg(test)]
@@ -221,7 +200,7 @@ mod tests {
                      deb-src\thttps://a.test/debian s main\ndeb https://a.test/debian-security s main\n";
         assert_eq!(
             in_effect(lines, false),
-            "deb [pdiffs=no arch=all ] list s main\ndeb-src\tlist s main\ndeb https://a.test/debian-security s main\n"
+            "deb [ arch=all ] list s main\ndeb-src\tlist s main\ndeb https://a.test/debian-security s main\n"
         );
         let (off, other) = (
             "URIs: https://a.test/debian\nSuites: s\nEnabled: no\n\n",
@@ -232,7 +211,7 @@ mod tests {
         );
         assert_eq!(
             in_effect(&stanzas, true),
-            format!("{off}{other}Types: deb\nPDiffs: no\nuris:http://b.test\n list\nSuites: s t\n")
+            format!("{off}{other}Types: deb\nuris:http://b.test\n list\nSuites: s t\n")
         );
     }
 
@@ -247,6 +226,14 @@ mod tests {
                 line("new main contrib") + "deb-src https://a.test/debian new main\n"
             );
         }
+    }
+
+    #[test]
+    fn a_set_up_that_turned_patches_off_is_undone_whole() {
+        let line = "deb https://a.test/debian s main\n";
+        let former =
+            set_up(line, false).replace(&format!("deb {LIST}"), &format!("deb [pdiffs=no] {LIST}"));
+        assert_eq!(undone(&former), line);
     }
 
     #[test]

@@ -39,6 +39,17 @@ pub struct Status {
     /// `None` unless a currency is set.
     #[serde(default)]
     pub price: Option<Price>,
+    #[serde(default)]
+    pub upgrades: UpgradeBytes,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct UpgradeBytes {
+    /// Taken from older versions, and so not downloaded.
+    pub saved_by_deltas: u64,
+    /// The new versions that were fetched ahead of demand, and those of them that were then asked for.
+    pub fetched_ahead: u64,
+    pub used: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -159,7 +170,7 @@ pub struct Traffic {
     pub shared_uplink: u64,
     /// Passed through `CONNECT`, which no cache can see into.
     pub tunnelled: u64,
-    /// Last copies taken from neighbours, and handed to them, unasked.
+    /// Last copies and downloads taken from neighbours, and handed to them, unasked.
     pub moved_in: u64,
     pub moved_out: u64,
     /// Sent once for several neighbours, repair included.

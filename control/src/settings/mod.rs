@@ -9,8 +9,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use coopcache_proto::{
-    Config, Lambda, PolicyName, Position, Replicating, ReplicationScheme, SearchScheme, Threshold,
-    Toll,
+    Config, Lambda, MoveBudget, PolicyName, Position, Replicating, ReplicationScheme, SearchScheme,
+    Threshold, Toll,
 };
 pub use hours::Hours;
 pub use load::{ConfigError, Override, load};
@@ -25,7 +25,7 @@ pub struct Cache {
     #[serde(deserialize_with = "values::lambda")]
     pub lambda: Lambda,
     #[serde(deserialize_with = "values::move_budget")]
-    pub move_budget: u64,
+    pub move_budget: MoveBudget,
     #[serde(deserialize_with = "values::duration_or_never")]
     pub doubt_after: Option<Duration>,
 }

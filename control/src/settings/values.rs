@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use coopcache_proto::{Lambda, MAX_HOPS, Position, Threshold};
+use coopcache_proto::{Lambda, MAX_HOPS, MoveBudget, Position, Threshold};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
@@ -43,8 +43,11 @@ fn rate(text: &str) -> Option<u64> {
     size(text.trim_end_matches("/s"))
 }
 
-pub fn move_budget<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
-    parsed(input, "0 or a rate such as \"256KiB/s\"", rate)
+pub fn move_budget<'de, D: Deserializer<'de>>(input: D) -> Result<MoveBudget, D::Error> {
+    parsed(input, "\"auto\", 0 or a rate such as \"256KiB/s\"", |text| match text {
+        "auto" => Some(MoveBudget::Auto),
+        _ => rate(text).map(MoveBudget::Fixed),
+    })
 }
 
 pub fn rate_limit<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u64>, D::Error> {
@@ -124,8 +127,12 @@ pub(super) fn period<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D:
     })
 }
 
-pub(super) fn hours<'de, D: Deserializer<'de>>(input: D) -> Result<super::Hours, D::Error> {
-    parsed(input, "\"always\" or two times of day, such as \"22:30-06:00\"", super::Hours::parse)
+pub fn hours<'de, D: Deserializer<'de>>(input: D) -> Result<super::Hours, D::Error> {
+    parsed(
+        input,
+        "\"always\", \"never\" or two times of day, such as \"22:30-06:00\"",
+        super::Hours::parse,
+    )
 }
 
 pub(super) fn position<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Position>, D::Error> {

@@ -8,7 +8,7 @@ use std::time::{Instant, UNIX_EPOCH};
 use coopcache_control::messages::{
     BudgetStatus, Budgets, CacheSummary, Datagrams, Listed, MeshStatus, Named, NodeStatus, Peer,
     Price, RegionStatus, ReplicationStatus, SearchStatus, Segments, Served, Status, Traffic,
-    Trusted, UplinkStatus, Usage,
+    Trusted, UpgradeBytes, UplinkStatus, Usage,
 };
 use coopcache_control::text::word;
 use coopcache_proto::fetch::Sharing;
@@ -124,6 +124,11 @@ pub(crate) fn status(reports: &Reports, caller: Caller) -> Status {
             .currency
             .clone()
             .map(|currency| Price { per_gb: config.ledger.price as f64 / 1e6, currency }),
+        upgrades: UpgradeBytes {
+            saved_by_deltas: stats.get(Counter::SavedByDeltas),
+            fetched_ahead: stats.get(Counter::UpgradesFetched),
+            used: stats.get(Counter::UpgradesUsed),
+        },
         traffic: Traffic {
             from_origin: stats.get(Counter::FromOrigin),
             from_peers: stats.get(Counter::FromPeers),

@@ -13,6 +13,7 @@ pub(crate) async fn run(daemon: Arc<Daemon>, mut actions: mpsc::UnboundedReceive
     while let Some(action) = actions.recv().await {
         match action {
             Action::Evicted(key) => daemon.store.let_go(key).await,
+            Action::HandedOn(key) => daemon.cache.handing_on.end(&key),
             Action::Take(offer) => {
                 drop(tokio::spawn(background::take_move_offer(daemon.copier.clone(), offer)))
             }

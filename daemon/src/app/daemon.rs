@@ -20,7 +20,7 @@ use crate::firewall::Enforcer;
 use crate::ledger::Ledger;
 use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
-use crate::mirror::Mirrors;
+use crate::mirror::{Mirrors, Upgrades};
 use crate::origin::Uplink;
 use crate::server::{self, Advert, Listeners, Microcache, Router, Server};
 use crate::share::{self, Gateway, Membership, MembershipError, PeerServer, Uploads};
@@ -110,6 +110,7 @@ impl Daemon {
             mirrors: mirrors.clone(), multicasts: Default::default()
         });
         let copier = Arc::new(part!(Copier { config, stats, mesh, cache, ledger }));
+        let upgrades = part!(Upgrades { config, stats, mesh, store, cache, mirrors });
         let outbox = ReceiptOutbox::new(mesh.clone(), ledger.clone());
         let router = Arc::new(part!(Router { listen, stats, cache, mirrors }));
         let queue = Queue::new(mesh.clone(), store.clone(), state_db.clone(), router.clone());
@@ -145,6 +146,7 @@ impl Daemon {
         tokio::spawn(actions::run(daemon.clone(), from_mesh.actions));
         tokio::spawn(share::serve(peer_server.into(), from_mesh.ports));
         tokio::spawn(background::fetch_replicas(copier));
+        tokio::spawn(upgrades.fetch_ahead());
         queue.resume();
         server::serve(server.into(), clients);
         admin::start(&control.into());

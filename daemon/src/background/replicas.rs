@@ -21,9 +21,7 @@ const LOOK_AGAIN_AFTER: Duration = Duration::from_mins(1);
 pub(crate) async fn fetch_replicas(copier: Arc<Copier>) {
     let mut reloads = copier.config.watch();
     loop {
-        let hours = copier.config.get().replication.hours;
-        let is_time = hours.is_always()
-            || clock::minute_of_day().is_some_and(|minute| hours.contains(minute));
+        let is_time = copier.config.get().replication.hours.contains(clock::minute_of_day());
         match is_time.then(|| copier.mesh.next_replica()).flatten() {
             Some(replica) => {
                 if !from_a_member(&copier, &replica).await

@@ -1,11 +1,12 @@
 //! One client's `GET` or `HEAD`, which may take several objects from the cache to answer.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
 use coopcache_proto::fetch::Audience;
 use coopcache_proto::http::{caching, conditional};
-use coopcache_proto::registry::{FileLink, ResourceClass};
+use coopcache_proto::registry::ResourceClass;
 use coopcache_proto::{NodeId, ObjectKey};
 use http::{HeaderMap, Method, Request, Response, Uri, header};
 
@@ -32,6 +33,8 @@ pub(crate) struct RequestContext {
     pub wait: Option<Arc<Wait>>,
     /// There is another way to answer, so no outage is waited out.
     pub is_dispensable: bool,
+    /// Whom its downloads are for, unless they wait for a member.
+    pub audience: Audience,
     /// The client checks the publisher's signature on a repository's main index.
     pub checks_signatures: bool,
 }
@@ -60,6 +63,7 @@ impl RequestContext {
             observer: None,
             wait: None,
             is_dispensable: false,
+            audience: Audience::Clients,
             checks_signatures: false,
         }
     }
@@ -137,34 +141,47 @@ impl RequestContext {
         self.cache.stats.bypass(how, url);
     }
 
+    /// The whole, shareable content that has come from URLs that are wanted, the newest first. This
+    /// reads the whole index.
+    pub(crate) async fn newest_stored_content(
+        &self,
+        is_wanted: impl Fn(&str) -> bool + Send + 'static,
+        most: usize,
+    ) -> Vec<Target> {
+        let (store, reader) = (&self.cache.store, self.cache.store.clone());
+        let find = move || {
+            let mut newest = Vec::new();
+            for record in reader.records().filter(|it| {
+                it.complete
+                    && !it.personal
+                    && is_wanted(&it.url)
+                    && it.key != ObjectKey::of(&it.url)
+            }) {
+                newest.push(record);
+                // All content has one lifetime.
+                newest.sort_by_cached_key(|record| Reverse(record.fresh_for()));
+                newest.truncate(most);
+            }
+            newest
+        };
+        let mut targets = Vec::new();
+        for record in tokio::task::spawn_blocking(find).await.unwrap_or_default() {
+            targets
+                .extend(store.get(record.key).await.and_then(|object| object.meta().as_content()));
+        }
+        targets
+    }
+
     /// The content that this node or a trusted member has fetched from a URL that `is_wanted`, if
-    /// there is only one. This reads the whole index.
+    /// there is only one.
     pub(crate) async fn stored_content(
         &self,
         is_wanted: impl Fn(&str) -> bool + Send + 'static,
-    ) -> Option<FileLink> {
-        let (Cache { store, mesh, .. }, reader) = (&*self.cache, self.cache.store.clone());
-        let find = move || {
-            Vec::from_iter(
-                reader
-                    .records()
-                    .filter(|it| {
-                        it.complete
-                            && !it.personal
-                            && it.key != ObjectKey::of(&it.url)
-                            && is_wanted(&it.url)
-                    })
-                    .take(2),
-            )
-        };
-        let [record] = &tokio::task::spawn_blocking(find).await.ok()?[..] else { return None };
-        let object = store.get(record.key).await.filter(|it| it.meta().is_named_by_digest())?;
-        let link = FileLink {
-            url: record.url.clone(),
-            digest: ResourceClass::digest_in(&object.meta().headers),
-            ..Default::default()
-        };
-        mesh.trusts(&store.read(&object, 0).await?.seal.signer).then_some(link)
+    ) -> Option<Target> {
+        let [target] = self.newest_stored_content(is_wanted, 2).await.try_into().ok()?;
+        let Cache { store, mesh, .. } = &*self.cache;
+        let object = store.get(target.key).await?;
+        mesh.trusts(&store.read(&object, 0).await?.seal.signer).then_some(target)
     }
 
     pub(super) async fn cache_request(
@@ -187,7 +204,8 @@ impl RequestContext {
         };
         let mut request = CacheRequest {
             indexes,
-            audience: self.wait.as_ref().map_or(Audience::Clients, |wait| wait.audience()),
+            audience: self.wait.as_ref().map_or(self.audience, |wait| wait.audience()),
+            is_wanted_here: self.observer.is_some() || self.audience == Audience::Background,
             returned: self.cache.mesh.returned(),
             dialect: self.dialect.clone(),
             ..CacheRequest::new(target, headers, self.client)?

@@ -122,7 +122,7 @@ impl Proof {
             return;
         }
         *self = Self::Over;
-        if object.look(|progress| progress.storing) {
+        if object.look(|progress| progress.keeps_all()) {
             let interest = object.interest(0..0, part.audience);
             let mut reader =
                 Reader::new(cache.clone(), Arc::new(Self::request(part)), interest, 0..u64::MAX);

@@ -20,6 +20,7 @@ use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{debug, warn};
 
+use super::delta::Rebuild;
 use super::flight::Waiters;
 use super::{Cache, CacheRequest, buffers};
 use crate::mesh::{Found, Search, line};
@@ -51,6 +52,8 @@ pub(crate) struct Driver {
     buffers: OnceLock<Lease>,
     /// Room for the chunks that will wait in memory, if the object turns out not to be stored.
     headroom: Mutex<Option<Lease>>,
+    /// Set if the origin's bytes are mixed with those of an older version.
+    pub rebuild: OnceLock<Arc<Rebuild>>,
     state: Mutex<DriverState>,
 }
 
@@ -106,6 +109,7 @@ impl Driver {
             is_shareable,
             buffers: OnceLock::new(),
             headroom: Mutex::default(),
+            rebuild: OnceLock::new(),
             state,
         })
     }
@@ -174,6 +178,21 @@ impl Driver {
 
     pub(crate) fn tell(&self, event: FetchEvent) {
         self.with(|state, now, line, needs| state.fetch.handle(now, line, needs, event));
+    }
+
+    /// Whether neighbours could keep the object in this node's place, in parts if need be.
+    pub(crate) fn may_hand_on(&self, meta: &Meta) -> bool {
+        let CacheRequest { target, ranges, .. } = &*self.request;
+        self.is_shareable
+            && meta.resumable
+            && meta.head.length.is_some()
+            && ranges.is_empty()
+            // A keeper of a part could not find out that a rebuild was wrong.
+            && self.rebuild.get().is_none()
+            // The mirrors read indexes again and again.
+            && !target.class.is_index(target.url.path())
+            && self.cache.store.may_share(&meta.head.url, meta.kept.personal)
+            && self.cache.mesh.judge(&NodeId([0; 32]), target.provenance()).is_ok()
     }
 
     pub(crate) fn avoided(&self) -> Vec<NodeId> {

@@ -1,21 +1,31 @@
-//! Storing a whole object that no client has asked for: one from an export or a multicast, or a
-//! neighbour's last copy. Nothing is known of it beforehand, so its head must prove what it is.
+//! Storing an object that no client has asked for: one from an export or a multicast, or a
+//! neighbour's last copy or download. Nothing is known of it beforehand, so its head must prove what it is.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::object::Head;
+use coopcache_proto::fetch::Audience;
+use coopcache_proto::object::{Head, offset_of};
 use coopcache_proto::registry::{Digest, ResourceClass};
 use coopcache_proto::{Declined, Event, ObjectKey, Role, Seal};
 
 use super::{Cache, Checksum};
-use crate::store::{Chunk, Kept, Meta, Object};
+use crate::store::{Admission, Chunk, Kept, Meta, Object};
 use crate::types::Target;
+
+/// The giver's download waits no longer for a taker that stands still.
+const WAIT_FOR_FLIGHT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Rejection {
     #[error("it is damaged or altered")]
     Damaged,
+    /// In an export, a chunk that is missing is damage like any other.
+    #[error("it is damaged or altered")]
+    Incomplete,
+    #[error("another version of it is here, or its host is not shared")]
+    Unwelcome,
     #[error(transparent)]
     Declined(#[from] Declined),
     #[error("the cache has no room for it")]
@@ -49,6 +59,7 @@ impl Ingest {
             .ok_or(Rejection::Damaged)?;
         cache.mesh.judge(&meta.kept.signed.signer(), target.provenance())?;
         let own = Meta::of_content(&cache.mesh.identity, &target, Some(length));
+        let own = own.map(|own| own.with_mixed(&cache.mesh.identity, !own.is_from(url)));
         Ok(Self { meta: own.unwrap_or(meta), length, digest, target })
     }
 
@@ -90,39 +101,99 @@ impl Ingest {
         role: Role,
         chunks: &mut impl Chunks,
     ) -> Result<(), Rejection> {
-        if let Some(share) = self.meta.popularity() {
-            cache.mesh.tell(Event::Popularity(self.meta.head.key, share));
-        }
-        let object = cache.store.admit(self.meta.clone(), role).await;
-        let filled = self.fill(cache, &object, role, chunks).await;
+        self.tell_popularity(cache);
+        let object = cache.store.admit(self.meta.clone(), Admission::Whole(role)).await;
+        let filled = self.fill(cache, &object, (self.meta.head.chunks(), role), chunks).await;
         if filled.is_err() {
             cache.store.discard(&object, "it did not arrive whole").await;
         }
         filled
     }
 
+    /// Stores a part of a neighbour's download, beside any that is here. What has come of it stays
+    /// if the rest does not.
+    pub(crate) async fn store_part(
+        self,
+        cache: &Cache,
+        part: Range<u32>,
+        chunks: &mut impl Chunks,
+    ) -> Result<(), Rejection> {
+        let (Cache { store, mesh, flights, .. }, head) = (cache, &self.meta.head);
+        // A client here may be following the same download, and may or may not keep it.
+        if let Some(flight) = flights.follow(head.key, Audience::Background) {
+            let _ = tokio::time::timeout(WAIT_FOR_FLIGHT, flight.outcome()).await;
+        }
+        let held = store.get(head.key).await.filter(|held| held.look(|it| it.storing));
+        // A copy may be trusted by its head's signer, so no stranger's chunks may join it.
+        let signer = self.meta.kept.signed.signer();
+        let may_join = |ours: &Meta| {
+            let is_vouched_for = self.digest.is_some()
+                || ours.kept.signed.signer() == signer
+                || mesh.trusts(&signer);
+            is_vouched_for && ours.has_same_bytes(head) && !ours.kept.personal
+        };
+        let is_welcome = self.meta.resumable
+            && part.end <= head.chunks().end
+            && store.may_share(&head.url, false)
+            && !mesh.is_outdated(head, self.meta.age())
+            && held.as_ref().is_none_or(|held| may_join(&held.meta()));
+        if !is_welcome {
+            return Err(Rejection::Unwelcome);
+        }
+        self.tell_popularity(cache);
+        let bytes = offset_of(part.end).min(self.length) - offset_of(part.start);
+        let is_new = held.is_none();
+        let object = match held {
+            Some(held) => held,
+            None => store.admit(self.meta.clone(), Admission::Part(bytes)).await,
+        };
+        if self.digest.is_some() && !object.meta().is_from(&head.url) {
+            store.set_meta(&object, self.meta.clone()).await;
+        }
+        let filled = self.fill(cache, &object, (part, Role::Primary), chunks).await;
+        let is_empty = object.look(|it| it.on_disk.count() == 0 && it.suppliers.is_empty());
+        if is_new && (is_empty || filled == Err(Rejection::Damaged)) {
+            store.discard(&object, "it did not arrive whole").await;
+        }
+        filled
+    }
+
+    fn tell_popularity(&self, cache: &Cache) {
+        if let Some(share) = self.meta.popularity() {
+            cache.mesh.tell(Event::Popularity(self.meta.head.key, share));
+        }
+    }
+
     async fn fill(
         &self,
         cache: &Cache,
         object: &Arc<Object>,
-        role: Role,
+        (part, role): (Range<u32>, Role),
         chunks: &mut impl Chunks,
     ) -> Result<(), Rejection> {
-        let mut checksum = self.digest.as_ref().map(|digest| Checksum::new(digest.algorithm()));
+        let digest = self.digest.as_ref().filter(|_| part == self.meta.head.chunks());
+        let mut checksum = digest.map(|digest| Checksum::new(digest.algorithm()));
         let has_room = || object.look(|it| it.storing).then_some(()).ok_or(Rejection::NoRoom);
-        for index in self.meta.head.chunks() {
+        let was_empty = object.look(|it| it.on_disk.count() == 0);
+        for index in part {
             has_room()?;
-            let chunk = chunks.chunk(self, index).await.ok_or(Rejection::Damaged)?;
+            let chunk = chunks.chunk(self, index).await.ok_or(Rejection::Incomplete)?;
             chunk.seal.check(&self.meta.head, index, &chunk.data).or(Err(Rejection::Damaged))?;
             cache.mesh.judge(&chunk.seal.signer, self.target.provenance())?;
             checksum.iter_mut().for_each(|checksum| checksum.update(&chunk.data));
-            cache.store.add_chunk(object, index, chunk, role).await;
+            if self.digest.is_some() && digest.is_none() {
+                object.look(|it| it.note_source(chunk.seal.signer));
+            }
+            cache.store.keep_chunk(object, index, chunk, role).await;
         }
-        if checksum.and_then(|checksum| checksum.digest()) != self.digest {
+        if checksum.and_then(|checksum| checksum.digest()).as_ref() != digest {
             return Err(Rejection::Damaged);
         }
         // A client that came meanwhile may have brought chunks which this checksum has not seen.
-        if self.digest.is_some() && object.look(|it| it.sources.is_empty() && it.from_origin == 0) {
+        if digest.is_some()
+            && was_empty
+            && object.look(|it| it.sources.is_empty() && it.from_origin == 0)
+        {
             cache.store.set_verified(object).await;
         }
         has_room()

@@ -263,7 +263,7 @@ fn refresh(cache: Arc<Cache>, request: Arc<CacheRequest>, key: ObjectKey) {
     tokio::spawn(async move {
         let interest = match &*flight.outcome().await {
             Outcome::Object(Landed { interest, .. })
-                if interest.object.look(|it| it.storing && !it.is_whole_on_disk()) =>
+                if interest.object.look(|it| it.keeps_all() && !it.is_whole_on_disk()) =>
             {
                 interest.object.interest(0..OPEN_END, request.audience)
             }

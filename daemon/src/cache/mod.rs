@@ -5,6 +5,7 @@
 
 pub(crate) mod buffers;
 mod context;
+mod delta;
 mod detour;
 mod digest;
 mod distrust;
@@ -12,6 +13,7 @@ mod driver;
 mod fill;
 mod flight;
 mod forward;
+mod handing_on;
 mod ingest;
 mod invalidation;
 mod lookup;
@@ -64,7 +66,9 @@ pub(crate) struct Cache {
     pub flights: Flights,
     pub recent_requests: RecentRequests,
     pub receivers: Receivers,
+    pub handing_on: handing_on::HandingOn,
     suspects: Suspects,
+    rebuilt: delta::Rebuilt,
     runs: ranges::Runs,
     config: LiveConfig,
     stats: Arc<Stats>,
@@ -87,7 +91,9 @@ impl Cache {
             flights: Flights::new(),
             recent_requests: RecentRequests::new(),
             receivers: Receivers::default(),
+            handing_on: Default::default(),
             suspects: Suspects::new(),
+            rebuilt: delta::Rebuilt::new(),
             runs: ranges::Runs::new(),
             config,
             stats,

@@ -150,7 +150,9 @@ impl Reader {
                 return Ok(check.held.take().map(Piece::from));
             }
             let sources = object.look(|progress| progress.sources.clone());
-            let failure = Failure::WrongBytes { from_peers: !sources.is_empty() };
+            let was_rebuilt =
+                cache.store.is_current(&object) && cache.rebuilt.note_wrong(object.key);
+            let failure = Failure::WrongBytes { from_peers: was_rebuilt || !sources.is_empty() };
             warn!("{:?}: {failure}", self.request.target.name);
             if !sources.is_empty() && cache.store.is_current(&object) {
                 cache.stats.decline(&"it does not match its digest");
@@ -285,7 +287,8 @@ impl Reader {
         Ok(None)
     }
 
-    async fn read(&mut self) -> Result<Option<Piece>, Failure> {
+    /// The next piece, with no check of a digest.
+    pub(super) async fn read(&mut self) -> Result<Option<Piece>, Failure> {
         if self.left.is_empty() {
             return Ok(None);
         }

@@ -43,6 +43,8 @@ pub(crate) struct CacheRequest {
     pub is_dispensable: bool,
     /// It is for a replica or a prefetch, which this node is not to pay for.
     pub is_unasked: bool,
+    /// Its purpose is to have the object in this node's cache.
+    pub is_wanted_here: bool,
     pub dialect: Option<Arc<dyn Dialect>>,
 }
 
@@ -105,6 +107,7 @@ impl CacheRequest {
             audience: Audience::Clients,
             is_dispensable: false,
             is_unasked: false,
+            is_wanted_here: false,
             dialect: None,
         })
     }

@@ -15,7 +15,7 @@ use super::{Cache, RequestContext};
 use crate::mesh::Found;
 use crate::metrics::Counter;
 use crate::peer::{Channel, PeerError, in_time};
-use crate::store::{Chunk, Meta, Privacy};
+use crate::store::{Admission, Chunk, Meta, Privacy};
 use crate::sys::MEMORY;
 use crate::types::Target;
 
@@ -66,7 +66,7 @@ impl RequestContext {
         let version = Version::new(&key, &coopcache_control::random::<16>());
         let head = Head { key, url, version, headers: fields::to_stored(&headers), ..theirs };
         let meta = Meta::sign(&mesh.identity, head.clone(), Duration::ZERO, Privacy::default());
-        let object = store.admit(meta, Role::Secondary).await;
+        let object = store.admit(meta, Admission::Whole(Role::Secondary)).await;
         for (at, data) in (0..).zip(chunks) {
             let seal = Seal::new(&mesh.identity, &head, at, &data);
             object.look(|it| it.arrived_from_peer(channel.peer, at, data.len()));

@@ -47,6 +47,7 @@ pub(crate) struct Config {
     pub search: Search,
     pub region: Region,
     pub replication: Replication,
+    pub upgrades: Upgrades,
     pub uplink: Uplink,
     pub firewall: firewall::Firewall,
     #[serde(rename = "mirrors")]
@@ -103,6 +104,21 @@ pub(crate) struct Ledger {
     pub sign: bool,
     #[serde(deserialize_with = "values::rate_limit")]
     pub unsigned_limit: Option<u64>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Upgrades {
+    #[serde(deserialize_with = "settings::values::hours")]
+    pub hours: settings::Hours,
+    #[serde(deserialize_with = "settings::values::size_limit")]
+    pub budget: Option<u64>,
+}
+
+impl Default for Upgrades {
+    fn default() -> Self {
+        Self { hours: settings::Hours::NEVER, budget: Some(256 << 20) }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]

@@ -1,14 +1,15 @@
 //! What the other layers may ask of the core. Each call holds its lock for one short step.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use coopcache_proto::firewall::{Firewall, RuleTables};
 use coopcache_proto::object::{Head, Version};
 use coopcache_proto::policy::ContactLog;
 use coopcache_proto::{
-    Address, Counters, DemandClock, Duty, Name, NeighbourInfo, NodeId, ObjectKey, Placement,
-    Position, Power, RegionEdit, RegionError, RegionTable, Replica, Segment, Signed, Standing,
-    Stored, Stranger, Tag, TooManyReports,
+    Address, Counters, DemandClock, Duty, Intake, Name, NeighbourInfo, NodeId, ObjectKey, Passing,
+    Placement, Position, Power, RegionEdit, RegionError, RegionTable, Replica, Segment, Signed,
+    Standing, Stored, Stranger, Tag, TooManyReports,
 };
 
 use super::MeshHandle;
@@ -58,6 +59,35 @@ impl MeshHandle {
 
     pub(crate) fn place(&self, placement: Placement) -> Option<Vec<ObjectKey>> {
         self.with(|node, now| node.place(now, placement))
+    }
+
+    pub(crate) fn share_to_keep(&self, intake: Intake) -> u64 {
+        self.with(|node, now| node.share_to_keep(now, intake))
+    }
+
+    pub(crate) fn hand_on(&self, passing: Passing) -> bool {
+        self.with(|node, now| node.hand_on(now, passing))
+    }
+
+    pub(crate) fn begin_part(
+        &self,
+        name: &Name,
+        taker: &NodeId,
+    ) -> Option<(ObjectKey, Range<u32>)> {
+        self.with(|node, _| node.begin_part(name, taker))
+    }
+
+    pub(crate) fn base_for_upgrade(&self, family: &ObjectKey) -> Option<ObjectKey> {
+        self.with(|node, _| node.base_for_upgrade(family))
+    }
+
+    pub(crate) fn newest_kept(&self) -> Vec<(ObjectKey, f32)> {
+        self.view(|view, _| view.newest_kept())
+    }
+
+    /// `None` if the object is not held.
+    pub(crate) fn repeats(&self, key: &ObjectKey) -> Option<f32> {
+        self.view(|view, _| view.segment(key).map(|_| view.repeats(key)))
     }
 
     pub(crate) fn set_capacity(&self, capacity: u64) -> Vec<ObjectKey> {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use coopcache_proto::object::Version;
 use coopcache_proto::{
-    Event, Finding, Name, Node, NodeId, ObjectKey, SearchId, Source, Time, Want,
+    Event, Finding, HeldLater, Name, Node, NodeId, ObjectKey, SearchId, Source, Time, Want,
 };
 use tokio::sync::mpsc;
 
@@ -66,7 +67,7 @@ impl MeshHandle {
         let (sender, findings) = mpsc::unbounded_channel();
         let object = key.map(|key| (core.node.view().name_of(&key), key));
         core.searches.insert(id, Searching { object, findings: sender });
-        Search { mesh: self.clone(), id, findings, is_claim: false }
+        Search { mesh: self.clone(), id, findings, is_claim: false, later: None }
     }
 
     /// The object that a peer means: one that is held, or that this node is getting.
@@ -83,6 +84,7 @@ pub(crate) struct Search {
     id: SearchId,
     findings: mpsc::UnboundedReceiver<Finding>,
     is_claim: bool,
+    later: Option<HeldLater>,
 }
 
 pub(crate) enum Found {
@@ -95,11 +97,11 @@ impl Search {
         match self.findings.recv().await {
             Some(Finding::Sources(sources)) => Found::Sources(sources),
             Some(Finding::Late(source)) => Found::Sources(vec![source]),
-            Some(Finding::Nobody { stale }) => {
-                self.is_claim = true;
+            Some(Finding::Nobody { stale, later }) => {
+                (self.is_claim, self.later) = (true, later);
                 Found::Nobody { stale }
             }
-            None => Found::Nobody { stale: Vec::new() },
+            Some(Finding::LaterPart(_)) | None => Found::Nobody { stale: Vec::new() },
         }
     }
 
@@ -108,12 +110,19 @@ impl Search {
         self.is_claim
     }
 
+    /// The next chunk of this version that a member holds, where none had the first that is wanted.
+    pub(crate) fn held_later(&self, version: Version) -> Option<u32> {
+        self.later.filter(|later| later.version == version).map(|later| later.chunk)
+    }
+
     /// A source that turns up after the outcome. Most often none ever does.
     pub(crate) async fn late(search: &mut Option<Self>) -> Source {
-        if let Some(search) = search
-            && let Some(Finding::Late(source)) = search.findings.recv().await
-        {
-            return source;
+        while let Some(search) = search {
+            match search.findings.recv().await {
+                Some(Finding::Late(source)) => return source,
+                Some(Finding::LaterPart(later)) => search.later = Some(later),
+                _ => break,
+            }
         }
         std::future::pending().await
     }

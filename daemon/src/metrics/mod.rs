@@ -35,10 +35,13 @@ pub(crate) enum Counter {
     Multicast,
     Prefetched,
     Replicated,
+    SavedByDeltas,
+    UpgradesFetched,
+    UpgradesUsed,
 }
 
 impl Counter {
-    const COUNT: usize = Self::Replicated as usize + 1;
+    const COUNT: usize = Self::UpgradesUsed as usize + 1;
 }
 
 pub(crate) struct Stats {

@@ -5,7 +5,9 @@ use coopcache_proto::http::{conditional, fields};
 use coopcache_proto::registry::{ResourceClass, apt};
 use http::{StatusCode, header};
 
-use super::apt_lists::{Lists, digest_in_release};
+use super::apt_files::digest_in_release;
+use super::apt_lists::Lists;
+use super::apt_patches::digest_of_patch;
 use super::{MirrorRequest, Registry, Serving, files};
 use crate::cache::{RequestContext, unvouched};
 use crate::types::{Answered, Failure, Target};
@@ -31,14 +33,11 @@ pub(super) async fn serve(
 ) -> Result<Answered, Failure> {
     let path = target.url.path();
     lists.inspect(|lists| lists.note_request(&target));
-    let is_https = target.url.scheme_str() == Some("https");
-    if lists.is_some() && is_https && !context.is_personal() && apt::is_package_list_patch(path) {
-        return Err(Failure::not_found(
-            "this mirror needs whole package lists, whose digests let members share the packages",
-        ));
-    }
     let class = apt::class(path);
     let vouched = match class {
+        ResourceClass::Ordinary if let Some(digest) = digest_of_patch(context, &target).await => {
+            Some(digest)
+        }
         ResourceClass::Ordinary => return context.serve(target, context.headers.clone()).await,
         ResourceClass::Index
             if apt::is_signed(path)

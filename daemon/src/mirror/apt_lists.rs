@@ -1,23 +1,22 @@
-//! Finding digests in apt's `Release` files and package lists.
+//! Finding packages' digests in apt's package lists.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::registry::apt::{self, PackageList};
-use coopcache_proto::registry::{Digest, ResourceClass, Syntax, path};
-use http::StatusCode;
-use http_body_util::BodyExt;
+use coopcache_proto::registry::{Digest, ResourceClass, apt, path};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::index;
-use crate::cache::{Recency, RequestContext, unvouched};
-use crate::sys::{Lease, MEMORY, Shortage};
+use super::apt_files::{
+    LISTS_SHARE, ReadList, beside, fetch, fetch_any, folders_above, read_lines, read_release,
+};
+use super::apt_patches;
+use crate::cache::{Recency, RequestContext};
+use crate::sys::MEMORY;
 use crate::types::{Failure, Target};
 
 const LISTS_KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
-/// The lists may take this share of the memory budget.
-const LISTS_SHARE: usize = 4;
 /// Bounds the work that one `Release` can cause.
 const MAX_LISTS_IN_RELEASE: usize = 4096;
 /// A package waits this long for a list that apt has not fetched here. apt gives up after 30 s.
@@ -25,72 +24,34 @@ const WAIT_FOR_LIST: Duration = Duration::from_secs(15);
 
 pub(super) struct Lists {
     /// The lists that have been read. The lock keeps it to one reading at a time.
-    read: tokio::sync::Mutex<LruCache<Digest, (PackageList, Lease)>>,
+    read: Arc<tokio::sync::Mutex<ReadLists>>,
     /// The URLs of the `Release` files that clients have asked for. A 304 leaves no copy here.
     releases: Mutex<LruCache<String, ()>>,
     /// The lists that the daemon has set out to fetch for itself, which it does once.
-    fetched: Mutex<LruCache<Digest, ()>>,
+    fetched: Arc<Mutex<LruCache<Digest, ()>>>,
 }
 
-/// The folders above a URL, the nearest first, each with the rest of the URL.
-fn folders_above(url: &str) -> impl Iterator<Item = (&str, &str)> {
-    let after_scheme = url.find("://").map_or(0, |at| at + 3);
-    let slashes = url.rmatch_indices('/').filter(move |(at, _)| *at >= after_scheme);
-    slashes.map(|(at, _)| url.split_at(at + 1))
-}
+/// A list is known by its file's digest, or if it was patched, by that of the patches' index.
+struct ReadLists(LruCache<Digest, ReadList>);
 
-/// Gives `take` each file and digest in a folder's `Release`.
-/// Only one that a client has asked for is read.
-async fn read_release(
-    context: &RequestContext,
-    other: &Target,
-    folder: &str,
-    recency: Recency,
-    mut take: impl FnMut(&str, Digest),
-) {
-    for name in apt::RELEASES {
-        let Some(release) = beside(other, &format!("{folder}{name}"), ResourceClass::Index) else {
-            continue;
+impl ReadLists {
+    fn put(&mut self, digest: Digest, list: ReadList) {
+        let held = |known: &LruCache<_, ReadList>| {
+            known.iter().map(|(_, it)| it.lease.amount()).sum::<usize>()
         };
-        let (release, recency) = match context.has_whole(release.key) {
-            false if context.checks_signatures => (unvouched(&release), Recency::Any),
-            _ => (release, recency),
-        };
-        if context.has_whole(release.key)
-            && let Ok(reply) =
-                context.consult(release, context.fields_for_known_file(), recency).await
-            && reply.status() == StatusCode::OK
-        {
-            let take_line = |line: &[u8]| {
-                apt::release_line(line).into_iter().for_each(|(file, digest)| take(file, digest))
-            };
-            // A file that is not found in a broken `Release` is fetched by its URL instead.
-            let _ = index::scan(reply, Syntax::Lines, take_line).await;
-            return;
-        }
+        while held(&self.0) + list.lease.amount() > MEMORY.size() / LISTS_SHARE
+            && self.0.pop_lru().is_some()
+        {}
+        self.0.put(digest, list);
     }
-}
-
-pub(super) async fn digest_in_release(context: &RequestContext, index: &Target) -> Option<Digest> {
-    for (folder, rest) in folders_above(&index.name) {
-        let (wanted, mut found) = (path::decoded(rest), None);
-        read_release(context, index, folder, Recency::Recent, |file, digest| {
-            found = found.take().or((file == wanted).then_some(digest))
-        })
-        .await;
-        if found.is_some() {
-            return found;
-        }
-    }
-    None
 }
 
 impl Lists {
     pub(super) fn new() -> Self {
         Self {
-            read: LruCache::sparse(LISTS_KEPT).into(),
+            read: Arc::new(ReadLists(LruCache::sparse(LISTS_KEPT)).into()),
             releases: LruCache::sparse(LISTS_KEPT).into(),
-            fetched: LruCache::sparse(LISTS_KEPT).into(),
+            fetched: Arc::new(LruCache::sparse(LISTS_KEPT).into()),
         }
     }
 
@@ -106,7 +67,7 @@ impl Lists {
         package: &Target,
     ) -> Option<Digest> {
         match self.in_stored_lists(context, package).await {
-            None if package.url.path().ends_with(".deb") && context.needs_digest(package) => {
+            None if package.url.path().ends_with(".deb") && !context.is_personal() => {
                 let _ =
                     tokio::time::timeout(WAIT_FOR_LIST, self.fetch_lists(context, package)).await;
                 self.in_stored_lists(context, package).await
@@ -116,14 +77,12 @@ impl Lists {
     }
 
     /// apt may have its lists from elsewhere, or have patched them. The downloads outlast the wait.
+    /// A whole list is fetched only if the package could not be shared without it.
     async fn fetch_lists(&self, context: &RequestContext, package: &Target) {
-        let asked_for = Vec::from_iter(
-            self.releases
-                .lock()
-                .iter()
-                .map(|(url, ())| url.clone())
-                .filter(|url| is_of_mirror(package, url)),
-        );
+        let is_needed = context.needs_digest(package);
+        let mut asked_for =
+            Vec::from_iter(self.releases.lock().iter().map(|(url, ())| url.clone()));
+        asked_for.retain(|url| is_needed && is_of_mirror(package, url));
         for url in asked_for {
             if let Some(release) =
                 beside(package, &url, ResourceClass::Index).filter(|it| !context.has_whole(it.key))
@@ -133,7 +92,10 @@ impl Lists {
         }
         let mut downloads = Vec::new();
         for folder in release_folders(context, package) {
-            let lists = lists_in(context, package, &folder).await;
+            let (patch_indexes, lists): (Vec<_>, Vec<_>) = lists_in(context, package, &folder)
+                .await
+                .into_iter()
+                .partition(|(file, _)| file.ends_with(apt::PATCH_INDEX));
             let Some(chosen) = apt::list_for(
                 package.url.path(),
                 &Vec::from_iter(lists.iter().map(|(file, _)| file.as_str())),
@@ -150,22 +112,37 @@ impl Lists {
             else {
                 continue;
             };
-            if self.fetched.lock().put(digest.clone(), ()).is_none() {
-                let by_hash = digest.to_string().replacen("sha", "SHA", 1).replace(':', "/");
-                let urls =
-                    [format!("{folder}{chosen}"), format!("{folder}{place}by-hash/{by_hash}")];
-                let (targets, context) = (
-                    urls.map(|url| beside(package, &url, ResourceClass::Content(digest.clone()))),
-                    context.clone(),
-                );
-                downloads.push(tokio::spawn(async move {
-                    for target in targets.into_iter().flatten() {
-                        if fetch(&context, target).await.is_some() {
-                            break;
-                        }
-                    }
-                }));
-            }
+            let places =
+                |file: &str, digest| places_of(package, &format!("{folder}{file}"), digest);
+            let whole = places(chosen, digest);
+            let is_its_index = |(file, digest): &&(String, Digest)| {
+                file.strip_suffix(apt::PATCH_INDEX) == Some(place)
+                    && (is_needed || context.has_whole(digest.key()))
+            };
+            let patch_index = patch_indexes.iter().rfind(is_its_index);
+            let is_patched = match patch_index {
+                Some((_, digest)) => self.read.lock().await.0.contains(digest),
+                None => false,
+            };
+            let attempt = if is_needed { Some(digest) } else { patch_index.map(|(_, it)| it) };
+            let is_first =
+                |it: &Digest| !is_patched && self.fetched.lock().put(it.clone(), ()).is_none();
+            let Some(attempt) = attempt.cloned().filter(is_first) else { continue };
+            let patch_index =
+                patch_index.map(|(file, digest)| (places(file, digest), digest.clone()));
+            let (context, read, fetched) =
+                (context.clone(), self.read.clone(), self.fetched.clone());
+            downloads.push(tokio::spawn(async move {
+                if let Some((places, index_digest)) = patch_index
+                    && let Some(list) = apt_patches::patched_list(&context, &places).await
+                {
+                    read.lock().await.put(index_digest, list);
+                    // It can be made again from what is stored, if it is forgotten.
+                    fetched.lock().pop(&attempt);
+                } else if is_needed {
+                    fetch_any(&context, &whole).await;
+                }
+            }));
         }
         futures_util::future::join_all(downloads).await;
     }
@@ -181,25 +158,17 @@ impl Lists {
             lists.retain(|(_, digest)| context.has_whole(digest.key()));
             for (file, digest) in lists {
                 let mut known = self.read.lock().await;
-                if !known.contains(&digest) {
+                if !known.0.contains(&digest) && apt::is_package_list(&file) {
                     let list = beside(
                         package,
                         &format!("{folder}{file}"),
                         ResourceClass::Content(digest.clone()),
                     )?;
-                    let list = read_list(context, list).await.ok()?;
-                    let held = |known: &LruCache<_, (_, Lease)>| {
-                        known.iter().map(|(_, (_, it))| it.amount()).sum::<usize>()
-                    };
-                    while held(&known) + list.1.amount() > MEMORY.size() / LISTS_SHARE
-                        && known.pop_lru().is_some()
-                    {}
-                    known.put(digest.clone(), list);
+                    known.put(digest.clone(), read_list(context, list).await.ok()?);
                 }
+                let list = known.0.get(&digest).map(|it| &it.list);
                 found.extend(
-                    known
-                        .get(&digest)
-                        .and_then(|(list, _)| names.iter().find_map(|name| list.digest_of(name))),
+                    list.and_then(|list| names.iter().find_map(|name| list.digest_of(name))),
                 );
             }
         }
@@ -210,10 +179,6 @@ impl Lists {
 
 fn is_of_mirror(package: &Target, url: &str) -> bool {
     package.mirror.as_ref().is_some_and(|mirror| url.starts_with(&mirror.upstream.to_string()))
-}
-
-fn beside(other: &Target, url: &str, class: ResourceClass) -> Option<Target> {
-    Some(Target { mirror: other.mirror.clone(), ..Target::parse(url).ok()? }.known_as(class))
 }
 
 /// The folders of the stored `Release` files of a package's mirror.
@@ -227,6 +192,7 @@ fn release_folders(
     releases.iter().filter_map(|url| Some(folders_above(url).next()?.0.to_owned())).collect()
 }
 
+/// The package lists in a `Release`, and the indexes of their patches.
 async fn lists_in(
     context: &RequestContext,
     package: &Target,
@@ -234,7 +200,9 @@ async fn lists_in(
 ) -> Vec<(String, Digest)> {
     let mut lists = Vec::new();
     let note = |file: &str, digest| {
-        if apt::is_package_list(file) && lists.len() < MAX_LISTS_IN_RELEASE {
+        if (apt::is_package_list(file) || file.ends_with(apt::PATCH_INDEX))
+            && lists.len() < MAX_LISTS_IN_RELEASE
+        {
             lists.push((file.to_owned(), digest));
         }
     };
@@ -242,31 +210,20 @@ async fn lists_in(
     lists
 }
 
-/// Has an object stored. Returns `None` if it did not come whole.
-async fn fetch(context: &RequestContext, target: Target) -> Option<()> {
-    let reply = context.consult(target, context.fields_for_known_file(), Recency::Any).await.ok();
-    let mut body = reply.filter(|reply| reply.status() == StatusCode::OK)?.into_body();
-    while let Some(frame) = body.frame().await {
-        frame.ok()?;
-    }
-    Some(())
+/// A file that a `Release` lists: under its name, and by its hash, where it stays for a while after a change.
+fn places_of(package: &Target, url: &str, digest: &Digest) -> Vec<Target> {
+    let by_hash = digest.to_string().replacen("sha", "SHA", 1).replace(':', "/");
+    let urls = [
+        url.to_owned(),
+        format!("{}by-hash/{by_hash}", url.trim_end_matches(path::file_name(url))),
+    ];
+    urls.iter()
+        .filter_map(|url| beside(package, url, ResourceClass::Content(digest.clone())))
+        .collect()
 }
 
-async fn read_list(
-    context: &RequestContext,
-    target: Target,
-) -> Result<(PackageList, Lease), Failure> {
-    let reply = context.consult(target, context.fields_for_known_file(), Recency::Any).await?;
-    let (mut list, mut lease) = (PackageList::default(), MEMORY.take(0));
-    let fits = |list: &PackageList| list.memory() <= MEMORY.size() / LISTS_SHARE;
-    let take_line = |line: &[u8]| {
-        if fits(&list) {
-            list.take_line(line);
-            lease.resize(list.memory());
-        }
-    };
-    index::scan(reply, Syntax::Lines, take_line).await?;
-    let list = Some(list).filter(fits).ok_or(Shortage::Memory)?.finish();
-    lease.resize(list.memory());
-    Ok((list, lease))
+async fn read_list(context: &RequestContext, target: Target) -> Result<ReadList, Failure> {
+    let mut list = ReadList::new();
+    read_lines(context, target, |line| list.take_line(line)).await?;
+    list.finish()
 }

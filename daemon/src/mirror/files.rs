@@ -286,12 +286,8 @@ impl Wanted<'_> {
                 && is_of_this_project(url)
         };
         match self.context.stored_content(is_wanted).await {
-            Some(FileLink { url, digest: Some(digest), .. }) => {
-                self.context
-                    .serve_known(Target::parse(&url)?.known_as(ResourceClass::Content(digest)))
-                    .await
-            }
-            _ => answered,
+            Some(target) => self.context.serve_known(target).await,
+            None => answered,
         }
     }
 }

@@ -2,7 +2,9 @@
 //! to the cache, and leads the links in their replies back here.
 
 mod apt;
+mod apt_files;
 mod apt_lists;
+mod apt_patches;
 mod cargo;
 mod cookies;
 mod explain;
@@ -17,6 +19,7 @@ mod plain;
 mod pypi;
 mod table;
 mod tokens;
+mod upgrades;
 
 #[cfg(test)]
 mod tests;
@@ -29,6 +32,7 @@ use http::{HeaderMap, StatusCode, header};
 use kind::{Registry, Serving};
 pub(crate) use plain::{is_repository_file, serve_repository_file};
 pub(crate) use table::{DOCKER, Mirrors};
+pub(crate) use upgrades::Upgrades;
 
 use crate::cache::RequestContext;
 use crate::types::{Answered, Failure, Mirror, Target, target};

@@ -11,7 +11,8 @@ use crate::cache::RequestContext;
 use crate::metrics::Bypass;
 use crate::types::{Answered, Failure, target};
 
-const LISTING: Listing = Listing { forms: pypi::ACCEPTS, syntax, link, spelt: pypi::spelt };
+pub(super) const LISTING: Listing =
+    Listing { forms: pypi::ACCEPTS, syntax, link, spelt: pypi::spelt };
 
 fn syntax(reply: &HeaderMap) -> Syntax {
     pypi::syntax(fields::text(reply, header::CONTENT_TYPE).unwrap_or_default())

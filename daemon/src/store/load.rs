@@ -50,6 +50,7 @@ impl Store {
         let (clock, rows) = self.index.read()?;
         let (mut entries, mut outcome) = (Vec::new(), Ok(()));
         let rows = rows.map_while(|row| row.map_err(|error| outcome = Err(error)).ok());
+        let mut kin = Vec::new();
         let present = rows.filter_map(|(record, standing)| {
             if !record.is_sound() || !unsettled.contains(&record.file) {
                 self.inventory.lock().unsaved.insert(record.key, None);
@@ -61,10 +62,12 @@ impl Store {
             }
             entries.push((record.key, record.entry()));
             self.inventory.lock().note_particulars(&record);
+            kin.extend(record.kin().map(|kin| coopcache_proto::Event::Kin(record.key, kin)));
             let holding = self.holding(&record);
             Some(Stored { key: record.key, size: record.footprint(), standing, holding })
         });
         self.mesh.restore(clock, present);
+        kin.into_iter().for_each(|event| self.mesh.tell(event));
         self.inventory.lock().entries = BTreeMap::from_iter(entries);
         outcome
     }

@@ -45,6 +45,7 @@ pub(crate) use record::IndexRecord;
 use record::StoreEntry;
 pub(crate) use state::{Absence, InUse, QueueRecord, StateDb, StateDir};
 use tokio::sync::{Notify, Semaphore};
+pub(crate) use write::Admission;
 use writer::Writer;
 
 use crate::config::LiveConfig;

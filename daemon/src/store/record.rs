@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use coopcache_proto::delta::Kin;
 use coopcache_proto::object::{CHUNK_SIZE, MAX_LENGTH, Version};
 use coopcache_proto::{ChunkSet, Holding, LASTING, ObjectKey};
 use serde::{Deserialize, Serialize};
@@ -81,6 +82,12 @@ impl IndexRecord {
 
     pub(super) fn footprint(&self) -> u64 {
         BodyFile::footprint(self.head_room, self.bytes)
+    }
+
+    /// Its place among its relatives, if it is a zip file that a digest names and its start is here.
+    pub(super) fn kin(&self) -> Option<Kin> {
+        let is_content = || self.key.resource() != ObjectKey::of(&self.url);
+        Kin::of(&self.url).filter(|_| !self.personal && self.chunks.contains(0) && is_content())
     }
 
     /// A changeable copy from before this node `returned` is offered as one to be confirmed.

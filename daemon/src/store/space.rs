@@ -70,7 +70,7 @@ impl Store {
         let (Space { size, room: before, .. }, overhead) = (*self.space.lock(), self.overhead());
         let cache = &self.config.get().cache;
         let moves = cache.policy == PolicyName::Benefit
-            && cache.move_budget > 0
+            && cache.move_budget.rate() > 0
             && self.mesh.mesh_key().is_some();
         let left = size.saturating_sub(overhead);
         let (most, step) = (left - u64::from(moves) * left.div_ceil(OVERDRAFT_SHARE), size / STEPS);

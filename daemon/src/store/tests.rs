@@ -57,7 +57,7 @@ async fn put(store: &Arc<Store>, url: &str, chunks: u32) -> Arc<Object> {
         vary_marker: false,
     };
     let meta = Meta::sign(identity, head.clone(), Default::default(), Privacy::default());
-    let object = store.admit(meta, Role::Primary).await;
+    let object = store.admit(meta, super::Admission::Whole(Role::Primary)).await;
     for index in 0..chunks {
         let data = Bytes::from(vec![index as u8; CHUNK_SIZE as usize]);
         let seal = Seal::new(identity, &head, index, &data);

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use coopcache_control::messages::Event;
-use coopcache_proto::{ChunkSet, Holding, ObjectKey, Placement, Role};
+use coopcache_proto::object::{CHUNK_SIZE, OPEN_END};
+use coopcache_proto::{ChunkSet, Holding, Intake, ObjectKey, Placement, Role};
 use tracing::warn;
 
 use super::upkeep::BATCH_SIZE;
@@ -16,11 +17,21 @@ use crate::sys::{budget, descriptors};
 /// it needs more, it is kept the next time, when its length is known.
 const UNKNOWN_LENGTH_SHARE: u64 = 10;
 
+/// Why an object is to be stored.
+#[derive(Clone, Copy)]
+pub(crate) enum Admission {
+    Whole(Role),
+    /// It comes from the origin, and neighbours could keep it as well as this node.
+    Download,
+    /// This many bytes of it, which a neighbour hands on.
+    Part(u64),
+}
+
 impl Store {
     /// Makes `meta` the newest version of its object. A whole copy stays until this one is whole
     /// too. If the core finds it worth no room, or the disk fails, or it is no better than that
     /// copy, the object lives in memory for as long as it is read.
-    pub(crate) async fn admit(self: &Arc<Self>, meta: Meta, role: Role) -> Arc<Object> {
+    pub(crate) async fn admit(self: &Arc<Self>, meta: Meta, admission: Admission) -> Arc<Object> {
         let (key, _open) = (meta.head.key, self.settled(meta.head.key).await);
         self.change(move |store| {
             let old = store.inventory.lock().in_use(&key);
@@ -41,7 +52,7 @@ impl Store {
                 None => _ = store.remove(key, "replaced"),
             }
             let beside = old.map(|(record, _)| record.footprint());
-            let object = store.create(meta, role, beside);
+            let object = store.create(meta, admission, beside);
             match beside {
                 Some(beside) => store.add_successor(&object, beside),
                 None => drop(store.register(&object)),
@@ -58,12 +69,22 @@ impl Store {
     }
 
     /// `beside` is the space of a copy that stays meanwhile.
-    fn create(&self, meta: Meta, role: Role, beside: Option<u64>) -> Arc<Object> {
+    fn create(&self, meta: Meta, admission: Admission, beside: Option<u64>) -> Arc<Object> {
         let (key, head_room) = (meta.head.key, BodyFile::head_room_for(&meta.kept));
         let expected =
             meta.head.length.or_else(|| self.inventory.lock().lengths.get(&key).copied());
-        let [size, final_size] =
+        let [size, whole] =
             [0, expected.unwrap_or(0)].map(|body| BodyFile::footprint(head_room, body));
+        let (role, final_size, kept_below) = match admission {
+            Admission::Download if beside.is_none() => {
+                let intake = Intake { key, role: Role::Primary, size: whole, may_hand_on: true };
+                let share = self.mesh.share_to_keep(intake);
+                (Role::Primary, share, Some(chunks_kept(share, whole)))
+            }
+            Admission::Download => (Role::Primary, whole, Some(OPEN_END)),
+            Admission::Whole(role) => (role, whole, Some(OPEN_END)),
+            Admission::Part(bytes) => (Role::Primary, BodyFile::footprint(head_room, bytes), None),
+        };
         let (room, free) = self.room();
         let allowance = match meta.head.length {
             None if !self.is_pinned(key) => {
@@ -73,7 +94,8 @@ impl Store {
         };
         let other = beside.unwrap_or(0);
         let placement = Placement { key, role, size: size + other, final_size: final_size + other };
-        let is_placed = self.trouble().is_none() && self.make_room(placement);
+        let is_placed =
+            kept_below != Some(0) && self.trouble().is_none() && self.make_room(placement);
         // What the cache cannot grow by, it will evict.
         let file = is_placed.then(|| self.create_file(&meta, final_size.min(free))).flatten();
         match beside.filter(|_| is_placed && file.is_none()) {
@@ -84,7 +106,7 @@ impl Store {
             None => {}
         }
         let mut progress = Progress::new(meta, ChunkSet::default(), file.is_some());
-        progress.allowance = allowance;
+        (progress.allowance, progress.kept_below) = (allowance, kept_below);
         Object::new(progress, file)
     }
 
@@ -98,7 +120,20 @@ impl Store {
         self.disk.create(id, &meta.kept).inspect_err(|error| self.note_failure(error)).ok()
     }
 
-    /// Adds a chunk, on disk if it can be, and then shows it to the readers.
+    /// Whether a chunk that comes for the object's readers in this role will go to disk.
+    pub(crate) fn will_keep(&self, object: &Object, index: u32, role: Role) -> bool {
+        let undecided =
+            object.look(|it| it.meta.head.length.filter(|_| it.storing && it.kept_below.is_none()));
+        if let Some((length, file)) = undecided.zip(object.file.as_ref()) {
+            let size = BodyFile::footprint(file.head_room(), length);
+            let share =
+                self.mesh.share_to_keep(Intake { key: object.key, role, size, may_hand_on: false });
+            object.change(|progress| progress.kept_below = Some(chunks_kept(share, size)));
+        }
+        object.look(|progress| progress.keeps(index))
+    }
+
+    /// Adds a chunk, on disk if it is worth the room, and then shows it to the readers.
     pub(crate) async fn add_chunk(
         self: &Arc<Self>,
         object: &Arc<Object>,
@@ -106,9 +141,33 @@ impl Store {
         chunk: Chunk,
         role: Role,
     ) {
+        let is_wanted = self.will_keep(object, index, role);
+        self.take_chunk(object, (index, chunk), role, is_wanted).await
+    }
+
+    /// Adds a chunk that this node has agreed to keep, whatever becomes of the others.
+    pub(crate) async fn keep_chunk(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        index: u32,
+        chunk: Chunk,
+        role: Role,
+    ) {
+        self.take_chunk(object, (index, chunk), role, true).await
+    }
+
+    async fn take_chunk(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        (index, chunk): (u32, Chunk),
+        role: Role,
+        is_wanted: bool,
+    ) {
         let object = object.clone();
         self.change(move |store| {
-            if object.look(|progress| progress.has(index)) {
+            if object.look(|it| {
+                if is_wanted && it.storing { it.on_disk.contains(index) } else { it.has(index) }
+            }) {
                 return;
             }
             if object.meta().kept.verified {
@@ -118,7 +177,8 @@ impl Store {
                 store.stats.decline(&"it does not begin as a file of its name does");
                 store.drop_version(&object, "it is not what its name says");
             }
-            let record = store.write_chunk(&object, index, &chunk, role);
+            let record =
+                is_wanted.then(|| store.write_chunk(&object, index, &chunk, role)).flatten();
             let is_on_disk = record.is_some();
             // A client that has the last byte may at once ask a neighbour, or `coopctl ls`.
             if let Some(record) = record {
@@ -141,7 +201,7 @@ impl Store {
                 if is_on_disk {
                     progress.on_disk.insert(index);
                 } else {
-                    progress.storing = false;
+                    progress.storing &= !is_wanted;
                     progress
                         .in_memory
                         .insert(index, Chunk { data: budget::counted(chunk.data), ..chunk });
@@ -307,6 +367,9 @@ impl Store {
     pub(super) fn offer(&self, record: &IndexRecord) {
         let holding = self.holding(record);
         self.mesh.tell(coopcache_proto::Event::Holding(record.key, holding));
+        if let Some(kin) = record.kin() {
+            self.mesh.tell(coopcache_proto::Event::Kin(record.key, kin));
+        }
     }
 
     pub(super) fn make_room(&self, placement: Placement) -> bool {
@@ -329,4 +392,9 @@ impl Store {
             self.remove(victim, "evicted");
         }
     }
+}
+
+/// The end of the chunks that fit into a share of an object's whole size.
+fn chunks_kept(share: u64, whole: u64) -> u32 {
+    if share < whole { (share / CHUNK_SIZE) as u32 } else { OPEN_END }
 }

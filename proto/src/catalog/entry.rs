@@ -100,11 +100,11 @@ impl CatalogEntry {
         &self,
         name: Name,
         (pins, replicas, leaving): (&BTreeSet<ObjectKey>, &BTreeSet<Name>, &BTreeMap<Name, u64>),
-        (now, overdraft): (Time, u64),
+        now: Time,
     ) -> Option<Item> {
         let &Self { size, last_used, role, distance, .. } = self;
         let certain = self.holding.as_ref().is_none_or(|holding| now < holding.fresh_until);
-        let movable = self.is_whole_primary() && size <= overdraft;
+        let movable = self.is_whole_primary();
         let is_exempt = pins.contains(&self.key.resource())
             || replicas.contains(&name)
             || leaving.contains_key(&name);

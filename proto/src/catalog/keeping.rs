@@ -1,5 +1,7 @@
 //! Which member keeps an object for the mesh: primary copies, and their passing from node to node.
 
+use std::collections::BTreeMap;
+
 use super::{Catalog, CatalogEntry, Item};
 use crate::object::Version;
 use crate::wire::{MoveOffer, Offer, Query, Room};
@@ -50,6 +52,11 @@ impl Catalog {
         query: &Query,
         asker: Option<Tag>,
     ) -> Option<(Offer, Option<f32>)> {
+        if let Some(base) = self.base_in(query.name) {
+            self.note_upgrade(query.name);
+            let (offer, _) = self.offer(now, &Query { name: base, ..*query }, None)?;
+            return Some((Offer { primary_among: None, ..offer }, None));
+        }
         let entry = self.entries.get_mut(&query.name)?;
         let holding = entry.holding.as_ref()?;
         let suits = query.version.is_none_or(|wanted| wanted == holding.version)
@@ -63,11 +70,11 @@ impl Catalog {
         entry.heir = asker.or(entry.heir);
         // Its demand has grown, so it may be worth announcing farther.
         self.note_in_journal(query.name);
-        Some((offer, offer.primary_among.and_then(|_| self.burden(&query.name))))
+        Some((offer, offer.primary_among.and_then(|_| self.burden(&query.name, 0))))
     }
 
-    fn burden(&self, name: &Name) -> Option<f32> {
-        Some(self.policy.market()?.burden(name, &outlook!(self)) as f32)
+    fn burden(&self, name: &Name, needed: u64) -> Option<f32> {
+        Some(self.policy.market()?.burden(name, needed, &outlook!(self)) as f32)
     }
 
     pub(crate) fn note_keeper(&mut self, name: Name, keeper: Keeper) {
@@ -81,11 +88,11 @@ impl Catalog {
     }
 
     /// The role of a copy that comes from a member.
-    pub(super) fn role_from_peer(&self, name: &Name) -> Role {
+    pub(super) fn role_from_peer(&self, name: &Name, size: u64) -> Role {
         let takes_over = self.keepers.peek(name).is_some_and(|keeper| match keeper {
             Keeper::Nobody => true,
             Keeper::Member { burden, .. } => self
-                .burden(name)
+                .burden(name, self.shortfall(name, size))
                 .is_some_and(|own| f64::from(own) * CLEARLY_LIGHTER < f64::from(*burden)),
         });
         let is_communal = self.provenances.peek(name).is_some_and(|it| it.for_the_community);
@@ -141,8 +148,7 @@ impl Catalog {
         let Some(mut farewell) = self.farewell(name) else { return self.remove(&name) };
         let size = farewell.move_offer.size;
         let waits = outlet.is_some_and(|price| price < f64::from(farewell.move_offer.bid))
-            && self.leaving.len() < MAX_LEAVING
-            && self.leaving.values().sum::<u64>() + size <= self.overdraft;
+            && size <= movable_bytes(self.overdraft, &self.leaving);
         if !waits {
             farewell.move_offer.bid = 0.0;
             self.farewells.extend(farewell.heir.is_some().then_some(farewell));
@@ -157,14 +163,21 @@ impl Catalog {
 
     fn farewell(&self, name: Name) -> Option<Farewell> {
         let entry = self.entries.get(&name).filter(|entry| entry.is_whole_primary())?;
-        let move_offer = MoveOffer {
-            name,
-            version: entry.holding.as_ref()?.version,
-            size: entry.size,
-            bid: self.policy.market()?.bid(&name, &outlook!(self)) as f32,
-            demand: self.demand.report(&name),
-        };
+        let move_offer =
+            self.move_offer(name, entry.holding.as_ref()?.version, entry.size, false)?;
         Some(Farewell { move_offer, heir: entry.heir })
+    }
+
+    /// `None` under a policy that moves nothing.
+    pub(crate) fn move_offer(
+        &self,
+        name: Name,
+        version: Version,
+        size: u64,
+        is_download: bool,
+    ) -> Option<MoveOffer> {
+        let bid = self.policy.market()?.bid(&name, is_download, &outlook!(self)) as f32;
+        Some(MoveOffer { name, version, size, bid, demand: self.demand.report(&name) })
     }
 
     pub(crate) fn take_farewells(&mut self) -> Vec<Farewell> {
@@ -189,35 +202,52 @@ impl Catalog {
 /// Accepting last copies from other members.
 impl Catalog {
     pub(crate) fn room(&self) -> Option<Room> {
-        let price = self.policy.market()?.price(1, &outlook!(self)).unwrap_or(f64::INFINITY);
+        let price = self.policy.market()?.price(1, None, &outlook!(self)).unwrap_or(f64::INFINITY);
         Some(Room { free: self.capacity.saturating_sub(self.used), price: price as f32 })
     }
 
     pub(crate) fn consider(&mut self, move_offer: &MoveOffer) -> Welcome {
-        let &MoveOffer { name, size, .. } = move_offer;
-        if let Some(entry) = self.entries.get_mut(&name) {
-            let same = |it: &super::Holding| it.version == move_offer.version && it.part.is_none();
-            if !entry.holding.as_ref().is_some_and(same) || self.leaving.contains_key(&name) {
-                return Welcome::Unwanted;
-            }
-            (entry.role, entry.partition, entry.heir) = (Role::Primary, self.members, None);
-            self.changed(name);
-            return Welcome::Held;
+        if self.rely_on_own_copy(move_offer) {
+            Welcome::Held
+        } else if !self.entries.contains_key(&move_offer.name) && self.would_take(move_offer) {
+            Welcome::Wanted
+        } else {
+            Welcome::Unwanted
         }
+    }
+
+    /// Makes a whole copy of the offered bytes the primary one, if there is one here.
+    pub(crate) fn rely_on_own_copy(
+        &mut self,
+        &MoveOffer { name, version, .. }: &MoveOffer,
+    ) -> bool {
+        let is_whole = self.has_whole(&name);
+        let is_same = |entry: &&mut CatalogEntry| {
+            entry.holding.as_ref().is_some_and(|it| it.version == version)
+        };
+        let Some(entry) = self.entries.get_mut(&name).filter(|entry| is_whole && is_same(entry))
+        else {
+            return false;
+        };
+        (entry.role, entry.partition, entry.heir) = (Role::Primary, self.members, None);
+        self.changed(name);
+        true
+    }
+
+    /// Whether the offered bytes are worth more than those that they would displace.
+    pub(super) fn would_take(&mut self, offer: &MoveOffer) -> bool {
+        let &MoveOffer { name, size, bid, .. } = offer;
         let needed = self.used.saturating_add(size).saturating_sub(self.capacity);
-        let price = self.policy.market().filter(|_| move_offer.bid > 0.0 && size <= self.capacity);
-        let price = price.and_then(|market| market.price(needed, &outlook!(self)));
-        if !price.is_some_and(|price| price < f64::from(move_offer.bid)) {
-            return Welcome::Unwanted;
+        let market = self.policy.market().filter(|_| bid > 0.0 && size <= self.capacity);
+        let price = market.and_then(|market| market.price(needed, Some(name), &outlook!(self)));
+        if !price.is_some_and(|price| price < f64::from(bid)) {
+            return false;
         }
-        self.demand.take_report(name, &move_offer.demand);
+        self.demand.take_report(name, &offer.demand);
         self.tune_if_due();
         self.keepers.pop(&name);
         let item = Item::newcomer(name, size, self.demand.popularity(&name), Role::Primary);
-        match self.policy.victims(&item, needed, &outlook!(self)) {
-            Some(_) => Welcome::Wanted,
-            None => Welcome::Unwanted,
-        }
+        self.policy.victims(&item, needed, &outlook!(self)).is_some()
     }
 
     pub(crate) fn keeps(&self, name: &Name) -> bool {
@@ -230,6 +260,10 @@ impl CatalogEntry {
         self.role == Role::Primary
             && self.holding.as_ref().is_some_and(|holding| holding.part.is_none())
     }
+}
+
+pub(super) fn movable_bytes(overdraft: u64, leaving: &BTreeMap<Name, u64>) -> u64 {
+    if leaving.len() < MAX_LEAVING { overdraft.saturating_sub(leaving.values().sum()) } else { 0 }
 }
 
 /// The neighbour at the end of a route of one hop.

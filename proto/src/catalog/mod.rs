@@ -13,14 +13,20 @@ macro_rules! outlook {
             now: $catalog.now,
             presence: &$catalog.presence,
             invalidations: &$catalog.invalidations,
+            large_objects_share: $catalog.bulk.factor(),
             circle: &$catalog.circle,
             outlet: $outlet,
+            movable_bytes: crate::catalog::keeping::movable_bytes(
+                $catalog.overdraft,
+                &$catalog.leaving,
+            ),
             size_of: &|name| $catalog.entries.get(name).map(|entry| entry.size),
+            worth_as_base: &|name| $catalog.families.worth_as_base(name),
             held: $catalog.entries.len(),
             item_at: &|position| {
                 let (name, entry) = $catalog.entries.get_index(position)?;
                 let exempt = (&$catalog.pins, &$catalog.replicas, &$catalog.leaving);
-                entry.item(*name, exempt, ($catalog.now, $catalog.overdraft))
+                entry.item(*name, exempt, $catalog.now)
             },
         }
     };
@@ -28,8 +34,10 @@ macro_rules! outlook {
 
 mod drops;
 mod entry;
+mod families;
 mod journal;
 mod keeping;
+mod parts;
 mod policy;
 mod prefetch;
 mod replicas;
@@ -45,6 +53,7 @@ pub use entry::{Holding, Placement, Role, Segment, Standing, Stored};
 use indexmap::IndexMap;
 pub(crate) use keeping::{Farewell, Keeper, Outlet, Welcome, sole};
 use lru::LruCache;
+pub use parts::Intake;
 pub use policy::{Item, Market, Outlook, Policy, enough};
 pub(crate) use prefetch::Prefetch;
 pub use prefetch::Threshold;
@@ -52,7 +61,7 @@ pub use roaming::LASTING;
 use roaming::Provider;
 pub(crate) use sample::Sampler;
 
-use crate::estimate::{Circle, Demand, InvalidationRates, Presence, RequestKind};
+use crate::estimate::{Bulk, Circle, Demand, InvalidationRates, Presence, RequestKind};
 use crate::security::Naming;
 use crate::{DemandClock, Name, ObjectKey, Time};
 
@@ -64,6 +73,7 @@ const KEEPERS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 pub(crate) struct Catalog {
     pub presence: Presence,
+    pub bulk: Bulk,
     now: Time,
     invalidations: InvalidationRates,
     circle: Circle,
@@ -75,6 +85,7 @@ pub(crate) struct Catalog {
     replicas: BTreeSet<Name>,
     prefetch: Prefetch,
     drops: Drops,
+    families: families::Families,
     naming: Naming,
     capacity: u64,
     /// The bytes of all objects but those that are leaving.
@@ -111,6 +122,7 @@ impl Catalog {
     ) -> Self {
         let mut catalog = Self {
             presence,
+            bulk: Bulk::new(),
             now: Time::START,
             invalidations: InvalidationRates::new(),
             circle: Circle::default(),
@@ -119,6 +131,7 @@ impl Catalog {
             replicas: BTreeSet::new(),
             prefetch,
             drops: Drops::default(),
+            families: Default::default(),
             naming: Naming::default(),
             capacity,
             used: 0,
@@ -148,6 +161,7 @@ impl Catalog {
 
     /// Renames all objects. The caller must first dismiss those that are leaving.
     pub(crate) fn set_naming(&mut self, naming: Naming) {
+        let kin = self.take_kin();
         self.keepers.clear();
         self.replicas.clear();
         self.presence.clear();
@@ -158,6 +172,7 @@ impl Catalog {
         let entries = std::mem::take(&mut self.entries).into_values();
         self.entries = entries.map(|entry| (naming.name(&entry.key), entry)).collect();
         self.naming = naming;
+        kin.into_iter().for_each(|(key, kin)| self.set_kin(self.name(&key), kin));
         self.tune();
     }
 
@@ -233,7 +248,10 @@ impl Catalog {
         self.own_requests += 1;
         match self.entries.get_mut(&name) {
             Some(entry) => entry.last_used = self.own_requests,
-            None => drop(self.keepers.pop(&name)),
+            None => {
+                self.keepers.pop(&name);
+                self.bulk.note_miss(name, self.demand.popularity(&name) > 0.0);
+            }
         }
         self.count_demand(name, RequestKind::Own);
     }
@@ -243,6 +261,7 @@ impl Catalog {
         let requests = if let RequestKind::Hits(hits) = request { hits } else { 1 };
         self.requests_since_tuning += usize::from(requests);
         self.invalidations.count_requests(requests);
+        self.families.count_requests(requests);
         self.changed(name);
         self.tune_if_due();
     }
@@ -257,16 +276,18 @@ impl Catalog {
     pub(crate) fn place(&mut self, placement: Placement, outlet: Outlet) -> Option<Vec<ObjectKey>> {
         let Placement { key, role, size, final_size } = placement;
         let name = self.name(&key);
+        self.bulk.note_size(&name, final_size.max(size));
         self.used += self.leaving.remove(&name).unwrap_or(0);
         let (held, role) = match (self.entries.get(&name), role) {
             (Some(entry), Role::Secondary | Role::Communal) => (entry.size, entry.role),
-            (None, Role::Secondary | Role::Communal) => (0, self.role_from_peer(&name)),
+            (None, Role::Secondary | Role::Communal) => {
+                (0, self.role_from_peer(&name, final_size.max(size)))
+            }
             // Whatever came from the origin was not to be had from the mesh.
             (entry, Role::Primary) => (entry.map_or(0, |entry| entry.size), role),
         };
-        let shortfall =
-            |size: u64| (self.used - held).saturating_add(size).saturating_sub(self.capacity);
-        let (needed, needed_in_all) = (shortfall(size), shortfall(final_size.max(size)));
+        let [needed, needed_in_all] =
+            [size, final_size.max(size)].map(|it| self.shortfall(&name, it));
 
         let distance = self.distance_of(&name, role);
         let mut victims = Vec::new();
@@ -303,6 +324,12 @@ impl Catalog {
         Some(victims)
     }
 
+    /// The bytes that must go if the object is to have this size.
+    fn shortfall(&self, name: &Name, size: u64) -> u64 {
+        let held = self.size_of(name).filter(|_| !self.leaving.contains_key(name)).unwrap_or(0);
+        (self.used - held).saturating_add(size).saturating_sub(self.capacity)
+    }
+
     pub(crate) fn set_holding(&mut self, name: Name, holding: Option<Holding>) {
         let is_offered = holding.is_some();
         let was =
@@ -320,6 +347,7 @@ impl Catalog {
         self.used -= entry.size - self.leaving.remove(name).unwrap_or(0);
         self.policy.remove(name);
         self.drops.cancel(name);
+        self.forget_kin(name);
         self.note_in_journal(*name);
         self.unsaved.remove(name);
         Some(entry.key)
@@ -379,7 +407,7 @@ impl Catalog {
 
     fn item_of(&self, name: Name, entry: &CatalogEntry) -> Option<Item> {
         let exempt = (&self.pins, &self.replicas, &self.leaving);
-        let item = entry.item(name, exempt, (self.now, self.overdraft))?;
+        let item = entry.item(name, exempt, self.now)?;
         Some(Item { value: self.demand.popularity(&name), ..item })
     }
 

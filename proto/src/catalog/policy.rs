@@ -19,7 +19,7 @@ pub struct Item {
     pub distance: u8,
     /// Whether the copy can be used without revalidation.
     pub certain: bool,
-    /// Whether the copy can be moved to a neighbour when it is evicted.
+    /// Whether the copy is a whole last one, which may be moved when it is evicted.
     pub movable: bool,
     /// Whether every other object must make way for this one.
     pub pinned: bool,
@@ -56,11 +56,17 @@ pub struct Outlook<'a> {
     pub(crate) now: Time,
     pub(crate) presence: &'a Presence,
     pub(crate) invalidations: &'a InvalidationRates,
+    /// The share of a large object's forecast that a move may count on.
+    pub(crate) large_objects_share: f64,
     pub(crate) circle: &'a Circle,
     /// What neighbours ask for their room, if last copies can be moved there.
     pub(crate) outlet: Option<f64>,
+    /// How many more bytes may wait to be moved.
+    pub(crate) movable_bytes: u64,
     /// Gives the size of an object that is held.
     pub(crate) size_of: &'a dyn Fn(&Name) -> Option<u64>,
+    /// Gives what a held byte saves for each request, as the base of a version that is yet to come.
+    pub(crate) worth_as_base: &'a dyn Fn(&Name) -> f64,
     pub(crate) held: usize,
     /// Gives the held object at a position below `held`, without its `value`, if it may be evicted.
     /// A policy that only takes samples thus needs no table of its own.
@@ -103,14 +109,25 @@ pub trait Policy: Send {
 
 /// Values that compare between nodes: the cost that a byte saves for each request in the mesh.
 pub trait Market {
-    /// What would be lost by giving up `needed` bytes; `None` if there are not so many.
-    fn price(&self, needed: u64, outlook: &Outlook) -> Option<f64>;
+    /// What would be lost by giving up `needed` bytes of all but `spared`; `None` if there are not
+    /// so many.
+    fn price(&self, needed: u64, spared: Option<Name>, outlook: &Outlook) -> Option<f64>;
 
-    /// The highest price at which it pays to move this last copy to a neighbour.
-    fn bid(&self, name: &Name, outlook: &Outlook) -> f64;
+    /// Whether a newcomer is worth the `needed` bytes that it would displace, and would do no better
+    /// at a neighbour's price `there`, for all that its move would cost.
+    fn prefers_here(
+        &self,
+        newcomer: &Item,
+        needed: u64,
+        there: Option<f64>,
+        outlook: &Outlook,
+    ) -> bool;
 
-    /// What it costs this node to keep the object for the others.
-    fn burden(&self, name: &Name, outlook: &Outlook) -> f64;
+    /// The highest price at which it pays to move this last copy, or download, to a neighbour.
+    fn bid(&self, name: &Name, is_download: bool, outlook: &Outlook) -> f64;
+
+    /// What it costs this node to keep the object for the others, if it lacks `needed` bytes for it.
+    fn burden(&self, name: &Name, needed: u64, outlook: &Outlook) -> f64;
 }
 
 /// The first of `candidates` that together have `needed` bytes.

@@ -2,7 +2,7 @@
 
 mod action;
 
-pub use action::{Action, Finding, Take};
+pub use action::{Action, Finding, HeldLater, Take};
 
 use crate::catalog::Catalog;
 use crate::mesh::{Mesh, Relay};

@@ -23,6 +23,9 @@ const HALF_LIFE_PER_OBJECT: f64 = 8.0;
 const SHORTEST_HALF_LIFE: f64 = 512.0;
 /// The weight of the origin's stated popularity in an object's demand, where it states one.
 const PRIOR_SHARE: f64 = 0.9;
+const AUDITED: usize = 4;
+/// A prime, so that steps of this length meet every object.
+const STRIDE: u64 = 2_654_435_761;
 /// No honest count comes near this.
 const MAX_REPORTED_COUNT: f32 = 1e6;
 
@@ -92,6 +95,8 @@ pub(crate) struct Demand {
     /// An `IndexMap` packs its entries, where a `HashMap` may be more than half empty.
     counts: IndexMap<Name, Count>,
     reuse: ReuseForecast,
+    /// The position in `counts` of the object that was audited last.
+    audited: u64,
     /// What the next request adds.
     weight: f64,
     growth: f64,
@@ -108,6 +113,7 @@ impl Demand {
         Self {
             counts: IndexMap::new(),
             reuse: ReuseForecast::starting_at(0),
+            audited: 0,
             weight: 1.0,
             growth: 1.0,
             total: 0.0,
@@ -134,6 +140,16 @@ impl Demand {
         self.total += weighed;
         self.own_total += if stream == RequestStream::Own { weighed } else { 0.0 };
         self.weight *= self.growth.powi(i32::from(requests));
+        self.audit(requests);
+    }
+
+    /// Compares the forecast with what happens, for a few objects at each request.
+    fn audit(&mut self, requests: u8) {
+        let stands_for = f64::from(requests) * self.counts.len() as f64 / AUDITED as f64;
+        for _ in 0..AUDITED {
+            self.audited = (self.audited + STRIDE) % self.counts.len() as u64;
+            self.reuse.audit(&self.counts[self.audited as usize].trails, stands_for);
+        }
     }
 
     pub(crate) fn set_prior(&mut self, name: Name, share: f32, own: Option<f32>) {
@@ -175,6 +191,11 @@ impl Demand {
             forecast.fading.as_flattened_mut().iter_mut().for_each(|rate| *rate *= 1.0 - believed);
         }
         forecast
+    }
+
+    /// The requests after an object's first, with those in a burst counting less.
+    pub(crate) fn repeats(&self, name: &Name) -> f32 {
+        self.counts.get(name).map_or(0.0, |count| count.trails.iter().map(Trail::repeats).sum())
     }
 
     pub(crate) fn report(&self, name: &Name) -> DemandReport {
@@ -224,6 +245,7 @@ impl Demand {
         self.scale = self.total.max(1.0);
         self.halvings += self.weight.log2();
         self.weight = 1.0;
+        self.reuse.is_alone = members <= 1;
         let half_life = HALF_LIFE_PER_OBJECT * held as f64 * f64::from(members);
         self.growth = half_life.max(SHORTEST_HALF_LIFE).recip().exp2();
 

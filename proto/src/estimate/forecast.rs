@@ -36,13 +36,29 @@ impl Forecast {
         self.steady[stream as usize] + self.fading[stream as usize][scale..].iter().sum::<f64>()
     }
 
-    /// For some horizons, how many downloads a copy in the mesh would spare until then.
-    pub(crate) fn downloads_spared(&self) -> impl Iterator<Item = (f64, f64)> {
-        let [own, heard] = &self.fading;
+    /// The prospects of a copy for stays of several lengths, if only `share` of its chances are real.
+    pub(crate) fn prospects(&self, share: f64) -> impl Iterator<Item = Prospect> {
         LIFETIMES.iter().zip(&*YIELDS).map(move |(&horizon, yields)| {
-            let requests: f64 = (0..SCALES).map(|at| (own[at] + heard[at]) * yields[at]).sum();
+            let [own, heard] =
+                self.fading.map(|rates| (0..SCALES).map(|at| rates[at] * yields[at]).sum::<f64>());
             // Of a passing demand only the first request counts, as it would bring the object back.
-            (horizon, requests / (1.0 + requests) + self.steady.iter().sum::<f64>() * horizon)
+            // So the stay that it pays for ends there, and is this part of the horizon.
+            let chance = -(-(own + heard)).exp_m1();
+            let until_first = if chance > 1e-9 { chance / (own + heard) } else { 1.0 };
+            let steady: f64 = self.steady.iter().sum();
+            let stay = if steady > 0.0 { horizon } else { horizon * until_first };
+            Prospect {
+                stay,
+                downloads_spared: share * chance + steady * stay,
+                own_requests: own * until_first + self.steady[RequestStream::Own as usize] * stay,
+            }
         })
     }
+}
+
+pub(crate) struct Prospect {
+    /// A number of requests in the mesh.
+    pub stay: f64,
+    pub downloads_spared: f64,
+    pub own_requests: f64,
 }

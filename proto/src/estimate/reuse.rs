@@ -9,6 +9,8 @@ use std::array::from_fn;
 
 use serde::{Deserialize, Serialize};
 
+use super::calibration::Calibration;
+
 pub(super) const SCALES: usize = 7;
 const SCALE_RATIO: i32 = 6;
 /// In how many requests a trace fades to 1/e. Each is [`SCALE_RATIO`] times the one before.
@@ -23,6 +25,8 @@ const BURST: f64 = 6.0;
 const FIRST_GUESS: f64 = 0.05;
 /// The first guess for the other stream is this share of [`FIRST_GUESS`].
 const FIRST_GUESS_ACROSS: f64 = 0.3;
+/// The other members' demand counts as known after this many own requests, or this many of theirs.
+const ACQUAINTED_AFTER: [f64; 2] = [50_000.0, 200.0];
 const REFIT_EVERY: u64 = 16;
 /// What has been learnt counts half after this many requests.
 const MEMORY: u64 = 32_768;
@@ -37,6 +41,10 @@ pub(crate) enum RequestStream {
     Heard,
 }
 
+impl RequestStream {
+    const ALL: [Self; 2] = [Self::Own, Self::Heard];
+}
+
 /// What one stream's requests for one object have left.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Trail {
@@ -44,6 +52,13 @@ pub(crate) struct Trail {
     pub at: u64,
     /// The counts at that time. They are zero until the object is asked for a second time.
     pub counts: [f32; COUNTS],
+}
+
+impl Trail {
+    /// The requests after the object's first, with those in a burst counting less.
+    pub(super) fn repeats(&self) -> f32 {
+        self.counts[COUNTS - 1]
+    }
 }
 
 /// Indexed by [`RequestStream`].
@@ -75,11 +90,15 @@ pub(super) struct ReuseForecast {
     one_step: Traces,
     /// Each stream's traces, summed over all objects.
     totals: [Traces; 2],
-    /// The `totals`, summed over time.
-    exposure: [Traces; 2],
+    /// For each stream, the `totals` summed over time.
+    exposure: [[Traces; 2]; 2],
+    pub is_alone: bool,
+    /// How well the other members' demand is known, from 0 to 1.
+    acquaintance: f64,
     /// For each stream, how many of its requests each trace is credited with having foretold.
     credit: [[Traces; 2]; 2],
     weights: [[Traces; 2]; 2],
+    calibration: Calibration,
 }
 
 impl ReuseForecast {
@@ -92,8 +111,11 @@ impl ReuseForecast {
             one_step: from_fn(|trace| step[scale_of(trace)]),
             totals: Default::default(),
             exposure: Default::default(),
+            is_alone: true,
+            acquaintance: 0.0,
             credit: Default::default(),
             weights: Default::default(),
+            calibration: Default::default(),
         };
         reuse.refit();
         reuse
@@ -105,6 +127,22 @@ impl ReuseForecast {
 
     /// The rate of each stream, in parts that fade at each scale.
     pub(super) fn rates(&self, trails: &Trails) -> [[f64; SCALES]; 2] {
+        let rates = self.sums_of_traces(trails);
+        RequestStream::ALL.map(|stream| {
+            let factor = self.calibration.factor(stream, trails, self.clock);
+            rates[stream as usize].map(|rate| rate * factor)
+        })
+    }
+
+    /// Notes what is foretold for an object, which stands for this many.
+    pub(super) fn audit(&mut self, trails: &Trails, stands_for: f64) {
+        for (stream, rates) in RequestStream::ALL.into_iter().zip(self.sums_of_traces(trails)) {
+            let foretold = rates.iter().sum::<f64>() * stands_for;
+            self.calibration.note(stream, trails, self.clock, foretold, false);
+        }
+    }
+
+    fn sums_of_traces(&self, trails: &Trails) -> [[f64; SCALES]; 2] {
         let mut rates = [[0.0; SCALES]; 2];
         for (source, trail) in trails.iter().enumerate().filter(|(_, trail)| trail.at != 0) {
             let traces = self.traces(trail);
@@ -122,6 +160,7 @@ impl ReuseForecast {
         if trails.iter().all(|trail| trail.at == 0) {
             return;
         }
+        self.calibration.note(stream, trails, self.clock, 0.0, true);
         let weights = &self.weights[stream as usize];
         let parts: [Traces; 2] = from_fn(|source| {
             let traces = self.traces(&trails[source]);
@@ -137,7 +176,7 @@ impl ReuseForecast {
 
     /// Lets `requests` pass, and leaves the trace of the last.
     pub(super) fn note(&mut self, trails: &mut Trails, stream: RequestStream, requests: u8) {
-        (0..requests).for_each(|_| self.tick());
+        (0..requests).for_each(|_| self.tick(stream));
         let again = requests > 1 || trails.iter().any(|trail| trail.at != 0);
         let before = self.traces(&trails[stream as usize]);
         let added = f64::from(again) / (1.0 + (BURST - 1.0) * before[SCALES]);
@@ -166,12 +205,18 @@ impl ReuseForecast {
         traces
     }
 
-    fn tick(&mut self) {
+    fn tick(&mut self, stream: RequestStream) {
         self.clock += 1;
-        for (totals, exposure) in self.totals.iter_mut().zip(&mut self.exposure) {
-            for trace in 0..TRACES {
-                exposure[trace] += totals[trace];
-                totals[trace] *= self.one_step[trace];
+        // That nobody else has asked says little while the others have hardly asked for anything.
+        self.acquaintance =
+            f64::min(1.0, self.acquaintance + 1.0 / ACQUAINTED_AFTER[stream as usize]);
+        let shares = [1.0, if self.is_alone { 1.0 } else { self.acquaintance }];
+        for (source, totals) in self.totals.iter_mut().enumerate() {
+            for (trace, total) in totals.iter_mut().enumerate() {
+                for (exposure, share) in self.exposure.iter_mut().zip(shares) {
+                    exposure[source][trace] += *total * share;
+                }
+                *total *= self.one_step[trace];
             }
         }
         if self.clock >= self.next_refit {
@@ -184,16 +229,25 @@ impl ReuseForecast {
         self.totals.as_flattened_mut().iter_mut().for_each(|total| *total = flushed(*total));
         if self.clock >= self.next_halving {
             self.next_halving = self.clock + MEMORY;
-            let credit = self.credit.as_flattened_mut().iter_mut();
-            credit.chain(&mut self.exposure).flatten().for_each(|sum| *sum = flushed(*sum / 2.0));
+            self.calibration.fade();
+            let sums = [&mut self.credit, &mut self.exposure].into_iter().flatten().flatten();
+            sums.flatten().for_each(|sum| *sum = flushed(*sum / 2.0));
         }
         let weight = |stream: usize, source: usize, trace: usize| {
             let lifetime = LIFETIMES[scale_of(trace)];
-            let across = if stream == source { 1.0 } else { FIRST_GUESS_ACROSS };
+            // What the others will ask for is learnt from everyone's requests. Each node would otherwise
+            // value its own downloads by its own few, and no two nodes' prices would compare.
+            let is_pooled =
+                stream == RequestStream::Heard as usize && source != stream && !self.is_alone;
+            let sum = |sums: &[[Traces; 2]; 2]| {
+                sums[stream][source][trace]
+                    + if is_pooled { sums[stream][stream][trace] } else { 0.0 }
+            };
+            let across = if stream == source || is_pooled { 1.0 } else { FIRST_GUESS_ACROSS };
             // The first guess counts as much as ten objects watched for a while.
             let watched = 10.0 * lifetime.min(1000.0);
-            (self.credit[stream][source][trace] + watched * FIRST_GUESS * across / lifetime)
-                / (self.exposure[source][trace] + watched)
+            (sum(&self.credit) + watched * FIRST_GUESS * across / lifetime)
+                / (sum(&self.exposure) + watched)
         };
         self.weights = from_fn(|stream| from_fn(|source| from_fn(|at| weight(stream, source, at))));
     }

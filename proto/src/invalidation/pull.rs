@@ -95,7 +95,10 @@ impl Invalidation {
         if let Some((resource, _)) = self.pulls.open.remove(&search) {
             let longest = self.pulls.longest.unwrap_or_default();
             self.pulls.trusted.put(resource, now + trusted_for.min(longest));
-            self.actions.push_back(Action::Found(search, Finding::Nobody { stale: Vec::new() }));
+            self.actions.push_back(Action::Found(
+                search,
+                Finding::Nobody { stale: Vec::new(), later: None },
+            ));
         }
     }
 }

@@ -34,8 +34,9 @@ pub use strangers::{Oddity, Stranger};
 pub(crate) use trickle::Trickle;
 
 use crate::estimate::Samples;
+use crate::object::CHUNK_SIZE;
 use crate::util::Random;
-use crate::wire::{Carrier, Envelope, Room};
+use crate::wire::{Carrier, Envelope, Lot, Room};
 use crate::{Budget, MAX_NODE_NAME, MeshKey, NodeId, PathCost, Tag, Time};
 
 /// The most unicast copies of one broadcast. They go to the neighbours that hear us worst.
@@ -287,6 +288,17 @@ impl Mesh {
         if let Some(neighbour) = self.neighbours.get_mut(&sender) {
             neighbour.room = room.filter(|room| room.price >= 0.0);
         }
+    }
+
+    pub(crate) fn take_lot(&mut self, sender: Tag, lot: Lot) {
+        if let Some(neighbour) = self.neighbours.get_mut(&sender) {
+            neighbour.lot = Some(lot).filter(|lot| lot.price >= 0.0 && lot.bytes >= CHUNK_SIZE);
+        }
+    }
+
+    /// `None` unless the neighbour takes parts of downloads.
+    pub(crate) fn lot_of(&self, neighbour: Tag) -> Option<Lot> {
+        self.neighbours.get(&neighbour)?.lot
     }
 
     /// The terms of the neighbours that accept move offers, and are not behind a poor link.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::replay::ReplayWindow;
 use super::{Address, Link};
-use crate::wire::{AdvertisedSchemes, Beacon, Header, Heard, Lane, Room};
+use crate::wire::{AdvertisedSchemes, Beacon, Header, Heard, Lane, Lot, Room};
 use crate::{Metric, NodeId, PathCost, Position, Tag, Time};
 
 /// What `coopctl peers` shows of a neighbour's best link.
@@ -56,6 +56,7 @@ pub(super) struct Neighbour {
     pub beacon: Beacon,
     pub roster: Option<[u8; 4]>,
     pub room: Option<Room>,
+    pub lot: Option<Lot>,
     pub notes: Notes,
     multicast: ReplayWindow,
     unicast: ReplayWindow,
@@ -70,6 +71,7 @@ impl Neighbour {
             links: Vec::new(),
             roster: None,
             room: None,
+            lot: None,
             notes: Notes { met: now, ..Notes::default() },
             beacon: Beacon::default(),
             multicast: ReplayWindow::after(multicast_counter),

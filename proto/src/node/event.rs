@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use super::{Node, Shared};
 use crate::context::Context;
+use crate::delta::Kin;
 use crate::firewall::{Denial, Firewall};
 use crate::policy::{ContactLog, Finder};
 use crate::wire::{Course, LineNews, RecordBody, Unchecked};
 use crate::{
-    Address, Holding, InterfaceId, MeshKey, NodeId, ObjectKey, Position, Power, RegionTable,
-    Replica, SearchId, Signed, Source, Take, Time,
+    Address, Giving, Holding, InterfaceId, MeshKey, NodeId, ObjectKey, Position, Power,
+    RegionTable, Replica, SearchId, Signed, Source, Take, Time,
 };
 
 /// A shorter transfer says more about latency than about a link's rate.
@@ -47,11 +48,15 @@ pub enum Event {
     TrueRates(ObjectKey, f32, f32),
     /// What peers can have of a placed object.
     Holding(ObjectKey, Option<Holding>),
+    /// A placed object is a zip file that a digest names, from which its relatives may be rebuilt.
+    Kin(ObjectKey, Kin),
     Removed(ObjectKey),
     /// Resources that are never evicted, in any variant.
     Pins(BTreeSet<ObjectKey>),
     /// The driver sends this once for each [`Take`], whether the object was stored or not.
     TakeEnded(Take),
+    /// News of the part of a download that this neighbour has come for.
+    Giving(ObjectKey, NodeId, Giving),
     ReplicaEnded(Replica),
 
     /// The driver is done with a search. This also withdraws the search's claim.
@@ -117,9 +122,13 @@ impl Node {
                     context.relieve(route, name);
                 }
             }
+            Event::Kin(key, kin) => catalog.set_kin(catalog.name(&key), kin),
             Event::Removed(key) => _ = catalog.remove(&catalog.name(&key)),
             Event::Pins(pins) => catalog.set_pins(pins),
             Event::TakeEnded(take) => self.moves.take_ended(&mut self.shared.at(now), &take),
+            Event::Giving(key, taker, news) => {
+                self.moves.note_giving(now, &catalog.name(&key), taker.tag(), news)
+            }
             Event::ReplicaEnded(replica) => self.replication.holdings.ended(catalog, &replica),
 
             Event::SearchEnded(id) => self.searches.end(now, id),

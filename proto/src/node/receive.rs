@@ -73,6 +73,8 @@ impl Node {
             Message::Room(room) => context.mesh.take_room(sender, Some(*room)),
             Message::MoveOffer(offer) => self.moves.take_move_offer(context, sender, offer),
             Message::MoveReply(reply) => self.moves.take_reply(context, sender, reply),
+            Message::Lot(lot) => context.mesh.take_lot(sender, *lot),
+            Message::PartOffer(offer) => self.moves.take_part_offer(context, sender, offer),
             Message::ReportsKnown(ids) => self.invalidation.take_known(context, sender, ids),
             Message::ReportsWanted(ids) => self.invalidation.take_wanted(context, sender, ids),
             Message::AdvertisedSchemes(schemes) => {

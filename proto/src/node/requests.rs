@@ -1,12 +1,13 @@
 //! What a driver asks of a node, and needs the answer to at once.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::Node;
 use crate::object::Version;
 use crate::{
-    DemandClock, Name, NodeId, ObjectKey, Placement, Power, RegionEdit, RegionError, Replica,
-    SearchId, Standing, Stored, Time, TooManyReports, Want,
+    DemandClock, Intake, Name, NodeId, ObjectKey, Passing, Placement, Power, RegionEdit,
+    RegionError, Replica, SearchId, Standing, Stored, Time, TooManyReports, Want,
 };
 
 impl Node {
@@ -28,6 +29,14 @@ impl Node {
     /// Begins a search for a replica, whose URL is not known, or for a service such as [`Name::UPLINK`].
     pub fn search_for_name(&mut self, now: Time, name: Name, avoid: Vec<NodeId>) -> SearchId {
         self.searches.start_for_name(&mut self.shared.with_guide(now), name, avoid)
+    }
+
+    /// The object here that a new member of this family is best rebuilt from.
+    pub fn base_for_upgrade(&mut self, family: &ObjectKey) -> Option<ObjectKey> {
+        let catalog = &mut self.shared.catalog;
+        let family = catalog.name(family);
+        catalog.note_upgrade(family);
+        catalog.key_of(&catalog.base_in(family)?)
     }
 
     /// Asks a changeable copy's home region for changes, if that is due. The driver awaits the end
@@ -63,6 +72,22 @@ impl Node {
         let victims = context.catalog.place(placement, outlet);
         moves.begin(&mut context);
         victims
+    }
+
+    /// How many bytes from the start of a download are worth their room here. It evicts nothing.
+    pub fn share_to_keep(&mut self, now: Time, intake: Intake) -> u64 {
+        self.moves.share_to_keep(&mut self.shared.at(now), &intake)
+    }
+
+    /// Offers chunks of a download to the neighbours. If this returns `true`, the driver holds
+    /// them ready until [`crate::Action::HandedOn`].
+    pub fn hand_on(&mut self, now: Time, passing: Passing) -> bool {
+        self.moves.hand_on(&mut self.shared.at(now), passing)
+    }
+
+    /// The part that a neighbour has come for. The driver reports on it by `Event::Giving`.
+    pub fn begin_part(&mut self, name: &Name, taker: &NodeId) -> Option<(ObjectKey, Range<u32>)> {
+        self.moves.begin_part(name, taker.tag())
     }
 
     /// Takes over stored objects. Returns those that no longer fit.

@@ -35,9 +35,19 @@ impl<'a> View<'a> {
         self.catalog.name(key)
     }
 
-    /// The held object that a peer means by `name`.
+    /// The held object that a peer means by `name`, which may be that of its family.
     pub fn key_of(self, name: &Name) -> Option<ObjectKey> {
-        self.catalog.key_of(name)
+        self.catalog.key_of(&self.catalog.base_in(*name).unwrap_or(*name))
+    }
+
+    /// The newest zip files that this node keeps for the mesh, each with its [`Self::repeats`].
+    pub fn newest_kept(self) -> Vec<(ObjectKey, f32)> {
+        self.catalog.newest_kept().collect()
+    }
+
+    /// The requests in the mesh after an object's first. Those in a burst count less.
+    pub fn repeats(self, key: &ObjectKey) -> f32 {
+        self.catalog.repeats(&self.name_of(key))
     }
 
     /// `None` unless the object is held.

@@ -119,9 +119,13 @@ pub fn list_for<'a>(package: &str, lists: &[&'a str]) -> Option<&'a str> {
     lists.iter().copied().filter(|list| !list.contains("debian-installer")).min_by_key(rank)
 }
 
-/// Whether a path is a patch that apt applies to its old package list instead of fetching the new.
-pub fn is_package_list_patch(url_path: &str) -> bool {
-    url_path.contains("/Packages.diff/")
+/// The name of the index of a package list's patches, from the list's folder.
+pub const PATCH_INDEX: &str = "Packages.diff/Index";
+
+/// For a patch that apt applies to an old list, the URL of the index that gives its digest.
+pub fn index_of_patch(url: &str) -> Option<String> {
+    let (folder, name) = url.rsplit_once('/')?;
+    (folder.ends_with(".diff") && name.ends_with(".gz")).then(|| format!("{folder}/Index"))
 }
 
 /// The file and digest that a line of a `Release` file lists, if it is a SHA-256 or SHA-512 line.

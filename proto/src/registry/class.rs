@@ -41,6 +41,13 @@ impl ResourceClass {
         matches!(self, Self::Mutable | Self::Package | Self::Content(_))
     }
 
+    /// Whether the file at this path lists others, even if a digest names it.
+    pub fn is_index(&self, url_path: &str) -> bool {
+        matches!(self, Self::Index | Self::Listing)
+            || super::apt::is_listed_in_release(url_path)
+            || ["/by-hash/", "/manifests/"].iter().any(|folder| url_path.contains(folder))
+    }
+
     /// Writes into a reply's fields what is known of it, so that every node that later holds the
     /// reply judges it alike. `no-store` always stands, and `private` unless a digest names the file.
     pub fn adapt(&self, status: StatusCode, headers: &mut HeaderMap) {

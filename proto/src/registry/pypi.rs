@@ -110,6 +110,14 @@ pub fn is_file(entry: &[u8], link: &FileLink) -> bool {
     entry.starts_with(b"{") || link.hash().is_some() || !is_page(&link.url)
 }
 
+/// Whether an entry's file has been withdrawn (PEP 592).
+pub fn is_yanked(entry: &[u8]) -> bool {
+    match serde_json::from_slice::<Value>(entry) {
+        Ok(file) => !matches!(file["yanked"], Value::Null | Value::Bool(false)),
+        Err(_) => String::from_utf8_lossy(entry).contains(" data-yanked"),
+    }
+}
+
 /// An entry's link, whose URL may be relative.
 pub fn link(entry: &[u8]) -> Option<FileLink> {
     let (url, mut hashes, metadata): (_, Vec<_>, _) = if entry.starts_with(b"{") {

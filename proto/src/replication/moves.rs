@@ -4,17 +4,19 @@
 //! probably has one already, and then to the cheapest, who fetches it and says when it has it.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::time::Duration;
 
+use super::passing::HandOver;
 use crate::catalog::{Farewell, Outlet, Welcome};
 use crate::context::Context;
 use crate::wire::{MoveOffer, MoveReply, RecordBody, Unchecked};
-use crate::{Action, Budget, Config, Name, Placement, Power, Tag, Take, Time};
+use crate::{Action, Budget, Config, MoveBudget, Name, NodeId, Placement, Power, Tag, Take, Time};
 
 /// Neighbours that are offered one object.
-const MAX_ASKED: usize = 3;
+pub(super) const MAX_ASKED: usize = 3;
 const MAX_INCOMING: usize = 8;
-const TIME_TO_REPLY: Duration = Duration::from_secs(1);
+pub(super) const TIME_TO_REPLY: Duration = Duration::from_secs(1);
 /// A move gets this long, and twice what the budget needs for all that is leaving.
 const TIME_TO_MOVE: Duration = Duration::from_secs(10);
 
@@ -30,9 +32,11 @@ struct Outgoing {
 }
 
 pub(crate) struct Moves {
-    /// Bytes a second, given and taken together. At 0, only roles move.
-    rate: u64,
+    limit: MoveBudget,
     budget: Budget,
+    pub(super) passing: BTreeMap<Name, HandOver>,
+    /// How many parts in a row each neighbour has not kept, and when that is forgotten.
+    pub(super) refusals: BTreeMap<Tag, (u8, Time)>,
     outgoing: BTreeMap<Name, Outgoing>,
     incoming: BTreeSet<Name>,
     pub actions: VecDeque<Action>,
@@ -41,8 +45,10 @@ pub(crate) struct Moves {
 impl Moves {
     pub(crate) fn new(config: &Config) -> Self {
         Self {
-            rate: config.move_budget,
-            budget: Budget::new(config.move_budget, config.move_budget),
+            limit: config.move_budget,
+            budget: Budget::new(config.move_budget.rate(), config.move_budget.rate()),
+            passing: BTreeMap::new(),
+            refusals: BTreeMap::new(),
             outgoing: BTreeMap::new(),
             incoming: BTreeSet::new(),
             actions: VecDeque::new(),
@@ -51,17 +57,25 @@ impl Moves {
 
     #[cfg(test)]
     pub(crate) fn len(&self) -> usize {
-        self.outgoing.len() + self.incoming.len()
+        self.outgoing.len() + self.incoming.len() + self.passing.len() + self.refusals.len()
     }
 
-    /// This node's terms, as a record; `None` if it accepts no move offers.
-    pub(crate) fn advert(&self, context: &Context) -> Option<Vec<u8>> {
+    /// This node's terms, as records; `None` if it accepts no move offers.
+    pub(crate) fn advert(&mut self, context: &Context) -> Option<Vec<u8>> {
         let room = self.takes_moves(context).then(|| context.catalog.room()).flatten();
-        room.map(|room| room.to_record())
+        let (room, mut lot) = (room?, context.catalog.lot()?);
+        if !self.can_afford_part(context.now) {
+            lot.price = f32::INFINITY;
+        }
+        Some([room.to_record(), lot.to_record()].concat())
+    }
+
+    pub(super) fn gives(&self) -> bool {
+        self.limit.rate() > 0
     }
 
     fn takes_moves(&self, context: &Context) -> bool {
-        self.rate > 0 && context.power == Power::Ample
+        self.gives() && context.power == Power::Ample
     }
 
     pub(crate) fn outlet_for(&self, context: &Context, newcomer: &Placement) -> Outlet {
@@ -77,7 +91,7 @@ impl Moves {
 
     /// What each neighbour asks for `size` bytes, and its free bytes.
     fn prices(&self, context: &Context, size: u64) -> impl Iterator<Item = (Tag, f64, u64)> {
-        context.mesh.rooms().filter(|_| self.rate > 0).map(move |(tag, room)| {
+        context.mesh.rooms().filter(|_| self.gives()).map(move |(tag, room)| {
             (tag, if room.free >= size { 0.0 } else { f64::from(room.price) }, room.free)
         })
     }
@@ -127,11 +141,12 @@ impl Moves {
     }
 
     pub(crate) fn take_reply(&mut self, context: &mut Context, sender: Tag, reply: &MoveReply) {
+        self.take_part_reply(context, sender, reply);
         let leaving: u64 = self.outgoing.values().map(|outgoing| outgoing.move_offer.size).sum();
         let asked = |outgoing: &&mut Outgoing| outgoing.asked.last() == Some(&sender);
         let Some(outgoing) = self.outgoing.get_mut(&reply.name).filter(asked) else { return };
         if reply.taking && !std::mem::replace(&mut outgoing.taken, true) {
-            let paced = Duration::from_secs(2 * leaving / self.rate.max(1));
+            let paced = Duration::from_secs(2 * leaving / self.limit.rate().max(1));
             outgoing.deadline = context.now + TIME_TO_MOVE + paced;
         } else {
             self.ask_next(context, reply.name);
@@ -140,6 +155,7 @@ impl Moves {
 
     /// Lets go of the copies that another member now keeps, or that none has taken in time.
     pub(crate) fn review(&mut self, context: &mut Context) {
+        self.review_passing(context);
         let over = self.outgoing.iter().filter(|(name, outgoing)| {
             outgoing.deadline <= context.now || !context.catalog.is_leaving(name)
         });
@@ -153,6 +169,8 @@ impl Moves {
     }
 
     pub(crate) fn give_up(&mut self, context: &mut Context) {
+        let passing = std::mem::take(&mut self.passing).into_values();
+        self.actions.extend(passing.map(|it| Action::HandedOn(it.passing.key)));
         let names = std::mem::take(&mut self.outgoing).into_keys();
         let evicted = names.filter_map(|name| context.catalog.dismiss(&name));
         self.actions.extend(evicted.map(Action::Evicted));
@@ -169,27 +187,38 @@ impl Moves {
             return;
         }
         let name = move_offer.name;
-        let is_busy = self.incoming.len() >= MAX_INCOMING || self.incoming.contains(&name);
-        if is_busy || !self.takes_moves(context) {
+        if !self.may_take(context, &name) {
             move_offer.bid = 0.0;
         }
         match context.catalog.consider(&move_offer) {
             Welcome::Held => context.relieve(vec![sender], name),
             Welcome::Unwanted => self.reply(context, sender, MoveReply { name, taking: false }),
             Welcome::Wanted => {
-                let MoveOffer { version, size, .. } = move_offer;
-                let take = Take { giver: signed.signer(), name, version, size };
-                self.incoming.insert(name);
-                self.actions.push_back(Action::Take(take));
+                self.take(signed.signer(), &move_offer, None);
                 context.mesh.send_to(sender, &MoveReply { name, taking: true }.to_record());
             }
         }
     }
 
+    pub(super) fn may_take(&self, context: &Context, name: &Name) -> bool {
+        self.takes_moves(context)
+            && self.incoming.len() < MAX_INCOMING
+            && !self.incoming.contains(name)
+    }
+
+    pub(super) fn take(&mut self, giver: NodeId, offer: &MoveOffer, part: Option<Range<u32>>) {
+        let &MoveOffer { name, version, size, .. } = offer;
+        self.incoming.insert(name);
+        self.actions.push_back(Action::Take(Take { giver, name, version, size, part }));
+    }
+
     pub(crate) fn take_ended(&mut self, context: &mut Context, take: &Take) {
         let (giver, name) = (take.giver.tag(), take.name);
         self.incoming.remove(&name);
-        if context.catalog.keeps(&name) {
+        if let Some(part) = &take.part {
+            let taking = context.catalog.has_chunk(&name, part.end - 1);
+            self.reply(context, giver, MoveReply { name, taking });
+        } else if context.catalog.keeps(&name) {
             context.relieve(vec![giver], name);
             let advert = self.advert(context).unwrap_or_default();
             context.mesh.send_to(giver, &advert);
@@ -199,7 +228,7 @@ impl Moves {
     }
 
     /// Replies with a fresh advert, since the giver's copy of it may be a beacon old.
-    fn reply(&self, context: &mut Context, giver: Tag, reply: MoveReply) {
+    pub(super) fn reply(&mut self, context: &mut Context, giver: Tag, reply: MoveReply) {
         let records = [self.advert(context).unwrap_or_default(), reply.to_record()].concat();
         context.mesh.send_to(giver, &records);
     }
@@ -212,8 +241,20 @@ impl Moves {
         self.budget.borrow(now, bytes)
     }
 
+    /// Whether a part may be given or taken. It cannot wait for the budget, so it goes on credit.
+    pub(super) fn can_afford_part(&mut self, now: Time) -> bool {
+        self.limit == MoveBudget::Auto || self.budget.has_some(now)
+    }
+
+    pub(super) fn pay_for_part(&mut self, now: Time, bytes: u64) {
+        if self.limit != MoveBudget::Auto {
+            self.budget.borrow(now, bytes);
+        }
+    }
+
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        self.outgoing.values().map(|outgoing| outgoing.deadline).min()
+        let passing = self.passing.values().filter_map(|it| it.deadline);
+        self.outgoing.values().map(|outgoing| outgoing.deadline).chain(passing).min()
     }
 }
 

@@ -43,6 +43,12 @@ impl Searches {
             seeker.take_pointer(context, pointer, &carrier.way_back());
             self.collect(pointer.search);
         }
+        if let Some(part) = contents.later_part.as_ref().filter(|_| arrival == Arrival::New)
+            && let Some(seeker) = self.seekers.get_mut(&part.search)
+        {
+            seeker.take_later_part(part);
+            self.collect(part.search);
+        }
         // This node's own guided carriers start here, with an empty trail.
         let is_new_here = arrival != Arrival::Back && !carrier.trail.is_empty();
         if let Some(claim) = contents.claim.as_ref().filter(|_| is_new_here) {
@@ -150,6 +156,8 @@ impl Searches {
                 context.send(Course::Path(vec![asker]), records.clone());
             }
             context.reply(carrier, records);
+        } else if let Some(part) = context.catalog.later_part(query).filter(|_| helps) {
+            context.reply(carrier, part.to_record());
         }
         // An asker that has not taken our answer by its insistent tries may be avoiding us.
         let is_settled = !insists && offer.is_some_and(|offer| offer.usable && offer.whole);
@@ -221,6 +229,8 @@ fn guide_query(context: &mut SearchContext, carrier: &Carrier, query: &Query, co
             context.guide.register.ask(context.now, query.name, (asker, carrier.way_back()), not)
         }
         (Way::Arrived, Course::Guided { goal: Goal::Region(_), .. }) => Referral::Spreading,
+        // An index names one holder, and others may have the part that this one lacks.
+        (Way::Arrived, _) if context.catalog.offered_size(&query.name).is_some() => Referral::Lost,
         (Way::Arrived, _) => Referral::Nothing,
     };
     let fence = contents.fence.filter(|_| referral == Referral::Spreading);

@@ -7,8 +7,8 @@ use super::election::{self, Precedence};
 use super::{QueryPlan, QueryStep, SearchContext};
 use crate::catalog::Keeper;
 use crate::object::Version;
-use crate::wire::{Claim, Course, Goal, Offer, Pointer, Query, RecordBody, Referral};
-use crate::{Finding, NodeId, Source, Tag, Time};
+use crate::wire::{Claim, Course, Goal, LaterPart, Offer, Pointer, Query, RecordBody, Referral};
+use crate::{Finding, HeldLater, NodeId, Source, Tag, Time};
 
 const MAX_SOURCES: usize = 16;
 /// After the first good answer, better ones get this long to arrive.
@@ -54,6 +54,7 @@ pub(super) struct Seeker {
     has_left_the_region: bool,
     sources: Vec<Source>,
     stale: Vec<Source>,
+    later: Option<HeldLater>,
     /// The best node that has a better claim than ours.
     rival: Option<(Precedence, Source)>,
     primary: Option<Primary>,
@@ -82,6 +83,7 @@ impl Seeker {
             has_left_the_region: false,
             sources: Vec::new(),
             stale: Vec::new(),
+            later: None,
             rival: None,
             primary: None,
             findings: VecDeque::new(),
@@ -215,6 +217,12 @@ impl Seeker {
                 true => !self.has_left_the_region,
                 false => self.sources.first().is_some_and(|source| source.route.len() == 1),
             };
+            // A holder may have missed the query that its other readers heard. It would multicast to all.
+            if self.query.requested
+                && self.sources.iter().all(|source| source.partial && !source.claimant)
+            {
+                context.send(Course::Flood { hops: 1, insist: true }, self.query.to_record());
+            }
             context.catalog.note_sources(name, &self.sources, is_near);
             self.findings.push_back(Finding::Sources(self.sources.clone()));
         } else if let Some((_, rival)) = self.rival.take() {
@@ -222,7 +230,10 @@ impl Seeker {
             self.findings.push_back(Finding::Sources(self.sources.clone()));
         } else {
             context.catalog.presence.forget(&name);
-            self.findings.push_back(Finding::Nobody { stale: std::mem::take(&mut self.stale) });
+            self.findings.push_back(Finding::Nobody {
+                stale: std::mem::take(&mut self.stale),
+                later: self.later,
+            });
             if let Some(claim) = &mut self.claim {
                 claim.fetching = true;
                 // If a directory chose the fetcher, only neighbours with another view need telling.
@@ -272,6 +283,16 @@ impl Seeker {
             && self.stale.iter().all(|old| old.node != source.node)
         {
             self.stale.push(source);
+        }
+    }
+
+    /// It is not signed, since a false one costs only a search and a request.
+    pub(super) fn take_later_part(&mut self, &LaterPart { version, chunk, .. }: &LaterPart) {
+        if chunk > self.query.chunk && self.later.is_none_or(|known| chunk < known.chunk) {
+            let later = *self.later.insert(HeldLater { version, chunk });
+            if let Phase::Fetching { .. } = self.phase {
+                self.findings.push_back(Finding::LaterPart(later));
+            }
         }
     }
 

@@ -267,6 +267,22 @@ fn samples_of_trust() -> Vec<(&'static str, Vec<u8>)> {
     ]
 }
 
+fn samples_of_parts() -> Vec<(&'static str, Vec<u8>)> {
+    let (name, version, demand) = (Name([4; 16]), Version([6; 16]), DemandReport::default());
+    let offer = PartOffer {
+        terms: MoveOffer { name, version, size: 300, bid: 0.25, demand },
+        chunks: 7..8,
+    };
+    let families = ["http://h/a-1.0-py3-none-any.whl", "http://h/a-1.0-x.jar"]
+        .map(|url| crate::delta::Kin::of(url).unwrap().families);
+    vec![
+        ("lot", Lot { bytes: 300, price: 0.5 }.to_record()),
+        ("part-offer", Identity::from_secret(&[1; 32]).sign(&offer).to_record()),
+        ("later-part", LaterPart { search: SearchId([5; 8]), version, chunk: 300 }.to_record()),
+        ("families", codec::encode(&families)),
+    ]
+}
+
 #[test]
 fn a_greeting_is_understood_with_features_and_without() {
     let hello =
@@ -285,6 +301,7 @@ fn every_message_keeps_its_bytes() {
         .chain(samples_of_the_firewall())
         .chain(samples_of_lines())
         .chain(samples_of_trust())
+        .chain(samples_of_parts())
         .map(|(name, bytes)| format!("{name} {}\n", HEXLOWER.encode(&bytes)));
     assert_eq!(lines.collect::<String>(), include_str!("golden.txt"));
 }

@@ -72,7 +72,30 @@ pub(crate) struct MoveOffer {
     pub demand: DemandReport,
 }
 
-/// "I will fetch it", or "I will not", or "I could not".
+/// "I take parts of downloads too. One of this many bytes costs this price."
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Lot {
+    pub bytes: u64,
+    pub price: f32,
+}
+
+/// "These chunks are on their way from the origin, and I will not keep them. Will you?"
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PartOffer {
+    /// Its size is that of the chunks.
+    pub terms: MoveOffer,
+    pub chunks: Range<u32>,
+}
+
+/// "I lack the chunk that you ask for, but have this later one."
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct LaterPart {
+    pub search: SearchId,
+    pub version: Version,
+    pub chunk: u32,
+}
+
+/// "I will fetch it", or "I will not", or "I could not". For a part, `taking` is "I have it".
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct MoveReply {
     pub name: Name,
@@ -197,6 +220,10 @@ impl Statement for MoveOffer {
     const DOMAIN: &'static str = "coopcache 1 gift";
 }
 
+impl Statement for PartOffer {
+    const DOMAIN: &'static str = "coopcache 1 part";
+}
+
 impl Statement for Claim {
     const DOMAIN: &'static str = "coopcache 1 claim";
 }
@@ -225,6 +252,9 @@ record_kinds! {
     Room => ROOM,
     Signed<MoveOffer> => MOVE_OFFER,
     MoveReply => MOVE_REPLY,
+    Lot => LOT,
+    Signed<PartOffer> => PART_OFFER,
+    LaterPart => LATER_PART,
     ReportsKnown => REPORTS_KNOWN,
     ReportsWanted => REPORTS_WANTED,
     Signed<Contacts> => CONTACTS,

@@ -24,6 +24,8 @@ pub(crate) enum Message {
     Room(Room),
     MoveOffer(Box<Unchecked<MoveOffer>>),
     MoveReply(MoveReply),
+    Lot(Lot),
+    PartOffer(Box<Unchecked<PartOffer>>),
     ReportsKnown(ReportsKnown),
     ReportsWanted(ReportsWanted),
     Contacts(Box<Unchecked<Contacts>>),
@@ -51,6 +53,7 @@ pub(crate) struct Contents {
     pub report: Option<ChangeReport>,
     pub polled: Option<Polled>,
     pub pointer: Option<Pointer>,
+    pub later_part: Option<LaterPart>,
     pub fence: Option<Fence>,
     pub payload: Option<Payload>,
 }
@@ -121,6 +124,8 @@ impl Message {
             RecordKind::ROOM => Self::Room(record.decode()?),
             RecordKind::MOVE_OFFER => Self::MoveOffer(Box::new(record.unchecked()?)),
             RecordKind::MOVE_REPLY => Self::MoveReply(record.decode()?),
+            RecordKind::LOT => Self::Lot(record.decode()?),
+            RecordKind::PART_OFFER => Self::PartOffer(Box::new(record.unchecked()?)),
             RecordKind::REPORTS_KNOWN => Self::ReportsKnown(record.decode()?),
             RecordKind::REPORTS_WANTED => Self::ReportsWanted(record.decode()?),
             RecordKind::CONTACTS => Self::Contacts(Box::new(record.unchecked()?)),
@@ -147,6 +152,7 @@ impl Contents {
                 RecordKind::REPORT => contents.report = Some(record.decode()?),
                 RecordKind::POLLED => contents.polled = Some(record.decode()?),
                 RecordKind::POINTER => contents.pointer = Some(record.decode()?),
+                RecordKind::LATER_PART => contents.later_part = Some(record.decode()?),
                 RecordKind::FENCE => contents.fence = Some(record.decode()?),
                 _ => contents.payload = Payload::decode(&record)?.or(contents.payload),
             }

@@ -32,6 +32,8 @@ impl RecordKind {
     /// Also inside a carrier.
     pub(crate) const RULES: Self = Self(19);
     pub(crate) const SERVED: Self = Self(20);
+    pub(crate) const LOT: Self = Self(21);
+    pub(crate) const PART_OFFER: Self = Self(22);
     // Inside a carrier.
     pub(crate) const QUERY: Self = Self(32);
     pub(crate) const ANSWER: Self = Self(33);
@@ -51,6 +53,7 @@ impl RecordKind {
     pub(crate) const GRANT: Self = Self(47);
     pub(crate) const REVOCATION: Self = Self(48);
     pub(crate) const LINE: Self = Self(49);
+    pub(crate) const LATER_PART: Self = Self(50);
 }
 
 pub(crate) trait RecordBody: Serialize + DeserializeOwned {

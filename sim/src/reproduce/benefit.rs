@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use coopcache_proto::PolicyName;
+use coopcache_proto::{MoveBudget, PolicyName};
 
 use super::lab::{Trial, each};
 use super::{Notebook, listed};
@@ -56,7 +56,8 @@ fn shares(trial: Trial, setup: &Setup) -> Shares {
 /// `costs` has the bound and the cost of benefit for each β.
 fn compare(notes: &mut Notebook, name: &str, trial: Trial, costs: [(f64, f64); 3]) {
     let setups = [
-        Setup::new(PolicyName::Benefit, CAPACITY, BETAS[0]).with(|config| config.move_budget = 0),
+        Setup::new(PolicyName::Benefit, CAPACITY, BETAS[0])
+            .with(|config| config.move_budget = MoveBudget::Fixed(0)),
         Setup::new(PolicyName::Lru, CAPACITY, 0.0),
         Setup::of(Baseline::Lfu, CAPACITY),
         Setup::of(Baseline::Random, CAPACITY),

@@ -58,6 +58,7 @@ impl World {
             }
             self.run_downloads();
         }
+        self.finish_passing();
         self.run_for(TRANSFER_TIME);
     }
 
@@ -111,19 +112,37 @@ impl World {
         path: &[usize],
         theirs: Edition,
     ) {
-        let Some((&provider, relays)) = path.split_last() else { return };
+        let Some((_, relays)) = path.split_last() else { return };
         let is_new = self.held(node, object).is_none_or(|ours| ours.version != theirs.version);
-        self.count_transfer(if is_new { size } else { 0 }, path.len());
+        let bytes = if is_new { size } else { 0 };
+        self.count_from_peer(node, bytes, path);
         self.count_hit(ask, theirs);
-        if is_new {
-            self.tally.nodes[node].peer += size;
-            self.tally.nodes[provider].provided += size;
-            self.tally.byte_hops += size * path.len() as u64;
-        } else {
-            self.tally.nodes[node].local += size;
-        }
+        self.tally.nodes[node].local += size - bytes;
         self.store(ask, Role::Secondary, theirs);
         self.pass_through(relays, ask, theirs);
+    }
+
+    pub(super) fn count_from_peer(&mut self, node: usize, bytes: u64, path: &[usize]) {
+        self.count_transfer(bytes, path.len());
+        self.tally.nodes[node].peer += bytes;
+        path.last().inspect(|&&provider| self.tally.nodes[provider].provided += bytes);
+        self.tally.byte_hops += bytes * path.len() as u64;
+    }
+
+    /// Returns the way to the gateway that the bytes took.
+    pub(super) fn count_from_origin(
+        &mut self,
+        Ask { node, size, .. }: Ask,
+        bytes: u64,
+    ) -> Vec<usize> {
+        self.tally.transfer_energy +=
+            self.energy.send.of(Energy::HEAD) + self.energy.receive.of(Energy::HEAD + bytes);
+        self.tally.stretch += (2 * Energy::HEAD + bytes) as f64 / size as f64;
+        self.tally.nodes[node].origin += bytes;
+        let way = self.way_to_gateway(node);
+        self.count_transfer(bytes, way.len());
+        self.tally.origin_byte_hops += bytes * (way.len() as u64 + 1);
+        way
     }
 
     fn is_usable(&self, node: usize, object: u32, copy: &Edition) -> bool {
@@ -172,20 +191,17 @@ impl World {
         let edition = Edition { version, confirmed: self.now, fresh_until };
         let is_new = old.is_none_or(|old| old.version != version);
         let bytes = if is_new { size } else { 0 };
-        self.tally.transfer_energy +=
-            self.energy.send.of(Energy::HEAD) + self.energy.receive.of(Energy::HEAD + bytes);
-        self.tally.stretch += (2 * Energy::HEAD + bytes) as f64 / size as f64;
-        self.tally.nodes[node].origin += bytes;
         self.tally.nodes[node].local += size - bytes;
-        let way = self.way_to_gateway(node);
-        self.count_transfer(bytes, way.len());
-        self.tally.origin_byte_hops += bytes * (way.len() as u64 + 1);
+        let way = self.count_from_origin(ask, bytes);
         self.pass_through(&way, ask, edition);
         if is_new && old.is_some() {
             let _ =
                 self.nodes[node].report_change(self.now, &key_of(object), Some(edition.version()));
         }
-        self.store(ask, if is_new { Role::Primary } else { Role::Secondary }, edition);
+        match self.origin.lifetime(object) {
+            None if old.is_none() => self.keep_or_hand_on(ask, Role::Primary, vec![ask.chunks()]),
+            _ => self.store(ask, if is_new { Role::Primary } else { Role::Secondary }, edition),
+        }
         if is_new && self.broadcasts_downloads {
             (0..self.size()).for_each(|node| self.overhear(Ask { node, ..ask }, edition));
         }

@@ -10,9 +10,11 @@ use coopcache_proto::fetch::{
     Audience, BodyRange, Defeat, Fetch, FetchEvent, Line, Needs, SourceFault, StandIn, Step,
     WaitSchedule,
 };
+use coopcache_proto::object::OPEN_END;
 use coopcache_proto::{Event, Finding, Node, SearchId, Source, Time, Want};
 
 use super::lines::{Following, ORIGIN_TIMEOUT};
+use super::parts::Pieces;
 use super::tcp::FlowId;
 use super::{Alarm, Ask, World};
 
@@ -42,6 +44,7 @@ pub(super) struct Download {
     pub position: Option<u64>,
     /// The offset of this node's own connection. It is behind `position` after a change of source.
     pub own_position: u64,
+    pub pieces: Pieces,
 }
 
 pub(super) enum Activity {
@@ -99,8 +102,10 @@ impl World {
             length: if is_unchanged { 1 } else { ask.size.max(1) },
             position: None,
             own_position: 0,
+            pieces: Pieces::default(),
         };
         self.downloads.all.insert(key, download);
+        self.advance(key, 0);
         self.take_steps(key);
     }
 
@@ -151,8 +156,9 @@ impl World {
             let activity = match step {
                 Step::Search { avoid, will_fetch, thorough } => {
                     let requested = !std::mem::replace(&mut download.has_searched, true);
+                    let chunks = download.pieces.next..OPEN_END;
                     self.end_claim(key);
-                    let want = Want { will_fetch, thorough, ..ask.want(requested, avoid) };
+                    let want = Want { chunks, will_fetch, thorough, ..ask.want(requested, avoid) };
                     let search = self.begin_search(key, Node::search, want);
                     self.downloads.all.get_mut(&key)?.search = Some(search);
                     Activity::Searching
@@ -171,6 +177,10 @@ impl World {
                 }
                 Step::AskOrigin { .. } => match self.ask_origin(key) {
                     Some(flow) => Activity::AskingOrigin(flow),
+                    None if self.is_piecewise(key, None) => {
+                        self.download_piece(key);
+                        continue;
+                    }
                     None => return self.finish_from_origin(key),
                 },
                 Step::Pause(time) => {
@@ -228,7 +238,11 @@ impl World {
         };
         self.nodes[ask.node]
             .handle(self.now, Event::Transferred(source.clone(), 0, Duration::ZERO));
-        if self.take_over(ask, &path) {
+        if self.is_piecewise(key, path.last().copied()) {
+            if self.read_piece(key, source, &path).is_some() {
+                return None;
+            }
+        } else if self.take_over(ask, &path) {
             self.finish(key, true);
             return None;
         }
@@ -240,6 +254,10 @@ impl World {
     }
 
     pub(super) fn finish_from_origin(&mut self, key: Key) -> Option<()> {
+        if self.downloads.all.get(&key)?.pieces.next > 0 {
+            self.download_piece(key);
+            return self.take_steps(key);
+        }
         let edition = self.download(self.downloads.all.get(&key)?.ask);
         self.finish_followers(key, edition);
         self.finish(key, false)
@@ -306,8 +324,14 @@ impl World {
             download.search == Some(search) && matches!(download.activity, Activity::Searching);
         let sources = match finding {
             Finding::Sources(sources) => sources,
-            Finding::Nobody { .. } => Vec::new(),
+            Finding::Nobody { later, .. } => {
+                // A line's connections are simulated to the object's end.
+                let later = later.filter(|_| self.network.is_none());
+                self.downloads.all.get_mut(&key)?.pieces.held_later = later.map(|it| it.chunk);
+                Vec::new()
+            }
             Finding::Late(source) => vec![source],
+            Finding::LaterPart(_) => return None,
         };
         if !is_outcome {
             let prefers = |fetch: &mut Fetch, now, line: &mut _, needs: &Needs| {

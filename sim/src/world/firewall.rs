@@ -9,7 +9,7 @@ impl World {
     fn denial(&self, rule: usize) -> Denial {
         let source = 2 * rule as u128;
         let pattern = Pattern([(source, source), (0, 255), (0, 65535), (0, 65535)]);
-        Denial { to: address_of(&self.admin), pattern }
+        Denial { to: address_of(&self.ids[0]), pattern }
     }
 
     pub(crate) fn deny(&mut self, rules: usize) {

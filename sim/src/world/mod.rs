@@ -7,6 +7,7 @@ mod field;
 mod firewall;
 mod lines;
 mod origin;
+mod parts;
 mod schemes;
 mod store;
 mod tally;
@@ -69,7 +70,7 @@ pub(crate) struct World {
     /// The one node that has an uplink, if not all have.
     pub gateway: Option<usize>,
     asks_only_on_the_way: bool,
-    admin: NodeId,
+    ids: Vec<NodeId>,
     wanting_replicas: Vec<usize>,
     energy: Energy,
     /// For each node, the largest object that it keeps a copy of when it relays one.
@@ -111,12 +112,12 @@ impl World {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut secret = || std::array::from_fn(|_| random.u8(..));
         let (key, mut by_tag) = (MeshKey::new(secret(), None), HashMap::new());
-        let (mut admin, mut line_knowledge) = (NodeId([0; 32]), Vec::new());
+        let (mut ids, mut line_knowledge) = (Vec::new(), Vec::new());
         let boot = |index| {
             let mut identities = std::iter::repeat_with(|| Identity::from_secret(&secret()));
             let identity = identities.find(|new| !by_tag.contains_key(&new.id().tag()))?;
             by_tag.insert(identity.id().tag(), index);
-            admin = if index == 0 { identity.id() } else { admin };
+            ids.push(identity.id());
             line_knowledge.push(Line::new(identity.id()));
             let mut node = setup(index).boot(identity, &secret());
             node.handle(Time::START, Event::MeshKey(key.clone()));
@@ -149,7 +150,7 @@ impl World {
             energy: setup(0).config.energy,
             gateway: None,
             asks_only_on_the_way: setup(0).baseline == Some(Baseline::Path),
-            admin,
+            ids,
             wanting_replicas: Vec::new(),
         };
         (0..world.nodes.len()).for_each(|node| world.drain(node));
@@ -284,6 +285,10 @@ impl World {
                 }
                 (Action::ReplicasWanted, _) => self.wanting_replicas.push(node),
                 (Action::Returned, _) => self.invalidate_all(node),
+                (Action::HandedOn(_), _) => {
+                    self.stores.is_passing = false;
+                    self.begin_passing();
+                }
                 (Action::Take(take), _) => {
                     let end = self.now + self.time_to_move(node, &take);
                     self.takes_begun += 1;

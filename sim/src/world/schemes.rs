@@ -10,7 +10,7 @@ impl World {
     pub(super) fn draw_regions(&mut self) {
         let side = self.air.side().unwrap_or(1.0);
         let across = (self.size() as f64 / 10.0).sqrt().round().clamp(1.0, 5.0) as usize;
-        let admin = self.admin;
+        let admin = self.ids[0];
         self.nodes.iter_mut().for_each(|node| node.handle(Time::START, Event::Admins(vec![admin])));
         self.tell_positions();
         // The extra metre keeps every node off the grid's far edges.

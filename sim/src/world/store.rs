@@ -1,10 +1,12 @@
 //! The daemon's store, as the simulator plays it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use coopcache_proto::object::Version;
-use coopcache_proto::{Event, Holding, ObjectKey, Placement, Role, Segment, Take, Time};
+use coopcache_proto::{
+    ChunkSet, Event, Holding, ObjectKey, Passing, Placement, Role, Segment, Take, Time,
+};
 
 use super::{Ask, FOR_EVER, World};
 
@@ -31,6 +33,11 @@ pub(super) struct Edition {
 }
 
 impl Edition {
+    /// The one edition of an object that never changes.
+    pub(super) fn lasting() -> Self {
+        Self { version: 0, confirmed: Time::START, fresh_until: Time::START + FOR_EVER }
+    }
+
     pub(super) fn version(&self) -> Version {
         version(self.version)
     }
@@ -47,6 +54,11 @@ pub(super) struct Stores {
     objects: HashMap<ObjectKey, (u32, u64)>,
     /// What each node got last of each object that changes.
     editions: HashMap<(usize, u32), Edition>,
+    /// What each node got of each object that it did not get whole.
+    pub parts: HashMap<(usize, u32), ChunkSet>,
+    /// The runs of chunks that wait to be handed on, and whether one is being.
+    pub passing: VecDeque<(usize, Passing)>,
+    pub is_passing: bool,
 }
 
 pub(super) fn key_of(object: u32) -> ObjectKey {
@@ -82,19 +94,31 @@ impl World {
         self.stores.objects.get(key).map(|&(object, size)| Ask { node, object, size })
     }
 
+    /// A node's whole copy.
     pub(super) fn held(&self, node: usize, object: u32) -> Option<Edition> {
         self.nodes[node].view().segment(&key_of(object))?;
-        let lasting =
-            Edition { version: 0, confirmed: Time::START, fresh_until: Time::START + FOR_EVER };
-        Some(self.stores.editions.get(&(node, object)).copied().unwrap_or(lasting))
+        let edition = self.stores.editions.get(&(node, object)).copied();
+        (!self.stores.parts.contains_key(&(node, object)))
+            .then(|| edition.unwrap_or(Edition::lasting()))
     }
 
-    pub(super) fn store(&mut self, Ask { node, object, size }: Ask, role: Role, edition: Edition) {
+    /// Notes an object's size, and tells the node what it may know of its demand.
+    pub(super) fn introduce(&mut self, Ask { node, object, size }: Ask) -> ObjectKey {
         let key = key_of(object);
         self.stores.objects.insert(key, (object, size));
         self.tell_prior(node, &key, object);
-        let placement = Placement { key, role, size, final_size: size };
+        key
+    }
+
+    pub(super) fn store(
+        &mut self,
+        ask @ Ask { node, object, size }: Ask,
+        role: Role,
+        edition: Edition,
+    ) {
+        let placement = Placement { key: self.introduce(ask), role, size, final_size: size };
         if self.nodes[node].place(self.now, placement).is_some() {
+            self.stores.parts.remove(&(node, object));
             self.set_edition(node, object, edition);
         }
         self.drain(node);
@@ -143,6 +167,9 @@ impl World {
     }
 
     pub(super) fn time_to_move(&mut self, node: usize, take: &Take) -> Duration {
+        if take.part.is_some() {
+            return MOVE_TIME;
+        }
         let ends = [node, self.by_tag[&take.giver.tag()]];
         let [here, there] = ends.map(|end| self.nodes[end].pace_move(self.now, take.size));
         here.max(there) + MOVE_TIME
@@ -154,7 +181,9 @@ impl World {
         self.count_transfer(take.size, 1);
         let key =
             self.nodes[giver].view().key_of(&take.name).filter(|_| self.air.joins(node, giver));
-        if let Some(ask) = key.and_then(|key| self.ask_for(node, &key))
+        if take.part.is_some() {
+            self.air.joins(node, giver).then(|| self.take_part(node, giver, take));
+        } else if let Some(ask) = key.and_then(|key| self.ask_for(node, &key))
             && let Some(edition) = self.held(giver, ask.object)
         {
             self.store(ask, Role::Primary, edition);

@@ -2,7 +2,9 @@
 
 mod codings;
 mod containers;
+mod deltas;
 mod links;
+mod patches;
 mod ranges;
 mod sharing;
 mod trackers;

@@ -121,7 +121,8 @@ pub(super) async fn import(
                 is_an_export = true;
                 let kept = Kept { stamp, ..Kept::received(signed, age) };
                 if let Err(reason) = take(store, cache, &mut export, kept, &mut imported).await {
-                    imported.damaged |= reason == Rejection::Damaged;
+                    imported.damaged |=
+                        matches!(reason, Rejection::Damaged | Rejection::Incomplete);
                     *imported.declined.entry(reason.to_string()).or_default() += 1;
                 }
             }

@@ -86,6 +86,12 @@ impl Collector for Figures {
         ];
         let help = "Bytes that crossed this node's links.";
         page.family(Counter, "traffic_bytes", help, "kind", kinds)?;
+        let kinds = [
+            ("saved_by_deltas", status.upgrades.saved_by_deltas),
+            ("fetched_ahead", status.upgrades.fetched_ahead),
+            ("used", status.upgrades.used),
+        ];
+        page.family(Counter, "upgrade_bytes", "Bytes of new versions of packages.", "kind", kinds)?;
         let both = [("duplicate", segments.duplicate), ("unique", segments.unique)];
         let objects = both.map(|(name, it)| (name, it.objects));
         page.family(Gauge, "segment_objects", "Objects held.", "segment", objects)?;

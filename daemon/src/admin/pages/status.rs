@@ -66,7 +66,10 @@ fn saving(Status { mesh, price, .. }: &Status) -> Markup {
     }
 }
 
-fn this_node(reports: &Reports, Status { served, traffic, price, .. }: &Status) -> Markup {
+fn this_node(
+    reports: &Reports,
+    Status { served, traffic, price, upgrades, .. }: &Status,
+) -> Markup {
     let row = |label: Markup, bytes: u64| {
         html! {
             tr { td { (label) } td { (size(bytes)) } @if let Some(price) = price { td { (printable(&price.of(bytes))) } } }
@@ -80,6 +83,7 @@ fn this_node(reports: &Reports, Status { served, traffic, price, .. }: &Status) 
                 (row(key("good", "Got from others"), served.peer))
                 (row(key("good", "Got from its own cache"), served.local))
                 (row(key("rest", "Got over the uplink"), served.origin))
+                @if upgrades.saved_by_deltas > 0 { (row(key("good", "Taken from older versions"), upgrades.saved_by_deltas)) }
             }
             @if served.all() > 0 { (charts::saving(&reports.stats.history.lock().up_to(served))) }
         }

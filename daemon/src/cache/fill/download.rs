@@ -52,8 +52,16 @@ impl Download {
         // The first chunk is taken even if its reader has left: most objects have no other.
         let mut next = Some(fill.left()).filter(|left| !left.is_empty()).map(|left| left.start);
         let began_at = next.map_or(0, |index| fill.unfinished.position_in(index));
+        let mut may_hand_on = fill.driver.may_hand_on(&object.meta());
         while let Some(index) = next.filter(|&it| fill.unfinished.position_in(it) >= self.position)
         {
+            if may_hand_on && !cache.store.will_keep(&object, index, Role::Primary) {
+                may_hand_on = false;
+                // With a disk that fails, the node is a plain proxy.
+                if cache.store.trouble().is_none() {
+                    cache.handing_on.begin(&cache.mesh, &object, fill.left());
+                }
+            }
             let cut = self.cut(fill, index).await?;
             let is_unbroken = self.position == fill.unfinished.position_in(index);
             let ended = match cut {
@@ -73,6 +81,7 @@ impl Download {
                 let seal = Seal::new(identity, &object.meta().head, index, &data);
                 cache.store.add_chunk(&object, index, Chunk { seal, data }, Role::Primary).await;
             }
+            fill.leave_the_members_part();
             next = if ended { None } else { fill.next_chunk().await };
         }
         Ok(())
@@ -116,8 +125,11 @@ impl Download {
                 data.reserve_exact(length - shown);
             }
             data.extend_from_slice(&self.take(length - shown));
+            let count = data.len() - shown;
+            let reused = fill.driver.rebuild.get().map_or(0, |it| it.take_reused(count));
             fill.object.change(|progress| {
-                progress.arrived_from_origin(data.len() - shown);
+                progress.arrived_from_origin(count - reused);
+                progress.from_origin += reused as u64;
                 // The piece that completes a chunk waits for the store, so that a client who has
                 // it finds it kept.
                 if data.len() < length {

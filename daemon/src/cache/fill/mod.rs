@@ -60,13 +60,14 @@ impl Fill {
         feed: Option<Feed>,
     ) {
         driver.keep_reserved(&object.meta());
-        if object.look(|progress| progress.storing) {
+        if object.look(|progress| progress.keeps_all()) {
             driver.release_headroom();
         }
         driver.change_awaited(|it| *it = Awaited::Chunks { object: object.clone(), supplier });
         let unfinished = Unfinished::default();
         let fill = Self { driver, object: object.clone(), supplier, search, unfinished };
         fill.set_via(feed.as_ref().map(Feed::via));
+        fill.leave_the_members_part();
         tokio::spawn(fill.run_to_the_end(feed));
     }
 
@@ -148,6 +149,15 @@ impl Fill {
             Found::Sources(sources) => self.driver.found(sources),
             Found::Nobody { .. } => self.driver.tell(FetchEvent::Found(Vec::new())),
         }
+        self.leave_the_members_part();
+    }
+
+    /// Ends the run where a member's part begins. The reader then starts another fill for that.
+    fn leave_the_members_part(&self) {
+        let version = self.object.meta().head.version;
+        if let Some(chunk) = self.search.as_ref().and_then(|search| search.held_later(version)) {
+            self.object.change(|progress| progress.stop_before(self.supplier, chunk));
+        }
     }
 
     async fn ask_origin(&mut self, at_most: Option<u64>) -> Result<Option<Feed>, Failure> {
@@ -161,6 +171,9 @@ impl Fill {
         let meta = self.object.meta();
         if meta.is_named_by_digest() && !meta.is_from(&request.target.name) {
             cache.store.set_meta(&self.object, meta.with_mixed(&cache.mesh.identity, true)).await;
+        }
+        if let Some(rebuild) = self.driver.rebuild.get().filter(|it| it.can_go_on()) {
+            return Ok(Some(Feed::Origin(Download::new(rebuild.body_of(from..to), from))));
         }
         let resuming = resume(cache, request, &self.object, from..to);
         let download =

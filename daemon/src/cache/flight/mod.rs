@@ -25,7 +25,7 @@ use super::{
     Awaited, Cache, CacheRequest, Driver, Feed, Fill, RecentRequests, Supply, buffers, lookup,
 };
 use crate::mesh::{Found, MeshHandle, Search};
-use crate::store::{Interest, Meta, Object};
+use crate::store::{Admission, Interest, Meta, Object};
 use crate::types::{Body, Failure, Via};
 
 pub(crate) enum Outcome {
@@ -285,7 +285,11 @@ impl Flight {
             store.set_meta(&whole, meta).await;
             return whole;
         }
-        store.admit(meta, role).await
+        let may_hand_on =
+            role == Role::Primary && !self.request.is_wanted_here && self.driver.may_hand_on(&meta);
+        store
+            .admit(meta, if may_hand_on { Admission::Download } else { Admission::Whole(role) })
+            .await
     }
 
     fn land(&self, object: &Arc<Object>, via: Option<Via>, basis: FreshnessBasis) -> Landed {

@@ -14,6 +14,7 @@ use coopcache_proto::{ObjectKey, Role, Want};
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 
 use super::{Flight, FreshnessBasis, Landed, Outcome, PeerCopy};
+use crate::cache::delta::Prepared;
 use crate::cache::fill::Download;
 use crate::cache::{Cache, CacheRequest, Feed, Reviews, buffers, invalidation, resume};
 use crate::mesh::Found;
@@ -72,17 +73,42 @@ impl Flight {
     pub(super) async fn ask_origin(&mut self) -> Result<Option<Outcome>, Failure> {
         // A search that found only members who could not help is no claim.
         self.search.take_if(|search| !search.is_claim());
-        let sent = self.origin_request();
+        let mut sent = self.origin_request();
+        let prepared = match self.held.is_none() && self.offer.is_none() {
+            true => Box::pin(Prepared::of(&self.cache, &self.request)).await,
+            false => None,
+        };
+        if let Some(prepared) = &prepared {
+            fields::set(&mut sent.headers, header::RANGE, prepared.first_range());
+        }
         let sending = send(&self.cache, &self.request, &sent);
         match self.driver.wait_for_origin(&mut Reviews::of(None), &mut self.search, sending).await {
-            Some(Ok(reply)) => {
+            Some(Ok(mut reply)) => {
                 self.driver.tell(FetchEvent::OriginSent);
+                prepared.and_then(|prepared| self.rebuild(prepared, &sent, &mut reply));
                 return self.take_reply(&sent, reply).await.map(Some);
             }
             Some(Err(failure)) => self.driver.origin_failed(failure),
             None => {}
         }
         Ok(None)
+    }
+
+    /// Has a reply with the first bytes of a file go on to its end, if the file will be checked.
+    fn rebuild(
+        &self,
+        prepared: Prepared,
+        sent: &OriginRequest,
+        reply: &mut OriginReply,
+    ) -> Option<()> {
+        let is_part = reply.head.status == StatusCode::PARTIAL_CONTENT;
+        let (lead, length) = range::delivered(&reply.head.headers).filter(|_| is_part)?;
+        self.describe(sent, reply).filter(|_| lead.start == 0 && lead.end < length)?;
+        let is_local = self.request.privacy_of(&reply.head.extensions).is_local;
+        let begin = || prepared.begin(&self.cache, &self.request, (lead.end, length), is_local);
+        let lead = std::mem::replace(&mut reply.body, body::full(""));
+        reply.body = self.driver.rebuild.get_or_init(begin).body_after(lead);
+        Some(())
     }
 
     fn origin_request(&self) -> OriginRequest {
@@ -281,6 +307,10 @@ impl Flight {
         reply: OriginReply,
     ) -> Result<Outcome, Failure> {
         self.driver.reserve_for(&meta, Some(reply.head.version)).await?;
+        let meta = match self.driver.rebuild.get() {
+            Some(_) => meta.with_mixed(&self.cache.mesh.identity, true),
+            None => meta,
+        };
         let whole = reply.head.status != StatusCode::PARTIAL_CONTENT;
         let is_known = sent.about.as_ref().is_some_and(|old| old.has_same_bytes(&meta.head));
         let ignores_ranges = whole

@@ -14,7 +14,7 @@ use crate::cache::{CacheRequest, Ingest, Reader, Rejection};
 use crate::mesh::{Wait, Waiter};
 use crate::metrics::Counter;
 use crate::share::PeerServer;
-use crate::store::{Chunk, Kept, Object};
+use crate::store::{Admission, Chunk, Kept, Object};
 use crate::types::{Client, Failure};
 
 const MAX_AT_ONCE: usize = 4;
@@ -76,7 +76,8 @@ impl Bystander {
         if !ingest.is_welcome_unasked(&server.cache).await {
             return Ok(None);
         }
-        let object = server.store.admit(ingest.meta.clone(), Role::Secondary).await;
+        let object =
+            server.store.admit(ingest.meta.clone(), Admission::Whole(Role::Secondary)).await;
         let prefetch = Arc::new(Prefetch { ingest, object });
         self.0.push((subject.name, Arc::downgrade(&prefetch)));
         tokio::spawn(prefetch.clone().see_through(server.clone()));

@@ -183,6 +183,13 @@ impl Meta {
         ResourceClass::digest_in(&self.headers).is_some_and(|digest| digest.key() == self.head.key)
     }
 
+    /// What to ask for to get these bytes, if a digest names them.
+    pub(crate) fn as_content(&self) -> Option<Target> {
+        let digest =
+            ResourceClass::digest_in(&self.headers).filter(|it| it.key() == self.head.key)?;
+        Some(Target::parse(&self.head.url).ok()?.known_as(ResourceClass::Content(digest)))
+    }
+
     /// What the body must be, if the URL tells and no digest does.
     fn format(&self) -> Option<Format> {
         Format::of(&self.head.url)

@@ -85,6 +85,9 @@ pub(crate) struct Progress {
     pub has_unvouched_tails: bool,
     /// Whether the store takes further chunks of it.
     pub storing: bool,
+    /// Of the chunks that come for its readers, those before this one go to disk. `None` until the
+    /// core has been asked, which it is anew whenever a download goes on from a part that is held.
+    pub kept_below: Option<u32>,
     /// The most disk space that it may take while its length is unknown.
     pub allowance: u64,
     /// The chunks that have come since it was opened, wherever they are now.
@@ -119,6 +122,7 @@ impl Progress {
             tails: Tails::default(),
             has_unvouched_tails: false,
             storing,
+            kept_below: None,
             allowance: u64::MAX,
             arrived: ChunkSet::default(),
             origin_has_ranges: true,
@@ -150,6 +154,15 @@ impl Progress {
 
     pub(crate) fn is_whole_on_disk(&self) -> bool {
         self.on_disk.covers(&self.meta.head.chunks())
+    }
+
+    /// Whether a chunk that comes for a reader goes to disk, as far as is known.
+    pub(crate) fn keeps(&self, chunk: u32) -> bool {
+        self.storing && self.kept_below.is_none_or(|end| chunk < end)
+    }
+
+    pub(crate) fn keeps_all(&self) -> bool {
+        self.keeps(self.meta.head.chunks().end.saturating_sub(1))
     }
 
     /// Whether its parts can be fetched in any order.
@@ -201,7 +214,8 @@ impl Progress {
 
     pub(crate) fn pace(&self, chunk: u32) -> Pace {
         let window = Window::now();
-        let ahead = if self.storing { AHEAD_ON_DISK } else { window.ahead };
+        let is_kept = self.keeps(chunk);
+        let ahead = if is_kept { AHEAD_ON_DISK } else { window.ahead };
         let behind = if self.is_seekable() { NEAR } else { u32::MAX };
         let wanting = self.readers.values().filter(|reader| {
             chunk < reader.chunks.end && reader.chunks.start.saturating_sub(chunk) <= behind
@@ -211,8 +225,22 @@ impl Progress {
             |(lag, moved): (u32, Instant)| lag == window.lag && moved.elapsed() < STRAGGLER;
         match lags().map(|(lag, _)| lag).min() {
             _ if !wanting.clone().any(|reader| reader.is_client) => Pace::Stop,
-            Some(lag) if lag >= ahead || (!self.storing && lags().any(at_the_edge)) => Pace::Wait,
+            Some(lag) if lag >= ahead || (!is_kept && lags().any(at_the_edge)) => Pace::Wait,
             _ => Pace::Go,
+        }
+    }
+
+    /// Whether a reader at this chunk is what keeps the download waiting.
+    pub(crate) fn is_held_up_by(&self, chunk: u32) -> bool {
+        self.has(chunk.saturating_add(Window::now().lag - 1)) && !self.suppliers.is_empty()
+    }
+
+    /// Has a supplier stop before a chunk that a member holds, if the origin can give the rest later.
+    pub(crate) fn stop_before(&mut self, supplier: u64, chunk: u32) {
+        if self.is_seekable()
+            && let Some(it) = self.suppliers.get_mut(&supplier).filter(|it| it.chunks.start < chunk)
+        {
+            it.chunks.end = it.chunks.end.min(chunk);
         }
     }
 
@@ -268,6 +296,10 @@ impl Progress {
 
     fn note_from_peer(&mut self, source: NodeId, bytes: usize) {
         self.unserved[self.members_count_as as usize] += bytes as u64;
+        self.note_source(source);
+    }
+
+    pub(crate) fn note_source(&mut self, source: NodeId) {
         self.sources.extend((self.sources.len() < MAX_SOURCES).then_some(source));
     }
 
@@ -316,6 +348,7 @@ impl Progress {
 
     pub(super) fn remove_reader(&mut self, id: u64) {
         self.readers.remove(&id);
+        self.kept_below.take_if(|_| self.readers.is_empty());
     }
 
     /// Keeps what a reader is about to need, and what it has just read, for readers about to join it.

@@ -69,7 +69,7 @@ fn what_was_popular_long_ago_makes_way_for_what_is_used_now() {
 fn a_busy_node_uses_the_room_of_idle_ones_unless_it_has_no_budget() {
     let (downloads, moves) = Rig::full(4, config(MOVER, 0.1)).settled().cycle(60, 12);
     assert!(downloads == 0 && moves > 0, "{downloads} downloads, {moves} moves");
-    let fixed = Config { move_budget: 0, ..config(MOVER, 0.1) };
+    let fixed = Config { move_budget: MoveBudget::Fixed(0), ..config(MOVER, 0.1) };
     let (downloads, moves) = Rig::full(4, fixed).settled().cycle(60, 12);
     assert!(downloads >= 35 && moves == 0, "{downloads} downloads, {moves} moves");
 }

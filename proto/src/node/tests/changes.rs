@@ -72,7 +72,7 @@ fn a_node_that_was_away_offers_its_changeable_copies_only_to_be_confirmed() {
     rig.link(0, 1, 0.0);
     rig.run_for(seconds(30));
     let search = rig.nodes[1].search(rig.now, want(object(0)));
-    assert!(matches!(rig.outcome(search), Finding::Nobody { stale } if stale.len() == 1));
+    assert!(matches!(rig.outcome(search), Finding::Nobody { stale, .. } if stale.len() == 1));
     assert_eq!(rig.request(1, object(1)), Served::ByPeer);
 }
 

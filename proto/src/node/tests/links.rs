@@ -14,7 +14,10 @@ fn a_node_without_a_key_sends_nothing() {
     let id = node.search(Time::START, want(object(0)));
     node.handle_timeout(Time::START + seconds(100));
     assert!(node.poll_transmit().is_none() && node.poll_timeout().is_none());
-    assert_eq!(node.poll_action(), Some(Action::Found(id, Finding::Nobody { stale: Vec::new() })));
+    assert_eq!(
+        node.poll_action(),
+        Some(Action::Found(id, Finding::Nobody { stale: Vec::new(), later: None }))
+    );
 }
 
 #[test]
@@ -40,6 +43,21 @@ fn the_size_of_a_large_mesh_is_estimated() {
         "{:?}",
         member_counts(&rig)
     );
+}
+
+#[test]
+fn two_nodes_know_each_other_as_soon_as_one_lifts_its_ban() {
+    for ignored_for in (100..4000).step_by(130).map(std::time::Duration::from_millis) {
+        let mut rig = Rig::chain(2);
+        rig.nodes[0].handle(rig.now, Event::Banned([identity(1).id()].into()));
+        rig.run_for(ignored_for);
+        rig.nodes[0].handle(rig.now, Event::Banned([].into()));
+        while member_counts(&rig)[0] == 1 {
+            rig.run_for(std::time::Duration::from_millis(1));
+        }
+        rig.run_for(std::time::Duration::from_millis(5));
+        assert_eq!(member_counts(&rig), [2, 2], "after {ignored_for:?}");
+    }
 }
 
 #[test]

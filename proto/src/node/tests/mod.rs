@@ -8,6 +8,7 @@ mod firewall;
 mod firewall_rules;
 mod index;
 mod links;
+mod parts;
 mod placement;
 mod rebates;
 mod regions;

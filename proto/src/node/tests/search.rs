@@ -116,7 +116,7 @@ fn a_stale_copy_is_reported_but_does_not_end_the_search() {
         Event::Holding(object(0), Some(Holding { fresh_until: rig.now, ..holding(object(0)) })),
     );
     let id = rig.nodes[0].search(rig.now, want(object(0)));
-    assert!(matches!(rig.outcome(id), Finding::Nobody { stale } if stale.len() == 1));
+    assert!(matches!(rig.outcome(id), Finding::Nobody { stale, .. } if stale.len() == 1));
 }
 
 #[test]

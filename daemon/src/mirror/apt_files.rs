@@ -1,0 +1,134 @@
+//! Reading the files of an apt repository: its `Release`, and those that it lists.
+
+use coopcache_proto::registry::apt::{self, PackageList};
+use coopcache_proto::registry::{Digest, ResourceClass, Syntax, path};
+use http::StatusCode;
+use http_body_util::BodyExt;
+
+use super::index;
+use crate::cache::{Recency, RequestContext, unvouched};
+use crate::sys::{Lease, MEMORY, Shortage};
+use crate::types::{Failure, Target};
+
+/// The lists may take this share of the memory budget.
+pub(super) const LISTS_SHARE: usize = 4;
+
+/// The folders above a URL, the nearest first, each with the rest of the URL.
+pub(super) fn folders_above(url: &str) -> impl Iterator<Item = (&str, &str)> {
+    let after_scheme = url.find("://").map_or(0, |at| at + 3);
+    let slashes = url.rmatch_indices('/').filter(move |(at, _)| *at >= after_scheme);
+    slashes.map(|(at, _)| url.split_at(at + 1))
+}
+
+/// Gives `take` each file and digest in a folder's `Release`.
+/// Only one that a client has asked for is read.
+pub(super) async fn read_release(
+    context: &RequestContext,
+    other: &Target,
+    folder: &str,
+    recency: Recency,
+    mut take: impl FnMut(&str, Digest),
+) {
+    for name in apt::RELEASES {
+        let Some(release) = beside(other, &format!("{folder}{name}"), ResourceClass::Index) else {
+            continue;
+        };
+        let (release, recency) = match context.has_whole(release.key) {
+            false if context.checks_signatures => (unvouched(&release), Recency::Any),
+            _ => (release, recency),
+        };
+        if context.has_whole(release.key)
+            && let Ok(reply) =
+                context.consult(release, context.fields_for_known_file(), recency).await
+            && reply.status() == StatusCode::OK
+        {
+            let take_line = |line: &[u8]| {
+                apt::release_line(line).into_iter().for_each(|(file, digest)| take(file, digest))
+            };
+            // A file that is not found in a broken `Release` is fetched by its URL instead.
+            let _ = index::scan(reply, Syntax::Lines, take_line).await;
+            return;
+        }
+    }
+}
+
+pub(super) async fn digest_in_release(context: &RequestContext, index: &Target) -> Option<Digest> {
+    for (folder, rest) in folders_above(&index.name) {
+        let (wanted, mut found) = (path::decoded(rest), None);
+        read_release(context, index, folder, Recency::Recent, |file, digest| {
+            found = found.take().or((file == wanted).then_some(digest))
+        })
+        .await;
+        if found.is_some() {
+            return found;
+        }
+    }
+    None
+}
+
+pub(super) fn beside(other: &Target, url: &str, class: ResourceClass) -> Option<Target> {
+    Some(Target { mirror: other.mirror.clone(), ..Target::parse(url).ok()? }.known_as(class))
+}
+
+/// Has an object stored from the first of its places that gives it.
+pub(super) async fn fetch_any(context: &RequestContext, places: &[Target]) -> Option<()> {
+    for target in places {
+        if fetch(context, target.clone()).await.is_some() {
+            return Some(());
+        }
+    }
+    None
+}
+
+/// Has an object stored. Returns `None` if it did not come whole.
+pub(super) async fn fetch(context: &RequestContext, target: Target) -> Option<()> {
+    let reply = context.consult(target, context.fields_for_known_file(), Recency::Any).await.ok();
+    let mut body = reply.filter(|reply| reply.status() == StatusCode::OK)?.into_body();
+    while let Some(frame) = body.frame().await {
+        frame.ok()?;
+    }
+    Some(())
+}
+
+/// Gives `take` each line of a file, unpacked.
+pub(super) async fn read_lines(
+    context: &RequestContext,
+    target: Target,
+    take: impl FnMut(&[u8]),
+) -> Result<(), Failure> {
+    let reply = context.consult(target, context.fields_for_known_file(), Recency::Any).await?;
+    match reply.status() {
+        StatusCode::OK => index::scan(reply, Syntax::Lines, take).await,
+        status => Err(Failure::Unavailable(status)),
+    }
+}
+
+/// The digests in a package list, within a share of the memory budget.
+pub(super) struct ReadList {
+    pub list: PackageList,
+    pub lease: Lease,
+}
+
+impl ReadList {
+    pub(super) fn new() -> Self {
+        Self { list: PackageList::default(), lease: MEMORY.take(0) }
+    }
+
+    fn fits(&self) -> bool {
+        self.list.memory() <= MEMORY.size() / LISTS_SHARE
+    }
+
+    pub(super) fn take_line(&mut self, line: &[u8]) {
+        if self.fits() {
+            self.list.take_line(line);
+            self.lease.resize(self.list.memory());
+        }
+    }
+
+    pub(super) fn finish(self) -> Result<Self, Failure> {
+        let Self { list, mut lease } = Some(self).filter(Self::fits).ok_or(Shortage::Memory)?;
+        let list = list.finish();
+        lease.resize(list.memory());
+        Ok(Self { list, lease })
+    }
+}
