@@ -10,10 +10,10 @@ fn all_at_once(nodes: &[Node], file: &File) {
 }
 
 fn a_class_pays_once(nodes: usize) {
-    let bed = Testbed::builder(Topology::full(nodes).with_multicast_loss(0.2))
-        .uplink_rate(4 * MIB as u64)
-        .build()
-        .unwrap();
+    let builder = Testbed::builder(Topology::full(nodes).with_multicast_loss(0.2))
+        .uplink_rate(4 * MIB as u64);
+    // Thirty daemons that are short of the processor answer each other too late to agree at once.
+    let bed = if nodes > 8 { builder.alone() } else { builder }.build().unwrap();
     bed.start_all(&[]);
     let file = File::at(&bed, "/update", 16 * MIB);
     all_at_once(bed.nodes(), &file);

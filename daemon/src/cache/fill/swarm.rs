@@ -2,19 +2,21 @@
 //! so the faster ones bring more.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::AtomicUsize;
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
 use coopcache_proto::object::CHUNK_SIZE;
 use coopcache_proto::transfer::Refusal;
 use coopcache_proto::{BadChunk, ChunkSet, NodeId, Provenance, Role, Source};
-use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{Stream, StreamExt};
 use parking_lot::Mutex;
 
 use super::{Fill, LOOK_AGAIN};
 use crate::cache::{Delivery, Driver, MulticastReceiver, PeerStream};
-use crate::mesh::Search;
+use crate::mesh::{Found, Search};
 use crate::peer::PeerError;
 use crate::store::{Pace, Progress};
 use crate::sys::{MEMORY, budget};
@@ -22,6 +24,8 @@ use crate::sys::{MEMORY, budget};
 const MAX_SOURCES: usize = 3;
 /// Each stream has this many requests open, so that one chunk travels while another is stored.
 const PIPELINE: usize = 2;
+/// The gaps between looks for a holder double from the first to the last.
+const LOOKS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(32));
 
 struct Swarm<'a> {
     fill: &'a Fill,
@@ -31,6 +35,8 @@ struct Swarm<'a> {
     multicaster: Mutex<Option<NodeId>>,
     /// How many of the sources have all of the object. While one does, fellow readers are left.
     holders: AtomicUsize,
+    /// Whether a source has shown that it is getting the object from the origin.
+    follows_a_fetcher: AtomicBool,
 }
 
 enum Turn {
@@ -43,13 +49,19 @@ pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, source
     let mut search = fill.search.take();
     // The flight may have had only the start of its first chunk.
     let asked = first.iter().flat_map(|stream| &stream.asked).map(|&chunk| (chunk, 1)).collect();
-    let swarm =
-        Swarm { fill, asked: Mutex::new(asked), multicaster: Mutex::default(), holders: 0.into() };
+    let swarm = Swarm {
+        fill,
+        asked: Mutex::new(asked),
+        multicaster: Mutex::default(),
+        holders: 0.into(),
+        follows_a_fetcher: false.into(),
+    };
     let mut spare = VecDeque::from(sources);
     let traits = |source: &Source| (source.cost.hops, !source.partial && !source.claimant);
     let mut lead = first.as_ref().map_or((0, false), |stream| traits(&stream.source));
     let mut workers: FuturesUnordered<_> =
         first.map(|stream| swarm.work(stream.source.clone(), Some(stream))).into_iter().collect();
+    let mut holders_found = pin!(swarm.look_for_holders());
     loop {
         // A farther source would cost more airtime than it saves. So would a fellow reader beside a
         // holder, which may be about to multicast the same chunks to all.
@@ -75,6 +87,9 @@ pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, source
                 Some((_, Ok(()) | Err(PeerError::StepEnded))) | None => break,
                 Some((source, Err(error))) => swarm.fill.driver.source_failed(&source, &error),
             },
+            Some(holders) = holders_found.next() => {
+                holders.into_iter().take(1).for_each(|holder| spare.push_front(holder));
+            }
             source = Search::late(&mut search) => {
                 spare.extend(swarm.fill.driver.believable(vec![source]));
                 spare.make_contiguous().sort_by_key(|source| source.partial);
@@ -84,6 +99,35 @@ pub(crate) async fn read(fill: &mut Fill, first: Option<Box<PeerStream>>, source
 }
 
 impl Swarm<'_> {
+    /// A fellow reader may have answered where a holder's answer was lost. To stay with that reader
+    /// would cost the air a copy of its own, while the holder multicasts to all the others.
+    fn look_for_holders(&self) -> impl Stream<Item = Vec<Source>> {
+        futures_util::stream::unfold(LOOKS.0, move |gap| async move {
+            tokio::time::sleep(gap).await;
+            let mut holders = Vec::new();
+            if self.holders.load(Relaxed) == 0 && !self.follows_a_fetcher.load(Relaxed) {
+                let driver = &self.fill.driver;
+                let mut search =
+                    driver.cache.mesh.search(self.fill.want(driver.avoided(), false, true));
+                if let Found::Sources(sources) = search.outcome().await {
+                    holders.extend(sources.into_iter().filter(|it| !it.partial && !it.claimant));
+                }
+                let mut search = Some(search);
+                let late = async {
+                    while holders.is_empty() {
+                        holders.extend(
+                            Some(Search::late(&mut search).await)
+                                .filter(|it| !it.partial && !it.claimant),
+                        );
+                    }
+                };
+                let _ = tokio::time::timeout(gap, late).await;
+            }
+            holders.retain(|_| self.holders.load(Relaxed) == 0);
+            Some((holders, (2 * gap).min(LOOKS.1)))
+        })
+    }
+
     async fn work(
         &self,
         source: Source,
@@ -151,6 +195,7 @@ impl Swarm<'_> {
                 self.show_part(stream, from);
             }
             if let Delivery::Part { .. } | Delivery::Fetching = received {
+                self.follows_a_fetcher.store(true, Relaxed);
                 continue;
             }
             if let Delivery::Multicast = received {
