@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use coopcache_control::settings::Hours;
 use coopcache_proto::delta::Kin;
 use coopcache_proto::fetch::Audience;
 use coopcache_proto::registry::{FileLink, MirrorKind, ResourceClass, path, pypi};
@@ -66,7 +67,9 @@ impl Upgrades {
                 }
                 self.see_to_wheels(&mut period, &mut unused).await;
             }
-            let _ = tokio::time::timeout(LOOK_EVERY, reloads.changed()).await;
+            let is_off = self.config.get().upgrades.hours == Hours::NEVER && unused.is_empty();
+            let pause = if is_off { Duration::MAX } else { LOOK_EVERY };
+            let _ = tokio::time::timeout(pause, reloads.changed()).await;
         }
     }
 

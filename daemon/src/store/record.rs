@@ -86,8 +86,8 @@ impl IndexRecord {
 
     /// Its place among its relatives, if it is a zip file that a digest names and its start is here.
     pub(super) fn kin(&self) -> Option<Kin> {
-        let is_content = || self.key.resource() != ObjectKey::of(&self.url);
-        Kin::of(&self.url).filter(|_| !self.personal && self.chunks.contains(0) && is_content())
+        let url = Some(&self.url).filter(|_| !self.personal && self.chunks.contains(0))?;
+        Kin::of(url).filter(|_| self.key.resource() != ObjectKey::of(url))
     }
 
     /// A changeable copy from before this node `returned` is offered as one to be confirmed.

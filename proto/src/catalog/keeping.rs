@@ -237,7 +237,7 @@ impl Catalog {
     /// Whether the offered bytes are worth more than those that they would displace.
     pub(super) fn would_take(&mut self, offer: &MoveOffer) -> bool {
         let &MoveOffer { name, size, bid, .. } = offer;
-        let needed = self.used.saturating_add(size).saturating_sub(self.capacity);
+        let needed = self.excess(self.used, size);
         let market = self.policy.market().filter(|_| bid > 0.0 && size <= self.capacity);
         let price = market.and_then(|market| market.price(needed, Some(name), &outlook!(self)));
         if !price.is_some_and(|price| price < f64::from(bid)) {

@@ -327,7 +327,11 @@ impl Catalog {
     /// The bytes that must go if the object is to have this size.
     fn shortfall(&self, name: &Name, size: u64) -> u64 {
         let held = self.size_of(name).filter(|_| !self.leaving.contains_key(name)).unwrap_or(0);
-        (self.used - held).saturating_add(size).saturating_sub(self.capacity)
+        self.excess(self.used - held, size)
+    }
+
+    fn excess(&self, used: u64, added: u64) -> u64 {
+        used.saturating_add(added).saturating_sub(self.capacity)
     }
 
     pub(crate) fn set_holding(&mut self, name: Name, holding: Option<Holding>) {

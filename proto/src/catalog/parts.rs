@@ -57,7 +57,7 @@ impl Catalog {
 
     pub(crate) fn lot(&self) -> Option<Lot> {
         let bytes = self.lot_size();
-        let needed = self.used.saturating_add(bytes).saturating_sub(self.capacity);
+        let needed = self.excess(self.used, bytes);
         let price = self.policy.market()?.price(needed, None, &outlook!(self));
         let price = price.map_or(f64::INFINITY, |price| price * needed as f64 / bytes as f64);
         Some(Lot { bytes, price: price as f32 })

@@ -23,8 +23,10 @@ pub struct Kin {
 impl Kin {
     /// `None` unless the URL names a zip file.
     pub fn of(url: &str) -> Option<Self> {
-        let name = path::decoded(path::file_name(url)).to_ascii_lowercase();
-        let (stem, ending) = name.rsplit_once('.')?;
+        // Every stored URL comes here at the start, and few are zip files.
+        let (stem, ending) = path::file_name(url).rsplit_once('.')?;
+        let ending = *ZIPS.iter().chain(&["whl"]).find(|it| it.eq_ignore_ascii_case(ending))?;
+        let stem = &path::decoded(stem).to_ascii_lowercase();
         let (project, version, build) = match ending {
             // NAME-VERSION[-BUILD]-PYTHON-ABI-PLATFORM
             "whl" => {
@@ -36,7 +38,7 @@ impl Kin {
                     rest[tags..].to_owned(),
                 )
             }
-            _ if ZIPS.contains(&ending) => {
+            _ => {
                 let starts_version = |(at, _): &(usize, _)| {
                     stem[at + 1..]
                         .trim_start_matches('v')
@@ -53,7 +55,6 @@ impl Kin {
                     version.replace(|it: char| !it.is_ascii_lowercase(), ""),
                 )
             }
-            _ => return None,
         };
         let family = |build: &str| ObjectKey::of(&format!("kin:{project}/{build}.{ending}"));
         let is_final = version.bytes().all(|byte| byte == b'.' || byte.is_ascii_digit());
