@@ -12,6 +12,9 @@ use crate::{Name, Role};
 const LEAST_BETA: f64 = 1e-3;
 /// The usual price follows the last so many evictions.
 const PRICE_MEMORY: f64 = 16.0;
+/// A move is paid for at once, and is made for the best of several uncertain forecasts. So only this
+/// share of the requests that are foretold for it counts.
+const SHARE_FOR_A_MOVE: f64 = 0.7;
 
 pub(crate) struct Benefit {
     beta: f64,
@@ -46,7 +49,9 @@ impl Benefit {
         let forecast = outlook.demand.forecast(&item.name);
         let saved = outlet
             .filter(|_| item.movable && item.size <= outlook.movable_bytes)
-            .map_or(0.0, |price| (self.benefit_elsewhere(&forecast, 1.0) - price).max(0.0));
+            .map_or(0.0, |price| {
+                (self.benefit_elsewhere(&forecast, SHARE_FOR_A_MOVE) - price).max(0.0)
+            });
         let as_base =
             if item.role == Role::Primary { (outlook.worth_as_base)(&item.name) } else { 0.0 };
         self.benefit(&forecast, item.role) + as_base - saved
@@ -59,14 +64,14 @@ impl Benefit {
         outlook: &Outlook,
         outlet: Option<f64>,
         spared: Option<Name>,
-    ) -> Option<(Vec<Item>, f64)> {
+    ) -> Option<(Vec<Name>, f64)> {
         let outlet = outlet.filter(|_| needed <= outlook.movable_bytes);
         let chosen =
             self.sampler.least(needed, outlook, spared, |item| self.loss(item, outlook, outlet))?;
         // All of the last one goes, however little of its room is needed.
         let lost: f64 = chosen.iter().map(|(loss, item)| loss * item.size as f64).sum();
         let freed: u64 = chosen.iter().map(|(_, item)| item.size).sum();
-        Some((chosen.into_iter().map(|(_, item)| item).collect(), lost / freed.max(1) as f64))
+        Some((chosen.into_iter().map(|(_, item)| item.name).collect(), lost / freed.max(1) as f64))
     }
 }
 
@@ -85,7 +90,7 @@ impl Policy for Benefit {
             self.cheapest(needed, outlook, outlook.outlet, Some(newcomer.name))?;
         self.usual_price += (price - self.usual_price) / PRICE_MEMORY;
         let benefit = self.benefit(&outlook.demand.forecast(&newcomer.name), newcomer.role);
-        (newcomer.pinned || price <= benefit).then(|| chosen.iter().map(|item| item.name).collect())
+        (newcomer.pinned || price <= benefit).then_some(chosen)
     }
 
     fn retune(&mut self, _outlook: &Outlook) {}
@@ -130,7 +135,7 @@ impl Market for Benefit {
     }
 
     fn bid(&self, name: &Name, is_download: bool, outlook: &Outlook) -> f64 {
-        let share = if is_download { outlook.large_objects_share } else { 1.0 };
+        let share = if is_download { outlook.large_objects_share } else { SHARE_FOR_A_MOVE };
         self.benefit_elsewhere(&outlook.demand.forecast(name), share)
     }
 

@@ -1,5 +1,6 @@
 //! Putting out a rebuilt file in order, while the ranges that come next are on their way.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
@@ -83,17 +84,24 @@ impl Assembly {
             ),
             false => (PIECE as u64, Pacing::PARALLEL / 4),
         };
+        let mut due = Vec::new();
         for Step { bytes, from } in plan.recipe.steps(self.asked_until..self.left.end) {
             if from == Ingredient::Origin {
-                if ahead > most || self.asked.len() >= parallel {
+                if ahead > most || self.asked.len() + due.len() >= parallel {
                     break;
                 }
                 ahead += bytes.end - bytes.start;
-                let (origin, wanted) = (self.rebuild.origin.clone(), bytes.clone());
-                let reply = read_ahead(async move { origin.get(wanted).await }, most as u32);
-                self.asked.push_back((bytes.clone(), reply));
+                due.push(bytes.clone());
             }
             self.asked_until = bytes.end;
+        }
+        // The longest goes first, and so gets the connection whose window has grown already.
+        due.sort_by_key(|bytes| Reverse(bytes.end - bytes.start));
+        for bytes in due {
+            let (origin, wanted) = (self.rebuild.origin.clone(), bytes.clone());
+            let reply = read_ahead(async move { origin.get(wanted).await }, most as u32);
+            let place = self.asked.partition_point(|(other, _)| other.start < bytes.start);
+            self.asked.insert(place, (bytes, reply));
         }
     }
 

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use coopcache_proto::http::{fields, range};
+use futures_util::FutureExt;
 use http::{StatusCode, header};
 use http_body_util::BodyExt;
 use tokio::sync::{Semaphore, mpsc};
@@ -82,7 +83,7 @@ pub(super) fn read_ahead(
 ) -> Body {
     let ((sender, pieces), room) =
         (mpsc::unbounded_channel(), Arc::new(Semaphore::new(most as usize)));
-    let reading = AbortOnDropHandle::new(tokio::spawn(async move {
+    let mut reading = Box::pin(async move {
         let forwarding = async {
             let mut body = reply.await?;
             while let Some(frame) = body.frame().await {
@@ -97,7 +98,10 @@ pub(super) fn read_ahead(
             Ok(())
         };
         let _ = forwarding.await.map_err(|failure| sender.send(Err(failure)));
-    }));
+    });
+    // The request takes its connection here, since tasks begin in no set order.
+    let is_over = (&mut reading).now_or_never().is_some();
+    let reading = (!is_over).then(|| AbortOnDropHandle::new(tokio::spawn(reading)));
     body::stream(futures_util::stream::unfold((pieces, reading), |(mut pieces, reading)| async {
         Some((pieces.recv().await?.map(|(data, _)| data), (pieces, reading)))
     }))
