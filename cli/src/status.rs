@@ -1,7 +1,7 @@
 //! `coopctl status`, for people: the whole mesh's saving first, and then this node.
 
 use coopcache_control::messages::{
-    ReplicationStatus, SearchStatus, Status, UpgradeBytes, UplinkStatus, Usage,
+    LanStatus, ReplicationStatus, SearchStatus, Status, UpgradeBytes, UplinkStatus, Usage,
 };
 use coopcache_control::text::{bit_rate, printable, size, table, time, word};
 use coopcache_proto::{ReplicationScheme, SearchScheme};
@@ -66,6 +66,14 @@ pub(crate) fn show(status: &Status) -> String {
         ),
     ];
     rows.extend(uplink(&status.uplink).map(|text| ("Uplink", text)));
+    if let lan @ LanStatus { interfaces, saved, .. } = &status.lan
+        && !interfaces.is_empty()
+    {
+        let (all, worth) = (size(lan.all()), worth(status, *saved));
+        let trouble = if lan.intercepting { "" } else { "; not intercepted: see `coopctl doctor`" };
+        let (saved, names) = (size(*saved), interfaces.join(", "));
+        rows.push(("LAN", format!("{saved} of {all} saved on {names}{worth}{trouble}")));
+    }
     let UpgradeBytes { saved_by_deltas, fetched_ahead, used } = status.upgrades;
     if saved_by_deltas > 0 {
         let (saved, worth) = (size(saved_by_deltas), worth(status, saved_by_deltas));

@@ -1,8 +1,10 @@
 //! A path in a registry, and on the next lines an index.
 
+use coopcache_proto::http::intercept::Opening;
+use coopcache_proto::registry::MirrorKind::{Conda, Dnf, Flatpak, Go, Nix, Pacman};
 use coopcache_proto::registry::{
-    Carried, MirrorAddress, Packing, Splitter, Syntax, Token, apt, cargo, huggingface, npm, oci,
-    path, pypi,
+    Carried, IndexReader, MirrorAddress, Packing, Service, Splitter, Syntax, Token, apt, cargo,
+    conda, dnf, huggingface, npm, oci, pacman, path, pypi,
 };
 
 pub(crate) fn run(bytes: &[u8]) {
@@ -70,5 +72,21 @@ pub(crate) fn run(bytes: &[u8]) {
         splitter.finish(&mut take);
         assert_eq!(again, index);
     }
-    packages.finish().digest_of(name);
+    let _ = (conda::shard_of(index, name), conda::digest_in_shard(index, name));
+    let _ = (dnf::relink(index, "http://cache"), pacman::databases_for(url), Opening::of(bytes));
+    for kind in [Conda, Go, Flatpak, Nix, Dnf, Pacman] {
+        kind.treatment(url);
+    }
+    let readers: [&mut dyn IndexReader; 3] = [
+        &mut conda::Repodata::default(),
+        &mut dnf::Listing::default(),
+        &mut pacman::Database::default(),
+    ];
+    for reader in readers {
+        let _ = Splitter::new(reader.syntax()).feed(index, |token| drop(reader.take(token)));
+    }
+    if let (Ok(pattern), Ok(url)) = (url.parse(), crate::text(index).trim().parse()) {
+        let (hosts, host_parameter) = (vec!["a".into()], Some("h".into()));
+        Service { hosts, files: vec![pattern], host_parameter, ..Service::default() }.file_at(&url);
+    }
 }

@@ -16,6 +16,7 @@ mod firewall;
 mod formats;
 mod gateway;
 mod hits;
+mod intercept;
 mod lan;
 mod layers;
 mod links;

@@ -13,7 +13,7 @@ use coopcache_control::text::size;
 
 use super::programs::variable;
 use super::python::POETRY_PLUGIN;
-use super::{Record, Scope, Tool, apt};
+use super::{Record, Scope, Tool, apt, dnf, pacman};
 
 const CHECK: &str = "tools";
 
@@ -84,6 +84,8 @@ fn settings(tool: Tool, config: &Path) -> Vec<String> {
     let files: Vec<PathBuf> = match tool {
         Tool::Poetry => vec![config.join(POETRY_PLUGIN)],
         Tool::Pip => vec![config.into(), "/etc/pip.conf".into()],
+        Tool::Dnf => dnf::files(config),
+        Tool::Pacman => pacman::files(config).into_keys().collect(),
         Tool::Containerd => fs::read_dir(config)
             .into_iter()
             .flatten()

@@ -173,7 +173,9 @@ fn with_upstream(line: &str) -> String {
         Some((before, address.upstream, after))
     };
     match (mirror_at("http://127.0.0.1:"), mirror_at("//127.0.0.1:")) {
-        (Some((before, upstream, after)), _) => format!("{before}{upstream}{after}"),
+        (Some((before, upstream, after)), _) => {
+            format!("{before}{upstream}{}", with_upstream(after))
+        }
         (None, Some(("", ..))) => String::new(),
         _ => line.into(),
     }

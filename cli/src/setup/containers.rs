@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use coopcache_proto::registry::MirrorKind::Oci;
 use serde_json::{Map, Value};
 
 use super::change::{Change, Edit, valid_toml};
@@ -42,7 +43,7 @@ pub(super) fn docker(plan: &mut Plan) -> Result<(), Error> {
         })?;
         // Before version 25, Docker refuses to start if a mirror has a path.
         let url =
-            format!("http://{}", host_of(&plan.container_mirror("docker", &api_of(&upstream))?));
+            format!("http://{}", host_of(&plan.named_mirror(("docker", Oci), &api_of(&upstream))?));
         (with_first(&original, &url).ok_or_else(unreadable)?, format!("{url}\n{original}"))
     };
     plan.note("Restart Docker.");
@@ -125,7 +126,7 @@ pub(super) fn containerd(plan: &mut Plan) -> Result<(), Error> {
             // With no `server`, containerd goes to the registry that the folder is named after.
             let server = || server_in(&edit).unwrap_or(namespace.clone());
             let upstream = plan.upstream(&name, &edit.own_lines(), |_| Some(server()))?;
-            Some(plan.container_mirror(&name, &api_of(&upstream))?)
+            Some(plan.named_mirror((&name, Oci), &api_of(&upstream))?)
         };
         let change = edit.becoming(|marks, original| {
             let Some(url) = url else { return original.into() };

@@ -20,13 +20,13 @@ fn section_of(line: &str) -> Option<&str> {
 }
 
 /// pip takes `:` for `=`, and `_` for `-`.
-fn value_in<'a>(line: &'a str, key: &str) -> Option<&'a str> {
+pub(super) fn value_in<'a>(line: &'a str, key: &str) -> Option<&'a str> {
     let (name, value) = line.split_once(['=', ':'])?;
     (name.trim().replace('_', "-") == key.replace('_', "-")).then(|| value.trim())
 }
 
 /// Each line with its ending, and the section that it is in.
-fn in_sections(text: &str) -> impl Iterator<Item = (&str, &str)> {
+pub(super) fn in_sections(text: &str) -> impl Iterator<Item = (&str, &str)> {
     text.trim_start_matches('\u{feff}').split_inclusive('\n').scan("", |section, line| {
         *section = section_of(line).unwrap_or(section);
         Some((*section, line))

@@ -7,9 +7,16 @@ mod apt_sources;
 mod bypass;
 mod cargo;
 mod change;
+mod conda;
 mod containers;
+mod dnf;
+mod flatpak;
+mod go;
 mod javascript;
 mod marked;
+mod nix;
+mod ollama;
+mod pacman;
 mod plan;
 mod profile;
 mod programs;
@@ -17,17 +24,18 @@ mod proof;
 mod python;
 mod record;
 mod report;
+mod sources;
 mod tools;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use ::nix::unistd::{Uid, User};
 pub(crate) use bypass::bypasses;
 pub(crate) use change::Change;
 use clap::ValueEnum;
 use coopcache_control::messages::Status;
-use nix::unistd::{Uid, User};
 use plan::Plan;
 use proof::Prover;
 use record::Record;
@@ -63,7 +71,7 @@ pub(crate) struct Options {
     /// Go on though the upstream has failed its check
     #[arg(long)]
     force: bool,
-    /// The tool's configuration, if it is not in the usual place; a folder for apt, containerd and poetry
+    /// The tool's configuration, if it is not in the usual place; a folder for apt, containerd, dnf and poetry
     #[arg(long, value_name = "PATH")]
     config: Option<PathBuf>,
     /// Do only a user's part, and report as for --all. Root asks that of coopctl, run as that user

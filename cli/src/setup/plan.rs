@@ -200,15 +200,19 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// Proves and adds a container registry's mirror, which goes by its name alone. Returns its URL.
-    pub(super) fn container_mirror(&mut self, name: &str, upstream: &str) -> Result<String, Error> {
+    /// Proves and adds a mirror that goes by its name alone. Returns its URL.
+    pub(super) fn named_mirror(
+        &mut self,
+        (name, kind): (&str, MirrorKind),
+        upstream: &str,
+    ) -> Result<String, Error> {
         // On trial it has a name of its own, so that a wrong upstream does not replace a right one.
         let trial = format!("{name}.trial");
-        let mirror = self.add_mirror(&trial, MirrorKind::Oci, upstream)?;
-        let verdict = self.prover.judge(MirrorKind::Oci, &mirror.url, false);
+        let mirror = self.add_mirror(&trial, kind, upstream)?;
+        let verdict = self.prover.judge(kind, &mirror.url, false);
         self.session.context.ask(&Request::RemoveMirror { name: trial })?.reply()?;
-        self.weigh(MirrorKind::Oci, &mirror.upstream, &verdict, true)?;
-        let mirror = self.add_mirror(name, MirrorKind::Oci, upstream)?;
+        self.weigh(kind, &mirror.upstream, &verdict, true)?;
+        let mirror = self.add_mirror(name, kind, upstream)?;
         Ok(self.report.mirror.insert(mirror).url.clone())
     }
 

@@ -36,6 +36,10 @@ pub(super) fn cache_folder(own: &str, path: &str) -> PathBuf {
     place(own, ("XDG_CACHE_HOME", ".cache"), path)
 }
 
+pub(super) fn data_folder(own: &str, path: &str) -> PathBuf {
+    place(own, ("XDG_DATA_HOME", ".local/share"), path)
+}
+
 /// Installers put programs in places that a user's PATH has only after the next login.
 pub(super) fn find(program: &str) -> Option<PathBuf> {
     let path = env::var_os("PATH").unwrap_or_default();

@@ -151,5 +151,12 @@ fn noun(kind: MirrorKind) -> &'static str {
         MirrorKind::Cargo => "a sparse Cargo index",
         MirrorKind::Oci => "a container registry",
         MirrorKind::Huggingface => "a Hugging Face hub",
+        MirrorKind::Conda => "a server of conda channels",
+        MirrorKind::Go => "a proxy for Go's modules",
+        MirrorKind::Flatpak => "a Flatpak repository",
+        MirrorKind::Nix => "a binary cache for Nix",
+        MirrorKind::Ollama => "a registry of Ollama's models",
+        MirrorKind::Dnf => "an RPM repository",
+        MirrorKind::Pacman => "a pacman repository",
     }
 }

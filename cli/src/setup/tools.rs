@@ -4,7 +4,10 @@ use std::path::PathBuf;
 
 use super::plan::Plan;
 use super::programs::{cache_folder, has, in_home, variable};
-use super::{apt, cargo, containers, javascript, profile, python};
+use super::{
+    apt, cargo, conda, containers, dnf, flatpak, go, javascript, nix, ollama, pacman, profile,
+    python,
+};
 use crate::Error;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -17,10 +20,19 @@ pub(super) enum Tool {
     Yarn,
     Cargo,
     Huggingface,
+    Conda,
+    Pixi,
+    Go,
+    FlatpakUser,
     Shell,
     Apt,
     Docker,
     Containerd,
+    Flatpak,
+    Nix,
+    Ollama,
+    Dnf,
+    Pacman,
 }
 
 /// Whose configuration a tool has.
@@ -42,6 +54,15 @@ pub(super) struct Facts {
     pub overrides: &'static [&'static str],
     /// The folders in which it keeps what it has downloaded.
     pub downloads: fn() -> Vec<PathBuf>,
+}
+
+const DNF_FOLDER: &str = "/etc/yum.repos.d";
+const PACMAN_CONFIG: &str = "/etc/pacman.conf";
+
+/// Whether a file has a line that starts so. A tool with no source has nothing to set up.
+fn says(file: Option<PathBuf>, start: &str) -> bool {
+    let text = file.and_then(|file| std::fs::read_to_string(file).ok()).unwrap_or_default();
+    text.lines().any(|line| line.trim_start().starts_with(start))
 }
 
 impl Tool {
@@ -125,6 +146,44 @@ impl Tool {
                     profile::huggingface,
                 )
             },
+            Self::Conda => Facts {
+                overrides: &["CONDA_CHANNEL_ALIAS"],
+                downloads: || {
+                    let roots =
+                        [".conda", "miniconda3", "miniforge3", "anaconda3", ".local/share/mamba"];
+                    roots.map(|root| in_home(root).join("pkgs")).into()
+                },
+                ..user(
+                    "conda",
+                    || conda::PROGRAMS.into_iter().any(has),
+                    conda::condarc,
+                    conda::conda,
+                )
+            },
+            Self::Pixi => Facts {
+                downloads: || vec![cache_folder("PIXI_CACHE_DIR", "rattler")],
+                ..user("pixi", || has("pixi"), conda::pixi_config, conda::pixi)
+            },
+            Self::Go => Facts {
+                overrides: &["GOPROXY"],
+                downloads: || {
+                    let modules =
+                        variable("GOMODCACHE").map_or(in_home("go/pkg/mod"), PathBuf::from);
+                    vec![modules.join("cache/download")]
+                },
+                ..user("go", || has("go"), go::env_file, go::go)
+            },
+            Self::FlatpakUser => Facts {
+                downloads: || {
+                    Vec::from_iter(flatpak::user_config().map(|it| it.with_file_name("objects")))
+                },
+                ..user(
+                    "flatpak-user",
+                    || has("flatpak") && says(flatpak::user_config(), "url=http"),
+                    flatpak::user_config,
+                    flatpak::flatpak,
+                )
+            },
             // It is no program that downloads, so `--all` sets it up only if asked by name.
             Self::Shell => user("shell", || false, profile::profile, profile::shell),
             Self::Apt => Facts {
@@ -147,6 +206,48 @@ impl Tool {
                     || has("containerd"),
                     || Some("/etc/containerd/certs.d".into()),
                     containers::containerd,
+                )
+            },
+            Self::Flatpak => Facts {
+                downloads: || {
+                    Vec::from_iter(flatpak::system_config().map(|it| it.with_file_name("objects")))
+                },
+                ..system(
+                    "flatpak",
+                    || has("flatpak") && says(flatpak::system_config(), "url=http"),
+                    flatpak::system_config,
+                    flatpak::flatpak,
+                )
+            },
+            Self::Nix => Facts {
+                downloads: || vec!["/nix/store".into()],
+                ..system("nix", || has("nix"), nix::config, nix::nix)
+            },
+            Self::Ollama => Facts {
+                downloads: || {
+                    vec![in_home(".ollama/models"), "/usr/share/ollama/.ollama/models".into()]
+                },
+                ..system("ollama", || has("ollama"), ollama::script, ollama::ollama)
+            },
+            Self::Dnf => Facts {
+                downloads: || vec!["/var/cache/dnf".into(), "/var/cache/libdnf5".into()],
+                ..system(
+                    "dnf",
+                    || has("dnf") && !dnf::files(DNF_FOLDER.as_ref()).is_empty(),
+                    || Some(DNF_FOLDER.into()),
+                    dnf::dnf,
+                )
+            },
+            Self::Pacman => Facts {
+                downloads: || vec!["/var/cache/pacman/pkg".into()],
+                ..system(
+                    "pacman",
+                    || {
+                        let mut files = pacman::files(PACMAN_CONFIG.as_ref()).into_keys();
+                        has("pacman") && files.any(|file| says(Some(file), "Server"))
+                    },
+                    || Some(PACMAN_CONFIG.into()),
+                    pacman::pacman,
                 )
             },
         }

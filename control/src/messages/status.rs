@@ -41,6 +41,26 @@ pub struct Status {
     pub price: Option<Price>,
     #[serde(default)]
     pub upgrades: UpgradeBytes,
+    #[serde(default)]
+    pub lan: LanStatus,
+}
+
+/// The interception of port 80.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LanStatus {
+    pub interfaces: Vec<String>,
+    pub intercepting: bool,
+    /// The bytes that the cache gave to the LAN from the mesh, and from the uplink.
+    pub saved: u64,
+    pub fetched: u64,
+    /// The bytes, in both directions, that were passed on unread.
+    pub passed: u64,
+}
+
+impl LanStatus {
+    pub fn all(&self) -> u64 {
+        self.saved.saturating_add(self.fetched).saturating_add(self.passed)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

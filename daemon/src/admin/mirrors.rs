@@ -59,9 +59,10 @@ impl MirrorEdits {
         let is_free = |name: &&str| {
             is_own(name) || all.iter().all(|it| it.name != *name && it.path != format!("/{name}/"))
         };
-        if kind == MirrorKind::Oci {
+        if matches!(kind, MirrorKind::Oci | MirrorKind::Ollama) {
             return refused(
-                "a mirror of containers is for the whole machine; run it with sudo".into(),
+                "a mirror of containers or of models is for the whole machine; run it with sudo"
+                    .into(),
             );
         }
         let usual = Some(wanted).filter(|name| *name == word(kind));

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::{Instant, UNIX_EPOCH};
 
 use coopcache_control::messages::{
-    BudgetStatus, Budgets, CacheSummary, Datagrams, Listed, MeshStatus, Named, NodeStatus, Peer,
-    Price, RegionStatus, ReplicationStatus, SearchStatus, Segments, Served, Status, Traffic,
-    Trusted, UpgradeBytes, UplinkStatus, Usage,
+    BudgetStatus, Budgets, CacheSummary, Datagrams, LanStatus, Listed, MeshStatus, Named,
+    NodeStatus, Peer, Price, RegionStatus, ReplicationStatus, SearchStatus, Segments, Served,
+    Status, Traffic, Trusted, UpgradeBytes, UplinkStatus, Usage,
 };
 use coopcache_control::text::word;
 use coopcache_proto::fetch::Sharing;
@@ -21,6 +21,7 @@ use data_encoding::HEXLOWER;
 use super::{Caller, mirrors};
 use crate::background::Queue;
 use crate::config::{Config, LiveConfig};
+use crate::firewall::Redirect;
 use crate::ledger::Ledger;
 use crate::mesh::{MeshHandle, Snapshot};
 use crate::metrics::{Counter, Stats};
@@ -44,6 +45,7 @@ pub(crate) struct Reports {
     pub membership: Arc<Membership>,
     pub mirrors: Arc<Mirrors>,
     pub queue: Arc<Queue>,
+    pub redirect: Arc<Redirect>,
 }
 
 fn segments(reports: &Reports) -> Segments {
@@ -128,6 +130,13 @@ pub(crate) fn status(reports: &Reports, caller: Caller) -> Status {
             saved_by_deltas: stats.get(Counter::SavedByDeltas),
             fetched_ahead: stats.get(Counter::UpgradesFetched),
             used: stats.get(Counter::UpgradesUsed),
+        },
+        lan: LanStatus {
+            interfaces: config.lan.names(),
+            intercepting: reports.redirect.is_working(),
+            saved: stats.get(Counter::LanSaved),
+            fetched: stats.get(Counter::LanFetched),
+            passed: stats.get(Counter::LanPassed),
         },
         traffic: Traffic {
             from_origin: stats.get(Counter::FromOrigin),

@@ -16,7 +16,7 @@ use crate::admin::{self, Control, Doctor, Downloads, Members, MirrorEdits, Repor
 use crate::background::{self, Copier, Queue, ReceiptOutbox};
 use crate::cache::{self, Cache};
 use crate::config::{Config, ConfigError, LiveConfig};
-use crate::firewall::Enforcer;
+use crate::firewall::{Enforcer, Redirect};
 use crate::ledger::Ledger;
 use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
@@ -61,6 +61,7 @@ pub(super) struct Daemon {
     pub state_dir: Arc<StateDir>,
     pub ledger: Arc<Ledger>,
     pub firewall: Arc<Enforcer>,
+    pub redirect: Arc<Redirect>,
     pub cache: Arc<Cache>,
     pub uploads: Arc<Uploads>,
     pub gateway: Arc<Gateway>,
@@ -91,6 +92,7 @@ impl Daemon {
             Ledger::open(&config.get(), mesh.identity.clone(), state_db.clone(), to_deliver);
         let ledger = Arc::new(ledger);
         let firewall = Enforcer::new(config.clone(), mesh.clone());
+        let redirect = Arc::new(Redirect::default());
         let uplink = Arc::new(Uplink::new(config.clone(), stats.clone(), mesh.clone()));
         let cache = Cache::new(
             config.clone(),
@@ -112,25 +114,25 @@ impl Daemon {
         let copier = Arc::new(part!(Copier { config, stats, mesh, cache, ledger }));
         let upgrades = part!(Upgrades { config, stats, mesh, store, cache, mirrors });
         let outbox = ReceiptOutbox::new(mesh.clone(), ledger.clone());
-        let router = Arc::new(part!(Router { listen, stats, cache, mirrors }));
+        let router = Arc::new(part!(Router { listen, config, stats, cache, mirrors }));
         let queue = Queue::new(mesh.clone(), store.clone(), state_db.clone(), router.clone());
 
         let reports = Arc::new(
-            part!(Reports { config, stats, mesh, store, state_db, uplink, ledger, membership, mirrors, queue; listen, started
+            part!(Reports { config, stats, mesh, store, state_db, uplink, ledger, membership, mirrors, queue, redirect; listen, started
             }),
         );
         let server = part!(Server {
-            config, stats, mesh, store, uplink, router, microcache; pages: reports.clone()
+            config, stats, mesh, store, uplink, router, redirect, microcache; pages: reports.clone()
         });
         let (write_lock, restart) = (Arc::<Mutex<()>>::default(), Arc::<Notify>::default());
         let control = part!(Control {
-            reports, stats, mesh, store, cache, queue, firewall, ledger, state_db, state_dir, restart; doctor: part!(Doctor { listen, config, stats, mesh, store, state_db, ledger, uplink, firewall }),
+            reports, stats, mesh, store, cache, queue, firewall, ledger, state_db, state_dir, restart; doctor: part!(Doctor { listen, config, stats, mesh, store, state_db, ledger, uplink, firewall, redirect }),
             downloads: part!(Downloads { mesh, store, state_db, router, queue, write_lock }).into(),
             members: part!(Members { config, mesh, state_db, membership, write_lock }),
             mirror_edits: part!(MirrorEdits { listen, mirrors, state_db, write_lock }),
         });
         let daemon = Arc::new(part!(Daemon {
-            listen, config, stats, mesh, store, state_db, state_dir, ledger, firewall, cache;
+            listen, config, stats, mesh, store, state_db, state_dir, ledger, firewall, redirect, cache;
             uploads, gateway, copier: copier.clone(), mirrors, microcache, restart }));
         daemon.restore(&membership, key)?;
 

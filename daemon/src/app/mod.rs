@@ -65,6 +65,11 @@ pub(crate) fn run(args: &Args) -> Result<(), StartError> {
         read => read?,
     };
     if args.check {
+        for name in settings.config.lan.missing() {
+            eprintln!(
+                "coopcached: lan.intercept names {name}, which this machine does not have now"
+            );
+        }
         println!("The configuration is valid.");
         return Ok(());
     }
@@ -139,6 +144,7 @@ async fn serve(
     } else {
         NotifyState::Reloading
     }]);
+    block_in_place(|| daemon.redirect.stop());
     block_in_place(|| daemon.firewall.stop());
     daemon.mesh.tell(Event::Stopping);
     daemon.ledger.sign();

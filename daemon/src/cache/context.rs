@@ -131,10 +131,14 @@ impl RequestContext {
     /// Whether a digest is all that would let this node take a file from any member.
     pub(crate) fn needs_digest(&self, target: &Target) -> bool {
         let (mesh, stranger) = (&self.cache.mesh, NodeId([0; 32]));
-        mesh.mesh_key().is_some()
-            && !self.is_personal()
+        self.shares()
             && mesh.judge(&stranger, target.provenance()).is_err()
             && !self.has_whole(target.key)
+    }
+
+    /// Whether members may come to want what this request fetches.
+    pub(crate) fn shares(&self) -> bool {
+        self.cache.mesh.mesh_key().is_some() && !self.is_personal()
     }
 
     pub(crate) fn note_bypass(&self, how: Bypass, url: &Uri) {
@@ -190,7 +194,9 @@ impl RequestContext {
         headers: HeaderMap,
     ) -> Result<CacheRequest, Failure> {
         let host = target.url.host().unwrap_or_default();
-        if !self.client.may_name(host) {
+        // Whether `uplink.allow` lists a private address is for the dialer to say.
+        let client = if self.client == Client::Intercepted { Client::Lan } else { self.client };
+        if !client.may_name(host) {
             return Err(Failure::Forbidden(host.to_owned()));
         }
         // If it were stored by digest, any client could get what one client's credentials fetched.

@@ -23,7 +23,7 @@ pub(crate) async fn drop_distrusted(cache: Arc<Cache>) {
 async fn sweep(Cache { store, .. }: &Cache, before: &Trust, now: &Trust) {
     let stranger = NodeId([0; 32]);
     let taken_on_trust = store.records().filter_map(|record| {
-        let provenance = Target::parse(&record.url).ok()?.provenance();
+        let provenance = Target::stored_as(&record.url).ok()?.provenance();
         let has_no_digest = record.key.resource() == ObjectKey::of(&record.url);
         (has_no_digest && now.judge(&stranger, provenance).is_err())
             .then_some((record.key, provenance))

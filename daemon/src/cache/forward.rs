@@ -32,7 +32,7 @@ pub(crate) async fn relay(
     }
     let miss = if head.method == Method::HEAD { Miss::Other } else { Miss::Method };
     lease.resize(buffers::for_relay(fields::content_length(reply.headers()), reply.version()));
-    Ok(reply::passed(cache, reply.map(|body| body::holding(body, lease)), miss))
+    Ok(reply::passed(cache, client, reply.map(|body| body::holding(body, lease)), miss))
 }
 
 /// Gives up on a request as soon as the line is known to be dead.

@@ -52,7 +52,7 @@ impl Ingest {
         let Head { key, url, length, .. } = &meta.head;
         let digest = ResourceClass::digest_in(&meta.headers).filter(|digest| digest.key() == *key);
         let class = digest.clone().map_or(ResourceClass::Ordinary, ResourceClass::Content);
-        let target = Target::parse(url).map_err(|_| Rejection::Damaged)?.known_as(class);
+        let target = Target::stored_as(url).map_err(|_| Rejection::Damaged)?.known_as(class);
         let is_named_rightly = digest.is_some() || key.resource() == ObjectKey::of(url);
         let length = length
             .filter(|_| is_named_rightly && !meta.is_misplaced_page())

@@ -55,9 +55,11 @@ pub(super) async fn get_part(
 /// If any member has the content, the reader may prove the whole.
 async fn find_part(cache: &Arc<Cache>, request: &Arc<CacheRequest>) -> Result<CacheReply, Failure> {
     let stored = lookup::look_up(cache, request).await.1;
-    let skips_members = stored.is_some_and(|it| {
-        lookup::judge(request, &it).1 == Supply::Here || !Proof::is_worth_it(request, &it.meta())
-    });
+    let skips_members = request.target.is_verified_by_client
+        || stored.is_some_and(|it| {
+            lookup::judge(request, &it).1 == Supply::Here
+                || !Proof::is_worth_it(request, &it.meta())
+        });
     let from_members = || async {
         let found = lookup::get(cache, &Arc::new(Proof::request(request))).await.ok();
         found.filter(|found| matches!(found, CacheReply::Object { .. }))

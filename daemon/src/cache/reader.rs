@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use coopcache_proto::NodeId;
 use coopcache_proto::object::{CHUNK_SIZE, chunks_of};
 use tracing::warn;
 
@@ -11,7 +12,7 @@ use super::detour::{Detour, Proof};
 use super::{Cache, CacheReply, CacheRequest, Checksum, Fill, lookup};
 use crate::metrics::Counter;
 use crate::store::{Chunk, Interest, Progress, Tails, Whereabouts};
-use crate::types::{Failure, Piece, Via};
+use crate::types::{Client, Failure, Piece, Via};
 
 const MAX_RESTARTS: u32 = 2;
 /// A chunk that is lost on disk is fetched again, but only this many times.
@@ -102,6 +103,10 @@ impl Reader {
         self.cache.stats.add(Counter::ServedPeer, peer);
         self.cache.stats.add(Counter::ServedOrigin, origin);
         self.cache.stats.add(Counter::ServedLocal, count - peer - origin);
+        if self.request.client == Client::Intercepted {
+            self.cache.stats.add(Counter::LanSaved, count - origin);
+            self.cache.stats.add(Counter::LanFetched, origin);
+        }
         Ok(piece)
     }
 
@@ -168,11 +173,17 @@ impl Reader {
         self.request.target.is_in_part && self.check.is_none() && !progress.meta.kept.verified
     }
 
+    fn believes(&self, signer: &NodeId) -> bool {
+        let (mesh, target) = (&self.cache.mesh, &self.request.target);
+        mesh.trusts(signer)
+            || (target.is_verified_by_client && mesh.judge(signer, target.provenance()).is_ok())
+    }
+
     /// What to do for the next bytes, or `None` while they are coming.
     fn step(&mut self, progress: &mut Progress, failures_before: u64) -> Option<ReadStep> {
         let (chunks, offset) = (chunks_of(&self.left), (self.left.start % CHUNK_SIZE) as usize);
         let needs_signer = self.needs_signer(progress);
-        let is_stranger = |node| needs_signer && !self.cache.mesh.trusts(node);
+        let is_stranger = |node| needs_signer && !self.believes(node);
         let strangers_have_it = || progress.sources.iter().any(is_stranger);
         Some(match progress.find(chunks.start) {
             _ if self.retractions.is_some_and(|count| count != progress.tails.retractions()) => {
@@ -225,12 +236,12 @@ impl Reader {
 
     /// A chunk on disk. `Err` is one for which only the digest could vouch.
     async fn load(&mut self, chunk: u32) -> Option<Result<Piece, ()>> {
-        let (Cache { store, mesh, .. }, object) = (&*self.cache, &self.interest.object);
+        let (store, object) = (&self.cache.store, &self.interest.object);
         if !object.look(|progress| self.needs_signer(progress)) {
             return store.piece(object, chunk).await.map(Ok);
         }
         let Chunk { seal, data } = store.read(object, chunk).await?;
-        Some(mesh.trusts(&seal.signer).then(|| data.into()).ok_or(()))
+        Some(self.believes(&seal.signer).then(|| data.into()).ok_or(()))
     }
 
     /// Has the whole proved if that is quick, and else turns to the origin.

@@ -18,7 +18,7 @@ use super::{Cache, CacheReply, CacheRequest, Reader, Repeatable};
 use crate::metrics::Counter;
 use crate::store::Meta;
 use crate::sys::DESCRIPTORS;
-use crate::types::{Answered, Body, CacheStatus, Failure, Miss, Piece, Via, body};
+use crate::types::{Answered, Body, CacheStatus, Client, Failure, Miss, Piece, Via, body};
 
 /// The head waits this long for the body's first bytes. With a longer wait, the delays of the head
 /// and of the body would add up in a client's time-out.
@@ -38,7 +38,7 @@ pub(super) async fn to_get(
         CacheReply::Object { interest, cache_status, personal } => {
             (interest, cache_status, personal)
         }
-        CacheReply::Passed(reply, miss) => return Ok(passed(cache, reply, miss)),
+        CacheReply::Passed(reply, miss) => return Ok(passed(cache, request.client, reply, miss)),
     };
     let (meta, in_any_order) =
         interest.object.look(|it| (it.meta.clone(), it.is_seekable() || it.is_whole_on_disk()));
@@ -102,10 +102,13 @@ fn body_from(
 }
 
 /// Passes on an origin's reply unchanged, and counts its bytes.
-pub(super) fn passed(cache: &Cache, reply: Response<Body>, miss: Miss) -> Answered {
+pub(super) fn passed(cache: &Cache, client: Client, reply: Response<Body>, miss: Miss) -> Answered {
     let (mesh, stats) = (cache.mesh.clone(), cache.stats.clone());
     let count = move |bytes| {
         stats.add(Counter::ServedOrigin, bytes);
+        if client == Client::Intercepted {
+            stats.add(Counter::LanFetched, bytes);
+        }
         mesh.line.used_by_people();
     };
     (reply.map(|body| body::counted(body, count)), CacheStatus::origin(miss))

@@ -85,9 +85,10 @@ impl CacheRequest {
             return Err(Failure::BadRequest(StatusCode::RANGE_NOT_SATISFIABLE, problem));
         }
         let mut directives = Directives::of_request(&headers);
-        if target.class.digest().is_some() {
-            // Content that is named by its digest cannot change, so it needs no revalidation.
+        if target.class.never_changes() {
             (directives.no_cache, directives.max_age, directives.min_fresh) = (false, None, None);
+        }
+        if target.class.digest().is_some() {
             target.is_in_part =
                 !matches!(ranges[..], [] | [Spec::Span { start: 0, end: u64::MAX }]);
         }

@@ -36,6 +36,7 @@ impl LiveConfig {
         fixed! {
             node: name, state_dir;
             http: listen;
+            lan: port;
             cache: policy, lambda, move_budget, doubt_after;
             community: delay;
             presence: max_time, drop;

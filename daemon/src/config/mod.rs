@@ -1,8 +1,10 @@
 //! The configuration: `config/coopcached.toml` explains every key.
 
 mod firewall;
+mod lan;
 mod live;
 mod mirrors;
+mod services;
 mod values;
 
 #[cfg(test)]
@@ -20,6 +22,7 @@ use coopcache_control::settings::{
 pub(crate) use coopcache_control::settings::{ConfigError, Override};
 use coopcache_proto::ledger::Terms;
 use coopcache_proto::{Metric, NodeId, TrustMode};
+pub(crate) use lan::Lan;
 pub(crate) use live::LiveConfig;
 pub(crate) use mirrors::{MirrorSection, OWN_PAGES, Upstream};
 use serde::Deserialize;
@@ -36,6 +39,7 @@ const LEAST_PRICE_IN_MONEY: u64 = 10_000;
 pub(crate) struct Config {
     pub node: Node,
     pub http: Http,
+    pub lan: Lan,
     pub cache: Cache,
     pub community: Community,
     pub presence: Presence,
@@ -50,6 +54,7 @@ pub(crate) struct Config {
     pub upgrades: Upgrades,
     pub uplink: Uplink,
     pub firewall: firewall::Firewall,
+    pub services: services::Services,
     #[serde(rename = "mirrors")]
     mirror_sections: BTreeMap<String, MirrorSection>,
     #[serde(skip)]
@@ -236,6 +241,11 @@ pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config
         return Err(ConfigError::Conflict(format!(
             "a whole ledger.price counts millionths; if a GB costs {price} {currency}, write {price}.0"
         )));
+    }
+    let others = [config.http.listen.port(), config.mesh.port.get()];
+    if !config.lan.intercept.is_empty() && others.contains(&config.lan.port.get()) {
+        let problem = "lan.port must differ from mesh.port, and from the port in http.listen";
+        return Err(ConfigError::Conflict(problem.into()));
     }
     let compiled = config.firewall.compile();
     compiled.map_err(|error| ConfigError::Conflict(format!("firewall.rules: {error}")))?;

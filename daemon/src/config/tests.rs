@@ -65,6 +65,19 @@ fn a_mistake_is_located_and_the_nearest_choice_named() {
             &[],
             "c.toml:2: unknown value `strcit`; did you mean `strict`?",
         ),
+        (
+            "[lan]\nintercept = ['a\" } accept; flush ruleset']",
+            &[],
+            "c.toml:2: \"a\\\" } accept; flush ruleset\" is not a LAN's interface",
+        ),
+        ("[lan]\nintercept = ['0123456789abcdef']", &[], "c.toml:2: \"0123456789abcdef\" is not"),
+        ("\n[services.stema]\nhosts = ['a.test']", &[], "c.toml:2: [services.stema] is not the"),
+        ("[services.steam]\n\nfiles = ['/{md5}']", &[], "c.toml:3: \"/{md5}\": between braces"),
+        (
+            "[node]\n[services.a]\nhosts = ['a.test']\nfiles = ['/{token}']",
+            &[],
+            "c.toml:2: [services.a] may drop tokens only if its client checks",
+        ),
         ("[cost]\n\nbeta = 2", &[], "c.toml:3: \"2\" is not a number from 0 to 1"),
         (
             "",

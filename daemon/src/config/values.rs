@@ -79,6 +79,12 @@ impl Network {
     }
 }
 
+impl From<Network> for IpNet {
+    fn from(network: Network) -> Self {
+        network.0
+    }
+}
+
 impl<'de> Deserialize<'de> for Network {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         parsed(input, "an address or a network such as \"192.168.1.0/24\"", |text| {
@@ -93,8 +99,13 @@ pub(crate) struct HostPattern(String);
 
 impl HostPattern {
     pub(crate) fn matches(&self, host: &str) -> bool {
-        let host = host.trim_matches(['[', ']', '.']).to_ascii_lowercase();
-        host.strip_suffix(&self.0).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+        path::is_under(host, &self.0)
+    }
+}
+
+impl From<HostPattern> for String {
+    fn from(pattern: HostPattern) -> Self {
+        pattern.0
     }
 }
 

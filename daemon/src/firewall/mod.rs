@@ -1,6 +1,7 @@
 //! Keeps the daemon's own nftables table in step with the core's rules, and tells the core of the hits.
 
 mod nft;
+pub(crate) mod redirect;
 mod report;
 mod script;
 
@@ -12,6 +13,7 @@ use coopcache_proto::Event;
 use coopcache_proto::firewall::Denial;
 use nft::NftError;
 use parking_lot::Mutex;
+pub(crate) use redirect::Redirect;
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
@@ -166,7 +168,7 @@ impl Enforcer {
         state.has_stopped = true;
         self.mesh.tell(Event::Denials(Vec::new()));
         if self.config.get().firewall.enable
-            && let Err(error) = nft::apply(&script::removal())
+            && let Err(error) = nft::apply(&nft::removal(script::TABLE))
         {
             warn!("the table {} stays: {error}", script::TABLE);
         }

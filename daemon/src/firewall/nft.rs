@@ -70,6 +70,11 @@ pub(super) fn apply(script: &str) -> Result<(), NftError> {
     run(&["--file", "-"], file.into()).map(drop)
 }
 
+/// The script that takes a table away, whether it is there or not.
+pub(super) fn removal(table: &str) -> String {
+    format!("table {table}\ndelete table {table}\n")
+}
+
 pub(super) fn read() -> Result<Reading, NftError> {
     let listing: NftListing =
         serde_json::from_slice(&run(&["--json", "list", "table", TABLE], Stdio::null())?)?;

@@ -21,10 +21,6 @@ const IPV4: Family = ("ip", "ipv4_addr");
 const IPV6: Family = ("ip6", "ipv6_addr");
 
 /// The script that deletes the table. It makes the table first, so that there is one to delete.
-pub(super) fn removal() -> String {
-    format!("table {TABLE}\ndelete table {TABLE}\n")
-}
-
 pub(super) fn table(mesh_port: u16, own: &[Denial], bound: &[IpAddr]) -> String {
     // The mesh's own datagrams and transfers, and what IP needs to carry them.
     let exempt = format!(
@@ -56,7 +52,7 @@ pub(super) fn table(mesh_port: u16, own: &[Denial], bound: &[IpAddr]) -> String 
            chain input {{ type filter hook input priority filter - 10;\n iifname lo accept\n {exempt}\n jump {OWN}\n }}
            chain forward {{ type filter hook forward priority filter - 10;\n {exempt}\n jump {IMPORTED}\n {forward} }}
          }}\n{}",
-        removal(),
+        super::nft::removal(TABLE),
         refill(OWN, &[], own, &[])
     )
 }

@@ -38,10 +38,13 @@ pub(crate) enum Counter {
     SavedByDeltas,
     UpgradesFetched,
     UpgradesUsed,
+    LanSaved,
+    LanFetched,
+    LanPassed,
 }
 
 impl Counter {
-    const COUNT: usize = Self::UpgradesUsed as usize + 1;
+    const COUNT: usize = Self::LanPassed as usize + 1;
 }
 
 pub(crate) struct Stats {

@@ -1,15 +1,15 @@
 //! Distributions' repositories, through the proxy or a mirror. An index is fetched by the digest
 //! that its `Release` gives, so the two are never out of step; in an `apt` mirror, so is a package.
 
-use coopcache_proto::http::{conditional, fields};
+use coopcache_proto::http::fields;
 use coopcache_proto::registry::{ResourceClass, apt};
-use http::{StatusCode, header};
+use http::header;
 
 use super::apt_files::digest_in_release;
 use super::apt_lists::Lists;
 use super::apt_patches::digest_of_patch;
-use super::{MirrorRequest, Registry, Serving, files};
-use crate::cache::{RequestContext, unvouched};
+use super::{MirrorRequest, Registry, Serving, files, repository};
+use crate::cache::RequestContext;
 use crate::types::{Answered, Failure, Target};
 
 pub(super) struct Apt(pub Lists);
@@ -44,7 +44,7 @@ pub(super) async fn serve(
                 && context.checks_signatures
                 && context.needs_digest(&target) =>
         {
-            return serve_signed(context, target.known_as(class)).await;
+            return repository::serve_signed(context, target.known_as(class)).await;
         }
         ResourceClass::Index if apt::is_listed_in_release(path) && !context.is_personal() => {
             digest_in_release(context, &target).await
@@ -63,40 +63,5 @@ pub(super) async fn serve(
             context.serve_known(target).await
         };
     };
-    let (mut reply, cache_status) =
-        context.serve_known(target.known_as(ResourceClass::Content(digest))).await?;
-    // The bytes never change, but the name may come to mean others.
-    fields::set(reply.headers_mut(), header::CACHE_CONTROL, "no-cache");
-    Ok((reply, cache_status))
-}
-
-/// Serves a `Release` of which no trusted copy is here. apt checks it, so any member's will do, if
-/// the origin confirms it or cannot be reached.
-async fn serve_signed(context: &RequestContext, index: Target) -> Result<Answered, Failure> {
-    let copy = unvouched(&index);
-    let is_first = !context.has_whole(copy.key);
-    let taken = context.take_unvouched(&index).await;
-    if !context.has_whole(copy.key) {
-        return context.serve_known(index).await;
-    }
-    // An apt that has been given a copy and asks for all of it again may have rejected that. So only
-    // the first time is the origin asked about the copy, and a forgery lasts for one update.
-    let (mut hasty, mut asks_about_it) = (context.clone(), false);
-    hasty.is_dispensable = true;
-    if let Some(fields) = taken.filter(|_| is_first) {
-        conditional::ask_for_all(&mut hasty.headers);
-        asks_about_it = conditional::ask_if_changed(&fields, &mut hasty.headers);
-    }
-    match hasty.serve_known(index.clone()).await {
-        Ok((reply, _)) if asks_about_it && reply.status() == StatusCode::NOT_MODIFIED => {}
-        Ok((reply, _)) if reply.status().is_server_error() => {}
-        Err(failure) if failure.is_outage() => {}
-        answered => return answered,
-    }
-    if context.has_whole(index.key) {
-        return context.serve_known(index).await;
-    }
-    let mut headers = context.fields_for_known_file();
-    fields::set(&mut headers, header::CACHE_CONTROL, "only-if-cached, max-stale");
-    context.serve(copy, headers).await
+    repository::serve_by_digest(context, target, digest).await
 }

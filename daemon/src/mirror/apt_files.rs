@@ -5,13 +5,10 @@ use coopcache_proto::registry::{Digest, ResourceClass, Syntax, path};
 use http::StatusCode;
 use http_body_util::BodyExt;
 
+use super::digests::Table;
 use super::index;
 use crate::cache::{Recency, RequestContext, unvouched};
-use crate::sys::{Lease, MEMORY, Shortage};
 use crate::types::{Failure, Target};
-
-/// The lists may take this share of the memory budget.
-pub(super) const LISTS_SHARE: usize = 4;
 
 /// The folders above a URL, the nearest first, each with the rest of the URL.
 pub(super) fn folders_above(url: &str) -> impl Iterator<Item = (&str, &str)> {
@@ -66,8 +63,10 @@ pub(super) async fn digest_in_release(context: &RequestContext, index: &Target) 
     None
 }
 
-pub(super) fn beside(other: &Target, url: &str, class: ResourceClass) -> Option<Target> {
-    Some(Target { mirror: other.mirror.clone(), ..Target::parse(url).ok()? }.known_as(class))
+/// What a link from `other` leads to, in the same mirror.
+pub(super) fn beside(other: &Target, link: &str, class: ResourceClass) -> Option<Target> {
+    let target = Target::parse(link).ok().or_else(|| Target::referred(&other.url, link))?;
+    Some(Target { mirror: other.mirror.clone(), ..target }.known_as(class))
 }
 
 /// Has an object stored from the first of its places that gives it.
@@ -103,32 +102,20 @@ pub(super) async fn read_lines(
     }
 }
 
-/// The digests in a package list, within a share of the memory budget.
-pub(super) struct ReadList {
-    pub list: PackageList,
-    pub lease: Lease,
-}
+/// A package list, while it is being read.
+pub(super) struct ReadList(PackageList, Table);
 
 impl ReadList {
     pub(super) fn new() -> Self {
-        Self { list: PackageList::default(), lease: MEMORY.take(0) }
-    }
-
-    fn fits(&self) -> bool {
-        self.list.memory() <= MEMORY.size() / LISTS_SHARE
+        Self(PackageList::default(), Table::new())
     }
 
     pub(super) fn take_line(&mut self, line: &[u8]) {
-        if self.fits() {
-            self.list.take_line(line);
-            self.lease.resize(self.list.memory());
-        }
+        self.1.add(self.0.take_line(line));
     }
 
-    pub(super) fn finish(self) -> Result<Self, Failure> {
-        let Self { list, mut lease } = Some(self).filter(Self::fits).ok_or(Shortage::Memory)?;
-        let list = list.finish();
-        lease.resize(list.memory());
-        Ok(Self { list, lease })
+    pub(super) fn finish(mut self) -> Result<Table, Failure> {
+        self.take_line(b"");
+        self.1.finish()
     }
 }

@@ -2,54 +2,36 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
 
 use coopcache_proto::registry::{Digest, ResourceClass, apt, path};
 use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::apt_files::{
-    LISTS_SHARE, ReadList, beside, fetch, fetch_any, folders_above, read_lines, read_release,
+    ReadList, beside, fetch, fetch_any, folders_above, read_lines, read_release,
 };
 use super::apt_patches;
+use super::digests::{Table, Tables, WAIT_FOR_INDEX};
 use crate::cache::{Recency, RequestContext};
-use crate::sys::MEMORY;
 use crate::types::{Failure, Target};
 
 const LISTS_KEPT: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 /// Bounds the work that one `Release` can cause.
 const MAX_LISTS_IN_RELEASE: usize = 4096;
-/// A package waits this long for a list that apt has not fetched here. apt gives up after 30 s.
-const WAIT_FOR_LIST: Duration = Duration::from_secs(15);
 
 pub(super) struct Lists {
-    /// The lists that have been read. The lock keeps it to one reading at a time.
-    read: Arc<tokio::sync::Mutex<ReadLists>>,
+    /// A list is known by its file's digest, or if it was patched, by that of the patches' index.
+    read: Arc<tokio::sync::Mutex<Tables>>,
     /// The URLs of the `Release` files that clients have asked for. A 304 leaves no copy here.
     releases: Mutex<LruCache<String, ()>>,
     /// The lists that the daemon has set out to fetch for itself, which it does once.
     fetched: Arc<Mutex<LruCache<Digest, ()>>>,
 }
 
-/// A list is known by its file's digest, or if it was patched, by that of the patches' index.
-struct ReadLists(LruCache<Digest, ReadList>);
-
-impl ReadLists {
-    fn put(&mut self, digest: Digest, list: ReadList) {
-        let held = |known: &LruCache<_, ReadList>| {
-            known.iter().map(|(_, it)| it.lease.amount()).sum::<usize>()
-        };
-        while held(&self.0) + list.lease.amount() > MEMORY.size() / LISTS_SHARE
-            && self.0.pop_lru().is_some()
-        {}
-        self.0.put(digest, list);
-    }
-}
-
 impl Lists {
     pub(super) fn new() -> Self {
         Self {
-            read: Arc::new(ReadLists(LruCache::sparse(LISTS_KEPT)).into()),
+            read: Tables::shared(),
             releases: LruCache::sparse(LISTS_KEPT).into(),
             fetched: Arc::new(LruCache::sparse(LISTS_KEPT).into()),
         }
@@ -69,7 +51,7 @@ impl Lists {
         match self.in_stored_lists(context, package).await {
             None if package.url.path().ends_with(".deb") && !context.is_personal() => {
                 let _ =
-                    tokio::time::timeout(WAIT_FOR_LIST, self.fetch_lists(context, package)).await;
+                    tokio::time::timeout(WAIT_FOR_INDEX, self.fetch_lists(context, package)).await;
                 self.in_stored_lists(context, package).await
             }
             found => found,
@@ -121,7 +103,7 @@ impl Lists {
             };
             let patch_index = patch_indexes.iter().rfind(is_its_index);
             let is_patched = match patch_index {
-                Some((_, digest)) => self.read.lock().await.0.contains(digest),
+                Some((_, digest)) => self.read.lock().await.0.contains(&digest.key()),
                 None => false,
             };
             let attempt = if is_needed { Some(digest) } else { patch_index.map(|(_, it)| it) };
@@ -136,7 +118,7 @@ impl Lists {
                 if let Some((places, index_digest)) = patch_index
                     && let Some(list) = apt_patches::patched_list(&context, &places).await
                 {
-                    read.lock().await.put(index_digest, list);
+                    read.lock().await.put(index_digest.key(), list);
                     // It can be made again from what is stored, if it is forgotten.
                     fetched.lock().pop(&attempt);
                 } else if is_needed {
@@ -158,15 +140,15 @@ impl Lists {
             lists.retain(|(_, digest)| context.has_whole(digest.key()));
             for (file, digest) in lists {
                 let mut known = self.read.lock().await;
-                if !known.0.contains(&digest) && apt::is_package_list(&file) {
+                if !known.0.contains(&digest.key()) && apt::is_package_list(&file) {
                     let list = beside(
                         package,
                         &format!("{folder}{file}"),
                         ResourceClass::Content(digest.clone()),
                     )?;
-                    known.put(digest.clone(), read_list(context, list).await.ok()?);
+                    known.put(digest.key(), read_list(context, list).await.ok()?);
                 }
-                let list = known.0.get(&digest).map(|it| &it.list);
+                let list = known.0.get(&digest.key()).map(|it| &it.digests);
                 found.extend(
                     list.and_then(|list| names.iter().find_map(|name| list.digest_of(name))),
                 );
@@ -222,7 +204,7 @@ fn places_of(package: &Target, url: &str, digest: &Digest) -> Vec<Target> {
         .collect()
 }
 
-async fn read_list(context: &RequestContext, target: Target) -> Result<ReadList, Failure> {
+async fn read_list(context: &RequestContext, target: Target) -> Result<Table, Failure> {
     let mut list = ReadList::new();
     read_lines(context, target, |line| list.take_line(line)).await?;
     list.finish()

@@ -4,7 +4,8 @@
 use coopcache_proto::delta::pdiff::{self, Patch, PatchIndex};
 use coopcache_proto::registry::{Algorithm, Digest, ResourceClass, apt, path};
 
-use super::apt_files::{LISTS_SHARE, ReadList, beside, digest_in_release, fetch_any, read_lines};
+use super::apt_files::{ReadList, beside, digest_in_release, fetch_any, read_lines};
+use super::digests::{TABLES_SHARE, Table};
 use crate::cache::{Checksum, RequestContext};
 use crate::sys::MEMORY;
 use crate::types::Target;
@@ -28,7 +29,7 @@ pub(super) async fn digest_of_patch(context: &RequestContext, patch: &Target) ->
 }
 
 /// The present list, from a stored one and the patches in the index that is at these places.
-pub(super) async fn patched_list(context: &RequestContext, places: &[Target]) -> Option<ReadList> {
+pub(super) async fn patched_list(context: &RequestContext, places: &[Target]) -> Option<Table> {
     let index_target = places.first()?;
     let folder = index_target.name.strip_suffix(apt::PATCH_INDEX)?.to_owned();
     let patch_folder = index_target.name.trim_end_matches(path::file_name(&index_target.name));
@@ -66,12 +67,12 @@ async fn apply(
     old: Target,
     targets: Vec<Target>,
     current: &Digest,
-) -> Option<ReadList> {
+) -> Option<Table> {
     let (mut patches, mut lease) = (Vec::new(), MEMORY.take(0));
     for target in targets {
         let (mut patch, before) = (Patch::default(), lease.amount());
         let take = |line: &[u8]| {
-            if lease.amount() <= MEMORY.size() / LISTS_SHARE {
+            if lease.amount() <= MEMORY.size() / TABLES_SHARE {
                 patch.take_line(line);
                 lease.resize(before + patch.memory());
             }

@@ -8,15 +8,18 @@ use coopcache_proto::http::fields;
 use coopcache_proto::registry::{Coding, Packing, Splitter, Syntax, Token};
 use futures_util::stream;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, Uri, header};
+use tokio::sync::Semaphore;
 
 use crate::cache::RequestContext;
 use crate::origin::FOUND_AT;
-use crate::sys::{Lease, MEMORY};
+use crate::sys::{Lease, MEMORY, budget};
 use crate::types::unpack::Unpacker;
 use crate::types::{Answered, Body, CacheStatus, Failure, Target, body};
 
 /// The largest unpacked index. This bounds only time, since an index is never in memory whole.
 const MAX_INDEX: u64 = 512 << 20;
+/// One that must be in memory whole may take this share of the budget.
+const WHOLE_SHARE: usize = 4;
 
 struct Unpacked {
     text: Unpacker,
@@ -72,21 +75,40 @@ impl Unpacked {
     }
 }
 
+fn coded() -> Failure {
+    Failure::Upstream("its index has a content coding that was not asked for".into())
+}
+
 pub(super) async fn scan(
-    mut reply: Response<Body>,
+    reply: Response<Body>,
     syntax: Syntax,
     mut take_entry: impl FnMut(&[u8]),
 ) -> Result<(), Failure> {
-    let coded =
-        || Failure::Upstream("its index has a content coding that was not asked for".into());
-    let mut index = Unpacked::of(&mut reply, Some(syntax)).await?.ok_or_else(coded)?;
-    let mut take = |piece: Token| {
+    let take = |piece: Token| {
         if let Token::Entry(entry) = piece {
             take_entry(entry);
         }
     };
+    scan_all(reply, syntax, take).await
+}
+
+pub(super) async fn scan_all(
+    mut reply: Response<Body>,
+    syntax: Syntax,
+    mut take: impl FnMut(Token),
+) -> Result<(), Failure> {
+    let mut index = Unpacked::of(&mut reply, Some(syntax)).await?.ok_or_else(coded)?;
     while index.advance(&mut take).await? {}
     Ok(())
+}
+
+/// A small index that cannot be read as a stream, unpacked.
+pub(super) async fn whole(mut reply: Response<Body>) -> Result<Bytes, Failure> {
+    // Many packages are asked for at once, and one index at a time is in the making.
+    static TURN: Semaphore = Semaphore::const_new(1);
+    let _turn = TURN.acquire().await;
+    let index = Unpacked::of(&mut reply, None).await?.ok_or_else(coded)?;
+    Ok(budget::counted(body::collect(index.text.into_body(), MEMORY.size() / WHOLE_SHARE).await?))
 }
 
 /// The client's fields, for an index that is unpacked on its way back.

@@ -6,6 +6,7 @@ use coopcache_proto::registry::MirrorKind;
 use futures_util::future::BoxFuture;
 
 use super::MirrorRequest;
+use super::digests::Digests;
 use crate::cache::RequestContext;
 use crate::types::{Answered, Failure};
 
@@ -18,7 +19,14 @@ pub(super) fn start(kind: MirrorKind) -> Arc<dyn Registry> {
         MirrorKind::Npm => Arc::new(super::npm::Npm),
         MirrorKind::Cargo => Arc::new(super::cargo::Cargo),
         MirrorKind::Oci => Arc::new(super::oci::Oci::new()),
+        MirrorKind::Ollama => Arc::new(super::oci::Ollama(super::oci::Oci::new())),
         MirrorKind::Huggingface => Arc::new(super::huggingface::Huggingface),
+        MirrorKind::Conda => Arc::new(super::conda::Conda(Digests::new())),
+        MirrorKind::Dnf => Arc::new(super::dnf::Dnf(Digests::new())),
+        MirrorKind::Pacman => Arc::new(super::pacman::Pacman(Digests::new())),
+        MirrorKind::Go | MirrorKind::Flatpak | MirrorKind::Nix => {
+            Arc::new(super::repository::Repository)
+        }
     }
 }
 

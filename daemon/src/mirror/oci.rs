@@ -1,17 +1,17 @@
-//! A container registry, for pulls.
+//! A container registry, for pulls, and Ollama's, which has the same API.
 
 use std::sync::Arc;
 
 use coopcache_proto::http::fields;
 use coopcache_proto::registry::oci::{self, Route};
-use coopcache_proto::registry::{ResourceClass, proof};
-use http::{HeaderName, Response, header};
+use coopcache_proto::registry::{MirrorKind, ResourceClass, proof};
+use http::{HeaderName, Response, StatusCode, header};
 
 use super::manifests::{self, CONTENT_DIGEST};
 use super::tokens::Tokens;
 use super::{MirrorRequest, Registry, Serving};
 use crate::cache::RequestContext;
-use crate::types::{Answered, CacheStatus, Failure, body};
+use crate::types::{Answered, CacheStatus, Failure, Target, body};
 
 const API_VERSION: HeaderName = HeaderName::from_static("docker-distribution-api-version");
 
@@ -36,6 +36,22 @@ impl Registry for Oci {
 
     fn api_root(&self) -> Option<&'static str> {
         Some("v2")
+    }
+}
+
+pub(super) struct Ollama(pub Oci);
+
+impl Registry for Ollama {
+    fn serve<'a>(&'a self, context: &'a RequestContext, request: &'a MirrorRequest) -> Serving<'a> {
+        Box::pin(async {
+            let (mut reply, cache_status) = self.0.serve(context, request).await?;
+            // Ollama asks for a blob only to learn where it is, and then fetches ranges from there.
+            if reply.status() == StatusCode::OK {
+                let url = [&*request.base, &request.path].concat();
+                fields::set(reply.headers_mut(), header::LOCATION, url);
+            }
+            Ok((reply, cache_status))
+        })
     }
 }
 
@@ -69,7 +85,10 @@ async fn serve(
         }
         Route::Manifest(class) => manifests::by_tag(context, tokens, target.known_as(class)).await,
         Route::Other(class) => {
-            let target = target.known_as(class.clone());
+            // Ollama checks a blob's digest once it has all the ranges.
+            let is_verified_by_client =
+                request.mirror.kind == MirrorKind::Ollama && is_ollama_or_its_ranges(context);
+            let target = Target { is_verified_by_client, ..target.known_as(class.clone()) };
             let (mut reply, cache_status) = context.serve_known(target).await?;
             if let Some(digest) = class.digest().filter(|_| reply.status().is_success()) {
                 fields::set(reply.headers_mut(), CONTENT_DIGEST, digest.to_string());
@@ -77,6 +96,11 @@ async fn serve(
             Ok((reply, cache_status))
         }
     }
+}
+
+fn is_ollama_or_its_ranges(context: &RequestContext) -> bool {
+    let agent = fields::text(&context.headers, header::USER_AGENT).unwrap_or_default();
+    agent.starts_with(oci::OLLAMA) || agent.starts_with("Go-http-client/")
 }
 
 /// The version check is answered here, so that it works offline and no client fetches a token.

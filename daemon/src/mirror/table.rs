@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use coopcache_proto::http::fields;
-use coopcache_proto::registry::{MirrorAddress, MirrorKind, npm, path};
-use http::{HeaderMap, Uri};
+use coopcache_proto::registry::{MirrorAddress, MirrorKind, npm, oci, path};
+use http::{HeaderMap, Uri, header};
 use parking_lot::{Mutex, RwLock};
 
 use super::{MirrorRequest, Registry, kind};
@@ -163,6 +163,19 @@ impl Mirrors {
             address.path().ok_or_else(|| Failure::bad_request("the mirror's path is malformed"))?;
         let request = self.request(root, Arc::new(Mirror { path, is_ad_hoc, ..mirror }), rest)?;
         Ok(MirrorRequest { address: Some(address), ..request })
+    }
+
+    /// A model's name has no room for a mirror's path, so Ollama is told by its `User-Agent`.
+    pub(crate) fn of_ollama(
+        &self,
+        host: &str,
+        url: &Uri,
+        headers: &HeaderMap,
+    ) -> Option<MirrorRequest> {
+        let path = url.path().strip_prefix('/').filter(|path| path.starts_with("v2/"))?;
+        fields::text(headers, header::USER_AGENT).filter(|it| it.starts_with(oci::OLLAMA))?;
+        let mirror = self.all().into_iter().find(|it| it.kind == MirrorKind::Ollama)?;
+        self.request(&format!("http://{host}"), mirror, path).ok()
     }
 
     /// Outside an install, npm sends a tarball's path to its registry's host, and leaves the

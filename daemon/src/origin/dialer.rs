@@ -70,7 +70,7 @@ impl Dialer {
         client: Client,
     ) -> Result<(TcpStream, Duration), Failure> {
         let is_listed = |address| {
-            client == Client::Referred && is_listed_in(address, &self.config.get().uplink.allow)
+            client.is_confined() && is_listed_in(address, &self.config.get().uplink.allow)
         };
         if let Some(proxy) = self.parent_for(host) {
             if !client.may_name(host) {
@@ -85,6 +85,9 @@ impl Dialer {
         // A client that came back in through our own port would pass for this machine.
         let is_ours =
             stream.local_addr().ok().map(|it| it.ip()) == stream.peer_addr().ok().map(|it| it.ip());
+        if client == Client::Intercepted && is_ours {
+            return Err(Failure::Forbidden(host.into()));
+        }
         if client != Client::ThisMachine && is_ours && port == self.config.get().http.listen.port()
         {
             return Err(Failure::bad_request("the request leads back to this proxy"));
@@ -145,7 +148,7 @@ impl Dialer {
     }
 
     pub(super) fn take_spare(&self, wanted: &Host, client: Client) -> Option<Box<dyn Stream>> {
-        let fits = |spare: &mut Spare| spare.host == *wanted && client != Client::Referred;
+        let fits = |spare: &mut Spare| spare.host == *wanted && !client.is_confined();
         self.spare.lock().take_if(fits).map(|spare| spare.stream)
     }
 

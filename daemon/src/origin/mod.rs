@@ -12,14 +12,15 @@ mod parent;
 mod pools;
 mod retrieve;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use coopcache_proto::Event;
 use coopcache_proto::fetch::LineTask;
-use coopcache_proto::http::fields;
 use coopcache_proto::http::portal::{Likeness, Portal};
+use coopcache_proto::http::{fields, intercept};
 use data_encoding::HEXLOWER;
 use dialer::{Dialer, Exposure};
 use http::{HeaderMap, HeaderValue, Request, Response, header};
@@ -64,7 +65,8 @@ pub(crate) struct Uplink {
 
 impl Uplink {
     pub(crate) fn new(config: LiveConfig, stats: Arc<Stats>, mesh: Arc<MeshHandle>) -> Self {
-        let via = format!("1.1 coopcached-{}", HEXLOWER.encode(&coopcache_control::random::<4>()));
+        let via =
+            format!("{}{}", intercept::VIA, HEXLOWER.encode(&coopcache_control::random::<4>()));
         let dialer = Arc::new(Dialer {
             parent: config.get().uplink.proxy.clone(),
             config,
@@ -182,6 +184,15 @@ impl Uplink {
             remembered = fresh.await.unwrap_or_default();
         }
         !remembered.is_empty() && !remembered.into_iter().any(|it| Client::Referred.may_reach(it))
+    }
+
+    /// Whether this node's own look-up of a name gives the address. `None` if it gives none at all.
+    pub(crate) async fn leads_to(&self, host: &str, address: IpAddr) -> Option<bool> {
+        let names::Lookup { remembered, fresh } = self.dialer.names.look_up(&host.to_lowercase());
+        match fresh.filter(|_| !remembered.contains(&address)) {
+            Some(fresh) => Some(fresh.await.ok()?.contains(&address)),
+            None => Some(remembered.contains(&address)),
+        }
     }
 
     pub(crate) fn portal_host(&self) -> Option<String> {

@@ -94,8 +94,7 @@ pub(crate) async fn retrieve(
     mut headers: HeaderMap,
 ) -> Result<Response<Body>, Failure> {
     let target = wanted.target;
-    if target.class.digest().is_some() {
-        // Our validator is the digest, which the origin may not know it by.
+    if target.class.never_changes() {
         for name in [header::IF_RANGE, header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE] {
             headers.remove(name);
         }
@@ -257,7 +256,7 @@ fn marked(
             class.adapt(status, headers);
         }
     }
-    if let Some(longest) = longest.filter(|_| class.digest().is_none()) {
+    if let Some(longest) = longest.filter(|_| !class.never_changes()) {
         caching::limit_lifetime(status, headers, longest);
     }
     if class.is_file() && status == StatusCode::OK {

@@ -22,11 +22,12 @@ pub(crate) struct Listeners {
     follows_addresses: bool,
 }
 
-fn listen(address: SocketAddr, is_ipv6_only: bool) -> io::Result<TcpListener> {
+/// `is_ipv6_only` is `None` to leave that to the system.
+pub(super) fn listen(address: SocketAddr, is_ipv6_only: Option<bool>) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
-    if is_ipv6_only {
-        socket.set_only_v6(true)?;
+    if let Some(is_only) = is_ipv6_only {
+        socket.set_only_v6(is_only)?;
     }
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
@@ -51,7 +52,7 @@ impl Listeners {
         }
         let mut address = configured;
         if !is_shared || configured.is_ipv6() {
-            match (listen(configured, is_shared), held.first()) {
+            match (listen(configured, is_shared.then_some(true)), held.first()) {
                 (Ok(socket), _) => {
                     address = socket.local_addr()?;
                     sockets.push(socket);
@@ -91,7 +92,7 @@ async fn follow_addresses<F: Future<Output = ()> + Send + 'static>(
         served.retain(|ip, _| present.contains(ip));
         for ip in present {
             // This fails for the address that systemd holds, and for those that have a socket already.
-            if let Ok(socket) = listen((ip, port).into(), false) {
+            if let Ok(socket) = listen((ip, port).into(), None) {
                 served.insert(ip, AbortOnDropHandle::new(tokio::spawn(accept(socket))));
             }
         }

@@ -2,6 +2,7 @@
 
 mod advert;
 mod connection;
+mod intercept;
 mod internal;
 mod listeners;
 mod microcache;
@@ -28,6 +29,7 @@ pub(crate) use socket::is_one_head;
 use tokio::net::TcpListener;
 
 use crate::config::LiveConfig;
+use crate::firewall::Redirect;
 use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
 use crate::origin::Uplink;
@@ -41,6 +43,7 @@ pub(crate) struct Server {
     pub store: Arc<Store>,
     pub uplink: Arc<Uplink>,
     pub router: Arc<Router>,
+    pub redirect: Arc<Redirect>,
     pub microcache: Arc<Microcache>,
     pub pages: Arc<dyn Pages>,
 }
@@ -53,6 +56,7 @@ pub(crate) fn serve(server: Arc<Server>, listeners: Listeners) {
         server.store.clone(),
     );
     tokio::spawn(limiter.clone().relieve_shortages(move || store.close_idle()));
+    tokio::spawn(intercept::follow_config(server.clone(), limiter.clone()));
     listeners.serve(move |listener| accept(server.clone(), limiter.clone(), listener));
 }
 

@@ -1,7 +1,7 @@
 //! The path of one request, from its parsed head to its reply.
 
 use coopcache_proto::http::fields;
-use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header};
 use hyper::body::{Body as _, Incoming};
 
 use super::{ClientConnection, Destination, Server, pages, rebinding, tunnel};
@@ -16,8 +16,16 @@ pub(super) async fn handle(
 ) -> Response<Body> {
     let (method, url) = (request.method().clone(), request.uri().clone());
     let answered = respond(server, connection, request).await;
-    let (mut reply, cache_status) = answered.unwrap_or_else(|failure| reply::failure(&failure));
-    server.router.report(&method, &url, reply.status(), cache_status);
+    sign_off(server, &method, &url, answered.unwrap_or_else(|failure| reply::failure(&failure)))
+}
+
+pub(super) fn sign_off(
+    server: &Server,
+    method: &Method,
+    url: &Uri,
+    (mut reply, cache_status): Answered,
+) -> Response<Body> {
+    server.router.report(method, url, reply.status(), cache_status);
     reply::sign_off(reply.headers_mut(), cache_status);
     *reply.version_mut() = http::Version::HTTP_11;
     reply
@@ -87,14 +95,18 @@ fn refuse_loop(server: &Server, headers: &HeaderMap) -> Result<(), Failure> {
     Ok(())
 }
 
-fn strip_for_origin(headers: &mut HeaderMap) {
+pub(super) fn strip_for_origin(headers: &mut HeaderMap) {
     fields::strip_hop_by_hop(headers);
     // The URL names the host (RFC 9112 §3.2.2), and this hop answers `Expect` itself.
     headers.remove(header::HOST);
     headers.remove(header::EXPECT);
 }
 
-fn context_of(server: &Server, client: Client, request: Request<Incoming>) -> RequestContext {
+pub(super) fn context_of<B>(
+    server: &Server,
+    client: Client,
+    request: Request<B>,
+) -> RequestContext {
     let (head, _) = request.into_parts();
     let mut context = RequestContext::get(&server.router.cache, client, head.headers);
     context.headers.remove(header::CONTENT_LENGTH);

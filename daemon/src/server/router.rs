@@ -9,13 +9,14 @@ use http::uri::Authority;
 use http::{HeaderMap, Method, Request, StatusCode, Uri, header};
 
 use crate::cache::{self, Cache, RequestContext};
-use crate::config::OWN_PAGES;
+use crate::config::{LiveConfig, OWN_PAGES};
 use crate::metrics::Stats;
-use crate::mirror::{self, MirrorRequest, Mirrors};
+use crate::mirror::{self, MirrorRequest, Mirrors, ServiceRequest};
 use crate::types::{Answered, Body, CacheStatus, Client, Failure, Target, reach};
 
 pub(super) enum Destination {
     Origin(Target),
+    Service(Box<ServiceRequest>),
     Mirror(MirrorRequest),
     /// One of the daemon's own pages, at the host that the client named.
     Own(String),
@@ -28,6 +29,7 @@ impl Destination {
                 mirror::serve_repository_file(context, target).await
             }
             Self::Origin(target) => context.serve(target, context.headers.clone()).await,
+            Self::Service(request) => request.serve(context).await,
             Self::Mirror(mirrored) => mirrored.serve(context).await,
             Self::Own(_) => Err(Failure::not_found("no mirror has this path")),
         }
@@ -36,6 +38,7 @@ impl Destination {
 
 pub(crate) struct Router {
     pub listen: SocketAddr,
+    pub config: LiveConfig,
     pub stats: Arc<Stats>,
     pub cache: Arc<Cache>,
     pub mirrors: Arc<Mirrors>,
@@ -55,7 +58,7 @@ impl Router {
             }
             Some(_) => match self.mirrors.marked_https(url)? {
                 Some(mirrored) => return Ok(Destination::Mirror(mirrored)),
-                None => return Target::of(url).map(Destination::Origin),
+                None => return self.to_origin(url),
             },
             None => fields::text(headers, header::HOST).map_or_else(|| own.to_string(), Into::into),
         };
@@ -65,7 +68,8 @@ impl Router {
         {
             return Err(Failure::bad_request("the Host field is not a host and a port"));
         }
-        if let Some(mirrored) = self.mirrors.of_stray_tarball(&host, url, headers) {
+        let by_client = self.mirrors.of_stray_tarball(&host, url, headers);
+        if let Some(mirrored) = by_client.or_else(|| self.mirrors.of_ollama(&host, url, headers)) {
             return Ok(Destination::Mirror(mirrored));
         }
         let rest = url.path_and_query().map_or("/", |rest| rest.as_str());
@@ -74,10 +78,19 @@ impl Router {
         Ok(mirrored.map_or(Destination::Own(host), Destination::Mirror))
     }
 
+    pub(super) fn to_origin(&self, url: &Uri) -> Result<Destination, Failure> {
+        let target = Target::of(url)?;
+        Ok(match ServiceRequest::of(&self.config.get(), &target) {
+            Some(request) => Destination::Service(request.into()),
+            None => Destination::Origin(target),
+        })
+    }
+
     /// The target of a URL. For a mirror's URL, that is at the mirror's upstream.
     pub(crate) fn at_origin(&self, url: &Uri) -> Result<Target, Failure> {
         match self.route(url, &HeaderMap::new(), reach::on_this_machine(self.listen))? {
             Destination::Mirror(mirrored) => mirrored.target(),
+            Destination::Service(request) => Ok(request.file),
             _ => Target::of(url),
         }
     }
@@ -91,6 +104,9 @@ impl Router {
         match destination {
             Destination::Origin(target) => {
                 cache::relay(&self.cache, &target, request, client).await
+            }
+            Destination::Service(service) => {
+                cache::relay(&self.cache, &service.asked, request, client).await
             }
             Destination::Mirror(mirrored) => {
                 let (mut reply, cache_status) =

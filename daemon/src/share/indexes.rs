@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use coopcache_proto::registry::{MirrorKind, ResourceClass};
 use coopcache_proto::transfer::{Refusal, Reply};
 use http::{HeaderMap, HeaderValue, header};
 
@@ -28,9 +27,8 @@ fn request_for(
     let mirror = server.mirrors.all().into_iter().find(|it| it.has_index(&target.url, accept))?;
     let agent = HeaderValue::from_static(concat!("coopcached/", env!("CARGO_PKG_VERSION")));
     let mut headers = HeaderMap::from_iter([(header::USER_AGENT, agent)]);
-    let class =
-        if mirror.kind == MirrorKind::Apt { ResourceClass::Index } else { ResourceClass::Listing };
-    if class == ResourceClass::Listing {
+    let class = mirror.kind.index_class();
+    if mirror.kind.is_text(target.url.path()) {
         headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("gzip"));
     }
     headers.extend(accept.and_then(|it| Some((header::ACCEPT, it.try_into().ok()?))));

@@ -30,7 +30,7 @@ pub(crate) fn tune(stream: &TcpStream) {
 /// Passes bytes both ways until both have ended. `meter` is told of each batch, and answers how
 /// long to hold it back, or with an error that ends the connection.
 pub(crate) async fn splice(
-    a: impl Stream,
+    a: impl AsyncRead + AsyncWrite,
     b: impl Stream,
     meter: impl Fn(usize) -> io::Result<Duration>,
 ) -> io::Result<()> {

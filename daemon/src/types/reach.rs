@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+
 use crate::sys::hosts;
 
 /// The party on whose behalf a request is made.
@@ -11,7 +13,32 @@ pub(crate) enum Client {
     Lan,
     /// A server on the Internet, by a redirect or a link to another host.
     Referred,
+    /// A device whose traffic the router would have forwarded. The router's rules for that do not
+    /// see the daemon's connections, so it gets no way into a private network.
+    Intercepted,
 }
+
+const fn v4(a: u8, b: u8, length: u8) -> IpNet {
+    IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(a, b, 0, 0), length))
+}
+
+const fn v6(start: u16, length: u8) -> IpNet {
+    IpNet::V6(Ipv6Net::new_assert(Ipv6Addr::new(start, 0, 0, 0, 0, 0, 0, 0), length))
+}
+
+/// The networks that are in use, and are not the Internet.
+pub(crate) const PRIVATE: [IpNet; 10] = [
+    v4(0, 0, 8),
+    v4(10, 0, 8),
+    v4(100, 64, 10),
+    v4(127, 0, 8),
+    v4(169, 254, 16),
+    v4(172, 16, 12),
+    v4(192, 168, 16),
+    v4(224, 0, 3),
+    v6(0, 96),
+    v6(0xfc00, 6),
+];
 
 impl Client {
     pub(crate) fn may_reach(self, address: IpAddr) -> bool {
@@ -19,7 +46,13 @@ impl Client {
             Self::ThisMachine => true,
             Self::Lan => !is_on_this_machine_or_link(address),
             Self::Referred => is_public(address),
+            Self::Intercepted => !PRIVATE.iter().any(|it| it.contains(&address.to_canonical())),
         }
+    }
+
+    /// Whether `uplink.allow` is its only way to a private address.
+    pub(crate) fn is_confined(self) -> bool {
+        matches!(self, Self::Referred | Self::Intercepted)
     }
 
     /// Judges a host without a DNS look-up. Where another name has led, a stored copy says itself.

@@ -11,12 +11,13 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use super::Failure;
 
 const MAX_URL: usize = 16 * 1024;
+const CHECKED: &str = "checked-by-its-client";
 
 #[derive(Clone, Debug)]
 pub(crate) struct Target {
     /// The URL at the origin.
     pub url: Uri,
-    /// The URL as text, as the store lists it.
+    /// The URL as the store lists it. For a service's file, that is the same at all its hosts.
     pub name: String,
     /// The key is derived from the digest if there is one, and else from the name.
     pub key: ObjectKey,
@@ -25,6 +26,8 @@ pub(crate) struct Target {
     pub mirror: Option<Arc<Mirror>>,
     /// Only a part of it is wanted, for which a digest cannot vouch.
     pub is_in_part: bool,
+    /// A rule says that the client checks what it gets, so a part is as good as any plain reply.
+    pub is_verified_by_client: bool,
     /// The registry has clients send their credentials to this URL, though it is on another server.
     pub takes_credentials: bool,
 }
@@ -59,6 +62,7 @@ impl Target {
             class: ResourceClass::Ordinary,
             mirror: None,
             is_in_part: false,
+            is_verified_by_client: false,
             takes_credentials: false,
         })
     }
@@ -79,17 +83,34 @@ impl Target {
         Self { key: ObjectKey::of(&name), name, ..self }
     }
 
+    /// Any member may bring it. It has a name of its own, so that no client gets it unchecked.
+    pub(crate) fn for_checking_clients(self) -> Self {
+        self.with_fragment(CHECKED)
+    }
+
+    /// What a stored or an offered object's URL stands for.
+    pub(crate) fn stored_as(url: &str) -> Result<Self, Failure> {
+        let target = Self::parse(url)?;
+        Ok(if is_for_checking_clients(url) { target.for_checking_clients() } else { target })
+    }
+
     /// A plain link in an index that came over TLS is believed no more readily than the index.
     pub(crate) fn provenance(&self) -> Provenance {
         let is_https = |url: &Uri| url.scheme() == Some(&Scheme::HTTPS);
         match &self.mirror {
+            _ if self.is_in_part && self.is_verified_by_client => Provenance::Http,
             _ if self.is_in_part => Provenance::Https,
             _ if self.class.digest().is_some() => Provenance::Digest,
+            _ if is_for_checking_clients(&self.name) => Provenance::Signed,
             Some(mirror) if is_https(&mirror.upstream) => Provenance::Https,
             _ if is_https(&self.url) => Provenance::Https,
             _ => Provenance::Http,
         }
     }
+}
+
+fn is_for_checking_clients(name: &str) -> bool {
+    name.split_once('#').is_some_and(|(_, fragment)| fragment == CHECKED)
 }
 
 pub(crate) fn same_origin(a: &Uri, b: &Uri) -> bool {

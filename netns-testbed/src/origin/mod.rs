@@ -53,6 +53,15 @@ impl Origin {
         must(Self::new(None, Site::new(None, false)))
     }
 
+    /// An unthrottled origin at an address of the caller's namespace, for plain HTTP.
+    #[track_caller]
+    pub fn on(address: SocketAddr) -> Self {
+        let site = Arc::new(Site::new(None, false));
+        let socket = must(TcpListener::bind(address).while_trying_to("bind the origin's port"));
+        let plain = must(Listener::start(socket, Arc::clone(&site), None));
+        Self { site, namespace: None, plain, secure: OnceLock::new() }
+    }
+
     pub(crate) fn in_namespace(
         namespace: Namespace,
         rate: Option<u64>,

@@ -3,6 +3,7 @@
 pub mod caching;
 pub mod conditional;
 pub mod fields;
+pub mod intercept;
 pub mod portal;
 pub mod range;
 pub mod vary;

@@ -6,6 +6,7 @@ use http::{HeaderMap, Uri, header};
 
 use super::fields;
 use crate::Time;
+use crate::registry::path;
 
 /// A portal is taken to be there for this long after it was last seen.
 const REMEMBERED_FOR: Duration = Duration::from_mins(5);
@@ -13,7 +14,7 @@ const TAGS: [&str; 9] =
     ["<!doctype html", "<html", "<head", "<meta", "<script", "<body", "<title", "<h1", "<form"];
 const LOGIN_WORDS: [&str; 5] = ["login", "portal", "hotspot", "splash", "captive"];
 /// The files by which operating systems and browsers look for a portal.
-const CONNECTIVITY_CHECKS: [&str; 10] = [
+const CONNECTIVITY_CHECKS: [&str; 11] = [
     "canonical.html",
     "check_network_status.txt",
     "connecttest.txt",
@@ -22,8 +23,27 @@ const CONNECTIVITY_CHECKS: [&str; 10] = [
     "hotspot-detect.html",
     "hotspot.txt",
     "ncsi.txt",
+    "nm-check.txt",
     "success.html",
     "success.txt",
+];
+
+/// The hosts that are there for nothing else.
+const CONNECTIVITY_HOSTS: [&str; 14] = [
+    "captive.apple.com",
+    "conncheck.opensuse.org",
+    "connectivity-check.ubuntu.com",
+    "connectivitycheck.android.com",
+    "connectivitycheck.gstatic.com",
+    "conntest.nintendowifi.net",
+    "ctest.cdn.nintendo.net",
+    "detectportal.firefox.com",
+    "msftconnecttest.com",
+    "msftncsi.com",
+    "network-test.debian.org",
+    "networkcheck.kde.org",
+    "nmcheck.gnome.org",
+    "ping.archlinux.org",
 ];
 
 fn file_name(url: &Uri) -> &str {
@@ -32,7 +52,9 @@ fn file_name(url: &Uri) -> &str {
 
 /// A cached answer to such a request would hide the portal from the person who has to log in.
 pub fn is_connectivity_check(url: &Uri) -> bool {
-    url.scheme_str() == Some("http") && CONNECTIVITY_CHECKS.contains(&file_name(url))
+    let is_at = |domain: &&str| path::is_under(url.host().unwrap_or_default(), domain);
+    url.scheme_str() == Some("http")
+        && (CONNECTIVITY_CHECKS.contains(&file_name(url)) || CONNECTIVITY_HOSTS.iter().any(is_at))
 }
 
 pub fn is_page(reply: &HeaderMap) -> bool {

@@ -7,13 +7,22 @@ use super::{MirrorKind, path};
 
 const FENCE: &str = "/~/";
 /// The third field says whether clients check what the publisher has signed.
-const WORDS: [(&str, MirrorKind, bool); 6] = [
+const WORDS: [(&str, MirrorKind, bool); 15] = [
     ("pypi", MirrorKind::Pypi, true),
     ("npm", MirrorKind::Npm, true),
     ("cargo", MirrorKind::Cargo, true),
     ("huggingface", MirrorKind::Huggingface, true),
     ("apt", MirrorKind::Apt, true),
     ("apt-unsigned", MirrorKind::Apt, false),
+    ("conda", MirrorKind::Conda, true),
+    ("go", MirrorKind::Go, true),
+    ("go-unsigned", MirrorKind::Go, false),
+    ("flatpak", MirrorKind::Flatpak, true),
+    ("flatpak-unsigned", MirrorKind::Flatpak, false),
+    ("nix", MirrorKind::Nix, true),
+    ("nix-unsigned", MirrorKind::Nix, false),
+    ("dnf", MirrorKind::Dnf, true),
+    ("pacman", MirrorKind::Pacman, true),
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,7 +30,7 @@ pub struct MirrorAddress {
     pub kind: MirrorKind,
     /// It ends in a slash.
     pub upstream: String,
-    /// Cleared for an apt source that says `trusted=yes`, which only TLS protects.
+    /// Cleared if the tool's checks are off, as by apt's `trusted=yes`, so that only TLS protects it.
     pub checks_signatures: bool,
 }
 
@@ -29,6 +38,14 @@ impl MirrorAddress {
     pub fn new(kind: MirrorKind, upstream: &str) -> Self {
         let upstream = format!("{}/", upstream.trim_end_matches('/'));
         Self { kind, upstream, checks_signatures: true }
+    }
+
+    /// The mirror of all of a URL's server, and the rest of the URL.
+    pub fn of_host(kind: MirrorKind, url: &str) -> Option<(Self, &str)> {
+        let (host, rest) =
+            url.strip_prefix("https://").or(url.strip_prefix("http://"))?.split_once('/')?;
+        let is_host = host.bytes().all(|it| it.is_ascii_alphanumeric() || b"-.:[]".contains(&it));
+        is_host.then(|| (Self::new(kind, &url[..url.len() - rest.len()]), rest))
     }
 
     /// Returns `None` for a kind or an upstream that cannot be written so.

@@ -137,50 +137,24 @@ pub fn release_line(line: &[u8]) -> Option<(&str, Digest)> {
     Some((file, digest))
 }
 
-/// The SHA-256 of each package in a `Packages` file, in 48 bytes a package.
+/// Reads a `Packages` file.
 #[derive(Default)]
 pub struct PackageList {
-    packages: Vec<([u8; 16], [u8; 32])>,
-    file: Option<[u8; 16]>,
-    hash: Option<[u8; 32]>,
+    file: Option<String>,
+    digest: Option<Digest>,
 }
 
 impl PackageList {
-    /// This is several times the packages of the largest distribution.
-    const MOST: usize = 500_000;
-
-    fn key(file: &str) -> [u8; 16] {
-        crate::codec::prefix(blake3::hash(file.trim_start_matches("./").as_bytes()).as_bytes())
-    }
-
-    pub fn take_line(&mut self, line: &[u8]) {
+    /// Returns a package when its paragraph ends. The last one ends with an empty line too.
+    pub fn take_line(&mut self, line: &[u8]) -> Option<(String, Digest)> {
         let value = |field: &[u8]| Some(str::from_utf8(line.strip_prefix(field)?).ok()?.trim());
         if let Some(file) = value(b"Filename:") {
-            self.file = Some(Self::key(file));
+            self.file = Some(file.into());
         } else if let Some(hex) = value(b"SHA256:") {
-            self.hash = Digest::from_hex(Algorithm::Sha256, hex)
-                .and_then(|digest| digest.bytes().try_into().ok());
+            self.digest = Digest::from_hex(Algorithm::Sha256, hex);
         } else if line.trim_ascii().is_empty() {
-            let package = self.file.take().zip(self.hash.take());
-            self.packages.extend(package.filter(|_| self.packages.len() < Self::MOST));
+            return self.file.take().zip(self.digest.take());
         }
-    }
-
-    pub fn memory(&self) -> usize {
-        self.packages.capacity() * 48
-    }
-
-    pub fn finish(mut self) -> Self {
-        self.take_line(b"");
-        self.packages.sort_unstable();
-        self.packages.shrink_to_fit();
-        self
-    }
-
-    /// `file` is decoded, and relative to the repository's root.
-    pub fn digest_of(&self, file: &str) -> Option<Digest> {
-        let position =
-            self.packages.binary_search_by_key(&Self::key(file), |(key, _)| *key).ok()?;
-        Digest::new(Algorithm::Sha256, self.packages[position].1.into())
+        None
     }
 }

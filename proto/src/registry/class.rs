@@ -6,10 +6,12 @@ use http::{HeaderMap, HeaderName, StatusCode, header};
 
 use super::Digest;
 use crate::http::caching::Directives;
-use crate::http::fields;
+use crate::http::{fields, portal};
 
 /// The origin's `Date` when this version of an index was first fetched. A 304 leaves it alone.
 const FIRST_SEEN: HeaderName = HeaderName::from_static("coop-first-seen");
+const ABOUT_ONE_REPLY: [HeaderName; 4] =
+    [header::AGE, header::EXPIRES, header::PRAGMA, header::SET_COOKIE];
 const PACKAGE_LIFETIME: u64 = 30 * 86_400;
 /// A lifetime that counts as infinite (RFC 9111 §1.2.2).
 const ENDLESS: u64 = 1 << 31;
@@ -27,6 +29,8 @@ pub enum ResourceClass {
     Mutable,
     /// A file that is not meant to change under its name.
     Package,
+    /// A file that never changes under its name, whatever its server says, and has no digest.
+    Fixed,
     /// A file that is named by its digest, and so cannot change.
     Content(Digest),
 }
@@ -36,9 +40,14 @@ impl ResourceClass {
         if let Self::Content(digest) = self { Some(digest) } else { None }
     }
 
+    /// If so, its validator is our own, and the origin is shown no condition.
+    pub fn never_changes(&self) -> bool {
+        matches!(self, Self::Fixed | Self::Content(_))
+    }
+
     /// Whether it is a package or the like, which may be large.
     pub fn is_file(&self) -> bool {
-        matches!(self, Self::Mutable | Self::Package | Self::Content(_))
+        matches!(self, Self::Mutable | Self::Package) || self.never_changes()
     }
 
     /// Whether the file at this path lists others, even if a digest names it.
@@ -49,7 +58,7 @@ impl ResourceClass {
     }
 
     /// Writes into a reply's fields what is known of it, so that every node that later holds the
-    /// reply judges it alike. `no-store` always stands, and `private` unless a digest names the file.
+    /// reply judges it alike. `no-store` always stands, and `private` unless the file never changes.
     pub fn adapt(&self, status: StatusCode, headers: &mut HeaderMap) {
         let directives = Directives::of_reply(headers);
         let forbidden = directives.private || directives.no_store;
@@ -74,7 +83,14 @@ impl ResourceClass {
                 }
                 "no-store".to_owned()
             }
-            Self::Content(_) => "no-store".to_owned(),
+            // Each host of a service has tags of its own, and their ranges must join into one file.
+            Self::Fixed if has_body && !directives.no_store && !portal::is_page(headers) => {
+                ABOUT_ONE_REPLY.iter().for_each(|name| drop(headers.remove(name)));
+                fields::set(headers, header::ETAG, "\"fixed\"");
+                Self::forever()
+            }
+            // One client's expired token says nothing of the next one's.
+            Self::Fixed | Self::Content(_) => "no-store".to_owned(),
             _ if forbidden => return,
             Self::Package if has_body && !states_lifetime => format!("max-age={PACKAGE_LIFETIME}"),
             Self::Mutable if has_body && !states_lifetime => "max-age=0".to_owned(),
@@ -106,12 +122,16 @@ impl ResourceClass {
         fields::set(headers, header::CACHE_CONTROL, cache_control);
     }
 
+    fn forever() -> String {
+        format!("max-age={ENDLESS}, immutable")
+    }
+
     /// A digest vouches for bytes alone, so their fields are the same whoever brought them.
     pub fn fields_of(digest: &Digest) -> HeaderMap {
         let fields = [
             (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
             (header::ETAG, format!("\"{digest}\"")),
-            (header::CACHE_CONTROL, format!("max-age={ENDLESS}, immutable")),
+            (header::CACHE_CONTROL, Self::forever()),
             (header::ACCEPT_RANGES, "bytes".to_owned()),
         ];
         let valid = |(name, value): (_, String)| Some((name, value.try_into().ok()?));

@@ -9,6 +9,8 @@ use crate::http::fields;
 
 /// What registries and clients are expected to take (distribution specification, "Pushing Manifests").
 pub const MAX_MANIFEST: usize = 4 << 20;
+/// How Ollama's `User-Agent` begins.
+pub const OLLAMA: &str = "ollama/";
 const INDEX: &str = "application/vnd.oci.image.index.v1+json";
 const MANIFEST: &str = "application/vnd.oci.image.manifest.v1+json";
 const SCHEMA_1: &str = "application/vnd.docker.distribution.manifest.v1+prettyjws";

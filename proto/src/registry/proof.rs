@@ -5,6 +5,7 @@ use super::{MirrorKind, npm, pypi};
 /// A mirror answers `v2/` by itself, unless this query follows.
 pub const ASK_UPSTREAM: &str = "?upstream";
 const JSON: &str = "application/json";
+const ANY: &str = "*/*";
 
 /// A request, and how the reply of a registry of one kind is known.
 pub struct Probe {
@@ -26,7 +27,7 @@ const fn probe(
 }
 
 /// Indexes come first within a kind, since a member can answer for those while the uplink is down.
-const PROBES: [Probe; 7] = [
+const PROBES: [Probe; 13] = [
     // pip reads this page itself, to look for a newer pip.
     probe(MirrorKind::Pypi, "pip/", pypi::ACCEPTS[0], |it| {
         it.contains("pip-") || it.contains("\"files\"")
@@ -39,7 +40,15 @@ const PROBES: [Probe; 7] = [
     probe(MirrorKind::Huggingface, "api/models?limit=1", JSON, |it| {
         it.trim_start().starts_with('[')
     }),
+    probe(MirrorKind::Conda, "conda-forge/noarch/repodata_shards.msgpack.zst", ANY, is_zstd),
+    probe(MirrorKind::Conda, "conda-forge/noarch/repodata.json.zst", ANY, is_zstd),
+    probe(MirrorKind::Go, "golang.org/x/text/@v/list", ANY, |it| it.starts_with('v')),
+    probe(MirrorKind::Flatpak, "config", ANY, |it| it.contains("[core]")),
+    probe(MirrorKind::Nix, super::nix::CACHE_INFO, ANY, |it| it.contains("StoreDir:")),
+    probe(MirrorKind::Ollama, "v2/library/all-minilm/manifests/latest", JSON, is_object),
 ];
+
+const EASILY_MISTAKEN: usize = 7;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -60,7 +69,7 @@ pub fn judge<E>(
     mut ask: impl FnMut(&Probe) -> Result<(u16, String), E>,
 ) -> Result<Verdict, E> {
     // Every registry of these kinds has its probe's path.
-    let mut is_wrong = matches!(kind, MirrorKind::Cargo | MirrorKind::Oci);
+    let mut is_wrong = matches!(kind, MirrorKind::Cargo | MirrorKind::Oci | MirrorKind::Nix);
     for probe in PROBES.iter().filter(|probe| probe.kind == kind) {
         match ask(probe)? {
             (200, body) if (probe.fits)(&body) => return Ok(Verdict::Proved(body)),
@@ -74,12 +83,18 @@ pub fn judge<E>(
     // Any web server may list a folder much as a Python index does.
     let is_telling = |body: &str| !body.contains("Index of") && !body.contains("Directory listing");
     let is_theirs = |probe: &&Probe| matches!(ask(probe), Ok((200, body)) if (probe.fits)(&body) && is_telling(&body));
-    let other = PROBES
+    // Each costs a round trip, so only the kinds that are easily mistaken for each other are tried.
+    let other = PROBES[..EASILY_MISTAKEN]
         .iter()
         .filter(|probe| is_new && probe.kind != kind)
         .find(is_theirs)
         .map(|it| it.kind);
     Ok(if is_wrong || other.is_some() { Verdict::Wrong(other) } else { Verdict::Unknown })
+}
+
+/// Two of its first four bytes are no text.
+fn is_zstd(body: &str) -> bool {
+    body.starts_with("(\u{fffd}/\u{fffd}")
 }
 
 fn is_object(body: &str) -> bool {

@@ -12,10 +12,10 @@ use super::origins::{COMMIT, Habits, Site};
 use crate::support::*;
 
 /// Scripts have the registry in `$URL`. They install into `out`, and `install` leaves `lock`.
-struct Tool {
-    kind: &'static str,
-    install: &'static str,
-    from_lock: &'static str,
+pub(super) struct Tool {
+    pub kind: &'static str,
+    pub install: &'static str,
+    pub from_lock: &'static str,
 }
 
 const PRELUDE: &str = r#"mkdir -p lock out
@@ -46,6 +46,18 @@ const PRELUDE: &str = r#"mkdir -p lock out
     snapshot() {
         HF_ENDPOINT=${URL%/} HF_HUB_DISABLE_XET=$verify HF_HUB_DISABLE_TELEMETRY=1 python -c "import huggingface_hub as hub; hub.snapshot_download('o/r', revision='$1', local_dir='out')"
     }
+    with_ollama() {
+        ollama serve >ollama.log 2>&1 &
+        trap "kill $!; wait" EXIT
+        until ollama list >/dev/null 2>&1; do kill -0 $!; sleep 0.1; done
+    }
+    with_dnf() { dnf --assumeyes --quiet --noplugins --installroot "$HOME/root" --releasever 1 --setopt sslcacert="$SSL_CERT_FILE" "$@"; }
+    with_pacman() { mkdir -p root db pkg; rm -f db/db.lck; pacman --noconfirm --root root --dbpath db --cachedir pkg --gpgdir keyring --logfile log "$@"; }
+    # What a script changes of the machine stays in its home.
+    if [ -d "$KEYS" ]; then
+        mkdir -p .etc .work .bin; mount -t overlay -o lowerdir=/etc,upperdir=.etc,workdir=.work etc /etc
+        cp "$SSL_CERT_FILE" /etc/ssl/certs/ca-certificates.crt; mount --bind .bin /usr/local/bin
+    fi
 "#;
 
 const UV: Tool = Tool {
@@ -55,16 +67,18 @@ const UV: Tool = Tool {
     from_lock: "cd lock; uv sync --frozen; mv .venv/lib/*/site-packages/[dps]* ../out",
 };
 
-fn command(bed: &Testbed, node: &Node, home: &Path, url: &str, script: &str) -> Command {
+pub(super) fn command(bed: &Testbed, node: &Node, home: &Path, url: &str, script: &str) -> Command {
     fs::create_dir_all(home).unwrap();
-    let mut shell = as_new_user(node, "sh");
+    let mut shell = as_new_user(node, "unshare");
     shell
-        .args(["-ec", &[PRELUDE, script].concat()])
+        .args(["--mount", "sh", "-ec", &[PRELUDE, script].concat()])
         .current_dir(home)
         .env("HOME", home)
         .env("PATH", super::path_with_clients())
         .env("YARN_CACHE_FOLDER", home.join(".cache/yarn"))
         .env("URL", url)
+        .env("ORIGIN", bed.origin().tls_url("/"))
+        .env("KEYS", bed.dir().join("publisher/keys"))
         .env("COMMIT", COMMIT);
     for name in [
         "SSL_CERT_FILE",
@@ -86,23 +100,45 @@ fn command(bed: &Testbed, node: &Node, home: &Path, url: &str, script: &str) -> 
 }
 
 /// The hashes of what is in `out`, but for what tells when and from where it came.
-fn installed_in(home: &Path) -> String {
+pub(super) fn installed_in(home: &Path) -> String {
     let script = r"find . \( -name __pycache__ -o -name '*.dist-info' -o -name .cache -o -name bin \) -prune -o -type f -print | sort | xargs sha256sum";
     run(Command::new("sh").args(["-ec", script]).current_dir(home.join("out")))
 }
 
 fn compare(tool: &Tool, habits: Habits) {
-    let bed = mirrored(2, tool.kind);
-    let mut site = Site { bed: &bed, habits, root: "", files: Vec::new() };
-    match tool.kind {
+    let publish = |site: &mut Site| match tool.kind {
         "pypi" => site.pypi(),
         "npm" => site.npm(),
         "cargo" => site.cargo(),
         "apt" => site.apt(),
         "oci" => site.oci(),
         _ => site.huggingface(),
-    }
-    let (mirror, home) = (format!("{MIRROR}/"), |name: &str| bed.dir().join(name));
+    };
+    compare_with(tool, habits, publish, "");
+}
+
+/// A tool that is configured, by a script that runs before each other, gets a spelt-out address.
+pub(super) fn compare_with(
+    tool: &Tool,
+    habits: Habits,
+    publish: impl FnOnce(&mut Site),
+    configure: &str,
+) {
+    let bed = mirrored(2, tool.kind);
+    let mut site = Site { bed: &bed, habits, root: "", files: Vec::new() };
+    publish(&mut site);
+    let mirror = match configure {
+        "" => format!("{MIRROR}/"),
+        _ => format!(
+            "http://127.0.0.1:3142/{}/~/https/{}/~/",
+            tool.kind,
+            bed.origin().address().ip()
+        ),
+    };
+    let home = |name: &str| bed.dir().join(name);
+    let command = |bed, node, home: &Path, url: &str, script: &str| {
+        command(bed, node, home, url, &format!("{configure}\n{script}"))
+    };
     run(&mut command(&bed, bed.node(0), &home("direct"), &bed.origin().tls_url("/"), tool.install));
     let expected = installed_in(&home("direct"));
     assert!(expected.lines().count() >= 3, "{expected}");

@@ -9,6 +9,7 @@ mod models;
 mod origins;
 mod packages;
 mod slow_line;
+mod systems;
 
 use std::fs;
 use std::path::Path;
@@ -21,8 +22,8 @@ use crate::support::*;
 fn path_with_clients() -> std::ffi::OsString {
     let (tools, cargo) =
         (installed("python").with_file_name(""), Path::new(env!("CARGO")).with_file_name(""));
-    let own =
-        ["python/bin", "poetry/bin", "more/node_modules/.bin"].map(|folder| tools.join(folder));
+    let own = ["python/bin", "poetry/bin", "more/node_modules/.bin", "systems/bin"]
+        .map(|folder| tools.join(folder));
     let path = std::env::var_os("PATH").unwrap();
     std::env::join_paths(own.into_iter().chain([cargo]).chain(std::env::split_paths(&path)))
         .unwrap()

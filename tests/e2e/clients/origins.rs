@@ -57,9 +57,18 @@ impl Site<'_> {
         );
     }
 
-    fn file(&mut self, path: &str, bytes: &[u8]) {
+    pub(super) fn file(&mut self, path: &str, bytes: &[u8]) {
+        self.shaped_file(path, bytes, |file| file);
+    }
+
+    pub(super) fn shaped_file(
+        &mut self,
+        path: &str,
+        bytes: &[u8],
+        shape: impl FnOnce(Resource) -> Resource,
+    ) {
         let path = &[self.root, path].concat();
-        let (file, mut place) = (Resource::new(bytes), path.to_owned());
+        let (file, mut place) = (shape(Resource::new(bytes)), path.to_owned());
         let file = match self.habits {
             Habits::Plain => file,
             Habits::Balancer => {

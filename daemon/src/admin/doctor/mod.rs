@@ -13,7 +13,7 @@ use tokio::task::block_in_place;
 
 use super::{Caller, report};
 use crate::config::LiveConfig;
-use crate::firewall::Enforcer;
+use crate::firewall::{Enforcer, Redirect};
 use crate::ledger::Ledger;
 use crate::mesh::{MeshHandle, Surroundings};
 use crate::metrics::Stats;
@@ -37,6 +37,7 @@ pub(crate) struct Doctor {
     pub ledger: Arc<Ledger>,
     pub uplink: Arc<Uplink>,
     pub firewall: Arc<Enforcer>,
+    pub redirect: Arc<Redirect>,
 }
 
 pub(super) async fn examine(doctor: &Doctor, caller: Caller) -> Vec<Check> {
@@ -51,6 +52,7 @@ pub(super) async fn examine(doctor: &Doctor, caller: Caller) -> Vec<Check> {
     checks.extend(mesh::examine(doctor, &surroundings).await);
     checks.extend(schemes::examine(doctor));
     checks.extend(block_in_place(|| doctor.firewall.check()));
+    checks.extend(block_in_place(|| doctor.redirect.check(&doctor.config.get().lan)));
     checks
 }
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use coopcache_control::messages::{Peer, Status};
+use coopcache_control::messages::{LanStatus, Peer, Status};
 use coopcache_proto::ledger::Totals;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{
@@ -92,6 +92,15 @@ impl Collector for Figures {
             ("used", status.upgrades.used),
         ];
         page.family(Counter, "upgrade_bytes", "Bytes of new versions of packages.", "kind", kinds)?;
+        let LanStatus { saved, fetched, passed, .. } = status.lan;
+        let kinds = [("saved", saved), ("fetched", fetched), ("passed", passed)];
+        page.family(
+            Counter,
+            "lan_bytes",
+            "Bytes of the LAN's intercepted traffic.",
+            "kind",
+            kinds,
+        )?;
         let both = [("duplicate", segments.duplicate), ("unique", segments.unique)];
         let objects = both.map(|(name, it)| (name, it.objects));
         page.family(Gauge, "segment_objects", "Objects held.", "segment", objects)?;

@@ -1,6 +1,6 @@
 //! The status page. It is one document with no script, and `html!` escapes all text in it.
 
-use coopcache_control::messages::{Peer, Status, Usage};
+use coopcache_control::messages::{Peer, Price, Status, Usage};
 use coopcache_control::text::{link_quality, printable, size, time};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
@@ -32,6 +32,7 @@ pub(super) fn render(reports: &Reports, with_urls: bool) -> String {
                 main {
                     (saving(&status))
                     (this_node(reports, &status))
+                    @if !status.lan.interfaces.is_empty() { (lan(&status)) }
                     (members(reports, &status, &report::peers(reports)))
                     (cache(&status))
                     (rebates(reports))
@@ -66,15 +67,17 @@ fn saving(Status { mesh, price, .. }: &Status) -> Markup {
     }
 }
 
+fn bytes_row(label: Markup, bytes: u64, price: &Option<Price>) -> Markup {
+    html! {
+        tr { td { (label) } td { (size(bytes)) } @if let Some(price) = price { td { (printable(&price.of(bytes))) } } }
+    }
+}
+
 fn this_node(
     reports: &Reports,
     Status { served, traffic, price, upgrades, .. }: &Status,
 ) -> Markup {
-    let row = |label: Markup, bytes: u64| {
-        html! {
-            tr { td { (label) } td { (size(bytes)) } @if let Some(price) = price { td { (printable(&price.of(bytes))) } } }
-        }
-    };
+    let row = |label, bytes| bytes_row(label, bytes, price);
     html! {
         section #node {
             h2 { "This node" }
@@ -86,6 +89,25 @@ fn this_node(
                 @if upgrades.saved_by_deltas > 0 { (row(key("good", "Taken from older versions"), upgrades.saved_by_deltas)) }
             }
             @if served.all() > 0 { (charts::saving(&reports.stats.history.lock().up_to(served))) }
+        }
+    }
+}
+
+fn lan(Status { lan, price, .. }: &Status) -> Markup {
+    let parts = [("good", lan.saved), ("rest", lan.fetched), ("rest", lan.passed)];
+    let labels = ["Saved", "Got over the uplink", "Passed on unread"];
+    html! {
+        section #lan {
+            h2 { "The LAN's web traffic: " (lan.interfaces.join(", ")) }
+            @if !lan.intercepting {
+                p.alarm { "It goes past the cache. " code { "coopctl doctor" } " says what to do." }
+            }
+            @if lan.all() > 0 { (charts::bar([parts[0], ("rest", lan.all() - lan.saved)], 0, "The share saved")) }
+            table {
+                @for ((colour, bytes), label) in parts.into_iter().zip(labels) {
+                    (bytes_row(key(colour, label), bytes, price))
+                }
+            }
         }
     }
 }

@@ -150,7 +150,7 @@ impl Flight {
         stream.source.partial
             && self.request.wait.as_ref().is_none_or(|wait| wait.waiter == Waiter::Client)
             && stream.meta.resumable
-            && self.request.target.class.digest().is_none()
+            && !self.request.target.class.never_changes()
             && chunks > 1
     }
 

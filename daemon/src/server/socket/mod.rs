@@ -60,6 +60,8 @@ enum ReadPosition {
     Head(Vec<u8>),
     /// The position is not known.
     Untracked,
+    /// hyper gets what is unread, and is then told that the client is done.
+    Lent,
     /// At its next read hyper is told that the client is done, and so gives the socket back.
     Leaving,
     Left,
@@ -203,6 +205,12 @@ impl ClientSocket {
         self.unread = bytes.into();
     }
 
+    /// Has hyper read this head and no more, and give the socket back after its reply.
+    pub(super) fn lend_for(&mut self, head: &[u8]) {
+        self.unread(head);
+        *self.state.reading.lock() = ReadPosition::Lent;
+    }
+
     /// Writes to the socket, bypassing hyper. With `more`, the client is still waiting afterwards.
     pub(super) async fn send_all(
         &mut self,
@@ -291,6 +299,8 @@ impl AsyncRead for ClientSocket {
             state.slot.keep_for(WAITING_FOR_US);
         }
         *reading = match (&*reading, &out.filled()[before..]) {
+            (ReadPosition::Lent, _) if unread.is_empty() => ReadPosition::Leaving,
+            (ReadPosition::Lent, _) => ReadPosition::Lent,
             (ReadPosition::Between, bytes) if unread.is_empty() && is_one_head(bytes) => {
                 ReadPosition::Head(bytes.into())
             }
