@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use netlink_packet_core::{
     DefaultMessage, DefaultNla, Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST,
-    NetlinkBuffer, NetlinkMessage, NlasIterator,
+    NetlinkBuffer, NetlinkMessage,
 };
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType};
 
@@ -14,6 +14,8 @@ use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, So
 pub const BUFFER: usize = 32 * 1024;
 /// `struct genlmsghdr`: the command, a version and padding.
 const GENERIC_HEADER: usize = 4;
+/// `struct nlattr`: the length and the kind.
+const ATTRIBUTE_HEADER: usize = 4;
 
 /// A socket in the namespace of the thread that opened it. Requests may wait for a lock in the
 /// kernel, so they count as blocking.
@@ -112,9 +114,17 @@ pub fn messages(mut bytes: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> 
     })
 }
 
-/// The value of the first attribute of a kind.
-pub fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    NlasIterator::new(attributes).ok()?.find(|it| it.kind_bare() == kind).map(|it| it.value())
+/// The value of the first attribute of a kind. What follows it may be malformed, as qemu-user leaves
+/// it for a big-endian program.
+pub fn attribute(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
+    loop {
+        let length = usize::from(u16_at(attributes, 0)?);
+        let value = attributes.get(ATTRIBUTE_HEADER..length)?;
+        if u16_at(attributes, 2)? & libc::NLA_TYPE_MASK as u16 == kind {
+            return Some(value);
+        }
+        attributes = attributes.get(length.next_multiple_of(4)..)?;
+    }
 }
 
 pub fn encode(attributes: &[(u16, &[u8])]) -> io::Result<Vec<u8>> {

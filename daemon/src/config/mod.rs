@@ -21,7 +21,7 @@ use coopcache_control::settings::{
 };
 pub(crate) use coopcache_control::settings::{ConfigError, Override};
 use coopcache_proto::ledger::Terms;
-use coopcache_proto::{Metric, NodeId, TrustMode};
+use coopcache_proto::{Metric, NodeId, ReplicationScheme, TrustMode};
 pub(crate) use lan::Lan;
 pub(crate) use live::LiveConfig;
 pub(crate) use mirrors::{MirrorSection, OWN_PAGES, Upstream};
@@ -241,6 +241,10 @@ pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config
         return Err(ConfigError::Conflict(format!(
             "a whole ledger.price counts millionths; if a GB costs {price} {currency}, write {price}.0"
         )));
+    }
+    if !cfg!(feature = "replication") && config.replication.scheme != ReplicationScheme::Off {
+        let problem = "replication.scheme needs a daemon that was built with `replication`";
+        return Err(ConfigError::Conflict(problem.into()));
     }
     let others = [config.http.listen.port(), config.mesh.port.get()];
     if !config.lan.intercept.is_empty() && others.contains(&config.lan.port.get()) {

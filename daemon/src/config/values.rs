@@ -73,6 +73,7 @@ impl Network {
     }
 
     /// Whether it has an address in common with an interface's subnet.
+    #[cfg(feature = "advert")]
     pub(crate) fn meets(&self, address: IpAddr, prefix_length: u8) -> bool {
         self.contains(address)
             || IpNet::new(address, prefix_length).is_ok_and(|subnet| subnet.contains(&self.0))

@@ -1,13 +1,14 @@
 //! Waiting for a member with a copy, in place of going to the origin.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use coopcache_proto::fetch::{self, Audience};
 use coopcache_proto::{Budget, Event};
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 use tokio::sync::watch;
 
 use super::MeshHandle;

@@ -4,7 +4,6 @@ mod bypass;
 mod history;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use bypass::Bypass;
@@ -12,6 +11,7 @@ use coopcache_control::messages::{Event, Served};
 use coopcache_proto::{Declined, NodeId};
 pub(crate) use history::History;
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 use tokio::sync::broadcast;
 
 /// A watcher that falls this far behind misses events; nothing ever waits for it.

@@ -1,5 +1,6 @@
 //! The HTTP port. [`request`] takes one request through its phases.
 
+#[cfg_attr(not(feature = "advert"), path = "no_advert.rs")]
 mod advert;
 mod connection;
 mod intercept;

@@ -13,6 +13,7 @@ use crate::share::OwnMirrors;
 use crate::sys::users;
 use crate::types::{Answered, CacheStatus, Failure, body};
 
+#[cfg(feature = "metrics")]
 const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// With this content security policy, injected markup could neither run nor fetch anything.
@@ -24,6 +25,7 @@ pub(crate) trait Pages: Send + Sync {
     fn status(&self, with_urls: bool) -> String;
 
     /// In OpenMetrics' text format.
+    #[cfg(feature = "metrics")]
     fn metrics(&self) -> String;
 }
 
@@ -55,7 +57,10 @@ pub(super) fn serve(
                     .is_some_and(users::is_owner);
             Ok(page("text/html; charset=utf-8", block_in_place(|| server.pages.status(with_urls))))
         }
+        #[cfg(feature = "metrics")]
         (Some("metrics"), _) => Ok(page(METRICS, block_in_place(|| server.pages.metrics()))),
+        #[cfg(not(feature = "metrics"))]
+        (Some("metrics"), _) => Err(Failure::not_found("this daemon was built without `metrics`")),
         (Some(_), _) => Err(Failure::not_found(format!(
             "the pages are {OWN_PAGES}, and metrics and proxy.pac under it"
         ))),

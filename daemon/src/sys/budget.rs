@@ -4,12 +4,13 @@
 //! being served *takes* what it needs, which always succeeds: newcomers leave a margin for that.
 
 use std::collections::VecDeque;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 

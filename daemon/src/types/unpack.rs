@@ -3,9 +3,9 @@
 use std::io;
 use std::pin::Pin;
 
-use async_compression::tokio::bufread::{
-    BzDecoder, GzipDecoder, Lz4Decoder, XzDecoder, ZlibDecoder, ZstdDecoder,
-};
+#[cfg(feature = "rare-packings")]
+use async_compression::tokio::bufread::{BzDecoder, Lz4Decoder};
+use async_compression::tokio::bufread::{GzipDecoder, XzDecoder, ZlibDecoder, ZstdDecoder};
 use async_compression::zstd::DParameter;
 use bytes::Bytes;
 use coopcache_proto::registry::Packing;
@@ -47,8 +47,14 @@ impl Unpacker {
             Some(Packing::Gzip) => of_all_streams!(GzipDecoder::new(packed)),
             Some(Packing::Zlib) => Box::pin(ZlibDecoder::new(packed)),
             Some(Packing::Xz) => Box::pin(XzDecoder::with_mem_limit(packed, needed as u64)),
+            #[cfg(feature = "rare-packings")]
             Some(Packing::Bzip2) => of_all_streams!(BzDecoder::new(packed)),
+            #[cfg(feature = "rare-packings")]
             Some(Packing::Lz4) => of_all_streams!(Lz4Decoder::new(packed)),
+            #[cfg(not(feature = "rare-packings"))]
+            Some(Packing::Bzip2 | Packing::Lz4) => {
+                return Err(Failure::Upstream("this build cannot unpack bzip2 or lz4".into()));
+            }
             Some(Packing::Zstd) => of_all_streams!(ZstdDecoder::with_params(
                 packed,
                 &[DParameter::window_log_max(needed.ilog2())]

@@ -29,6 +29,8 @@ mod split;
 mod treatment;
 
 #[cfg(test)]
+mod repository_tests;
+#[cfg(test)]
 mod tests;
 
 pub use address::MirrorAddress;

@@ -1,12 +1,7 @@
 //! The manager's partitions of the mesh, by METIS.
 
-use std::sync::Mutex;
-
 use crate::ReplicationScheme;
 use crate::wire::Part;
-
-/// The library keeps its random numbers in a global.
-static METIS: Mutex<()> = Mutex::new(());
 
 type Edge = (u8, u8, u8);
 
@@ -30,7 +25,16 @@ fn cut(members: &[u8], links: &[Edge], count: usize) -> Vec<Vec<u8>> {
     parts
 }
 
+#[cfg(not(feature = "metis"))]
+fn by_metis(_: &[u8], _: &[Edge], _: usize) -> Option<Vec<i32>> {
+    None
+}
+
+#[cfg(feature = "metis")]
 fn by_metis(members: &[u8], links: &[Edge], count: usize) -> Option<Vec<metis::Idx>> {
+    /// The library keeps its random numbers in a global.
+    static METIS: std::sync::Mutex<()> = std::sync::Mutex::new(());
+
     let (mut starts, mut ends, mut weights) = (vec![0], Vec::new(), Vec::new());
     for &member in members {
         let directed = links.iter().flat_map(|&(a, b, cost)| [(a, b, cost), (b, a, cost)]);

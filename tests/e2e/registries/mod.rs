@@ -6,6 +6,7 @@ mod deltas;
 mod links;
 mod patches;
 mod ranges;
+mod repositories;
 mod sharing;
 mod trackers;
 

@@ -1,6 +1,7 @@
 //! The pages that the HTTP port serves about the daemon.
 
 mod charts;
+#[cfg(feature = "metrics")]
 mod metrics;
 mod status;
 
@@ -12,6 +13,7 @@ impl Pages for Reports {
         status::render(self, with_urls)
     }
 
+    #[cfg(feature = "metrics")]
     fn metrics(&self) -> String {
         metrics::render(self)
     }

@@ -12,7 +12,7 @@ use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use assembly::Assembly;
@@ -22,6 +22,7 @@ use coopcache_proto::delta::zip::Tail;
 use coopcache_proto::delta::{Kin, Pacing, Recipe};
 use lru::LruCache;
 use parking_lot::Mutex;
+use portable_atomic::AtomicU64;
 use ranges::Ranges;
 use tokio::sync::watch;
 use tokio::time::timeout;
