@@ -72,8 +72,8 @@ impl Village {
             let back = route(networks.each_ref().map(String::as_str), wan, 1);
             shell(web, &(up(&format!("to{n}"), wan, 2) + &back));
         }
-        let hosts =
-            format!("{WEB} web.test {}\n{WEB_6} six.test\n{PRIVATE} nas.test\n", names.join(" "));
+        let at_web = String::from_iter(names.iter().map(|name| format!("{WEB} {name}\n")));
+        let hosts = format!("{at_web}{WEB} web.test\n{WEB_6} six.test\n{PRIVATE} nas.test\n");
         own_the_mounts();
         for (name, text) in [("hosts", &*hosts), ("resolv.conf", "nameserver 127.0.0.1\n")] {
             let file = village.bed.dir().join(name);
@@ -186,7 +186,7 @@ fn a_reload_turns_it_on_and_off_and_the_doctor_tells_what_is_amiss() {
     assert!(!direct.exit.success() && direct.status == 0, "{direct:?}");
     write("");
     router.signal(Signal::SIGHUP);
-    wait_until("the table is gone", || run(router.command("nft").args(["list", "tables"])) == "");
+    wait_until("the table is gone", || run(router.command("nft").args(["list", "tables"])).is_empty());
 }
 
 mod long {
