@@ -34,7 +34,11 @@ fn alias_in_pixi() -> Option<String> {
 }
 
 pub(super) fn conda(plan: &mut Plan) -> Result<(), Error> {
-    let edit = Edit::of_rewritten("conda", plan.config.clone())?;
+    let mut edit = Edit::of_rewritten("conda", plan.config.clone())?;
+    // conda leaves this of a file with no key, and no key can follow it.
+    if edit.original.trim() == "{}" && !plan.options.undo {
+        edit.original.clear();
+    }
     let ask = ["config", "--json", "--show", "channel_alias", "channels", "default_channels"];
     let told = (!plan.options.undo).then(|| output("conda", &ask)).flatten();
     let told: Value = told.and_then(|it| serde_json::from_str(&it).ok()).unwrap_or_default();
@@ -55,12 +59,12 @@ pub(super) fn conda(plan: &mut Plan) -> Result<(), Error> {
         if edit.original.contains("default_channels") {
             plan.note("Your own default_channels go round the cache.");
         } else if list("channels").any(|it| it == "defaults") {
-            let mut urls = Vec::new();
+            let line = |line: String| Setting { section: "", key: "", line };
+            settings.push(line("default_channels:".into()));
             for url in list("default_channels").filter_map(url_of) {
                 let address = MirrorAddress::new(MirrorKind::Conda, &plan.upstream_in(&url));
-                urls.push(plan.unproved_mirror(&address)?);
+                settings.push(line(format!("  - {}", plan.unproved_mirror(&address)?)));
             }
-            settings.push(setting("default_channels", Value::from(urls).to_string()));
         }
         plan.note("conda notes the cache's addresses; `coopctl relink FILE` mends an export.");
     }

@@ -33,6 +33,11 @@ pub(super) fn dnf(plan: &mut Plan) -> Result<(), Error> {
     let edits = files(&plan.config).into_iter().map(|file| Edit::of_rewritten("dnf", file));
     let edits: Vec<_> = edits.collect::<Result<_, _>>()?;
     let all = String::from_iter(edits.iter().map(|edit| format!("{}\n", edit.original)));
+    let main = Edit::of("dnf", plan.config.with_file_name("dnf").join("dnf.conf"))?;
+    if !plan.options.undo && marked::value(&main.original, "main", "proxy").is_some() {
+        let problem = "dnf.conf names a proxy; give that to the daemon as uplink.proxy instead";
+        return Err(Error::Refused(problem.into()));
+    }
     plan.mirror_sources(edits, |plan, section, line| {
         let value = |key| marked::value(&all, section, key);
         let is_in_use = value("enabled")
@@ -54,7 +59,6 @@ pub(super) fn dnf(plan: &mut Plan) -> Result<(), Error> {
         Ok(vec![format!("{key}={}{rest}{fallback}", plan.proved_mirror(&address, Some(&sample))?)])
     })?;
     // With zchunk each machine asks for other ranges of an index, which members cannot share.
-    let main = Edit::of("dnf", plan.config.with_file_name("dnf").join("dnf.conf"))?;
     let setting = Setting { section: "main", key: "zchunk", line: "zchunk=False".into() };
     let is_wanted = plan.has_tried_an_upstream() && !main.original.is_empty();
     plan.changes.push(main.with(is_wanted.then_some(setting)));

@@ -34,6 +34,9 @@ pub(super) fn flatpak(plan: &mut Plan) -> Result<(), Error> {
                 && value("gpg-verify-summary").is_some_and(|it| it == "true"),
             ..MirrorAddress::new(MirrorKind::Flatpak, url)
         };
-        Ok(vec![format!("url={}", plan.proved_mirror(&address, None)?)])
+        let mut lines = vec![format!("url={}", plan.proved_mirror(&address, None)?)];
+        // Otherwise a repository that publishes its own URL has Flatpak go back to that.
+        lines.extend(value("url-is-set").is_none().then(|| "url-is-set=true".into()));
+        Ok(lines)
     })
 }

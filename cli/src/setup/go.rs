@@ -20,8 +20,18 @@ fn settings() -> Option<HashMap<String, String>> {
     serde_json::from_str(&output_of(ask.env("GOTOOLCHAIN", "local"))?).ok()
 }
 
+/// `go env -w` and `-u` change a line of ours and leave its mark, which must not claim what follows.
+fn without_orphaned_marks(text: &str) -> String {
+    let lines = Vec::from_iter(text.split_inclusive('\n'));
+    let is_ours = |line: &&str| line.trim() == "#" || line.contains("/~/");
+    let is_orphan = |at: usize| {
+        lines[at].starts_with("# coopctl setup go added") && !lines.get(at + 1).is_some_and(is_ours)
+    };
+    (0..lines.len()).filter(|&at| !is_orphan(at)).map(|at| lines[at]).collect()
+}
+
 pub(super) fn go(plan: &mut Plan) -> Result<(), Error> {
-    let edit = Edit::of("go", plan.config.clone())?;
+    let edit = Edit::of_prepared("go", plan.config.clone(), without_orphaned_marks)?;
     plan.unlist_on_undo(&edit);
     if plan.options.undo {
         plan.changes.push(edit.with([]));
@@ -39,6 +49,11 @@ pub(super) fn go(plan: &mut Plan) -> Result<(), Error> {
     };
     let mut lines =
         vec![("GOPROXY", format!("GOPROXY={}{others}", plan.proved_mirror(&address, None)?))];
+    if address.checks_signatures {
+        plan.note(
+            "Modules now come from any member. Run this again before you turn Go's checks off.",
+        );
+    }
     if database != "off" {
         // NAME[+KEY] [URL]
         let (key, url) = database.split_once(' ').unwrap_or((database, ""));

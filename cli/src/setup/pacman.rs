@@ -26,7 +26,7 @@ pub(super) fn files(config: &Path) -> BTreeMap<PathBuf, String> {
 pub(super) fn pacman(plan: &mut Plan) -> Result<(), Error> {
     for (file, user) in files(&plan.config) {
         let mut done = HashSet::new();
-        plan.mirror_sources([Edit::of("pacman", file)?], |plan, section, line| {
+        plan.mirror_sources([Edit::of_rewritten("pacman", file)?], |plan, section, line| {
             let server =
                 marked::value_in(line, "Server").filter(|_| done.insert(section.to_owned()));
             let of_host = |url| MirrorAddress::of_host(MirrorKind::Pacman, url);

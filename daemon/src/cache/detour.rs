@@ -108,7 +108,9 @@ impl Proof {
         meta.head.length.is_none_or(|length| {
             let wanted: u64 =
                 range::resolve(&request.ranges, length).iter().map(|it| it.end - it.start).sum();
-            length <= SOON_PROVED || wanted >= length / WORTH_PROVING
+            request.target.is_wanted_whole()
+                || length <= SOON_PROVED
+                || wanted >= length / WORTH_PROVING
         })
     }
 
@@ -143,7 +145,8 @@ impl Proof {
         }
     }
 
-    pub(super) async fn head_start(&mut self) {
-        let _ = tokio::time::timeout(HEAD_START, self.end()).await;
+    pub(super) async fn head_start(&mut self, request: &CacheRequest) {
+        let time = if request.target.is_wanted_whole() { Duration::MAX } else { HEAD_START };
+        let _ = tokio::time::timeout(time, self.end()).await;
     }
 }

@@ -250,7 +250,7 @@ impl Reader {
         if matches!(self.proof, Proof::Untried) && Proof::is_worth_it(&self.request, &object.meta())
         {
             self.proof.begin(&self.cache, &self.request, object);
-            self.proof.head_start().await;
+            self.proof.head_start(&self.request).await;
             if !self.proof.is_running() {
                 return;
             }

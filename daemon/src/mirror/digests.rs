@@ -114,12 +114,17 @@ impl Digests {
             let mut tables = tables.lock().await;
             if !tables.0.contains(&key) {
                 let (mut table, syntax) = (Table::new(), reader.syntax());
-                index::scan_all(reply, syntax, |token| table.add(reader.take(token))).await.ok()?;
-                // An index that is too large is remembered as empty, or each package would read it.
-                tables.put(key, table.finish().unwrap_or_else(|_| Table::new()));
+                let read = index::scan_all(reply, syntax, |it| table.add(reader.take(it))).await;
+                // One that is malformed or too large counts as empty, or each package would read it.
+                let table = match read {
+                    Ok(()) => table.finish().ok(),
+                    Err(Failure::Upstream(_)) => None,
+                    Err(_) => return None,
+                };
+                tables.put(key, table.unwrap_or_else(Table::new));
             }
             tables.0.get(&key)?.digests.digest_of(&file)
         });
-        tokio::time::timeout(WAIT_FOR_INDEX, reading).await.ok()?.ok()?
+        reading.await.ok()?
     }
 }

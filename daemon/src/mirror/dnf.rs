@@ -2,12 +2,16 @@
 
 use coopcache_proto::registry::dnf::{self, Listing};
 use coopcache_proto::registry::{Digest, IndexReader, ResourceClass, Syntax, path};
+use http::Response;
 
 use super::apt_files::{beside, folders_above};
 use super::digests::{self, Digests};
 use super::{MirrorRequest, Registry, Serving, index, repository};
-use crate::cache::{Recency, RequestContext};
-use crate::types::{Answered, Failure, Target, target};
+use crate::cache::RequestContext;
+use crate::types::{Answered, Body, Failure, Target, target};
+
+/// A package is looked for in so many folders below its repository's root.
+const DEEPEST: usize = 5;
 
 pub(super) struct Dnf(pub Digests);
 
@@ -36,13 +40,25 @@ async fn serve_list_of_mirrors(
     index::rewritten(answered, Some(Syntax::Lines), relink).await
 }
 
+/// A file's `repomd.xml`, opened, and its name in that. dnf may have read another server's.
+async fn root_above(
+    context: &RequestContext,
+    wanted: &Target,
+) -> Option<(Target, Response<Body>, String)> {
+    for round in digests::rounds(context) {
+        for (folder, file) in Vec::from_iter(folders_above(&wanted.name).take(DEEPEST)) {
+            let root = beside(wanted, &[folder, dnf::ROOT].concat(), ResourceClass::Index)?;
+            if let Some(reply) = digests::open(context, &root, round).await {
+                return Some((root, reply, path::decoded(file)));
+            }
+        }
+    }
+    None
+}
+
 impl Dnf {
     async fn digest_of(&self, context: &RequestContext, wanted: &Target) -> Option<Digest> {
-        let (root, file) = folders_above(&wanted.name).find_map(|(folder, file)| {
-            let root = beside(wanted, &[folder, dnf::ROOT].concat(), ResourceClass::Index)?;
-            context.has_whole(root.key).then(|| (root, path::decoded(file)))
-        })?;
-        let reply = digests::open(context, &root, Recency::Any).await?;
+        let (root, reply, file) = root_above(context, wanted).await?;
         let (mut reader, mut own, mut primary) = (Listing::default(), None, None);
         let scan = index::scan_all(reply, Syntax::Html, |token| match reader.take(token) {
             Some((name, digest)) if name == file => own = Some(digest),

@@ -104,11 +104,14 @@ pub(super) async fn scan_all(
 
 /// A small index that cannot be read as a stream, unpacked.
 pub(super) async fn whole(mut reply: Response<Body>) -> Result<Bytes, Failure> {
-    // Many packages are asked for at once, and one index at a time is in the making.
+    let (most, packed) =
+        (MEMORY.size() / WHOLE_SHARE, std::mem::replace(reply.body_mut(), body::full("")));
+    *reply.body_mut() = body::full(budget::counted(body::collect(packed, most / 8).await?));
+    // Many packages are asked for at once, and one index at a time is unpacked.
     static TURN: Semaphore = Semaphore::const_new(1);
     let _turn = TURN.acquire().await;
     let index = Unpacked::of(&mut reply, None).await?.ok_or_else(coded)?;
-    Ok(budget::counted(body::collect(index.text.into_body(), MEMORY.size() / WHOLE_SHARE).await?))
+    Ok(budget::counted(body::collect(index.text.into_body(), most).await?))
 }
 
 /// The client's fields, for an index that is unpacked on its way back.

@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use coopcache_proto::http::fields;
 use coopcache_proto::registry::oci::{self, Route};
-use coopcache_proto::registry::{MirrorKind, ResourceClass, proof};
+use coopcache_proto::registry::{ResourceClass, proof};
 use http::{HeaderName, Response, StatusCode, header};
 
 use super::manifests::{self, CONTENT_DIGEST};
 use super::tokens::Tokens;
 use super::{MirrorRequest, Registry, Serving};
 use crate::cache::RequestContext;
-use crate::types::{Answered, CacheStatus, Failure, Target, body};
+use crate::types::{Answered, CacheStatus, Failure, body};
 
 const API_VERSION: HeaderName = HeaderName::from_static("docker-distribution-api-version");
 
@@ -85,10 +85,7 @@ async fn serve(
         }
         Route::Manifest(class) => manifests::by_tag(context, tokens, target.known_as(class)).await,
         Route::Other(class) => {
-            // Ollama checks a blob's digest once it has all the ranges.
-            let is_verified_by_client =
-                request.mirror.kind == MirrorKind::Ollama && is_ollama_or_its_ranges(context);
-            let target = Target { is_verified_by_client, ..target.known_as(class.clone()) };
+            let target = target.known_as(class.clone());
             let (mut reply, cache_status) = context.serve_known(target).await?;
             if let Some(digest) = class.digest().filter(|_| reply.status().is_success()) {
                 fields::set(reply.headers_mut(), CONTENT_DIGEST, digest.to_string());
@@ -96,11 +93,6 @@ async fn serve(
             Ok((reply, cache_status))
         }
     }
-}
-
-fn is_ollama_or_its_ranges(context: &RequestContext) -> bool {
-    let agent = fields::text(&context.headers, header::USER_AGENT).unwrap_or_default();
-    agent.starts_with(oci::OLLAMA) || agent.starts_with("Go-http-client/")
 }
 
 /// The version check is answered here, so that it works offline and no client fetches a token.

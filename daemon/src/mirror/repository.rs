@@ -1,12 +1,19 @@
 //! Repositories that are plain files, where a path tells how each is to be cached.
 
-use coopcache_proto::http::{conditional, fields};
-use coopcache_proto::registry::{Digest, ResourceClass, Treatment};
-use http::{StatusCode, header};
+use std::time::Duration;
 
+use coopcache_proto::http::{conditional, fields};
+use coopcache_proto::registry::{Digest, MirrorKind, ResourceClass, Treatment};
+use http::{StatusCode, header};
+use tokio::time::timeout;
+
+use super::digests::WAIT_FOR_INDEX;
 use super::{MirrorRequest, Registry, Serving, files, index};
 use crate::cache::{RequestContext, unvouched};
 use crate::types::{Answered, Failure, Target};
+
+/// pacman gives a server up after 10 s of silence.
+const WAIT_FOR_PACMAN: Duration = Duration::from_secs(6);
 
 /// A kind that needs nothing more than [`Treatment`].
 pub(super) struct Repository;
@@ -44,10 +51,14 @@ pub(super) async fn serve(
         Treatment::As(class) | Treatment::Checked(class) => {
             context.serve_known(target.known_as(class)).await
         }
-        Treatment::Listed(class) => match Box::pin(listed).await {
-            Some(digest) => serve_by_digest(context, target, digest).await,
-            None => serve_unlisted(context, target.known_as(class)).await,
-        },
+        Treatment::Listed(class) => {
+            let patience =
+                if kind == MirrorKind::Pacman { WAIT_FOR_PACMAN } else { WAIT_FOR_INDEX };
+            match timeout(patience, Box::pin(listed)).await {
+                Ok(Some(digest)) => serve_by_digest(context, target, digest).await,
+                _ => serve_unlisted(context, target.known_as(class)).await,
+            }
+        }
     }
 }
 

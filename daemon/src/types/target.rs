@@ -83,6 +83,11 @@ impl Target {
         Self { key: ObjectKey::of(&name), name, ..self }
     }
 
+    /// Whether its client asks for all of it, though in many ranges at once.
+    pub(crate) fn is_wanted_whole(&self) -> bool {
+        self.mirror.as_ref().is_some_and(|mirror| mirror.kind == MirrorKind::Ollama)
+    }
+
     /// Any member may bring it. It has a name of its own, so that no client gets it unchecked.
     pub(crate) fn for_checking_clients(self) -> Self {
         self.with_fragment(CHECKED)

@@ -10,7 +10,11 @@ pub(super) fn treatment(url_path: &str) -> Treatment {
     let of_a_database = url_path.strip_prefix("sumdb/").and_then(|it| it.split_once('/'));
     let in_database = of_a_database.map_or(url_path, |(_, rest)| rest);
     match (file, in_database.split('/').next()) {
-        (Some((version, "zip" | "mod" | "info")), _) if is_canonical(version) => {
+        // Go asks for this under each start of a package's path, so a 404 is needed offline too.
+        (Some((version, "info")), _) if is_canonical(version) => {
+            Treatment::Checked(ResourceClass::Listing)
+        }
+        (Some((version, "zip" | "mod")), _) if is_canonical(version) => {
             Treatment::Checked(ResourceClass::Fixed)
         }
         (None, Some("lookup" | "tile")) => Treatment::Checked(ResourceClass::Fixed),

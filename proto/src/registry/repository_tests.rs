@@ -22,6 +22,7 @@ fn a_path_tells_what_vouches_for_its_file() {
         (MirrorKind::Conda, &format!("c/noarch/shards/{HEX}.msgpack.zst"), As(Content(digest()))),
         (MirrorKind::Go, "a.test/m/@v/v0.0.0-20260101000000-0123456789ab.zip", Checked(Fixed)),
         (MirrorKind::Go, "a.test/m/@v/v2.0.0+incompatible.mod", Checked(Fixed)),
+        (MirrorKind::Go, "a.test/m/cmd/@v/v1.2.3.info", Checked(Listing)),
         (MirrorKind::Go, "a.test/m/@v/v1.2.info", As(Index)),
         (MirrorKind::Go, "a.test/m/@v/main.info", As(Index)),
         (MirrorKind::Go, "a.test/tile/@latest", As(Index)),

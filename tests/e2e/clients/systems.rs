@@ -206,6 +206,12 @@ impl System {
         runs(2, self.tool.install);
         assert!([1, 2].iter().all(|&node| installed_in(&home(node)) == installed_in(&home(0))));
 
+        if self.program == "go" {
+            runs(
+                2,
+                "go env -w GOPROXY=https://mine.test; setup --undo; grep mine.test .config/go/env",
+            );
+        }
         runs(2, "setup --undo");
         let places = ".etc .bin .condarc .pixi .config .local/share/flatpak/repo/config";
         assert_eq!(

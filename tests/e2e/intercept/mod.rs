@@ -186,7 +186,9 @@ fn a_reload_turns_it_on_and_off_and_the_doctor_tells_what_is_amiss() {
     assert!(!direct.exit.success() && direct.status == 0, "{direct:?}");
     write("");
     router.signal(Signal::SIGHUP);
-    wait_until("the table is gone", || run(router.command("nft").args(["list", "tables"])).is_empty());
+    wait_until("the table is gone", || {
+        run(router.command("nft").args(["list", "tables"])).is_empty()
+    });
 }
 
 mod long {

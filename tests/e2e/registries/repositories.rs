@@ -55,3 +55,17 @@ fn a_strangers_copy_goes_only_to_a_client_that_checks_it() {
         bed.node(1).json(&["purge", &bed.origin().tls_url(&file.path)]);
     }
 }
+
+#[test]
+fn a_small_range_of_a_model_comes_from_a_strangers_copy_once_that_is_proved() {
+    let bed = mirrored(2, "ollama");
+    let bytes = netns_testbed::seeded_bytes(1, 8 * MIB);
+    let path = format!("/v2/library/m/blobs/sha256:{}", hash("sha256", &bytes));
+    bed.origin().put(&path, Resource::new(&bytes));
+    assert_eq!(
+        from_mirror(bed.node(0), &path, &[]).header("location"),
+        Some(&*[MIRROR, &path].concat())
+    );
+    let range = from_mirror(bed.node(1), &path, &["--range", "1048576-1572863"]);
+    assert!(range.body == bytes[MIB..][..MIB / 2] && bed.origin().requests(&path).len() == 1);
+}
