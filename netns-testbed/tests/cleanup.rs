@@ -40,7 +40,10 @@ fn assert_clean_after(end: impl FnOnce(Pid)) {
         let _ = std::io::stdin().read_line(&mut String::new());
         return;
     }
-    let mut victim = Command::new(env::current_exe().unwrap())
+    // A shell has its background jobs ignore SIGINT, and their children inherit that.
+    let mut victim = Command::new("env")
+        .arg("--default-signal=INT")
+        .arg(env::current_exe().unwrap())
         .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
         .env(VICTIM, "1")
         .process_group(0)

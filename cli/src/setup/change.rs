@@ -167,6 +167,8 @@ impl Edit {
 
 /// Gives a line that names a mirror on this machine its upstream, and drops npm's login for one.
 fn with_upstream(line: &str) -> String {
+    // A mirror's address may lack its last slash.
+    let (line, ending) = line.split_at(line.trim_end().len());
     let mirror_at = |start: &str| {
         let (before, rest) = line.split_once(start)?;
         let (address, after) = MirrorAddress::in_path(&rest[rest.find('/')?..])?;
@@ -174,10 +176,10 @@ fn with_upstream(line: &str) -> String {
     };
     match (mirror_at("http://127.0.0.1:"), mirror_at("//127.0.0.1:")) {
         (Some((before, upstream, after)), _) => {
-            format!("{before}{upstream}{}", with_upstream(after))
+            format!("{before}{upstream}{}{ending}", with_upstream(after))
         }
         (None, Some(("", ..))) => String::new(),
-        _ => line.into(),
+        _ => [line, ending].concat(),
     }
 }
 
@@ -188,4 +190,14 @@ pub(super) fn valid_toml(change: Change, is_undo: bool) -> Result<Change, Error>
     }
     let (path, diff) = (change.path.display(), change.diff().replace('\n', " "));
     Err(Error::Refused(format!("{path} cannot be edited safely; make this change by hand: {diff}")))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn each_mirror_in_a_line_without_marks_gets_its_upstream_back() {
+        let ours = "http://127.0.0.1:3142/conda/~/https/a.test/~";
+        let line = format!("key: {ours}/b {ours}\n");
+        assert_eq!(super::with_upstream(&line), "key: https://a.test/b https://a.test/\n");
+    }
 }

@@ -49,7 +49,8 @@ impl Plan<'_> {
 
     pub(super) fn unlist_on_undo(&mut self, edit: &Edit) {
         let lines = Some(edit.own_lines()).filter(|_| self.options.undo).unwrap_or_default();
-        let paths = lines.split("http://").skip(1).filter_map(|url| url.get(url.find('/')?..));
+        let urls = lines.split_whitespace().filter_map(|word| word.split_once("http://"));
+        let paths = urls.filter_map(|(_, url)| url.get(url.find('/')?..));
         self.outdated.extend(paths.filter_map(MirrorAddress::in_path).map(|it| name_of(&it.0)));
     }
 

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 pub(super) use coopcache_control::settings::values::{duration, fraction, rate_limit, size_limit};
 use coopcache_control::settings::values::{parsed, size};
+use coopcache_proto::http::host::is_under;
 use coopcache_proto::ledger::MAX_PRICE;
 use coopcache_proto::registry::path;
 use coopcache_proto::{MAX_NODE_NAME, NodeId};
@@ -100,7 +101,7 @@ pub(crate) struct HostPattern(String);
 
 impl HostPattern {
     pub(crate) fn matches(&self, host: &str) -> bool {
-        path::is_under(host, &self.0)
+        is_under(host, &self.0)
     }
 }
 

@@ -82,7 +82,18 @@ impl Udp {
             let v4 = source.as_sockaddr_in().map(|&v4| SocketAddr::from(v4));
             v4.or_else(|| source.as_sockaddr_in6().map(|&v6| SocketAddr::from(v6)))
         });
-        let (interface, socket) = interface.zip(socket).ok_or(io::ErrorKind::InvalidData)?;
+        let (mut interface, mut socket) =
+            interface.zip(socket).ok_or(io::ErrorKind::InvalidData)?;
+        // qemu-user gives a big-endian program the index backwards, and a wrong scope. No real
+        // index is that high.
+        if cfg!(target_endian = "big") && interface >= 1 << 24 {
+            interface = interface.swap_bytes();
+            if let SocketAddr::V6(v6) = &mut socket
+                && v6.scope_id() != 0
+            {
+                v6.set_scope_id(interface);
+            }
+        }
         let length = message.bytes;
         Ok((Address { interface, socket }, &buffer[..length]))
     }

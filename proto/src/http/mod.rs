@@ -3,6 +3,7 @@
 pub mod caching;
 pub mod conditional;
 pub mod fields;
+pub mod host;
 pub mod intercept;
 pub mod portal;
 pub mod range;

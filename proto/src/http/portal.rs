@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use http::{HeaderMap, Uri, header};
 
-use super::fields;
+use super::{fields, host};
 use crate::Time;
-use crate::registry::path;
 
 /// A portal is taken to be there for this long after it was last seen.
 const REMEMBERED_FOR: Duration = Duration::from_mins(5);
@@ -52,7 +51,7 @@ fn file_name(url: &Uri) -> &str {
 
 /// A cached answer to such a request would hide the portal from the person who has to log in.
 pub fn is_connectivity_check(url: &Uri) -> bool {
-    let is_at = |domain: &&str| path::is_under(url.host().unwrap_or_default(), domain);
+    let is_at = |domain: &&str| host::is_under(url.host().unwrap_or_default(), domain);
     url.scheme_str() == Some("http")
         && (CONNECTIVITY_CHECKS.contains(&file_name(url)) || CONNECTIVITY_HOSTS.iter().any(is_at))
 }

@@ -1,18 +1,9 @@
-//! Paths and hosts in URLs.
+//! Paths in URLs.
 
 use percent_encoding::percent_decode_str;
 
 pub fn decoded(path: &str) -> String {
     percent_decode_str(path).decode_utf8_lossy().into_owned()
-}
-
-/// Whether `host` is `domain`, or a host under it.
-pub fn is_under(host: &str, domain: &str) -> bool {
-    let host = host.trim_matches(['[', ']', '.']).as_bytes();
-    let split = host.len().checked_sub(domain.len()).map(|at| host.split_at(at));
-    split.is_some_and(|(rest, end)| {
-        end.eq_ignore_ascii_case(domain.as_bytes()) && (rest.is_empty() || rest.ends_with(b"."))
-    })
 }
 
 /// The last segment of a URL's path.

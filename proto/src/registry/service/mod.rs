@@ -11,6 +11,7 @@ use http::Uri;
 pub use pattern::{BadPattern, PathPattern};
 
 use super::{Digest, path};
+use crate::http::host::is_under;
 
 /// Stands for every parameter of a query.
 const ANY_PARAMETER: &str = "*";
@@ -47,7 +48,7 @@ impl Service {
 
     fn has_host(&self, host: &str) -> bool {
         let is_name = host.bytes().all(|it| it.is_ascii_alphanumeric() || b"-._".contains(&it));
-        is_name && self.hosts.iter().any(|domain| path::is_under(host, domain))
+        is_name && self.hosts.iter().any(|domain| is_under(host, domain))
     }
 
     pub fn file_at(&self, url: &Uri) -> Option<ServiceFile> {
