@@ -60,7 +60,7 @@ pub use security::{
     MeshKey, NodeId, Provenance, RekeyError, Roster, Seal, Signed, Tag, Trust, TrustEdit,
     TrustError, TrustList, TrustMode,
 };
-pub use util::{Budget, Time, codec};
+pub use util::{Budget, Table, Time, codec};
 pub use wire::{
     BadPosition, MAX_DATAGRAM, MAX_HOPS, Opened, PathCost, Position, Region, RegionEdit,
     RegionError, RegionTable, SearchId, multicast, transfer,

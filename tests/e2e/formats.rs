@@ -50,7 +50,7 @@ pub(crate) fn serves_all_of(node: &Node, facts: &Value) {
 
 #[test]
 fn the_state_and_the_export_of_each_format_open_whole() {
-    for format in [1, 2] {
+    for format in [1, 2, 3] {
         let bed = Testbed::builder(Topology::full(1)).build().unwrap();
         let node = bed.node(0);
         let expected = unpack(format, node.dir());

@@ -255,9 +255,9 @@ async fn execute(
         Request::Ban { node, lift } => {
             Reply::Banned(block_in_place(|| membership::ban(members, &node, lift))?)
         }
-        Request::Export { prefixes } => {
-            Reply::Exported(archive::export(store, client, &prefixes).await?)
-        }
+        Request::Export { prefixes } => Reply::Exported(
+            archive::export(store, &control.mesh.identity, client, &prefixes).await?,
+        ),
         Request::Import => Reply::Imported(archive::import(store, cache, client).await?),
         Request::Ledger => Reply::Ledger(block_in_place(|| report::ledger(reports))),
         Request::Rekey { without, only, dry_run } => {

@@ -177,5 +177,6 @@ pub(super) async fn purge(
             freed = Usage { objects: freed.objects + 1, bytes: freed.bytes + entry.bytes };
         }
     }
+    block_in_place(|| store.save_everything());
     Ok(freed)
 }

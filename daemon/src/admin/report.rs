@@ -311,8 +311,8 @@ pub(crate) fn objects(reports: &Reports) -> Vec<Listed> {
             url: record.url,
         })
     };
-    let records = reports.store.records().filter(|record| !record.vary_marker);
-    let mut objects = Vec::from_iter(records.filter_map(describe));
+    let records = reports.store.sorted_records(|record| !record.vary_marker);
+    let mut objects = Vec::from_iter(records.into_iter().filter_map(describe));
     objects.sort_by(|a, b| a.url.cmp(&b.url));
     objects
 }

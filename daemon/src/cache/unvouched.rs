@@ -65,10 +65,10 @@ impl RequestContext {
         }
         let version = Version::new(&key, &coopcache_control::random::<16>());
         let head = Head { key, url, version, headers: fields::to_stored(&headers), ..theirs };
-        let meta = Meta::sign(&mesh.identity, head.clone(), Duration::ZERO, Privacy::default());
+        let meta = Meta::sign(&mesh.identity, head, Duration::ZERO, Privacy::default());
         let object = store.admit(meta, Admission::Whole(Role::Secondary)).await;
         for (at, data) in (0..).zip(chunks) {
-            let seal = Seal::new(&mesh.identity, &head, at, &data);
+            let seal = Seal::draft(&mesh.identity, &data);
             object.look(|it| it.arrived_from_peer(channel.peer, at, data.len()));
             store.add_chunk(&object, at, Chunk { seal, data: data.into() }, Role::Secondary).await;
         }

@@ -102,18 +102,17 @@ impl MeshHandle {
         });
     }
 
-    pub(crate) fn take_unsaved(&self) -> Vec<ObjectKey> {
+    pub(crate) fn take_unsaved(&self) -> Option<Vec<ObjectKey>> {
         self.with(|node, _| node.take_unsaved())
     }
 
-    /// The objects' standings, for the index. A key of `None` stands for an object that has gone.
+    /// The objects' standings, for the index.
     pub(crate) fn save_standings(
         &self,
-        keys: impl Iterator<Item = Option<ObjectKey>>,
+        keys: impl Iterator<Item = ObjectKey>,
     ) -> (Vec<Standing>, DemandClock) {
         self.with(|node, _| {
-            let standings =
-                keys.map(|key| key.and_then(|key| node.save_standing(&key)).unwrap_or_default());
+            let standings = keys.map(|key| node.save_standing(&key).unwrap_or_default());
             (standings.collect(), node.view().demand_clock())
         })
     }

@@ -46,11 +46,12 @@ pub(super) async fn give(
     };
     channel.yield_to_others();
     let meta = object.meta();
-    in_time(channel.send(&meta.to_reply())).await?;
+    in_time(channel.send(&meta.to_reply(&server.mesh.identity))).await?;
     for index in meta.head.chunks() {
         expect_get(&mut channel, index).await?;
         let chunk = server.store.read(&object, index).await;
         let Chunk { seal, data } = chunk.filter(|_| offered().is_some()).ok_or(Refusal::Missing)?;
+        let seal = seal.complete(&server.mesh.identity, &meta.head, index);
         in_time(channel.send(&Reply::Chunk { seal, length: data.len() as u32 })).await?;
         for piece in data.chunks(PIECE) {
             server.uploads.make_way().await;
@@ -73,7 +74,7 @@ async fn give_part(
     let place = server.cache.handing_on.place(&key).ok_or(Refusal::Missing)?;
     let (object, mut delay_allowed) = (&place.object, DELAY_ALLOWED);
     place.move_to(part.start..OPEN_END);
-    in_time(channel.send(&object.meta().to_reply())).await?;
+    in_time(channel.send(&object.meta().to_reply(&server.mesh.identity))).await?;
     for index in part {
         let (began, is_behind) = (Instant::now(), object.look(|it| it.is_held_up_by(index)));
         expect_get(channel, index).await?;
@@ -90,6 +91,7 @@ async fn give_part(
         };
         tell(Giving::Sent(index + 1));
         place.move_to(index + 1..OPEN_END);
+        let seal = seal.complete(&server.mesh.identity, &object.meta().head, index);
         in_time(channel.send(&Reply::Chunk { seal, length: data.len() as u32 })).await?;
         for piece in data.chunks(PIECE) {
             send(server, channel, piece).await?;

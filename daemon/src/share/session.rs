@@ -88,7 +88,7 @@ impl Session {
             return Ok(Err(Refusal::NotShared));
         }
         self.length_told = meta.head.length.is_some();
-        in_time(channel.send(&meta.to_reply())).await.map(Ok)
+        in_time(channel.send(&meta.to_reply(&self.server.mesh.identity))).await.map(Ok)
     }
 
     /// Notes that the reader would take its next chunk from a multicast too.
@@ -120,7 +120,8 @@ impl Session {
         {
             return Ok(Err(refusal));
         }
-        let Some(chunk) = chunk else { return Ok(Err(Refusal::Missing)) };
+        let Some(mut chunk) = chunk else { return Ok(Err(Refusal::Missing)) };
+        chunk.seal = chunk.seal.complete(&self.server.mesh.identity, &meta.head, index);
         self.count(chunk.data.len().saturating_sub(sent));
         match self.subscription.as_ref().filter(|_| sent == 0) {
             Some(subscription) if !may_multicast => subscription.has_missed(index),

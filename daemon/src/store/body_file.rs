@@ -1,4 +1,5 @@
-//! The file of one object. It says all about itself, so the index can be rebuilt from it.
+//! The file of an object that is too large to be packed. It says all about itself, so the index
+//! can be rebuilt from it.
 //!
 //! ```text
 //! preamble | head ... | slot 0 | slot 1 | ... | preamble | later head
@@ -18,7 +19,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
 use coopcache_proto::object::CHUNK_SIZE;
 use coopcache_proto::{Seal, codec};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
@@ -29,24 +29,23 @@ use crate::sys::{DESCRIPTORS, Lease, budget, descriptors};
 use crate::types::FileSpan;
 
 const MAGIC: &[u8; 8] = b"coopobj1";
-const CHECK_LEN: usize = 8;
+pub(super) const CHECK_LEN: usize = 8;
 const PREAMBLE_LEN: usize = 16 + CHECK_LEN;
 /// Lets a head gain its length and a few fields while the body is still coming.
 const HEAD_SLACK: usize = 512;
 const MAX_HEAD_ROOM: usize = 128 * 1024;
 const SLOT_PREFIX_LEN: usize = Seal::ENCODED_LEN + CHECK_LEN;
-/// A body up to this size stays in memory while its object is open. Copying it is cheaper than a
-/// second system call.
-pub(super) const SMALL: u64 = 8 * 1024;
-/// This much is read when a file is opened, which covers a usual head and a small body.
-const START: usize = SMALL as usize + 4096;
+/// This much is read when a file is opened, which covers a usual head.
+const START: usize = 4096;
 const HASHED_AT_ONCE: usize = 32 * 1024;
 pub(super) const BLOCK: u64 = 4096;
 /// About what an object takes in the index and in its folder.
-pub(super) const INDEX_SHARE: u64 = 768;
+const INDEX_SHARE: u64 = 768;
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Damage {
+    #[error("it has been erased")]
+    Erased,
     #[error("its file is cut short")]
     Short,
     #[error("its file does not match its hash")]
@@ -81,21 +80,14 @@ pub(crate) struct BodyFile {
     _descriptor: Lease,
 }
 
-pub(super) struct OpenedFile {
-    pub file: BodyFile,
-    pub meta: Meta,
-    /// The body if it is small. Its hash has been checked.
-    pub small_body: Option<Bytes>,
-}
-
-fn check(parts: &[&[u8]]) -> [u8; CHECK_LEN] {
-    let hash = blake3::hash(&parts.concat());
+pub(super) fn check(parts: &[&[u8]]) -> [u8; CHECK_LEN] {
+    let hash = if let [all] = parts { blake3::hash(all) } else { blake3::hash(&parts.concat()) };
     std::array::from_fn(|i| hash.as_bytes()[i])
 }
 
 impl BodyFile {
-    pub(super) fn head_room_for(kept: &Kept) -> usize {
-        kept.encode().len() + HEAD_SLACK
+    pub(super) fn head_room_for(head: usize) -> usize {
+        head + HEAD_SLACK
     }
 
     /// The disk space that an object takes with so many bytes of its body.
@@ -112,7 +104,7 @@ impl BodyFile {
     pub(super) fn create(path: &Path, id: u64, kept: &Kept) -> io::Result<Self> {
         let file =
             File::options().read(true).write(true).create_new(true).mode(0o600).open(path)?;
-        let created = Self::new(file, id, Self::head_room_for(kept));
+        let created = Self::new(file, id, Self::head_room_for(kept.encode().len()));
         created.write_first_head(kept).map(|()| created)
     }
 
@@ -126,7 +118,7 @@ impl BodyFile {
         }
     }
 
-    pub(super) fn open(path: &Path, id: u64) -> Result<OpenedFile, Damage> {
+    pub(super) fn open(path: &Path, id: u64) -> Result<(Meta, Self), Damage> {
         // On a disk that has gone read-only, what is there can still be served.
         let file =
             File::options().read(true).write(true).open(path).or_else(|_| File::open(path))?;
@@ -138,7 +130,7 @@ impl BodyFile {
     }
 
     /// Opens a file only if the kernel can do so from memory, which is quicker than another thread.
-    pub(super) fn open_at_once(path: &Path, id: u64) -> Option<OpenedFile> {
+    pub(super) fn open_at_once(path: &Path, id: u64) -> Option<(Meta, Self)> {
         let flags = OFlags::RDWR | OFlags::CLOEXEC;
         let file = File::from(openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok()?);
         let mut start = [0; START];
@@ -175,7 +167,7 @@ impl BodyFile {
         id: u64,
         start: &[u8],
         flags: ReadWriteFlags,
-    ) -> Result<OpenedFile, Damage> {
+    ) -> Result<(Meta, Self), Damage> {
         let (mut meta, head_room) = Self::head_in(start)?;
         let file = Self::new(file, id, head_room);
         if let Some(length) = meta.head.length {
@@ -191,11 +183,7 @@ impl BodyFile {
                 _ => meta.expired(),
             };
         }
-        let small = meta.head.length.filter(|&length| length <= SMALL);
-        let slot = small
-            .and_then(|length| start.get(file.slot(0) as usize..(file.data(0) + length) as usize));
-        let body = slot.and_then(|slot| file.chunk_in(0, Bytes::copy_from_slice(slot)).ok());
-        Ok(OpenedFile { file, meta, small_body: body.map(|chunk| chunk.data) })
+        Ok((meta, file))
     }
 
     fn end_of_body(&self, length: u64) -> u64 {
@@ -267,10 +255,7 @@ impl BodyFile {
     pub(super) fn read_chunk(&self, index: u32, length: usize) -> Result<Chunk, Damage> {
         let mut slot = vec![0; SLOT_PREFIX_LEN + length];
         self.file.read_exact_at(&mut slot, self.slot(index))?;
-        self.chunk_in(index, budget::counted(slot))
-    }
-
-    fn chunk_in(&self, index: u32, mut data: Bytes) -> Result<Chunk, Damage> {
+        let mut data = budget::counted(slot);
         let seal = self.seal_in(index, &data.split_to(SLOT_PREFIX_LEN))?;
         let is_intact = blake3::hash(&data) == seal.hash;
         if is_intact { Ok(Chunk { seal, data }) } else { Err(Damage::Altered) }

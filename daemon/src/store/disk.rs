@@ -1,4 +1,4 @@
-//! The folder of the objects' files, and the disk that it is on.
+//! The folder of the objects' files and slabs, and the disk that it is on.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashSet};
@@ -11,7 +11,9 @@ use coopcache_proto::ChunkSet;
 use parking_lot::Mutex;
 
 use super::body_file::BLOCK;
-use super::{BodyFile, Damage, IndexRecord, Kept, OpenedFile, StoreError};
+use super::packed::{self, Packed};
+use super::slabs::{Slabs, Slot};
+use super::{BodyFile, Chunk, Damage, IndexRecord, Kept, Meta, Place, StoreError};
 
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
 /// Objects leave this much of the disk to the index, and to other programs.
@@ -21,13 +23,40 @@ const SYNCED_ONE_BY_ONE: usize = 32;
 
 pub(crate) struct Disk {
     objects: PathBuf,
-    /// Files whose deletion failed, and is to be tried again.
-    undeleted: Mutex<Vec<u64>>,
+    pub(super) slabs: Slabs,
+    /// Objects whose deletion failed, and is to be tried again.
+    undeleted: Mutex<Vec<Place>>,
+    /// Slots that the index may still name. An object in one would be taken for another after a crash.
+    erased: Mutex<Vec<Slot>>,
+}
+
+pub(super) struct Opened {
+    pub meta: Meta,
+    pub body: OpenedBody,
+}
+
+pub(super) enum OpenedBody {
+    File(BodyFile),
+    Packed(Packed),
+}
+
+impl From<(Meta, BodyFile)> for Opened {
+    fn from((meta, file): (Meta, BodyFile)) -> Self {
+        Self { meta, body: OpenedBody::File(file) }
+    }
+}
+
+impl From<(Meta, Packed)> for Opened {
+    fn from((meta, packed): (Meta, Packed)) -> Self {
+        Self { meta, body: OpenedBody::Packed(packed) }
+    }
 }
 
 impl Disk {
     pub(super) fn new(state_dir: &Path) -> Self {
-        Self { objects: state_dir.join("objects"), undeleted: Mutex::default() }
+        let objects = state_dir.join("objects");
+        let slabs = Slabs::new(&objects, "small", &packed::SIZES);
+        Self { objects, slabs, undeleted: Mutex::default(), erased: Mutex::default() }
     }
 
     /// The disk's size, and what is free of it.
@@ -57,17 +86,13 @@ impl Disk {
 
     /// Finds out whether the disk takes objects, by writing to it.
     pub(super) fn try_out(&self) -> Result<(), StoreError> {
-        for file in std::mem::take(&mut *self.undeleted.lock()).into_iter() {
-            self.delete(file);
-        }
+        let undeleted = std::mem::take(&mut *self.undeleted.lock());
+        undeleted.into_iter().for_each(|place| self.delete(place));
         if !self.has_room_for(0) {
             return Err(self.error(io::Error::from_raw_os_error(libc::ENOSPC)));
         }
         let name = format!("probe-{:x}", u32::from_le_bytes(coopcache_control::random()));
         let probe = self.objects.join(name);
-        if self.objects.is_file() {
-            let _ = fs::remove_file(&self.objects);
-        }
         let written = make_folder(&self.objects).and_then(|()| {
             let mut file = File::create(&probe)?;
             fs::remove_file(&probe).and_then(|()| file.write_all(&[0; 4096]))
@@ -80,7 +105,8 @@ impl Disk {
         self.objects.join(format!("{:x}/{file:016x}", file >> 60))
     }
 
-    pub(super) fn create(&self, file: u64, kept: &Kept) -> Result<BodyFile, StoreError> {
+    pub(super) fn create(&self, kept: &Kept) -> Result<BodyFile, StoreError> {
+        let file = u64::from_le_bytes(coopcache_control::random()) | 1 << u32::BITS;
         let path = self.path(file);
         let create = || BodyFile::create(&path, file, kept);
         let created = create().or_else(|error| match path.parent() {
@@ -95,23 +121,67 @@ impl Disk {
         })
     }
 
-    pub(super) fn open_file(&self, file: u64) -> Result<OpenedFile, Damage> {
-        BodyFile::open(&self.path(file), file)
+    /// Writes a small object whole, into a new slot.
+    pub(super) fn pack(
+        &self,
+        kept: &Kept,
+        chunk: Option<Chunk>,
+        rewrites: u32,
+    ) -> io::Result<Packed> {
+        let slot = self.slabs.add(packed::encode(kept, chunk.as_ref(), rewrites))?;
+        Ok(Packed { slot, chunk, rewrites })
     }
 
-    pub(super) fn open_at_once(&self, file: u64) -> Option<OpenedFile> {
-        BodyFile::open_at_once(&self.path(file), file)
+    pub(super) fn copy(&self, slot: Slot) -> Result<Slot, StoreError> {
+        self.slabs.read(slot).and_then(|bytes| self.slabs.add(bytes)).map_err(|it| self.error(it))
     }
 
-    pub(super) fn delete(&self, file: u64) {
-        let removed = fs::remove_file(self.path(file));
-        if removed.is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
-            self.undeleted.lock().push(file);
+    pub(super) fn open(&self, place: Place) -> Result<Opened, Damage> {
+        match place {
+            Place::File(id) => BodyFile::open(&self.path(id), id).map(Opened::from),
+            Place::Slot(slot) => packed::decode(slot, self.slabs.read(slot)?).map(Opened::from),
+            Place::Awaited => Err(Damage::Erased),
         }
     }
 
-    /// Makes these files' data durable.
+    /// Opens an object only if that needs no wait for the disk.
+    pub(super) fn open_at_once(&self, place: Place) -> Option<Opened> {
+        Some(match place {
+            Place::File(id) => BodyFile::open_at_once(&self.path(id), id)?.into(),
+            Place::Slot(slot) => packed::decode(slot, self.slabs.read_at_once(slot)?).ok()?.into(),
+            Place::Awaited => return None,
+        })
+    }
+
+    pub(super) fn delete(&self, place: Place) {
+        let deleted = match place {
+            Place::File(id) => fs::remove_file(self.path(id)),
+            Place::Slot(slot) => {
+                self.slabs.write(slot, Vec::new()).map(|()| self.erased.lock().push(slot))
+            }
+            Place::Awaited => Ok(()),
+        };
+        if deleted.is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
+            self.undeleted.lock().push(place);
+        }
+    }
+
+    pub(super) fn has_erased(&self, slot: Slot) -> bool {
+        self.erased.lock().contains(&slot)
+    }
+
+    pub(super) fn count_erased(&self) -> usize {
+        self.erased.lock().len()
+    }
+
+    /// Lets the slots that were erased first be used again, now that the index names them no more.
+    pub(super) fn release_erased(&self, count: usize) {
+        self.erased.lock().drain(..count).for_each(|slot| self.slabs.release(slot));
+    }
+
+    /// Makes the slabs and these files durable.
     pub(super) fn sync(&self, files: &[u64]) -> Result<(), StoreError> {
+        self.slabs.sync().map_err(|error| self.error(error))?;
         let unless_gone = |synced: io::Result<()>| match synced {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(self.error(error)),
             _ => Ok(()),
@@ -134,16 +204,33 @@ impl Disk {
 
     /// The space of the folders themselves, but for their entries.
     pub(super) fn space_of_folders(&self) -> u64 {
-        fs::read_dir(&self.objects).map_or(0, |folders| (folders.count() as u64 + 1) * BLOCK)
+        let entries = fs::read_dir(&self.objects).into_iter().flatten().flatten();
+        (entries.filter(|it| it.file_type().is_ok_and(|it| it.is_dir())).count() as u64 + 1) * BLOCK
     }
 
-    /// How good a file is as its object's copy: the greater, the better. It hashes all chunks.
-    pub(super) fn merit(&self, id: u64) -> Option<impl Ord + use<>> {
-        let OpenedFile { file, meta, .. } = self.open_file(id).ok()?;
-        let is_intact = |index| file.check_chunk(index, meta.head.chunk_len(index)).is_ok();
-        let is_whole = meta.head.length.is_some() && meta.head.chunks().all(is_intact);
-        let is_fresh = meta.age() < meta.freshness.lifetime;
-        Some((is_whole, !meta.head.vary_marker, is_fresh, Reverse(meta.age())))
+    /// Whether one of an object's two copies is better than the other. It hashes all their chunks.
+    pub(super) fn is_better(&self, place: Place, than: Place) -> bool {
+        let merit = |Opened { meta, body }: Opened| {
+            let is_whole = match body {
+                OpenedBody::File(file) => {
+                    let is_intact = |at| file.check_chunk(at, meta.head.chunk_len(at)).is_ok();
+                    meta.head.length.is_some() && meta.head.chunks().all(is_intact)
+                }
+                OpenedBody::Packed(_) => true,
+            };
+            let is_fresh = meta.age() < meta.freshness.lifetime;
+            (is_whole, !meta.head.vary_marker, is_fresh, Reverse(meta.age()))
+        };
+        match [place, than].map(|place| self.open(place).ok()) {
+            // The later head counts, though it may be one that has the copy expire.
+            [
+                Some(Opened { meta, body: OpenedBody::Packed(one) }),
+                Some(Opened { meta: its, body: OpenedBody::Packed(other) }),
+            ] if meta.has_same_bytes(&its.head) && one.rewrites != other.rewrites => {
+                one.rewrites > other.rewrites
+            }
+            [one, other] => one.map(merit) > other.map(merit),
+        }
     }
 
     pub(super) fn list_files(&self) -> HashSet<u64> {
@@ -152,24 +239,35 @@ impl Disk {
         files.filter_map(|file| u64::from_str_radix(file.file_name().to_str()?, 16).ok()).collect()
     }
 
-    /// What a file says of itself. Its chunks are not hashed: that happens before each is used.
-    pub(super) fn examine(&self, id: u64) -> Option<IndexRecord> {
-        let OpenedFile { file, meta, .. } = self.open_file(id).ok()?;
+    /// What an object says of itself. A file's chunks are not hashed: that happens before each is used.
+    pub(super) fn examine(&self, place: Place) -> Option<IndexRecord> {
+        let Opened { meta, body } = self.open(place).ok()?;
+        let OpenedBody::File(file) = body else {
+            return Some(IndexRecord::new(
+                &meta,
+                place,
+                0,
+                ChunkSet::up_to(meta.head.chunks().end),
+            ));
+        };
         let mut chunks = ChunkSet::default();
         for index in 0..file.slots().ok()?.min(meta.head.chunks().end) {
             if file.has_chunk(index, meta.head.chunk_len(index)) {
                 chunks.insert(index);
             }
         }
-        Some(IndexRecord::new(&meta, id, file.head_room(), chunks))
+        Some(IndexRecord::new(&meta, place, file.head_room(), chunks))
     }
 
-    /// Whether a download that ended with this file in part can be taken up again.
-    pub(super) fn is_resumable(&self, id: u64) -> bool {
-        self.open_file(id).is_ok_and(|opened| opened.meta.resumable)
+    /// Whether a download that ended with this object in part can be taken up again.
+    pub(super) fn is_resumable(&self, place: Place) -> bool {
+        self.open(place).is_ok_and(|opened| opened.meta.resumable)
     }
 }
 
-fn make_folder(path: &Path) -> io::Result<()> {
+pub(super) fn make_folder(path: &Path) -> io::Result<()> {
+    if path.is_file() {
+        let _ = fs::remove_file(path);
+    }
     DirBuilder::new().recursive(true).mode(0o700).create(path)
 }

@@ -9,26 +9,30 @@ use coopcache_proto::registry::apt;
 use coopcache_proto::{ChunkSet, ObjectKey};
 use lru::LruCache;
 
+use super::entries::Entries;
+use super::slabs::Slot;
 use super::successor::Successor;
-use super::{IndexRecord, Object, StoreEntry};
+use super::{IndexRecord, Object, Place, StoreEntry};
 
 const LENGTHS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 pub(super) struct Inventory {
-    pub entries: BTreeMap<ObjectKey, StoreEntry>,
+    pub entries: Entries,
     /// The chunks of the objects that are not complete.
     parts: HashMap<ObjectKey, ChunkSet>,
     /// The URLs of repositories' main indexes, which each request for a package looks through.
     pub roots: BTreeMap<ObjectKey, String>,
-    /// What the index does not say yet; `None` for an object that has gone.
-    pub unsaved: BTreeMap<ObjectKey, Option<Arc<IndexRecord>>>,
+    /// What the index does not say yet.
+    pub unsaved: BTreeMap<ObjectKey, Arc<IndexRecord>>,
+    /// The rows that the index is still to erase.
+    pub dead_rows: Vec<Slot>,
     /// The current version of each object in use, stored or not.
     pub in_use: HashMap<ObjectKey, Weak<Object>>,
     /// Objects that are kept open after their last reader has left.
     pub recent: LruCache<ObjectKey, Arc<Object>>,
     pub successors: HashMap<ObjectKey, Successor>,
-    /// The files of copies that have been replaced, until their successors are synced.
-    pub replaced: Vec<u64>,
+    /// Copies that have been replaced, until their successors are synced.
+    pub replaced: Vec<(ObjectKey, Place)>,
     /// Objects that have gone but are still being read, with the space that their files hold.
     pub lingering: Vec<(Weak<Object>, u64)>,
     /// The lengths of some replies that stated none, and were not kept.
@@ -38,10 +42,11 @@ pub(super) struct Inventory {
 impl Inventory {
     pub(super) fn new() -> Self {
         Self {
-            entries: BTreeMap::new(),
+            entries: Entries::default(),
             parts: HashMap::new(),
             roots: BTreeMap::new(),
             unsaved: BTreeMap::new(),
+            dead_rows: Vec::new(),
             in_use: HashMap::new(),
             recent: LruCache::sparse(NonZeroUsize::MIN),
             successors: HashMap::new(),
@@ -52,14 +57,21 @@ impl Inventory {
     }
 
     pub(super) fn set(&mut self, record: IndexRecord) {
-        self.note_particulars(&record);
-        self.entries.insert(record.key, record.entry());
-        self.unsaved.insert(record.key, Some(Arc::new(record)));
+        self.forget_particulars(&record.key);
+        self.note(&record, self.entries.get(&record.key).and_then(|entry| entry.row));
+        self.unsaved.insert(record.key, Arc::new(record));
     }
 
-    /// Records a partial object's chunks or a main index's URL, which an entry has no room for.
-    pub(super) fn note_particulars(&mut self, record: &IndexRecord) {
-        self.forget_particulars(&record.key);
+    /// Notes the row that has been written for an object, which may have gone meanwhile.
+    pub(super) fn set_row(&mut self, key: ObjectKey, row: Option<Slot>) {
+        let Some(entry) = self.entries.get(&key) else { return self.dead_rows.extend(row) };
+        self.dead_rows.extend(entry.row);
+        self.entries.insert(key, entry.with_row(row));
+    }
+
+    /// Makes an entry. A partial object's chunks and a main index's URL are kept beside it.
+    pub(super) fn note(&mut self, record: &IndexRecord, row: Option<Slot>) {
+        self.entries.insert(record.key, StoreEntry::of(record, row));
         if !record.complete {
             self.parts.insert(record.key, record.chunks.clone());
         } else if apt::is_root(&record.url) {
@@ -75,13 +87,14 @@ impl Inventory {
     pub(super) fn remove(&mut self, key: ObjectKey) -> Option<StoreEntry> {
         let entry = self.entries.remove(&key)?;
         self.forget_particulars(&key);
-        self.unsaved.insert(key, None);
+        self.unsaved.remove(&key);
+        self.dead_rows.extend(entry.row);
         Some(entry)
     }
 
-    /// What an object has on disk, if it still is in `file`.
-    pub(super) fn chunks(&self, key: &ObjectKey, file: u64) -> Option<ChunkSet> {
-        let entry = self.entries.get(key).filter(|entry| entry.file == file)?;
+    /// What an object has on disk, if it still is in this place.
+    pub(super) fn chunks(&self, key: &ObjectKey, place: Place) -> Option<ChunkSet> {
+        let entry = self.entries.get(key).filter(|entry| entry.place() == place)?;
         let all = || ChunkSet::up_to(chunks_of(&(0..entry.bytes)).end);
         Some(self.parts.get(key).cloned().unwrap_or_else(all))
     }
@@ -106,7 +119,7 @@ impl Inventory {
             self.in_use.reserve(self.in_use.len());
         }
         self.in_use.insert(object.key, Arc::downgrade(object));
-        object.file.as_ref()?;
+        object.look(|progress| progress.storing).then_some(())?;
         self.recent.resize(kept_open);
         self.recent.push(object.key, object.clone()).map(|(_, closed)| closed)
     }

@@ -1,96 +1,86 @@
-//! Starting from what is on the disk. The files are the truth, and the index only saves time.
+//! Starting from what is on the disk. The objects are the truth, and the index only saves time.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
+use std::collections::HashSet;
 
 use coopcache_proto::{Placement, Role, Stored};
-use tracing::warn;
 
 use super::upkeep::BATCH_SIZE;
-use super::{Store, StoreError};
-
-/// This file is there while the index is read. sled can be damaged so that reading it never ends.
-const READING: &str = "index.reading";
+use super::{IndexRecord, Place, Store};
 
 impl Store {
-    /// Starts an empty index. What it lacks is read from the objects' files.
-    pub(super) fn discard_index(&self, reason: &dyn std::fmt::Display) -> Result<(), StoreError> {
-        warn!("rebuilding the index from the files: {reason}");
-        self.index.erase()
-    }
-
-    pub(super) fn load(&self, is_writable: bool) {
+    pub(super) fn load(&self) {
         let _changing = self.changing.lock();
-        let mut unsettled = BTreeSet::from_iter(self.disk.list_files());
-        let mark = self.dir.path().join(READING);
-        let damage = match fs::File::create_new(&mark) {
-            Err(_) if mark.exists() => Some("the last start ended while reading it".to_owned()),
-            _ => self.read_index(&mut unsettled).err().map(|error| error.to_string()),
-        };
-        // A failure shows again at the next commit.
-        let is_sound =
-            damage.is_none_or(|damage| is_writable && self.discard_index(&damage).is_ok());
-        if is_sound {
-            let _ = fs::remove_file(mark);
-        }
+        let mut unsettled = self.disk.list_files();
+        self.inventory.lock().entries.reserve_packed(self.disk.slabs.measure());
+        self.index.migrate();
+        self.read_index(&mut unsettled);
         // Nothing is evicted until all is known, since the default size depends on what is found.
         self.mesh.set_capacity(u64::MAX / 4);
-        for (count, file) in unsettled.into_iter().enumerate() {
-            self.recover(file);
-            if count % BATCH_SIZE == BATCH_SIZE - 1 && (!is_sound || self.commit().is_err()) {
-                // A record that the index lacks is read from its file.
+        let files = unsettled.into_iter().map(Place::File);
+        for place in files.chain(self.disk.slabs.unclaimed().map(Place::Slot)) {
+            self.recover(place);
+            // A failure shows again at the next commit.
+            if self.inventory.lock().unsaved.len() >= BATCH_SIZE && self.commit().is_err() {
+                // A record that the index lacks is read from its object.
                 self.inventory.lock().unsaved.clear();
             }
         }
         self.choose_size();
     }
 
-    /// Takes in the rows up to any damage, and takes the files of whole objects off `unsettled`.
-    fn read_index(&self, unsettled: &mut BTreeSet<u64>) -> Result<(), StoreError> {
-        let (clock, rows) = self.index.read()?;
-        let (mut entries, mut outcome) = (Vec::new(), Ok(()));
-        let rows = rows.map_while(|row| row.map_err(|error| outcome = Err(error)).ok());
+    /// Takes in the rows, claims their objects' slots, and takes their files off `unsettled`.
+    fn read_index(&self, unsettled: &mut HashSet<u64>) {
+        let (clock, most, rows) = self.index.read();
         let mut kin = Vec::new();
-        let present = rows.filter_map(|(record, standing)| {
-            if !record.is_sound() || !unsettled.contains(&record.file) {
-                self.inventory.lock().unsaved.insert(record.key, None);
+        let mut is_there = |record: &IndexRecord| match record.place {
+            // More of a partial object may have been written since.
+            Place::File(id) if !record.complete => unsettled.contains(&id),
+            Place::File(id) => unsettled.remove(&id),
+            Place::Slot(slot) => self.disk.slabs.claim(slot),
+            Place::Awaited => false,
+        };
+        let present = rows.take(most).filter_map(|(row, (record, standing))| {
+            self.index.rows.claim(row);
+            let holding = self.holding(&record);
+            let inventory = &mut *self.inventory.lock();
+            let is_new = inventory.entries.get(&record.key).is_none();
+            if !is_new || !record.is_sound() || !is_there(&record) {
+                inventory.dead_rows.push(row);
                 return None;
             }
-            // More of a partial object may have been written since.
-            if record.complete {
-                unsettled.remove(&record.file);
-            }
-            entries.push((record.key, record.entry()));
-            self.inventory.lock().note_particulars(&record);
+            inventory.note(&record, Some(row));
             kin.extend(record.kin().map(|kin| coopcache_proto::Event::Kin(record.key, kin)));
-            let holding = self.holding(&record);
             Some(Stored { key: record.key, size: record.footprint(), standing, holding })
         });
         self.mesh.restore(clock, present);
         kin.into_iter().for_each(|event| self.mesh.tell(event));
-        self.inventory.lock().entries = BTreeMap::from_iter(entries);
-        outcome
     }
 
-    /// Takes in a file that was written after the last commit.
-    fn recover(&self, file: u64) {
-        let Some(record) = self.disk.examine(file) else { return self.disk.delete(file) };
+    /// Takes in an object that was written after the last commit.
+    fn recover(&self, place: Place) {
+        let record = self.disk.examine(place);
+        if let Place::Slot(slot) = place
+            && (record.is_none() || !self.disk.slabs.claim(slot))
+        {
+            return;
+        }
+        let Some(record) = record else { return self.disk.delete(place) };
         let (key, size) = (record.key, record.footprint());
-        let known = self.inventory.lock().entries.get(&key).map(|known| known.file);
-        if let Some(other) = known.filter(|&known| known != file) {
+        let known = self.inventory.lock().entries.get(&key).map(|known| known.place());
+        if let Some(other) = known.filter(|&known| known != place) {
             // One of the two was to replace the other.
-            if !record.complete || self.disk.merit(file) <= self.disk.merit(other) {
-                return self.disk.delete(file);
+            if !record.complete || !self.disk.is_better(place, other) {
+                return self.disk.delete(place);
             }
-            self.inventory.lock().replaced.push(other);
+            self.inventory.lock().replaced.push((key, other));
         }
         // A secondary placement leaves a known object's role as it is.
         let role = if known.is_some() { Role::Secondary } else { Role::Primary };
-        let is_of_use = record.complete || self.disk.is_resumable(file);
+        let is_of_use = record.complete || self.disk.is_resumable(place);
         if is_of_use && self.make_room(Placement { key, role, size, final_size: size }) {
             self.set_record(record);
-        } else if self.remove(key, "damaged").is_none() {
-            self.disk.delete(file);
+        } else if self.remove(key, "damaged").is_none_or(|entry| entry.place() != place) {
+            self.disk.delete(place);
         }
     }
 }

@@ -1,15 +1,20 @@
 //! The objects on disk. The core says what is worth keeping; the store does the keeping.
 
 mod body_file;
-mod database;
+mod compact;
 mod disk;
+mod entries;
 mod index;
 mod inventory;
 mod load;
 mod object;
+mod packed;
 mod pins;
 mod read;
 mod record;
+mod slabs;
+#[cfg_attr(not(feature = "old-formats"), path = "no_sled.rs")]
+mod sled;
 mod space;
 mod state;
 mod successor;
@@ -22,18 +27,16 @@ pub(crate) mod tests;
 
 use std::collections::BTreeSet;
 use std::io;
-use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-
 use std::sync::atomic::AtomicBool;
 
-use body_file::{BodyFile, Damage, OpenedFile, SMALL};
+use body_file::{BodyFile, Damage};
 use coopcache_control::files::FileError;
 use coopcache_control::messages::Event;
 use coopcache_proto::ObjectKey;
-use database::Database;
 pub(crate) use disk::Disk;
+use entries::{Cursor, StoreEntry};
 use index::Index;
 use inventory::Inventory;
 pub(crate) use object::{
@@ -42,7 +45,7 @@ pub(crate) use object::{
 };
 use parking_lot::Mutex;
 pub(crate) use record::IndexRecord;
-use record::StoreEntry;
+use record::Place;
 pub(crate) use state::{Absence, InUse, QueueRecord, StateDb, StateDir};
 use tokio::sync::{Notify, Semaphore};
 pub(crate) use write::Admission;
@@ -177,21 +180,28 @@ impl Store {
         self.inventory.lock().recent.clear();
     }
 
-    /// All objects, a page at a time.
+    /// All objects, a page at a time. While others come and go, one may be met twice.
     pub(crate) fn pages(&self) -> impl Iterator<Item = Vec<(ObjectKey, StoreEntry)>> {
-        let mut after = Bound::Unbounded;
+        let mut cursor = Cursor::START;
         std::iter::from_fn(move || {
-            let inventory = self.inventory.lock();
-            let next = inventory.entries.range((after, Bound::Unbounded)).take(PAGE);
-            let page: Vec<_> = next.map(|(key, entry)| (*key, *entry)).collect();
-            after = Bound::Excluded(page.last()?.0);
-            Some(page)
+            Some(self.inventory.lock().entries.page(&mut cursor, PAGE)).filter(|it| !it.is_empty())
         })
     }
 
     /// All objects' records. It reads the disk, and so blocks.
     pub(crate) fn records(&self) -> impl Iterator<Item = IndexRecord> {
         self.pages().flatten().filter_map(|(key, _)| self.record(key))
+    }
+
+    /// The records that are wanted, each once, and a vary marker before its variants. It blocks.
+    pub(crate) fn sorted_records(
+        &self,
+        is_wanted: impl Fn(&IndexRecord) -> bool,
+    ) -> Vec<IndexRecord> {
+        let mut records = Vec::from_iter(self.records().filter(is_wanted));
+        records.sort_unstable_by_key(|record| record.key);
+        records.dedup_by_key(|record| record.key);
+        records
     }
 
     /// The largest objects, the largest first. Reads the disk.
@@ -207,17 +217,20 @@ impl Store {
     }
 
     fn record(&self, key: ObjectKey) -> Option<IndexRecord> {
-        let file = {
+        let entry = {
             let inventory = self.inventory.lock();
             if let Some(unsaved) = inventory.unsaved.get(&key) {
-                return unsaved.as_deref().cloned();
+                return Some(IndexRecord::clone(unsaved));
             }
-            inventory.entries.get(&key)?.file
+            inventory.entries.get(&key)?
         };
-        self.index
-            .record(key)
-            .filter(|record| record.file == file)
-            .or_else(|| self.disk.examine(file))
+        if entry.place() == Place::Awaited {
+            let object = self.inventory.lock().in_use(&key)?;
+            return Self::record_of(&object);
+        }
+        let saved = entry.row.and_then(|row| self.index.row(row)).map(|(record, _)| record);
+        let is_right = |record: &IndexRecord| (record.key, record.place) == (key, entry.place());
+        saved.filter(is_right).or_else(|| self.disk.examine(entry.place()).filter(is_right))
     }
 
     /// The main indexes of repositories that are stored whole, and whose URL is `wanted`.
@@ -230,20 +243,19 @@ impl Store {
     /// Whether some variant of a resource is stored whole.
     pub(crate) fn has_whole(&self, resource: ObjectKey) -> bool {
         let inventory = self.inventory.lock();
-        let mut variants = inventory.entries.range(resource.all_variants());
-        variants.any(|(_, it)| it.complete && !it.vary_marker)
+        inventory.entries.variants(resource).any(|(_, it)| it.complete && !it.vary_marker)
     }
 
     /// Whether any part of a resource is stored.
     pub(crate) fn has_some(&self, resource: ObjectKey) -> bool {
-        self.inventory.lock().entries.range(resource.all_variants()).any(|(_, it)| !it.vary_marker)
+        self.inventory.lock().entries.variants(resource).any(|(_, it)| !it.vary_marker)
     }
 
     fn keys_of(&self, resource: ObjectKey) -> BTreeSet<ObjectKey> {
         let inventory = self.inventory.lock();
-        let stored = inventory.entries.range(resource.all_variants()).map(|(key, _)| key);
+        let stored = inventory.entries.variants(resource).map(|(key, _)| key);
         let unstored = inventory.in_use.keys().filter(|key| key.resource() == resource);
-        stored.chain(unstored).copied().collect()
+        stored.chain(unstored.copied()).collect()
     }
 
     pub(crate) async fn variants(self: &Arc<Self>, resource: ObjectKey) -> Vec<Arc<Object>> {
@@ -312,8 +324,8 @@ impl Store {
 
     /// Notes that an object's file is gone, or about to go. Its readers keep it open.
     fn stop_storing(&self, object: &Arc<Object>) {
-        let space =
-            Self::record_of(object).map(|record| (Arc::downgrade(object), record.footprint()));
+        let in_a_file = Self::record_of(object).filter(|_| object.file.get().is_some());
+        let space = in_a_file.map(|record| (Arc::downgrade(object), record.footprint()));
         object.change(|progress| progress.storing = false);
         let lingering = &mut self.inventory.lock().lingering;
         if lingering.len() == lingering.capacity() {
@@ -326,16 +338,19 @@ impl Store {
     fn remove(&self, key: ObjectKey, reason: &str) -> Option<StoreEntry> {
         self.drop_successor(key);
         let record = self.stats.is_watched().then(|| self.record(key)).flatten();
-        let (object, entry) = {
+        let (object, entry, replaced) = {
             let inventory = &mut *self.inventory.lock();
             let object = inventory.in_use.remove(&key).and_then(|object| object.upgrade());
             inventory.recent.pop(&key);
-            (object, inventory.remove(key))
+            let replaced = Vec::from_iter(inventory.replaced.extract_if(.., |it| it.0 == key));
+            (object, inventory.remove(key), replaced)
         };
         object.inspect(|object| self.stop_storing(object));
         self.mesh.tell(coopcache_proto::Event::Removed(key));
-        self.disk.delete(entry?.file);
-        self.changed.notify_one();
+        // After a crash, a copy that it has replaced would come back.
+        replaced.into_iter().for_each(|(_, place)| self.disk.delete(place));
+        self.disk.delete(entry?.place());
+        self.note_change();
         if let Some(IndexRecord { url, vary_marker: false, .. }) = record {
             self.stats.report(|| Event::Removed { url, reason: reason.to_owned() });
         }
@@ -343,19 +358,20 @@ impl Store {
     }
 }
 
-/// Reads the same bytes as an object's file, as its head, and as a row of the index.
+/// Reads the same bytes as an object's file, as its slot, as its head, and as a row of the index.
 #[cfg(feature = "fuzz")]
 pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
     use coopcache_proto::codec;
 
-    if let Ok(opened) = BodyFile::open(file, 1) {
-        let _ = (opened.file.slots(), opened.file.read_chunk(0, opened.meta.head.chunk_len(0)));
+    if let Ok((meta, file)) = BodyFile::open(file, 1) {
+        let _ = (file.slots(), file.read_chunk(0, meta.head.chunk_len(0)));
     }
+    let _ = packed::decode(slabs::Slot(std::num::NonZeroU32::MAX), bytes.into());
     if let Some(meta) = Kept::decode(bytes).and_then(Meta::read) {
-        let record = IndexRecord::new(&meta, 1, 1, Default::default());
+        let record = IndexRecord::new(&meta, Place::Awaited, 1, Default::default());
         let _ = (meta.age(), meta.popularity(), record.holding(None));
     }
-    if let Ok((record, _)) = codec::decode::<index::Row>(bytes) {
+    if let Some((record, _)) = index::unframed::<index::Row>(bytes).or(codec::decode(bytes).ok()) {
         let _ = (
             record.holding(Some(crate::sys::Stamp::now())),
             record.is_sound().then(|| record.footprint()),

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use coopcache_proto::{ChunkSet, ObjectKey, Time};
 use tracing::warn;
 
 use super::body_file::Revision;
-use super::{BodyFile, Chunk, Damage, Object, OpenedFile, Progress, SMALL, Store};
+use super::disk::{Opened, OpenedBody};
+use super::{BodyFile, Chunk, Damage, Object, Place, Progress, Store};
 use crate::sys::{clock, descriptors};
 use crate::types::Piece;
 
@@ -25,7 +25,6 @@ pub(crate) struct Checked {
     chunks: ChunkSet,
     since: Time,
     revision: Option<Revision>,
-    resident: Option<Bytes>,
 }
 
 impl Checked {
@@ -39,13 +38,8 @@ impl Checked {
     }
 
     /// Notes a chunk that this daemon has just written, which therefore needs no check.
-    pub(super) fn wrote(
-        &mut self,
-        index: u32,
-        revision: Option<Revision>,
-        resident: Option<Bytes>,
-    ) {
-        (self.revision, self.resident) = (revision, resident);
+    pub(super) fn wrote(&mut self, index: u32, revision: Option<Revision>) {
+        self.revision = revision;
         self.chunks.insert(index);
     }
 }
@@ -63,7 +57,7 @@ impl Store {
 
     async fn find(self: &Arc<Self>, key: ObjectKey, newest: bool) -> Option<Arc<Object>> {
         for _ in 0..TRIES_TO_OPEN {
-            let file = {
+            let place = {
                 let inventory = &mut *self.inventory.lock();
                 let open = newest.then(|| inventory.successor(&key)).flatten();
                 let open = open
@@ -72,16 +66,16 @@ impl Store {
                 if open.is_some() {
                     return open;
                 }
-                inventory.entries.get(&key)?.file
+                inventory.entries.get(&key)?.place()
             };
-            let opened = match self.disk.open_at_once(file) {
+            let opened = match self.disk.open_at_once(place) {
                 Some(opened) => Ok(opened),
-                None => self.read_disk(move |store| store.disk.open_file(file)).await,
+                None => self.read_disk(move |store| store.disk.open(place)).await,
             };
             match opened {
                 // The copy may have been replaced meanwhile, and the next round finds the new one.
                 Ok(opened) if opened.meta.head.key == key => {
-                    if let object @ Some(_) = self.take_into_use(opened) {
+                    if let object @ Some(_) = self.take_into_use(place, opened) {
                         return object;
                     }
                 }
@@ -91,55 +85,59 @@ impl Store {
                 }
                 other => {
                     let damage = other.err().unwrap_or(Damage::Altered);
-                    self.read_disk(move |store| store.remove_damaged(key, file, &damage)).await
+                    self.change(move |store| store.remove_damaged(key, place, &damage)).await
                 }
             }
         }
         None
     }
-    fn take_into_use(&self, opened: OpenedFile) -> Option<Arc<Object>> {
-        let OpenedFile { file, meta, small_body } = opened;
+
+    fn take_into_use(&self, place: Place, Opened { meta, body }: Opened) -> Option<Arc<Object>> {
         let (key, kept_open) = (meta.head.key, descriptors::for_open_objects());
         let mut inventory = self.inventory.lock();
         if let Some(object) = inventory.in_use(&key) {
             return Some(object);
         }
-        let mut progress = Progress::new(meta, inventory.chunks(&key, file.id)?, true);
-        progress.checked.resident = small_body;
-        let object = Object::new(progress, Some(file));
+        let mut progress = Progress::new(meta, inventory.chunks(&key, place)?, true);
+        let object = match body {
+            OpenedBody::File(file) => Object::new(progress, Some(file)),
+            OpenedBody::Packed(packed) => {
+                progress.packed = Some(packed);
+                Object::new(progress, None)
+            }
+        };
         let _closed = inventory.register(&object, kept_open);
         drop(inventory);
         Some(object)
     }
 
-    fn remove_damaged(&self, key: ObjectKey, file: u64, damage: &Damage) {
-        let _changing = self.changing.lock();
-        if self.inventory.lock().entries.get(&key).is_some_and(|entry| entry.file == file) {
-            let url = self.record(key).map(|record| record.url).unwrap_or_default();
-            warn!("{url:?} is lost: {damage}");
+    /// The caller holds `changing`.
+    pub(super) fn remove_damaged(&self, key: ObjectKey, place: Place, damage: &Damage) {
+        if self.inventory.lock().entries.get(&key).is_some_and(|entry| entry.place() == place) {
+            // A crash leaves the index naming what was evicted just before.
+            if !matches!(damage, Damage::Erased) {
+                let url = self.record(key).map(|record| record.url).unwrap_or_default();
+                warn!("{url:?} is lost: {damage}");
+            }
             self.remove(key, "damaged");
         }
     }
 
     /// A chunk that is on disk, with its seal. One that is damaged counts as missing from then on.
     pub(crate) async fn read(self: &Arc<Self>, object: &Arc<Object>, index: u32) -> Option<Chunk> {
+        if object.file.get().is_none() {
+            return object.look(|it| it.packed.as_ref()?.chunk.clone()).filter(|_| index == 0);
+        }
         self.use_chunk(object, index, move |file, length| file.read_chunk(index, length)).await
     }
 
     /// A chunk on disk for a client, which needs neither the seal nor a copy of the bytes.
     pub(crate) async fn piece(self: &Arc<Self>, object: &Arc<Object>, index: u32) -> Option<Piece> {
-        let file = object.file.as_ref()?;
-        let (resident, whole, length) = object.look(|it| {
-            (it.checked.resident.clone(), it.meta.head.length, it.meta.head.chunk_len(index))
-        });
-        if let Some(bytes) = resident {
-            return Some(bytes.into());
-        }
-        if whole.is_some_and(|length| length <= SMALL) {
-            let bytes = self.read(object, index).await?.data;
-            object.look(|it| it.checked.resident = Some(bytes.clone()));
-            return Some(bytes.into());
-        }
+        let Some(file) = object.file.get() else {
+            let data = |it: &mut Progress| Some(it.packed.as_ref()?.chunk.as_ref()?.data.clone());
+            return object.look(data).filter(|_| index == 0).map(Piece::from);
+        };
+        let length = object.look(|it| it.meta.head.chunk_len(index));
         let revision = file.revision();
         if !object.look(|it| it.checked.at(revision).contains(index)) {
             self.use_chunk(object, index, move |file, length| file.check_chunk(index, length))
@@ -162,7 +160,7 @@ impl Store {
                 object.change(|progress| progress.on_disk.remove(index));
                 store.record_change(&object);
             };
-            read(object.file.as_ref()?, object.meta().head.chunk_len(index)).inspect_err(lose).ok()
+            read(object.file.get()?, object.meta().head.chunk_len(index)).inspect_err(lose).ok()
         })
         .await
     }

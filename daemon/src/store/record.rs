@@ -1,5 +1,6 @@
-//! What the index says of an object: enough to offer, list and evict it without opening its file.
+//! What the index says of an object: enough to offer, list and evict it without reading it.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use coopcache_proto::delta::Kin;
@@ -7,7 +8,9 @@ use coopcache_proto::object::{CHUNK_SIZE, MAX_LENGTH, Version};
 use coopcache_proto::{ChunkSet, Holding, LASTING, ObjectKey};
 use serde::{Deserialize, Serialize};
 
-use super::BodyFile;
+use super::index::ROW_SHARE;
+use super::slabs::Slot;
+use super::{BodyFile, packed};
 use crate::store::Meta;
 use crate::sys::{Stamp, clock};
 
@@ -20,7 +23,8 @@ pub(crate) struct IndexRecord {
     /// The bytes of the body that are held.
     pub bytes: u64,
     pub complete: bool,
-    pub(super) file: u64,
+    pub(super) place: Place,
+    /// What its file takes for heads.
     pub(super) head_room: usize,
     pub(super) chunks: ChunkSet,
     version: Version,
@@ -29,18 +33,47 @@ pub(crate) struct IndexRecord {
     fresh_for: Duration,
 }
 
-/// The little of a record that stays in memory. Padding would add a third to it.
-#[derive(Clone, Copy)]
-#[repr(Rust, packed)]
-pub(crate) struct StoreEntry {
-    pub(super) file: u64,
-    pub bytes: u64,
-    pub complete: bool,
-    pub vary_marker: bool,
+/// Where an object's bytes are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "u64", into = "u64")]
+pub(crate) enum Place {
+    /// A file of its own, whose random id has more bits than a slot.
+    File(u64),
+    Slot(Slot),
+    /// Nothing is written yet, since the body is small or may turn out to be.
+    Awaited,
+}
+
+impl From<u64> for Place {
+    fn from(number: u64) -> Self {
+        match u32::try_from(number).map(NonZeroU32::new) {
+            Ok(slot) => slot.map_or(Self::Awaited, |slot| Self::Slot(Slot(slot))),
+            Err(_) => Self::File(number),
+        }
+    }
+}
+
+impl From<Place> for u64 {
+    fn from(place: Place) -> Self {
+        match place {
+            Place::File(id) => id,
+            Place::Slot(Slot(slot)) => slot.get().into(),
+            Place::Awaited => 0,
+        }
+    }
+}
+
+/// The room that an object has while it is [`Place::Awaited`].
+pub(super) const AWAITED_SPACE: u64 = packed::SIZES[0] as u64;
+
+/// The disk space of a whole object with a head and a body of these lengths.
+pub(super) fn footprint(head: usize, body: u64) -> u64 {
+    let in_a_file = || BodyFile::footprint(BodyFile::head_room_for(head), body);
+    packed::size_for(head, body).map_or_else(in_a_file, |size| packed::space(size) + ROW_SHARE)
 }
 
 impl IndexRecord {
-    pub(super) fn new(meta: &Meta, file: u64, head_room: usize, chunks: ChunkSet) -> Self {
+    pub(super) fn new(meta: &Meta, place: Place, head_room: usize, chunks: ChunkSet) -> Self {
         Self {
             key: meta.head.key,
             url: meta.head.url.clone(),
@@ -48,7 +81,7 @@ impl IndexRecord {
             personal: meta.kept.personal,
             bytes: bytes_in(meta, &chunks),
             complete: chunks.covers(&meta.head.chunks()),
-            file,
+            place,
             head_room,
             chunks,
             version: meta.head.version,
@@ -67,13 +100,8 @@ impl IndexRecord {
         self.bytes <= MAX_LENGTH && self.head_room <= u32::MAX as usize / 2
     }
 
-    pub(super) fn entry(&self) -> StoreEntry {
-        StoreEntry {
-            file: self.file,
-            bytes: self.bytes,
-            complete: self.complete,
-            vary_marker: self.vary_marker,
-        }
+    pub(super) fn moved(self, place: Place) -> Self {
+        Self { place, ..self }
     }
 
     pub(crate) fn fresh_for(&self) -> Duration {
@@ -81,7 +109,13 @@ impl IndexRecord {
     }
 
     pub(super) fn footprint(&self) -> u64 {
-        BodyFile::footprint(self.head_room, self.bytes)
+        match self.place {
+            Place::File(_) => BodyFile::footprint(self.head_room, self.bytes),
+            Place::Slot(slot) => {
+                packed::SIZES.get(slot.slab()).map_or(0, |&size| packed::space(size)) + ROW_SHARE
+            }
+            Place::Awaited => AWAITED_SPACE,
+        }
     }
 
     /// Its place among its relatives, if it is a zip file that a digest names and its start is here.

@@ -3,8 +3,7 @@
 use coopcache_proto::PolicyName;
 
 use super::Store;
-use super::body_file::INDEX_SHARE;
-use super::state::space_of;
+use super::index::ROW_SHARE;
 
 /// The core lets objects that wait to be moved take one part in 25 on top of their room.
 const OVERDRAFT_SHARE: u64 = 26;
@@ -53,8 +52,10 @@ impl Store {
                 inventory.lingering.iter().map(|(_, space)| space).sum::<u64>(),
             )
         };
-        let index = space_of(&self.dir.path().join("index")).saturating_sub(count * INDEX_SHARE);
-        self.dir.overhead() + self.disk.space_of_folders() + index + lingering
+        // Free slots beyond a slab's share are about to be given back, and evicting would add to them.
+        let index = self.index.rows.space_of_records().saturating_sub(count * ROW_SHARE);
+        let slabs = self.index.rows.overhead() + self.disk.slabs.overhead();
+        self.dir.overhead() + self.disk.space_of_folders() + index + slabs + lingering
     }
 
     /// Takes `cache.size` anew. The caller holds `changing`, here and below.

@@ -14,7 +14,7 @@ const MAX_SUCCESSORS: usize = 32;
 
 pub(super) struct Successor {
     pub object: Weak<Object>,
-    /// The object, while its file is kept.
+    /// The object, while it is being stored.
     kept: Option<Arc<Object>>,
     /// The disk space of the copy that it is to replace.
     pub beside: u64,
@@ -44,7 +44,7 @@ impl Store {
 
     /// The caller holds `changing`, here and below.
     pub(super) fn add_successor(&self, object: &Arc<Object>, beside: u64) {
-        let kept = object.file.is_some().then(|| object.clone());
+        let kept = object.look(|it| it.storing).then(|| object.clone());
         let idle = {
             let successors = &mut self.inventory.lock().successors;
             successors.retain(|_, it| it.object.strong_count() > 0);
@@ -60,7 +60,7 @@ impl Store {
         idle.into_iter().for_each(|key| self.drop_successor(key));
     }
 
-    /// Deletes a successor's file, and frees its room. Its readers go on from memory.
+    /// Deletes a successor from the disk, and frees its room. Its readers go on from memory.
     pub(super) fn stop_storing_successor(&self, key: ObjectKey) {
         let taken = self
             .inventory
@@ -69,8 +69,10 @@ impl Store {
             .get_mut(&key)
             .and_then(|it| Some((it.kept.take()?, it.beside)));
         let Some((object, size)) = taken else { return };
+        let record = Self::record_of(&object);
         self.stop_storing(&object);
-        object.file.as_ref().inspect(|file| self.disk.delete(file.id));
+        record.inspect(|record| self.disk.delete(record.place));
+        self.note_change();
         if self.mesh.holds(&key) {
             self.make_room(Placement { key, role: Role::Secondary, size, final_size: size });
         }
@@ -81,7 +83,7 @@ impl Store {
         self.inventory.lock().successors.remove(&key);
     }
 
-    /// Makes a whole successor the stored copy. The old file stays until the new one is synced.
+    /// Makes a whole successor the stored copy. The old one stays until the new one is synced.
     pub(super) fn promote(&self, object: &Object, record: IndexRecord) {
         let (key, size) = (record.key, record.footprint());
         let (old, _closed) = {
@@ -91,7 +93,7 @@ impl Store {
             };
             let old =
                 (inventory.in_use(&key), inventory.register(&new, descriptors::for_open_objects()));
-            let replaced = inventory.entries.get(&key).map(|entry| entry.file);
+            let replaced = inventory.entries.get(&key).map(|entry| (key, entry.place()));
             inventory.replaced.extend(replaced);
             inventory.set(record.clone());
             old

@@ -6,17 +6,27 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use coopcache_proto::ObjectKey;
+use parking_lot::MutexGuard;
 use tracing::{info, warn};
 
-use super::{IndexRecord, PAGE, Store, StoreError, blocking};
+use super::{IndexRecord, PAGE, Place, Store, StoreError, blocking};
 use crate::sys::{is_shortage, memory};
 
-/// Changes are gathered this long, to spare flash. A crash loses none: the files tell of them.
+/// Changes are gathered this long, to spare flash. A crash loses none: the objects tell of them.
 const BATCH_TIME: Duration = Duration::from_secs(2);
 /// A batch ends early when it has this many changes, to spare memory.
 pub(super) const BATCH_SIZE: usize = 1024;
 
 impl Store {
+    /// Has the next commit come soon, or at once if a batch is full.
+    pub(super) fn note_change(&self) {
+        let inventory = self.inventory.lock();
+        if inventory.unsaved.len().max(inventory.dead_rows.len()) >= BATCH_SIZE {
+            self.batch_full.notify_one();
+        }
+        self.changed.notify_one();
+    }
+
     /// Stops the caching until [`Self::mend`] finds the disk working.
     pub(super) fn note_failure(&self, error: &StoreError) {
         if !is_shortage(&error.cause) && self.trouble.lock().replace(error.to_string()).is_none() {
@@ -38,14 +48,13 @@ impl Store {
         if self.dir.unusable().is_some() {
             return;
         }
-        let _ = self.sync_unsaved();
+        let _ = self.sync_unsaved(&self.committing.lock());
         let usable = self.disk.try_out();
         // Even a disk that takes no objects may give those that it has.
         if !self.loaded.swap(true, Relaxed) {
-            self.load(usable.is_ok());
+            self.load();
         }
-        let reopen = || self.index.open().or_else(|error| self.discard_index(&error));
-        match usable.and_then(|()| reopen()).and_then(|()| self.commit()) {
+        match usable.and_then(|()| self.commit()) {
             Ok(()) if self.trouble.lock().take().is_some() => info!("the disk takes objects again"),
             Ok(()) => {}
             Err(error) => self.note_failure(&error),
@@ -71,6 +80,9 @@ impl Store {
                     store.note_failure(&error);
                 }
                 let _changing = store.changing.lock();
+                if store.trouble().is_none() {
+                    let _ = store.compact().inspect_err(|error| store.note_failure(error));
+                }
                 store.fit();
                 memory::give_back();
             })
@@ -84,7 +96,10 @@ impl Store {
             let save = || {
                 self.commit()?;
                 let _committing = self.committing.lock();
-                self.write_rows(self.mesh.take_unsaved())
+                while let Some(keys) = self.mesh.take_unsaved() {
+                    self.write_standings(keys)?;
+                }
+                self.index.sync()
             };
             let _ = save().inspect_err(|error| self.note_failure(error));
         }
@@ -92,58 +107,81 @@ impl Store {
 
     /// Has all objects on the disk when it returns. It blocks.
     pub(crate) fn sync(&self) -> Result<(), StoreError> {
-        self.sync_unsaved().map(drop).inspect_err(|error| self.note_failure(error))
+        let synced = self.sync_unsaved(&self.committing.lock());
+        synced.map(drop).inspect_err(|error| self.note_failure(error))
     }
 
-    /// Makes the files durable that the index does not tell of yet, and returns their records.
-    fn sync_unsaved(&self) -> Result<BTreeMap<ObjectKey, Option<Arc<IndexRecord>>>, StoreError> {
-        let (unsaved, replaced) = {
+    /// Makes the objects durable that the index does not tell of yet, and returns their records.
+    fn sync_unsaved(
+        &self,
+        _committing: &MutexGuard<()>,
+    ) -> Result<BTreeMap<ObjectKey, Arc<IndexRecord>>, StoreError> {
+        let (unsaved, mut replaced) = {
             let inventory = self.inventory.lock();
-            (inventory.unsaved.clone(), inventory.replaced.clone())
+            // A new slot is written a moment before its record is noted.
+            let is_superseded = |(key, place): &&(ObjectKey, Place)| {
+                inventory.entries.get(key).is_none_or(|entry| entry.place() != *place)
+            };
+            let replaced = inventory.replaced.iter().filter(is_superseded);
+            (inventory.unsaved.clone(), Vec::from_iter(replaced.copied()))
         };
-        self.disk.sync(&Vec::from_iter(unsaved.values().flatten().map(|record| record.file)))?;
-        replaced.iter().for_each(|&file| self.disk.delete(file));
-        self.inventory.lock().replaced.retain(|file| !replaced.contains(file));
+        let file = |record: &Arc<IndexRecord>| match record.place {
+            Place::File(id) => Some(id),
+            _ => None,
+        };
+        self.disk.sync(&Vec::from_iter(unsaved.values().filter_map(file)))?;
+        // A removal may have deleted some meanwhile, and none may be deleted twice.
+        replaced.sort_unstable();
+        let is_due = |it: &mut _| replaced.binary_search(it).is_ok();
+        let due = Vec::from_iter(self.inventory.lock().replaced.extract_if(.., is_due));
+        due.into_iter().for_each(|(_, place)| self.disk.delete(place));
         Ok(unsaved)
     }
 
-    /// Makes the data durable, and only then the index that names it.
+    /// Makes the data durable, then the index that names it, and only then frees the slots that the
+    /// index named before.
     pub(super) fn commit(&self) -> Result<(), StoreError> {
-        let _committing = self.committing.lock();
-        let unsaved = self.sync_unsaved()?;
-        let records = unsaved.iter().map(|(key, record)| (*key, record.as_deref().cloned()));
-        self.write_records(records)?;
-        let identity = |record: &Option<Arc<_>>| record.as_ref().map(Arc::as_ptr);
-        let is_newer = |key: &ObjectKey, now: &mut _| {
-            unsaved.get(key).is_none_or(|saved| identity(saved) != identity(now))
-        };
-        self.inventory.lock().unsaved.retain(is_newer);
+        let committing = self.committing.lock();
+        let unsaved = self.sync_unsaved(&committing)?;
+        let erased = self.disk.count_erased();
+        self.write_records(unsaved.values().map(|record| IndexRecord::clone(record)))?;
+        let dead_rows = self.inventory.lock().dead_rows.clone();
+        dead_rows.iter().try_for_each(|&row| self.index.erase(row))?;
+        self.index.sync()?;
+        self.disk.release_erased(erased);
+        let inventory = &mut *self.inventory.lock();
+        inventory.dead_rows.drain(..dead_rows.len()).for_each(|row| self.index.rows.release(row));
+        inventory.dead_rows.shrink_to(BATCH_SIZE);
+        inventory
+            .unsaved
+            .retain(|key, now| unsaved.get(key).is_none_or(|it| !Arc::ptr_eq(it, now)));
         Ok(())
     }
 
     /// Gives objects their present standing. One that has changed in other ways is left to the next commit.
-    fn write_rows(&self, mut keys: Vec<ObjectKey>) -> Result<(), StoreError> {
-        keys.sort_unstable();
+    fn write_standings(&self, keys: Vec<ObjectKey>) -> Result<(), StoreError> {
         let committed =
             keys.into_iter().filter(|key| !self.inventory.lock().unsaved.contains_key(key));
-        self.write_records(committed.filter_map(|key| Some((key, Some(self.record(key)?)))))
+        self.write_records(committed.filter_map(|key| self.record(key)))
     }
 
-    fn write_records(
-        &self,
-        mut records: impl Iterator<Item = (ObjectKey, Option<IndexRecord>)>,
-    ) -> Result<(), StoreError> {
+    fn write_records(&self, records: impl Iterator<Item = IndexRecord>) -> Result<(), StoreError> {
+        let mut records = records.filter(|record| record.place != Place::Awaited);
         loop {
             let page: Vec<_> = records.by_ref().take(PAGE).collect();
             if page.is_empty() {
                 return Ok(());
             }
-            let keys = page.iter().map(|(key, record)| record.as_ref().map(|_| *key));
-            let (standings, clock) = self.mesh.save_standings(keys);
-            let row =
-                |((key, record), standing): ((_, Option<_>), _)| (key, record.zip(Some(standing)));
-            let rows = Vec::from_iter(page.into_iter().zip(standings).map(row));
-            self.index.write(&rows, clock)?;
+            let (standings, clock) = self.mesh.save_standings(page.iter().map(|it| it.key));
+            self.index.write_clock(clock)?;
+            for row in page.into_iter().zip(standings) {
+                let key = row.0.key;
+                let Some(entry) = self.inventory.lock().entries.get(&key) else { continue };
+                let written = self.index.write(entry.row, &row)?;
+                if written != { entry.row } {
+                    self.inventory.lock().set_row(key, written);
+                }
+            }
         }
     }
 }

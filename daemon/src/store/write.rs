@@ -3,14 +3,14 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use coopcache_control::messages::Event;
 use coopcache_proto::object::{CHUNK_SIZE, OPEN_END};
 use coopcache_proto::{ChunkSet, Holding, Intake, ObjectKey, Placement, Role};
 use tracing::warn;
 
-use super::upkeep::BATCH_SIZE;
-use super::{BodyFile, Chunk, IndexRecord, Meta, Object, Progress, SMALL, Store};
+use super::packed::{self, Packed};
+use super::record::{AWAITED_SPACE, footprint};
+use super::{BodyFile, Chunk, IndexRecord, Meta, Object, Place, Progress, Store};
 use crate::sys::{budget, descriptors};
 
 /// A reply that states no length may evict others until this share of the cache is free for it. If
@@ -70,11 +70,16 @@ impl Store {
 
     /// `beside` is the space of a copy that stays meanwhile.
     fn create(&self, meta: Meta, admission: Admission, beside: Option<u64>) -> Arc<Object> {
-        let (key, head_room) = (meta.head.key, BodyFile::head_room_for(&meta.kept));
+        let (key, head) = (meta.head.key, meta.kept.encode().len());
         let expected =
             meta.head.length.or_else(|| self.inventory.lock().lengths.get(&key).copied());
-        let [size, whole] =
-            [0, expected.unwrap_or(0)].map(|body| BodyFile::footprint(head_room, body));
+        let whole = footprint(head, expected.unwrap_or(0));
+        let needs_file = meta.head.length.is_some_and(|it| packed::size_for(head, it).is_none());
+        let size = match meta.head.length {
+            Some(0) => whole,
+            _ if needs_file => BodyFile::footprint(BodyFile::head_room_for(head), 0),
+            _ => AWAITED_SPACE,
+        };
         let (role, final_size, kept_below) = match admission {
             Admission::Download if beside.is_none() => {
                 let intake = Intake { key, role: Role::Primary, size: whole, may_hand_on: true };
@@ -83,7 +88,7 @@ impl Store {
             }
             Admission::Download => (Role::Primary, whole, Some(OPEN_END)),
             Admission::Whole(role) => (role, whole, Some(OPEN_END)),
-            Admission::Part(bytes) => (Role::Primary, BodyFile::footprint(head_room, bytes), None),
+            Admission::Part(bytes) => (Role::Primary, footprint(head, bytes), None),
         };
         let (room, free) = self.room();
         let allowance = match meta.head.length {
@@ -96,36 +101,71 @@ impl Store {
         let placement = Placement { key, role, size: size + other, final_size: final_size + other };
         let is_placed =
             kept_below != Some(0) && self.trouble().is_none() && self.make_room(placement);
-        // What the cache cannot grow by, it will evict.
-        let file = is_placed.then(|| self.create_file(&meta, final_size.min(free))).flatten();
-        match beside.filter(|_| is_placed && file.is_none()) {
+        let (mut file, mut packed) = (None, None);
+        let is_stored = if is_placed && needs_file {
+            // What the cache cannot grow by, it will evict.
+            file = self.create_file(&meta, final_size.min(free));
+            file.is_some()
+        } else if is_placed && meta.head.length == Some(0) {
+            packed = self.pack(&meta, None);
+            packed.is_some()
+        } else {
+            is_placed
+        };
+        match beside.filter(|_| is_placed && !is_stored) {
             Some(size) => _ = self.make_room(Placement { size, final_size: size, ..placement }),
-            None if is_placed && file.is_none() => {
-                self.mesh.tell(coopcache_proto::Event::Removed(key))
-            }
+            None if is_placed && !is_stored => self.mesh.tell(coopcache_proto::Event::Removed(key)),
             None => {}
         }
-        let mut progress = Progress::new(meta, ChunkSet::default(), file.is_some());
-        (progress.allowance, progress.kept_below) = (allowance, kept_below);
+        let mut progress = Progress::new(meta, ChunkSet::default(), is_stored);
+        (progress.allowance, progress.kept_below, progress.packed) =
+            (allowance, kept_below, packed);
         Object::new(progress, file)
     }
 
-    fn create_file(&self, meta: &Meta, growth: u64) -> Option<BodyFile> {
-        if !self.disk.has_room_for(growth) {
+    fn disk_has_room_for(&self, growth: u64) -> bool {
+        let has_room = self.disk.has_room_for(growth);
+        if !has_room {
             // A smaller object may still fit.
             self.test_disk();
-            return None;
         }
-        let id = u64::from_le_bytes(coopcache_control::random());
-        self.disk.create(id, &meta.kept).inspect_err(|error| self.note_failure(error)).ok()
+        has_room
+    }
+
+    fn create_file(&self, meta: &Meta, growth: u64) -> Option<BodyFile> {
+        let created = self.disk_has_room_for(growth).then(|| self.disk.create(&meta.kept))?;
+        created.inspect_err(|error| self.note_failure(error)).ok()
+    }
+
+    fn pack(&self, meta: &Meta, chunk: Option<Chunk>) -> Option<Packed> {
+        let packed = self.disk_has_room_for(0).then(|| self.disk.pack(&meta.kept, chunk, 0))?;
+        packed.map_err(|error| self.note_failure(&self.disk.error(error))).ok()
+    }
+
+    /// Writes an object that has no file under a new head, if all of its body is here.
+    fn repack(&self, object: &Object, meta: &Meta) -> std::io::Result<()> {
+        let new = match object.look(|it| it.packed.clone()) {
+            Some(Packed { slot, chunk, rewrites }) => {
+                let new = self.disk.pack(&meta.kept, chunk, rewrites.saturating_add(1))?;
+                self.inventory.lock().replaced.push((object.key, Place::Slot(slot)));
+                new
+            }
+            None if meta.head.length == Some(0) => self.disk.pack(&meta.kept, None, 0)?,
+            None => return Ok(()),
+        };
+        object.look(|it| it.packed = Some(new));
+        Ok(())
     }
 
     /// Whether a chunk that comes for the object's readers in this role will go to disk.
     pub(crate) fn will_keep(&self, object: &Object, index: u32, role: Role) -> bool {
         let undecided =
             object.look(|it| it.meta.head.length.filter(|_| it.storing && it.kept_below.is_none()));
-        if let Some((length, file)) = undecided.zip(object.file.as_ref()) {
-            let size = BodyFile::footprint(file.head_room(), length);
+        if let Some(length) = undecided {
+            let size = match object.file.get() {
+                Some(file) => BodyFile::footprint(file.head_room(), length),
+                None => footprint(object.meta().kept.encode().len(), length),
+            };
             let share =
                 self.mesh.share_to_keep(Intake { key: object.key, role, size, may_hand_on: false });
             object.change(|progress| progress.kept_below = Some(chunks_kept(share, size)));
@@ -220,29 +260,46 @@ impl Store {
         chunk: &Chunk,
         role: Role,
     ) -> Option<IndexRecord> {
-        let file = object.file.as_ref()?;
         let (meta, mut chunks, allowance) = object
             .look(|it| it.storing.then(|| (it.meta.clone(), it.on_disk.clone(), it.allowance)))?;
         chunks.insert(index);
-        let record = IndexRecord::new(&meta, file.id, file.head_room(), chunks);
-        let (beside, size) = (self.space_beside(object), record.footprint());
-        let final_size =
-            BodyFile::footprint(file.head_room(), meta.head.length.unwrap_or(record.bytes));
-        let [both, final_size] = [size, final_size].map(|size| size + beside.unwrap_or(0));
-        let placement = Placement { key: object.key, role, size: both, final_size };
-        let write = || {
-            object.look(|it| _ = it.checked.at(file.revision()));
-            file.write_chunk(index, chunk).map_err(|it| self.note_failure(&self.disk.error(it)))
+        let beside = self.space_beside(object);
+        let make_room = |size: u64, final_size: u64| {
+            let [both, final_size] = [size, final_size].map(|size| size + beside.unwrap_or(0));
+            (size <= allowance || meta.head.length.is_some())
+                && self.make_room(Placement { key: object.key, role, size: both, final_size })
         };
-        if (size <= allowance || meta.head.length.is_some())
-            && self.make_room(placement)
-            && write().is_ok()
-        {
-            // The client that waits for a small body need not have it read back.
-            let is_small = meta.head.length.is_some_and(|length| length <= SMALL);
-            let resident = is_small.then(|| Bytes::copy_from_slice(&chunk.data));
-            object.look(|it| it.checked.wrote(index, file.revision(), resident));
-            return Some(record);
+        let write = || {
+            if object.file.get().is_none() {
+                let head = meta.kept.encode().len();
+                if let Some(length) =
+                    meta.head.length.filter(|&it| packed::size_for(head, it).is_some())
+                {
+                    let size = footprint(head, length);
+                    let packed =
+                        make_room(size, size).then(|| self.pack(&meta, Some(chunk.clone())))??;
+                    let record = IndexRecord::new(&meta, Place::Slot(packed.slot), 0, chunks);
+                    object.look(|it| it.packed = Some(packed));
+                    return Some(record);
+                }
+                let created = self.create_file(&meta, chunk.data.len() as u64)?;
+                object.file.get_or_init(|| created);
+                // From now on it is the entry's to delete.
+                self.write_record(object);
+            }
+            let file = object.file.get()?;
+            let record = IndexRecord::new(&meta, Place::File(file.id), file.head_room(), chunks);
+            let length = meta.head.length.unwrap_or(record.bytes);
+            make_room(record.footprint(), BodyFile::footprint(file.head_room(), length))
+                .then_some(())?;
+            object.look(|it| _ = it.checked.at(file.revision()));
+            let written = file.write_chunk(index, chunk);
+            written.map_err(|error| self.note_failure(&self.disk.error(error))).ok()?;
+            object.look(|it| it.checked.wrote(index, file.revision()));
+            Some(record)
+        };
+        if let record @ Some(_) = write() {
+            return record;
         }
         // Free the room, but let readers who come now still join the download.
         if beside.is_some() {
@@ -298,12 +355,15 @@ impl Store {
     fn write_meta(&self, object: &Arc<Object>, meta: Meta) {
         let (before, is_whole, storing) =
             object.look(|it| (it.meta.clone(), it.is_whole_on_disk(), it.storing));
-        let file = object.file.as_ref().filter(|_| storing);
-        let written = file.map_or(Ok(()), |file| file.write_head(&before, &meta.kept, is_whole));
+        let written = match object.file.get() {
+            _ if !storing => Ok(()),
+            Some(file) => file.write_head(&before, &meta.kept, is_whole),
+            None => self.repack(object, &meta),
+        };
         if let (None, Some(length), false) = (before.head.length, meta.head.length, storing) {
             self.inventory.lock().lengths.put(object.key, length);
         }
-        // A whole copy is still good under the head that its file has.
+        // A whole copy is still good under the head that the disk has.
         let is_harmless = is_whole && before.kept.privacy == meta.kept.privacy;
         object.change(|progress| {
             progress.meta = Arc::new(meta);
@@ -319,10 +379,13 @@ impl Store {
     }
 
     pub(super) fn record_of(object: &Object) -> Option<IndexRecord> {
-        let file = object.file.as_ref()?;
         object.look(|it| {
-            it.storing
-                .then(|| IndexRecord::new(&it.meta, file.id, file.head_room(), it.on_disk.clone()))
+            let (place, head_room) = match (object.file.get(), &it.packed) {
+                (Some(file), _) => (Place::File(file.id), file.head_room()),
+                (None, Some(packed)) => (Place::Slot(packed.slot), 0),
+                (None, None) => (Place::Awaited, 0),
+            };
+            it.storing.then(|| IndexRecord::new(&it.meta, place, head_room, it.on_disk.clone()))
         })
     }
 
@@ -351,12 +414,8 @@ impl Store {
 
     pub(super) fn set_record(&self, record: IndexRecord) {
         self.offer(&record);
-        let inventory = &mut *self.inventory.lock();
-        inventory.set(record);
-        if inventory.unsaved.len() >= BATCH_SIZE {
-            self.batch_full.notify_one();
-        }
-        self.changed.notify_one();
+        self.inventory.lock().set(record);
+        self.note_change();
     }
 
     /// What peers can have of an object.

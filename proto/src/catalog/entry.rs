@@ -69,6 +69,10 @@ pub struct Stored {
     pub holding: Option<Holding>,
 }
 
+/// The pinned resources, the replicas, and the objects that wait to be moved.
+pub(super) type Exempt<'a> = (&'a BTreeSet<ObjectKey>, &'a BTreeSet<Name>, &'a BTreeMap<Name, u64>);
+
+#[derive(Clone)]
 pub(super) struct CatalogEntry {
     pub key: ObjectKey,
     pub size: u64,
@@ -95,20 +99,16 @@ impl CatalogEntry {
         Self { key, size, role, partition, last_used, holding: None, heir: None, distance: 0 }
     }
 
-    /// The entry as a policy sees it; `None` if it is pinned, a replica or leaving.
-    pub(super) fn item(
-        &self,
-        name: Name,
-        (pins, replicas, leaving): (&BTreeSet<ObjectKey>, &BTreeSet<Name>, &BTreeMap<Name, u64>),
-        now: Time,
-    ) -> Option<Item> {
+    /// Whether no policy may evict it.
+    pub(super) fn is_exempt(&self, name: &Name, (pins, replicas, leaving): Exempt) -> bool {
+        pins.contains(&self.key.resource()) || replicas.contains(name) || leaving.contains_key(name)
+    }
+
+    /// The entry as a policy sees it.
+    pub(super) fn item(&self, name: Name, now: Time) -> Item {
         let &Self { size, last_used, role, distance, .. } = self;
         let certain = self.holding.as_ref().is_none_or(|holding| now < holding.fresh_until);
-        let movable = self.is_whole_primary();
-        let is_exempt = pins.contains(&self.key.resource())
-            || replicas.contains(&name)
-            || leaving.contains_key(&name);
-        let base = Item::newcomer(name, size, 0.0, role);
-        (!is_exempt).then_some(Item { last_used, distance, certain, movable, ..base })
+        let (movable, base) = (self.is_whole_primary(), Item::newcomer(name, size, 0.0, role));
+        Item { last_used, distance, certain, movable, ..base }
     }
 }

@@ -43,7 +43,7 @@ impl Families {
 
 impl Catalog {
     pub(crate) fn set_kin(&mut self, name: Name, kin: Kin) {
-        if !self.entries.contains_key(&name) || self.families.kin.contains_key(&name) {
+        if self.entry(&name).is_none() || self.families.kin.contains_key(&name) {
             return;
         }
         let [versions, builds] = kin.families.map(|family| self.naming.name(&family));
@@ -98,6 +98,6 @@ impl Catalog {
     }
 
     pub(crate) fn repeats(&self, name: &Name) -> f32 {
-        self.demand.repeats(name)
+        self.demand.repeats(name, self.rough_count(name))
     }
 }

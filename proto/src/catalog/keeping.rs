@@ -57,7 +57,7 @@ impl Catalog {
             let (offer, _) = self.offer(now, &Query { name: base, ..*query }, None)?;
             return Some((Offer { primary_among: None, ..offer }, None));
         }
-        let entry = self.entries.get_mut(&query.name)?;
+        let entry = self.entry_mut(&query.name)?;
         let holding = entry.holding.as_ref()?;
         let suits = query.version.is_none_or(|wanted| wanted == holding.version)
             && holding.part.as_ref().is_none_or(|chunks| chunks.contains(query.chunk));
@@ -105,11 +105,10 @@ impl Catalog {
 
     /// Returns the route to the former keeper, once the copy that took over its role is whole.
     pub(crate) fn relieved_keeper(&mut self, name: &Name) -> Option<Vec<Tag>> {
-        let entry = self.entries.get_mut(name).filter(|entry| entry.is_whole_primary())?;
         let Keeper::Member { route, .. } = self.keepers.peek(name)? else { return None };
         let route = route.clone();
+        self.entry_mut(name).filter(|entry| entry.is_whole_primary())?.heir = sole(&route);
         self.keepers.pop(name);
-        entry.heir = sole(&route);
         Some(route)
     }
 
@@ -119,7 +118,7 @@ impl Catalog {
         let is_communal = keeper.is_some_and(|keeper| self.is_stranger(keeper))
             && self.circle.may_keep_for_all(&name);
         let role = if is_communal { Role::Communal } else { Role::Secondary };
-        if let Some(entry) = self.entries.get_mut(&name) {
+        if let Some(entry) = self.entry_mut(&name) {
             (entry.role, entry.heir) = (role, route.and_then(sole));
             self.changed(name);
         }
@@ -129,15 +128,17 @@ impl Catalog {
     /// partition's size. Looks only while space is short, and tags the copy with today's size.
     pub(crate) fn next_to_recheck(&mut self) -> Option<(Name, Version, u32)> {
         const LOOK_AT: usize = 1024;
-        let (members, count) = (self.members, self.entries.len());
-        let found = (0..LOOK_AT.min(count)).filter(|_| self.contended).find_map(|_| {
+        let (members, count) = (self.members, self.len());
+        let found = (0..if self.contended { LOOK_AT.min(count) } else { 0 }).find_map(|_| {
             self.recheck_cursor = (self.recheck_cursor + 1) % count;
-            let (&name, entry) = self.entries.get_index_mut(self.recheck_cursor)?;
+            let (name, entry) = self.entry_at(self.recheck_cursor)?;
             let version = entry.holding.as_ref()?.version;
             (entry.role == Role::Primary && u64::from(members) * 2 > u64::from(entry.partition) * 3)
-                .then(|| (name, version, std::mem::replace(&mut entry.partition, members)))
-        });
-        found.inspect(|&(name, ..)| self.changed(name))
+                .then_some((name, version, entry.partition))
+        })?;
+        self.entry_mut(&found.0)?.partition = members;
+        self.changed(found.0);
+        Some(found)
     }
 }
 
@@ -145,6 +146,7 @@ impl Catalog {
 impl Catalog {
     /// Evicts an object. Returns it if it is to be deleted at once.
     pub(super) fn see_off(&mut self, name: Name, outlet: Option<f64>) -> Option<ObjectKey> {
+        self.unshelve(&name);
         let Some(mut farewell) = self.farewell(name) else { return self.remove(&name) };
         let size = farewell.move_offer.size;
         let waits = outlet.is_some_and(|price| price < f64::from(farewell.move_offer.bid))
@@ -209,7 +211,7 @@ impl Catalog {
     pub(crate) fn consider(&mut self, move_offer: &MoveOffer) -> Welcome {
         if self.rely_on_own_copy(move_offer) {
             Welcome::Held
-        } else if !self.entries.contains_key(&move_offer.name) && self.would_take(move_offer) {
+        } else if self.entry(&move_offer.name).is_none() && self.would_take(move_offer) {
             Welcome::Wanted
         } else {
             Welcome::Unwanted
@@ -221,15 +223,14 @@ impl Catalog {
         &mut self,
         &MoveOffer { name, version, .. }: &MoveOffer,
     ) -> bool {
-        let is_whole = self.has_whole(&name);
+        let (is_whole, members) = (self.has_whole(&name), self.members);
         let is_same = |entry: &&mut CatalogEntry| {
             entry.holding.as_ref().is_some_and(|it| it.version == version)
         };
-        let Some(entry) = self.entries.get_mut(&name).filter(|entry| is_whole && is_same(entry))
-        else {
+        let Some(entry) = self.entry_mut(&name).filter(|entry| is_whole && is_same(entry)) else {
             return false;
         };
-        (entry.role, entry.partition, entry.heir) = (Role::Primary, self.members, None);
+        (entry.role, entry.partition, entry.heir) = (Role::Primary, members, None);
         self.changed(name);
         true
     }
@@ -251,7 +252,7 @@ impl Catalog {
     }
 
     pub(crate) fn keeps(&self, name: &Name) -> bool {
-        self.entries.get(name).is_some_and(CatalogEntry::is_whole_primary)
+        self.entry(name).is_some_and(|entry| entry.is_whole_primary())
     }
 }
 

@@ -22,11 +22,19 @@ macro_rules! outlook {
             ),
             size_of: &|name| $catalog.entries.get(name).map(|entry| entry.size),
             worth_as_base: &|name| $catalog.families.worth_as_base(name),
-            held: $catalog.entries.len(),
+            held: $catalog.entries.len() + $catalog.shelf.table.entries().len(),
             item_at: &|position| {
-                let (name, entry) = $catalog.entries.get_index(position)?;
+                let Some((name, entry)) = $catalog.entries.get_index(position) else {
+                    let shelved =
+                        $catalog.shelf.table.entries().get(position - $catalog.entries.len())?;
+                    return Some(shelved.item(
+                        &$catalog.naming,
+                        $catalog.own_requests,
+                        $catalog.now,
+                    ));
+                };
                 let exempt = (&$catalog.pins, &$catalog.replicas, &$catalog.leaving);
-                entry.item(*name, exempt, $catalog.now)
+                (!entry.is_exempt(name, exempt)).then(|| entry.item(*name, $catalog.now))
             },
         }
     };
@@ -43,6 +51,7 @@ mod prefetch;
 mod replicas;
 mod roaming;
 mod sample;
+mod shelf;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
@@ -60,6 +69,8 @@ pub use prefetch::Threshold;
 pub use roaming::LASTING;
 use roaming::Provider;
 pub(crate) use sample::Sampler;
+#[cfg(test)]
+pub(crate) use shelf::UNSHELVED;
 
 use crate::estimate::{Bulk, Circle, Demand, InvalidationRates, Presence, RequestKind};
 use crate::security::Naming;
@@ -93,7 +104,9 @@ pub(crate) struct Catalog {
     /// The bytes of pinned objects, as of the last tuning.
     pinned_bytes: u64,
     members: u32,
+    /// All objects but those on the shelf.
     entries: IndexMap<Name, CatalogEntry>,
+    shelf: shelf::Shelf,
     pins: BTreeSet<ObjectKey>,
     policy: Box<dyn Policy>,
     demand: Demand,
@@ -109,7 +122,7 @@ pub(crate) struct Catalog {
     leaving: BTreeMap<Name, u64>,
     /// The bytes by which leaving objects may exceed the capacity.
     overdraft: u64,
-    /// The position in `entries` at which [`Self::next_to_recheck`] resumes.
+    /// The position at which [`Self::next_to_recheck`] resumes.
     recheck_cursor: usize,
 }
 
@@ -138,6 +151,7 @@ impl Catalog {
             pinned_bytes: 0,
             members: 1,
             entries: IndexMap::new(),
+            shelf: Default::default(),
             pins: BTreeSet::new(),
             policy,
             demand: Demand::new(),
@@ -172,6 +186,7 @@ impl Catalog {
         let entries = std::mem::take(&mut self.entries).into_values();
         self.entries = entries.map(|entry| (naming.name(&entry.key), entry)).collect();
         self.naming = naming;
+        self.rename_shelf();
         kin.into_iter().for_each(|(key, kin)| self.set_kin(self.name(&key), kin));
         self.tune();
     }
@@ -197,6 +212,9 @@ impl Catalog {
 
     pub(crate) fn set_pins(&mut self, pins: BTreeSet<ObjectKey>) {
         let old = std::mem::replace(&mut self.pins, pins);
+        for key in Vec::from_iter(self.pins.difference(&old).copied()) {
+            self.unshelve(&self.name(&key));
+        }
         // A long queue pins many objects that are not here yet, and a tuning looks at all that are.
         let is_held = |key| self.entries.contains_key(&self.name(key));
         if old.symmetric_difference(&self.pins).any(is_held) {
@@ -215,17 +233,21 @@ impl Catalog {
         if self.entries.is_empty() {
             self.demand = Demand::resume(clock);
         }
+        self.reserve_shelf(objects.size_hint().1.unwrap_or(0));
         for Stored { key, size, standing, holding } in objects {
             let name = self.name(&key);
             let Standing { role, partition, last_used, demand } = standing;
             self.remove(&name);
-            self.demand.restore(name, &demand);
             self.own_requests = self.own_requests.max(last_used);
             let entry = CatalogEntry::new(key, size, role, partition, last_used);
+            let entry = CatalogEntry { holding, ..entry };
             self.note_in_journal(name);
-            self.entries.insert(name, CatalogEntry { holding, ..entry });
             self.used += size;
-            self.set_drop_time(name);
+            if !self.restore_to_shelf(&name, &entry, &demand) {
+                self.demand.restore(name, &demand);
+                self.entries.insert(name, entry);
+                self.set_drop_time(name);
+            }
         }
         self.set_capacity(self.capacity)
     }
@@ -245,6 +267,7 @@ impl Catalog {
 
     /// Counts a request by one of this node's clients.
     pub(crate) fn requested(&mut self, name: Name) {
+        self.unshelve(&name);
         self.own_requests += 1;
         match self.entries.get_mut(&name) {
             Some(entry) => entry.last_used = self.own_requests,
@@ -257,8 +280,10 @@ impl Catalog {
     }
 
     pub(crate) fn count_demand(&mut self, name: Name, request: RequestKind) {
+        self.unshelve(&name);
         self.demand.count(name, request);
         let requests = if let RequestKind::Hits(hits) = request { hits } else { 1 };
+        self.audit_shelf(requests);
         self.requests_since_tuning += usize::from(requests);
         self.invalidations.count_requests(requests);
         self.families.count_requests(requests);
@@ -267,6 +292,7 @@ impl Catalog {
     }
 
     pub(crate) fn set_prior(&mut self, name: Name, share: f32, own: Option<f32>) {
+        self.unshelve(&name);
         self.demand.set_prior(name, share, own);
         self.changed(name);
     }
@@ -276,6 +302,9 @@ impl Catalog {
     pub(crate) fn place(&mut self, placement: Placement, outlet: Outlet) -> Option<Vec<ObjectKey>> {
         let Placement { key, role, size, final_size } = placement;
         let name = self.name(&key);
+        if self.entry_mut(&name).is_none() {
+            self.shelve_another();
+        }
         self.bulk.note_size(&name, final_size.max(size));
         self.used += self.leaving.remove(&name).unwrap_or(0);
         let (held, role) = match (self.entries.get(&name), role) {
@@ -312,6 +341,8 @@ impl Catalog {
         }
 
         let new = CatalogEntry::new(key, size, role, self.members, self.own_requests);
+        // A victim that came off the shelf may have put this object there.
+        self.unshelve(&name);
         let entry = self.entries.entry(name).or_insert(CatalogEntry { distance, ..new });
         (entry.size, entry.role) = (size, role);
         self.used = self.used - held + size;
@@ -336,8 +367,7 @@ impl Catalog {
 
     pub(crate) fn set_holding(&mut self, name: Name, holding: Option<Holding>) {
         let is_offered = holding.is_some();
-        let was =
-            self.entries.get_mut(&name).map(|entry| std::mem::replace(&mut entry.holding, holding));
+        let was = self.entry_mut(&name).map(|entry| std::mem::replace(&mut entry.holding, holding));
         if was.is_some_and(|was| was.is_some() != is_offered) {
             self.note_in_journal(name);
         }
@@ -347,6 +377,7 @@ impl Catalog {
     }
 
     pub(crate) fn remove(&mut self, name: &Name) -> Option<ObjectKey> {
+        self.unshelve(name);
         let entry = self.entries.swap_remove(name)?;
         self.used -= entry.size - self.leaving.remove(name).unwrap_or(0);
         self.policy.remove(name);
@@ -358,28 +389,21 @@ impl Catalog {
     }
 
     pub(crate) fn key_of(&self, name: &Name) -> Option<ObjectKey> {
-        self.entries.get(name).map(|entry| entry.key)
+        self.entry(name).map(|entry| entry.key)
     }
 
     pub(crate) fn segment(&self, name: &Name) -> Option<Segment> {
         let everywhere = self.contended && self.members > 1 && self.policy.is_for_everyone(name);
-        Some(match self.entries.get(name)?.role {
+        Some(match self.entry(name)?.role {
             Role::Primary if !everywhere => Segment::Unique,
             _ => Segment::Duplicate,
         })
     }
 
     pub(crate) fn standing(&self, name: &Name) -> Option<Standing> {
-        let &CatalogEntry { role, partition, last_used, .. } = self.entries.get(name)?;
-        Some(Standing { role, partition, last_used, demand: self.demand.save(name) })
-    }
-
-    pub(crate) fn take_unsaved(&mut self) -> Vec<ObjectKey> {
-        std::mem::take(&mut self.unsaved).iter().filter_map(|name| self.key_of(name)).collect()
-    }
-
-    pub(crate) fn mark_saved(&mut self, name: &Name) {
-        self.unsaved.remove(name);
+        let CatalogEntry { role, partition, last_used, .. } = *self.entry(name)?;
+        let demand = self.demand.save(name, self.rough_count(name));
+        Some(Standing { role, partition, last_used, demand })
     }
 
     #[cfg(test)]
@@ -410,9 +434,9 @@ impl Catalog {
     }
 
     fn item_of(&self, name: Name, entry: &CatalogEntry) -> Option<Item> {
-        let exempt = (&self.pins, &self.replicas, &self.leaving);
-        let item = entry.item(name, exempt, self.now)?;
-        Some(Item { value: self.demand.popularity(&name), ..item })
+        let is_exempt = entry.is_exempt(&name, (&self.pins, &self.replicas, &self.leaving));
+        let item = || Item { value: self.demand.popularity(&name), ..entry.item(name, self.now) };
+        (!is_exempt).then(item)
     }
 
     fn changed(&mut self, name: Name) {
@@ -436,8 +460,8 @@ impl Catalog {
 
     fn tune(&mut self) {
         self.requests_since_tuning = 0;
-        let held = self.entries.len();
-        self.demand.rescale((held, self.members), |name| self.entries.contains_key(name));
+        let held = (self.entries.len(), self.shelved().len(), self.members);
+        self.demand.rescale(held, |name| self.entries.contains_key(name));
         let pinned = self.entries.values().filter(|entry| self.is_pinned(&entry.key));
         self.pinned_bytes = pinned.map(|entry| entry.size).sum();
         self.policy.retune(&outlook!(self));

@@ -45,7 +45,7 @@ impl Catalog {
         let starts = (1..=LENGTHS_TRIED).rev().map(|steps| steps * step / CHUNK_SIZE * CHUNK_SIZE);
         let starts = starts.filter(|&bytes| {
             there.is_some()
-                && !self.entries.contains_key(&name)
+                && self.entry(&name).is_none()
                 && (self.lot_size()..size).contains(&bytes)
         });
         std::iter::once(size).chain(starts).find(is_worth_keeping).unwrap_or(0)
@@ -66,14 +66,15 @@ impl Catalog {
     /// Another part of the same bytes may be here already, but no other version.
     pub(crate) fn would_take_part(&mut self, PartOffer { terms, chunks }: &PartOffer) -> bool {
         let is_of_these_bytes = |it: &Holding| it.version == terms.version && it.part.is_some();
-        let entry = self.entries.get(&terms.name);
+        let entry = self.entry(&terms.name);
         entry.is_none_or(|entry| entry.holding.as_ref().is_some_and(is_of_these_bytes))
             && !chunks.is_empty()
             && self.would_take(terms)
     }
 
     pub(crate) fn has_chunk(&self, name: &Name, chunk: u32) -> bool {
-        let holding = self.entries.get(name).and_then(|entry| entry.holding.as_ref());
+        let entry = self.entry(name);
+        let holding = entry.as_ref().and_then(|entry| entry.holding.as_ref());
         holding.is_some_and(|it| it.part.as_ref().is_none_or(|part| part.contains(chunk)))
     }
 

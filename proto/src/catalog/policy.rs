@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::estimate::{Circle, Demand, InvalidationRates, Presence};
+use crate::estimate::{Circle, Demand, Forecast, InvalidationRates, Presence, RoughCount};
 use crate::{Name, Role, Time};
 
 /// What a policy knows of an object.
@@ -23,6 +23,8 @@ pub struct Item {
     pub movable: bool,
     /// Whether every other object must make way for this one.
     pub pinned: bool,
+    /// The demand for a shelved object, which cannot be looked up by its name.
+    pub(crate) rough_count: Option<RoughCount>,
 }
 
 impl Item {
@@ -39,6 +41,7 @@ impl Item {
             certain: true,
             movable: false,
             pinned: false,
+            rough_count: None,
         }
     }
 
@@ -73,6 +76,13 @@ pub struct Outlook<'a> {
     pub(crate) item_at: &'a dyn Fn(usize) -> Option<Item>,
 }
 
+impl Outlook<'_> {
+    pub(crate) fn forecast(&self, item: &Item) -> Forecast {
+        let by_name = || self.demand.forecast(&item.name);
+        item.rough_count.map_or_else(by_name, |rough| self.demand.forecast_roughly(&rough))
+    }
+}
+
 /// Orders the objects that may be evicted. It deletes nothing itself, and never sees pinned objects.
 pub trait Policy: Send {
     /// Adds an object, or replaces what was known of it.
@@ -101,7 +111,8 @@ pub trait Policy: Send {
         None
     }
 
-    /// A policy with a market passes primary copies from node to node.
+    /// A policy with a market passes primary copies from node to node. It must keep no table of
+    /// its own, since it is not told of the objects on the shelf.
     fn market(&self) -> Option<&dyn Market> {
         None
     }

@@ -7,7 +7,7 @@ use crate::Energy;
 impl Energy {
     /// The energy that a copy is expected to save at the next request (eq. 3.8 and 3.9).
     pub(crate) fn saving_per_byte(&self, item: &Item, outlook: &Outlook) -> f64 {
-        let asked = outlook.demand.share(&item.name);
+        let asked = outlook.demand.share(&item.name, item.rough_count);
         let changed = outlook.invalidations.change_rate(&item.name);
         let asked_first = |rivals: f64| if asked > 0.0 { asked / (asked + rivals) } else { 0.0 };
         let confirmation = self.receive.of(Self::HEAD);

@@ -11,11 +11,12 @@ impl Catalog {
     }
 
     pub(crate) fn size_of(&self, name: &Name) -> Option<u64> {
-        self.entries.get(name).map(|entry| entry.size)
+        self.entry(name).map(|entry| entry.size)
     }
 
     pub(crate) fn has_whole(&self, name: &Name) -> bool {
-        let holding = self.entries.get(name).and_then(|entry| entry.holding.as_ref());
+        let entry = self.entry(name);
+        let holding = entry.as_ref().and_then(|entry| entry.holding.as_ref());
         holding.is_some_and(|holding| holding.part.is_none()) && !self.leaving.contains_key(name)
     }
 
@@ -23,6 +24,7 @@ impl Catalog {
     pub(crate) fn set_replicas(&mut self, replicas: BTreeSet<Name>) {
         let old = std::mem::replace(&mut self.replicas, replicas);
         for name in Vec::from_iter(old.symmetric_difference(&self.replicas).copied()) {
+            self.unshelve(&name);
             self.policy.remove(&name);
             self.changed(name);
         }

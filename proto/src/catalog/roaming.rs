@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Catalog, Item};
+use super::{Catalog, Item, shelf};
 use crate::estimate::Circle;
 use crate::{Name, Role, Source, Tag};
 
@@ -26,6 +26,12 @@ impl Catalog {
         let holdings = self.entries.values_mut().filter_map(|entry| entry.holding.as_mut());
         for holding in holdings.filter(|holding| holding.fresh_until - self.now < LASTING) {
             holding.fresh_until = holding.fresh_until.min(self.now);
+        }
+        let [now, lasting] = [self.now, self.now + LASTING].map(shelf::seconds);
+        for shelved in
+            self.shelf.table.entries_mut().iter_mut().filter(|it| it.fresh_until < lasting)
+        {
+            shelved.fresh_until = now.min(shelved.fresh_until);
         }
     }
 

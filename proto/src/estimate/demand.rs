@@ -8,6 +8,7 @@
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use super::count::{Count, Present, RoughCount, Share};
 use super::reuse::{ReuseForecast, Trail, Trails};
 use super::{Forecast, RequestStream};
 use crate::Name;
@@ -21,8 +22,6 @@ const HELD_PER_UNHELD: usize = 8;
 const HALF_LIFE_PER_OBJECT: f64 = 8.0;
 /// Counts never halve faster than this, or a tiny cache would remember nothing.
 const SHORTEST_HALF_LIFE: f64 = 512.0;
-/// The weight of the origin's stated popularity in an object's demand, where it states one.
-const PRIOR_SHARE: f64 = 0.9;
 const AUDITED: usize = 4;
 /// A prime, so that steps of this length meet every object.
 const STRIDE: u64 = 2_654_435_761;
@@ -37,36 +36,6 @@ pub(crate) enum RequestKind {
     Query,
     /// A number of requests by another member, which had a copy.
     Hits(u8),
-}
-
-#[derive(Clone, Copy, Default)]
-struct Count {
-    weighed: f64,
-    /// The share of all requests that the origin says this object gets.
-    prior: Share,
-    /// This node's part of `prior`, where that is known too.
-    own_prior: Share,
-    trails: Trails,
-}
-
-/// An `Option<f32>` in half the room.
-#[derive(Clone, Copy)]
-struct Share(f32);
-
-impl Default for Share {
-    fn default() -> Self {
-        Self::new(None)
-    }
-}
-
-impl Share {
-    fn new(share: Option<f32>) -> Self {
-        Self(share.unwrap_or(f32::NAN))
-    }
-
-    fn get(self) -> Option<f32> {
-        Some(self.0).filter(|share| (0.0..=1.0).contains(share))
-    }
 }
 
 /// An object's demand, as it is stored.
@@ -152,10 +121,28 @@ impl Demand {
         }
     }
 
+    /// The same for one of `among` objects whose counts have been given up.
+    pub(crate) fn audit_roughly(&mut self, rough: &RoughCount, requests: u8, among: usize) {
+        self.reuse.audit(&rough.trails(self.reuse.clock()), f64::from(requests) * among as f64);
+    }
+
+    /// Hands an object's count to the caller to keep, if a rough one will do.
+    pub(crate) fn give_up(&mut self, name: &Name) -> Option<RoughCount> {
+        let mut count = self.count_of(name, None);
+        let rough = count.roughly(self.present())?;
+        self.counts.swap_remove(name);
+        self.set_trails(&mut count.trails, rough.trails(self.reuse.clock()));
+        Some(rough)
+    }
+
+    pub(crate) fn take_back(&mut self, name: Name, rough: &RoughCount) {
+        self.counts.insert(name, rough.count(self.present()));
+    }
+
     pub(crate) fn set_prior(&mut self, name: Name, share: f32, own: Option<f32>) {
         if (0.0..=1.0).contains(&share) {
             let count = self.counts.entry(name).or_default();
-            count.prior = Share(share);
+            count.prior = Share::new(Some(share));
             count.own_prior = Share::new(own.map(|own| own.clamp(0.0, share)));
         }
     }
@@ -165,9 +152,23 @@ impl Demand {
         self.counts.get(name).map_or(0.0, |count| self.popularity_of(count))
     }
 
+    /// The same for an object whose count may have been given up, and is then `rough`.
+    pub(crate) fn popularity_by(&self, name: &Name, rough: Option<RoughCount>) -> f64 {
+        self.popularity_of(&self.count_of(name, rough))
+    }
+
     /// The object's share of all requests.
-    pub(crate) fn share(&self, name: &Name) -> f64 {
-        self.popularity(name) / self.total.max(1.0)
+    pub(crate) fn share(&self, name: &Name, rough: Option<RoughCount>) -> f64 {
+        self.popularity_by(name, rough) / self.total.max(1.0)
+    }
+
+    fn count_of(&self, name: &Name, rough: Option<RoughCount>) -> Count {
+        let exact = || self.counts.get(name).copied().unwrap_or_default();
+        rough.map_or_else(exact, |rough| rough.count(self.present()))
+    }
+
+    fn present(&self) -> Present {
+        Present { clock: self.reuse.clock(), weight: self.weight, growth: self.growth }
     }
 
     pub(crate) fn popularities(&self) -> impl Iterator<Item = (&Name, f64)> {
@@ -193,9 +194,13 @@ impl Demand {
         forecast
     }
 
+    pub(crate) fn forecast_roughly(&self, rough: &RoughCount) -> Forecast {
+        Forecast { fading: self.reuse.rates(&rough.trails(self.reuse.clock())), steady: [0.0; 2] }
+    }
+
     /// The requests after an object's first, with those in a burst counting less.
-    pub(crate) fn repeats(&self, name: &Name) -> f32 {
-        self.counts.get(name).map_or(0.0, |count| count.trails.iter().map(Trail::repeats).sum())
+    pub(crate) fn repeats(&self, name: &Name, rough: Option<RoughCount>) -> f32 {
+        self.count_of(name, rough).trails.iter().map(Trail::repeats).sum()
     }
 
     pub(crate) fn report(&self, name: &Name) -> DemandReport {
@@ -232,9 +237,10 @@ impl Demand {
     }
 
     /// Brings the weight back to 1, sets the pace of fading and drops the faintest unheld objects.
+    /// `given_up` more objects are held, whose counts are rough.
     pub(crate) fn rescale(
         &mut self,
-        (held, members): (usize, u32),
+        (held, given_up, members): (usize, usize, u32),
         is_held: impl Fn(&Name) -> bool,
     ) {
         for count in self.counts.values_mut() {
@@ -246,7 +252,7 @@ impl Demand {
         self.halvings += self.weight.log2();
         self.weight = 1.0;
         self.reuse.is_alone = members <= 1;
-        let half_life = HALF_LIFE_PER_OBJECT * held as f64 * f64::from(members);
+        let half_life = HALF_LIFE_PER_OBJECT * (held + given_up) as f64 * f64::from(members);
         self.growth = half_life.max(SHORTEST_HALF_LIFE).recip().exp2();
 
         if self.counts.len() > held + max_unheld(held) {
@@ -260,13 +266,16 @@ impl Demand {
         }
     }
 
-    fn set_trails(&mut self, trails: &mut Trails, [own, heard]: Trails) {
-        self.reuse.replace(trails, RequestStream::Own, own);
-        self.reuse.replace(trails, RequestStream::Heard, heard);
+    fn set_trails(&mut self, trails: &mut Trails, new: Trails) {
+        for (stream, trail) in [RequestStream::Own, RequestStream::Heard].into_iter().zip(new) {
+            if trails[stream as usize] != trail {
+                self.reuse.replace(trails, stream, trail);
+            }
+        }
     }
 
-    pub(crate) fn save(&self, name: &Name) -> DemandRecord {
-        let count = self.counts.get(name).copied().unwrap_or_default();
+    pub(crate) fn save(&self, name: &Name, rough: Option<RoughCount>) -> DemandRecord {
+        let count = self.count_of(name, rough);
         let (requests, saved_at) = ((count.weighed / self.weight) as f32, self.clock().halvings);
         DemandRecord { requests, prior: count.prior.get(), saved_at, trails: count.trails }
     }
@@ -281,18 +290,40 @@ impl Demand {
         Self { halvings, reuse, ..Self::new() }
     }
 
+    /// A record may be later than the clock, if that was lost, or be damaged.
+    fn stored_count(&self, record: &DemandRecord) -> Count {
+        let faded = (record.saved_at - self.halvings).min(0.0).exp2();
+        let weighed = Some(f64::from(record.requests) * faded).filter(|it| it.is_finite());
+        let is_sound = record.trails.iter().flat_map(|trail| trail.counts).all(f32::is_finite);
+        let trails = record.trails.map(|it| Trail { at: it.at.min(self.reuse.clock()), ..it });
+        Count {
+            weighed: weighed.unwrap_or(0.0).max(0.0),
+            prior: Share::new(record.prior),
+            trails: if is_sound { trails } else { Trails::default() },
+            ..Count::default()
+        }
+    }
+
     pub(crate) fn restore(&mut self, name: Name, record: &DemandRecord) {
+        let stored = self.stored_count(record);
         let mut count = self.counts.swap_remove(&name).unwrap_or_default();
-        let weighed = f64::from(record.requests) * (record.saved_at - self.halvings).exp2();
-        if weighed.is_finite() && weighed > 0.0 {
-            count.weighed += weighed;
-            self.total += weighed;
-        }
-        count.prior = Share::new(record.prior);
-        if record.trails.iter().flat_map(|trail| trail.counts).all(f32::is_finite) {
-            self.set_trails(&mut count.trails, record.trails);
-        }
+        (count.weighed, count.prior) = (count.weighed + stored.weighed, stored.prior);
+        self.total += stored.weighed;
+        self.set_trails(&mut count.trails, stored.trails);
         self.counts.insert(name, count);
+    }
+
+    /// Does the work of [`Self::restore`] and [`Self::give_up`], or none.
+    pub(crate) fn restore_roughly(
+        &mut self,
+        name: &Name,
+        record: &DemandRecord,
+    ) -> Option<RoughCount> {
+        let stored = self.stored_count(record);
+        let rough = stored.roughly(self.present()).filter(|_| !self.counts.contains_key(name))?;
+        self.total += stored.weighed;
+        self.set_trails(&mut Trails::default(), rough.trails(self.reuse.clock()));
+        Some(rough)
     }
 
     /// Keeps the counts of the objects whose new names are known.
@@ -301,16 +332,6 @@ impl Demand {
         self.counts = renamed.filter_map(|(was, is)| Some((is, old.swap_remove(&was)?))).collect();
         for mut forgotten in old.into_values() {
             self.set_trails(&mut forgotten.trails, Trails::default());
-        }
-    }
-}
-
-impl Count {
-    fn belief_in_prior(&self) -> f64 {
-        match (self.prior.get(), self.own_prior.get()) {
-            (None, _) => 0.0,
-            (Some(_), None) => PRIOR_SHARE,
-            (Some(_), Some(_)) => 1.0,
         }
     }
 }

@@ -3,6 +3,7 @@
 mod bulk;
 mod calibration;
 mod circle;
+mod count;
 mod demand;
 mod energy;
 mod forecast;
@@ -13,6 +14,7 @@ mod samples;
 
 pub(crate) use bulk::{Bulk, LARGE};
 pub(crate) use circle::Circle;
+pub(crate) use count::RoughCount;
 pub use demand::DemandClock;
 pub(crate) use demand::{Demand, DemandRecord, RequestKind};
 pub use energy::{Energy, Power, Toll};

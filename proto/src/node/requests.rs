@@ -112,8 +112,8 @@ impl Node {
         self.shared.catalog.standing(&name)
     }
 
-    /// The objects whose standing has changed since the last call.
-    pub fn take_unsaved(&mut self) -> Vec<ObjectKey> {
+    /// Some of the objects whose standing has changed. The driver calls this until it gives `None`.
+    pub fn take_unsaved(&mut self) -> Option<Vec<ObjectKey>> {
         self.shared.catalog.take_unsaved()
     }
 

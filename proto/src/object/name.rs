@@ -32,6 +32,17 @@ impl ObjectKey {
         self
     }
 
+    /// The half of a key that names its resource, if it has no variant.
+    pub fn resource_hash(self) -> Option<[u8; RESOURCE_LEN]> {
+        (self == self.resource()).then(|| codec::prefix(&self.0))
+    }
+
+    pub fn of_resource_hash(hash: [u8; RESOURCE_LEN]) -> Self {
+        let mut key = [0; 32];
+        key[..RESOURCE_LEN].copy_from_slice(&hash);
+        Self(key)
+    }
+
     /// Every key of this resource.
     pub fn all_variants(self) -> std::ops::RangeInclusive<Self> {
         let mut last = self;

@@ -46,7 +46,7 @@ impl Benefit {
 
     /// What the mesh loses if the item leaves: for a neighbour at the price `outlet`, or for good.
     fn loss(&self, item: &Item, outlook: &Outlook, outlet: Option<f64>) -> f64 {
-        let forecast = outlook.demand.forecast(&item.name);
+        let forecast = outlook.forecast(item);
         let saved = outlet
             .filter(|_| item.movable && item.size <= outlook.movable_bytes)
             .map_or(0.0, |price| {

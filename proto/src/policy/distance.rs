@@ -15,8 +15,9 @@ impl Utility for LeastDistance {
     /// Eq. 5.1.
     fn per_byte(&self, item: &Item, outlook: &Outlook) -> f64 {
         let held = outlook.held.max(1) as f64;
-        let popularity =
-            outlook.demand.share(&item.name) * held * f64::from(outlook.members).sqrt();
+        let popularity = outlook.demand.share(&item.name, item.rough_count)
+            * held
+            * f64::from(outlook.members).sqrt();
         let distance = f64::from(item.distance) / f64::from(Item::FARTHEST);
         let smallness = outlook.capacity as f64 / held / item.size.max(1) as f64;
         popularity + DISTANCE_WEIGHT * distance + SIZE_WEIGHT * smallness

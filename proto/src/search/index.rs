@@ -61,6 +61,8 @@ pub(crate) struct Index {
     next_purge: (u64, Time),
     neighbours: BTreeSet<Tag>,
     full_until: Time,
+    /// Whether this node's own objects are left out.
+    has_given_up: bool,
     repairs: Budget,
 }
 
@@ -85,13 +87,14 @@ impl Index {
             next_purge: (0, Time::START),
             neighbours: BTreeSet::new(),
             full_until: Time::START,
+            has_given_up: false,
             repairs: Budget::new(200, 1000),
         }
     }
 
     /// Stops indexing this node's objects. Neighbours keep their entries until these prove wrong.
-    fn give_up_own(&mut self, now: Time, own: Tag) {
-        if std::mem::replace(&mut self.full_until, now + FULL_FOR) <= now {
+    fn give_up_own(&mut self, own: Tag) {
+        if !std::mem::replace(&mut self.has_given_up, true) {
             self.entries.retain(|_, entry| entry.holder != own);
             self.entries.shrink_to_fit();
             self.changes.retain(|_, stub| self.entries.contains_key(stub));
@@ -260,7 +263,9 @@ impl Scheme for Index {
         let (own, stub) = (mesh.tag(), stub(name));
         match catalog.offered_size(name) {
             // A cache this large would crowd out other members' entries, and use too much memory.
-            Some(_) if catalog.len() > MAX_ENTRIES / 2 => self.give_up_own(now, own),
+            Some(_) if self.has_given_up || catalog.len() > MAX_ENTRIES / 2 => {
+                self.give_up_own(own)
+            }
             Some(size) => {
                 let radius = radius(mesh, size, catalog.requests_for(name));
                 let state = Listed::At { hops: 0, radius };
@@ -274,7 +279,14 @@ impl Scheme for Index {
         }
     }
 
-    fn advert(&mut self, SchemeContext { now, mesh, .. }: SchemeContext) -> (Vec<Vec<u8>>, bool) {
+    fn advert(&mut self, context: SchemeContext) -> (Vec<Vec<u8>>, bool) {
+        let SchemeContext { now, mesh, catalog, regions } = context;
+        if self.has_given_up && catalog.len() <= MAX_ENTRIES / 4 {
+            self.has_given_up = false;
+            for name in catalog.offered() {
+                self.review_own(SchemeContext { now, mesh, catalog, regions }, &name);
+            }
+        }
         self.tidy(now, mesh);
         let mut records = Vec::new();
         while records.is_empty()
@@ -297,6 +309,7 @@ impl Scheme for Index {
 
     fn is_ready(&self, now: Time, _: &Regions) -> bool {
         now >= self.full_until
+            && !self.has_given_up
             && self.changes.range(self.told + 1..).nth(PER_RECORD * RECORDS_PER_BEACON).is_none()
     }
 

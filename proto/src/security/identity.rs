@@ -63,6 +63,11 @@ impl FromStr for NodeId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Signature([u8; 32], [u8; 32]);
 
+impl Signature {
+    /// Stands for one that is still to be made. No key verifies it.
+    pub(crate) const BLANK: Self = Self([0; 32], [0; 32]);
+}
+
 /// A node's private key.
 #[derive(Clone)]
 pub struct Identity(SigningKey);
@@ -80,6 +85,23 @@ impl Identity {
         let bytes = codec::encode(statement);
         let signature = self.sign_bytes(T::DOMAIN, &bytes);
         Signed { signer: self.id(), signature, bytes, statement: PhantomData }
+    }
+
+    /// A statement that stays unsigned until it leaves this node, by way of [`Self::complete`]. Most
+    /// never do, and a signature costs more than all else about a small download.
+    pub fn draft<T: Statement>(&self, statement: &T) -> Signed<T> {
+        let (signer, bytes) = (self.id(), codec::encode(statement));
+        Signed { signer, signature: Signature::BLANK, bytes, statement: PhantomData }
+    }
+
+    /// Signs a draft, and leaves any other statement as it is. What comes from outside must have
+    /// been verified, or it could pass for a draft.
+    pub fn complete<T: Statement>(&self, mut signed: Signed<T>) -> Signed<T> {
+        if signed.signature == Signature::BLANK {
+            (signed.signer, signed.signature) =
+                (self.id(), self.sign_bytes(T::DOMAIN, &signed.bytes));
+        }
+        signed
     }
 
     pub(crate) fn sign_bytes(&self, domain: &str, bytes: &[u8]) -> Signature {

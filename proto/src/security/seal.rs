@@ -35,9 +35,22 @@ impl Seal {
     pub const ENCODED_LEN: usize = 128;
 
     pub fn new(identity: &Identity, head: &Head, chunk: u32, data: &[u8]) -> Self {
+        Self::draft(identity, data).complete(identity, head, chunk)
+    }
+
+    /// A seal that is not signed yet, like the statement of [`Identity::draft`].
+    pub fn draft(identity: &Identity, data: &[u8]) -> Self {
         let hash = *blake3::hash(data).as_bytes();
-        let signature = identity.sign_bytes(CHUNK_DOMAIN, &sealed_bytes(head, chunk, &hash));
-        Self { signer: identity.id(), hash, signature }
+        Self { signer: identity.id(), hash, signature: Signature::BLANK }
+    }
+
+    /// Signs a draft, and leaves any other seal as it is.
+    pub fn complete(self, identity: &Identity, head: &Head, chunk: u32) -> Self {
+        if self.signature != Signature::BLANK {
+            return self;
+        }
+        let signature = identity.sign_bytes(CHUNK_DOMAIN, &sealed_bytes(head, chunk, &self.hash));
+        Self { signer: identity.id(), signature, ..self }
     }
 
     pub fn check(&self, head: &Head, chunk: u32, data: &[u8]) -> Result<(), BadChunk> {
@@ -83,6 +96,13 @@ mod tests {
         assert_eq!(seal.check(&head, 0, &data), Ok(()));
         assert_eq!(seal.check(&head, 0, &data[1..]), Err(BadChunk::Length));
         assert_eq!(seal.check(&head, 0, &vec![2; data.len()]), Err(BadChunk::Hash));
+
+        let (own, stranger) = (Identity::from_secret(&[1; 32]), Identity::from_secret(&[2; 32]));
+        let (draft, drafted_head) = (Seal::draft(&own, &data), own.draft(&head));
+        assert_eq!(draft.check(&head, 0, &data), Err(BadChunk::Signature));
+        assert_eq!(seal.complete(&stranger, &head, 0), seal);
+        assert!(!drafted_head.is_authentic());
+        assert_eq!(stranger.complete(own.complete(drafted_head)), own.sign(&head));
 
         let newer = Head { version: Version::new(&key, b"2"), ..head.clone() };
         let other = Head { key: ObjectKey::of("http://example.test/b"), ..head.clone() };

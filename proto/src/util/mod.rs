@@ -4,10 +4,12 @@ pub mod codec;
 
 mod budget;
 mod random;
+mod table;
 mod time;
 
 pub use budget::Budget;
 pub(crate) use random::Random;
+pub use table::Table;
 pub use time::Time;
 
 /// A table's name, its size and its bound.

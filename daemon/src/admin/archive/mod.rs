@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use coopcache_control::messages::{Imported, Reply, Usage};
 use coopcache_proto::object::Head;
-use coopcache_proto::{Seal, Signed, codec};
+use coopcache_proto::{Identity, Seal, Signed, codec};
 use reader::ExportReader;
 use serde::{Deserialize, Serialize};
 use tokio::io::AsyncWriteExt;
@@ -58,6 +58,7 @@ impl ControlClient {
 /// Exports the complete, shareable objects. If there are `prefixes`, a URL must start with one.
 pub(super) async fn export(
     store: &Arc<Store>,
+    identity: &Identity,
     client: &mut ControlClient,
     prefixes: &[String],
 ) -> Result<Usage, ControlError> {
@@ -69,7 +70,7 @@ pub(super) async fn export(
             prefixes.is_empty() || prefixes.iter().any(|prefix| record.url.starts_with(prefix));
         is_chosen && record.complete && store.may_share(&record.url, record.personal)
     };
-    let records: Vec<_> = block_in_place(|| store.records().filter(is_wanted).collect());
+    let records = block_in_place(|| store.sorted_records(is_wanted));
     let length = Some(records.iter().map(|record| record.bytes).sum());
     client.send(&Reply::Download { length }).await?;
     client.send_data(MAGIC).await?;
@@ -77,10 +78,11 @@ pub(super) async fn export(
         let Some(object) = store.settled(record.key).await else { continue };
         let (meta, is_whole) =
             object.look(|progress| (progress.meta.clone(), progress.is_whole_on_disk()));
-        let Kept { signed, stamp, age, personal: false, .. } = meta.kept.clone() else { continue };
+        let Kept { stamp, age, personal: false, .. } = meta.kept else { continue };
         if !is_whole {
             continue;
         }
+        let signed = meta.signed_by(identity);
         client.send_entry(&ExportEntry::Head { signed, stamp, age }, &[]).await?;
         for index in meta.head.chunks() {
             let Some(Chunk { seal, data }) = store.read(&object, index).await else {
@@ -88,6 +90,7 @@ pub(super) async fn export(
                     format!("{} is damaged on disk; export again, and it is left out", record.url);
                 return Err(ControlError::Refused(problem));
             };
+            let seal = seal.complete(identity, &meta.head, index);
             let entry = ExportEntry::Chunk { seal, length: data.len() as u32 };
             client.send_entry(&entry, &data).await?;
         }

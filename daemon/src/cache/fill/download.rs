@@ -78,7 +78,7 @@ impl Download {
             };
             let data = Bytes::from(std::mem::take(&mut fill.unfinished.data).into_boxed_slice());
             if !data.is_empty() {
-                let seal = Seal::new(identity, &object.meta().head, index, &data);
+                let seal = Seal::draft(identity, &data);
                 cache.store.add_chunk(&object, index, Chunk { seal, data }, Role::Primary).await;
             }
             fill.leave_the_members_part();

@@ -216,7 +216,7 @@ impl Subscription {
         let size = meta.head.length.unwrap_or(u64::MAX);
         let subject = ChunkId { sender: mesh.identity.id().tag(), name, size, chunk: index };
         let block = Block {
-            head: meta.kept.signed.clone(),
+            head: meta.signed_by(&mesh.identity),
             age_millis: meta.age_millis(),
             seal: chunk.seal,
             data: chunk.data.to_vec(),

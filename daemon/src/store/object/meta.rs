@@ -81,7 +81,7 @@ pub(crate) struct Meta {
 }
 
 impl Meta {
-    /// A head that this node has from the origin.
+    /// A head that this node has from the origin. The signature is made when a member asks for it.
     pub(crate) fn sign(
         identity: &Identity,
         mut head: Head,
@@ -89,7 +89,7 @@ impl Meta {
         privacy: Privacy,
     ) -> Self {
         head.age = age.as_secs();
-        Self::new(Kept::received(identity.sign(&head), age).within(privacy), head)
+        Self::new(Kept::received(identity.draft(&head), age).within(privacy), head)
     }
 
     /// The head of content that a digest names, which is made here whoever brings the bytes.
@@ -227,8 +227,13 @@ impl Meta {
         self.kept.age.saturating_add(self.kept.stamp.elapsed())
     }
 
-    pub(crate) fn to_reply(&self) -> Reply {
-        Reply::Head { head: self.kept.signed.clone(), age_millis: self.age_millis() }
+    /// The head as it may leave this node.
+    pub(crate) fn signed_by(&self, identity: &Identity) -> Signed<Head> {
+        identity.complete(self.kept.signed.clone())
+    }
+
+    pub(crate) fn to_reply(&self, identity: &Identity) -> Reply {
+        Reply::Head { head: self.signed_by(identity), age_millis: self.age_millis() }
     }
 
     pub(crate) fn age_millis(&self) -> u64 {

@@ -6,7 +6,7 @@ mod progress;
 mod tail;
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use coopcache_proto::fetch::Audience;
@@ -28,8 +28,8 @@ pub(crate) struct Chunk {
 
 pub(crate) struct Object {
     pub key: ObjectKey,
-    /// `None` if the store did not admit the object. The file stays readable after an eviction.
-    pub file: Option<BodyFile>,
+    /// Unset if the object is packed, may yet be, or is not stored. It stays readable after an eviction.
+    pub(super) file: OnceLock<BodyFile>,
     progress: Mutex<Progress>,
     changed: Notify,
 }
@@ -37,6 +37,7 @@ pub(crate) struct Object {
 impl Object {
     pub(crate) fn new(progress: Progress, file: Option<BodyFile>) -> Arc<Self> {
         let key = progress.meta.head.key;
+        let file = file.map(OnceLock::from).unwrap_or_default();
         Arc::new(Self { key, file, progress: Mutex::new(progress), changed: Notify::new() })
     }
 

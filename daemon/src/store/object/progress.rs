@@ -11,6 +11,7 @@ use coopcache_proto::{ChunkSet, NodeId, Time};
 
 use super::tail::Tails;
 use super::{Chunk, Meta};
+use crate::store::packed::Packed;
 use crate::store::read::Checked;
 use crate::sys::budget;
 use crate::types::{Failure, Via};
@@ -79,6 +80,7 @@ pub(crate) struct Progress {
     pub meta: Arc<Meta>,
     pub on_disk: ChunkSet,
     pub checked: Checked,
+    pub packed: Option<Packed>,
     pub in_memory: BTreeMap<u32, Chunk>,
     pub tails: Tails,
     /// Whether a member has shown the start of a chunk for which only the digest will vouch.
@@ -118,6 +120,7 @@ impl Progress {
             meta: Arc::new(meta),
             on_disk,
             checked: Checked::default(),
+            packed: None,
             in_memory: BTreeMap::new(),
             tails: Tails::default(),
             has_unvouched_tails: false,

@@ -76,7 +76,7 @@ impl Copies {
             (self.is_migrating, self.is_lost) = (pairs.is_some(), pairs.is_none());
             self.pairs = pairs.unwrap_or_default();
         } else if has_none {
-            if self.has_format {
+            if dir.format > Some(1) {
                 let finding = format!(
                     "{} and its copy were missing, so pins, bans and receipts are lost",
                     FILES[0]

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tracing::warn;
 
 /// Raised, with a migration, whenever an older daemon could no longer read what is stored.
-pub(super) const FORMAT: u32 = 2;
+pub(super) const FORMAT: u32 = 3;
 /// The names of all that the daemon and `coopctl` keep here start with one of these.
 const OWN: [&str; 9] = [
     "control.", "format", "index", "mesh.key", "node.key", "objects", "settled.", "state.", "vault",
@@ -189,7 +189,7 @@ impl StateDir {
 }
 
 /// The disk space of a file, or of a folder with all that is in it.
-pub(in crate::store) fn space_of(path: &Path) -> u64 {
+pub(super) fn space_of(path: &Path) -> u64 {
     let Ok(facts) = fs::symlink_metadata(path) else { return 0 };
     let inside = facts.is_dir().then(|| fs::read_dir(path).ok()).flatten().into_iter().flatten();
     facts.blocks() * 512 + inside.flatten().map(|entry| space_of(&entry.path())).sum::<u64>()

@@ -22,7 +22,6 @@ use coopcache_proto::policy::ContactLog;
 use coopcache_proto::registry::MirrorKind;
 use coopcache_proto::{NodeId, ObjectKey, Quota, RegionTable, Signed, codec};
 use copies::Copies;
-pub(super) use directory::space_of;
 pub(crate) use directory::{InUse, StateDir};
 use file::Change;
 use parking_lot::Mutex;

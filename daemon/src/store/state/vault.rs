@@ -12,7 +12,7 @@ use coopcache_proto::{KeyHistory, codec};
 use super::directory::StateDir;
 use super::file::Pairs;
 use super::{KEY_HISTORY, RECEIPT, receipt_key};
-use crate::store::database;
+use crate::store::sled;
 
 pub(super) const NAME: &str = "vault";
 pub(super) const RESERVE: &str = "vault.reserve";
@@ -20,6 +20,11 @@ const SCRATCH: &str = "vault.scratch";
 
 /// Returns `None` if it cannot be read. sled writes even to read, so it is given a copy.
 pub(super) fn read(dir: &StateDir) -> Option<Pairs> {
+    if cfg!(not(feature = "old-formats")) {
+        let reason = "the state directory has format 1, which this build cannot migrate";
+        dir.leave_alone(reason.into(), "Start a build with the feature `old-formats` on it once.");
+        return None;
+    }
     let vault = dir.path().join(NAME);
     let name = format!("coopcache-{:x}", u64::from_le_bytes(coopcache_control::random()));
     let places = [
@@ -29,9 +34,14 @@ pub(super) fn read(dir: &StateDir) -> Option<Pairs> {
     ];
     let read_in = |copy: PathBuf| {
         let _ = fs::remove_dir_all(&copy);
-        let pairs = copy_folder(&vault, &copy).and_then(|()| database::read_all(&copy));
+        let mut pairs = Pairs::new();
+        let take = |key: &[u8], value: &[u8]| {
+            pairs.insert(key.into(), value.into());
+            Ok(())
+        };
+        let read = copy_folder(&vault, &copy).and_then(|()| sled::read(&copy, take));
         let _ = fs::remove_dir_all(&copy);
-        pairs
+        read.map(|()| pairs)
     };
     let mut outcome = Err(io::Error::other("there is no room for a copy"));
     for place in places {

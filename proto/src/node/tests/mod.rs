@@ -16,3 +16,4 @@ mod replication;
 mod rig;
 mod roaming;
 mod search;
+mod shelf;

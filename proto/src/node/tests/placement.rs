@@ -94,7 +94,7 @@ fn demand_outlives_a_restart_into_a_smaller_cache_and_a_new_key() {
         .into_iter()
         .enumerate()
         .for_each(|(n, requests)| drop(offer(before, n, requests, Role::Primary, 1)));
-    let (keys, clock) = (before.take_unsaved(), before.view().demand_clock());
+    let (keys, clock) = (before.take_unsaved().unwrap(), before.view().demand_clock());
     let saved = keys.into_iter().map(|key| Stored {
         key,
         size: SIZE,
