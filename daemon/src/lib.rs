@@ -40,6 +40,9 @@ pub fn command() -> clap::Command {
 }
 
 pub fn main() -> ExitCode {
+    if store::is_trial_of_database() {
+        return ExitCode::SUCCESS;
+    }
     match app::run(&clap::Parser::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -57,7 +57,7 @@ fn a_multicast_chunk_is_checked_like_any_other() {
     let cast = |url: &str, sealed: &[u8], sent: &[u8]| {
         // Nobody keeps what nobody has asked for.
         member.ctl(&["get", url]);
-        let headers = vec![("cache-control".into(), b"max-age=600".to_vec())];
+        let headers = [("cache-control", "max-age=600")].into_iter().collect();
         let head = Head {
             key: ObjectKey::of(url),
             url: url.into(),

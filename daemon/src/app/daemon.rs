@@ -140,15 +140,21 @@ impl Daemon {
         tokio::spawn(store.keep());
         tokio::spawn(state_db.clone().keep());
         tokio::spawn(uplink.serve_line());
-        tokio::spawn(firewall.enforce());
         tokio::spawn(ledger.keep());
         tokio::spawn(cache::drop_distrusted(cache));
         tokio::spawn(outbox.clone().run(signed));
         tokio::spawn(membership.keep(from_mesh.neighbours, move |it| outbox.neighbour_came(it)));
         tokio::spawn(actions::run(daemon.clone(), from_mesh.actions));
         tokio::spawn(share::serve(peer_server.into(), from_mesh.ports));
-        tokio::spawn(background::fetch_replicas(copier));
-        tokio::spawn(upgrades.fetch_ahead());
+        if cfg!(feature = "replication") {
+            tokio::spawn(background::fetch_replicas(copier));
+        }
+        if cfg!(feature = "firewall") {
+            tokio::spawn(firewall.enforce());
+        }
+        if cfg!(feature = "upgrades") {
+            tokio::spawn(upgrades.fetch_ahead());
+        }
         queue.resume();
         server::serve(server.into(), clients);
         admin::start(&control.into());

@@ -205,7 +205,7 @@ impl RequestContext {
         }
         self.observer.as_ref().inspect(|observer| observer(&target));
         let indexes = match target.class {
-            ResourceClass::Package => self.indexes_beside(&target).await,
+            ResourceClass::Package => Box::pin(self.indexes_beside(&target)).await,
             _ => Vec::new(),
         };
         let mut request = CacheRequest {
@@ -238,9 +238,13 @@ impl RequestContext {
         target: Target,
         headers: HeaderMap,
     ) -> Result<Answered, Failure> {
-        if !self.is_head {
-            return self.serve_whole(target, headers).await;
+        match self.is_head {
+            true => Box::pin(self.serve_head(target, headers)).await,
+            false => self.serve_whole(target, headers).await,
         }
+    }
+
+    async fn serve_head(&self, target: Target, headers: HeaderMap) -> Result<Answered, Failure> {
         let request = Arc::new(self.cache_request(target, headers).await?);
         let answer = match lookup::peek(&self.cache, &request).await {
             Some(answer) => answer,

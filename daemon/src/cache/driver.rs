@@ -184,7 +184,7 @@ impl Driver {
     pub(crate) fn may_hand_on(&self, meta: &Meta) -> bool {
         let CacheRequest { target, ranges, .. } = &*self.request;
         self.is_shareable
-            && meta.resumable
+            && meta.is_resumable()
             && meta.head.length.is_some()
             && ranges.is_empty()
             // A keeper of a part could not find out that a rebuild was wrong.

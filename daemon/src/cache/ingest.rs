@@ -132,7 +132,7 @@ impl Ingest {
                 || mesh.trusts(&signer);
             is_vouched_for && ours.has_same_bytes(head) && !ours.kept.personal
         };
-        let is_welcome = self.meta.resumable
+        let is_welcome = self.meta.is_resumable()
             && part.end <= head.chunks().end
             && store.may_share(&head.url, false)
             && !mesh.is_outdated(head, self.meta.age())

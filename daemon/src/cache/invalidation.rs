@@ -23,7 +23,7 @@ pub(crate) fn report(cache: &Cache, old: &Meta, new: Option<&Meta>) {
     }
     // Without a strong validator each fetch has a version of its own, which proves no change.
     let is_news =
-        new.is_some_and(|new| new.resumable) || !cache.mesh.is_outdated(&old.head, old.age());
+        new.is_some_and(|new| new.is_resumable()) || !cache.mesh.is_outdated(&old.head, old.age());
     if is_news && let Err(error) = cache.mesh.report_change(key, new.map(|new| new.head.version)) {
         debug!("the change of {url:?} goes untold: {error}");
     }
@@ -52,7 +52,8 @@ pub(crate) async fn take_report(
 /// Under the region scheme reports do not come unasked, so a copy is confirmed with its home region
 /// from time to time. Returns whether that was due.
 pub(crate) async fn poll_home(cache: &Cache, meta: &Meta) -> bool {
-    !meta.freshness.directives.immutable
+    cache.mesh.polls_for_changes()
+        && !meta.freshness.directives.immutable
         && cache.store.may_share(&meta.head.url, meta.kept.personal)
-        && cache.mesh.poll_for_changes(&meta.head.key).await
+        && Box::pin(cache.mesh.poll_for_changes(&meta.head.key)).await
 }

@@ -167,7 +167,7 @@ pub(crate) async fn get(
         if let Some(successor) = stored
             .as_ref()
             .filter(|it| it.look(|it| !it.is_whole_on_disk()) && cache.store.is_successor(it))
-            && let Some(old) = predecessor_instead(cache, request, successor).await
+            && let Some(old) = Box::pin(predecessor_instead(cache, request, successor)).await
         {
             count(key);
             return Ok(CacheReply::stored(request, &old, Supply::Here));
@@ -242,7 +242,7 @@ async fn confirm_with_home(cache: &Cache, object: &Arc<Object>) -> bool {
     let was_due = invalidation::poll_home(cache, &object.meta()).await;
     let meta = object.meta();
     if was_due && cache.mesh.is_outdated(&meta.head, meta.age()) {
-        cache.store.expire(object).await;
+        Box::pin(cache.store.expire(object)).await;
     }
     was_due
 }

@@ -59,7 +59,8 @@ impl Reader {
         interest: Interest,
         bytes: Range<u64>,
     ) -> Self {
-        let unprovable = interest.object.look(|it| !it.meta.resumable && !it.is_whole_on_disk());
+        let unprovable =
+            interest.object.look(|it| !it.is_whole_on_disk() && !it.meta.is_resumable());
         let meta = interest.object.meta();
         let is_whole = bytes.start == 0 && bytes.end >= meta.head.length.unwrap_or(u64::MAX);
         let check = request.target.class.digest().filter(|_| is_whole && !meta.kept.verified);
@@ -112,7 +113,7 @@ impl Reader {
 
     pub(crate) async fn next(&mut self) -> Result<Option<Piece>, Failure> {
         if self.request.target.class.digest().is_some() {
-            return self.read_checked().await;
+            return Box::pin(self.read_checked()).await;
         }
         loop {
             match self.read().await {
@@ -240,7 +241,7 @@ impl Reader {
         if !object.look(|progress| self.needs_signer(progress)) {
             return store.piece(object, chunk).await.map(Ok);
         }
-        let Chunk { seal, data } = store.read(object, chunk).await?;
+        let Chunk { seal, data } = Box::pin(store.read(object, chunk)).await?;
         Some(self.believes(&seal.signer).then(|| data.into()).ok_or(()))
     }
 
@@ -328,7 +329,7 @@ impl Reader {
                 }
                 // The download that gave up may have been another reader's, which would rather wait.
                 ReadStep::Fail(Failure::NoMember) => {
-                    self.request.wait_for_member().await?;
+                    Box::pin(self.request.wait_for_member()).await?;
                     failures_before = object.look(|progress| progress.failures.0);
                 }
                 ReadStep::Fail(Failure::Retracted) => {

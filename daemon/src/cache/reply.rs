@@ -41,7 +41,7 @@ pub(super) async fn to_get(
         CacheReply::Passed(reply, miss) => return Ok(passed(cache, request.client, reply, miss)),
     };
     let (meta, in_any_order) =
-        interest.object.look(|it| (it.meta.clone(), it.is_seekable() || it.is_whole_on_disk()));
+        interest.object.look(|it| (it.meta.clone(), it.is_whole_on_disk() || it.is_seekable()));
     let selection = match request.selection(&meta) {
         Selection::Parts(parts) if parts.len() > 1 && !in_any_order => Selection::Whole,
         selection => selection,

@@ -91,7 +91,7 @@ async fn open(
     let is_fit = |head: &Head| {
         (head.key, &head.url) == (index.key, &index.name)
             && matches!(head.status, 200 | 404)
-            && head.headers.len() < 64
+            && head.headers.count() < 64
             && head.length.is_some_and(|length| length <= LONGEST)
             && !head.vary_marker
     };

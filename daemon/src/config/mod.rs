@@ -242,10 +242,7 @@ pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config
             "a whole ledger.price counts millionths; if a GB costs {price} {currency}, write {price}.0"
         )));
     }
-    if !cfg!(feature = "replication") && config.replication.scheme != ReplicationScheme::Off {
-        let problem = "replication.scheme needs a daemon that was built with `replication`";
-        return Err(ConfigError::Conflict(problem.into()));
-    }
+    config.check_features()?;
     let others = [config.http.listen.port(), config.mesh.port.get()];
     if !config.lan.intercept.is_empty() && others.contains(&config.lan.port.get()) {
         let problem = "lan.port must differ from mesh.port, and from the port in http.listen";
@@ -257,6 +254,21 @@ pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config
 }
 
 impl Config {
+    fn check_features(&self) -> Result<(), ConfigError> {
+        let replicates = self.replication.scheme != ReplicationScheme::Off;
+        let lacking = [
+            (self.firewall.enable && cfg!(not(feature = "firewall")), "firewall.enable"),
+            (replicates && cfg!(not(feature = "replication")), "replication.scheme"),
+            (
+                self.upgrades.hours != settings::Hours::NEVER && cfg!(not(feature = "upgrades")),
+                "upgrades.hours",
+            ),
+        ];
+        let Some((_, key)) = lacking.into_iter().find(|(lacks, _)| *lacks) else { return Ok(()) };
+        let feature = key.split('.').next().unwrap_or_default();
+        Err(ConfigError::Conflict(format!("{key} needs a daemon that was built with `{feature}`")))
+    }
+
     pub(crate) fn node_name(&self) -> String {
         let host = || nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
         self.node.name.clone().unwrap_or_else(host)

@@ -31,13 +31,15 @@ impl MeshHandle {
         self.begin(None, |node, now| node.search_for_name(now, name, avoid))
     }
 
+    pub(crate) fn polls_for_changes(&self) -> bool {
+        self.polls_for_changes.load(Relaxed)
+    }
+
     /// Asks a changeable copy's home region for changes, if that is due, and returns whether it was.
     /// If not, the core is not touched, so that a hit never waits for it.
     pub(crate) async fn poll_for_changes(self: &Arc<Self>, key: &ObjectKey) -> bool {
         let is_current = |due: &Time| clock::now() < *due;
-        if !self.polls_for_changes.load(Relaxed)
-            || self.next_polls.lock().get(&key.resource()).is_some_and(is_current)
-        {
+        if self.next_polls.lock().get(&key.resource()).is_some_and(is_current) {
             return false;
         }
         let begin = |core: &mut Core, now| {

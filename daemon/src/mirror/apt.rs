@@ -31,9 +31,22 @@ pub(super) async fn serve(
     target: Target,
     lists: Option<&Lists>,
 ) -> Result<Answered, Failure> {
-    let path = target.url.path();
     lists.inspect(|lists| lists.note_request(&target));
-    let class = apt::class(path);
+    match apt::class(target.url.path()) {
+        ResourceClass::Ordinary if apt::index_of_patch(&target.name).is_none() => {
+            context.serve(target, context.headers.clone()).await
+        }
+        class => Box::pin(serve_as(context, target, class, lists)).await,
+    }
+}
+
+async fn serve_as(
+    context: &RequestContext,
+    target: Target,
+    class: ResourceClass,
+    lists: Option<&Lists>,
+) -> Result<Answered, Failure> {
+    let path = target.url.path();
     let vouched = match class {
         ResourceClass::Ordinary if let Some(digest) = digest_of_patch(context, &target).await => {
             Some(digest)

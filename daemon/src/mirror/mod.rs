@@ -65,11 +65,21 @@ pub(crate) struct MirrorRequest {
 impl MirrorRequest {
     /// The upstream's URL for the same path and query.
     pub(crate) fn target(&self) -> Result<Target, Failure> {
-        self.target_at(&format!("{}{}", self.path, self.query))
+        self.target_at(&[&*self.path, &self.query].concat())
     }
 
     fn target_at(&self, path: &str) -> Result<Target, Failure> {
-        let target = Target::parse(&format!("{}{path}", self.mirror.upstream))?;
+        let upstream = &self.mirror.upstream;
+        let (scheme, authority) =
+            (upstream.scheme_str(), upstream.authority().map(|it| it.as_str()));
+        let parts = [
+            scheme.unwrap_or_default(),
+            "://",
+            authority.unwrap_or_default(),
+            upstream.path(),
+            path,
+        ];
+        let target = Target::parse(&parts.concat())?;
         Ok(Target { mirror: Some(self.mirror.clone()), ..target })
     }
 
@@ -77,7 +87,7 @@ impl MirrorRequest {
         let answered = self.serve_as_meant(context).await;
         if let Some(other) =
             self.otherwise.as_ref().filter(|_| files::status_of(&answered).as_u16() >= 400)
-            && let Ok(instead) = other.serve_as_meant(context).await
+            && let Ok(instead) = Box::pin(other.serve_as_meant(context)).await
             && instead.0.status().as_u16() < 400
         {
             return Ok(instead);
@@ -86,20 +96,29 @@ impl MirrorRequest {
     }
 
     async fn serve_as_meant(&self, context: &RequestContext) -> Result<Answered, Failure> {
-        let serve = |context: RequestContext| async move {
-            let answered = self.registry.serve(&context, self).await?;
-            if !context.is_personal() {
-                self.cookies.note(answered.0.headers());
+        let may_be_public = context.is_personal()
+            && !self.registry.is_web_site()
+            && self.cookies.are_all_of(&context.headers);
+        let (mut reply, cache_status) = match may_be_public {
+            true => {
+                Box::pin(
+                    context
+                        .as_anyone_first(|it| async move { self.serve_noting_cookies(&it).await }),
+                )
+                .await?
             }
-            Ok(answered)
+            false => self.serve_noting_cookies(context).await?,
         };
-        let (mut reply, cache_status) =
-            match !self.registry.is_web_site() && self.cookies.are_all_of(&context.headers) {
-                true => context.as_anyone_first(serve).await?,
-                false => serve(context.clone()).await?,
-            };
         self.lead_back(reply.status(), reply.headers_mut());
         Ok((reply, cache_status))
+    }
+
+    async fn serve_noting_cookies(&self, context: &RequestContext) -> Result<Answered, Failure> {
+        let answered = self.registry.serve(context, self).await?;
+        if !context.is_personal() {
+            self.cookies.note(answered.0.headers());
+        }
+        Ok(answered)
     }
 
     /// Rewrites the fields of a reply that refer to the upstream, so that they refer to the mirror.

@@ -1,12 +1,11 @@
 //! Which mirror a request is for.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use coopcache_proto::http::fields;
 use coopcache_proto::registry::{MirrorAddress, MirrorKind, npm, oci, path};
 use http::{HeaderMap, Uri, header};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 use super::{MirrorRequest, Registry, kind};
 use crate::config::{MirrorSection, Upstream};
@@ -21,7 +20,7 @@ const HTTPS_MARK: &str = "https///";
 #[derive(Default)]
 pub(crate) struct Mirrors {
     table: RwLock<MirrorTable>,
-    kinds: Mutex<HashMap<MirrorKind, Arc<dyn Registry>>>,
+    kinds: RwLock<Vec<(MirrorKind, Arc<dyn Registry>)>>,
     cookies: Arc<super::cookies::CommonCookies>,
 }
 
@@ -121,7 +120,16 @@ impl Mirrors {
     }
 
     fn registry(&self, mirror: &Mirror) -> Arc<dyn Registry> {
-        self.kinds.lock().entry(mirror.kind).or_insert_with(|| kind::start(mirror.kind)).clone()
+        let find = |kinds: &[(MirrorKind, Arc<dyn Registry>)]| {
+            kinds.iter().find(|(kind, _)| *kind == mirror.kind).map(|(_, it)| it.clone())
+        };
+        let started = find(&self.kinds.read());
+        started.unwrap_or_else(|| {
+            let kinds = &mut *self.kinds.write();
+            find(kinds).unwrap_or_else(|| {
+                kinds.push_mut((mirror.kind, kind::start(mirror.kind))).1.clone()
+            })
+        })
     }
 
     /// `root` is the URL, without a final slash, that the mirror's path is appended to.

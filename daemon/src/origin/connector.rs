@@ -134,7 +134,7 @@ impl Connector {
         };
         let name = ServerName::try_from(host.trim_matches(['[', ']']).to_owned())
             .map_err(|error| insecure(&error))?;
-        let tls = &TLS[usize::from(self.http1_hosts.has(host))];
+        let tls = &TLS[usize::from(cfg!(not(feature = "http2")) || self.http1_hosts.has(host))];
         let stream =
             tls.connect(name, connection.stream).await.map_err(|error| insecure(&error))?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(HTTP2);

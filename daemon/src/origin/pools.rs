@@ -30,6 +30,7 @@ const KEPT_PER_HOST: usize = 16;
 /// This matches what the kernel lets TCP have in flight, so HTTP/2 is no slower on a long line.
 const LARGEST_WINDOW: usize = 4 << 20;
 /// So many readers of one connection may stop before the others notice.
+#[cfg(feature = "http2")]
 const WINDOWS_PER_CONNECTION: u32 = 16;
 const MAX_RESENDS: usize = 3;
 /// If a request is dropped after its connection has been silent this long, that is not reused.
@@ -92,8 +93,14 @@ impl Pools {
         let build = || {
             let (dialer, http1_hosts) = (self.dialer.clone(), self.http1_hosts.clone());
             let takes_spares = may_resend;
-            Pool::builder(TokioExecutor::new())
-                .pool_timer(TokioTimer::new())
+            let mut pool = Pool::builder(TokioExecutor::new());
+            #[cfg(feature = "http2")]
+            pool.http2_max_header_list_size(MAX_REPLY_HEAD as u32)
+                .http2_initial_stream_window_size(stream_window() as u32)
+                .http2_initial_connection_window_size(
+                    stream_window() as u32 * WINDOWS_PER_CONNECTION,
+                );
+            pool.pool_timer(TokioTimer::new())
                 .pool_idle_timeout(if may_resend { KEPT_FOR } else { SURELY_OPEN_FOR })
                 .pool_max_idle_per_host(KEPT_PER_HOST)
                 .http1_title_case_headers(true)
@@ -103,11 +110,6 @@ impl Pools {
                 .http1_ignore_invalid_headers_in_responses(true)
                 .http1_max_headers(MAX_REPLY_FIELDS)
                 .http1_max_buf_size(MAX_REPLY_HEAD)
-                .http2_max_header_list_size(MAX_REPLY_HEAD as u32)
-                .http2_initial_stream_window_size(stream_window() as u32)
-                .http2_initial_connection_window_size(
-                    stream_window() as u32 * WINDOWS_PER_CONNECTION,
-                )
                 .build(Connector { dialer, http1_hosts, client, has_credentials, takes_spares })
         };
         self.pools.lock().entry(key).or_insert_with(build).clone()

@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,17 +15,14 @@ use coopcache_proto::http::fields;
 use coopcache_proto::object::{CHUNK_SIZE, OPEN_END};
 use http::{Response, StatusCode};
 use parking_lot::RwLock;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{ClientConnection, ClientSocket, Server};
 use crate::cache::{Reader, Repeatable};
 use crate::metrics::Counter;
-use crate::store::Object;
 use crate::sys::clock;
-use crate::types::{Body, Piece};
+use crate::types::Body;
 
 const MAX_REPLIES: usize = 256;
-const ROOM_FOR_BODIES: usize = 2 << 20;
 const MAX_REPLY_HEAD: usize = 4096;
 /// After this long a connection goes back to hyper, which enforces the idle time-out.
 const LONGEST_STAY: Duration = Duration::from_secs(5);
@@ -33,20 +30,17 @@ const LONGEST_STAY: Duration = Duration::from_secs(5);
 struct CachedReply {
     of: Repeatable,
     head: Bytes,
-    /// A short body is sent quickest from memory, if there is room for it.
-    body: Option<(OnceLock<Bytes>, OwnedSemaphorePermit)>,
     is_shareable: bool,
 }
 
 pub(crate) struct Microcache {
     /// The key is [`ClientConnection::microcache_prefix`], followed by the request's bytes.
     known: RwLock<HashMap<Vec<u8>, Arc<CachedReply>>>,
-    room: Arc<Semaphore>,
 }
 
 impl Microcache {
     pub(crate) fn new() -> Self {
-        Self { known: RwLock::default(), room: Arc::new(Semaphore::new(ROOM_FOR_BODIES)) }
+        Self { known: RwLock::default() }
     }
 
     pub(crate) fn clear(&self) {
@@ -72,19 +66,15 @@ impl Microcache {
         {
             return false;
         }
-        let Self { known, room } = &*server.microcache;
-        let (mut known, now) = (known.write(), clock::now());
-        if known.len() == MAX_REPLIES || room.available_permits() < CHUNK_SIZE as usize {
+        let (mut known, now) = (server.microcache.known.write(), clock::now());
+        if known.len() == MAX_REPLIES {
             known.retain(|_, cached| now < cached.of.until);
         }
         if known.len() == MAX_REPLIES {
             return false;
         }
-        let reserve = || room.clone().try_acquire_many_owned(of.length as u32).ok();
-        let body =
-            (of.length <= CHUNK_SIZE).then(reserve).flatten().map(|room| (OnceLock::new(), room));
         let is_shareable = of.request.is_shareable(&server.router.cache);
-        let cached = CachedReply { of, head: head.into(), body, is_shareable };
+        let cached = CachedReply { of, head: head.into(), is_shareable };
         known.insert([&client.microcache_prefix(server), request].concat(), Arc::new(cached));
         true
     }
@@ -134,19 +124,11 @@ pub(super) async fn serve(
 }
 
 impl CachedReply {
-    async fn first_piece(&self, server: &Server, object: &Arc<Object>) -> Option<Piece> {
-        let Some((body, _)) = &self.body else { return server.store.piece(object, 0).await };
-        if body.get().is_none() {
-            let _ = body.set(server.store.piece(object, 0).await?.into_bytes().ok()?);
-        }
-        body.get().cloned().map(Piece::from)
-    }
-
     /// Returns whether the reply could be repeated. If not, nothing has been sent.
     async fn send(&self, server: &Server, socket: &mut ClientSocket) -> io::Result<bool> {
         let Repeatable { request, length, .. } = &self.of;
         let Some(object) = &self.of.object() else { return Ok(false) };
-        let Some(first) = self.first_piece(server, object).await else { return Ok(false) };
+        let Some(first) = server.store.piece(object, 0).await else { return Ok(false) };
         if object.key != request.target.key {
             server.mesh.count_request(request.target.key, self.is_shareable);
         }

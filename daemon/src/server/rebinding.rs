@@ -1,7 +1,7 @@
 //! DNS rebinding: a web site points its own name at this machine, and its scripts may then read
 //! whatever this port serves under that name.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use http::uri::Authority;
 use http::{HeaderMap, StatusCode, header};
@@ -15,6 +15,9 @@ const LOCAL_DOMAINS: [&str; 5] = [".local", ".lan", ".home.arpa", ".internal", "
 
 /// Whether a `Host` is one that no web site can have.
 pub(super) fn is_beyond_rebinding(config: &Config, host: &str) -> bool {
+    if host.parse::<SocketAddr>().is_ok() {
+        return true;
+    }
     let Ok(host) = host.parse::<Authority>() else { return false };
     let name = host.host().trim_matches(['[', ']']).to_ascii_lowercase();
     let bare = name.trim_end_matches('.');

@@ -32,6 +32,9 @@ pub(super) fn sign_off(
 }
 
 /// The phases of a request. Each may end it.
+///
+/// A future is as large as its largest branch, and is copied as it starts. So here and below, the
+/// branches that a plain hit or miss does not take are boxed.
 async fn respond(
     server: &Server,
     connection: &ClientConnection,
@@ -43,7 +46,7 @@ async fn respond(
 
     // Tunnel: TLS passes through unread.
     if request.method() == Method::CONNECT {
-        return tunnel::connect(server, request, client, connection).await;
+        return Box::pin(tunnel::connect(server, request, client, connection)).await;
     }
 
     if let Some(answered) = pages::for_apt_probe(&request) {
@@ -66,7 +69,8 @@ async fn respond(
 
     // Forward: what may change something bypasses the cache.
     if !matches!(*request.method(), Method::GET | Method::HEAD) || !request.body().is_end_stream() {
-        return server.router.forward(destination, request.map(body::incoming), client).await;
+        let request = request.map(body::incoming);
+        return Box::pin(server.router.forward(destination, request, client)).await;
     }
 
     // Read: the cache looks the object up, revalidates or fetches it, and makes the reply.

@@ -26,10 +26,10 @@ impl Destination {
     pub(super) async fn read(self, context: &RequestContext) -> Result<Answered, Failure> {
         match self {
             Self::Origin(target) if mirror::is_repository_file(&target.url) => {
-                mirror::serve_repository_file(context, target).await
+                Box::pin(mirror::serve_repository_file(context, target)).await
             }
-            Self::Origin(target) => context.serve(target, context.headers.clone()).await,
-            Self::Service(request) => request.serve(context).await,
+            Self::Origin(target) => Box::pin(context.serve(target, context.headers.clone())).await,
+            Self::Service(request) => Box::pin(request.serve(context)).await,
             Self::Mirror(mirrored) => mirrored.serve(context).await,
             Self::Own(_) => Err(Failure::not_found("no mirror has this path")),
         }

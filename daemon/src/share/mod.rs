@@ -58,7 +58,9 @@ pub(crate) struct PeerServer {
 /// Accepts members' connections, once the mesh's ports have opened.
 pub(crate) async fn serve(server: Arc<PeerServer>, ports: oneshot::Receiver<Ports>) {
     let Ok(Ports { transfers: listener, multicast: datagrams }) = ports.await else { return };
-    tokio::spawn(multicast::listen(server.clone(), datagrams));
+    if cfg!(feature = "multicast") {
+        tokio::spawn(multicast::listen(server.clone(), datagrams));
+    }
     // Anyone can open a connection, so those that have proved nothing yet have a bound of their own.
     let greetings = ConnectionLimiter::new(descriptors::has_room_for_greeting, TIME_TO_GREET);
     let connected = Arc::new(Semaphore::new(descriptors::for_members()));

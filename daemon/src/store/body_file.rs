@@ -19,8 +19,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use coopcache_proto::Seal;
 use coopcache_proto::object::CHUNK_SIZE;
-use coopcache_proto::{Seal, codec};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::{ReadWriteFlags, preadv2};
 
@@ -157,8 +157,8 @@ impl BodyFile {
     fn head_in(bytes: &[u8]) -> Result<(Meta, usize), Damage> {
         let (head_room, length) = Self::sizes_in(bytes)?;
         let head = bytes.get(PREAMBLE_LEN..PREAMBLE_LEN + length).ok_or(Damage::Short)?;
-        let kept =
-            Kept::decode(head).filter(|_| bytes[16..PREAMBLE_LEN] == check(&[&bytes[..16], head]));
+        let kept = Kept::decode(&head.to_vec().into())
+            .filter(|_| bytes[16..PREAMBLE_LEN] == check(&[&bytes[..16], head]));
         Ok((kept.and_then(Meta::read).ok_or(Damage::Altered)?, head_room))
     }
 
@@ -245,7 +245,7 @@ impl BodyFile {
     }
 
     pub(super) fn write_chunk(&self, index: u32, chunk: &Chunk) -> io::Result<()> {
-        let mut prefix = codec::encode(&chunk.seal);
+        let mut prefix = chunk.seal.to_bytes().to_vec();
         prefix.extend(self.slot_check(index, &prefix));
         // The prefix goes last, so that a chunk cut off by a crash shows without being hashed.
         self.file.write_all_at(&chunk.data, self.data(index))?;
@@ -295,9 +295,9 @@ impl BodyFile {
     }
 
     fn seal_in(&self, index: u32, prefix: &[u8]) -> Result<Seal, Damage> {
-        let (sealed, checked) = prefix.split_at(Seal::ENCODED_LEN);
-        let seal = codec::decode(sealed).ok().filter(|_| checked == self.slot_check(index, sealed));
-        seal.ok_or(Damage::Altered)
+        let (sealed, checked) = prefix.split_first_chunk().ok_or(Damage::Short)?;
+        let is_sound = checked == self.slot_check(index, sealed);
+        is_sound.then(|| Seal::from_bytes(sealed)).ok_or(Damage::Altered)
     }
 
     /// How many slots the file reaches into.

@@ -6,6 +6,8 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use coopcache_proto::ChunkSet;
 use parking_lot::Mutex;
@@ -18,6 +20,8 @@ use super::{BodyFile, Chunk, Damage, IndexRecord, Kept, Meta, Place, StoreError}
 const LARGEST_DEFAULT_SIZE: u64 = 20 << 30;
 /// Objects leave this much of the disk to the index, and to other programs.
 const LEFT_FREE: u64 = 512 * 1024;
+/// So many of the largest slots are a small part of that.
+const SLOTS_GRANTED: u32 = 8;
 /// Beyond this many files, syncing the whole file system is quicker than syncing each.
 const SYNCED_ONE_BY_ONE: usize = 32;
 
@@ -28,6 +32,7 @@ pub(crate) struct Disk {
     undeleted: Mutex<Vec<Place>>,
     /// Slots that the index may still name. An object in one would be taken for another after a crash.
     erased: Mutex<Vec<Slot>>,
+    slots_granted: AtomicU32,
 }
 
 pub(super) struct Opened {
@@ -56,7 +61,13 @@ impl Disk {
     pub(super) fn new(state_dir: &Path) -> Self {
         let objects = state_dir.join("objects");
         let slabs = Slabs::new(&objects, "small", &packed::SIZES);
-        Self { objects, slabs, undeleted: Mutex::default(), erased: Mutex::default() }
+        Self {
+            objects,
+            slabs,
+            undeleted: Mutex::default(),
+            erased: Mutex::default(),
+            slots_granted: 0.into(),
+        }
     }
 
     /// The disk's size, and what is free of it.
@@ -74,6 +85,13 @@ impl Disk {
         let Some((size, free)) = self.space() else { return 1 << 30 };
         // A disk that others have filled is no reason to throw away what is there.
         (size / 10).min((free.saturating_add(used) / 2).max(used)).min(LARGEST_DEFAULT_SIZE)
+    }
+
+    /// The disk is not asked for each small object.
+    pub(super) fn has_room_for_slot(&self) -> bool {
+        let has_room = self.slots_granted.load(Relaxed) > 0 || self.has_room_for(0);
+        let count = |left: u32| has_room.then(|| left.checked_sub(1).unwrap_or(SLOTS_GRANTED));
+        self.slots_granted.fetch_update(Relaxed, Relaxed, count).is_ok()
     }
 
     pub(super) fn has_room_for(&self, bytes: u64) -> bool {
@@ -139,7 +157,9 @@ impl Disk {
     pub(super) fn open(&self, place: Place) -> Result<Opened, Damage> {
         match place {
             Place::File(id) => BodyFile::open(&self.path(id), id).map(Opened::from),
-            Place::Slot(slot) => packed::decode(slot, self.slabs.read(slot)?).map(Opened::from),
+            Place::Slot(slot) => {
+                packed::decode(slot, self.slabs.read(slot)?.into()).map(Opened::from)
+            }
             Place::Awaited => Err(Damage::Erased),
         }
     }
@@ -148,7 +168,9 @@ impl Disk {
     pub(super) fn open_at_once(&self, place: Place) -> Option<Opened> {
         Some(match place {
             Place::File(id) => BodyFile::open_at_once(&self.path(id), id)?.into(),
-            Place::Slot(slot) => packed::decode(slot, self.slabs.read_at_once(slot)?).ok()?.into(),
+            Place::Slot(slot) => {
+                packed::decode(slot, self.slabs.read_at_once(slot)?.into()).ok()?.into()
+            }
             Place::Awaited => return None,
         })
     }
@@ -261,7 +283,7 @@ impl Disk {
 
     /// Whether a download that ended with this object in part can be taken up again.
     pub(super) fn is_resumable(&self, place: Place) -> bool {
-        self.open(place).is_ok_and(|opened| opened.meta.resumable)
+        self.open(place).is_ok_and(|opened| opened.meta.is_resumable())
     }
 }
 

@@ -9,7 +9,6 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use coopcache_proto::{DemandClock, Standing, codec};
-use serde::de::DeserializeOwned;
 use tracing::{info, warn};
 
 use super::slabs::{Slabs, Slot};
@@ -32,11 +31,15 @@ fn framed(value: &[u8]) -> Vec<u8> {
     [frame.as_flattened(), value].concat()
 }
 
-pub(super) fn unframed<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+fn unframed(bytes: &[u8]) -> Option<&[u8]> {
     let (frame, rest) = bytes.split_first_chunk::<FRAME_LEN>()?;
     let number = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| frame[at + i]));
-    let value = rest.get(..number(4) as usize).filter(|it| crc32fast::hash(it) == number(0))?;
-    codec::decode(value).ok()
+    rest.get(..number(4) as usize).filter(|it| crc32fast::hash(it) == number(0))
+}
+
+pub(super) fn row_in(bytes: &[u8]) -> Option<Row> {
+    let reader = &mut codec::Reader::new(unframed(bytes)?);
+    Some((IndexRecord::read(reader).ok()?, reader.value().ok()?))
 }
 
 impl Index {
@@ -73,11 +76,12 @@ impl Index {
     pub(super) fn read(&self) -> (DemandClock, usize, impl Iterator<Item = (Slot, Row)>) {
         let mut clock = [0; 64];
         let _ = File::open(self.folder.join("clock")).and_then(|it| it.read_at(&mut clock, 0));
-        (unframed(&clock).unwrap_or_default(), self.rows.measure(), self.rows.scan(unframed))
+        let clock = unframed(&clock).and_then(|bytes| codec::decode(bytes).ok());
+        (clock.unwrap_or_default(), self.rows.measure(), self.rows.scan(row_in))
     }
 
     pub(super) fn row(&self, slot: Slot) -> Option<Row> {
-        unframed(&self.rows.read(slot).ok()?)
+        row_in(&self.rows.read(slot).ok()?)
     }
 
     /// Writes a row in its old slot if that suits it, and returns where it is. One that is too long

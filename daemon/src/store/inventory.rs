@@ -30,6 +30,8 @@ pub(super) struct Inventory {
     pub in_use: HashMap<ObjectKey, Weak<Object>>,
     /// Objects that are kept open after their last reader has left.
     pub recent: LruCache<ObjectKey, Arc<Object>>,
+    /// A byte of the key of each of the last objects to be opened, at a place that another byte gives.
+    just_opened: [u8; 256],
     pub successors: HashMap<ObjectKey, Successor>,
     /// Copies that have been replaced, until their successors are synced.
     pub replaced: Vec<(ObjectKey, Place)>,
@@ -49,6 +51,7 @@ impl Inventory {
             dead_rows: Vec::new(),
             in_use: HashMap::new(),
             recent: LruCache::sparse(NonZeroUsize::MIN),
+            just_opened: [0; 256],
             successors: HashMap::new(),
             replaced: Vec::new(),
             lingering: Vec::new(),
@@ -99,12 +102,24 @@ impl Inventory {
         Some(self.parts.get(key).cloned().unwrap_or_else(all))
     }
 
+    /// Whether nothing is stored, or in use, under a key.
+    pub(super) fn is_vacant(&self, key: &ObjectKey) -> bool {
+        self.entries.get(key).is_none()
+            && self.in_use.get(key).is_none_or(|object| object.strong_count() == 0)
+            && !self.successors.contains_key(key)
+    }
+
     pub(super) fn in_use(&self, key: &ObjectKey) -> Option<Arc<Object>> {
         self.in_use.get(key)?.upgrade()
     }
 
     pub(super) fn successor(&self, key: &ObjectKey) -> Option<Arc<Object>> {
         self.successors.get(key)?.object.upgrade()
+    }
+
+    fn was_just_opened(&mut self, key: ObjectKey) -> bool {
+        let [place, mark] = [0, 1].map(|half| key.0[half] ^ key.0[16 + half]);
+        std::mem::replace(&mut self.just_opened[usize::from(place)], mark) == mark
     }
 
     /// Returns any object that this pushes out of `recent`, to be closed outside the lock.
@@ -119,7 +134,10 @@ impl Inventory {
             self.in_use.reserve(self.in_use.len());
         }
         self.in_use.insert(object.key, Arc::downgrade(object));
-        object.look(|progress| progress.storing).then_some(())?;
+        // A packed object is quickly read again, and pushing each through `recent` would cost more.
+        let is_kept_open = object.file.get().is_some()
+            || (self.was_just_opened(object.key) && object.look(|progress| progress.storing));
+        is_kept_open.then_some(())?;
         self.recent.resize(kept_open);
         self.recent.push(object.key, object.clone()).map(|(_, closed)| closed)
     }

@@ -46,7 +46,7 @@ pub(crate) use object::{
 use parking_lot::Mutex;
 pub(crate) use record::IndexRecord;
 use record::Place;
-pub(crate) use state::{Absence, InUse, QueueRecord, StateDb, StateDir};
+pub(crate) use state::{Absence, InUse, QueueRecord, StateDb, StateDir, is_trial_of_database};
 use tokio::sync::{Notify, Semaphore};
 pub(crate) use write::Admission;
 use writer::Writer;
@@ -155,16 +155,16 @@ impl Store {
         blocking(move || work(&store)).await
     }
 
-    async fn change<T: Send + 'static>(
+    fn change<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
-    ) -> T {
+    ) -> impl Future<Output = T> {
         let store = self.clone();
         let job = move || {
             let _changing = store.changing.lock();
             work(&store)
         };
-        self.writer.run(job).await
+        self.writer.run(Box::new(job))
     }
 
     pub(crate) fn trouble(&self) -> Option<String> {
@@ -248,7 +248,14 @@ impl Store {
 
     /// Whether any part of a resource is stored.
     pub(crate) fn has_some(&self, resource: ObjectKey) -> bool {
-        self.inventory.lock().entries.variants(resource).any(|(_, it)| !it.vary_marker)
+        let is_listed =
+            self.inventory.lock().entries.variants(resource).any(|(_, it)| !it.vary_marker);
+        // A small object has no entry until its body has come.
+        let is_coming = |key| {
+            let object = self.inventory.lock().in_use(&key);
+            object.is_some_and(|it| it.look(|it| it.storing && !it.meta.head.vary_marker))
+        };
+        is_listed || self.keys_of(resource).into_iter().any(is_coming)
     }
 
     fn keys_of(&self, resource: ObjectKey) -> BTreeSet<ObjectKey> {
@@ -304,7 +311,7 @@ impl Store {
     pub(crate) async fn expire(self: &Arc<Self>, object: &Arc<Object>) {
         let meta = object.meta();
         if !meta.head.vary_marker && !meta.is_named_by_digest() {
-            self.set_meta(object, meta.expired()).await;
+            Box::pin(self.set_meta(object, meta.expired())).await;
         }
     }
 
@@ -366,12 +373,15 @@ pub(crate) fn fuzz(file: &Path, bytes: &[u8]) {
     if let Ok((meta, file)) = BodyFile::open(file, 1) {
         let _ = (file.slots(), file.read_chunk(0, meta.head.chunk_len(0)));
     }
-    let _ = packed::decode(slabs::Slot(std::num::NonZeroU32::MAX), bytes.into());
-    if let Some(meta) = Kept::decode(bytes).and_then(Meta::read) {
+    let _ = packed::decode(slabs::Slot(std::num::NonZeroU32::MAX), bytes.to_vec().into());
+    if let Some(meta) = Kept::decode(&bytes.to_vec().into()).and_then(Meta::read) {
         let record = IndexRecord::new(&meta, Place::Awaited, 1, Default::default());
         let _ = (meta.age(), meta.popularity(), record.holding(None));
     }
-    if let Some((record, _)) = index::unframed::<index::Row>(bytes).or(codec::decode(bytes).ok()) {
+    if let Some(record) = index::row_in(bytes)
+        .map(|row| row.0)
+        .or(IndexRecord::read(&mut codec::Reader::new(bytes)).ok())
+    {
         let _ = (
             record.holding(Some(crate::sys::Stamp::now())),
             record.is_sound().then(|| record.footprint()),

@@ -8,7 +8,7 @@
 //! It is written once it is whole, and never changed: with a new head it goes into another slot.
 
 use bytes::Bytes;
-use coopcache_proto::{Seal, codec};
+use coopcache_proto::Seal;
 
 use super::body_file::{CHECK_LEN, check};
 use super::slabs::{Slot, TAKEN_PER_SPARE};
@@ -48,8 +48,7 @@ pub(super) fn encode(kept: &Kept, chunk: Option<&Chunk>, rewrites: u32) -> Vec<u
     let mut bytes = Vec::with_capacity(size_for(head.len(), body.len() as u64).unwrap_or(0));
     bytes.resize(CHECK_LEN, 0);
     bytes.extend([head.len() as u32, rewrites].map(u32::to_le_bytes).as_flattened());
-    bytes.extend(chunk.map(|chunk| codec::encode(&chunk.seal)).unwrap_or_default());
-    bytes.resize(HEAD_AT, 0);
+    bytes.extend(chunk.map_or([0; Seal::ENCODED_LEN], |chunk| chunk.seal.to_bytes()));
     bytes.extend(head);
     let check = check(&[&bytes[CHECK_LEN..]]);
     bytes[..CHECK_LEN].copy_from_slice(&check);
@@ -57,7 +56,7 @@ pub(super) fn encode(kept: &Kept, chunk: Option<&Chunk>, rewrites: u32) -> Vec<u
     bytes
 }
 
-pub(super) fn decode(slot: Slot, bytes: Vec<u8>) -> Result<(Meta, Packed), Damage> {
+pub(super) fn decode(slot: Slot, bytes: Bytes) -> Result<(Meta, Packed), Damage> {
     let start: &[u8; HEAD_AT] = bytes.first_chunk().ok_or(Damage::Short)?;
     let number = |at: usize| u32::from_le_bytes(std::array::from_fn(|i| start[at + i]));
     let (body_at, rewrites) =
@@ -66,11 +65,10 @@ pub(super) fn decode(slot: Slot, bytes: Vec<u8>) -> Result<(Meta, Packed), Damag
         return Err(Damage::Erased);
     }
     let checked = bytes.get(CHECK_LEN..body_at).filter(|it| check(&[it]) == start[..CHECK_LEN]);
-    let meta = checked.and_then(|_| Meta::read(Kept::decode(&bytes[HEAD_AT..body_at])?));
-    let (meta, seal) =
-        meta.zip(codec::decode::<Seal>(&start[SEAL_AT..]).ok()).ok_or(Damage::Altered)?;
+    let meta = checked.and_then(|_| Meta::read(Kept::decode(&bytes.slice(HEAD_AT..body_at))?));
+    let (meta, seal) = meta.zip(start.last_chunk().map(Seal::from_bytes)).ok_or(Damage::Altered)?;
     let length = meta.head.length.filter(|&length| length <= (bytes.len() - body_at) as u64);
-    let data = Bytes::from(bytes).slice(body_at..body_at + length.ok_or(Damage::Altered)? as usize);
+    let data = bytes.slice(body_at..body_at + length.ok_or(Damage::Altered)? as usize);
     let chunk = (!data.is_empty()).then_some(Chunk { seal, data });
     if chunk.as_ref().is_some_and(|chunk| blake3::hash(&chunk.data) != seal.hash) {
         return Err(Damage::Altered);

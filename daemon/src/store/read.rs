@@ -68,25 +68,32 @@ impl Store {
                 }
                 inventory.entries.get(&key)?.place()
             };
-            let opened = match self.disk.open_at_once(place) {
-                Some(opened) => Ok(opened),
-                None => self.read_disk(move |store| store.disk.open(place)).await,
+            // The copy may have been replaced meanwhile, and the next round finds the new one.
+            let at_once = || {
+                let opened = self.disk.open_at_once(place).filter(|it| it.meta.head.key == key)?;
+                self.take_into_use(place, opened)
             };
-            match opened {
-                // The copy may have been replaced meanwhile, and the next round finds the new one.
-                Ok(opened) if opened.meta.head.key == key => {
-                    if let object @ Some(_) = self.take_into_use(place, opened) {
-                        return object;
-                    }
-                }
-                Err(damage) if damage.is_passing() => {
-                    self.close_idle();
-                    tokio::time::sleep(SHORTAGE_PAUSE).await;
-                }
-                other => {
-                    let damage = other.err().unwrap_or(Damage::Altered);
-                    self.change(move |store| store.remove_damaged(key, place, &damage)).await
-                }
+            let found = match at_once() {
+                None => Box::pin(self.open_slowly(key, place)).await,
+                found => found,
+            };
+            if found.is_some() {
+                return found;
+            }
+        }
+        None
+    }
+
+    async fn open_slowly(self: &Arc<Self>, key: ObjectKey, place: Place) -> Option<Arc<Object>> {
+        match self.read_disk(move |store| store.disk.open(place)).await {
+            Ok(opened) if opened.meta.head.key == key => return self.take_into_use(place, opened),
+            Err(damage) if damage.is_passing() => {
+                self.close_idle();
+                tokio::time::sleep(SHORTAGE_PAUSE).await;
+            }
+            other => {
+                let damage = other.err().unwrap_or(Damage::Altered);
+                self.change(move |store| store.remove_damaged(key, place, &damage)).await
             }
         }
         None
@@ -94,11 +101,7 @@ impl Store {
 
     fn take_into_use(&self, place: Place, Opened { meta, body }: Opened) -> Option<Arc<Object>> {
         let (key, kept_open) = (meta.head.key, descriptors::for_open_objects());
-        let mut inventory = self.inventory.lock();
-        if let Some(object) = inventory.in_use(&key) {
-            return Some(object);
-        }
-        let mut progress = Progress::new(meta, inventory.chunks(&key, place)?, true);
+        let mut progress = Progress::new(meta, ChunkSet::default(), true);
         let object = match body {
             OpenedBody::File(file) => Object::new(progress, Some(file)),
             OpenedBody::Packed(packed) => {
@@ -106,6 +109,12 @@ impl Store {
                 Object::new(progress, None)
             }
         };
+        let mut inventory = self.inventory.lock();
+        if let found @ Some(_) = inventory.in_use(&key) {
+            return found;
+        }
+        let chunks = inventory.chunks(&key, place)?;
+        object.look(|progress| progress.on_disk = chunks);
         let _closed = inventory.register(&object, kept_open);
         drop(inventory);
         Some(object)
@@ -140,8 +149,8 @@ impl Store {
         let length = object.look(|it| it.meta.head.chunk_len(index));
         let revision = file.revision();
         if !object.look(|it| it.checked.at(revision).contains(index)) {
-            self.use_chunk(object, index, move |file, length| file.check_chunk(index, length))
-                .await?;
+            let check = move |file: &BodyFile, length| file.check_chunk(index, length);
+            Box::pin(self.use_chunk(object, index, check)).await?;
             object.look(|it| it.checked.at(revision).insert(index));
         }
         Some(Piece::File(file.span(index, length)))

@@ -3,6 +3,7 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use coopcache_proto::codec::{Malformed, Reader};
 use coopcache_proto::delta::Kin;
 use coopcache_proto::object::{CHUNK_SIZE, MAX_LENGTH, Version};
 use coopcache_proto::{ChunkSet, Holding, LASTING, ObjectKey};
@@ -14,7 +15,7 @@ use super::{BodyFile, packed};
 use crate::store::Meta;
 use crate::sys::{Stamp, clock};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize)]
 pub(crate) struct IndexRecord {
     pub key: ObjectKey,
     pub url: String,
@@ -93,6 +94,27 @@ impl IndexRecord {
                 meta.freshness.lifetime.saturating_sub(meta.kept.age)
             },
         }
+    }
+
+    pub(super) fn read(reader: &mut Reader) -> Result<Self, Malformed> {
+        let key = ObjectKey(reader.array()?);
+        let (url, vary_marker, personal, bytes, complete, place, head_room, chunks) =
+            reader.value()?;
+        let (version, (stamp, fresh_for)) = (Version(reader.array()?), reader.value()?);
+        Ok(Self {
+            key,
+            url,
+            vary_marker,
+            personal,
+            bytes,
+            complete,
+            place,
+            head_room,
+            chunks,
+            version,
+            stamp,
+            fresh_for,
+        })
     }
 
     /// Whether its sizes can be added up.

@@ -56,7 +56,7 @@ async fn put_bytes(store: &Arc<Store>, url: &str, length: u64) -> Arc<Object> {
         version,
         length,
         status: 200,
-        headers: vec![("cache-control".into(), "max-age=3600".into())],
+        headers: [("cache-control", "max-age=3600")].into_iter().collect(),
         age: 0,
         vary_marker: false,
     };

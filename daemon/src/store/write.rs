@@ -32,6 +32,33 @@ impl Store {
     /// too. If the core finds it worth no room, or the disk fails, or it is no better than that
     /// copy, the object lives in memory for as long as it is read.
     pub(crate) async fn admit(self: &Arc<Self>, meta: Meta, admission: Admission) -> Arc<Object> {
+        match self.admit_at_once(&meta, admission) {
+            Some(object) => object,
+            None => Box::pin(self.admit_in_turn(meta, admission)).await,
+        }
+    }
+
+    /// A small newcomer takes no room and no disk until its body has come, so it need not wait for the
+    /// thread that writes.
+    fn admit_at_once(&self, meta: &Meta, admission: Admission) -> Option<Arc<Object>> {
+        let (key, length) = (meta.head.key, meta.head.length.filter(|&length| length > 0)?);
+        let head = meta.kept.encode().len();
+        packed::size_for(head, length).filter(|_| self.trouble.lock().is_none())?;
+        let size = footprint(head, length);
+        let intake = Intake { key, role: Role::Primary, size, may_hand_on: true };
+        if matches!(admission, Admission::Download) && self.mesh.share_to_keep(intake) < size {
+            return None;
+        }
+        let mut progress = Progress::new(meta.clone(), ChunkSet::default(), true);
+        progress.kept_below = Some(OPEN_END);
+        let (object, mut inventory) = (Object::new(progress, None), self.inventory.lock());
+        inventory.is_vacant(&key).then_some(())?;
+        let _closed = inventory.register(&object, descriptors::for_open_objects());
+        drop(inventory);
+        Some(object)
+    }
+
+    async fn admit_in_turn(self: &Arc<Self>, meta: Meta, admission: Admission) -> Arc<Object> {
         let (key, _open) = (meta.head.key, self.settled(meta.head.key).await);
         self.change(move |store| {
             let old = store.inventory.lock().in_use(&key);
@@ -138,7 +165,8 @@ impl Store {
     }
 
     fn pack(&self, meta: &Meta, chunk: Option<Chunk>) -> Option<Packed> {
-        let packed = self.disk_has_room_for(0).then(|| self.disk.pack(&meta.kept, chunk, 0))?;
+        let has_room = self.disk.has_room_for_slot() || self.disk_has_room_for(0);
+        let packed = has_room.then(|| self.disk.pack(&meta.kept, chunk, 0))?;
         packed.map_err(|error| self.note_failure(&self.disk.error(error))).ok()
     }
 
@@ -205,6 +233,10 @@ impl Store {
     ) {
         let object = object.clone();
         self.change(move |store| {
+            // Another version may have been admitted at the same moment.
+            if object.file.get().is_none() && !store.is_current(&object) {
+                object.look(|progress| progress.storing = false);
+            }
             if object.look(|it| {
                 if is_wanted && it.storing { it.on_disk.contains(index) } else { it.has(index) }
             }) {
@@ -374,6 +406,7 @@ impl Store {
                 warn!("not keeping {:?}: {error}", object.meta().head.url);
                 self.drop_version(object, "its head could not be written");
             }
+            _ if object.file.get().is_none() && object.look(|it| it.packed.is_none()) => {}
             _ => self.write_record(object),
         }
     }

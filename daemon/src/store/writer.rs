@@ -8,7 +8,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use tokio::sync::{mpsc, oneshot};
 
 /// Jobs that stand ready, so that the thread need not sleep between two.
-const READY: usize = 4;
+const READY: usize = 32;
 
 type Work = Box<dyn FnOnce() + Send>;
 
@@ -25,10 +25,7 @@ impl Writer {
         Self(sender)
     }
 
-    pub(super) async fn run<T: Send + 'static>(
-        &self,
-        work: impl FnOnce() -> T + Send + 'static,
-    ) -> T {
+    pub(super) async fn run<T: Send + 'static>(&self, work: Box<dyn FnOnce() -> T + Send>) -> T {
         let (done, outcome) = oneshot::channel();
         let job = move || drop(done.send(catch_unwind(AssertUnwindSafe(work))));
         let _ = self.0.send(Box::new(job)).await;

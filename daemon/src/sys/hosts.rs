@@ -22,7 +22,6 @@ fn loopback_names_in(line: &str) -> Vec<String> {
 
 /// Whether a name is known to lead to loopback, with no look-up.
 pub(crate) fn is_loopback(name: &str) -> bool {
-    let last_label = name.rsplit('.').next().unwrap_or_default();
-    last_label.eq_ignore_ascii_case("localhost")
+    coopcache_proto::http::host::is_under(name, "localhost")
         || OWN.iter().any(|own| own.eq_ignore_ascii_case(name))
 }

@@ -39,20 +39,21 @@ impl Target {
     }
 
     pub(crate) fn of(url: &Uri) -> Result<Self, Failure> {
-        let (scheme, usual_port) = match url.scheme_str().map(str::to_ascii_lowercase).as_deref() {
-            Some("http") => ("http", 80),
-            Some("https") => ("https", 443),
+        let (scheme, usual_port) = match url.scheme_str() {
+            Some(scheme) if scheme.eq_ignore_ascii_case("http") => ("http", 80),
+            Some(scheme) if scheme.eq_ignore_ascii_case("https") => ("https", 443),
             _ => return Err(Failure::bad_request("the URL must start with http:// or https://")),
         };
         let (host, port) = host_and_port(url)?;
-        let port = port.filter(|&port| port != usual_port);
-        let port = port.map(|port| format!(":{port}")).unwrap_or_default();
-        let query = url.query().map(|query| format!("?{query}")).unwrap_or_default();
-        let name = format!("{scheme}://{host}{port}{}{query}", url.path());
+        let port = port.filter(|&port| port != usual_port).map(|port| port.to_string());
+        let (colon, port) = port.as_deref().map_or(("", ""), |port| (":", port));
+        let (mark, query) = url.query().map_or(("", ""), |query| ("?", query));
+        let name = [scheme, "://", &host, colon, port, url.path(), mark, query].concat();
         if name.len() > MAX_URL {
             let problem = format!("the URL is longer than {MAX_URL} bytes");
             return Err(Failure::BadRequest(StatusCode::URI_TOO_LONG, problem));
         }
+        // Parsed anew, it also ceases to keep the client's whole request in memory.
         let url = name.parse().map_err(|_| Failure::bad_request("the URL is malformed"))?;
         let key = ObjectKey::of(&name);
         Ok(Self {
@@ -136,11 +137,12 @@ pub(crate) fn host_and_port(url: &Uri) -> Result<(String, Option<u16>), Failure>
         let problem = "credentials go in an Authorization header, not in the URL";
         return Err(Failure::bad_request(problem));
     }
-    let has_port = authority.as_str().trim_end_matches(':').len() > authority.host().len();
-    if has_port && authority.port_u16().is_none_or(|port| port == 0) {
+    let (host, port) = (authority.host(), authority.port_u16());
+    let has_port = authority.as_str().trim_end_matches(':').len() > host.len();
+    if has_port && port.is_none_or(|port| port == 0) {
         return Err(Failure::bad_request("the port must be a number from 1 to 65535"));
     }
-    Ok((authority.host().to_ascii_lowercase(), authority.port_u16()))
+    Ok((host.to_ascii_lowercase(), port))
 }
 
 /// The URL that `reference` means in a reply from `base` (RFC 3986 §5.2).

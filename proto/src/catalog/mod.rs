@@ -267,8 +267,10 @@ impl Catalog {
 
     /// Counts a request by one of this node's clients.
     pub(crate) fn requested(&mut self, name: Name) {
-        self.unshelve(&name);
         self.own_requests += 1;
+        if self.count_on_shelf(&name, RequestKind::Own) {
+            return;
+        }
         match self.entries.get_mut(&name) {
             Some(entry) => entry.last_used = self.own_requests,
             None => {
@@ -276,18 +278,26 @@ impl Catalog {
                 self.bulk.note_miss(name, self.demand.popularity(&name) > 0.0);
             }
         }
-        self.count_demand(name, RequestKind::Own);
+        self.count_exactly(name, RequestKind::Own);
     }
 
     pub(crate) fn count_demand(&mut self, name: Name, request: RequestKind) {
-        self.unshelve(&name);
+        if !self.count_on_shelf(&name, request) {
+            self.count_exactly(name, request);
+        }
+    }
+
+    fn count_exactly(&mut self, name: Name, request: RequestKind) {
         self.demand.count(name, request);
-        let requests = if let RequestKind::Hits(hits) = request { hits } else { 1 };
+        self.changed(name);
+        self.let_pass(request.requests());
+    }
+
+    fn let_pass(&mut self, requests: u8) {
         self.audit_shelf(requests);
         self.requests_since_tuning += usize::from(requests);
         self.invalidations.count_requests(requests);
         self.families.count_requests(requests);
-        self.changed(name);
         self.tune_if_due();
     }
 

@@ -1,13 +1,13 @@
 //! Most small objects of a large cache are kept on a *shelf*, in a quarter of the memory.
 //!
 //! A shelved object has no name, which follows from its key; no heir; and only rough counts. Any
-//! change takes it off the shelf first, and each that comes off puts another there.
+//! change but a request takes it off the shelf first, and each that comes off puts another there.
 
 use std::borrow::Cow;
 use std::time::Duration;
 
 use super::{Catalog, CatalogEntry, Holding, Item};
-use crate::estimate::RoughCount;
+use crate::estimate::{DemandRecord, RequestKind, RoughCount};
 use crate::object::{CHUNK_SIZE, Version};
 use crate::security::Naming;
 use crate::{Name, ObjectKey, Role, Table, Time};
@@ -130,7 +130,29 @@ impl Catalog {
     }
 
     pub(super) fn unshelve(&mut self, name: &Name) {
-        let Some(position) = self.place_on_shelf(name) else { return };
+        if let Some(position) = self.place_on_shelf(name) {
+            self.take_off(name, position);
+        }
+    }
+
+    /// Counts a request for a shelved object, and returns whether it did. One that is in much demand
+    /// is taken off the shelf instead.
+    pub(super) fn count_on_shelf(&mut self, name: &Name, request: RequestKind) -> bool {
+        let Some(position) = self.place_on_shelf(name) else { return false };
+        let shelved = &mut self.shelf.table.entries_mut()[position];
+        let Some(count) = self.demand.count_roughly(&{ shelved.count }, request) else {
+            self.take_off(name, position);
+            return false;
+        };
+        (shelved.count, shelved.is_unsaved) = (count, true);
+        if let RequestKind::Own = request {
+            shelved.last_used = self.own_requests as u32;
+        }
+        self.let_pass(request.requests());
+        true
+    }
+
+    fn take_off(&mut self, name: &Name, position: usize) {
         let shelved = self.shelf.table.swap_remove(position, hasher(&self.naming));
         self.shelve_another();
         self.demand.take_back(*name, &{ shelved.count });
@@ -167,7 +189,7 @@ impl Catalog {
         &mut self,
         name: &Name,
         entry: &CatalogEntry,
-        demand: &crate::estimate::DemandRecord,
+        demand: &DemandRecord,
     ) -> bool {
         let may_shelve = self.is_shelving() && self.may_shelve(name, entry);
         let count = || may_shelve.then(|| self.demand.restore_roughly(name, demand)).flatten();

@@ -4,7 +4,9 @@ use super::reuse::{Trail, Trails};
 
 /// The weight of the origin's stated popularity in an object's demand, where it states one.
 const PRIOR_SHARE: f64 = 0.9;
-/// A request would be lost in the rounding of a count this high. Few objects can have one.
+/// Up to here a rough count takes note of each request.
+const FINE_UP_TO: f32 = 16.0;
+/// A count this high is kept exactly. Counts fade, so only a few thousand objects can have one.
 const TOO_HIGH_TO_ROUND: f32 = 128.0;
 
 #[derive(Clone, Copy, Default)]
@@ -90,6 +92,10 @@ impl Count {
             (Some(_), None) => PRIOR_SHARE,
             (Some(_), Some(_)) => 1.0,
         }
+    }
+
+    pub(super) fn stays_fine_with(&self, requests: u8) -> bool {
+        self.trails.iter().all(|trail| trail.repeats() + f32::from(requests) < FINE_UP_TO)
     }
 
     pub(super) fn roughly(&self, present: Present) -> Option<RoughCount> {

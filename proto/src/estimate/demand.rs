@@ -38,6 +38,16 @@ pub(crate) enum RequestKind {
     Hits(u8),
 }
 
+impl RequestKind {
+    pub(crate) fn requests(self) -> u8 {
+        if let Self::Hits(hits) = self { hits } else { 1 }
+    }
+
+    fn stream(self) -> RequestStream {
+        if let Self::Own = self { RequestStream::Own } else { RequestStream::Heard }
+    }
+}
+
 /// An object's demand, as it is stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct DemandRecord {
@@ -93,12 +103,31 @@ impl Demand {
     }
 
     pub(crate) fn count(&mut self, name: Name, request: RequestKind) {
-        let (stream, requests) = match request {
-            RequestKind::Own => (RequestStream::Own, 1),
-            RequestKind::Query => (RequestStream::Heard, 1),
-            RequestKind::Hits(hits) => (RequestStream::Heard, hits),
-        };
-        let count = self.counts.entry(name).or_default();
+        let entry = self.counts.entry(name);
+        let position = entry.index();
+        let count = *entry.or_default();
+        self.counts[position] = self.counted(count, request);
+        self.audit_some(AUDITED, request.requests());
+    }
+
+    /// The same for an object whose count has been given up. Returns `None`, and does nothing, if the
+    /// request would be lost in the rounding.
+    pub(crate) fn count_roughly(
+        &mut self,
+        rough: &RoughCount,
+        request: RequestKind,
+    ) -> Option<RoughCount> {
+        let count = Some(rough.count(self.present()))
+            .filter(|it| it.stays_fine_with(request.requests()))?;
+        let mut count = self.counted(count, request);
+        let rough = count.roughly(self.present())?;
+        self.set_trails(&mut count.trails, rough.trails(self.reuse.clock()));
+        self.audit_some(1, request.requests());
+        Some(rough)
+    }
+
+    fn counted(&mut self, mut count: Count, request: RequestKind) -> Count {
+        let (stream, requests) = (request.stream(), request.requests());
         let weighed = self.weight * f64::from(requests);
         // Another member's hits are a sign of demand, but none that a copy here would have met.
         if !matches!(request, RequestKind::Hits(_)) {
@@ -109,13 +138,13 @@ impl Demand {
         self.total += weighed;
         self.own_total += if stream == RequestStream::Own { weighed } else { 0.0 };
         self.weight *= self.growth.powi(i32::from(requests));
-        self.audit(requests);
+        count
     }
 
     /// Compares the forecast with what happens, for a few objects at each request.
-    fn audit(&mut self, requests: u8) {
-        let stands_for = f64::from(requests) * self.counts.len() as f64 / AUDITED as f64;
-        for _ in 0..AUDITED {
+    fn audit_some(&mut self, objects: usize, requests: u8) {
+        let stands_for = f64::from(requests) * self.counts.len() as f64 / objects as f64;
+        for _ in 0..if self.counts.is_empty() { 0 } else { objects } {
             self.audited = (self.audited + STRIDE) % self.counts.len() as u64;
             self.reuse.audit(&self.counts[self.audited as usize].trails, stands_for);
         }

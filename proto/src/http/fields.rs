@@ -4,6 +4,8 @@ use std::time::SystemTime;
 
 use http::header::{self, AsHeaderName, HeaderMap, HeaderName, HeaderValue};
 
+use crate::object::StoredFields;
+
 /// Fields that concern one connection, or one proxy (RFC 9110 §7.6.1, RFC 9111 §3.1).
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
@@ -23,6 +25,9 @@ pub const PERSONAL: [&str; 3] = ["set-cookie", "set-cookie2", "authentication-in
 /// Fields that the stored bytes depend on, which a 304 must therefore not change (RFC 9111 §3.2).
 const OF_THE_BYTES: [&str; 5] =
     ["content-encoding", "content-length", "content-md5", "content-range", "etag"];
+
+/// `Age`, `Content-Length`, `Via` and `Cache-Status`.
+const ADDED_TO_A_REPLY: usize = 4;
 
 pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     str::from_utf8(headers.get(name)?.as_bytes()).ok()
@@ -64,24 +69,25 @@ pub fn number(digits: &str) -> Option<u64> {
 }
 
 pub fn strip_hop_by_hop(headers: &mut HeaderMap) {
-    let listed: Vec<_> = list(headers, header::CONNECTION).map(str::to_owned).collect();
-    for name in listed.iter().map(String::as_str).chain(HOP_BY_HOP) {
+    let listed = list(headers, header::CONNECTION).filter_map(|name| name.parse().ok());
+    let known = headers.keys().filter(|name| HOP_BY_HOP.contains(&name.as_str())).cloned();
+    for name in Vec::<HeaderName>::from_iter(listed.chain(known)) {
         headers.remove(name);
     }
 }
 
 /// The fields of a reply that are kept with its body, and shown to other clients and to peers.
-pub fn to_stored(headers: &HeaderMap) -> Vec<(String, Vec<u8>)> {
-    let kept = headers.iter().filter(|(name, _)| is_stored(name));
-    kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())).collect()
+pub fn to_stored(headers: &HeaderMap) -> StoredFields {
+    headers.iter().filter(|(name, _)| is_stored(name)).collect()
 }
 
 /// Reverses [`to_stored`], and filters again, because the fields may come from a peer.
-pub fn from_stored(stored: &[(String, Vec<u8>)]) -> HeaderMap {
-    let mut headers = HeaderMap::new();
-    for (name, value) in stored {
-        if let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value))
-            && is_stored(&name)
+pub fn from_stored(stored: &StoredFields) -> HeaderMap {
+    let room = stored.count() + ADDED_TO_A_REPLY;
+    let mut headers = HeaderMap::try_with_capacity(room).unwrap_or_default();
+    for (name, value) in stored.iter() {
+        if let Some(name) = HeaderName::from_bytes(name).ok().filter(is_stored)
+            && let Ok(value) = HeaderValue::from_maybe_shared(stored.share(value))
             && headers.try_append(name, value).is_err()
         {
             break;
@@ -91,8 +97,8 @@ pub fn from_stored(stored: &[(String, Vec<u8>)]) -> HeaderMap {
 }
 
 fn is_stored(name: &HeaderName) -> bool {
-    let made_for_each_reply = ["age", "content-length"];
-    !made_for_each_reply.iter().chain(&PERSONAL).chain(&HOP_BY_HOP).any(|dropped| name == dropped)
+    let (name, made_for_each_reply) = (&name.as_str(), ["age", "content-length"]);
+    !made_for_each_reply.contains(name) && !PERSONAL.contains(name) && !HOP_BY_HOP.contains(name)
 }
 
 /// Stored fields after a 304, or after another reply for the same bytes.

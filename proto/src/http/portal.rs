@@ -51,7 +51,8 @@ fn file_name(url: &Uri) -> &str {
 
 /// A cached answer to such a request would hide the portal from the person who has to log in.
 pub fn is_connectivity_check(url: &Uri) -> bool {
-    let is_at = |domain: &&str| host::is_under(url.host().unwrap_or_default(), domain);
+    let name = url.host().unwrap_or_default();
+    let is_at = |domain: &&str| host::is_under(name, domain);
     url.scheme_str() == Some("http")
         && (CONNECTIVITY_CHECKS.contains(&file_name(url)) || CONNECTIVITY_HOSTS.iter().any(is_at))
 }

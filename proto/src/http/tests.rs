@@ -92,11 +92,9 @@ fn personal_replies_are_not_stored() {
 #[test]
 fn cookies_are_neither_stored_nor_taken_from_a_peer() {
     let stored = fields::to_stored(&headers("set-cookie: a=b|x-kept: 1"));
-    assert_eq!(stored, [("x-kept".to_owned(), b"1".to_vec())]);
+    assert_eq!(stored, [("x-kept", "1")].into_iter().collect());
     let smuggled = [("Set-Cookie", "a=b"), ("x", "1\r\ny: 2"), ("transfer-encoding", "chunked")];
-    assert!(
-        fields::from_stored(&smuggled.map(|(name, value)| (name.into(), value.into()))).is_empty()
-    );
+    assert!(fields::from_stored(&smuggled.into_iter().collect()).is_empty());
 }
 
 #[test]

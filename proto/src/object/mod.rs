@@ -2,14 +2,17 @@
 
 mod chunk_set;
 mod name;
+mod stored_fields;
 
 use std::ops::Range;
 
+use bytes::Bytes;
 pub use chunk_set::ChunkSet;
 pub use name::{Name, ObjectKey};
 use serde::{Deserialize, Serialize};
+pub use stored_fields::StoredFields;
 
-use crate::codec;
+use crate::codec::{self, Malformed, Reader};
 
 /// The length of every chunk but an object's last.
 pub const CHUNK_SIZE: u64 = 256 * 1024;
@@ -52,7 +55,7 @@ pub struct Head {
     /// Unknown until a reply without `Content-Length` has ended.
     pub length: Option<u64>,
     pub status: u16,
-    pub headers: Vec<(String, Vec<u8>)>,
+    pub headers: StoredFields,
     /// The reply's age in seconds when it was signed.
     pub age: u64,
     /// Marks a head that is no reply, but says that the URL varies by the `Vary` in `headers`.
@@ -60,6 +63,15 @@ pub struct Head {
 }
 
 impl Head {
+    pub(crate) fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let reader = &mut Reader::new(bytes);
+        let (key, url, version) =
+            (ObjectKey(reader.array()?), reader.value()?, Version(reader.array()?));
+        let ((length, status), headers) = (reader.value()?, StoredFields::read(reader, bytes)?);
+        let (age, vary_marker) = reader.value()?;
+        Ok(Self { key, url, version, length, status, headers, age, vary_marker })
+    }
+
     pub fn chunks(&self) -> Range<u32> {
         chunks_of(&(0..self.length.unwrap_or(u64::MAX)))
     }

@@ -1,6 +1,7 @@
 //! What an object is called in the store, and on the air.
 
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use serde::{Deserialize, Serialize};
 
@@ -10,7 +11,7 @@ const RESOURCE_LEN: usize = 16;
 
 /// Names an object in a store, whatever the mesh key: a hash of its resource, then one of its
 /// variant. So all variants of a URL sort together, after the plain one.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ObjectKey(pub [u8; 32]);
 
 impl ObjectKey {
@@ -51,6 +52,13 @@ impl ObjectKey {
     }
 }
 
+/// The derived one would hash a length too, and the zeros of a key that has no variant.
+impl Hash for ObjectKey {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write(if *self == self.resource() { &self.0[..RESOURCE_LEN] } else { &self.0 });
+    }
+}
+
 impl fmt::Debug for ObjectKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&data_encoding::HEXLOWER.encode(&self.0))
@@ -58,8 +66,14 @@ impl fmt::Debug for ObjectKey {
 }
 
 /// Names an object on the air: a hash of its [`ObjectKey`] under the mesh key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Name(pub [u8; 16]);
+
+impl Hash for Name {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write(&self.0);
+    }
+}
 
 impl Name {
     /// What a node that shares its uplink "holds", so that the ordinary search finds it.

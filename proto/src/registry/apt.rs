@@ -54,18 +54,19 @@ fn is_rewritten(url_path: &str) -> bool {
 }
 
 fn is_pacmans(stem: &str) -> bool {
-    [".db", ".files", ".links"].iter().any(|end| stem.trim_end_matches(".tar").ends_with(end))
+    let stem = stem.strip_suffix(".tar").unwrap_or(stem);
+    [".db", ".files", ".links"].iter().any(|end| stem.ends_with(end))
 }
 
 pub fn class(url_path: &str) -> ResourceClass {
-    let segments: Vec<_> = url_path.rsplit('/').take(3).collect();
-    if let [hex, algorithm, "by-hash"] = segments[..]
+    if url_path.contains("by-hash/")
+        && let [hex, algorithm, "by-hash"] = Vec::from_iter(url_path.rsplit('/').take(3))[..]
         && let Some(digest) = Digest::named(algorithm, hex)
     {
         return ResourceClass::Content(digest);
     }
     let name = stem(path::file_name(url_path));
-    if is_root(url_path) || is_listed_in_release(url_path) {
+    if is_index(url_path) {
         ResourceClass::Index
     } else if PACKAGES.iter().any(|end| name.ends_with(end)) {
         if is_versioned(name) { ResourceClass::Package } else { ResourceClass::Mutable }
@@ -74,6 +75,10 @@ pub fn class(url_path: &str) -> ResourceClass {
     } else {
         ResourceClass::Ordinary
     }
+}
+
+pub(super) fn is_index(url_path: &str) -> bool {
+    is_root(url_path) || is_listed_in_release(url_path)
 }
 
 /// Whether a path is the first index that apt, dnf, apk, opkg or pacman asks for.
@@ -94,10 +99,10 @@ pub fn is_signed(url_path: &str) -> bool {
 /// Whether a `Release` file in a folder above the path may give its digest.
 pub fn is_listed_in_release(url_path: &str) -> bool {
     let name = stem(path::file_name(url_path));
-    let in_a_suite = url_path.contains("/dists/")
-        && ["Translation-", "Contents-", "Components-", "Commands-", "icons-"]
-            .iter()
-            .any(|start| name.starts_with(start));
+    let in_a_suite = ["Translation-", "Contents-", "Components-", "Commands-", "icons-"]
+        .iter()
+        .any(|start| name.starts_with(start))
+        && url_path.contains("/dists/");
     ["Packages", "Sources"].contains(&name) || in_a_suite || url_path.ends_with(".diff/Index")
 }
 

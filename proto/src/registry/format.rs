@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, header};
 
-use super::{ResourceClass, apt, path};
+use super::{apt, path};
 use crate::http::{fields, portal};
 
 const GZIP: &[u8] = b"\x1f\x8b";
@@ -37,12 +37,13 @@ pub enum Format {
 impl Format {
     /// A pointer is stored beside its file, under the same name and a fragment.
     pub fn of(url: &str) -> Option<Self> {
-        let path = Some(url).filter(|url| !url.ends_with("#pointer"))?.split(['?', '#']).next()?;
+        let path = path::without_query(Some(url).filter(|url| !url.ends_with("#pointer"))?);
         // A host's name may end as a file's does.
-        let name = Some(path::file_name(path)).filter(|_| path.matches('/').count() > 2)?;
+        let name = Some(path::file_name(path))
+            .filter(|_| path.bytes().filter(|&it| it == b'/').count() > 2)?;
         let ending = name.rsplit_once('.').map_or("", |(_, ending)| ending);
         let known = FORMATS.iter().find(|(endings, _)| endings.contains(&ending));
-        let index = || (apt::class(path) == ResourceClass::Index).then_some(Self::Index);
+        let index = || apt::is_index(path).then_some(Self::Index);
         known.map(|(_, starts)| Self::Binary(starts)).or_else(index)
     }
 

@@ -4,13 +4,14 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::str::FromStr;
 
+use bytes::Bytes;
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::Name;
-use crate::codec::{self, Malformed};
+use crate::codec::{self, Malformed, Reader};
 
 /// A node's public key, which is also its name.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -61,7 +62,7 @@ impl FromStr for NodeId {
 
 /// The R and s halves of an Ed25519 signature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Signature([u8; 32], [u8; 32]);
+pub(crate) struct Signature(pub(super) [u8; 32], pub(super) [u8; 32]);
 
 impl Signature {
     /// Stands for one that is still to be made. No key verifies it.
@@ -82,7 +83,7 @@ impl Identity {
     }
 
     pub fn sign<T: Statement>(&self, statement: &T) -> Signed<T> {
-        let bytes = codec::encode(statement);
+        let bytes = Bytes::from(codec::encode(statement));
         let signature = self.sign_bytes(T::DOMAIN, &bytes);
         Signed { signer: self.id(), signature, bytes, statement: PhantomData }
     }
@@ -90,7 +91,7 @@ impl Identity {
     /// A statement that stays unsigned until it leaves this node, by way of [`Self::complete`]. Most
     /// never do, and a signature costs more than all else about a small download.
     pub fn draft<T: Statement>(&self, statement: &T) -> Signed<T> {
-        let (signer, bytes) = (self.id(), codec::encode(statement));
+        let (signer, bytes) = (self.id(), codec::encode(statement).into());
         Signed { signer, signature: Signature::BLANK, bytes, statement: PhantomData }
     }
 
@@ -118,6 +119,10 @@ fn tagged(domain: &str, bytes: &[u8]) -> Vec<u8> {
 pub trait Statement: Serialize + DeserializeOwned {
     /// Keeps a signature over one kind of statement from passing for another.
     const DOMAIN: &'static str;
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        codec::decode(bytes)
+    }
 }
 
 /// A statement in the very bytes that were signed, so fields that we do not know stay covered.
@@ -125,7 +130,7 @@ pub trait Statement: Serialize + DeserializeOwned {
 pub struct Signed<T> {
     signer: NodeId,
     signature: Signature,
-    bytes: Vec<u8>,
+    bytes: Bytes,
     #[serde(skip)]
     statement: PhantomData<T>,
 }
@@ -146,7 +151,24 @@ impl<T: Statement> Signed<T> {
 
     /// The statement, for uses where a forgery does no harm or was ruled out before.
     pub fn unverified(&self) -> Result<T, Malformed> {
-        codec::decode(&self.bytes)
+        T::decode(&self.bytes)
+    }
+
+    /// Decodes one without a copy of its statement. `reader` is somewhere in `source`.
+    pub fn read(reader: &mut Reader, source: &Bytes) -> Result<Self, Malformed> {
+        let (signer, signature) =
+            (NodeId(reader.array()?), Signature(reader.array()?, reader.array()?));
+        Ok(Self {
+            signer,
+            signature,
+            bytes: source.slice_ref(reader.bytes()?),
+            statement: PhantomData,
+        })
+    }
+
+    pub fn append_to(&self, encoded: &mut Vec<u8>) {
+        encoded.extend([self.signer.0, self.signature.0, self.signature.1].as_flattened());
+        codec::append_bytes(encoded, &self.bytes);
     }
 }
 

@@ -1,16 +1,22 @@
 //! The signatures that the node which fetched an object puts on its head and on each chunk.
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Statement;
 use super::identity::Signature;
+use crate::codec::{self, Malformed};
 use crate::object::Head;
-use crate::{Identity, NodeId, codec};
+use crate::{Identity, NodeId};
 
 const CHUNK_DOMAIN: &str = "coopcache 1 chunk";
 
 impl Statement for Head {
     const DOMAIN: &'static str = "coopcache 1 head";
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        Self::decode(bytes)
+    }
 }
 
 /// A node's signed statement that it got a chunk from the origin.
@@ -53,6 +59,16 @@ impl Seal {
         Self { signer: identity.id(), signature, ..self }
     }
 
+    pub fn to_bytes(&self) -> [u8; Self::ENCODED_LEN] {
+        let parts = [self.signer.0, self.hash, self.signature.0, self.signature.1];
+        std::array::from_fn(|at| parts.as_flattened()[at])
+    }
+
+    pub fn from_bytes(bytes: &[u8; Self::ENCODED_LEN]) -> Self {
+        let part = |number: usize| bytes.as_chunks().0[number];
+        Self { signer: NodeId(part(0)), hash: part(1), signature: Signature(part(2), part(3)) }
+    }
+
     pub fn check(&self, head: &Head, chunk: u32, data: &[u8]) -> Result<(), BadChunk> {
         let signed = sealed_bytes(head, chunk, &self.hash);
         if data.len() != head.chunk_len(chunk) {
@@ -86,7 +102,7 @@ mod tests {
             version: Version::new(&key, b"1"),
             length: Some(2 * CHUNK_SIZE),
             status: 200,
-            headers: Vec::new(),
+            headers: Default::default(),
             age: 0,
             vary_marker: false,
         };

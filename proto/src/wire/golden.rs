@@ -50,7 +50,7 @@ fn samples() -> Vec<(&'static str, Vec<u8>)> {
         version: Version::new(&object, b"1"),
         length: Some(2),
         status: 200,
-        headers: vec![("a".into(), b"b".to_vec())],
+        headers: [("a", "b")].into_iter().collect(),
         age: 5,
         vary_marker: false,
     };

@@ -68,7 +68,7 @@ impl Download {
                 Cut::Chunk => false,
                 Cut::End if object.meta().head.length.is_none() && is_unbroken => {
                     let meta = object.meta().with_length(identity, self.position);
-                    cache.store.set_meta(&object, meta).await;
+                    Box::pin(cache.store.set_meta(&object, meta)).await;
                     true
                 }
                 // Some servers send only so much of a range at a time.

@@ -68,7 +68,7 @@ impl Fill {
         let fill = Self { driver, object: object.clone(), supplier, search, unfinished };
         fill.set_via(feed.as_ref().map(Feed::via));
         fill.leave_the_members_part();
-        tokio::spawn(fill.run_to_the_end(feed));
+        tokio::spawn(Box::pin(fill.run_to_the_end(feed)));
     }
 
     async fn run_to_the_end(mut self, feed: Option<Feed>) {
@@ -76,7 +76,7 @@ impl Fill {
         self.search = None;
         let is_awaited = matches!(failure, Some(Failure::NoMember));
         let is_useless =
-            !is_awaited && self.object.look(|it| !it.meta.resumable && !it.is_whole_on_disk());
+            !is_awaited && self.object.look(|it| !it.meta.is_resumable() && !it.is_whole_on_disk());
         if is_useless || matches!(failure, Some(Failure::Changed)) {
             self.driver.cache.store.discard(&self.object, "it cannot be completed").await;
         }
@@ -103,7 +103,7 @@ impl Fill {
                         Ok(None)
                     }
                     Step::Read(sources) => Ok(Some(Feed::Peers(None, sources))),
-                    Step::AskOrigin { at_most } => self.ask_origin(at_most).await,
+                    Step::AskOrigin { at_most } => Box::pin(self.ask_origin(at_most)).await,
                     Step::Pause(time) => {
                         tokio::time::sleep(time).await;
                         Ok(None)
@@ -114,7 +114,7 @@ impl Fill {
             match result {
                 Ok(next) => feed = next,
                 Err(Failure::Changed) => return Err(Failure::Changed),
-                Err(failure) if !self.object.meta().resumable => return Err(failure),
+                Err(failure) if !self.object.meta().is_resumable() => return Err(failure),
                 Err(failure) => self.driver.origin_failed(failure),
             }
         }
@@ -128,7 +128,7 @@ impl Fill {
             Feed::Peers(stream, sources) => {
                 self.search.take_if(|search| search.is_claim());
                 self.driver.tell(FetchEvent::Following);
-                swarm::read(self, stream, sources).await;
+                Box::pin(swarm::read(self, stream, sources)).await;
                 Ok(())
             }
             Feed::Origin(download) => download.read(self).await,
@@ -139,7 +139,7 @@ impl Fill {
 
     fn want(&self, avoid: Vec<NodeId>, will_fetch: bool, thorough: bool) -> Want {
         let (key, chunks, meta) = (self.object.key, self.left(), self.object.meta());
-        let (version, will_fetch) = (Some(meta.head.version), will_fetch && meta.resumable);
+        let (version, will_fetch) = (Some(meta.head.version), will_fetch && meta.is_resumable());
         Want { key, chunks, version, avoid, requested: false, will_fetch, thorough }
     }
 
@@ -161,7 +161,7 @@ impl Fill {
     }
 
     async fn ask_origin(&mut self, at_most: Option<u64>) -> Result<Option<Feed>, Failure> {
-        if !self.object.meta().resumable {
+        if !self.object.meta().is_resumable() {
             return Err(Failure::Changed);
         }
         let left = self.left();
@@ -172,7 +172,9 @@ impl Fill {
         if meta.is_named_by_digest() && !meta.is_from(&request.target.name) {
             cache.store.set_meta(&self.object, meta.with_mixed(&cache.mesh.identity, true)).await;
         }
-        if let Some(rebuild) = self.driver.rebuild.get().filter(|it| it.can_go_on()) {
+        if let Some(rebuild) =
+            self.driver.rebuild.get().filter(|it| cfg!(feature = "upgrades") && it.can_go_on())
+        {
             return Ok(Some(Feed::Origin(Download::new(rebuild.body_of(from..to), from))));
         }
         let resuming = resume(cache, request, &self.object, from..to);

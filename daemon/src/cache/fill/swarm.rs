@@ -157,8 +157,8 @@ impl Swarm<'_> {
         let (Driver { cache, request, .. }, object) = (&*self.fill.driver, &self.fill.object);
         self.agree_on_head(stream).await?;
         self.show_part(stream, 0);
-        let is_neighbour = stream.source.route.len() == 1;
-        let receiver = is_neighbour.then(|| {
+        let may_listen = cfg!(feature = "multicast") && stream.source.route.len() == 1;
+        let receiver = may_listen.then(|| {
             MulticastReceiver::open(cache, object, request.target.provenance(), stream.provision())
         });
         let mut missed = ChunkSet::default();

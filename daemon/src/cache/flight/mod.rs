@@ -113,7 +113,7 @@ impl Flight {
             match (usability, supply) {
                 _ if meta.head.vary_marker => return Outcome::VaryMarker(object),
                 _ if !self.request.may_use(&self.cache, &meta) => {}
-                (_, Supply::Lacking) if !meta.resumable => {}
+                (_, Supply::Lacking) if !meta.is_resumable() => {}
                 (Usability::Usable, Supply::Here) => {
                     return Outcome::Object(self.land(&object, None, FreshnessBasis::Freshness));
                 }
@@ -132,7 +132,7 @@ impl Flight {
         };
         match found {
             Ok(outcome) => outcome,
-            Err(failure) => self.give_up(failure).await,
+            Err(failure) => Box::pin(self.give_up(failure)).await,
         }
     }
 
@@ -174,9 +174,9 @@ impl Flight {
                     self.search(MeshHandle::search, want).await
                 }
                 Step::Claim => self.search(MeshHandle::claim, self.want()).await,
-                Step::Read(sources) => self.take_from(sources).await,
+                Step::Read(sources) => Box::pin(self.take_from(sources)).await,
                 Step::AskOrigin { .. } if let Some(delegate) = self.delegate().await => {
-                    self.ask_delegate(delegate).await
+                    Box::pin(self.ask_delegate(delegate)).await
                 }
                 Step::AskOrigin { .. } => self.ask_origin().await?,
                 Step::Pause(time) => {
@@ -200,9 +200,11 @@ impl Flight {
         match self.search.insert(begin(&self.cache.mesh, want)).outcome().await {
             Found::Sources(sources) => self.driver.found(sources),
             Found::Nobody { stale } => {
-                self.consider_stale(stale).await;
-                if let Some(outcome) = self.take_unconfirmed().await {
-                    return Some(outcome);
+                if !stale.is_empty() || self.offer.is_some() {
+                    Box::pin(self.consider_stale(stale)).await;
+                    if let Some(outcome) = Box::pin(self.take_unconfirmed()).await {
+                        return Some(outcome);
+                    }
                 }
                 self.driver.tell(FetchEvent::Found(Vec::new()));
             }
@@ -251,7 +253,8 @@ impl Flight {
         let allowed = |meta: &Meta| allowed(&meta.freshness, meta.age());
         self.search = None;
         if let Some(offer) = self.offer.take().filter(|offer| allowed(&offer.stream.meta))
-            && let Ok(outcome) = self.take_offer(offer, FreshnessBasis::NothingBetter).await
+            && let Ok(outcome) =
+                Box::pin(self.take_offer(offer, FreshnessBasis::NothingBetter)).await
         {
             return Some(outcome);
         }
@@ -276,13 +279,13 @@ impl Flight {
         };
         let newest = store.get(key).await;
         if let Some(object) = newest.as_ref().filter(|it| fits(it)) {
-            store.set_meta(object, meta).await;
+            Box::pin(store.set_meta(object, meta)).await;
             return object.clone();
         }
         // The origin may have gone back to the version that was being replaced.
         if let Some((whole, successor)) = store.settled(key).await.filter(fits).zip(newest) {
             store.discard(&successor, "replaced").await;
-            store.set_meta(&whole, meta).await;
+            Box::pin(store.set_meta(&whole, meta)).await;
             return whole;
         }
         let may_hand_on =

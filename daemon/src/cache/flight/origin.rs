@@ -1,5 +1,6 @@
 //! The part of a flight that asks the origin, and makes an object of its reply.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -64,7 +65,8 @@ fn widened(first: Spec) -> String {
 }
 
 fn only(headers: &HeaderMap, names: &[impl AsRef<str>]) -> HeaderMap {
-    let wanted = |(name, _): &(&HeaderName, _)| names.iter().any(|wanted| *name == wanted.as_ref());
+    let wanted =
+        |(name, _): &(&HeaderName, _)| names.iter().any(|wanted| name.as_str() == wanted.as_ref());
     headers.iter().filter(wanted).map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
@@ -74,19 +76,21 @@ impl Flight {
         // A search that found only members who could not help is no claim.
         self.search.take_if(|search| !search.is_claim());
         let mut sent = self.origin_request();
-        let prepared = match self.held.is_none() && self.offer.is_none() {
+        let may_rebuild =
+            cfg!(feature = "upgrades") && self.request.target.class.digest().is_some();
+        let prepared = match may_rebuild && self.held.is_none() && self.offer.is_none() {
             true => Box::pin(Prepared::of(&self.cache, &self.request)).await,
             false => None,
         };
         if let Some(prepared) = &prepared {
             fields::set(&mut sent.headers, header::RANGE, prepared.first_range());
         }
-        let sending = send(&self.cache, &self.request, &sent);
+        let sending = Box::pin(send(&self.cache, &self.request, &sent));
         match self.driver.wait_for_origin(&mut Reviews::of(None), &mut self.search, sending).await {
             Some(Ok(mut reply)) => {
                 self.driver.tell(FetchEvent::OriginSent);
                 prepared.and_then(|prepared| self.rebuild(prepared, &sent, &mut reply));
-                return self.take_reply(&sent, reply).await.map(Some);
+                return Box::pin(self.take_reply(&sent, reply)).await.map(Some);
             }
             Some(Err(failure)) => self.driver.origin_failed(failure),
             None => {}
@@ -123,7 +127,7 @@ impl Flight {
                 .held
                 .as_ref()
                 .filter(|it| it.meta().kept.privacy.credentials == self.request.credentials)
-            && let Some(gap) = held.look(|it| self.gap(it).filter(|_| it.meta.resumable))
+            && let Some(gap) = held.look(|it| self.gap(it).filter(|_| it.meta.is_resumable()))
         {
             let bytes = offset_of(gap.start)..offset_of(gap.end);
             resume::ask_for_bytes(&held.meta(), &bytes, &mut headers);
@@ -148,14 +152,14 @@ impl Flight {
         mut reply: OriginReply,
     ) -> Result<Outcome, Failure> {
         if let Some(likeness) = self.impostor(&mut reply).await {
-            return self.bear_with(likeness, reply).await;
+            return Box::pin(self.bear_with(likeness, reply)).await;
         }
         self.note_genuine(&reply.head);
         let (status, headers) = (reply.head.status, &reply.head.headers);
         if status == StatusCode::NOT_MODIFIED
             && let Some(old) = sent.about.as_ref().filter(|old| old.is_confirmed_by(headers))
         {
-            return self.confirm(old, &reply.head, reply.age).await;
+            return Box::pin(self.confirm(old, &reply.head, reply.age)).await;
         }
         let directives = self.request.directives;
         // A registry that limits pulls is as good as down.
@@ -183,7 +187,7 @@ impl Flight {
         };
         match described.filter(|(meta, _)| !hides_our_copy(meta)) {
             Some((meta, start)) => self.keep(sent, meta, start, reply).await,
-            None => self.pass(sent, reply).await,
+            None => Box::pin(self.pass(sent, reply)).await,
         }
     }
 
@@ -244,7 +248,7 @@ impl Flight {
     /// Returns the head of the object that a reply holds all or part of, and the offset at which
     /// the body starts. Returns `None` if the reply is not to be stored.
     fn describe(&self, sent: &OriginRequest, reply: &OriginReply) -> Option<(Meta, u64)> {
-        let (status, mut headers) = (reply.head.status, reply.head.headers.clone());
+        let (status, mut headers) = (reply.head.status, Cow::Borrowed(&reply.head.headers));
         let mut privacy = self.request.privacy_of(&reply.head.extensions);
         let key = vary::key(self.request.target.key, &headers, &self.request.headers);
         let strong = strong_version(&key, &headers);
@@ -252,7 +256,7 @@ impl Flight {
             let is_kept =
                 |(bytes, length): &(_, u64)| !self.request.is_sparse || *bytes == (0..*length);
             let (bytes, length) = range::delivered(&headers).filter(is_kept)?;
-            headers.remove(header::CONTENT_RANGE);
+            headers.to_mut().remove(header::CONTENT_RANGE);
             let tag = sent.headers.get(header::IF_RANGE);
             let continued = sent.about.as_ref().filter(|old| {
                 tag.is_some_and(|tag| conditional::strong_validator(&old.headers) == Some(tag))
@@ -279,8 +283,11 @@ impl Flight {
         let Head { headers: stored, length, .. } = &meta.head;
         let size: usize = stored.iter().map(|(name, value)| name.len() + value.len()).sum();
         let fits = size <= MAX_STORED_FIELDS && length.is_none_or(|length| length <= MAX_LENGTH);
-        let mut judged = meta.headers.clone();
-        judged.extend(only(&headers, &fields::PERSONAL));
+        let (mut judged, personal) =
+            (Cow::Borrowed(&meta.headers), only(&headers, &fields::PERSONAL));
+        if !personal.is_empty() {
+            judged.to_mut().extend(personal);
+        }
         let storable = caching::may_store(&self.request.headers, meta.status, &judged);
         (storable && fits && !portal::is_connectivity_check(&self.request.target.url))
             .then_some((meta, start))
@@ -320,7 +327,7 @@ impl Flight {
         if whole
             && self.request.is_sparse
             && self.request.ranges.len() > 1
-            && meta.resumable
+            && meta.is_resumable()
             && meta.head.key == self.key
             && meta.head.length > Some(WORTH_A_SEARCH)
             && (self.held.is_some()
@@ -337,8 +344,11 @@ impl Flight {
         let feed = self.claim_or_follow(&meta).await.unwrap_or(origin);
 
         let key = meta.head.key;
-        let vary_marker =
-            if key == key.resource() { None } else { Some(self.put_vary_marker(&meta).await) };
+        let vary_marker = if key == key.resource() {
+            None
+        } else {
+            Some(Box::pin(self.put_vary_marker(&meta)).await)
+        };
         let via = feed.via();
         let role = if via == Via::Origin { Role::Primary } else { Role::Secondary };
         let object = self.adopt(meta, role).await;
@@ -362,7 +372,7 @@ impl Flight {
             Want { key, chunks, version, avoid, requested, will_fetch: true, thorough: false };
         let mesh = &self.cache.mesh;
         let worth_it =
-            meta.resumable && meta.head.length.is_none_or(|length| length > WORTH_A_SEARCH);
+            meta.is_resumable() && meta.head.length.is_none_or(|length| length > WORTH_A_SEARCH);
         let mut search = if worth_it { mesh.search(want) } else { mesh.claim(want) };
         let found = search.outcome().await;
         self.outdated_claim = self.search.replace(search);

@@ -149,7 +149,7 @@ impl Flight {
             self.request.chunks(&stream.meta).iter().map(ExactSizeIterator::len).sum();
         stream.source.partial
             && self.request.wait.as_ref().is_none_or(|wait| wait.waiter == Waiter::Client)
-            && stream.meta.resumable
+            && stream.meta.is_resumable()
             && !self.request.target.class.never_changes()
             && chunks > 1
     }
@@ -207,7 +207,7 @@ impl Flight {
         {
             self.driver.reserve_for(&stream.meta, None).await.map_err(PeerError::Overloaded)?;
             let (position, end) = (offset_of(index), stream.meta.head.length);
-            let is_seekable = stream.meta.resumable;
+            let is_seekable = stream.meta.is_resumable();
             self.set_needs(StandIn::None, Some(BodyRange { position, end, is_seekable }));
             stream.ask(index).await?;
             let mut delivery = stream.receive().await;

@@ -128,8 +128,9 @@ impl Flights {
             under_way.insert(slot, entry);
         }
         let cache = cache.clone();
+        let flying = Box::pin(flight.fly());
         tokio::spawn(async move {
-            let outcome = flight.fly().await;
+            let outcome = flying.await;
             if first {
                 cache.flights.under_way.lock().remove(&slot);
             }

@@ -259,7 +259,7 @@ impl ClientSocket {
     }
 
     fn send_span(&self, length: usize) -> io::Result<usize> {
-        if length == PLACEHOLDER.len() {
+        if length >= BULK {
             self.tuned.call_once(|| self.tune_for_bulk());
         }
         let mut spans = self.state.spans.lock();

@@ -144,7 +144,8 @@ impl Subscription {
     /// Sees to it that the reader has had the chunk by multicast, if that pays.
     pub(crate) async fn multicast(&self, meta: &Meta, index: u32, chunk: &Chunk) -> bool {
         let config = self.server.config.get();
-        let Some(rate) = config.prefetch.multicast_rate else { return false };
+        let rate = config.prefetch.multicast_rate.filter(|_| cfg!(feature = "multicast"));
+        let Some(rate) = rate else { return false };
         // Multicast is left to this node's own source, since two senders would split the group.
         if MulticastReceiver::is_open(&self.server.cache, &meta.head.key) {
             return false;

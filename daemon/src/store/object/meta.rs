@@ -1,14 +1,15 @@
 //! An object's head, ready to be judged and sent.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
+use bytes::Bytes;
 use coopcache_proto::http::{Freshness, conditional, fields, portal};
 use coopcache_proto::object::{Head, MAX_LENGTH, Version};
 use coopcache_proto::registry::{Format, ResourceClass};
 use coopcache_proto::transfer::Reply;
 use coopcache_proto::{Identity, ObjectKey, Signed, codec};
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use serde::{Deserialize, Serialize};
 
 use super::{Credentials, Privacy};
 use crate::sys::Stamp;
@@ -21,7 +22,7 @@ const MAX_FIELDS: usize = 2048;
 const MIXED: &str = "#mixed";
 
 /// What is written to disk of a head.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Kept {
     pub signed: Signed<Head>,
     /// The reply was `age` old at `stamp`.
@@ -32,7 +33,6 @@ pub(crate) struct Kept {
     /// The chunks on disk have been found to match the digest that names them.
     pub verified: bool,
     /// It is written after the rest, where format 1 had nothing.
-    #[serde(skip)]
     pub privacy: Privacy,
 }
 
@@ -56,16 +56,25 @@ impl Kept {
     }
 
     pub(in crate::store) fn encode(&self) -> Vec<u8> {
-        codec::encode(&(self, self.privacy))
+        let mut bytes = Vec::with_capacity(1000);
+        self.signed.append_to(&mut bytes);
+        bytes.extend(codec::encode(&(
+            self.stamp,
+            self.age,
+            self.personal,
+            self.verified,
+            self.privacy,
+        )));
+        bytes
     }
 
-    pub(in crate::store) fn decode(bytes: &[u8]) -> Option<Self> {
-        let (kept, privacy) = codec::decode(bytes).ok().or_else(|| {
-            let kept: Self = codec::decode(bytes).ok()?;
-            let credentials = kept.personal.then_some(Credentials::UNKNOWN);
-            Some((kept, Privacy { credentials, is_local: false }))
-        })?;
-        Some(kept.within(privacy))
+    pub(in crate::store) fn decode(bytes: &Bytes) -> Option<Self> {
+        let reader = &mut codec::Reader::new(bytes);
+        let signed = Signed::read(reader, bytes).ok()?;
+        let (stamp, age, personal, verified) = reader.value().ok()?;
+        let credentials = bool::then_some(personal, Credentials::UNKNOWN);
+        let privacy: Privacy = reader.value().unwrap_or(Privacy { credentials, is_local: false });
+        Some(Self { signed, stamp, age, personal: !privacy.is_public(), verified, privacy })
     }
 }
 
@@ -76,8 +85,8 @@ pub(crate) struct Meta {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub freshness: Freshness,
-    /// Whether a later fetch can be known to give the same bytes.
-    pub resumable: bool,
+    /// A hit has no need to work this out.
+    resumable: OnceLock<bool>,
 }
 
 impl Meta {
@@ -117,7 +126,7 @@ impl Meta {
     pub(crate) fn read(kept: Kept) -> Option<Self> {
         let head = kept.signed.unverified().ok()?;
         let sound = (200..600).contains(&head.status)
-            && head.headers.len() <= MAX_FIELDS
+            && head.headers.count() <= MAX_FIELDS
             && head.length.is_none_or(|length| length <= MAX_LENGTH);
         sound.then(|| Self::new(kept, head))
     }
@@ -125,9 +134,16 @@ impl Meta {
     fn new(kept: Kept, head: Head) -> Self {
         let status = StatusCode::from_u16(head.status).unwrap_or(StatusCode::BAD_GATEWAY);
         let headers = fields::from_stored(&head.headers);
-        let resumable =
-            status == StatusCode::OK && strong_version(&head.key, &headers) == Some(head.version);
-        Self { freshness: Freshness::of(status, &headers), kept, head, status, headers, resumable }
+        let (freshness, resumable) = (Freshness::of(status, &headers), OnceLock::new());
+        Self { kept, head, status, headers, freshness, resumable }
+    }
+
+    /// Whether a later fetch can be known to give the same bytes.
+    pub(crate) fn is_resumable(&self) -> bool {
+        *self.resumable.get_or_init(|| {
+            let Self { head, status, headers, .. } = self;
+            *status == StatusCode::OK && strong_version(&head.key, headers) == Some(head.version)
+        })
     }
 
     /// The head for the same bytes after a 304 or a 206, whose fields are in `newer`.

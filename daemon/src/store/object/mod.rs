@@ -30,7 +30,8 @@ pub(crate) struct Object {
     pub key: ObjectKey,
     /// Unset if the object is packed, may yet be, or is not stored. It stays readable after an eviction.
     pub(super) file: OnceLock<BodyFile>,
-    progress: Mutex<Progress>,
+    /// It is boxed, since the store's weak references keep the memory of an object that has gone.
+    progress: Mutex<Box<Progress>>,
     changed: Notify,
 }
 
@@ -38,7 +39,7 @@ impl Object {
     pub(crate) fn new(progress: Progress, file: Option<BodyFile>) -> Arc<Self> {
         let key = progress.meta.head.key;
         let file = file.map(OnceLock::from).unwrap_or_default();
-        Arc::new(Self { key, file, progress: Mutex::new(progress), changed: Notify::new() })
+        Arc::new(Self { key, file, progress: Mutex::new(progress.into()), changed: Notify::new() })
     }
 
     pub(crate) fn meta(&self) -> Arc<Meta> {

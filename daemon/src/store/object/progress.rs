@@ -170,11 +170,10 @@ impl Progress {
 
     /// Whether its parts can be fetched in any order.
     pub(crate) fn is_seekable(&self) -> bool {
-        self.meta.resumable && self.origin_has_ranges
+        self.meta.is_resumable() && self.origin_has_ranges
     }
 
     pub(crate) fn find(&self, chunk: u32) -> Whereabouts<'_> {
-        let reach = if self.is_seekable() { NEAR } else { u32::MAX };
         let suppliers = self.suppliers.values().filter(|supplier| supplier.chunks.contains(&chunk));
         if chunk >= self.meta.head.chunks().end {
             Whereabouts::PastTheEnd
@@ -183,6 +182,7 @@ impl Progress {
         } else if self.on_disk.contains(chunk) {
             Whereabouts::Disk
         } else {
+            let reach = if self.is_seekable() { NEAR } else { u32::MAX };
             let nearest = suppliers.max_by_key(|supplier| supplier.chunks.start);
             nearest
                 .filter(|supplier| chunk - supplier.chunks.start <= reach)

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::process::ExitStatusExt;
 use std::panic::catch_unwind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use redb::backends::InMemoryBackend;
 use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition};
@@ -14,6 +16,7 @@ const GENERATION: TableDefinition<(), u64> = TableDefinition::new("generation");
 /// Several times what a full ledger takes.
 const LARGEST_FILE: u64 = 256 << 20;
 const CACHE: usize = 128 * 1024;
+const TRIAL: &str = "COOPCACHED_TRIES_DATABASE";
 
 pub(super) type Pairs = BTreeMap<Vec<u8>, Vec<u8>>;
 /// A key with its new value, or with none if it is to go.
@@ -43,6 +46,26 @@ pub(super) fn read(path: &Path) -> io::Result<(u64, Pairs)> {
     if !facts.is_file() || facts.len() > LARGEST_FILE {
         return Err(io::Error::other("it is no database"));
     }
+    if cfg!(not(panic = "unwind")) && ends_its_reader(path) {
+        return Err(io::Error::other("it is damaged"));
+    }
+    read_here(path, &facts)
+}
+
+/// redb may panic on a damaged file. A daemon that could not catch that has a child try first.
+fn ends_its_reader(path: &Path) -> bool {
+    let trial =
+        std::env::current_exe().and_then(|daemon| Command::new(daemon).env(TRIAL, path).output());
+    trial.is_ok_and(|trial| trial.status.signal().is_some_and(|signal| signal != libc::SIGKILL))
+}
+
+/// Does the child's part of that, and returns whether this process is one.
+pub(crate) fn is_trial_of_database() -> bool {
+    let path = std::env::var_os(TRIAL).filter(|_| cfg!(not(panic = "unwind"))).map(PathBuf::from);
+    path.map(|path| fs::metadata(&path).and_then(|facts| read_here(&path, &facts))).is_some()
+}
+
+fn read_here(path: &Path, facts: &fs::Metadata) -> io::Result<(u64, Pairs)> {
     let (backend, file) = (InMemoryBackend::new(), File::open(path)?);
     let read = || {
         backend.set_len(facts.len()).map_err(io::Error::other)?;

@@ -24,6 +24,7 @@ use coopcache_proto::{NodeId, ObjectKey, Quota, RegionTable, Signed, codec};
 use copies::Copies;
 pub(crate) use directory::{InUse, StateDir};
 use file::Change;
+pub(crate) use file::is_trial_of_database;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

@@ -10,7 +10,7 @@ fn sample(length: usize) -> (ChunkId, Block) {
         version: Version([0; 16]),
         length: Some(length as u64),
         status: 200,
-        headers: Vec::new(),
+        headers: Default::default(),
         age: 0,
         vary_marker: false,
     };
