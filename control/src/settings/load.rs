@@ -45,9 +45,11 @@ impl Override {
         for reading in &self.readings {
             let mut table = table.clone();
             set(&mut table, &self.key, reading.clone());
-            match table.clone().try_into() {
-                Ok(config) => return Ok((table, config)),
-                Err(error) => problems.push(explain(error.message())),
+            // Going by way of text spares the program a second reader for each of its settings.
+            match toml::to_string(&table).map(|text| toml::from_str(&text)) {
+                Ok(Ok(config)) => return Ok((table, config)),
+                Ok(Err(error)) => problems.push(explain(error.message())),
+                Err(error) => problems.push(error.to_string()),
             }
         }
         // A complaint about the value helps more than one about a reading that was not meant.

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 pub(crate) use args::Args;
 use coopcache_control::{files, paths};
-use coopcache_proto::{Event, MeshKey, ObjectKey};
+use coopcache_proto::{Event, MeshKey};
 use daemon::{Daemon, StartError};
 use nix::sys::stat::{Mode, umask};
 use reload::Log;
@@ -193,8 +193,7 @@ fn notify_systemd(state: &[NotifyState]) {
 async fn feed_watchdog(daemon: Arc<Daemon>) {
     let Some(time_limit) = sd_notify::watchdog_enabled() else { return };
     loop {
-        daemon.mesh.used_bytes();
-        daemon.store.has_some(ObjectKey([0; 32]));
+        daemon.store.prove_alive();
         notify_systemd(&[NotifyState::Watchdog]);
         tokio::time::sleep(time_limit / 3).await;
     }

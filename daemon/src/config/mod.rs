@@ -248,8 +248,10 @@ pub(crate) fn load(file: Option<&Path>, overrides: &[Override]) -> Result<Config
         let problem = "lan.port must differ from mesh.port, and from the port in http.listen";
         return Err(ConfigError::Conflict(problem.into()));
     }
-    let compiled = config.firewall.compile();
-    compiled.map_err(|error| ConfigError::Conflict(format!("firewall.rules: {error}")))?;
+    if cfg!(feature = "firewall") {
+        let compiled = config.firewall.compile();
+        compiled.map_err(|error| ConfigError::Conflict(format!("firewall.rules: {error}")))?;
+    }
     Ok(config)
 }
 

@@ -7,15 +7,9 @@ use http_body_util::BodyExt;
 
 use super::digests::Table;
 use super::index;
+use super::links::{beside, folders_above};
 use crate::cache::{Recency, RequestContext, unvouched};
 use crate::types::{Failure, Target};
-
-/// The folders above a URL, the nearest first, each with the rest of the URL.
-pub(super) fn folders_above(url: &str) -> impl Iterator<Item = (&str, &str)> {
-    let after_scheme = url.find("://").map_or(0, |at| at + 3);
-    let slashes = url.rmatch_indices('/').filter(move |(at, _)| *at >= after_scheme);
-    slashes.map(|(at, _)| url.split_at(at + 1))
-}
 
 /// Gives `take` each file and digest in a folder's `Release`.
 /// Only one that a client has asked for is read.
@@ -61,12 +55,6 @@ pub(super) async fn digest_in_release(context: &RequestContext, index: &Target) 
         }
     }
     None
-}
-
-/// What a link from `other` leads to, in the same mirror.
-pub(super) fn beside(other: &Target, link: &str, class: ResourceClass) -> Option<Target> {
-    let target = Target::parse(link).ok().or_else(|| Target::referred(&other.url, link))?;
-    Some(Target { mirror: other.mirror.clone(), ..target }.known_as(class))
 }
 
 /// Has an object stored from the first of its places that gives it.

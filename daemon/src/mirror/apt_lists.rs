@@ -7,11 +7,10 @@ use coopcache_proto::registry::{Digest, ResourceClass, apt, path};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::apt_files::{
-    ReadList, beside, fetch, fetch_any, folders_above, read_lines, read_release,
-};
+use super::apt_files::{ReadList, fetch, fetch_any, read_lines, read_release};
 use super::apt_patches;
 use super::digests::{Table, Tables, WAIT_FOR_INDEX};
+use super::links::{beside, folders_above};
 use crate::cache::{Recency, RequestContext};
 use crate::types::{Failure, Target};
 

@@ -4,8 +4,9 @@
 use coopcache_proto::delta::pdiff::{self, Patch, PatchIndex};
 use coopcache_proto::registry::{Algorithm, Digest, ResourceClass, apt, path};
 
-use super::apt_files::{ReadList, beside, digest_in_release, fetch_any, read_lines};
+use super::apt_files::{ReadList, digest_in_release, fetch_any, read_lines};
 use super::digests::{TABLES_SHARE, Table};
+use super::links::beside;
 use crate::cache::{Checksum, RequestContext};
 use crate::sys::MEMORY;
 use crate::types::Target;

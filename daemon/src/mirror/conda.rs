@@ -3,8 +3,8 @@
 use coopcache_proto::registry::conda::{self, Repodata};
 use coopcache_proto::registry::{Digest, ResourceClass, path};
 
-use super::apt_files::beside;
 use super::digests::{self, Digests};
+use super::links::beside;
 use super::{MirrorRequest, Registry, Serving, index, repository};
 use crate::cache::{Recency, RequestContext};
 use crate::types::Target;

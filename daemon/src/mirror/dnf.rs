@@ -4,8 +4,8 @@ use coopcache_proto::registry::dnf::{self, Listing};
 use coopcache_proto::registry::{Digest, IndexReader, ResourceClass, Syntax, path};
 use http::Response;
 
-use super::apt_files::{beside, folders_above};
 use super::digests::{self, Digests};
+use super::links::{beside, folders_above};
 use super::{MirrorRequest, Registry, Serving, index, repository};
 use crate::cache::RequestContext;
 use crate::types::{Answered, Body, Failure, Target, target};

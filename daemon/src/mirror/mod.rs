@@ -15,6 +15,7 @@ mod files;
 mod huggingface;
 mod index;
 mod kind;
+mod links;
 mod manifests;
 mod npm;
 mod oci;

@@ -3,8 +3,8 @@
 use coopcache_proto::registry::pacman::{self, Database};
 use coopcache_proto::registry::{Digest, ResourceClass, path};
 
-use super::apt_files::beside;
 use super::digests::{self, Digests};
+use super::links::beside;
 use super::{MirrorRequest, Registry, Serving, repository};
 use crate::cache::RequestContext;
 use crate::types::Target;

@@ -33,8 +33,13 @@ impl ServiceRequest {
         Some(Self { asked: asked.clone(), file: file.known_as(class) })
     }
 
+    /// Whether the client called an address, and named the file's host in its query.
+    pub(crate) fn has_bare_address(&self) -> bool {
+        self.asked.url != self.file.url
+    }
+
     pub(crate) async fn serve(&self, context: &RequestContext) -> Result<Answered, Failure> {
-        let has_bare_address = self.asked.url != self.file.url;
+        let has_bare_address = self.has_bare_address();
         let mut for_file = context.clone();
         for_file.is_dispensable |= has_bare_address;
         for name in CONDITIONS {

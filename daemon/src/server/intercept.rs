@@ -9,7 +9,6 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopcache_proto::ObjectKey;
 use coopcache_proto::http::intercept::Opening;
 use http::{Request, Response};
 use hyper::service::service_fn;
@@ -97,8 +96,7 @@ fn called_address(stream: &TcpStream) -> Option<SocketAddr> {
 
 /// The answer waits for the core and the store, so there is none if either hangs.
 async fn answer_heartbeat(server: Arc<Server>, mut stream: TcpStream) {
-    server.mesh.used_bytes();
-    server.store.has_some(ObjectKey([0; 32]));
+    server.store.prove_alive();
     let _ = stream.write_u8(1).await;
 }
 
@@ -169,7 +167,7 @@ async fn answer(
     let (destination, host) = (server.router.to_origin(&url).ok()?, url.host()?);
     // A service's hosts all have the same files, and their addresses change by the minute.
     let is_any_host_right =
-        matches!(&destination, Destination::Service(it) if it.asked.url == it.file.url);
+        matches!(&destination, Destination::Service(it) if !it.has_bare_address());
     if !is_any_host_right {
         let leads_there = timeout(WAIT_FOR_NAME, server.uplink.leads_to(host, called.ip())).await;
         leads_there.ok().flatten().unwrap_or(true).then_some(())?;

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;
@@ -73,10 +73,21 @@ impl Listeners {
         self,
         accept: impl Fn(TcpListener) -> F + Send + 'static,
     ) {
-        self.sockets.into_iter().for_each(|socket| drop(tokio::spawn(accept(socket))));
+        for socket in self.sockets {
+            spare_loopback_pacing(&socket);
+            tokio::spawn(accept(socket));
+        }
         if self.follows_addresses {
             tokio::spawn(follow_addresses(self.address.port(), accept));
         }
+    }
+}
+
+/// Loopback has no queue to spare, and pacing it costs a timer for each packet. A connection that has
+/// begun under BBR is paced for good, so this is set on the listener. A kernel may refuse it.
+fn spare_loopback_pacing(listener: &TcpListener) {
+    if listener.local_addr().is_ok_and(|address| address.ip().is_loopback()) {
+        let _ = SockRef::from(listener).set_tcp_congestion(b"reno");
     }
 }
 

@@ -30,8 +30,8 @@ pub(super) struct Inventory {
     pub in_use: HashMap<ObjectKey, Weak<Object>>,
     /// Objects that are kept open after their last reader has left.
     pub recent: LruCache<ObjectKey, Arc<Object>>,
-    /// A byte of the key of each of the last objects to be opened, at a place that another byte gives.
-    just_opened: [u8; 256],
+    /// Some bytes of the key of each of the last objects to be opened, at a place that another gives.
+    just_opened: [[u8; 3]; 256],
     pub successors: HashMap<ObjectKey, Successor>,
     /// Copies that have been replaced, until their successors are synced.
     pub replaced: Vec<(ObjectKey, Place)>,
@@ -51,7 +51,7 @@ impl Inventory {
             dead_rows: Vec::new(),
             in_use: HashMap::new(),
             recent: LruCache::sparse(NonZeroUsize::MIN),
-            just_opened: [0; 256],
+            just_opened: [[0; 3]; 256],
             successors: HashMap::new(),
             replaced: Vec::new(),
             lingering: Vec::new(),
@@ -118,7 +118,7 @@ impl Inventory {
     }
 
     fn was_just_opened(&mut self, key: ObjectKey) -> bool {
-        let [place, mark] = [0, 1].map(|half| key.0[half] ^ key.0[16 + half]);
+        let [place, mark @ ..] = [0, 1, 2, 3].map(|at| key.0[at] ^ key.0[16 + at]);
         std::mem::replace(&mut self.just_opened[usize::from(place)], mark) == mark
     }
 

@@ -1,11 +1,13 @@
 //! Starting from what is on the disk. The objects are the truth, and the index only saves time.
 
 use std::collections::HashSet;
+use std::sync::mpsc;
+use std::thread;
 
 use coopcache_proto::{Placement, Role, Stored};
 
 use super::upkeep::BATCH_SIZE;
-use super::{IndexRecord, Place, Store};
+use super::{IndexRecord, PAGE, Place, Store};
 
 impl Store {
     pub(super) fn load(&self) {
@@ -39,7 +41,7 @@ impl Store {
             Place::Slot(slot) => self.disk.slabs.claim(slot),
             Place::Awaited => false,
         };
-        let present = rows.take(most).filter_map(|(row, (record, standing))| {
+        let mut present = rows.filter_map(|(row, (record, standing))| {
             self.index.rows.claim(row);
             let holding = self.holding(&record);
             let inventory = &mut *self.inventory.lock();
@@ -52,7 +54,15 @@ impl Store {
             kin.extend(record.kin().map(|kin| coopcache_proto::Event::Kin(record.key, kin)));
             Some(Stored { key: record.key, size: record.footprint(), standing, holding })
         });
-        self.mesh.restore(clock, present);
+        // The core takes about as long over an object as the store, so they work side by side.
+        let (sender, pages) = mpsc::sync_channel(2);
+        thread::scope(|scope| {
+            scope.spawn(move || self.mesh.restore(clock, pages.into_iter().flatten().take(most)));
+            let page =
+                || Some(Vec::from_iter(present.by_ref().take(PAGE))).filter(|it| !it.is_empty());
+            let _ = std::iter::from_fn(page).try_for_each(move |page| sender.send(page));
+        });
+        drop(present);
         kin.into_iter().for_each(|event| self.mesh.tell(event));
     }
 

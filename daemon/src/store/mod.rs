@@ -171,6 +171,12 @@ impl Store {
         self.trouble.lock().clone()
     }
 
+    /// Returns only if neither the store nor the core hangs.
+    pub(crate) fn prove_alive(&self) {
+        self.mesh.used_bytes();
+        drop(self.inventory.lock());
+    }
+
     pub(crate) fn free_on_disk(&self) -> Option<u64> {
         self.disk.space().map(|(_, free)| free)
     }

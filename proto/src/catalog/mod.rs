@@ -29,7 +29,7 @@ macro_rules! outlook {
                         $catalog.shelf.table.entries().get(position - $catalog.entries.len())?;
                     return Some(shelved.item(
                         &$catalog.naming,
-                        $catalog.own_requests,
+                        ($catalog.own_requests, &$catalog.demand),
                         $catalog.now,
                     ));
                 };

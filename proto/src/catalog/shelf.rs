@@ -1,13 +1,14 @@
 //! Most small objects of a large cache are kept on a *shelf*, in a quarter of the memory.
 //!
-//! A shelved object has no name, which follows from its key; no heir; and only rough counts. Any
+//! A shelved object has no name, which follows from its key; no heir; and only rough counts,
+//! which also stand for the time of its last use. Any
 //! change but a request takes it off the shelf first, and each that comes off puts another there.
 
 use std::borrow::Cow;
 use std::time::Duration;
 
 use super::{Catalog, CatalogEntry, Holding, Item};
-use crate::estimate::{DemandRecord, RequestKind, RoughCount};
+use crate::estimate::{Demand, DemandRecord, RequestKind, RoughCount};
 use crate::object::{CHUNK_SIZE, Version};
 use crate::security::Naming;
 use crate::{Name, ObjectKey, Role, Table, Time};
@@ -26,8 +27,6 @@ pub(super) struct Shelved {
     /// In seconds.
     pub fresh_until: u32,
     size: u32,
-    /// The low bits of the entry's field.
-    last_used: u32,
     partition: u16,
     role: Role,
     is_unsaved: bool,
@@ -45,7 +44,6 @@ impl Shelved {
             version: holding.map(|it| it.version),
             fresh_until: holding.map_or(0, |it| seconds(it.fresh_until)),
             size: entry.size as u32,
-            last_used: entry.last_used as u32,
             partition: entry.partition.try_into().unwrap_or(u16::MAX),
             role: entry.role,
             is_unsaved: false,
@@ -57,18 +55,17 @@ impl Shelved {
         ObjectKey::of_resource_hash(self.resource)
     }
 
-    fn entry(&self, own_requests: u64) -> CatalogEntry {
-        let Self { version, fresh_until, size, last_used, partition, role, .. } = *self;
-        let unused_for = (own_requests as u32).wrapping_sub(last_used);
-        let last_used = own_requests.saturating_sub(unused_for.into());
+    fn entry(&self, (own_requests, demand): (u64, &Demand)) -> CatalogEntry {
+        let Self { version, fresh_until, size, partition, role, count, .. } = *self;
+        let last_used = own_requests.saturating_sub(demand.since_own_request(&count));
         let fresh_until = Time::START + Duration::from_secs(fresh_until.into());
         let holding = version.map(|version| Holding { version, fresh_until, part: None });
         let entry = CatalogEntry::new(self.key(), size.into(), role, partition.into(), last_used);
         CatalogEntry { holding, ..entry }
     }
 
-    pub(super) fn item(&self, naming: &Naming, own_requests: u64, now: Time) -> Item {
-        let item = self.entry(own_requests).item(naming.name(&self.key()), now);
+    pub(super) fn item(&self, naming: &Naming, requests: (u64, &Demand), now: Time) -> Item {
+        let item = self.entry(requests).item(naming.name(&self.key()), now);
         Item { rough_count: Some(self.count), ..item }
     }
 }
@@ -106,7 +103,11 @@ impl Catalog {
     }
 
     pub(super) fn entry(&self, name: &Name) -> Option<Cow<'_, CatalogEntry>> {
-        let shelved = || Some(self.shelved()[self.place_on_shelf(name)?].entry(self.own_requests));
+        let shelved = || {
+            Some(
+                self.shelved()[self.place_on_shelf(name)?].entry((self.own_requests, &self.demand)),
+            )
+        };
         self.entries.get(name).map(Cow::Borrowed).or_else(|| shelved().map(Cow::Owned))
     }
 
@@ -120,7 +121,10 @@ impl Catalog {
         if let Some((name, entry)) = self.entries.get_index(position) {
             return Some((*name, Cow::Borrowed(entry)));
         }
-        let entry = self.shelved().get(position - self.entries.len())?.entry(self.own_requests);
+        let entry = self
+            .shelved()
+            .get(position - self.entries.len())?
+            .entry((self.own_requests, &self.demand));
         Some((self.name(&entry.key), Cow::Owned(entry)))
     }
 
@@ -145,9 +149,6 @@ impl Catalog {
             return false;
         };
         (shelved.count, shelved.is_unsaved) = (count, true);
-        if let RequestKind::Own = request {
-            shelved.last_used = self.own_requests as u32;
-        }
         self.let_pass(request.requests());
         true
     }
@@ -157,7 +158,7 @@ impl Catalog {
         self.shelve_another();
         self.demand.take_back(*name, &{ shelved.count });
         self.unsaved.extend(shelved.is_unsaved.then_some(*name));
-        self.entries.insert(*name, shelved.entry(self.own_requests));
+        self.entries.insert(*name, shelved.entry((self.own_requests, &self.demand)));
     }
 
     /// A policy without a market has a table of all objects anyway, and reads their demand by name.

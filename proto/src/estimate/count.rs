@@ -109,12 +109,16 @@ impl Count {
 }
 
 impl RoughCount {
+    /// The clock at a stream's last request, or 0 if there was none.
+    pub(super) fn last_request(&self, stream: usize, clock: u64) -> u64 {
+        let at = { self.at }[stream];
+        if at == 0 { 0 } else { clock.saturating_sub((clock as u32).wrapping_sub(at).into()) }
+    }
+
     pub(super) fn trails(&self, clock: u64) -> Trails {
-        let Self { at, counts, .. } = *self;
-        std::array::from_fn(|stream| {
-            let age = (clock as u32).wrapping_sub(at[stream]);
-            let at = if at[stream] == 0 { 0 } else { clock.saturating_sub(age.into()) };
-            Trail { at, counts: counts[stream].map(Tiny::get) }
+        std::array::from_fn(|stream| Trail {
+            at: self.last_request(stream, clock),
+            counts: self.counts[stream].map(Tiny::get),
         })
     }
 

@@ -223,6 +223,11 @@ impl Demand {
         forecast
     }
 
+    /// How many requests, of all members, have passed since this node last asked for the object.
+    pub(crate) fn since_own_request(&self, rough: &RoughCount) -> u64 {
+        self.reuse.clock() - rough.last_request(RequestStream::Own as usize, self.reuse.clock())
+    }
+
     pub(crate) fn forecast_roughly(&self, rough: &RoughCount) -> Forecast {
         Forecast { fading: self.reuse.rates(&rough.trails(self.reuse.clock())), steady: [0.0; 2] }
     }

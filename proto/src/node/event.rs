@@ -198,7 +198,7 @@ impl Node {
     }
 
     pub(super) fn with_firewall(&mut self, now: Time, f: impl FnOnce(&mut Firewall, &mut Context)) {
-        if let Some(firewall) = &mut self.firewall {
+        if let Some(firewall) = self.firewall.as_mut().filter(|_| cfg!(feature = "firewall")) {
             f(firewall, &mut self.shared.at(now));
         }
     }

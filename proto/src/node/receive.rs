@@ -180,7 +180,8 @@ impl Node {
                 }
             }
             Payload::Firewall(message) => {
-                Firewall::take_message(self.firewall.as_mut(), context, carrier, message)
+                let firewall = self.firewall.as_mut().filter(|_| cfg!(feature = "firewall"));
+                Firewall::take_message(firewall, context, carrier, message)
             }
         }
     }

@@ -94,6 +94,14 @@ impl Placing<'_> {
             let inside = job.wanted.by.iter().filter(|(member, _)| members.contains(member));
             inside.map(|&(member, requests)| u64::from(requests) * u64::from(nearest(member))).sum()
         };
-        members.iter().copied().filter(|it| !sites.contains(it) && is_open(*it)).min_by_key(cost)
+        // One that has not asked must lie among those that have. Else the copy would cross the mesh
+        // for no reader, only because that member has room.
+        let has_asked = |member: &u8| job.wanted.by.iter().any(|(asker, _)| asker == member);
+        let candidates = members.iter().copied().filter(|it| !sites.contains(it));
+        let at_an_asker = candidates.clone().filter(has_asked).map(|it| cost(&it)).min()?;
+        let is_of_use = |member: &u8| has_asked(member) || cost(member) <= at_an_asker;
+        candidates
+            .filter(|it| is_open(*it) && is_of_use(it))
+            .min_by_key(|it| (cost(it), !has_asked(it)))
     }
 }

@@ -22,6 +22,8 @@ pub(super) enum Setting {
     Alone,
     /// Each node hears what the others download.
     OneDownlink,
+    /// The origin tells each object's true share of the requests.
+    Told,
     Mesh,
 }
 
@@ -36,7 +38,9 @@ pub(super) fn measure(setup: &Setup, setting: Setting, seed: u64) -> Tally {
     world.origin = Origin::changing(gaps.map(|gap| (gap, gap / 2)), seed);
     world.broadcasts_downloads = setting == Setting::OneDownlink;
     let pause = Duration::from_secs(10) / NODES as u32;
-    Trial::untagged(&profile, 16_000, pause, seed).run_in(world).1
+    let trial = Trial::untagged(&profile, 16_000, pause, seed);
+    let prior = if setting == Setting::Told { Profile::tags } else { trial.prior };
+    Trial { prior, ..trial }.run_in(world).1
 }
 
 pub(super) fn run(notes: &mut Notebook) {
@@ -44,6 +48,7 @@ pub(super) fn run(notes: &mut Notebook) {
     let setup = |policy| Setup::new(policy, CAPACITY, 0.1);
     for (setting, name) in [
         (Setting::Alone, "In the paper's setting"),
+        (Setting::Told, "There, with the true rates of requests"),
         (Setting::Mesh, "In a mesh, beacons and searches included"),
     ] {
         let [gd_lu, lru] = each([PolicyName::Energy, PolicyName::Lru], |policy| {

@@ -77,36 +77,48 @@ fn measure(admission: Admission, speed: Option<f64>, seed: u64) -> (Ratios, Rati
 
 pub(super) fn run(notes: &mut Notebook) {
     let seed = notes.seed;
+    // What routers would discard that all held the same, busiest rules.
+    let least: f64 = workload::zipf(RULES, 0.8)[..TABLE].iter().sum();
     for (name, speed, paper) in [("static", None, 0.42), ("mobile", Some(10.0), 0.36)] {
         let srp = each(THETAS, |theta| measure(Admission::Srp { theta }, speed, seed));
         let par = each(SIGMAS, |sigma| measure(Admission::Par { sigma }, speed, seed));
-        let best = srp.iter().chain(&par).map(|it| it.0.discarded).fold(0.0, f64::max);
-        let claim =
-            format!("With 1% of the rules a node, a {name} mesh discards this share on the way");
-        notes.claim(&claim, paper, rounded(best), best >= 0.95 * paper);
+        // The paper has its most at theta = 0, and that is where it is looked for.
+        let claim = format!(
+            "With 1% of the rules a node and theta = 0, a {name} mesh discards this share on the way"
+        );
+        notes.claim(&claim, paper, rounded(srp[0].0.discarded), srp[0].0.discarded >= paper);
         for (knob, values, runs) in [("theta", THETAS, srp), ("sigma", SIGMAS.map(f64::from), par)]
         {
             let (ours, bound) = (runs.map(|it| it.0), runs[0].1);
             let (discarded, forwarded) = (ours.map(|it| it.discarded), ours.map(|it| it.forwarded));
             let setting = format!("{name}, {knob} = {}", listed(values));
             notes.claim(
-                &format!("The discard ratio stays under its bound ({setting})"),
-                format!("at most {}", rounded(bound.discarded)),
+                &format!(
+                    "The discard ratio lies between that of one table and its bound ({setting})"
+                ),
+                format!("{} to {}", rounded(least), rounded(bound.discarded)),
                 listed(discarded),
-                runs.iter().all(|(ours, bound)| ours.discarded <= bound.discarded + 1e-9),
+                runs.iter().all(|(ours, bound)| {
+                    (least - 1e-9..=bound.discarded + 1e-9).contains(&ours.discarded)
+                }),
             );
             notes.claim(
-                &format!("The forwarding cost stays over its bound ({setting})"),
-                format!("at least {}", rounded(bound.forwarded)),
+                &format!(
+                    "The forwarding cost stays over its bound, and saves something ({setting})"
+                ),
+                format!("from {} to under 1", rounded(bound.forwarded)),
                 listed(forwarded),
-                runs.iter().all(|(ours, bound)| ours.forwarded >= bound.forwarded - 1e-9),
+                runs.iter()
+                    .all(|(ours, bound)| (bound.forwarded - 1e-9..1.0).contains(&ours.forwarded)),
             );
             let cheapest = (0..values.len()).min_by(|&a, &b| forwarded[a].total_cmp(&forwarded[b]));
             let cheapest = values[cheapest.unwrap_or(0)];
             // The paper counts sigma as the nodes between two copies, and its algorithm as the hops.
             let (paper, holds) = match (knob, speed) {
-                ("theta", None) => ("0.62", (0.4..=0.8).contains(&cheapest)),
-                ("theta", Some(_)) => ("under 0.62", cheapest < 0.62),
+                ("theta", None) => ("0.62", cheapest == 0.6),
+                ("theta", Some(_)) => {
+                    ("under that of a static mesh", (0.2..0.6).contains(&cheapest))
+                }
                 (_, None) => ("1, which is 2 here", cheapest == 2.0),
                 (_, Some(_)) => ("2 to 3, which is 3 to 4 here", (3.0..=4.0).contains(&cheapest)),
             };

@@ -9,7 +9,7 @@ use super::{Notebook, rounded};
 use crate::Error;
 use crate::baselines::{Baseline, Setup};
 use crate::workload::Profile;
-use crate::world::{Air, Field, Tally, World};
+use crate::world::{Air, Field, Tally, Walk, World};
 
 const OBJECTS: usize = 3000;
 /// About 60 objects.
@@ -54,18 +54,20 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
             (it.scheme, it.floods) = (scheme.unwrap_or(SearchScheme::Ring), scheme.is_none())
         })
     };
-    let cell = Air::on_field(Field::new(120, 1500.0 * 250.0 / 200.0, None, seed), 0.0);
-    let gateway = (0..120).max_by_key(|&node| {
-        (0..120).filter_map(|to| cell.way(node, to)).map(|way| way.len()).sum::<usize>()
-    });
+    // The paper's radios reach 200 m, on 1,500. Its base station is at the middle of one side, and its
+    // 120 nodes walk at up to 2 m/s.
+    let (side, walk) =
+        (1500.0 / 200.0 * Field::RANGE, Walk { speed: Field::RANGE / 200.0, pause: 2.0 });
+    let cell = Field::new(121, side, Some(walk), seed).with_first_at([side / 2.0, 0.0]);
+    let (cell, gateway) = (Air::on_field(cell, 0.0), Some(0));
     let path = Setup::of(Baseline::Path, CAPACITY).with(|it| it.scheme = SearchScheme::Ring);
     let energy = |setup| measure(&cell, &setup, (120, gateway), seed).energy();
     let [index, path] = each([setup(Some(SearchScheme::Index)), path], energy);
     notes.claim(
-        "With one gateway at the edge, the index saves this share of path caching's energy",
+        "With one gateway at the edge and walking nodes, the index saves this share of path caching's energy",
         0.4,
         rounded(1.0 - index / path),
-        index <= 0.62 * path,
+        index <= 0.6 * path,
     );
 
     let mut meshes = vec![
@@ -87,13 +89,11 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
         let measured =
             Vec::from_iter(["flooding", "ring", "index", "region"].into_iter().zip(all).map(row))
                 .join("; ");
-        let (share, words) =
-            if of_the_index.is_empty() { (0.2, "a fifth of the") } else { (1.0, "fewer") };
         notes.claim(
-            &format!("On {name}, the index finds 95% of what flooding does, for {words} control bytes a request"),
+            &format!("On {name}, the index finds 95% of what flooding does, for a fifth of its control bytes"),
             "not in the paper",
             measured,
-            index.0[1] >= 0.95 * flood.0[1] && index.0[0] <= share * flood.0[0],
+            index.0[1] >= 0.95 * flood.0[1] && index.0[0] <= 0.2 * flood.0[0],
         );
         of_the_index.push(index.0[0]);
     }

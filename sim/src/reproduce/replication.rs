@@ -28,7 +28,8 @@ enum Way {
     GreedyGlobal,
 }
 
-/// The mean hops of a request in the last period, and the datagrams that placed its replicas.
+/// The hops for each request of the last period, its replicas' own among them, and the datagrams
+/// that placed those.
 fn measure(air: &Air, way: Way, seed: u64) -> (f64, f64) {
     let nodes = air.nodes();
     let scheme = if let Way::Scheme(scheme) = way { scheme } else { ReplicationScheme::Off };
@@ -54,7 +55,8 @@ fn measure(air: &Air, way: Way, seed: u64) -> (f64, f64) {
             progress::advance();
         }
         let tally = world.take_tally();
-        let mean_hops = (tally.byte_hops + tally.origin_byte_hops) as f64 / count as f64;
+        let mean_hops = (tally.byte_hops + tally.origin_byte_hops + tally.replica_byte_hops) as f64
+            / count as f64;
         result = (mean_hops, tally.replica_messages as f64);
         let placed = match way {
             Way::Scheme(_) => continue,
@@ -130,9 +132,11 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
             for (rival, (theirs, _)) in
                 [("no replication", off), ("random placement", random), ("Greedy-Global", greedy)]
             {
-                notes.order(
+                notes.claim(
                     &format!("On {name}, {scheme} takes fewer hops than {rival}"),
-                    &[(scheme, hops), (rival, theirs)],
+                    "fewer (by over 1%)",
+                    format!("{hops:.3} against {theirs:.3}"),
+                    hops < 0.99 * theirs,
                 );
             }
             notes.order(

@@ -47,6 +47,12 @@ impl Field {
         Self { sides, walk, walkers: (0..nodes).map(place).collect() }
     }
 
+    /// Has the first node stand at a point for good.
+    pub(crate) fn with_first_at(mut self, at: Point) -> Self {
+        self.walkers[0] = Walker { at, goal: at, speed: 0.0, resting: f64::INFINITY };
+        self
+    }
+
     /// Nodes at rest, spread so as to fill a square.
     pub(super) fn of_points(points: Vec<Point>) -> Self {
         let mut field = Self::new(points.len(), 1000.0, None, 0);

@@ -68,6 +68,7 @@ impl World {
         let ask = self.ask_for(node, &self.nodes[provider].view().key_of(&name)?)?;
         self.store(ask, Role::Secondary, self.held(provider, ask.object)?);
         self.tally.moved += ask.size;
+        self.tally.replica_byte_hops += ask.size * path.len() as u64;
         self.count_transfer(ask.size, path.len());
         Some(())
     }

@@ -21,6 +21,8 @@ pub(crate) struct Tally {
     pub moved: u64,
     /// The bytes from peers, each times its hops.
     pub byte_hops: u64,
+    /// The same for the bytes of replicas.
+    pub replica_byte_hops: u64,
     pub control_bytes: u64,
     /// Requests that a copy has answered without a word from the origin.
     pub hits: u64,

@@ -105,7 +105,8 @@ impl Flight {
         sent: &OriginRequest,
         reply: &mut OriginReply,
     ) -> Option<()> {
-        let is_part = reply.head.status == StatusCode::PARTIAL_CONTENT;
+        let is_part =
+            cfg!(feature = "upgrades") && reply.head.status == StatusCode::PARTIAL_CONTENT;
         let (lead, length) = range::delivered(&reply.head.headers).filter(|_| is_part)?;
         self.describe(sent, reply).filter(|_| lead.start == 0 && lead.end < length)?;
         let is_local = self.request.privacy_of(&reply.head.extensions).is_local;

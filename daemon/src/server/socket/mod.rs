@@ -248,18 +248,13 @@ impl ClientSocket {
         }
     }
 
-    /// Neither setting is needed, so a kernel may refuse them.
+    /// The setting is not needed, so a kernel may refuse it.
     fn tune_for_bulk(&self) {
-        let socket = SockRef::from(&self.stream);
-        let _ = socket.set_tcp_notsent_lowat(UNSENT);
-        if self.stream.peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback()) {
-            // Loopback has no queue to spare, and pacing it costs a timer for each packet.
-            let _ = socket.set_tcp_congestion(b"reno");
-        }
+        let _ = SockRef::from(&self.stream).set_tcp_notsent_lowat(UNSENT);
     }
 
     fn send_span(&self, length: usize) -> io::Result<usize> {
-        if length >= BULK {
+        if length == PLACEHOLDER.len() {
             self.tuned.call_once(|| self.tune_for_bulk());
         }
         let mut spans = self.state.spans.lock();

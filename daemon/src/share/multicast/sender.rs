@@ -222,8 +222,8 @@ impl Subscription {
             seal: chunk.seal,
             data: chunk.data.to_vec(),
         };
-        let datagrams =
-            block_in_place(|| cipher.encode(subject, &block, loss, &coopcache_control::random()));
+        let encode = || cipher.encode(subject, &block, loss, &coopcache_control::random());
+        let datagrams = cfg!(feature = "multicast").then(|| block_in_place(encode))?;
         // A timer is good to a millisecond or two, and the radio's queue takes that much.
         let mut pace = Budget::new(rate, rate / 200);
         for datagram in datagrams {

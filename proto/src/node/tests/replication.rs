@@ -97,3 +97,21 @@ fn no_order_takes_a_node_past_its_share_or_its_budget() {
             && rig.nodes[0].view().used_bytes() <= 10 * SIZE
     );
 }
+
+#[test]
+fn no_replica_goes_to_a_far_member_that_never_asks_though_the_askers_have_no_more_room() {
+    for scheme in [ReplicationScheme::Tree, ReplicationScheme::Flat] {
+        let replication =
+            Replicating { scheme, period: seconds(PERIOD), share: 0.5, ..Replicating::default() };
+        let config = Config { replication, capacity: 8 * SIZE, ..Config::default() };
+        let mut rig = Rig::chain_of(8, config).settled();
+        for (node, number) in (0..2).flat_map(|node| (0..8).map(move |number| (node, number))) {
+            (0..5).for_each(|_| _ = rig.request(node, object(number)));
+            rig.nodes[node].handle(rig.now, Event::Removed(object(number)));
+        }
+        rig.run_for(seconds(PERIOD));
+        let placed = placed(&mut rig);
+        assert!(placed[..2].iter().all(|objects| objects.len() == 4), "{placed:?}");
+        assert!(placed[2..].iter().all(Vec::is_empty), "{placed:?}");
+    }
+}

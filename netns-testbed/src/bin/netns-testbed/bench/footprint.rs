@@ -21,7 +21,7 @@ pub(super) fn run() -> Result<()> {
         fs::metadata(binary("coopcached")?)?.len() as f64 / MIB
     );
     large_objects()?;
-    many_objects(100_000)
+    many_objects(50_000)
 }
 
 /// A number from a file under `/proc/PID`.
@@ -37,6 +37,11 @@ fn kernels(node: &Node, file: &str, name: &str) -> Result<f64> {
 /// In MiB: now, and at its peak.
 fn memory(node: &Node) -> Result<(f64, f64)> {
     Ok((kernels(node, "status", "VmRSS")? / 1024.0, kernels(node, "status", "VmHWM")? / 1024.0))
+}
+
+/// In MiB: what the kernel cannot drop and read again, as it can the program's code.
+fn own_memory(node: &Node) -> Result<f64> {
+    Ok(kernels(node, "status", "RssAnon")? / 1024.0)
 }
 
 fn written(node: &Node) -> Result<f64> {
@@ -59,7 +64,7 @@ fn large_objects() -> Result<()> {
     let node = rig.node();
     rig.start_ours("5GiB");
     let idle = memory(node)?.0;
-    println!("idle: {idle:.1} MiB");
+    println!("idle: {idle:.1} MiB, of which {:.1} are its own", own_memory(node)?);
 
     let mut reader = rig.connect(OURS)?;
     reader.write_all(b"GET /4GiB/file HTTP/1.0\r\n\r\n")?;
@@ -85,7 +90,9 @@ pub(super) fn many_objects(count: u32) -> Result<()> {
     rig.start_ours("100GiB");
     let storing = rig.ask_for_each(OURS, "/1KiB/", count)? / f64::from(count);
     wait_until("all are stored", || figure(node, "/segments/unique/objects") == f64::from(count));
+    rig.ask_among(OURS, "/1KiB/", count, 3)?;
     let (size, (filled, peak)) = (figure(node, "/cache/used").to_string(), memory(node)?);
+    let own = own_memory(node)?;
     node.stop();
 
     let began = Instant::now();
@@ -97,7 +104,7 @@ pub(super) fn many_objects(count: u32) -> Result<()> {
     }
     let started = memory(node)?;
     println!(
-        "{count} objects: {filled:.1} MiB when stored (peak {peak:.1}); a start takes {start:.2} s and {:.1} MiB (peak {:.1})",
+        "{count} objects: {filled:.1} MiB when stored and asked for again (peak {peak:.1}), of which {own:.1} are its own; a start takes {start:.2} s and {:.1} MiB (peak {:.1})",
         started.0, started.1
     );
 

@@ -34,7 +34,7 @@ enum Benchmark {
     Speed,
     /// Memory, time to start, time to evict and bytes written
     Footprint,
-    /// The same with a million objects, which takes 10 GB of disk; not run unless named
+    /// The same with a million objects, which takes 2 GB of disk; not run unless named
     Million,
     /// 8 nodes, and then 30, ask for one file at once
     Crowd,

@@ -7,7 +7,7 @@ use crate::Result;
 /// Many short rounds, since a shared machine's speed changes from second to second.
 const ROUNDS: usize = 11;
 const SECONDS: u32 = 1;
-const WORKING_SET: u32 = 100_000;
+const WORKING_SET: u32 = 50_000;
 const MISSES: u32 = 2000;
 
 pub(super) fn run() -> Result<()> {
