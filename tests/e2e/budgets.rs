@@ -59,9 +59,10 @@ fn silent_url(bed: &Testbed) -> String {
     format!("http://{}:81", bed.origin().address().ip())
 }
 
+/// It fits into a socket's buffers under any congestion control, so no paused client holds a decoder.
 fn packed_index(preset: &str) -> Resource {
     let script =
-        format!("yes '<a href=\"a-1.tar.gz\">a-1.tar.gz</a>' | head -n 20000 | xz {preset}");
+        format!("yes '<a href=\"a-1.tar.gz\">a-1.tar.gz</a>' | head -n 2000 | xz {preset}");
     let packed = Command::new("sh").args(["-c", &script]).output().unwrap().stdout;
     Resource::new(packed).header("Content-Type", "text/html")
 }
@@ -99,11 +100,12 @@ fn five_hundred_mixed_clients_under_a_cap_hold_up_no_hit() {
         clients.iter().filter(|(_, file)| file.is_some_and(|it| it.path == large.path)).count()
             == 100
     );
-    assert!((120..400).contains(&clients.len()));
+    let downloads = clients.iter().filter(|(_, file)| file.is_some_and(|it| it.path != large.path));
+    assert!((20..200).contains(&downloads.count()));
     for (client, file) in clients {
         let body = rest_of(client);
         assert!(
-            file.map_or(text(&body).matches("</a>").count() == 20_000, |file| body == file.bytes)
+            file.map_or(text(&body).matches("</a>").count() == 2000, |file| body == file.bytes)
         );
     }
     let status = fs::read_to_string(format!("/proc/{}/status", node.pid())).unwrap();

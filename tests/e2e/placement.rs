@@ -56,8 +56,8 @@ fn popular_objects_end_everywhere_and_the_others_once() {
     );
 }
 
-/// What an object of 1 KiB takes of the cache: a block, and its share of the index.
-const FOOTPRINT: usize = 4096 + 768;
+/// What an object of 1 KiB takes of the cache: a slot, and its shares of the free ones and of the index.
+const FOOTPRINT: usize = 1792 * 9 / 8 + 288;
 
 fn tagged(bed: &Testbed, rank: usize, share: f64) -> File {
     File::shaped(bed, &format!("/{rank}"), KIB, |it| {

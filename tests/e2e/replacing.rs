@@ -198,13 +198,20 @@ fn behind_a_portal_apt_installs_from_the_mesh_and_a_person_can_log_in() {
 fn a_page_that_trails_its_head_is_not_kept_and_a_package_that_is_called_a_page_is() {
     let bed = lone(&[]);
     let (node, url) = (bed.node(0), bed.origin().url("/a_1_all.deb"));
-    bed.origin().put("/a_1_all.deb", Resource::new(LOGIN));
-    let gate = bed.origin().hold("/a_1_all.deb", 0);
-    let mut client = Client::of(node);
-    client.send(&request_for(&url));
-    wait_until("the head is stored", || !listed(node).is_empty());
-    drop(gate);
-    assert_eq!((client.reply().1, listed(node).len()), (LOGIN.into(), 0));
+    for (asked_before, padding) in [0, 20 * KIB].into_iter().enumerate() {
+        let page = format!("{LOGIN}{}", " ".repeat(padding));
+        bed.origin().put("/a_1_all.deb", Resource::new(&page));
+        let gate = bed.origin().hold("/a_1_all.deb", 0);
+        let mut client = Client::of(node);
+        client.send(&request_for(&url));
+        wait_until("it is asked for", || {
+            bed.origin().requests("/a_1_all.deb").len() > asked_before
+        });
+        // A small object is stored only with its body.
+        wait_until("the head is stored", || padding == 0 || !listed(node).is_empty());
+        drop(gate);
+        assert_eq!((client.reply().1, listed(node).len()), (page.into(), 0));
+    }
 
     let package = [b"!<arch>\n", &seeded_bytes(1, KIB)[..]].concat();
     bed.origin().put("/a_1_all.deb", Resource::new(&package).header("Content-Type", "text/html"));

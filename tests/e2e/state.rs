@@ -131,6 +131,26 @@ fn starts_on_a_full_disk_serve_what_is_there_and_leave_no_harm() {
 }
 
 #[test]
+fn purging_small_objects_frees_a_full_disk() {
+    let bed = Testbed::builder(Topology::full(1)).build().unwrap();
+    let node = bed.node(0);
+    mount_small_disk(node, "16m");
+    node.start_with(&["--cache-size", "8MiB"]);
+    let small = |number: usize| File::at(&bed, &format!("/{number}"), 10 * KIB);
+    (0..150).for_each(|number| small(number).goes_to(node));
+    // It lies at the end of its slab, so it has to move.
+    let pinned = small(150);
+    assert!(node.ctl(&["pin", &pinned.url]).status.success());
+    let (_filler, large) = (fill_disk(node), File::at(&bed, "/large", 100 * KIB));
+    (0..2).for_each(|_| drop(large.comes_to(node, "origin")));
+    assert!(node.ctl(&["purge"]).status.success());
+    wait_until("it caches again", || {
+        node.curl(&large.url, &[]).cache_status() == "coopcached; hit"
+    });
+    pinned.comes_to(node, "hit");
+}
+
+#[test]
 fn the_port_works_whatever_is_ruined() {
     let bed = lone(&[]);
     let (node, sound, file) = (bed.node(0), bed.dir().join("sound"), File::at(&bed, "/file", KIB));

@@ -137,7 +137,18 @@ impl Inventory {
         // A packed object is quickly read again, and pushing each through `recent` would cost more.
         let is_kept_open = object.file.get().is_some()
             || (self.was_just_opened(object.key) && object.look(|progress| progress.storing));
-        is_kept_open.then_some(())?;
+        match is_kept_open {
+            true => self.keep_open(object, kept_open),
+            false => self.recent.pop(&object.key),
+        }
+    }
+
+    /// Returns any object that this pushes out, like [`Self::register`].
+    pub(super) fn keep_open(
+        &mut self,
+        object: &Arc<Object>,
+        kept_open: NonZeroUsize,
+    ) -> Option<Arc<Object>> {
         self.recent.resize(kept_open);
         self.recent.push(object.key, object.clone()).map(|(_, closed)| closed)
     }

@@ -70,7 +70,7 @@ impl Store {
     fn recover(&self, place: Place) {
         let record = self.disk.examine(place);
         if let Place::Slot(slot) = place
-            && (record.is_none() || !self.disk.slabs.claim(slot))
+            && (record.is_none() || !self.disk.slabs.adopt(slot))
         {
             return;
         }

@@ -33,9 +33,13 @@ pub(crate) struct Packed {
 
 /// The size of the slot for a head and a body of these lengths, unless they need a file.
 pub(super) fn size_for(head: usize, body: u64) -> Option<usize> {
+    slot_for(head + HEAD_SLACK, body).and(slot_for(head, body))
+}
+
+/// The same for an object that is packed already, whose head may take up the slack.
+pub(super) fn slot_for(head: usize, body: u64) -> Option<usize> {
     let length = usize::try_from(body).ok()?.checked_add(HEAD_AT + head)?;
-    let fits = length <= SIZES[SIZES.len() - 1] - HEAD_SLACK;
-    SIZES.into_iter().find(|&size| fits && length <= size)
+    SIZES.into_iter().find(|&size| length <= size)
 }
 
 /// The disk space of a slot, with its share of the free ones.

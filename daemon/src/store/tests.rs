@@ -47,9 +47,10 @@ async fn put(store: &Arc<Store>, url: &str, chunks: u32) -> Arc<Object> {
     put_bytes(store, url, u64::from(chunks) * CHUNK_SIZE).await
 }
 
+/// Each length is a version of its own.
 async fn put_bytes(store: &Arc<Store>, url: &str, length: u64) -> Arc<Object> {
     let (key, identity) = (ObjectKey::of(url), &store.mesh.identity);
-    let (version, length) = (Version::new(&key, b"1"), Some(length));
+    let (version, length) = (Version::new(&key, &length.to_le_bytes()), Some(length));
     let head = Head {
         key,
         url: url.into(),
@@ -74,7 +75,7 @@ async fn put_bytes(store: &Arc<Store>, url: &str, length: u64) -> Arc<Object> {
 async fn files_that_the_index_never_named_are_taken_in_at_the_next_start() {
     let dir = TempDir::new().unwrap();
     let key = put(&open(&dir, &["cache.size=8MiB"]).0, "http://a.test/", 2).await.key;
-    std::fs::remove_dir_all(dir.path().join("index")).unwrap();
+    assert!(!dir.path().join("index").exists());
     let store = open(&dir, &["cache.size=8MiB"]).0;
     let object = store.get(key).await.unwrap();
     assert!(store.has_whole(key));
@@ -208,4 +209,29 @@ async fn the_slabs_shrink_when_most_objects_go_and_the_rest_are_still_there() {
     for number in 0..2000 {
         assert_eq!(serves(&store, number).await, number % 10 == 0);
     }
+}
+
+#[tokio::test]
+async fn a_replaced_copy_is_handed_out_no_more_whatever_the_two_sizes() {
+    let dir = TempDir::new().unwrap();
+    let store = open(&dir, ROOMY).0;
+    for length in [20_000, 100, 200, 0, 30_000, 40_000, 0, 300] {
+        let key = put_bytes(&store, "http://a.test/", length).await.key;
+        for _ in 0..3 {
+            assert_eq!(store.get(key).await.unwrap().meta().head.length, Some(length));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_small_object_whose_head_grows_is_charged_for_its_new_slot() {
+    let dir = TempDir::new().unwrap();
+    let store = open(&dir, ROOMY).0;
+    let object = put_bytes(&store, "http://a.test/", 100).await;
+    let (before, mut head) = (store.mesh.used_bytes(), object.meta().head.clone());
+    head.headers = [("link", "x".repeat(2000).as_str())].into_iter().collect();
+    let meta = Meta::sign(&store.mesh.identity, head, Default::default(), Privacy::default());
+    store.set_meta(&object, meta).await;
+    assert!(store.mesh.used_bytes() > before + 1500);
+    assert_eq!(store.mesh.used_bytes(), store.records().map(|it| it.footprint()).sum::<u64>());
 }

@@ -54,11 +54,17 @@ impl Store {
         if !self.loaded.swap(true, Relaxed) {
             self.load();
         }
-        match usable.and_then(|()| self.commit()) {
+        // On a full disk, only a commit lets the slots of removed objects go.
+        let committed = if usable.is_ok() || self.is_full() { self.commit() } else { Ok(()) };
+        match usable.and(committed) {
             Ok(()) if self.trouble.lock().take().is_some() => info!("the disk takes objects again"),
             Ok(()) => {}
             Err(error) => self.note_failure(&error),
         }
+    }
+
+    fn is_full(&self) -> bool {
+        self.loaded.load(Relaxed) && !self.disk.has_room_for(0)
     }
 
     /// Tells the core again what peers may have, after a change to `mesh.never_share`.
@@ -80,7 +86,7 @@ impl Store {
                     store.note_failure(&error);
                 }
                 let _changing = store.changing.lock();
-                if store.trouble().is_none() {
+                if store.trouble().is_none() || store.is_full() {
                     let _ = store.compact().inspect_err(|error| store.note_failure(error));
                 }
                 store.fit();
@@ -144,7 +150,11 @@ impl Store {
         let committing = self.committing.lock();
         let unsaved = self.sync_unsaved(&committing)?;
         let erased = self.disk.count_erased();
-        self.write_records(unsaved.values().map(|record| IndexRecord::clone(record)))?;
+        let written = self.write_records(unsaved.values().map(|record| IndexRecord::clone(record)));
+        if written.is_err() {
+            // Erasing takes no room. These objects do without rows, which might name the erased slots.
+            unsaved.keys().for_each(|&key| self.inventory.lock().set_row(key, None));
+        }
         let dead_rows = self.inventory.lock().dead_rows.clone();
         dead_rows.iter().try_for_each(|&row| self.index.erase(row))?;
         self.index.sync()?;
@@ -152,6 +162,7 @@ impl Store {
         let inventory = &mut *self.inventory.lock();
         inventory.dead_rows.drain(..dead_rows.len()).for_each(|row| self.index.rows.release(row));
         inventory.dead_rows.shrink_to(BATCH_SIZE);
+        written?;
         inventory
             .unsaved
             .retain(|key, now| unsaved.get(key).is_none_or(|it| !Arc::ptr_eq(it, now)));
@@ -177,6 +188,13 @@ impl Store {
             for row in page.into_iter().zip(standings) {
                 let key = row.0.key;
                 let Some(entry) = self.inventory.lock().entries.get(&key) else { continue };
+                // The object may have gone, and come back in another place.
+                if let Place::Slot(slot) = row.0.place
+                    && entry.place() != row.0.place
+                    && self.disk.has_erased(slot)
+                {
+                    continue;
+                }
                 let written = self.index.write(entry.row, &row)?;
                 if written != { entry.row } {
                     self.inventory.lock().set_row(key, written);

@@ -1,6 +1,7 @@
 //! Admitting objects and adding to them. Room is taken chunk by chunk, so a download that is
 //! given up has evicted only what it used.
 
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use coopcache_control::messages::Event;
@@ -8,6 +9,7 @@ use coopcache_proto::object::{CHUNK_SIZE, OPEN_END};
 use coopcache_proto::{ChunkSet, Holding, Intake, ObjectKey, Placement, Role};
 use tracing::warn;
 
+use super::index::ROW_SHARE;
 use super::packed::{self, Packed};
 use super::record::{AWAITED_SPACE, footprint};
 use super::{BodyFile, Chunk, IndexRecord, Meta, Object, Place, Progress, Store};
@@ -171,14 +173,27 @@ impl Store {
     }
 
     /// Writes an object that has no file under a new head, if all of its body is here.
-    fn repack(&self, object: &Object, meta: &Meta) -> std::io::Result<()> {
+    fn repack(&self, object: &Object, meta: &Meta) -> io::Result<()> {
+        let make_room = || {
+            let slot = packed::slot_for(meta.kept.encode().len(), meta.head.length.unwrap_or(0));
+            let needed = packed::space(slot.ok_or(ErrorKind::InvalidInput)?) + ROW_SHARE;
+            let size = needed + self.space_beside(object).unwrap_or(0);
+            let is_there = Self::record_of(object).is_some_and(|it| it.footprint() == needed);
+            let placement =
+                Placement { key: object.key, role: Role::Secondary, size, final_size: size };
+            (is_there || self.make_room(placement)).then_some(()).ok_or(ErrorKind::StorageFull)
+        };
         let new = match object.look(|it| it.packed.clone()) {
             Some(Packed { slot, chunk, rewrites }) => {
+                make_room()?;
                 let new = self.disk.pack(&meta.kept, chunk, rewrites.saturating_add(1))?;
                 self.inventory.lock().replaced.push((object.key, Place::Slot(slot)));
                 new
             }
-            None if meta.head.length == Some(0) => self.disk.pack(&meta.kept, None, 0)?,
+            None if meta.head.length == Some(0) => {
+                make_room()?;
+                self.disk.pack(&meta.kept, None, 0)?
+            }
             None => return Ok(()),
         };
         object.look(|it| it.packed = Some(new));
@@ -407,6 +422,12 @@ impl Store {
                 self.drop_version(object, "its head could not be written");
             }
             _ if object.file.get().is_none() && object.look(|it| it.packed.is_none()) => {}
+            Err(_) if !self.is_successor(object) => {
+                // Only the open object has the new head.
+                let kept_open = descriptors::for_open_objects();
+                let _closed = self.inventory.lock().keep_open(object, kept_open);
+                self.write_record(object);
+            }
             _ => self.write_record(object),
         }
     }

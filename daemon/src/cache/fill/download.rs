@@ -11,6 +11,9 @@ use crate::cache::Reviews;
 use crate::store::{Chunk, Pace};
 use crate::types::{Body, Failure};
 
+/// A body up to this size is signed only if it leaves the node. For a larger one, that saves too little.
+const SIGNED_LATER: usize = 16 * 1024;
+
 pub(crate) struct Download {
     body: Body,
     /// Where in the object `unread` starts.
@@ -78,7 +81,10 @@ impl Download {
             };
             let data = Bytes::from(std::mem::take(&mut fill.unfinished.data).into_boxed_slice());
             if !data.is_empty() {
-                let seal = Seal::draft(identity, &data);
+                let seal = match index == 0 && data.len() <= SIGNED_LATER {
+                    true => Seal::draft(identity, &data),
+                    false => Seal::new(identity, &object.meta().head, index, &data),
+                };
                 cache.store.add_chunk(&object, index, Chunk { seal, data }, Role::Primary).await;
             }
             fill.leave_the_members_part();

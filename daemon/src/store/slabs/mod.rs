@@ -150,6 +150,12 @@ impl Slabs {
         self.slab(slot).is_ok_and(|slab| slab.map.lock().claim(slot.number()))
     }
 
+    /// Claims a slot whose record may be in the kernel's memory only, and has the next sync save it.
+    pub(super) fn adopt(&self, slot: Slot) -> bool {
+        let _ = self.slab(slot).map(|slab| slab.is_unsynced.store(true, SeqCst));
+        self.claim(slot)
+    }
+
     /// Lets a slot be used again.
     pub(super) fn release(&self, slot: Slot) {
         let _ = self.slab(slot).map(|slab| slab.map.lock().release(slot.number()));
