@@ -5,12 +5,17 @@ use std::net::UdpSocket;
 use coopcache_proto::multicast::{Block, ChunkId, Cipher};
 use coopcache_proto::object::{Head, Version};
 use coopcache_proto::{Config, Event, Identity, MeshKey, ObjectKey, Seal};
-use netns_testbed::{Node, Testbed, Topology, wait_until};
+use netns_testbed::{Node, Signal, Testbed, Topology, wait_until};
 
 use crate::support::*;
 
 #[test]
 fn twelve_neighbours_get_a_file_for_under_two_copies_and_a_bystander_keeps_it() {
+    twelve_neighbours_read(|_, _| {});
+}
+
+/// `meanwhile` is given the holder and the readers.
+fn twelve_neighbours_read(meanwhile: impl Fn(&Node, &[Node])) {
     // Listeners that are short of the processor miss datagrams, on top of the 10%.
     let builder =
         Testbed::builder(Topology::full(15).with_multicast_loss(0.1)).link_rate(24_000_000).alone();
@@ -24,6 +29,7 @@ fn twelve_neighbours_get_a_file_for_under_two_copies_and_a_bystander_keeps_it() 
     let on_air = || bed.nodes().iter().map(Node::mesh_tx_bytes).sum::<u64>();
     let before = on_air();
     let downloads = Vec::from_iter(readers.iter().map(|node| node.spawn_curl(&file.url, &[])));
+    meanwhile(holder, readers);
     downloads.into_iter().for_each(|download| file.is_in(&download.wait()));
     wait_until("the bystander has it all", || {
         listed(bystander).first().is_some_and(|it| it["complete"] == true)
@@ -104,4 +110,21 @@ fn a_multicast_chunk_is_checked_like_any_other() {
         status["declined"].as_object().unwrap().len() == 2 && status["traffic"]["prefetched"] == 4,
         "{status}"
     );
+}
+
+mod long {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs the machine to itself"]
+    fn a_listener_that_was_busy_for_a_while_is_not_taken_for_a_poor_link() {
+        twelve_neighbours_read(|holder, readers| {
+            for (sent, signal) in [(2 * MIB, Signal::SIGSTOP), (7 * MIB, Signal::SIGCONT)] {
+                wait_until("more is multicast", || {
+                    figure(holder, "/traffic/multicast") > sent as u64
+                });
+                readers[0].signal(signal);
+            }
+        });
+    }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopcache_proto::multicast::{self, Block, ChunkId, Cipher, Listener};
+use coopcache_proto::multicast::{self, Block, ChunkId, Cipher, Listener, Loss};
 use coopcache_proto::{Budget, ChunkSet, Destination, InterfaceId, NodeId, Transmit};
 use tokio::sync::watch;
 use tokio::task::block_in_place;
@@ -25,7 +25,7 @@ const ABSENT: Duration = Duration::from_secs(10);
 const USUAL_LOSS: f64 = 0.12;
 /// What each chunk that a reader has missed adds to its loss.
 const MISS: f64 = 0.1;
-/// The weight of a reader's latest figure. A chunk that lay in its socket seems to have taken no time.
+/// The weight of a reader's latest rate. A chunk that lay in its socket seems to have taken no time.
 const LATEST: f64 = 0.25;
 
 struct Subscriber {
@@ -33,7 +33,7 @@ struct Subscriber {
     position: (u32, Instant),
     requests: u32,
     /// The share of multicast that it misses, if it listens.
-    loss: Option<f64>,
+    loss: Option<Loss>,
     /// The seconds that a byte of unicast to it takes of the air, once that has been timed.
     airtime: Option<f64>,
     /// What has been multicast while it listened.
@@ -113,7 +113,7 @@ impl Subscription {
         let miss = if self.hears() == Some(true) { MISS } else { 1.0 };
         self.change(|reader| {
             if let Some(loss) = reader.loss.as_mut().filter(|_| reader.multicast.contains(chunk)) {
-                *loss += miss;
+                loss.suspect(miss);
             }
         });
     }
@@ -124,8 +124,10 @@ impl Subscription {
         let sharers = self.streams() as f64;
         let blend = |known: f64, told: f64| known + (told - known) * LATEST;
         self.change(|reader| {
-            let known = reader.loss.unwrap_or(first_guess);
-            reader.loss = Some(loss.map_or(known, |told| blend(known, f64::from(told) / 255.0)));
+            let known = reader.loss.get_or_insert(Loss::guessed(first_guess));
+            if let Some(told) = loss {
+                known.report(f64::from(told) / 255.0);
+            }
             if let Some(told) = rate.map(|rate| (f64::from(rate.max(1)) * sharers).recip()) {
                 reader.airtime = Some(reader.airtime.map_or(told, |known| blend(known, told)));
             }
@@ -195,7 +197,7 @@ impl Subscription {
         let wanting = readers.iter().filter(|(_, reader)| lacks_it(reader));
         let usual = usual_airtime(&readers);
         let listener = |it: &Subscriber| {
-            Some(Listener { rate: it.airtime.or(usual)?.recip(), loss: it.loss? })
+            Some(Listener { rate: it.airtime.or(usual)?.recip(), loss: it.loss?.share() })
         };
         let (ids, listeners): (Vec<_>, Vec<_>) =
             wanting.filter_map(|(&id, it)| Some((id, listener(it)?))).unzip();

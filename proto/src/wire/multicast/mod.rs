@@ -25,6 +25,38 @@ pub struct Listener {
     pub loss: f64,
 }
 
+/// What a sender knows of a listener's loss.
+#[derive(Clone, Copy, Debug)]
+pub struct Loss {
+    reported: f64,
+    /// What the chunks that it has missed since its last report suggest on top.
+    suspected: f64,
+}
+
+impl Loss {
+    /// The weight of a report, beside those before it.
+    const LATEST: f64 = 0.25;
+
+    pub fn guessed(share: f64) -> Self {
+        Self { reported: share, suspected: 0.0 }
+    }
+
+    pub fn share(self) -> f64 {
+        self.reported + self.suspected
+    }
+
+    pub fn suspect(&mut self, more: f64) {
+        self.suspected += more;
+    }
+
+    /// A listener that was busy has missed whole chunks, though its link is as good as ever. So
+    /// the loss in a chunk that it did hear replaces every suspicion.
+    pub fn report(&mut self, share: f64) {
+        let weight = if self.suspected > 0.0 { 1.0 } else { Self::LATEST };
+        *self = Self::guessed(self.reported + (share - self.reported) * weight);
+    }
+}
+
 /// The loss to provide for, if a multicast at `rate` takes less airtime than unicast to each.
 /// Listeners that lose more than that will need a chunk of their own.
 pub fn plan(listeners: &[Listener], rate: f64) -> Option<f64> {

@@ -72,3 +72,14 @@ fn it_pays_only_for_an_audience_and_leaves_the_deaf_to_unicast() {
     assert_eq!(plan(&[audience(12, 0.1), audience(1, 0.45)].concat(), 750e3), Some(0.1));
     assert_eq!(plan(&audience(50, 1.0), 750e3), None);
 }
+
+#[test]
+fn missed_chunks_count_against_a_listener_only_until_it_hears_one() {
+    for link in [0.1, 0.4] {
+        let mut loss = Loss::guessed(0.12);
+        (0..5).for_each(|_| loss.suspect(0.1));
+        assert!(loss.share() > MOST_LOSS);
+        loss.report(link);
+        assert!((loss.share() - link).abs() < 1e-9, "{loss:?}");
+    }
+}
