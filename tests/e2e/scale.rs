@@ -252,6 +252,33 @@ mod long {
 
     #[test]
     #[ignore = "takes minutes"]
+    fn a_cache_that_is_too_large_for_the_index_is_found_without_the_ring() {
+        const OBJECTS: u64 = 40_000;
+        let bed = mesh(Topology::chain(4), &[]);
+        let (holder, asker) = (bed.node(0), bed.node(3));
+        bed.origin().handle("/small/", |_| netns_testbed::Resource::new("small"));
+        let url = |numbers: &str| bed.origin().url(&format!("/small/{numbers}"));
+        let curl = ["--silent", "--fail", "--parallel", "--proxy", netns_testbed::PROXY];
+        run(holder.command("curl").args(curl).arg(url(&format!("[1-{OBJECTS}]"))));
+        let knows_all = || {
+            figure(asker, "/search/entries") > OBJECTS - 10
+                && status(asker, "/search/complete") == true
+        };
+        wait_until("the summary has spread", knows_all);
+        assert_source(&asker.curl(&url("1"), &[]), "peer");
+        assert_source(&asker.curl(&url("new"), &[]), "origin");
+
+        // After a restart, no registrar remembers who fetched what.
+        bed.nodes().iter().for_each(|node| restart(node, &[]));
+        wait_until("the summary has been read", knows_all);
+        for number in (2..OBJECTS).step_by(2000) {
+            assert_source(&asker.curl(&url(&number.to_string()), &[]), "peer");
+        }
+        assert_eq!(search_check(asker)["finding"], "objects are found by index");
+    }
+
+    #[test]
+    #[ignore = "takes minutes"]
     fn replicas_lower_the_hops_when_the_manager_is_killed_in_mid_round() {
         std::thread::scope(|scope| {
             ["tree", "flat"]

@@ -120,7 +120,7 @@ impl Neighbour {
             round_trip: link.round_trips.trimmed_mean().map(Duration::from_secs_f32),
             multicast: link.inbound(now) > 0,
             roster: self.roster,
-            search: schemes.search,
+            search: schemes.search_scheme(),
             replication: schemes.replication,
             position: schemes.position,
             silent_for: now - link.last_heard,

@@ -80,9 +80,11 @@ impl Node {
             Message::AdvertisedSchemes(schemes) => {
                 self.shared.with_guide(now).take_schemes(sender, *schemes)
             }
-            Message::IndexNews(_) | Message::IndexWanted(_) => {
-                self.shared.with_guide(now).take_message(sender, message)
-            }
+            Message::IndexNews(_)
+            | Message::IndexWanted(_)
+            | Message::SummaryNews(_)
+            | Message::SummaryWanted(_)
+            | Message::SummaryPage(_) => self.shared.with_guide(now).take_message(sender, message),
             Message::Regions(table) => self.adopt_regions(now, table),
             Message::MapWanted(wanted) => self.replication.take_map_wanted(context, sender, wanted),
             Message::Rules(rules) => {

@@ -12,7 +12,7 @@ use crate::wire::{AdvertisedSchemes, Carrier, Message, RecordBody};
 use crate::{MAX_HOPS, Position, SearchScheme, Tag, Time};
 
 /// The gap between beacons while records are waiting that did not fit into the last one.
-const BACKLOG_PACE: Duration = Duration::from_millis(500);
+pub(super) const BACKLOG_PACE: Duration = Duration::from_millis(500);
 
 /// Each node waits for the slowest of its neighbours, so news of cover must get over lossy links.
 const COVER_REPEATS: u8 = 3;
@@ -69,7 +69,7 @@ impl Guide {
             let theirs = notes.schemes?;
             let is_current = mesh.is_well_linked(tag) && now - notes.schemes_heard < TIME_LIMIT;
             let is_in_step = !self.scheme.is_geographic() || theirs.table == self.regions.edition;
-            Some(match (theirs.search == self.schemes.search, is_current) {
+            Some(match (theirs.search_scheme() == self.name as u8, is_current) {
                 (true, true) if is_in_step => theirs.covers,
                 // This neighbour's beacons arrive too seldom to wait for.
                 (true, false) => MAX_HOPS,
@@ -89,6 +89,7 @@ impl Guide {
         self.covers(now, mesh) > mesh.horizon()
             && mesh.notes().any(|(_, notes)| is_known(notes))
             && !mesh.notes().any(is_awaited)
+            && self.scheme.has_read_summaries()
     }
 
     /// Whether the cover differs from the advertised one. Changes beyond the hop limit can wait.
@@ -126,7 +127,10 @@ impl SearchContext<'_> {
             true => COVER_REPEATS,
             false => guide.repeats_left.saturating_sub(1),
         };
-        guide.schemes = AdvertisedSchemes { covers, position, table, ..guide.schemes };
+        let mark =
+            if guide.scheme.uses_summaries() { AdvertisedSchemes::WITH_SUMMARIES } else { 0 };
+        let search = guide.name as u8 | mark;
+        guide.schemes = AdvertisedSchemes { search, covers, position, table, ..guide.schemes };
         records.push(guide.schemes.to_record());
         if guide.repeats_left > 0 {
             mesh.broadcast(&guide.schemes.to_record(), Insistence::High, |_| true);

@@ -4,14 +4,19 @@
 //! A node keeps only the nearest holder of each object, and passes on only changes to that, so news
 //! of a common object dies within a hop or two. Changes are numbered. A neighbour that sees a gap,
 //! or is new, asks for the entries whose last change it has missed.
+//!
+//! A member with more than its share of the entries has just one, which leads to its [`Summaries`].
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::Duration;
 
+use super::guide::BACKLOG_PACE;
+use super::summaries::{Lead, MAX_FINGERPRINTS, MAX_SUMMARIES, Summaries};
 use super::{Planning, QueryStep, Regions, Scheme, SchemeContext, registrar};
+use crate::catalog::Catalog;
 use crate::mesh::{Mesh, Notes};
 use crate::wire::{
-    Course, Goal, IndexNews, IndexWanted, Listed, Listing, Message, RecordBody, Stub,
+    Course, Goal, IndexNews, IndexWanted, Listed, Listing, Message, RecordBody, Stub, SummaryPage,
 };
 use crate::{Budget, Name, Tag, Time};
 
@@ -25,7 +30,7 @@ const BYTES_TO_ASK: f64 = 512.0;
 /// A withdrawn entry stays as a tombstone for this long, for neighbours that missed the news.
 const TOMBSTONE_LIFETIME: Duration = Duration::from_mins(2);
 /// After an entry has found no room, the index is not relied on for this long.
-const FULL_FOR: Duration = Duration::from_hours(1);
+pub(super) const FULL_FOR: Duration = Duration::from_hours(1);
 /// Changes are batched for this long per member, so a mesh of any size beacons at the same rate.
 const GATHERING_PER_MEMBER: Duration = Duration::from_millis(250);
 
@@ -61,13 +66,29 @@ pub(crate) struct Index {
     next_purge: (u64, Time),
     neighbours: BTreeSet<Tag>,
     full_until: Time,
-    /// Whether this node's own objects are left out.
-    has_given_up: bool,
+    /// Set while this node's own objects are left out: its least share of the entries in that time.
+    outgrown_share: Option<usize>,
+    summaries: Summaries,
     repairs: Budget,
 }
 
 fn stub(name: &Name) -> Stub {
     std::array::from_fn(|at| name.0[at])
+}
+
+/// What stands in the index for a member's summary.
+fn summary_stub(Tag(tag): Tag) -> Stub {
+    std::array::from_fn(|at| tag.get(at).copied().unwrap_or(u8::MAX))
+}
+
+/// How many objects a member may list. Where all hear each other the ring is cheap, and so the
+/// entries may run out.
+fn share_of_entries(mesh: &Mesh) -> usize {
+    MAX_ENTRIES / 2 / if mesh.horizon() > 1 { mesh.member_count() as usize } else { 1 }
+}
+
+pub(super) fn gather_news(now: Time, mesh: &mut Mesh) {
+    mesh.beacon_within(now, GATHERING_PER_MEMBER * mesh.member_count());
 }
 
 /// The hops within which announcing an object costs less than the requests for it are likely to save.
@@ -87,17 +108,68 @@ impl Index {
             next_purge: (0, Time::START),
             neighbours: BTreeSet::new(),
             full_until: Time::START,
-            has_given_up: false,
+            outgrown_share: None,
+            summaries: Summaries::new(),
             repairs: Budget::new(200, 1000),
         }
     }
 
-    /// Stops indexing this node's objects. Neighbours keep their entries until these prove wrong.
-    fn give_up_own(&mut self, own: Tag) {
-        if !std::mem::replace(&mut self.has_given_up, true) {
-            self.entries.retain(|_, entry| entry.holder != own);
-            self.entries.shrink_to_fit();
-            self.changes.retain(|_, stub| self.entries.contains_key(stub));
+    fn listed_lead(&self, name: &Name) -> Option<Lead> {
+        let entry = self.entries.get(&stub(name))?;
+        (entry.is_live() && entry.hops > 0).then_some(Lead { via: entry.via, hops: entry.hops })
+    }
+
+    /// Leaves this node's objects out, if they would crowd out other members'. The neighbours keep
+    /// their entries until they have read its summary.
+    fn check_share(&mut self, mesh: &Mesh, catalog: &Catalog) {
+        let share = share_of_entries(mesh);
+        match &mut self.outgrown_share {
+            Some(least) => *least = share.min(*least),
+            None if catalog.len() > share => {
+                self.outgrown_share = Some(share);
+                self.entries.retain(|_, entry| entry.holder != mesh.tag());
+                self.entries.shrink_to_fit();
+                self.changes.retain(|_, stub| self.entries.contains_key(stub));
+            }
+            None => {}
+        }
+    }
+
+    /// Makes this node's summary once that is of use, or goes back to listing its objects.
+    fn choose_form(&mut self, SchemeContext { now, mesh, catalog, regions }: SchemeContext) {
+        self.check_share(mesh, catalog);
+        let (Some(share), own) = (self.outgrown_share, mesh.tag()) else { return };
+        // The journal does not hold all of a great purge.
+        let is_outdated = |len: usize| len > 2 * catalog.len();
+        if catalog.len() <= share / 2 {
+            self.outgrown_share = None;
+            self.withdraw(now, mesh, summary_stub(own), Listed::Dropped);
+            for name in catalog.offered() {
+                self.review_own(SchemeContext { now, mesh, catalog, regions }, &name);
+            }
+        } else if self.summaries.len_of(own).map_or(mesh.horizon() > 1, is_outdated)
+            && catalog.len() <= MAX_FINGERPRINTS
+        {
+            self.summaries.summarise_own(mesh, catalog.offered());
+            let radius = mesh.max_hops();
+            self.set_own(now, mesh, summary_stub(own), Listed::At { hops: 0, radius });
+        }
+    }
+
+    fn set_own(&mut self, now: Time, mesh: &mut Mesh, stub: Stub, state: Listed) {
+        let own = mesh.tag();
+        self.set(now, mesh, stub, IndexEntry { holder: own, via: own, hops: 0, state, number: 0 });
+    }
+
+    fn withdraw_all(
+        &mut self,
+        now: Time,
+        mesh: &mut Mesh,
+        is_due: impl Fn(&Stub, &IndexEntry) -> bool,
+    ) {
+        let due = self.entries.iter().filter(|(stub, entry)| is_due(stub, entry));
+        for stub in BTreeSet::from_iter(due.map(|(stub, _)| *stub)) {
+            self.withdraw(now, mesh, stub, Listed::OutOfReach);
         }
     }
 
@@ -109,7 +181,9 @@ impl Index {
 
     fn set(&mut self, now: Time, mesh: &mut Mesh, stub: Stub, new: IndexEntry) {
         let old = self.entries.get(&stub).copied();
-        if old.is_none() && self.entries.len() >= MAX_ENTRIES {
+        let is_for_summary = stub == summary_stub(new.holder);
+        let limit = MAX_ENTRIES + if is_for_summary { MAX_SUMMARIES } else { 0 };
+        if old.is_none() && self.entries.len() >= limit {
             self.full_until = now + FULL_FOR;
             return;
         }
@@ -120,6 +194,23 @@ impl Index {
         if is_news && (travels || !new.is_live()) {
             self.tell_again(now, mesh, stub);
         }
+        if is_for_summary {
+            self.follow_summary(now, mesh, new);
+        }
+    }
+
+    fn follow_summary(&mut self, now: Time, mesh: &mut Mesh, entry: IndexEntry) {
+        let IndexEntry { holder, via, hops, state, .. } = entry;
+        let is_new = self.summaries.len_of(holder).is_none();
+        match state {
+            Listed::Dropped => self.summaries.forget(holder),
+            Listed::OutOfReach => self.summaries.lose_sight_of(now, holder),
+            _ if !self.summaries.reach(now, mesh, holder, Lead { via, hops }) => {
+                self.full_until = now + FULL_FOR
+            }
+            Listed::At { .. } if is_new => mesh.beacon_within(now, BACKLOG_PACE),
+            Listed::At { .. } => {}
+        }
     }
 
     fn tell_again(&mut self, now: Time, mesh: &mut Mesh, stub: Stub) {
@@ -127,7 +218,7 @@ impl Index {
             self.numbered += 1;
             self.changes.remove(&std::mem::replace(&mut entry.number, self.numbered));
             self.changes.insert(self.numbered, stub);
-            mesh.beacon_within(now, GATHERING_PER_MEMBER * mesh.member_count());
+            gather_news(now, mesh);
         }
     }
 
@@ -159,6 +250,14 @@ impl Index {
     fn take_listing(&mut self, now: Time, mesh: &mut Mesh, via: Tag, listing: Listing) {
         let (Listing { stub, holder, state }, max_hops) = (listing, mesh.max_hops());
         let known = self.entries.get(&stub).copied();
+        // This node had a summary before it last started.
+        if stub == summary_stub(mesh.tag()) && self.outgrown_share.is_none() {
+            if matches!(state, Listed::At { .. }) {
+                self.set_own(now, mesh, stub, Listed::Dropped);
+                self.tell_again(now, mesh, stub);
+            }
+            return;
+        }
         let their_hops = match state {
             Listed::At { hops, radius } if holder != mesh.tag() && hops < radius.min(max_hops) => {
                 let (hops, radius) = (hops + 1, radius.min(max_hops));
@@ -207,6 +306,16 @@ impl Index {
         }
     }
 
+    /// A summary that has been read to its end replaces its member's entries.
+    fn take_page(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, page: &SummaryPage) {
+        if self.summaries.take_page(now, mesh, sender, page) {
+            let kept = summary_stub(page.holder);
+            self.withdraw_all(now, mesh, |stub, entry| {
+                entry.holder == page.holder && *stub != kept
+            });
+        }
+    }
+
     /// As many of the changes between these numbers as fit into a datagram.
     fn news(&self, after: u64, last: u64) -> IndexNews {
         let mut changes =
@@ -223,10 +332,7 @@ impl Index {
         let gone =
             Vec::from_iter(self.neighbours.extract_if(.., |&tag| mesh.address_of(tag).is_none()));
         if !gone.is_empty() {
-            let cut_off = self.entries.iter().filter(|(_, entry)| gone.contains(&entry.via));
-            for stub in BTreeSet::from_iter(cut_off.map(|(stub, _)| *stub)) {
-                self.withdraw(now, mesh, stub, Listed::OutOfReach);
-            }
+            self.withdraw_all(now, mesh, |_, entry| gone.contains(&entry.via));
         }
         if now >= self.next_purge.1 {
             let next = (self.told, now + TOMBSTONE_LIFETIME);
@@ -241,8 +347,10 @@ impl Scheme for Index {
     fn plan(&self, planning: &Planning) -> (Vec<QueryStep>, bool) {
         let &Planning { name, mesh, catalog, hop_time, may_conclude, .. } = planning;
         // The object's size is not known, so it is taken to be like those that are held.
-        let is_conclusive = may_conclude
-            && radius(mesh, catalog.usual_size(), catalog.requests_for(name)) >= mesh.horizon();
+        let is_announced = self.summaries.has_own()
+            || radius(mesh, catalog.usual_size(), catalog.requests_for(name)) >= mesh.horizon();
+        // A false fingerprint cannot be struck out, and may hide a farther holder.
+        let is_conclusive = may_conclude && is_announced && self.summaries.lead_to(name).is_none();
         let holder =
             self.way_to(name).map(|(_, hops)| QueryStep::guided(Goal::Holder, hops, hop_time));
         let registrar = is_conclusive.then(|| self.registration(mesh, name, hop_time)).flatten();
@@ -261,16 +369,14 @@ impl Scheme for Index {
     fn review_own(&mut self, context: SchemeContext, name: &Name) {
         let SchemeContext { now, mesh, catalog, .. } = context;
         let (own, stub) = (mesh.tag(), stub(name));
+        self.check_share(mesh, catalog);
         match catalog.offered_size(name) {
-            // A cache this large would crowd out other members' entries, and use too much memory.
-            Some(_) if self.has_given_up || catalog.len() > MAX_ENTRIES / 2 => {
-                self.give_up_own(own)
+            size if self.outgrown_share.is_some() => {
+                self.summaries.note_own(now, mesh, name, size.is_some())
             }
             Some(size) => {
                 let radius = radius(mesh, size, catalog.requests_for(name));
-                let state = Listed::At { hops: 0, radius };
-                let entry = IndexEntry { holder: own, via: own, hops: 0, state, number: 0 };
-                self.set(now, mesh, stub, entry);
+                self.set_own(now, mesh, stub, Listed::At { hops: 0, radius });
             }
             None if self.entries.get(&stub).is_some_and(|entry| entry.holder == own) => {
                 self.withdraw(now, mesh, stub, Listed::Dropped)
@@ -281,12 +387,7 @@ impl Scheme for Index {
 
     fn advert(&mut self, context: SchemeContext) -> (Vec<Vec<u8>>, bool) {
         let SchemeContext { now, mesh, catalog, regions } = context;
-        if self.has_given_up && catalog.len() <= MAX_ENTRIES / 4 {
-            self.has_given_up = false;
-            for name in catalog.offered() {
-                self.review_own(SchemeContext { now, mesh, catalog, regions }, &name);
-            }
-        }
+        self.choose_form(SchemeContext { now, mesh, catalog, regions });
         self.tidy(now, mesh);
         let mut records = Vec::new();
         while records.is_empty()
@@ -296,20 +397,25 @@ impl Scheme for Index {
             self.told = news.to;
             records.push(news.to_record());
         }
-        (records, self.told < self.numbered)
+        let (of_summaries, is_busy) = self.summaries.advert(now, mesh);
+        records.extend(of_summaries);
+        (records, is_busy || self.told < self.numbered)
     }
 
     fn take_message(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, message: &Message) {
         match message {
             Message::IndexNews(news) => self.take_news(now, mesh, sender, news),
             Message::IndexWanted(wanted) => self.take_wanted(now, mesh, sender, wanted),
+            Message::SummaryNews(news) => self.summaries.take_news(now, mesh, sender, news),
+            Message::SummaryWanted(wanted) => self.summaries.take_wanted(now, mesh, sender, wanted),
+            Message::SummaryPage(page) => self.take_page(now, mesh, sender, page),
             _ => {}
         }
     }
 
     fn is_ready(&self, now: Time, _: &Regions) -> bool {
         now >= self.full_until
-            && !self.has_given_up
+            && (self.outgrown_share.is_none() || self.summaries.has_own())
             && self.changes.range(self.told + 1..).nth(PER_RECORD * RECORDS_PER_BEACON).is_none()
     }
 
@@ -317,13 +423,21 @@ impl Scheme for Index {
         neighbour.has_caught_up
     }
 
+    fn has_read_summaries(&self) -> bool {
+        self.summaries.are_whole()
+    }
+
+    fn uses_summaries(&self) -> bool {
+        self.summaries.are_in_use()
+    }
+
     fn way_to(&self, name: &Name) -> Option<(Tag, u8)> {
-        let entry = self.entries.get(&stub(name))?;
-        (entry.is_live() && entry.hops > 0).then_some((entry.via, entry.hops))
+        let leads = self.listed_lead(name).into_iter().chain(self.summaries.lead_to(name));
+        leads.min_by_key(|lead| lead.hops).map(|lead| (lead.via, lead.hops))
     }
 
     fn found_nothing(&mut self, now: Time, mesh: &mut Mesh, name: &Name) {
-        if self.way_to(name).is_some() {
+        if self.listed_lead(name).is_some() && self.summaries.lead_to(name).is_none() {
             self.withdraw(now, mesh, stub(name), Listed::Dropped);
         }
     }
@@ -335,6 +449,6 @@ impl Scheme for Index {
     }
 
     fn len(&self, _: &Regions) -> usize {
-        self.entries.len().max(self.changes.len())
+        self.entries.len().max(self.changes.len()) + self.summaries.len()
     }
 }

@@ -16,6 +16,8 @@ mod ring;
 mod scheme;
 mod searches;
 mod seeker;
+mod summaries;
+mod summary;
 
 use std::ops::Range;
 

@@ -94,6 +94,16 @@ pub(super) trait Scheme: Send {
         true
     }
 
+    /// Whether this node has read all the summaries that it knows of.
+    fn has_read_summaries(&self) -> bool {
+        true
+    }
+
+    /// Whether a member within reach makes its objects known by a summary.
+    fn uses_summaries(&self) -> bool {
+        false
+    }
+
     /// The next hop towards the nearest holder, and its distance.
     fn way_to(&self, _: &Name) -> Option<(Tag, u8)> {
         None

@@ -17,6 +17,16 @@ pub(crate) struct AdvertisedSchemes {
     pub table: Option<(u32, [u8; 4])>,
 }
 
+impl AdvertisedSchemes {
+    /// Added to `search` where summaries are in use. To a version that cannot read those it is
+    /// another scheme, so that one does not take its index for complete.
+    pub(crate) const WITH_SUMMARIES: u8 = 0x80;
+
+    pub(crate) fn search_scheme(&self) -> u8 {
+        self.search & !Self::WITH_SUMMARIES
+    }
+}
+
 /// The destination of a carrier for which each relay chooses the next hop.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Goal {
@@ -86,6 +96,52 @@ pub(crate) enum Listed {
 pub(crate) struct IndexWanted {
     pub after: u64,
     pub to: u64,
+}
+
+/// The first 31 bits of a name. In a change, the last bit is set if the object has gone.
+pub(crate) type Fingerprint = [u8; 4];
+/// Drawn by a member whenever it makes its summary anew.
+pub(crate) type SummaryEdition = [u8; 4];
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SummaryNews(pub Vec<SummaryChanges>);
+
+/// The changes to a member's summary that follow the number `after`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SummaryChanges {
+    pub holder: Tag,
+    pub edition: SummaryEdition,
+    pub after: u64,
+    pub changes: Vec<Fingerprint>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SummaryWanted {
+    pub holder: Tag,
+    pub part: SummaryPart,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum SummaryPart {
+    /// If they are no longer known, the reply is the first page.
+    Changes {
+        edition: SummaryEdition,
+        after: u64,
+    },
+    Page {
+        first: u32,
+    },
+}
+
+/// A summary's fingerprints from `first` until `next` or the end, as of the change `latest`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SummaryPage {
+    pub holder: Tag,
+    pub edition: SummaryEdition,
+    pub latest: u64,
+    pub first: u32,
+    pub next: Option<u32>,
+    pub fingerprints: Vec<Fingerprint>,
 }
 
 /// Keeps a flood inside the region that has this centre.

@@ -283,6 +283,19 @@ fn samples_of_parts() -> Vec<(&'static str, Vec<u8>)> {
     ]
 }
 
+fn samples_of_summaries() -> Vec<(&'static str, Vec<u8>)> {
+    let (holder, edition, prints) = (Tag([3; 4]), [7; 4], vec![[8; 4], [9; 4]]);
+    let changes = SummaryChanges { holder, edition, after: 300, changes: prints.clone() };
+    let parts = [SummaryPart::Changes { edition, after: 300 }, SummaryPart::Page { first: 300 }];
+    let page =
+        SummaryPage { holder, edition, latest: 1, first: 2, next: Some(300), fingerprints: prints };
+    vec![
+        ("summary-news", SummaryNews(vec![changes]).to_record()),
+        ("summary-wanted", parts.map(|part| SummaryWanted { holder, part }.to_record()).concat()),
+        ("summary-page", page.to_record()),
+    ]
+}
+
 #[test]
 fn a_greeting_is_understood_with_features_and_without() {
     let hello =
@@ -302,6 +315,7 @@ fn every_message_keeps_its_bytes() {
         .chain(samples_of_lines())
         .chain(samples_of_trust())
         .chain(samples_of_parts())
+        .chain(samples_of_summaries())
         .map(|(name, bytes)| format!("{name} {}\n", HEXLOWER.encode(&bytes)));
     assert_eq!(lines.collect::<String>(), include_str!("golden.txt"));
 }

@@ -34,6 +34,9 @@ impl RecordKind {
     pub(crate) const SERVED: Self = Self(20);
     pub(crate) const LOT: Self = Self(21);
     pub(crate) const PART_OFFER: Self = Self(22);
+    pub(crate) const SUMMARY_NEWS: Self = Self(23);
+    pub(crate) const SUMMARY_WANTED: Self = Self(24);
+    pub(crate) const SUMMARY_PAGE: Self = Self(25);
     // Inside a carrier.
     pub(crate) const QUERY: Self = Self(32);
     pub(crate) const ANSWER: Self = Self(33);

@@ -1,7 +1,9 @@
 //! EPCOR beside path caching (Shen, §4.5), and what each search scheme costs as the mesh grows.
 
+use std::fmt;
 use std::time::Duration;
 
+use coopcache_control::text::word;
 use coopcache_proto::{PolicyName, SearchScheme};
 
 use super::lab::{Trial, each, topology};
@@ -9,7 +11,7 @@ use super::{Notebook, rounded};
 use crate::Error;
 use crate::baselines::{Baseline, Setup};
 use crate::workload::Profile;
-use crate::world::{Air, Field, Tally, Walk, World};
+use crate::world::{Air, Ask, Field, Tally, Walk, World};
 
 const OBJECTS: usize = 3000;
 /// About 60 objects.
@@ -44,6 +46,13 @@ impl Costs {
         let [found, millis] = [tally.found as f64, tally.search_time.as_secs_f64() * 1e3]
             .map(|sum| sum / tally.searches as f64);
         Self([tally.control_bytes as f64 / tally.requests as f64, found, millis])
+    }
+}
+
+impl fmt::Display for Costs {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [bytes, found, millis] = self.0;
+        write!(f, "{bytes:.0} bytes, {found:.3} found, {millis:.0} ms")
     }
 }
 
@@ -83,9 +92,7 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
         let all @ [flood, _, index, _] = each(schemes, |scheme| {
             Costs::of(&measure(&air, &setup(scheme), (requests, None), seed))
         });
-        let row = |(scheme, Costs([bytes, found, millis]))| {
-            format!("{scheme}: {bytes:.0} bytes, {found:.3} found, {millis:.0} ms")
-        };
+        let row = |(scheme, costs)| format!("{scheme}: {costs}");
         let measured =
             Vec::from_iter(["flooding", "ring", "index", "region"].into_iter().zip(all).map(row))
                 .join("; ");
@@ -104,5 +111,45 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
         rounded(growth),
         growth <= 2.0,
     );
+    at_any_size(notes);
     Ok(())
+}
+
+/// The costs of misses among 100 full caches, and the bytes that each node sent to make those known.
+fn among_full_caches(objects: usize, scheme: SearchScheme, seed: u64) -> (Costs, f64) {
+    const NODES: usize = 100;
+    const SIZE: u64 = 25_000;
+    let capacity = (objects / NODES) as u64 * SIZE;
+    let setup = Setup::new(PolicyName::Lru, capacity, 0.1).with(|it| it.scheme = scheme);
+    let mut world = World::new(random_mesh(NODES, seed), seed, |_| setup.clone());
+    let ask = |node, object| Ask { node, object: object as u32, size: SIZE };
+    (0..objects).for_each(|object| world.stock(ask(object % NODES, object)));
+    world.run_for(Duration::from_mins(10));
+    let spreading = world.take_tally().control_bytes as f64 / NODES as f64;
+
+    let (mut random, mut due) = (fastrand::Rng::with_seed(seed), world.now());
+    for number in 0..NODES * 20 {
+        // Every other object is new. The rest are from the half that is evicted last.
+        let object = [objects + number, random.usize(objects / 2..objects)][number % 2];
+        due = due + BETWEEN_REQUESTS / NODES as u32;
+        world.run_until(due);
+        world.request(ask(random.usize(..NODES), object));
+    }
+    (Costs::of(&world.take_tally()), spreading)
+}
+
+fn at_any_size(notes: &mut Notebook) {
+    let (index, ring) = (SearchScheme::Index, SearchScheme::Ring);
+    let cases = [(1_000_000, index), (100_000, index), (10_000, index), (10_000, ring)];
+    let all @ [(Costs(many), _), _, (Costs(few), _), _] =
+        each(cases, |(objects, scheme)| among_full_caches(objects, scheme, notes.seed));
+    let row = |((objects, scheme), (costs, spreading))| {
+        format!("{objects} by {}: {costs}, {spreading:.0} bytes at first", word(&scheme))
+    };
+    notes.claim(
+        "With a million objects, a miss costs at most a tenth more than with 10,000, and finds as much",
+        "not in the paper",
+        Vec::from_iter(cases.into_iter().zip(all).map(row)).join("; "),
+        many[0] <= 1.1 * few[0] && many[1] >= 0.98 * few[1] && many[2] <= 1.1 * few[2],
+    );
 }

@@ -78,6 +78,11 @@ impl World {
         }
     }
 
+    /// Puts an object into a cache, as if it had been fetched long ago.
+    pub(crate) fn stock(&mut self, ask: Ask) {
+        self.store(ask, Role::Primary, Edition::lasting());
+    }
+
     /// Where the mesh has copies of an object.
     pub(crate) fn copies(&self, object: u32) -> Vec<Segment> {
         let key = key_of(object);

@@ -45,7 +45,7 @@ fn search(doctor: &Doctor, neighbours: &[NeighbourInfo]) -> Check {
     } else if scheme != SearchScheme::Ring && !is_complete && !neighbours.is_empty() {
         warn(
             format!("not all members within reach take part in {}", word(scheme)),
-            "This passes soon after a start. If not, one has another scheme, no position, or too many objects for an index.",
+            "This passes soon after a start. If not, one has another scheme, no position or an older version, or the mesh has over two million objects.",
         )
     } else {
         Check::ok("search", format!("objects are found by {}", word(scheme)))

@@ -7,7 +7,7 @@ use crate::wire::{IndexNews, Listed, Listing, RecordBody};
 use crate::*;
 
 /// What a search finds, and the datagrams and the time that it takes.
-fn cost(rig: &mut Rig, node: usize, number: usize) -> (Option<Vec<Tag>>, u64, Duration) {
+pub(super) fn cost(rig: &mut Rig, node: usize, number: usize) -> (Option<Vec<Tag>>, u64, Duration) {
     let before = rig.datagrams_sent();
     let (sources, took) = rig.find(node, want(object(number)));
     (sources.into_iter().next().map(|it| it.route), rig.datagrams_sent() - before, took)

@@ -17,3 +17,4 @@ mod rig;
 mod roaming;
 mod search;
 mod shelf;
+mod summaries;
