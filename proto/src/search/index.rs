@@ -16,7 +16,7 @@ use super::{Planning, QueryStep, Regions, Scheme, SchemeContext, registrar};
 use crate::catalog::Catalog;
 use crate::mesh::{Mesh, Notes};
 use crate::wire::{
-    Course, Goal, IndexNews, IndexWanted, Listed, Listing, Message, RecordBody, Stub, SummaryPage,
+    Course, Goal, IndexNews, IndexWanted, Listed, Listing, Message, RecordBody, Stub,
 };
 use crate::{Budget, Name, Tag, Time};
 
@@ -121,7 +121,7 @@ impl Index {
 
     /// Leaves this node's objects out, if they would crowd out other members'. The neighbours keep
     /// their entries until they have read its summary.
-    fn check_share(&mut self, mesh: &Mesh, catalog: &Catalog) {
+    fn check_share(&mut self, mesh: &mut Mesh, catalog: &Catalog) {
         let share = share_of_entries(mesh);
         match &mut self.outgrown_share {
             Some(least) => *least = share.min(*least),
@@ -130,6 +130,12 @@ impl Index {
                 self.entries.retain(|_, entry| entry.holder != mesh.tag());
                 self.entries.shrink_to_fit();
                 self.changes.retain(|_, stub| self.entries.contains_key(stub));
+                // This node's entries have hidden those of other holders, so all are read again.
+                for &neighbour in &self.neighbours {
+                    if let Some(notes) = mesh.notes_on(neighbour) {
+                        (notes.index_seen, notes.index_ahead) = (0, 0..0);
+                    }
+                }
             }
             None => {}
         }
@@ -147,7 +153,7 @@ impl Index {
             for name in catalog.offered() {
                 self.review_own(SchemeContext { now, mesh, catalog, regions }, &name);
             }
-        } else if self.summaries.len_of(own).map_or(mesh.horizon() > 1, is_outdated)
+        } else if self.summaries.len_of(own).map_or(share < MAX_ENTRIES / 2, is_outdated)
             && catalog.len() <= MAX_FINGERPRINTS
         {
             self.summaries.summarise_own(mesh, catalog.offered());
@@ -159,18 +165,6 @@ impl Index {
     fn set_own(&mut self, now: Time, mesh: &mut Mesh, stub: Stub, state: Listed) {
         let own = mesh.tag();
         self.set(now, mesh, stub, IndexEntry { holder: own, via: own, hops: 0, state, number: 0 });
-    }
-
-    fn withdraw_all(
-        &mut self,
-        now: Time,
-        mesh: &mut Mesh,
-        is_due: impl Fn(&Stub, &IndexEntry) -> bool,
-    ) {
-        let due = self.entries.iter().filter(|(stub, entry)| is_due(stub, entry));
-        for stub in BTreeSet::from_iter(due.map(|(stub, _)| *stub)) {
-            self.withdraw(now, mesh, stub, Listed::OutOfReach);
-        }
     }
 
     fn withdraw(&mut self, now: Time, mesh: &mut Mesh, stub: Stub, state: Listed) {
@@ -196,6 +190,8 @@ impl Index {
         }
         if is_for_summary {
             self.follow_summary(now, mesh, new);
+        } else if let Some(old) = old.filter(|old| stub == summary_stub(old.holder)) {
+            self.summaries.forget(old.holder);
         }
     }
 
@@ -268,6 +264,8 @@ impl Index {
                             |via| 2 * u8::from(known.hops > 0 && !mesh.is_well_linked(via));
                         hops + penalty(via) < known.hops + penalty(known.via)
                     }
+                    // One entry stands for a whole cache, so any detour is worth the echoes.
+                    Listed::OutOfReach if stub == summary_stub(holder) => true,
                     // A longer way to the same holder is this node's old announcement, echoed.
                     _ => {
                         known.holder != holder
@@ -306,16 +304,6 @@ impl Index {
         }
     }
 
-    /// A summary that has been read to its end replaces its member's entries.
-    fn take_page(&mut self, now: Time, mesh: &mut Mesh, sender: Tag, page: &SummaryPage) {
-        if self.summaries.take_page(now, mesh, sender, page) {
-            let kept = summary_stub(page.holder);
-            self.withdraw_all(now, mesh, |stub, entry| {
-                entry.holder == page.holder && *stub != kept
-            });
-        }
-    }
-
     /// As many of the changes between these numbers as fit into a datagram.
     fn news(&self, after: u64, last: u64) -> IndexNews {
         let mut changes =
@@ -331,8 +319,16 @@ impl Index {
     fn tidy(&mut self, now: Time, mesh: &mut Mesh) {
         let gone =
             Vec::from_iter(self.neighbours.extract_if(.., |&tag| mesh.address_of(tag).is_none()));
-        if !gone.is_empty() {
-            self.withdraw_all(now, mesh, |_, entry| gone.contains(&entry.via));
+        // A summary that has been read replaces its member's entries.
+        let read = self.summaries.take_newly_read();
+        if !gone.is_empty() || !read.is_empty() {
+            let is_due = |(stub, entry): &(&Stub, &IndexEntry)| {
+                gone.contains(&entry.via)
+                    || (read.contains(&entry.holder) && **stub != summary_stub(entry.holder))
+            };
+            for stub in BTreeSet::from_iter(self.entries.iter().filter(is_due).map(|it| *it.0)) {
+                self.withdraw(now, mesh, stub, Listed::OutOfReach);
+            }
         }
         if now >= self.next_purge.1 {
             let next = (self.told, now + TOMBSTONE_LIFETIME);
@@ -346,8 +342,9 @@ impl Index {
 impl Scheme for Index {
     fn plan(&self, planning: &Planning) -> (Vec<QueryStep>, bool) {
         let &Planning { name, mesh, catalog, hop_time, may_conclude, .. } = planning;
-        // The object's size is not known, so it is taken to be like those that are held.
-        let is_announced = self.summaries.has_own()
+        // The object's size is not known, so it is taken to be like those that are held. A summary
+        // has objects of every size.
+        let is_announced = 2 * self.summaries.count() > mesh.member_count() as usize
             || radius(mesh, catalog.usual_size(), catalog.requests_for(name)) >= mesh.horizon();
         // A false fingerprint cannot be struck out, and may hide a farther holder.
         let is_conclusive = may_conclude && is_announced && self.summaries.lead_to(name).is_none();
@@ -408,13 +405,14 @@ impl Scheme for Index {
             Message::IndexWanted(wanted) => self.take_wanted(now, mesh, sender, wanted),
             Message::SummaryNews(news) => self.summaries.take_news(now, mesh, sender, news),
             Message::SummaryWanted(wanted) => self.summaries.take_wanted(now, mesh, sender, wanted),
-            Message::SummaryPage(page) => self.take_page(now, mesh, sender, page),
+            Message::SummaryPage(page) => self.summaries.take_page(now, mesh, sender, page),
             _ => {}
         }
     }
 
     fn is_ready(&self, now: Time, _: &Regions) -> bool {
         now >= self.full_until
+            && self.summaries.all_fit(now)
             && (self.outgrown_share.is_none() || self.summaries.has_own())
             && self.changes.range(self.told + 1..).nth(PER_RECORD * RECORDS_PER_BEACON).is_none()
     }
@@ -428,7 +426,7 @@ impl Scheme for Index {
     }
 
     fn uses_summaries(&self) -> bool {
-        self.summaries.are_in_use()
+        self.summaries.count() > 0
     }
 
     fn way_to(&self, name: &Name) -> Option<(Tag, u8)> {

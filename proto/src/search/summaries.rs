@@ -4,7 +4,7 @@
 //! member's [`Summary`] from the next hop on that way, and beacons pass its changes on. So an object
 //! takes four bytes at each node, and a link that breaks changes one entry.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::guide::BACKLOG_PACE;
@@ -57,9 +57,18 @@ struct Member {
     may_ask: Time,
     /// The last change that a beacon has carried, or `None` if none has told of this edition.
     told: Option<u64>,
+    is_newly_read: bool,
 }
 
 impl Member {
+    fn new(summary: Summary, lead: Result<Lead, Time>, lack: Lack) -> Self {
+        Self { summary, lead, lack, may_ask: Time::START, told: None, is_newly_read: false }
+    }
+
+    fn is_put_off(&self, now: Time) -> bool {
+        self.may_ask > now + PATIENCE
+    }
+
     fn is_whole(&self) -> bool {
         !matches!(self.lack, Lack::Pages(_))
     }
@@ -110,8 +119,19 @@ impl Summaries {
         self.members.values().filter_map(|member| Some((member, member.lead.ok()?)))
     }
 
-    pub(super) fn are_in_use(&self) -> bool {
-        self.within_reach().next().is_some()
+    pub(super) fn count(&self) -> usize {
+        self.within_reach().count()
+    }
+
+    /// One that finds no room here does not reach the nodes behind this one either.
+    pub(super) fn all_fit(&self, now: Time) -> bool {
+        !self.within_reach().any(|(member, _)| member.is_put_off(now))
+    }
+
+    /// The members whose summaries have been read to the end since the last call.
+    pub(super) fn take_newly_read(&mut self) -> BTreeSet<Tag> {
+        let all = self.members.iter_mut();
+        all.filter_map(|(&tag, it)| std::mem::take(&mut it.is_newly_read).then_some(tag)).collect()
     }
 
     pub(super) fn has_own(&self) -> bool {
@@ -141,8 +161,8 @@ impl Summaries {
 
     pub(super) fn summarise_own(&mut self, mesh: &mut Mesh, names: impl Iterator<Item = Name>) {
         let (own, summary) = (mesh.tag(), Summary::of(mesh.random().bytes(), names));
-        let (lead, lack) = (Ok(Lead { via: own, hops: 0 }), Lack::Nothing);
-        self.members.insert(own, Member { summary, lead, lack, may_ask: Time::START, told: None });
+        self.members
+            .insert(own, Member::new(summary, Ok(Lead { via: own, hops: 0 }), Lack::Nothing));
     }
 
     pub(super) fn note_own(&mut self, now: Time, mesh: &mut Mesh, name: &Name, is_held: bool) {
@@ -159,13 +179,8 @@ impl Summaries {
                 return false;
             }
         }
-        let member = self.members.entry(holder).or_insert_with(|| Member {
-            summary: Summary::of([0; 4], std::iter::empty()),
-            lead: Err(now),
-            lack: Lack::Pages(0),
-            may_ask: now,
-            told: None,
-        });
+        let unread = || Member::new(Summary::empty(), Err(now), Lack::Pages(0));
+        let member = self.members.entry(holder).or_insert_with(unread);
         if std::mem::replace(&mut member.lead, Ok(lead)).is_err() && member.is_whole() {
             member.lack = Lack::Changes;
         }
@@ -197,9 +212,9 @@ impl Summaries {
         let (fits, member) = (fits(self), self.members.get_mut(&holder)?);
         if !fits {
             (member.lack, member.may_ask) = (Lack::Pages(0), now + FULL_FOR);
-            member.summary = Summary::of([0; 4], std::iter::empty());
+            member.summary = Summary::empty();
         }
-        Some(member).filter(|member| member.may_ask <= now + PATIENCE)
+        Some(member).filter(|member| !member.is_put_off(now))
     }
 
     pub(super) fn take_news(
@@ -272,8 +287,6 @@ impl Summaries {
         mesh.send_to(sender, &page.to_record());
     }
 
-    /// Returns whether the summary has now been read to its end.
-    ///
     /// A change may be applied twice. So once all pages are read, the changes since the first of
     /// them make the copy exact, whatever has changed between the pages.
     pub(super) fn take_page(
@@ -282,16 +295,16 @@ impl Summaries {
         mesh: &mut Mesh,
         sender: Tag,
         page: &SummaryPage,
-    ) -> bool {
+    ) {
         let &SummaryPage { holder, edition, latest, first, next, ref fingerprints } = page;
         let is_awaited = |member: &Member| {
             member.is_read_from(sender)
                 && (member.lack == Lack::Pages(first) || (member.lack, first) == (Lack::Changes, 0))
         };
         if !self.members.get(&holder).is_some_and(is_awaited) {
-            return false;
+            return;
         }
-        let Some(member) = self.with_room(now, holder, fingerprints.len()) else { return false };
+        let Some(member) = self.with_room(now, holder, fingerprints.len()) else { return };
         if first == 0 {
             member.summary.begin_again(edition, latest);
         }
@@ -303,10 +316,9 @@ impl Summaries {
         };
         (member.may_ask, member.told) = (now, None);
         member.ask(now, mesh, holder);
-        let is_whole = member.is_whole();
+        member.is_newly_read = member.is_whole();
         self.busy_until = now + BUSY_FOR;
         mesh.beacon_within(now, BACKLOG_PACE);
-        is_whole
     }
 
     /// The records for the next beacon, and whether another beacon should follow soon.

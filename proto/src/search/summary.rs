@@ -54,6 +54,10 @@ impl Summary {
         Self { edition, latest: 0, buckets, len, log: VecDeque::new() }
     }
 
+    pub(super) fn empty() -> Self {
+        Self::of(SummaryEdition::default(), std::iter::empty())
+    }
+
     pub(super) fn len(&self) -> usize {
         self.len
     }
@@ -96,6 +100,7 @@ impl Summary {
         self.latest = self.latest.saturating_add(1);
         self.log.push_back(change);
         self.log.drain(..self.log.len().saturating_sub(64 + self.len / 16));
+        self.log.shrink_to(2 * self.log.len());
     }
 
     /// Up to `most` changes, or `None` if the log does not go back so far.
@@ -127,7 +132,7 @@ impl Summary {
             let start = bucket.partition_point(|&it| it < first);
             let end = bucket.partition_point(|&it| it <= last);
             self.len -= bucket.drain(start..end).len();
-            bucket.shrink_to(2 * (bucket.len() + prints.len()));
+            bucket.shrink_to(2 * bucket.len());
         }
         prints.iter().for_each(|&print| self.put(u32::from_be_bytes(print)));
     }

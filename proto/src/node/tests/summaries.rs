@@ -108,6 +108,40 @@ fn a_broken_link_costs_no_new_reading_and_a_long_absence_does() {
 }
 
 #[test]
+fn a_member_is_found_by_a_long_detour_and_forgotten_when_it_has_left() {
+    let mut rig = Rig::chain(6);
+    rig.link(0, 5, 0.0);
+    let mut rig = rig.settled();
+    stock(&mut rig, 0, 0..MANY);
+    rig.run_for(seconds(60));
+    assert_eq!(cost(&mut rig, 5, 0).0, Some(route(&[0])));
+    rig.unlink(0, 5);
+    rig.run_for(seconds(120));
+    assert_eq!(cost(&mut rig, 5, 1).0, Some(route(&[4, 3, 2, 1, 0])));
+
+    rig.link(1, 3, 0.0);
+    rig.isolate(0);
+    rig.run_for(seconds(120));
+    assert!(!is_found_at_once(&mut rig, 5, 2));
+    rig.run_for(seconds(3700));
+    assert!(rig.nodes[1..].iter().all(|node| node.view().directory_size() == 0));
+}
+
+#[test]
+fn a_copy_that_was_hidden_behind_a_large_cache_is_found_when_that_has_evicted_its_own() {
+    let mut rig = Rig::chain(5).settled();
+    for node in [1, 0] {
+        rig.store(node, object(0), Role::Primary);
+        rig.run_for(seconds(30));
+    }
+    stock(&mut rig, 1, 1..MANY);
+    rig.run_for(seconds(60));
+    remove(&mut rig, 1, 0..1);
+    rig.run_for(seconds(60));
+    assert_eq!(cost(&mut rig, 4, 0).0, Some(route(&[3, 2, 1, 0])));
+}
+
+#[test]
 fn a_summary_follows_its_member_through_a_restart_and_a_purge() {
     let mut rig = stocked_chain();
     rig.nodes[0] = rig.boot(0);
@@ -179,7 +213,8 @@ fn a_summary_without_end_takes_bounded_memory_and_hides_nothing() {
         most = most.max(rig.nodes[1].view().directory_size());
     }
     assert_eq!(most, (1 << 21) + 1);
-    assert!(!rig.nodes[1].view().trusts_its_directory(rig.now));
+    rig.run_for(seconds(30));
+    assert!(rig.nodes.iter().all(|node| !node.view().trusts_its_directory(rig.now)));
     rig.store(2, object(0), Role::Primary);
     assert!(cost(&mut rig, 1, 0).0.is_some());
 }
