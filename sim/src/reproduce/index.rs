@@ -71,12 +71,17 @@ pub(super) fn run(notes: &mut Notebook) -> Result<(), Error> {
     let (cell, gateway) = (Air::on_field(cell, 0.0), Some(0));
     let path = Setup::of(Baseline::Path, CAPACITY).with(|it| it.scheme = SearchScheme::Ring);
     let energy = |setup| measure(&cell, &setup, (120, gateway), seed).energy();
-    let [index, path] = each([setup(Some(SearchScheme::Index)), path], energy);
+    let [index, ring] = [SearchScheme::Index, SearchScheme::Ring].map(|it| setup(Some(it)));
+    let [index, ring, path] = each([index, ring, path], energy);
     notes.claim(
         "With one gateway at the edge and walking nodes, the index saves this share of path caching's energy",
         0.4,
         rounded(1.0 - index / path),
         index <= 0.6 * path,
+    );
+    notes.order(
+        "There it takes fewer millijoules than the ring",
+        &[("index", index), ("ring", ring)],
     );
 
     let mut meshes = vec![

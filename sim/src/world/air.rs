@@ -100,6 +100,14 @@ impl Air {
         (from == to || !way.is_empty()).then_some(way)
     }
 
+    /// A walker that is cut off must not get its bytes for nothing. So they come by the node in its
+    /// reach that stands nearest, as they would once the gap had closed.
+    pub(super) fn broken_way(&self, from: usize, to: usize) -> Option<Vec<usize>> {
+        let way =
+            self.field.as_ref()?.around(to).into_iter().find_map(|node| self.way(from, node))?;
+        Some([way, vec![to]].concat())
+    }
+
     pub(super) fn positions(&self) -> impl Iterator<Item = Position> {
         self.field.iter().flat_map(Field::positions)
     }

@@ -172,7 +172,9 @@ impl World {
     }
 
     fn way_to_gateway(&self, node: usize) -> Vec<usize> {
-        self.gateway.and_then(|gateway| self.air.way(node, gateway)).unwrap_or_default()
+        let way =
+            |gateway| self.air.way(node, gateway).or_else(|| self.air.broken_way(node, gateway));
+        self.gateway.and_then(way).unwrap_or_default()
     }
 
     /// The nodes on a source's route, if all its links stand.

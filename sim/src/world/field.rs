@@ -106,6 +106,14 @@ impl Field {
         }
     }
 
+    /// All nodes, those nearest to this one first.
+    pub(super) fn around(&self, node: usize) -> Vec<usize> {
+        let gap = |other: &usize| distance(self.walkers[*other].at, self.walkers[node].at);
+        let mut nodes = Vec::from_iter(0..self.walkers.len());
+        nodes.sort_by(|a, b| gap(a).total_cmp(&gap(b)));
+        nodes
+    }
+
     pub(super) fn links(&self, loss: f64) -> Vec<Vec<(usize, f64)>> {
         let in_range = |(from, here): (usize, &Walker)| {
             let others = self.walkers.iter().enumerate().filter(|&(to, _)| to != from);
