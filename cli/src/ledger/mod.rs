@@ -40,7 +40,7 @@ enum Action {
     Settle(settle::Options),
     /// Have the daemon drop its receipts of past months that a settlement has covered
     Prune {
-        /// The record of whoever settles [default: settled.json in the state directory]
+        /// The record of whoever settles [default: settled.json in the caller's state directory]
         record: Option<PathBuf>,
     },
     /// Name the members whose receipts stand out, with the evidence

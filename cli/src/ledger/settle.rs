@@ -23,7 +23,7 @@ pub(super) struct Options {
     /// The members' exports; any may be given twice, or overlap
     #[arg(required = true)]
     pub files: Vec<PathBuf>,
-    /// Where what is settled is remembered [default: settled.json in the state directory]
+    /// Where what is settled is remembered [default: settled.json in the caller's state directory]
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
     /// Print the payments, but do not remember them as settled
