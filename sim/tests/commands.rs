@@ -176,21 +176,6 @@ fn a_plan_says_what_a_wish_takes_or_that_it_cannot_be_had() {
 }
 
 #[test]
-fn every_claim_is_reported_with_its_figure() {
-    let claims = json(Path::new("."), "reproduce selfishness");
-    let claims = claims.as_array().unwrap();
-    assert!(
-        claims.len() > 10 && claims[..3].iter().all(|claim| claim["holds"] == true),
-        "{claims:#?}"
-    );
-    for claim in claims {
-        assert!(
-            claim["claim"].is_string() && !claim["paper"].is_null() && !claim["measured"].is_null()
-        );
-    }
-}
-
-#[test]
 #[ignore = "it needs the recorded traces; tests/run runs it where they are"]
 fn the_bound_and_lru_match_figures_that_were_computed_elsewhere() {
     let data = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");

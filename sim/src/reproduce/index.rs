@@ -149,7 +149,7 @@ fn at_any_size(notes: &mut Notebook) {
     let all @ [(Costs(many), _), _, (Costs(few), _), _] =
         each(cases, |(objects, scheme)| among_full_caches(objects, scheme, notes.seed));
     let row = |((objects, scheme), (costs, spreading))| {
-        format!("{objects} by {}: {costs}, {spreading:.0} bytes at first", word(&scheme))
+        format!("{objects} by {}: {costs}, {spreading:.0} bytes at first", word(scheme))
     };
     notes.claim(
         "With a million objects, a miss costs at most a tenth more than with 10,000, and finds as much",
