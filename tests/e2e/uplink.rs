@@ -13,7 +13,11 @@ pub(crate) fn line(text: &str) -> LineModel {
 
 /// With the default configuration, and the mirror that a [`Crowd`] uses.
 pub(crate) fn behind(lines: Lines) -> Testbed {
-    let bed = Testbed::builder(Topology::full(lines.of_node.len())).uplinks(lines).build().unwrap();
+    started(Testbed::builder(Topology::full(lines.of_node.len())).uplinks(lines))
+}
+
+fn started(builder: netns_testbed::Builder) -> Testbed {
+    let bed = builder.build().unwrap();
     bed.nodes().iter().for_each(|node| node.set_env("SSL_CERT_FILE", bed.origin().ca_file()));
     bed.start_all(&Crowd::mirror_flags(bed.origin()).each_ref().map(String::as_str));
     bed
@@ -240,7 +244,9 @@ mod long {
     #[ignore = "takes half a minute"]
     fn a_fast_line_that_is_far_takes_over_a_small_file() {
         for route in [Route::Proxy, Route::Mirror] {
-            let bed = behind(Lines::separate(vec![line("256kbit,600ms"), line("20Mbit,600ms")]));
+            // The emulated line must space a train's packets to the millisecond.
+            let lines = Lines::separate(vec![line("256kbit,600ms"), line("20Mbit,600ms")]);
+            let bed = started(Testbed::builder(Topology::full(2)).uplinks(lines).alone());
             let crowd = Crowd::new(bed.origin(), 1, 1, 768 * KIB);
             thread::scope(|scope| {
                 scope.spawn(|| assert_eq!(crowd.fetch(&bed.nodes()[..1], route).whole, 1));
