@@ -11,7 +11,7 @@ const MANUAL: &str = include_str!("../../docs/simulator.md");
 type Row = [String; 4];
 
 fn listed() -> Vec<Row> {
-    let (_, section) = MANUAL.split_once("## The papers' claims").unwrap();
+    let (_, section) = MANUAL.split_once("| Group | Claim |").unwrap();
     let lines = section.lines().take_while(|line| !line.starts_with("## "));
     let row = |line: &str| {
         let mut cells = line.split('|').skip(1).map(|cell| cell.trim().trim_matches('`'));
