@@ -11,11 +11,11 @@ use crate::support::*;
 
 #[test]
 fn twelve_neighbours_get_a_file_for_under_two_copies_and_a_bystander_keeps_it() {
-    twelve_neighbours_read(|_, _| {});
+    twelve_neighbours_read(|_| {}, |_, _| {});
 }
 
 /// `meanwhile` is given the holder and the readers.
-fn twelve_neighbours_read(meanwhile: impl Fn(&Node, &[Node])) {
+fn twelve_neighbours_read(prepare: impl Fn(&Testbed), meanwhile: impl Fn(&Node, &[Node])) {
     // Listeners that are short of the processor miss datagrams, on top of the 10%.
     let builder =
         Testbed::builder(Topology::full(15).with_multicast_loss(0.1)).link_rate(24_000_000).alone();
@@ -23,6 +23,7 @@ fn twelve_neighbours_read(meanwhile: impl Fn(&Node, &[Node])) {
     let (holder, readers, bystander, thrifty) =
         (bed.node(0), &bed.nodes()[1..13], bed.node(13), bed.node(14));
     restart(thrifty, &["--set", "prefetch.threshold=never"]);
+    prepare(&bed);
     let file = File::at(&bed, "/lesson", 16 * MIB);
     file.comes_to(holder, "origin");
 
@@ -118,13 +119,34 @@ mod long {
     #[test]
     #[ignore = "needs the machine to itself"]
     fn a_listener_that_was_busy_for_a_while_is_not_taken_for_a_poor_link() {
-        twelve_neighbours_read(|holder, readers| {
+        let freeze = |holder: &Node, readers: &[Node]| {
             for (sent, signal) in [(2 * MIB, Signal::SIGSTOP), (7 * MIB, Signal::SIGCONT)] {
-                wait_until("more is multicast", || {
-                    figure(holder, "/traffic/multicast") > sent as u64
-                });
+                wait_for_multicast(holder, sent);
                 readers[0].signal(signal);
             }
+        };
+        twelve_neighbours_read(|_| {}, freeze);
+    }
+
+    #[test]
+    #[ignore = "needs the machine to itself"]
+    fn a_listener_that_was_taken_for_deaf_is_heard_out_though_it_is_ahead() {
+        let deafen = |bed: &Testbed| {
+            drop_incoming(bed.node(1), "meta pkttype multicast");
+            restart(bed.node(1), &[]);
+            wait_for_neighbours(bed.node(1), 14);
+            // Each search is a multicast, and it takes some to judge a link by.
+            for number in 0..40 {
+                File::at(bed, &format!("/{number}"), 100).comes_to(bed.node(0), "origin");
+            }
+        };
+        twelve_neighbours_read(deafen, |holder, readers| {
+            wait_for_multicast(holder, MIB);
+            run(readers[0].command("nft").arg("flush ruleset"));
         });
+    }
+
+    fn wait_for_multicast(holder: &Node, bytes: usize) {
+        wait_until("more is multicast", || figure(holder, "/traffic/multicast") > bytes as u64);
     }
 }

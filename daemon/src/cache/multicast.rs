@@ -69,6 +69,18 @@ impl MulticastReceiver {
         self.loss.lock().take()
     }
 
+    /// Notes the loss in a chunk that is here already. A reader on unicast runs ahead of the
+    /// multicast, and has no other way to show that it could listen.
+    pub(crate) fn overheard(&self, subject: &ChunkId, loss: f64) {
+        if subject.sender == self.provision.provider.tag() && !self.lacks(subject.chunk) {
+            self.note_loss(loss);
+        }
+    }
+
+    fn note_loss(&self, loss: f64) {
+        *self.loss.lock() = Some((loss * 255.0) as u8);
+    }
+
     /// Waits briefly for a chunk that the source has multicast, and returns whether it came.
     pub(crate) async fn has_heard(&self, chunk: u32) -> bool {
         let arrival = self.object.wait_for(|it| it.has(chunk).then_some(()));
@@ -92,7 +104,7 @@ impl MulticastReceiver {
         block.seal.check(&meta.head, index, &block.data)?;
         cache.mesh.judge(&block.seal.signer, self.provenance)?;
         if is_asked {
-            *self.loss.lock() = Some((loss * 255.0) as u8);
+            self.note_loss(loss);
         }
         if length > 0 && self.lacks(index) {
             cache.stats.add(Counter::FromPeers, length);

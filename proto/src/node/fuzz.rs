@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::firewall::{Admission, Firewalling};
-use crate::wire::multicast::{Cipher, Gathering, SYMBOL};
+use crate::wire::multicast::{Cipher, Gathering, LossMeter, SYMBOL};
 use crate::wire::{Envelope, Header, Lane};
 use crate::{
     Address, Config, Event, Identity, MeshKey, Node, PolicyName, Replicating, ReplicationScheme,
@@ -54,10 +54,11 @@ pub fn from_a_member<'a>(datagrams: impl Iterator<Item = &'a [u8]>) {
 /// Has a member multicast each of `pieces` as a label, before a symbol that repeats it.
 pub fn multicast_by_a_member<'a>(pieces: impl Iterator<Item = &'a [u8]>) {
     let (cipher, mut gathering) = (Cipher::new(&MeshKey::new([1; 32], None)), Gathering::default());
+    let mut meter = LossMeter::default();
     for piece in pieces {
         let plain =
             Vec::from_iter(piece.iter().chain(piece.iter().rev().cycle().take(SYMBOL)).copied());
         let symbol = cipher.seal([0; 24], &plain).and_then(|datagram| cipher.open(&datagram));
-        symbol.map(|symbol| gathering.add(symbol, |_| true));
+        symbol.map(|symbol| (meter.add(&symbol), gathering.add(symbol, |_| true)));
     }
 }

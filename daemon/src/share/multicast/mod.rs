@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 
 pub(crate) use bystander::Bystander;
-use coopcache_proto::multicast::{ChunkId, Cipher, Gathering};
+use coopcache_proto::multicast::{ChunkId, Cipher, Gathering, LossMeter};
 use coopcache_proto::object::Version;
 use coopcache_proto::{InterfaceId, ObjectKey};
 use parking_lot::Mutex;
@@ -30,12 +30,16 @@ pub(crate) struct Multicasts {
 /// Passes multicast chunks to the download that wants them, or else to the passive prefetch.
 pub(crate) async fn listen(server: Arc<PeerServer>, mut datagrams: mpsc::Receiver<Vec<u8>>) {
     let (mut gathering, mut bystander) = (Gathering::default(), Bystander::default());
-    let mut cipher = None;
+    let (mut meter, mut cipher) = (LossMeter::default(), None);
     while let Some(datagram) = datagrams.recv().await {
         let Some(key) = server.mesh.mesh_key() else { continue };
         cipher.take_if(|(made_from, _)| *made_from != key);
         let (_, current) = cipher.get_or_insert_with(|| (key.clone(), Cipher::new(&key)));
         let Some(symbol) = current.open(&datagram) else { continue };
+        if let Some((subject, loss)) = meter.add(&symbol) {
+            MulticastReceiver::to(&server.cache, &subject)
+                .inspect(|it| it.overheard(&subject, loss));
+        }
         let is_wanted = |subject: &ChunkId| match MulticastReceiver::to(&server.cache, subject) {
             Some(receiver) => receiver.lacks(subject.chunk),
             None => bystander.wants(&server, subject),

@@ -119,12 +119,14 @@ impl Subscription {
     }
 
     pub(crate) fn listens(&self, rate: Option<u32>, loss: Option<u8>) {
-        // A reader on unicast runs ahead of the multicast, and so never corrects a poor guess.
-        let first_guess = if self.hears() == Some(false) { 1.0 } else { USUAL_LOSS };
+        let mut first_guess = Loss::guessed(USUAL_LOSS);
+        if self.hears() == Some(false) {
+            first_guess.suspect(1.0);
+        }
         let sharers = self.streams() as f64;
         let blend = |known: f64, told: f64| known + (told - known) * LATEST;
         self.change(|reader| {
-            let known = reader.loss.get_or_insert(Loss::guessed(first_guess));
+            let known = reader.loss.get_or_insert(first_guess);
             if let Some(told) = loss {
                 known.report(f64::from(told) / 255.0);
             }

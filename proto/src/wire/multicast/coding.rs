@@ -157,8 +157,30 @@ impl Gathering {
             return None;
         }
         let mut decoder = SourceBlockDecoder::new(0, &layout(), (count * SYMBOL) as u64);
-        let loss = (1.0 - packets.len() as f64 / (f64::from(number) + 1.0)).max(0.0);
+        let loss = share_missed(packets.len(), number);
         let block = codec::decode(&decoder.decode(state.take()?)?).ok()?;
         Some(ReceivedChunk { subject: label.subject, block, loss })
+    }
+}
+
+/// Symbols are sent in the order of their numbers.
+fn share_missed(heard: usize, last: u16) -> f64 {
+    (1.0 - heard as f64 / (f64::from(last) + 1.0)).max(0.0)
+}
+
+/// Counts the symbols of the block that is on the air, without keeping them.
+#[derive(Default)]
+pub struct LossMeter(Option<(Label, u16, usize)>);
+
+impl LossMeter {
+    /// Returns the share of a block that was missed, at the first of its repair symbols to come.
+    pub fn add(&mut self, &Symbol { label, number, .. }: &Symbol) -> Option<(ChunkId, f64)> {
+        let before = self.0.filter(|(known, ..)| *known == label);
+        if before.is_some_and(|(_, last, _)| last >= number.min(label.symbols)) {
+            return None;
+        }
+        let heard = before.map_or(1, |(.., heard)| heard + 1);
+        self.0 = Some((label, number, heard));
+        (number >= label.symbols).then(|| (label.subject, share_missed(heard, number)))
     }
 }

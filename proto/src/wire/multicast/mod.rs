@@ -5,7 +5,7 @@
 
 mod coding;
 
-pub use coding::{Block, ChunkId, Cipher, Gathering, ReceivedChunk, SYMBOL, Symbol};
+pub use coding::{Block, ChunkId, Cipher, Gathering, LossMeter, ReceivedChunk, SYMBOL, Symbol};
 
 /// What Ethernet, IPv6 and UDP add to a datagram.
 pub const HEADERS: usize = 62;

@@ -54,6 +54,20 @@ fn a_chunk_survives_the_loss_that_was_provided_for_and_comes_out_once() {
 }
 
 #[test]
+fn the_meter_tells_a_blocks_loss_once_and_without_decoding_it() {
+    let (cipher, mut meter) = (Cipher::new(&MeshKey::new([2; 32], None)), LossMeter::default());
+    let (subject, block) = sample(CHUNK_SIZE as usize);
+    for (seed, one_in) in [(3, 10), (4, 2), (5, 1000)] {
+        let datagrams = cipher.encode(subject, &block, 0.1, &[seed; 32]);
+        let heard = (1..).zip(&datagrams).filter(|(at, _)| at % one_in != 0);
+        let twice = heard.flat_map(|(_, datagram)| [datagram, datagram]);
+        let told = Vec::from_iter(twice.filter_map(|it| meter.add(&cipher.open(it).unwrap())));
+        let [(about, loss)] = told[..] else { panic!("{told:?}") };
+        assert!(about == subject && (loss - 1.0 / f64::from(one_in)).abs() < 0.01, "{loss}");
+    }
+}
+
+#[test]
 fn an_altered_symbol_or_another_key_opens_nothing() {
     let [ours, theirs] = [2, 3].map(|secret| Cipher::new(&MeshKey::new([secret; 32], None)));
     let (subject, block) = sample(10);
