@@ -193,11 +193,11 @@ impl RequestContext {
         mut target: Target,
         headers: HeaderMap,
     ) -> Result<CacheRequest, Failure> {
-        let host = target.url.host().unwrap_or_default();
+        let host = || target.url.host().unwrap_or_default();
         // Whether `uplink.allow` lists a private address is for the dialer to say.
         let client = if self.client == Client::Intercepted { Client::Lan } else { self.client };
-        if !client.may_name(host) {
-            return Err(Failure::Forbidden(host.to_owned()));
+        if client != Client::ThisMachine && !client.may_name(host()) {
+            return Err(Failure::Forbidden(host().to_owned()));
         }
         // If it were stored by digest, any client could get what one client's credentials fetched.
         if self.is_personal() && target.class.digest().is_some() {
@@ -217,8 +217,10 @@ impl RequestContext {
             ..CacheRequest::new(target, headers, self.client)?
         };
         // Waiting for a member is useless if the request is private or the origin must confirm it.
-        let may_wait = request.is_shareable(&self.cache) && !request.directives.no_cache;
-        request.wait = self.wait.clone().filter(|_| may_wait);
+        request.wait = self
+            .wait
+            .clone()
+            .filter(|_| request.is_shareable(&self.cache) && !request.directives.no_cache);
         (request.is_sparse, request.is_dispensable) =
             (self.cache.runs.is_sparse(&request), self.is_dispensable);
         Ok(request)

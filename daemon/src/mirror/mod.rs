@@ -70,17 +70,7 @@ impl MirrorRequest {
     }
 
     fn target_at(&self, path: &str) -> Result<Target, Failure> {
-        let upstream = &self.mirror.upstream;
-        let (scheme, authority) =
-            (upstream.scheme_str(), upstream.authority().map(|it| it.as_str()));
-        let parts = [
-            scheme.unwrap_or_default(),
-            "://",
-            authority.unwrap_or_default(),
-            upstream.path(),
-            path,
-        ];
-        let target = Target::parse(&parts.concat())?;
+        let target = Target::under(&self.mirror.upstream, path)?;
         Ok(Target { mirror: Some(self.mirror.clone()), ..target })
     }
 

@@ -73,7 +73,8 @@ impl Stamp {
     }
 
     pub(crate) fn elapsed(&self) -> Duration {
-        self.until(&Self::now())
+        let unix_time = (self.boot != *BOOT).then(unix_time).flatten();
+        self.until(&Self { boot: *BOOT, since_boot: since_boot(), unix_time })
     }
 
     /// Whether this moment is before `other`. If that cannot be told, it is taken to be.

@@ -55,17 +55,34 @@ impl Target {
         }
         // Parsed anew, it also ceases to keep the client's whole request in memory.
         let url = name.parse().map_err(|_| Failure::bad_request("the URL is malformed"))?;
-        let key = ObjectKey::of(&name);
-        Ok(Self {
+        Ok(Self::named(name, url))
+    }
+
+    /// What `path` leads to under a target's URL. Unless the path needs mending, that is parsed once.
+    pub(crate) fn under(folder: &Uri, path: &str) -> Result<Self, Failure> {
+        let authority = folder.authority().map_or("", |authority| authority.as_str());
+        let name = [folder.scheme_str().unwrap_or_default(), "://", authority, folder.path(), path]
+            .concat();
+        let is_plain = |byte: u8| byte.is_ascii_graphic() && byte != b'#';
+        match name.parse() {
+            Ok(url) if name.len() <= MAX_URL && path.bytes().all(is_plain) => {
+                Ok(Self::named(name, url))
+            }
+            _ => Self::parse(&name),
+        }
+    }
+
+    fn named(name: String, url: Uri) -> Self {
+        Self {
             url,
-            key,
+            key: ObjectKey::of(&name),
             name,
             class: ResourceClass::Ordinary,
             mirror: None,
             is_in_part: false,
             is_verified_by_client: false,
             takes_credentials: false,
-        })
+        }
     }
 
     /// What a link or a `Location` in a reply from `base` leads to.
@@ -210,6 +227,39 @@ mod tests {
         assert_eq!(Target::parse("https://[::1]:80/A?b#c").unwrap().name, "https://[::1]:80/A?b");
         for bad in ["ftp://h/", "http://u:p@h/", "http://h:99999/", "http://:80/", "/path", "a b"] {
             assert_eq!(Target::parse(bad).unwrap_err().status(), 400, "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_path_under_a_folder_is_named_as_its_whole_url_is() {
+        let parts = [
+            "a",
+            "B",
+            "/",
+            "?",
+            "#",
+            "%2e",
+            ".",
+            " ",
+            "\u{a0}",
+            "<",
+            "@",
+            ":",
+            &"x".repeat(MAX_URL),
+        ];
+        let mut random = fastrand::Rng::with_seed(1);
+        let told = |target: Result<Target, Failure>| {
+            target.map(|it| (it.url.to_string(), it.name, it.key)).map_err(|it| it.status())
+        };
+        for folder in ["HTTP://Example.TEST:80/", "https://[::1]:8443/a/b/"] {
+            let url = Target::parse(folder).unwrap().url;
+            for _ in 0..2000 {
+                let path = String::from_iter(
+                    (0..random.usize(..5)).map(|_| parts[random.usize(..parts.len())]),
+                );
+                let whole = Target::parse(&format!("{folder}{path}"));
+                assert_eq!(told(Target::under(&url, &path)), told(whole));
+            }
         }
     }
 

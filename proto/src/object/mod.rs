@@ -65,8 +65,9 @@ pub struct Head {
 impl Head {
     pub(crate) fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
         let reader = &mut Reader::new(bytes);
-        let (key, url, version) =
-            (ObjectKey(reader.array()?), reader.value()?, Version(reader.array()?));
+        let key = ObjectKey(reader.array()?);
+        let url = str::from_utf8(reader.bytes()?).map_err(|_| Malformed)?.to_owned();
+        let version = Version(reader.array()?);
         let ((length, status), headers) = (reader.value()?, StoredFields::read(reader, bytes)?);
         let (age, vary_marker) = reader.value()?;
         Ok(Self { key, url, version, length, status, headers, age, vary_marker })

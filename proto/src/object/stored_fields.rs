@@ -18,8 +18,10 @@ impl StoredFields {
     pub(super) fn read(reader: &mut Reader, source: &Bytes) -> Result<Self, Malformed> {
         let (count, start) = (reader.length()?, reader.rest());
         for _ in 0..count {
-            str::from_utf8(reader.bytes()?).map_err(|_| Malformed)?;
-            reader.bytes()?;
+            let (name, _value) = (reader.bytes()?, reader.bytes()?);
+            if !name.is_ascii() && str::from_utf8(name).is_err() {
+                return Err(Malformed);
+            }
         }
         Ok(Self { count, encoded: source.slice_ref(&start[..start.len() - reader.rest().len()]) })
     }

@@ -31,17 +31,17 @@ pub struct Freshness {
 impl Freshness {
     pub fn of(status: StatusCode, headers: &HeaderMap) -> Self {
         let directives = Directives::of_reply(headers);
-        let date = fields::date(headers, header::DATE);
+        let date = || fields::date(headers, header::DATE);
         let between =
             |from: Option<SystemTime>, to: Option<SystemTime>| to?.duration_since(from?).ok();
         let until_expiry = || {
             let expires = fields::date(headers, header::EXPIRES);
             headers
                 .contains_key(header::EXPIRES)
-                .then(|| between(date, expires).unwrap_or_default())
+                .then(|| between(date(), expires).unwrap_or_default())
         };
         let guess = || {
-            let unchanged = between(fields::date(headers, header::LAST_MODIFIED), date)?;
+            let unchanged = between(fields::date(headers, header::LAST_MODIFIED), date())?;
             (directives.public || storable::allows_heuristics(status))
                 .then(|| (unchanged / 10).min(LONGEST_GUESS))
         };
