@@ -36,6 +36,7 @@ const SAVE_EVERY: Duration = Duration::from_secs(60);
 const SAVES_PER_HISTORY: u32 = 15;
 
 const SMALL_LIMIT: u64 = 1 << 30;
+const MOST_WORKER_ARENAS: usize = 4;
 
 /// What the daemon starts with.
 struct Settings {
@@ -77,10 +78,14 @@ pub(crate) fn run(args: &Args) -> Result<(), StartError> {
     // The databases make their own files, and none is for other users.
     umask(Mode::S_IRWXG | Mode::S_IRWXO);
     descriptors::raise_limit();
-    memory::be_frugal();
-    // A limit on address space counts the whole of each stack.
-    let (threads, stack) =
-        if memory::limit() < SMALL_LIMIT { (32, 512 << 10) } else { (64, 2 << 20) };
+    // A limit on address space counts the whole of each stack and of each arena. With no such
+    // limit, the main thread and each worker get an arena, so that hits do not queue for one.
+    let workers = std::thread::available_parallelism().map_or(1, usize::from);
+    let (threads, stack, arenas) = match memory::limit() < SMALL_LIMIT {
+        true => (32, 512 << 10, 1),
+        false => (64, 2 << 20, 1 + workers.min(MOST_WORKER_ARENAS) as u8),
+    };
+    memory::be_frugal(arenas);
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime =
         runtime.max_blocking_threads(threads).thread_stack_size(stack).enable_all().build()?;

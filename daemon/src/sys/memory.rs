@@ -46,17 +46,16 @@ pub(crate) fn set_budget(configured: Option<u64>) {
 #[cfg(target_env = "gnu")]
 #[expect(unsafe_code, reason = "nothing safe reaches the allocator's settings")]
 mod glibc {
-    /// Each arena keeps the peak of its own use, and by default there are eight for each processor.
-    const ARENAS: i32 = 1;
     /// Larger blocks come from the kernel, and go back to it. By default the bound grows with use.
     const LARGEST_BLOCK: i32 = 512 * 1024;
     const KEPT_FREE: i32 = 1 << 20;
     /// A freed block that is set aside for its size is not joined to its neighbours.
     const LARGEST_SET_ASIDE: i32 = 0;
 
-    pub(crate) fn be_frugal() {
+    /// Each arena keeps the peak of its own use, and by default there are eight for each processor.
+    pub(crate) fn be_frugal(arenas: u8) {
         for (setting, value) in [
-            (libc::M_ARENA_MAX, ARENAS),
+            (libc::M_ARENA_MAX, arenas.into()),
             (libc::M_MMAP_THRESHOLD, LARGEST_BLOCK),
             (libc::M_TRIM_THRESHOLD, KEPT_FREE),
             (libc::M_MXFAST, LARGEST_SET_ASIDE),
@@ -76,7 +75,7 @@ mod glibc {
 pub(crate) use glibc::{be_frugal, give_back};
 
 #[cfg(not(target_env = "gnu"))]
-pub(crate) fn be_frugal() {}
+pub(crate) fn be_frugal(_arenas: u8) {}
 
 #[cfg(not(target_env = "gnu"))]
 pub(crate) fn give_back() {}
