@@ -84,6 +84,21 @@ fn large_objects() -> Result<()> {
     Ok(())
 }
 
+/// The time until the daemon serves again, and its memory then.
+fn restart(rig: &Rig, size: &str) -> Result<String> {
+    let node = rig.node();
+    node.stop();
+    let began = Instant::now();
+    rig.start_ours(size);
+    let (time, reply) =
+        (began.elapsed().as_secs_f64(), node.curl_direct(&url(OURS, "/1KiB/7"), &[]));
+    if reply.cache_status() != "coopcached; hit" {
+        return Err(format!("an object did not outlive the restart: {reply:?}").into());
+    }
+    let (now, peak) = memory(node)?;
+    Ok(format!("{time:.2} s and {now:.1} MiB (peak {peak:.1})"))
+}
+
 pub(super) fn many_objects(count: u32) -> Result<()> {
     let rig = Rig::new()?;
     let node = rig.node();
@@ -93,20 +108,14 @@ pub(super) fn many_objects(count: u32) -> Result<()> {
     rig.ask_among(OURS, "/1KiB/", count, 3)?;
     let (size, (filled, peak)) = (figure(node, "/cache/used").to_string(), memory(node)?);
     let own = own_memory(node)?;
-    node.stop();
-
-    let began = Instant::now();
-    rig.start_ours(&size);
-    let (start, reply) =
-        (began.elapsed().as_secs_f64(), node.curl_direct(&url(OURS, "/1KiB/7"), &[]));
-    if reply.cache_status() != "coopcached; hit" {
-        return Err(format!("an object did not outlive the restart: {reply:?}").into());
-    }
-    let started = memory(node)?;
     println!(
-        "{count} objects: {filled:.1} MiB when stored and asked for again (peak {peak:.1}), of which {own:.1} are its own; a start takes {start:.2} s and {:.1} MiB (peak {:.1})",
-        started.0, started.1
+        "{count} objects: {filled:.1} MiB when stored and asked for again (peak {peak:.1}), of which {own:.1} are its own"
     );
+    println!("{count} objects: a start takes {}", restart(&rig, "100GiB")?);
+    // A part of the size is set aside, so what the objects use now is too little for them.
+    let shrinking = restart(&rig, &size)?;
+    let evicted = f64::from(count) - figure(node, "/segments/unique/objects");
+    println!("{count} objects: a start that must evict {evicted} of them takes {shrinking}");
 
     let replacing = rig.ask_for_each(OURS, "/1KiB/new-", EVICTIONS)? / f64::from(EVICTIONS);
     node.stop();
