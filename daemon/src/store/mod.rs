@@ -1,9 +1,12 @@
 //! The objects on disk. The core says what is worth keeping; the store does the keeping.
 
+mod admit;
 mod body_file;
 mod compact;
 mod disk;
 mod entries;
+mod heads;
+mod holdings;
 mod index;
 mod inventory;
 mod load;
@@ -31,6 +34,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+pub(crate) use admit::Admission;
 use body_file::{BodyFile, Damage};
 use coopcache_control::files::FileError;
 use coopcache_control::messages::Event;
@@ -48,7 +52,6 @@ pub(crate) use record::IndexRecord;
 use record::Place;
 pub(crate) use state::{Absence, InUse, QueueRecord, StateDb, StateDir, is_trial_of_database};
 use tokio::sync::{Notify, Semaphore};
-pub(crate) use write::Admission;
 use writer::Writer;
 
 use crate::config::LiveConfig;

@@ -1,6 +1,8 @@
 //! Keeping all that is on the disk within `cache.size`. The objects have what the rest leaves.
 
-use coopcache_proto::PolicyName;
+use std::sync::Arc;
+
+use coopcache_proto::{ObjectKey, Placement, PolicyName};
 
 use super::Store;
 use super::index::ROW_SHARE;
@@ -88,5 +90,26 @@ impl Store {
     pub(crate) fn resize(&self) {
         let _changing = self.changing.lock();
         self.choose_size();
+    }
+
+    pub(super) fn make_room(&self, placement: Placement) -> bool {
+        let victims = self.mesh.place(placement);
+        victims.map(|victims| self.evict(victims)).is_some()
+    }
+
+    /// Deletes an object that has waited to be moved, unless it has been admitted anew.
+    pub(crate) async fn let_go(self: &Arc<Self>, key: ObjectKey) {
+        self.change(move |store| {
+            if !store.mesh.holds(&key) {
+                store.remove(key, "evicted");
+            }
+        })
+        .await;
+    }
+
+    pub(super) fn evict(&self, victims: Vec<ObjectKey>) {
+        for victim in victims {
+            self.remove(victim, "evicted");
+        }
     }
 }
