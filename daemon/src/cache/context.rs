@@ -193,11 +193,11 @@ impl RequestContext {
         mut target: Target,
         headers: HeaderMap,
     ) -> Result<CacheRequest, Failure> {
-        let host = || target.url.host().unwrap_or_default();
+        let host = target.url.host().unwrap_or_default();
         // Whether `uplink.allow` lists a private address is for the dialer to say.
         let client = if self.client == Client::Intercepted { Client::Lan } else { self.client };
-        if client != Client::ThisMachine && !client.may_name(host()) {
-            return Err(Failure::Forbidden(host().to_owned()));
+        if !client.may_name(host) {
+            return Err(Failure::Forbidden(host.to_owned()));
         }
         // If it were stored by digest, any client could get what one client's credentials fetched.
         if self.is_personal() && target.class.digest().is_some() {

@@ -73,6 +73,7 @@ impl Stamp {
     }
 
     pub(crate) fn elapsed(&self) -> Duration {
+        // Every hit asks for an age, and within one boot the wall clock need not be read.
         let unix_time = (self.boot != *BOOT).then(unix_time).flatten();
         self.until(&Self { boot: *BOOT, since_boot: since_boot(), unix_time })
     }

@@ -57,6 +57,9 @@ impl Client {
 
     /// Judges a host without a DNS look-up. Where another name has led, a stored copy says itself.
     pub(crate) fn may_name(self, host: &str) -> bool {
+        if self == Self::ThisMachine {
+            return true;
+        }
         let host = host.trim_matches(['[', ']', '.']);
         let address =
             if hosts::is_loopback(host) { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse() };

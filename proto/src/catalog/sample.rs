@@ -28,7 +28,8 @@ impl Sampler {
         needed: u64,
         outlook: &Outlook,
         spared: Option<Name>,
-    ) -> impl Iterator<Item = Item> {
+        worth: impl Fn(&Item) -> f64,
+    ) -> impl Iterator<Item = (f64, Item)> {
         let (count, mut drawn, mut bytes) = (outlook.held as u64, 0, 0);
         let positions = (0..count).map(move |step| (self.cursor + step) % count * STRIDE % count);
         let items = positions.filter_map(|position| (outlook.item_at)(position as usize));
@@ -36,7 +37,7 @@ impl Sampler {
         std::iter::from_fn(move || {
             let item = (drawn < SIZE || bytes / BYTES < needed).then(|| items.next()).flatten()?;
             (drawn, bytes) = (drawn + 1, bytes + item.size);
-            Some(item)
+            Some((worth(&item), item))
         })
     }
 
@@ -48,8 +49,7 @@ impl Sampler {
         spared: Option<Name>,
         worth: impl Fn(&Item) -> f64,
     ) -> Vec<(f64, Item)> {
-        let mut sample =
-            Vec::from_iter(self.draw(needed, outlook, spared).map(|item| (worth(&item), item)));
+        let mut sample = Vec::from_iter(self.draw(needed, outlook, spared, worth));
         rank(&mut sample);
         sample
     }
@@ -62,7 +62,7 @@ impl Sampler {
         spared: Option<Name>,
         worth: impl Fn(&Item) -> f64,
     ) -> Option<Vec<(f64, Item)>> {
-        least_of(self.draw(needed, outlook, spared).map(|item| (worth(&item), item)), needed)
+        least_of(self.draw(needed, outlook, spared, worth), needed)
     }
 }
 

@@ -66,7 +66,7 @@ impl Head {
     pub(crate) fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
         let reader = &mut Reader::new(bytes);
         let key = ObjectKey(reader.array()?);
-        let url = str::from_utf8(reader.bytes()?).map_err(|_| Malformed)?.to_owned();
+        let url = reader.text()?.to_owned();
         let version = Version(reader.array()?);
         let ((length, status), headers) = (reader.value()?, StoredFields::read(reader, bytes)?);
         let (age, vary_marker) = reader.value()?;

@@ -18,10 +18,8 @@ impl StoredFields {
     pub(super) fn read(reader: &mut Reader, source: &Bytes) -> Result<Self, Malformed> {
         let (count, start) = (reader.length()?, reader.rest());
         for _ in 0..count {
-            let (name, _value) = (reader.bytes()?, reader.bytes()?);
-            if !name.is_ascii() && str::from_utf8(name).is_err() {
-                return Err(Malformed);
-            }
+            reader.text()?;
+            reader.bytes()?;
         }
         Ok(Self { count, encoded: source.slice_ref(&start[..start.len() - reader.rest().len()]) })
     }

@@ -78,6 +78,10 @@ impl<'a> Reader<'a> {
         let length = self.length()?;
         self.0.split_off(..length).ok_or(Malformed)
     }
+
+    pub(crate) fn text(&mut self) -> Result<&'a str, Malformed> {
+        str::from_utf8(self.bytes()?).map_err(|_| Malformed)
+    }
 }
 
 /// The first `N` bytes of a hash or key.
