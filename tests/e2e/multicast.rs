@@ -130,6 +130,16 @@ mod long {
 
     #[test]
     #[ignore = "needs the machine to itself"]
+    fn a_multicast_that_the_radio_cannot_keep_up_with_is_slowed_and_not_lost() {
+        let hurry = |bed: &Testbed| {
+            restart(bed.node(0), &["--set", "prefetch.multicast_rate=54Mbit/s"]);
+            wait_for_neighbours(bed.node(0), 14);
+        };
+        twelve_neighbours_read(hurry, |_, _| {});
+    }
+
+    #[test]
+    #[ignore = "needs the machine to itself"]
     fn a_listener_that_was_taken_for_deaf_is_heard_out_though_it_is_ahead() {
         let deafen = |bed: &Testbed| {
             drop_incoming(bed.node(1), "meta pkttype multicast");

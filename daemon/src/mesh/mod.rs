@@ -2,6 +2,7 @@
 //! it [`Event`]s and ask it the questions in [`calls`].
 
 mod babel;
+mod bulk;
 mod calls;
 mod changes;
 mod driver;
@@ -26,6 +27,7 @@ use std::num::NonZeroUsize;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
+pub(crate) use bulk::BulkSender;
 pub(crate) use calls::Snapshot;
 pub(crate) use changes::Changes;
 use coopcache_proto::{

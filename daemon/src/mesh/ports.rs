@@ -4,7 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use coopcache_proto::{Address, InterfaceId, Transmit};
+use coopcache_proto::{Address, InterfaceId};
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
@@ -82,11 +82,6 @@ impl MeshHandle {
         tokio::spawn(socket::receive(self.clone()));
         waiting.take().map(|waiting| waiting.send(Ports { transfers, multicast }));
         Ok(())
-    }
-
-    /// Sends a datagram that is not the core's.
-    pub(crate) fn send(&self, transmit: &Transmit) {
-        self.socket.get().inspect(|socket| socket.send(transmit));
     }
 }
 

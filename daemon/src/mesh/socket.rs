@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr, SocketAddrV4};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -62,9 +62,8 @@ impl MeshSocket {
         match *to {
             Destination::Unicast(address) => report(self.unicast(datagram, &address)),
             Destination::Multicast(id) => {
-                let groups = self.groups.lock().get(&id).map(|on| on.to_send_to(Instant::now()));
-                for &group in groups.unwrap_or_default() {
-                    report(self.multicast(datagram, group, id));
+                for group in self.groups_on(id) {
+                    report(self.udp_for(group).and_then(|udp| udp.multicast(datagram, group, id)));
                 }
             }
         }
@@ -72,20 +71,18 @@ impl MeshSocket {
 
     /// Unicast follows the kernel's routes, as a transfer to the same neighbour will.
     fn unicast(&self, datagram: &[u8], to: &Address) -> io::Result<()> {
-        let udp = if to.socket.is_ipv4() { Some(&self.ipv4) } else { self.ipv6.as_ref() };
-        udp.ok_or(io::ErrorKind::Unsupported)?.send(datagram, socket_address(to))
+        self.udp_for(to.socket)?.send(datagram, socket_address(to))
     }
 
-    fn multicast(&self, datagram: &[u8], group: IpAddr, id: InterfaceId) -> io::Result<()> {
-        match group {
-            IpAddr::V4(group) => {
-                self.ipv4.send_on(datagram, SocketAddrV4::new(group, self.port), id)
-            }
-            IpAddr::V6(group) => {
-                let ipv6 = self.ipv6.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-                ipv6.send(datagram, std::net::SocketAddrV6::new(group, self.port, 0, id).into())
-            }
-        }
+    fn udp_for(&self, to: SocketAddr) -> io::Result<&Udp> {
+        let udp = if to.is_ipv4() { Some(&self.ipv4) } else { self.ipv6.as_ref() };
+        Ok(udp.ok_or(io::ErrorKind::Unsupported)?)
+    }
+
+    /// Where a multicast must go to reach every neighbour on an interface.
+    pub(super) fn groups_on(&self, id: InterfaceId) -> impl Iterator<Item = SocketAddr> {
+        let groups = self.groups.lock().get(&id).map(|on| on.to_send_to(Instant::now()));
+        groups.unwrap_or_default().iter().map(|&group| SocketAddr::new(group, self.port))
     }
 
     /// Gives the core a bounded number of the datagrams that have arrived, without waiting for more.

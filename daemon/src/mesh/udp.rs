@@ -1,7 +1,7 @@
 //! A UDP socket of one address family that knows the interface of each datagram.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4};
 use std::os::fd::AsRawFd;
 
 use coopcache_proto::{Address, InterfaceId};
@@ -16,6 +16,8 @@ use super::ports;
 
 /// Room for a whole class asking at once. The kernel may grant less.
 const KERNEL_BUFFER: usize = 1 << 20;
+/// A radio's driver holds packets beyond any queue that could refuse them. This bounds how many.
+const BULK_BUFFER: usize = 32 << 10;
 
 pub(super) struct Udp(AsyncFd<Socket>);
 
@@ -38,6 +40,21 @@ impl Udp {
         Self::bind(socket, (Ipv6Addr::UNSPECIFIED, port).into()).map(Some)
     }
 
+    /// A socket that only sends, and fails where the kernel would drop a datagram in silence.
+    pub(super) fn for_bulk(group: IpAddr) -> io::Result<Self> {
+        let udp = match group {
+            IpAddr::V4(_) => Self::ipv4(0)?,
+            IpAddr::V6(_) => Self::ipv6(0)?.ok_or(io::ErrorKind::Unsupported)?,
+        };
+        let socket = udp.0.get_ref();
+        socket.set_send_buffer_size(BULK_BUFFER)?;
+        match group {
+            IpAddr::V4(_) => setsockopt(socket, sockopt::Ipv4RecvErr, &true)?,
+            IpAddr::V6(_) => setsockopt(socket, sockopt::Ipv6RecvErr, &true)?,
+        }
+        Ok(udp)
+    }
+
     /// `SO_REUSEADDR` stays off, or a second daemon would silently take the first one's unicast.
     fn bind(socket: Socket, address: SocketAddr) -> io::Result<Self> {
         socket.set_recv_buffer_size(KERNEL_BUFFER)?;
@@ -51,13 +68,23 @@ impl Udp {
         self.0.get_ref().send_to(datagram, &to.into()).map(drop)
     }
 
-    /// An IPv4 address has no scope, so the interface must be named beside it.
-    pub(super) fn send_on(
+    pub(super) fn multicast(
         &self,
         datagram: &[u8],
-        to: SocketAddrV4,
+        group: SocketAddr,
         interface: InterfaceId,
     ) -> io::Result<()> {
+        match group {
+            SocketAddr::V4(group) => self.send_on(datagram, group, interface),
+            SocketAddr::V6(mut group) => {
+                group.set_scope_id(interface);
+                self.send(datagram, group.into())
+            }
+        }
+    }
+
+    /// An IPv4 address has no scope, so the interface must be named beside it.
+    fn send_on(&self, datagram: &[u8], to: SocketAddrV4, interface: InterfaceId) -> io::Result<()> {
         let any = libc::in_addr { s_addr: libc::INADDR_ANY };
         let ipi_ifindex = interface.cast_signed();
         let info = libc::in_pktinfo { ipi_ifindex, ipi_spec_dst: any, ipi_addr: any };

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopcache_proto::multicast::{self, Block, ChunkId, Cipher, Listener, Loss};
-use coopcache_proto::{Budget, ChunkSet, Destination, InterfaceId, NodeId, Transmit};
+use coopcache_proto::{Budget, ChunkSet, InterfaceId, NodeId};
 use tokio::sync::watch;
 use tokio::task::block_in_place;
 
 use crate::cache::MulticastReceiver;
+use crate::mesh::BulkSender;
 use crate::metrics::Counter;
 use crate::share::PeerServer;
 use crate::store::{Chunk, Meta};
@@ -228,14 +229,15 @@ impl Subscription {
         };
         let encode = || cipher.encode(subject, &block, loss, &coopcache_control::random());
         let datagrams = cfg!(feature = "multicast").then(|| block_in_place(encode))?;
+        let sender = BulkSender::open(mesh, self.group.interface).ok()?;
         // A timer is good to a millisecond or two, and the radio's queue takes that much.
         let mut pace = Budget::new(rate, rate / 200);
         for datagram in datagrams {
             let bytes = datagram.len() + multicast::HEADERS;
             let delay = pace.borrow(clock::now(), bytes as u64).max(uploads.delay_for(bytes));
             clock::pause(delay).await;
+            sender.send(&datagram).await.ok()?;
             stats.add(Counter::Multicast, datagram.len());
-            mesh.send(&Transmit { to: Destination::Multicast(self.group.interface), datagram });
         }
         Some(())
     }
