@@ -18,6 +18,10 @@ const HIT_BACKLOG: usize = 4096;
 /// Hits are gathered this long, so that a busy cache does not wake the core for each.
 const HITS_GATHERED: Duration = Duration::from_millis(10);
 
+/// The core rests this long for each hit that it has counted. So beyond 8,000 hits a second it learns
+/// from a sample, which shows each object's share of the demand just as well.
+const REST_PER_HIT: Duration = Duration::from_micros(125);
+
 /// The core hears this often what has been served, if that has changed.
 const TELL_SERVED_EVERY: Duration = Duration::from_secs(1);
 
@@ -117,7 +121,9 @@ impl MeshHandle {
         loop {
             self.hit.notified().await;
             tokio::time::sleep(HITS_GATHERED).await;
+            let gathered = self.hits.lock().len() as u32;
             self.with_core(|_, _| {});
+            tokio::time::sleep(REST_PER_HIT * gathered).await;
         }
     }
 
