@@ -138,7 +138,7 @@ fn lay_out(
     selection: Selection,
     cache_status: CacheStatus,
 ) -> (Response<Body>, VecDeque<Section>) {
-    let mut headers = meta.headers.clone();
+    let mut headers = fields::for_reply(&meta.headers);
     let age = meta.age().as_secs().min(1 << 31);
     let is_from_origin =
         matches!(cache_status, CacheStatus::Answered { forward: Some((_, Via::Origin)), .. });

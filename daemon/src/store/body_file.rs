@@ -13,7 +13,7 @@
 
 use std::fs::File;
 use std::io::{self, IoSliceMut, Read};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -69,7 +69,7 @@ impl From<io::Error> for Damage {
 
 /// Differs after any change to a file, whoever made it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Revision([i64; 3]);
+pub(crate) struct Revision([i128; 3]);
 
 pub(crate) struct BodyFile {
     pub id: u64,
@@ -284,8 +284,9 @@ impl BodyFile {
     }
 
     pub(super) fn revision(&self) -> Option<Revision> {
-        let facts = self.file.metadata().ok()?;
-        Some(Revision([facts.ctime(), facts.ctime_nsec(), facts.len().cast_signed()]))
+        // Every hit asks, and the standard library's `statx` would look up an empty path first.
+        let facts = rustix::fs::fstat(&self.file).ok()?;
+        Some(Revision([facts.st_ctime.into(), facts.st_ctime_nsec.into(), facts.st_size.into()]))
     }
 
     fn seal(&self, index: u32) -> Result<Seal, Damage> {

@@ -1,6 +1,6 @@
 //! What the store has in memory. For most objects that is a [`StoreEntry`]; the index has the rest.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, VecDeque, hash_map};
 use std::num::NonZeroUsize;
 use std::sync::{Arc, Weak};
 
@@ -15,6 +15,8 @@ use super::successor::Successor;
 use super::{IndexRecord, Object, Place, StoreEntry};
 
 const LENGTHS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+/// By the time that this many more have been opened, a hit is most likely done with its object.
+const OPENED_MEANWHILE: usize = 8;
 
 pub(super) struct Inventory {
     pub entries: Entries,
@@ -28,6 +30,8 @@ pub(super) struct Inventory {
     pub dead_rows: Vec<Slot>,
     /// The current version of each object in use, stored or not.
     pub in_use: HashMap<ObjectKey, Weak<Object>>,
+    /// The last keys to have entered `in_use`.
+    latest: VecDeque<ObjectKey>,
     /// Objects that are kept open after their last reader has left.
     pub recent: LruCache<ObjectKey, Arc<Object>>,
     /// Some bytes of the key of each of the last objects to be opened, at a place that another gives.
@@ -50,6 +54,7 @@ impl Inventory {
             unsaved: BTreeMap::new(),
             dead_rows: Vec::new(),
             in_use: HashMap::new(),
+            latest: VecDeque::new(),
             recent: LruCache::sparse(NonZeroUsize::MIN),
             just_opened: [[0; 3]; 256],
             successors: HashMap::new(),
@@ -122,17 +127,31 @@ impl Inventory {
         std::mem::replace(&mut self.just_opened[usize::from(place)], mark) == mark
     }
 
+    /// One object freed for each that is made stays in the allocator's cache for this thread. A
+    /// sweep's hundreds would wait for the lock of the thread that made them.
+    fn forget_unused(&mut self) {
+        if self.latest.len() == OPENED_MEANWHILE
+            && let Some(key) = self.latest.pop_front()
+            && let hash_map::Entry::Occupied(entry) = self.in_use.entry(key)
+            && entry.get().strong_count() == 0
+        {
+            entry.remove();
+        }
+        // Sweeping only when the table would grow keeps the cost constant for each object.
+        if self.in_use.len() == self.in_use.capacity() {
+            self.in_use.retain(|_, object| object.strong_count() > 0);
+            self.in_use.reserve(self.in_use.len());
+        }
+    }
+
     /// Returns any object that this pushes out of `recent`, to be closed outside the lock.
     pub(super) fn register(
         &mut self,
         object: &Arc<Object>,
         kept_open: NonZeroUsize,
     ) -> Option<Arc<Object>> {
-        // Sweeping only when the table would grow keeps the cost constant for each object.
-        if self.in_use.len() == self.in_use.capacity() {
-            self.in_use.retain(|_, object| object.strong_count() > 0);
-            self.in_use.reserve(self.in_use.len());
-        }
+        self.forget_unused();
+        self.latest.push_back(object.key);
         self.in_use.insert(object.key, Arc::downgrade(object));
         // A packed object is quickly read again, and pushing each through `recent` would cost more.
         let is_kept_open = object.file.get().is_some()

@@ -83,8 +83,7 @@ pub fn to_stored(headers: &HeaderMap) -> StoredFields {
 
 /// Reverses [`to_stored`], and filters again, because the fields may come from a peer.
 pub fn from_stored(stored: &StoredFields) -> HeaderMap {
-    let room = stored.count() + ADDED_TO_A_REPLY;
-    let mut headers = HeaderMap::try_with_capacity(room).unwrap_or_default();
+    let mut headers = HeaderMap::try_with_capacity(stored.count()).unwrap_or_default();
     for (name, value) in stored.iter() {
         if let Some(name) = HeaderName::from_bytes(name).ok().filter(is_stored)
             && let Ok(value) = HeaderValue::from_maybe_shared(stored.share(value))
@@ -93,6 +92,15 @@ pub fn from_stored(stored: &StoredFields) -> HeaderMap {
             break;
         }
     }
+    headers
+}
+
+/// A copy with room for the fields that each reply adds, which a clone would have to grow for.
+pub fn for_reply(stored: &HeaderMap) -> HeaderMap {
+    let Ok(mut headers) = HeaderMap::try_with_capacity(stored.len() + ADDED_TO_A_REPLY) else {
+        return stored.clone();
+    };
+    stored.iter().for_each(|(name, value)| drop(headers.try_append(name, value.clone())));
     headers
 }
 
