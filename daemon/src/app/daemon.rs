@@ -25,7 +25,7 @@ use crate::origin::Uplink;
 use crate::server::{self, Advert, Listeners, Microcache, Router, Server};
 use crate::share::{self, Gateway, Membership, MembershipError, PeerServer, Uploads};
 use crate::store::{Absence, InUse, StateDb, StateDir, Store};
-use crate::sys::{Stamp, memory};
+use crate::sys::{Lanes, Stamp, memory};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum StartError {
@@ -68,6 +68,7 @@ pub(super) struct Daemon {
     pub copier: Arc<Copier>,
     pub mirrors: Arc<Mirrors>,
     pub microcache: Arc<Microcache>,
+    pub lanes: Arc<Lanes>,
     /// Told when the daemon is to start anew.
     pub restart: Arc<Notify>,
 }
@@ -78,6 +79,7 @@ impl Daemon {
         config: Config,
         state_dir: StateDir,
         clients: Listeners,
+        lanes: Arc<Lanes>,
         key: Option<MeshKey>,
     ) -> Result<Arc<Self>, StartError> {
         let (listen, started, config) = (clients.address, Instant::now(), LiveConfig::new(config));
@@ -122,7 +124,7 @@ impl Daemon {
             }),
         );
         let server = part!(Server {
-            config, stats, mesh, store, uplink, router, redirect, microcache; pages: reports.clone()
+            config, stats, mesh, store, uplink, router, redirect, microcache, lanes; pages: reports.clone()
         });
         let (write_lock, restart) = (Arc::<Mutex<()>>::default(), Arc::<Notify>::default());
         let control = part!(Control {
@@ -133,7 +135,7 @@ impl Daemon {
         });
         let daemon = Arc::new(part!(Daemon {
             listen, config, stats, mesh, store, state_db, state_dir, ledger, firewall, redirect, cache;
-            uploads, gateway, copier: copier.clone(), mirrors, microcache, restart }));
+            uploads, gateway, copier: copier.clone(), mirrors, microcache, lanes, restart }));
         daemon.restore(&membership, key)?;
 
         mesh.start();

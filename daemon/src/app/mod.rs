@@ -6,6 +6,7 @@ mod activation;
 mod args;
 mod daemon;
 mod reload;
+mod threads;
 
 use std::io;
 use std::net::TcpListener;
@@ -21,6 +22,7 @@ use daemon::{Daemon, StartError};
 use nix::sys::stat::{Mode, umask};
 use reload::Log;
 use sd_notify::NotifyState;
+use threads::Threads;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::block_in_place;
 use tracing::{info, warn};
@@ -28,15 +30,12 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::server::Listeners;
 use crate::store::StateDir;
-use crate::sys::{descriptors, memory};
+use crate::sys::{Lanes, descriptors};
 
 /// How often counters and demand are written, if they have changed.
 const SAVE_EVERY: Duration = Duration::from_secs(60);
 /// The history is saved less often, because it is the largest record and matters least.
 const SAVES_PER_HISTORY: u32 = 15;
-
-const SMALL_LIMIT: u64 = 1 << 30;
-const MOST_WORKER_ARENAS: usize = 4;
 
 /// What the daemon starts with.
 struct Settings {
@@ -78,20 +77,8 @@ pub(crate) fn run(args: &Args) -> Result<(), StartError> {
     // The databases make their own files, and none is for other users.
     umask(Mode::S_IRWXG | Mode::S_IRWXO);
     descriptors::raise_limit();
-    // A limit on address space counts the whole of each stack and of each arena. With no such
-    // limit, the main thread and each worker get an arena, so that hits do not queue for one.
-    let workers = std::thread::available_parallelism().map_or(1, usize::from);
-    let (threads, stack, arenas) = match memory::limit() < SMALL_LIMIT {
-        true => (32, 512 << 10, 1),
-        false => (64, 2 << 20, 1 + workers.min(MOST_WORKER_ARENAS) as u8),
-    };
-    memory::be_frugal(arenas);
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    let runtime =
-        runtime.max_blocking_threads(threads).thread_stack_size(stack).enable_all().build()?;
-    let result = runtime.block_on(serve(args, &log, settings, &inherited));
-    // A name look-up may hang for a minute, and everything that matters is written.
-    runtime.shutdown_background();
+    let threads = Threads::start()?;
+    let result = threads.run(|lanes| serve(args, &log, settings, &inherited, lanes));
     match result? {
         End::Stop => Ok(()),
         End::Restart => {
@@ -114,6 +101,7 @@ async fn serve(
     log: &Log,
     settings: Settings,
     inherited: &[TcpListener],
+    lanes: Lanes,
 ) -> Result<End, StartError> {
     let [terminate, interrupt, hangup] =
         [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
@@ -121,7 +109,7 @@ async fn serve(
     // Without a handler, a limit on the size of files would end the process, not the write.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let is_makeshift = settings.fault.is_some();
-    let daemon = start(settings, inherited)?;
+    let daemon = start(settings, inherited, lanes)?;
     let mut advert = daemon.advertise();
     notify_systemd(&[NotifyState::Ready]);
     tokio::spawn(feed_watchdog(daemon.clone()));
@@ -163,6 +151,7 @@ async fn serve(
 fn start(
     Settings { config, key, fault }: Settings,
     inherited: &[TcpListener],
+    lanes: Lanes,
 ) -> Result<Arc<Daemon>, StartError> {
     let state_dir = config.node.state_dir.clone().unwrap_or_else(|| paths::state_dirs().remove(0));
     let state_dir = match fault {
@@ -176,7 +165,7 @@ fn start(
     let clients =
         Listeners::open(address, inherited).map_err(|error| StartError::Listen(address, error))?;
 
-    let daemon = Daemon::start(config, state_dir, clients, key)?;
+    let daemon = Daemon::start(config, state_dir, clients, lanes.into(), key)?;
     info!(
         "proxy on {}, with a cache of {} in {}",
         daemon.listen,
@@ -194,11 +183,12 @@ fn notify_systemd(state: &[NotifyState]) {
     let _: io::Result<()> = sd_notify::notify(state);
 }
 
-/// Pings systemd's watchdog. The pings stop if the runtime, the core or the store hangs.
+/// Pings systemd's watchdog. The pings stop if a runtime, the core or the store hangs.
 async fn feed_watchdog(daemon: Arc<Daemon>) {
     let Some(time_limit) = sd_notify::watchdog_enabled() else { return };
     loop {
         daemon.store.prove_alive();
+        daemon.lanes.prove_alive().await;
         notify_systemd(&[NotifyState::Watchdog]);
         tokio::time::sleep(time_limit / 3).await;
     }

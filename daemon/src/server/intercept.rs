@@ -75,11 +75,11 @@ async fn listen(server: &Server, port: u16) -> TcpListener {
 async fn accept(server: &Arc<Server>, limiter: &Arc<ConnectionLimiter>, listener: &TcpListener) {
     loop {
         let (stream, _, slot) = limiter.accept(listener, || server.store.close_idle()).await;
-        match called_address(&stream) {
+        let _ = server.lanes.hand_over(stream, |stream| match called_address(&stream) {
             Some(HEARTBEAT) => slot.spawn(|_| answer_heartbeat(server.clone(), stream)),
             Some(called) => slot.spawn(|slot| serve(server.clone(), stream, called, slot)),
             None => {}
-        }
+        });
     }
 }
 

@@ -35,7 +35,7 @@ use crate::mesh::MeshHandle;
 use crate::metrics::Stats;
 use crate::origin::Uplink;
 use crate::store::Store;
-use crate::sys::{ConnectionLimiter, descriptors, memory};
+use crate::sys::{ConnectionLimiter, Lanes, descriptors, memory};
 
 pub(crate) struct Server {
     pub config: LiveConfig,
@@ -46,6 +46,7 @@ pub(crate) struct Server {
     pub router: Arc<Router>,
     pub redirect: Arc<Redirect>,
     pub microcache: Arc<Microcache>,
+    pub lanes: Arc<Lanes>,
     pub pages: Arc<dyn Pages>,
 }
 
@@ -70,6 +71,8 @@ async fn accept(server: Arc<Server>, limiter: Arc<ConnectionLimiter>, listener: 
             reviewed = Instant::now();
             memory::set_budget(server.config.get().node.memory);
         }
-        slot.spawn(|slot| connection::serve(server.clone(), socket, from, slot));
+        let _ = server.lanes.hand_over(socket, |socket| {
+            slot.spawn(|slot| connection::serve(server.clone(), socket, from, slot))
+        });
     }
 }
