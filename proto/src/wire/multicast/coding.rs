@@ -5,6 +5,7 @@
 //! ```
 
 use std::num::NonZeroUsize;
+use std::ops::RangeInclusive;
 
 use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
@@ -157,30 +158,42 @@ impl Gathering {
             return None;
         }
         let mut decoder = SourceBlockDecoder::new(0, &layout(), (count * SYMBOL) as u64);
-        let loss = share_missed(packets.len(), number);
+        let loss = share_missed(packets.len(), 0..=number);
         let block = codec::decode(&decoder.decode(state.take()?)?).ok()?;
         Some(ReceivedChunk { subject: label.subject, block, loss })
     }
 }
 
 /// Symbols are sent in the order of their numbers.
-fn share_missed(heard: usize, last: u16) -> f64 {
-    (1.0 - heard as f64 / (f64::from(last) + 1.0)).max(0.0)
+fn share_missed(heard: usize, among: RangeInclusive<u16>) -> f64 {
+    (1.0 - heard as f64 / among.len().max(1) as f64).max(0.0)
 }
 
 /// Counts the symbols of the block that is on the air, without keeping them.
 #[derive(Default)]
-pub struct LossMeter(Option<(Label, u16, usize)>);
+pub struct LossMeter(Option<Count>);
+
+#[derive(Clone, Copy)]
+struct Count {
+    label: Label,
+    first: u16,
+    last: u16,
+    heard: usize,
+}
 
 impl LossMeter {
     /// Returns the share of a block that was missed, at the first of its repair symbols to come.
+    ///
+    /// What was sent before a listener began to hear says nothing of its link. So the count starts
+    /// at the first symbol to come, and too short a one is not told.
     pub fn add(&mut self, &Symbol { label, number, .. }: &Symbol) -> Option<(ChunkId, f64)> {
-        let before = self.0.filter(|(known, ..)| *known == label);
-        if before.is_some_and(|(_, last, _)| last >= number.min(label.symbols)) {
+        let before = self.0.filter(|count| count.label == label);
+        if before.is_some_and(|count| count.last >= number.min(label.symbols)) {
             return None;
         }
-        let heard = before.map_or(1, |(.., heard)| heard + 1);
-        self.0 = Some((label, number, heard));
-        (number >= label.symbols).then(|| (label.subject, share_missed(heard, number)))
+        let (first, heard) = before.map_or((number, 1), |count| (count.first, count.heard + 1));
+        self.0 = Some(Count { label, first, last: number, heard });
+        (number >= label.symbols && first <= label.symbols / 2)
+            .then(|| (label.subject, share_missed(heard, first..=number)))
     }
 }

@@ -68,6 +68,19 @@ fn the_meter_tells_a_blocks_loss_once_and_without_decoding_it() {
 }
 
 #[test]
+fn what_was_sent_before_a_listener_began_to_hear_is_no_loss() {
+    let (cipher, mut meter) = (Cipher::new(&MeshKey::new([2; 32], None)), LossMeter::default());
+    let (subject, block) = sample(CHUNK_SIZE as usize);
+    for (seed, unheard, is_told) in [(3, 30, true), (4, 110, true), (5, 200, false)] {
+        let datagrams = cipher.encode(subject, &block, 0.1, &[seed; 32]);
+        let heard = (1..).zip(&datagrams).skip(unheard).filter(|(at, _)| at % 10 != 0);
+        let told = Vec::from_iter(heard.filter_map(|(_, it)| meter.add(&cipher.open(it).unwrap())));
+        assert_eq!(told.len(), usize::from(is_told), "{unheard} unheard");
+        assert!(told.iter().all(|(_, loss)| (loss - 0.1).abs() < 0.01), "{told:?}");
+    }
+}
+
+#[test]
 fn an_altered_symbol_or_another_key_opens_nothing() {
     let [ours, theirs] = [2, 3].map(|secret| Cipher::new(&MeshKey::new([secret; 32], None)));
     let (subject, block) = sample(10);
