@@ -18,6 +18,9 @@ use crate::sys::clock;
 
 /// A reader takes its first chunk by unicast. The others wait this long for it to join them.
 const GATHERING: Duration = Duration::from_secs(2);
+/// A reader waits only once, and only within this many requests. The first of a crowd has made a few
+/// by the time that the others come.
+const EARLY: u32 = 8;
 /// Readers that get this many times the multicast rate are in no crowd worth waiting for.
 const UNCROWDED: f64 = 4.0;
 /// A reader that asks for nothing this long is left out.
@@ -33,6 +36,7 @@ struct Subscriber {
     /// The chunk that it asked for last, and when.
     position: (u32, Instant),
     requests: u32,
+    has_waited: bool,
     /// The share of multicast that it misses, if it listens.
     loss: Option<Loss>,
     /// The seconds that a byte of unicast to it takes of the air, once that has been timed.
@@ -86,6 +90,7 @@ impl Subscription {
         let reader = Subscriber {
             position: (0, Instant::now()),
             requests: 0,
+            has_waited: false,
             loss: None,
             airtime: None,
             multicast: ChunkSet::default(),
@@ -179,7 +184,8 @@ impl Subscription {
             let is_slow =
                 |airtime: f64| airtime * readers.len() as f64 * UNCROWDED * rate as f64 > 1.0;
             let may_wait = readers.get(&self.id).is_some_and(|own| {
-                own.requests <= 2
+                own.requests <= EARLY
+                    && !own.has_waited
                     && own.airtime.or_else(|| usual_airtime(readers)).is_some_and(is_slow)
             });
             let is_settled =
@@ -187,8 +193,12 @@ impl Subscription {
             !may_wait || readers.values().all(is_settled)
         };
         let mut readers = self.group.readers.subscribe();
+        if is_gathered(&readers.borrow()) {
+            return;
+        }
         let gathered = async { readers.wait_for(is_gathered).await.is_ok() };
         let _ = tokio::time::timeout(GATHERING, gathered).await;
+        self.change(|reader| reader.has_waited = true);
     }
 
     /// The loss to provide for and the readers that this serves, if this reader is among them.
