@@ -1,6 +1,8 @@
 //! Downloads that neighbours keep, whole or in parts.
 
 use std::collections::HashMap;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::Command;
 
 use netns_testbed::{Node, Testbed, Topology, wait_until};
@@ -94,6 +96,31 @@ fn a_class_that_follows_one_download_keeps_it_too() {
     clients.into_iter().for_each(|client| file.is_in(&client.wait()));
     wait_until_kept(&bed, &file);
     assert!(file.copies_sent(&bed) <= 1.2, "{}", file.copies_sent(&bed));
+}
+
+#[test]
+fn a_keeper_whose_client_has_fallen_behind_reads_the_part_that_it_was_handed() {
+    let bed = with_caches(4, &["--cache-size", "12MiB"]);
+    let file = File::at(&bed, "/image", 16 * MIB);
+    let (gate, first) =
+        (bed.origin().hold(&file.path, MIB as u64), bed.node(0).spawn_curl(&file.url, &[]));
+    gate.wait_reached();
+    let follow_and_stall = |node: &Node| {
+        let mut client = node.enter(|| TcpStream::connect("127.0.0.1:3142")).unwrap();
+        write!(client, "GET {} HTTP/1.0\r\n\r\n", file.url).unwrap();
+        client.peek(&mut [0]).unwrap();
+        client
+    };
+    let stalled = Vec::from_iter(bed.nodes()[1..].iter().map(follow_and_stall));
+    drop(gate);
+    file.is_in(&first.wait());
+    wait_until_kept(&bed, &file);
+    for mut client in stalled {
+        let mut reply = Vec::new();
+        client.read_to_end(&mut reply).unwrap();
+        assert!(reply.ends_with(&file.bytes));
+    }
+    assert_eq!(file.copies_sent(&bed), 1.0);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use coopcache_proto::fetch::{FetchEvent, Step};
 use coopcache_proto::object::offset_of;
-use coopcache_proto::{NodeId, Source, Want};
+use coopcache_proto::{NodeId, Role, Source, Want};
 pub(crate) use download::Download;
 use download::Unfinished;
 
@@ -90,6 +90,9 @@ impl Fill {
 
     async fn run(&mut self, mut feed: Option<Feed>) -> Result<(), Failure> {
         while matches!(feed, Some(Feed::Origin(_))) || self.next_chunk().await.is_some() {
+            if feed.is_none() && self.take_from_own_store().await.is_some() {
+                continue;
+            }
             let result = match feed.take() {
                 Some(feed) => self.draw_on(feed).await.map(|()| None),
                 None => match self.driver.next_step() {
@@ -119,6 +122,26 @@ impl Fill {
             }
         }
         Ok(())
+    }
+
+    /// Brings the next chunk from a copy that this node has come by since it let the object pass
+    /// through memory, such as a part that was handed on. No search finds the node's own.
+    async fn take_from_own_store(&self) -> Option<()> {
+        let (Driver { cache, request, .. }, object) = (&*self.driver, &self.object);
+        let index = object
+            .look(|it| (!it.storing).then_some(it.first_missing(&it.run_of(self.supplier))?))?;
+        let stored = cache.store.settled(object.key).await?;
+        let has_it = |it: &mut Progress| it.on_disk.contains(index) && !it.meta.kept.personal;
+        if !stored.look(has_it) || !object.meta().has_same_bytes(&stored.meta().head) {
+            return None;
+        }
+        let chunk = Box::pin(cache.store.read(&stored, index)).await?;
+        let (signer, length) = (chunk.seal.signer, chunk.data.len());
+        cache.mesh.judge(&signer, request.target.provenance()).ok()?;
+        (length == object.meta().head.chunk_len(index)).then_some(())?;
+        object.look(|it| it.arrived_from_peer(signer, index, length));
+        Box::pin(cache.store.add_chunk(object, index, chunk, Role::Secondary)).await;
+        object.look(|it| it.has(index)).then_some(())
     }
 
     /// Reads until the run is done, the feed is, or the core ends the step.
