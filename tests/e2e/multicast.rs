@@ -53,6 +53,24 @@ fn twelve_neighbours_read(prepare: impl Fn(&Testbed), meanwhile: impl Fn(&Node, 
 }
 
 #[test]
+fn a_reader_on_a_slow_radio_leaves_a_fellow_reader_for_the_holder() {
+    // A chunk takes over a second, and so comes in parts, as a fetcher's does.
+    let bed = start(Testbed::builder(Topology::full(3)).link_rate(1_500_000), &[]);
+    let (holder, fellow, reader) = (bed.node(0), bed.node(1), bed.node(2));
+    let (file, part) = (File::at(&bed, "/lesson", 32 * CHUNK), 24 * CHUNK);
+    assert_source(&fellow.curl(&file.url, &["--range", &format!("0-{}", part - 1)]), "origin");
+    drop_incoming(holder, &format!("iifname {}", holder.mesh_interface()));
+    file.comes_to(holder, "origin");
+
+    let download = reader.spawn_curl(&file.url, &[]);
+    wait_until("two chunks have come", || download.received_bytes() > 2 * CHUNK as u64);
+    run(holder.command("nft").arg("flush ruleset"));
+    let given = |node| figure(node, "/traffic/to_peers");
+    wait_until("the holder gives some", || given(holder) > 0);
+    assert!((1..part as u64).contains(&given(fellow)));
+}
+
+#[test]
 fn a_multicast_chunk_is_checked_like_any_other() {
     let bed = mesh(Topology::full(2), &[]);
     let (listener, member) = (bed.node(0), bed.node(1));

@@ -149,6 +149,11 @@ impl PeerStream {
         &self.incoming.data[..self.incoming.shown]
     }
 
+    /// If so, it is the radio and not the origin that makes the chunk come in parts.
+    pub(crate) fn source_has_chunk(&self) -> bool {
+        self.incoming.sealed.is_some()
+    }
+
     /// Returns the answer to the oldest request, or news of its progress.
     pub(crate) async fn receive(&mut self) -> Result<Delivery, PeerError> {
         let index = *self.asked.front().ok_or(PeerError::OUT_OF_TURN)?;

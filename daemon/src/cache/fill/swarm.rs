@@ -35,7 +35,7 @@ struct Swarm<'a> {
     multicaster: Mutex<Option<NodeId>>,
     /// How many of the sources have all of the object. While one does, fellow readers are left.
     holders: AtomicUsize,
-    /// Whether a source has shown that it is getting the object from the origin.
+    /// Whether a source has shown, since the last look for a holder, that it waits for the origin.
     follows_a_fetcher: AtomicBool,
 }
 
@@ -105,7 +105,7 @@ impl Swarm<'_> {
         futures_util::stream::unfold(LOOKS.0, move |gap| async move {
             tokio::time::sleep(gap).await;
             let mut holders = Vec::new();
-            if self.holders.load(Relaxed) == 0 && !self.follows_a_fetcher.load(Relaxed) {
+            if !self.follows_a_fetcher.swap(false, Relaxed) && self.holders.load(Relaxed) == 0 {
                 let driver = &self.fill.driver;
                 let mut search =
                     driver.cache.mesh.search(self.fill.want(driver.avoided(), false, true));
@@ -195,7 +195,7 @@ impl Swarm<'_> {
                 self.show_part(stream, from);
             }
             if let Delivery::Part { .. } | Delivery::Fetching = received {
-                self.follows_a_fetcher.store(true, Relaxed);
+                self.follows_a_fetcher.fetch_or(!stream.source_has_chunk(), Relaxed);
                 continue;
             }
             if let Delivery::Multicast = received {
