@@ -67,6 +67,11 @@ impl Reader {
         let check = check.map(|digest| {
             Box::new(DigestCheck { checksum: Checksum::new(digest.algorithm()), held: None })
         });
+        // The digest vouches for a range that is all of the content, so any member may bring it.
+        let request = match check.is_some() && request.target.is_in_part {
+            true => Arc::new(request.for_whole()),
+            false => request,
+        };
         interest.move_to(chunks_of(&bytes));
         Self {
             cache,

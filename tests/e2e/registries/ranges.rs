@@ -88,6 +88,18 @@ fn a_members_copy_gives_a_range_once_it_is_proved_and_the_origin_gives_it_until_
     has_range(bed.node(1), &offline, 4 * MIB..4 * MIB + 999);
 }
 
+/// Ollama asks in this way.
+#[test]
+fn a_range_that_is_all_of_a_blob_has_each_of_its_gaps_filled_by_an_untrusted_member() {
+    let bed = mirrored(2, "oci");
+    let file = blob(&bed, 4 * MIB, |it| it);
+    has_range(bed.node(1), &file, MIB..2 * MIB);
+    has_range(bed.node(0), &file, 0..4 * MIB);
+    let paid = file.copies_sent(&bed);
+    has_range(bed.node(1), &file, 0..4 * MIB);
+    assert_eq!(file.copies_sent(&bed), paid);
+}
+
 #[test]
 fn no_range_has_bytes_that_another_url_or_an_untrusted_member_gave_for_the_digest() {
     let bed = mirrored(2, "oci");
