@@ -81,6 +81,10 @@ pub(super) struct SocketState {
     /// understood, that is all it can be writing, so it is dropped for a reply that says more.
     understood: AtomicBool,
     replying: AtomicBool,
+    /// A reply's first write lets the thread's other ready connections go first. Replies are then
+    /// made in a row and sent in a row, and the kernel's code does not push ours out of the
+    /// processor's caches between each two.
+    gives_way: AtomicBool,
     reading: Mutex<ReadPosition>,
     /// The file spans behind the placeholders that hyper holds, in order.
     spans: Mutex<VecDeque<FileSpan>>,
@@ -99,6 +103,7 @@ impl SocketState {
     pub(super) fn begin_reply(&self, plain: bool) -> Option<Vec<u8>> {
         self.understood.store(true, Relaxed);
         self.replying.store(true, Relaxed);
+        self.gives_way.store(true, Relaxed);
         self.slot.keep_for(WAITING_FOR_US);
         let reading = &mut *self.reading.lock();
         let ReadPosition::Head(bytes) = std::mem::replace(reading, ReadPosition::Untracked) else {
@@ -181,6 +186,7 @@ impl ClientSocket {
             slot,
             understood: false.into(),
             replying: false.into(),
+            gives_way: false.into(),
             reading: Mutex::new(ReadPosition::Between),
             spans: Mutex::default(),
         };
@@ -219,6 +225,7 @@ impl ClientSocket {
         more: bool,
     ) -> io::Result<()> {
         self.state.replying.store(more, Relaxed);
+        self.state.gives_way.store(!head.is_empty(), Relaxed);
         let body = self.state.placeholder(piece).map_err(io::Error::other)?;
         self.write_all_buf(&mut Buf::chain(head, body)).await
     }
@@ -321,6 +328,11 @@ impl AsyncWrite for ClientSocket {
     ) -> Poll<io::Result<usize>> {
         if !self.state.has_understood() {
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
+        }
+        if self.state.gives_way.swap(false, Relaxed) {
+            // Unlike `yield_now`, this does not wait for another look at the sockets.
+            context.waker().wake_by_ref();
+            return Poll::Pending;
         }
         loop {
             if self.stream.poll_write_ready(context)?.is_pending() {

@@ -1,4 +1,4 @@
-use std::io::Write;
+use std::io::{Read, Write};
 
 use http::{Request, Response, header};
 use hyper::service::service_fn;
@@ -57,5 +57,41 @@ async fn hyper_passes_placeholders_on_untouched_and_in_order() {
             asker.send_request(Request::get(path).body(body::full("")).unwrap()).await.unwrap();
         let got = body::collect(body::incoming(reply.into_body()), usize::MAX).await.unwrap();
         assert!(got == bytes[..total], "{path}");
+    }
+}
+
+#[tokio::test]
+async fn requests_that_are_ready_together_are_all_answered_before_a_reply_is_sent() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let limiter = ConnectionLimiter::new(|_| true, IDLE);
+    let (mut clients, mut sockets) = (Vec::new(), Vec::new());
+    for _ in 0..3 {
+        let mut client = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        client.write_all(b"GET / HTTP/1.1\r\nConnection: close\r\n\r\n").unwrap();
+        client.set_nonblocking(true).unwrap();
+        let (stream, _, slot) = limiter.accept(&listener, || {}).await;
+        stream.readable().await.unwrap();
+        clients.push(client);
+        sockets.push(ClientSocket::new(stream, slot));
+    }
+
+    // Each reply says how many had been sent when it was made.
+    let (clients, mut connections) = (Arc::new(clients), tokio::task::JoinSet::new());
+    for socket in sockets {
+        let (state, clients) = (socket.state.clone(), clients.clone());
+        let service = service_fn(move |_| {
+            state.begin_reply(false);
+            let sent = clients.iter().filter(|client| client.peek(&mut [0]).is_ok()).count();
+            std::future::ready(Ok::<_, Failure>(Response::new(body::full(format!("{sent} sent")))))
+        });
+        connections.spawn(http_settings().serve_connection(TokioIo::new(socket), service));
+    }
+    connections.join_all().await.into_iter().for_each(Result::unwrap);
+
+    for mut client in clients.iter() {
+        let mut reply = String::new();
+        client.set_nonblocking(false).unwrap();
+        client.read_to_string(&mut reply).unwrap();
+        assert!(reply.ends_with("\r\n\r\n0 sent"), "{reply}");
     }
 }
