@@ -2,7 +2,6 @@
 
 mod bench;
 mod demo;
-mod exercise;
 mod network;
 mod programs;
 mod size;
@@ -24,8 +23,6 @@ enum Action {
     Demo(demo::Options),
     /// Measure the mesh beside plain HTTP and TCP
     Bench(bench::Options),
-    /// Put two nodes through a mix of everyday work, as `packaging/tune` does
-    Exercise,
 }
 
 fn main() -> ExitCode {
@@ -33,7 +30,6 @@ fn main() -> ExitCode {
         Action::Up(options) => up::run(&options),
         Action::Demo(options) => demo::run(&options),
         Action::Bench(options) => bench::run(&options),
-        Action::Exercise => exercise::run(),
     };
     result.unwrap_or_else(|error| {
         eprintln!("netns-testbed: {error}");
