@@ -13,7 +13,7 @@
 
 use std::fs::File;
 use std::io::{self, IoSliceMut, Read};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -284,6 +284,12 @@ impl BodyFile {
     }
 
     pub(super) fn revision(&self) -> Option<Revision> {
+        // With 32 bits rustix calls `dlsym`, which crashes a static program on MIPS.
+        if cfg!(target_pointer_width = "32") {
+            let facts = self.file.metadata().ok()?;
+            let size = facts.size().cast_signed();
+            return Some(Revision([facts.ctime().into(), facts.ctime_nsec().into(), size.into()]));
+        }
         // Every hit asks, and the standard library's `statx` would look up an empty path first.
         let facts = rustix::fs::fstat(&self.file).ok()?;
         Some(Revision([facts.st_ctime.into(), facts.st_ctime_nsec.into(), facts.st_size.into()]))
